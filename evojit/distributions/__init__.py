@@ -1,0 +1,1 @@
+"""The parts of an evolution strategy, on flat arrays."""

@@ -1,0 +1,60 @@
+"""Between a user's own values and spaces: labels for a point, a space for a pytree of parameters."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evojit.space.layout import Params, Space, named_variables
+from evojit.space.variables import Categorical, Ordinal, Real, Variable
+
+
+def labels(space: Space, params: Params) -> Any:
+    """One point as plain Python values, with labels in place of category indices.
+
+    A scalar leaf becomes a float, an int or a label, and an array leaf a (nested) list of them.
+
+    >>> import evojit
+    >>> evojit.labels({"act": evojit.Categorical(["relu", "tanh"])}, {"act": 1})
+    {'act': 'tanh'}
+    """
+    variables, treedef = named_variables(space)
+    try:
+        leaves = treedef.flatten_up_to(params)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"params does not have the structure of the space: {error}") from None
+    named = zip(variables.items(), leaves, strict=True)
+    return treedef.unflatten(
+        [_plain_leaf(name, variable, np.asarray(leaf)) for (name, variable), leaf in named]
+    )
+
+
+def space_like(params: Params, low: ArrayLike | None = None, high: ArrayLike | None = None) -> Space:
+    """A space with a `Real` of the same shape for each leaf of `params`, such as a Flax model's.
+
+    Pass the same `params` as `mean=` to start from them.
+
+    >>> import evojit, numpy as np
+    >>> evojit.space_like({"kernel": np.zeros((2, 3))})
+    {'kernel': Real(shape=(2, 3))}
+    """
+    return jax.tree.map(lambda leaf: Real(low, high, shape=np.shape(leaf)), params)
+
+
+def _plain_leaf(name: str, variable: Variable, leaf: np.ndarray) -> Any:
+    if leaf.shape != variable.shape:
+        raise ValueError(
+            f"labels takes one point: {name} has shape {variable.shape}, but its value has shape {leaf.shape}; "
+            "pick one from a batch with jax.tree.map(lambda leaf: leaf[i], params)"
+        )
+    if isinstance(variable, Ordinal):  # the listed number, not its rounding to float32
+        return variable.values[np.abs(leaf[..., None] - variable.values).argmin(-1)].tolist()
+    if isinstance(variable, Real):
+        return np.where(variable.low == variable.high, variable.low, leaf).tolist()
+    if not isinstance(variable, Categorical):
+        return leaf.tolist()
+    if leaf.dtype.kind not in "iu" or ((leaf < 0) | (leaf >= variable.count)).any():
+        raise ValueError(f"{leaf.tolist()!r} is no category index of {name} = {variable}")
+    choices = variable.choices
+    return leaf.tolist() if choices is None else jax.tree.map(choices.__getitem__, leaf.tolist())

@@ -1,0 +1,203 @@
+"""From a pytree of variables to three flat vectors, and back."""
+
+import hashlib
+import re
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.space.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
+from evojit.space.scales import Grids, Reals
+from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable
+
+Space = Any  # a pytree of variables
+Params = Any  # the same pytree with arrays for leaves
+
+MAX_VARIABLES = 100_000_000
+MAX_CATEGORY_TABLE = 10_000_000  # categorical variables times the categories of the largest
+
+
+class Point(NamedTuple):
+    """The free variables of a space, flat. A variable with one possible value is left out."""
+
+    x: jax.Array  # (n_continuous,) floats in search units, see Reals
+    z: jax.Array  # (n_integer,) grid indices of dtype Layout.index_dtype, see Grids
+    c: jax.Array  # (n_categorical,) int32 category indices
+
+
+class Slot(NamedTuple):
+    """Where one variable of the space sits in a `Point`."""
+
+    name: str  # such as "space['lr']"
+    variable: Variable
+    kind: str  # the field of Point: "x", "z" or "c"
+    start: int
+    free: np.ndarray  # flat indices of the variable's elements that can take more than one value
+
+
+class Layout:
+    """A checked, flattened space. Two layouts of equal spaces are equal and hash alike.
+
+    Its tables are NumPy arrays, so that it is static under `jit`.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        variables, self.treedef = named_variables(space)
+        total = sum(variable.size for variable in variables.values())
+        if total > MAX_VARIABLES:
+            raise ValueError(f"the space has {total:,} variables; the limit is {MAX_VARIABLES:,}")
+
+        lengths = {"x": 0, "z": 0, "c": 0}
+        self.slots: list[Slot] = []
+        for name, variable in variables.items():
+            kind, free = _kind_and_free_elements(variable)
+            self.slots.append(Slot(name, variable, kind, lengths[kind], free))
+            lengths[kind] += free.size
+        self.n_continuous, self.n_integer, self.n_categorical = lengths.values()
+        self.n_variables = sum(lengths.values())
+
+        self.reals = Reals(
+            low=self._gather("x", float, lambda v: np.log(v.low) if v.log else v.low),
+            high=self._gather("x", float, lambda v: np.log(v.high) if v.log else v.high),
+        )
+        self.grids = Grids(
+            count=self._gather("z", np.int64, lambda v: v.count),
+            log=self._gather("z", bool, lambda v: getattr(v, "log", False)),
+            offset=self._gather("z", float, lambda v: v.low / v.step if getattr(v, "log", False) else 1.0),
+        )
+        self.sizes = self._gather("c", np.int64, lambda v: v.count)  # (n_categorical,) numbers of categories
+        self.max_categories = int(self.sizes.max(initial=1))
+        self.index_dtype = integer_dtype(int(self.grids.count.max(initial=1)))
+        if self.n_categorical * self.max_categories > MAX_CATEGORY_TABLE:
+            raise ValueError(
+                f"{self.n_categorical:,} categorical variables of up to {self.max_categories:,} categories "
+                f"exceed the limit of {MAX_CATEGORY_TABLE:,} in all; use an Integer for ordered choices"
+            )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        return f"Layout({self.space!r})"
+
+    def fingerprint(self) -> str:
+        """A digest of the names, kinds, shapes, bounds and labels that is the same in every process."""
+        parts = [
+            (s.name, type(s.variable).__name__, s.variable.shape, s.variable.identity()) for s in self.slots
+        ]
+        without_addresses = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(parts))  # of functions used as labels
+        return hashlib.sha256(without_addresses.encode()).hexdigest()[:16]
+
+    def check_precision(self) -> None:
+        """Raise if the current float dtype cannot tell a variable's values apart."""
+        for slot in self.slots:
+            if cause := _beyond_precision(slot.variable):
+                advice = "" if float_dtype() == np.float64 else f"; {X64_ADVICE}"
+                raise ValueError(f"{slot.name} = {slot.variable}: {cause} in {float_dtype()}{advice}")
+
+    def to_params(self, point: Point) -> Params:
+        """One point in the user's structure and units, inside its bounds whatever the rounding."""
+        leaves = []
+        for slot in self.slots:
+            flat = getattr(point, slot.kind)[slot.start : slot.start + slot.free.size]
+            if slot.free.size < slot.variable.size:
+                flat = jnp.zeros(slot.variable.size, flat.dtype).at[slot.free].set(flat)
+            leaves.append(_to_leaf(slot.variable, flat.reshape(slot.variable.shape)))
+        return jax.tree.unflatten(self.treedef, leaves)
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.treedef, tuple(slot.variable for slot in self.slots)
+
+    def _gather(self, kind: str, dtype: Any, field: Any) -> np.ndarray:
+        slots = [slot for slot in self.slots if slot.kind == kind]
+        parts = [np.broadcast_to(field(s.variable), s.variable.shape).ravel()[s.free] for s in slots]
+        return np.concatenate([np.zeros(0, dtype), *parts]).astype(dtype)
+
+
+def named_variables(space: Space) -> tuple[dict[str, Variable], Any]:
+    """The variables of a space by name, in pytree order, and its structure."""
+    leaves, treedef = jax.tree_util.tree_flatten_with_path(space, is_leaf=lambda leaf: leaf is None)
+    if not leaves or space is None:
+        raise ValueError("the space is empty; it needs at least one Real, Integer, Ordinal or Categorical")
+    variables = {"space" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    for name, leaf in variables.items():
+        if not isinstance(leaf, Variable):
+            raise ValueError(
+                f"{name} is {leaf!r}, which is not a variable; use Real, Integer, Ordinal or Categorical"
+            )
+    return variables, treedef
+
+
+def _kind_and_free_elements(variable: Any) -> tuple[str, np.ndarray]:
+    if isinstance(variable, Real):
+        return "x", np.flatnonzero(variable.low < variable.high)
+    return "c" if isinstance(variable, Categorical) else "z", np.flatnonzero(variable.count > 1)
+
+
+def _compact(array: np.ndarray) -> np.ndarray:
+    """One number in place of an array of equal ones, which keeps large constants out of the program."""
+    return np.asarray(array.flat[0]) if (array == array.flat[0]).all() else array
+
+
+def _largest(variable: Integer) -> int:
+    return int(max(np.abs(variable.low).max(), np.abs(variable.high).max()))
+
+
+def _to_leaf(variable: Variable, coordinates: jax.Array) -> jax.Array:
+    if isinstance(variable, Real):
+        low, high = _compact(variable.low), _compact(variable.high)
+        if np.isinf(low).all() and np.isinf(high).all():
+            return coordinates
+        inner_low, inner_high = round_inward(low, high)
+        # A constant that the dtype lacks has nothing within its bounds, and takes the nearest float.
+        inner_low, inner_high = (
+            np.where(low == high, low, b).astype(b.dtype) for b in (inner_low, inner_high)
+        )
+        return jnp.clip(jnp.exp(coordinates) if variable.log else coordinates, inner_low, inner_high)
+    if isinstance(variable, Integer):
+        dtype = integer_dtype(_largest(variable))
+        low, step = _compact(variable.low).astype(dtype), _compact(variable.step).astype(dtype)
+        return coordinates.astype(dtype) * step + low
+    if isinstance(variable, Ordinal):
+        return jnp.asarray(variable.values.astype(_ordinal_dtype(variable)))[coordinates]
+    return coordinates
+
+
+def _ordinal_dtype(variable: Ordinal) -> np.dtype:
+    is_float = variable.values.dtype.kind == "f"
+    return float_dtype() if is_float else integer_dtype(int(np.abs(variable.values).max()))
+
+
+def _beyond_precision(variable: Variable) -> str | None:
+    info = np.finfo(float_dtype())
+    if isinstance(variable, Real):
+        low, high = _compact(variable.low), _compact(variable.high)
+        sizes = np.abs(np.append(low, high))
+        if (np.isfinite(sizes) & (sizes > float(info.max) / 1e3)).any():
+            return "the bounds are too large (leave out a side that is open)"
+        if variable.log and (low < float(info.tiny)).any():
+            return "low is too small"
+        inner_low, inner_high = round_inward(low, high)
+        if ((low < high) & ((inner_low >= inner_high) | (high - low < float(info.tiny)))).any():
+            return "low and high cannot be told apart"
+    elif isinstance(variable, Integer):
+        # The thresholds lie at half steps, and the margin needs room between them.
+        steps = variable.high / variable.step if variable.log else variable.count
+        if steps.max() > 2.0 ** (info.nmant - 1):
+            return f"more than {2 ** (info.nmant - 1):,} steps cannot be told apart"
+        if integer_dtype(_largest(variable)).itemsize > info.dtype.itemsize:
+            return "the values do not fit the 32-bit integers that JAX uses"
+    elif isinstance(variable, Ordinal):
+        with np.errstate(over="ignore"):
+            values = variable.values.astype(_ordinal_dtype(variable))
+        if values.itemsize > info.dtype.itemsize or not np.isfinite(values).all():
+            return "the values are too large"
+        if np.unique(values).size < values.size:
+            return "the values cannot be told apart"
+    return None

@@ -1,0 +1,252 @@
+"""The four kinds of variable. Each checks its arguments at once and compares by value."""
+
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+Shape = int | Sequence[int] | None
+
+
+class Variable:
+    """A leaf of a search space."""
+
+    shape: tuple[int, ...]
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        shown = [_brief(argument) for argument in arguments]
+        shown += [f"{name}={_brief(value)}" for name, value in options.items() if value is not None]
+        self._text = f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def size(self) -> int:
+        """The number of scalars."""
+        return math.prod(self.shape)
+
+    def identity(self) -> tuple[Any, ...]:
+        """Everything that tells this variable from another of its kind and shape."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, type(self)):
+            return NotImplemented
+        return (self.shape, self.identity()) == (other.shape, other.identity())
+
+    def __hash__(self) -> int:
+        return hash((type(self).__name__, self.shape))
+
+    def _reject(self, cause: str, error: type[Exception] = ValueError) -> NoReturn:
+        raise error(f"{self}: {cause}") from None
+
+    def _numbers(self, name: str, value: Any) -> np.ndarray:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            self._reject(f"{name} is traced, but a space is static; pass Python or NumPy numbers", TypeError)
+        try:
+            array = np.array(value)
+        except ValueError:
+            self._reject(f"{name} is not a rectangular array")
+        if array.dtype.kind not in "biuf":
+            self._reject(f"{name} must hold real numbers of at most 64 bits", TypeError)
+        if np.isnan(array).any():
+            self._reject(f"{name} is NaN")
+        return array
+
+    def _whole(self, name: str, value: Any) -> np.ndarray:
+        array = self._numbers(name, value)
+        if not (np.abs(array) < 2.0**62).all():
+            self._reject(f"{name} must be finite, and below 2**62 in magnitude")
+        if (array != np.floor(array.astype(float))).any() and array.dtype.kind == "f":
+            self._reject(f"{name} must be a whole number")
+        return array.astype(np.int64)
+
+    def _broadcast(self, shape: Shape, **arrays: np.ndarray) -> list[np.ndarray]:
+        """Set `self.shape` from `shape`, or else from the arrays, and broadcast them to it."""
+        lengths = None if shape is None else np.atleast_1d(self._whole("shape", shape))
+        if lengths is not None and (lengths.ndim != 1 or (lengths < 1).any()):
+            self._reject("shape must be a sequence of positive lengths")
+        try:
+            own = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+            self.shape = own if lengths is None else tuple(lengths.tolist())
+            broadcast = [np.broadcast_to(array, self.shape) for array in arrays.values()]
+        except ValueError:
+            shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
+            self._reject(f"the shapes do not fit together: {shapes}")
+        if self.size == 0:
+            self._reject("it is empty")
+        return broadcast
+
+    def _check_bounds(self, low: np.ndarray, high: np.ndarray, log: bool) -> None:
+        if (low > high).any():
+            self._reject("low is greater than high")
+        if log and (low <= 0).any():
+            self._reject("log=True needs low > 0")
+
+
+class Real(Variable):
+    """A continuous variable, or an array of them.
+
+    Args:
+        low, high: inclusive bounds, numbers or arrays. Leave one out for an open side.
+        log: search the logarithm, for a positive quantity that spans decades.
+        shape: the array's shape; by default that of the bounds.
+    """
+
+    def __init__(
+        self,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        log: bool = False,
+        shape: Shape = None,
+    ) -> None:
+        super().__init__(low=low, high=high, log=log or None, shape=shape)
+        low = self._numbers("low", -np.inf if low is None else low).astype(float)
+        high = self._numbers("high", np.inf if high is None else high).astype(float)
+        self.low, self.high = self._broadcast(shape, low=low, high=high)
+        self.log = bool(log)
+        self._check_bounds(low, high, log)
+        if (low == np.inf).any() or (high == -np.inf).any():
+            self._reject("no finite number lies within the bounds")
+
+    def identity(self) -> tuple[Any, ...]:
+        return _digest(self.low), _digest(self.high), self.log
+
+
+class Integer(Variable):
+    """An integer variable with the values low, low + step, ... up to high, or an array of them.
+
+    Args:
+        low, high: inclusive bounds, numbers or arrays.
+        step: the distance between neighbouring values.
+        log: search the logarithm, for a positive count that spans decades.
+        shape: the array's shape; by default that of the bounds.
+    """
+
+    def __init__(
+        self, low: ArrayLike, high: ArrayLike, *, step: ArrayLike = 1, log: bool = False, shape: Shape = None
+    ) -> None:
+        is_default = isinstance(step, int) and step == 1
+        super().__init__(low, high, step=None if is_default else step, log=log or None, shape=shape)
+        low, high, step = self._whole("low", low), self._whole("high", high), self._whole("step", step)
+        self.low, _, self.step = self._broadcast(shape, low=low, high=high, step=step)
+        self.log = bool(log)
+        self._check_bounds(low, high, log)
+        if (step < 1).any():
+            self._reject("step must be at least 1")
+        steps = (high - low) // step
+        self.count = np.broadcast_to(steps + 1, self.shape)
+        self.high = np.broadcast_to(low + steps * step, self.shape)  # the last value on the grid
+
+    def identity(self) -> tuple[Any, ...]:
+        return _digest(self.low), _digest(self.step), _digest(self.count), self.log
+
+
+class Ordinal(Variable):
+    """One of a list of numbers, searched by their order, or an array of such variables.
+
+    Args:
+        values: distinct finite numbers, in any order and with any spacing.
+        shape: the array's shape.
+    """
+
+    def __init__(self, values: Iterable[float], *, shape: Shape = None) -> None:
+        listed = list(values) if isinstance(values, Iterable) else values
+        super().__init__(listed, shape=shape)
+        array = self._numbers("values", listed)
+        if array.ndim != 1 or array.size == 0:
+            self._reject("values must be a flat list that is not empty")
+        if not np.isfinite(array).all():
+            self._reject("values must be finite")
+        self.values = np.unique(array).astype(float if array.dtype.kind == "f" else np.int64)
+        if self.values.size < array.size:
+            self._reject("values holds a duplicate")
+        (self.count,) = self._broadcast(shape, values=np.array(self.values.size))
+
+    def identity(self) -> tuple[Any, ...]:
+        return self.values.dtype.kind, _digest(self.values)
+
+
+class Categorical(Variable):
+    """One of several unordered choices, or an array of such variables. Its leaf is an int32 index.
+
+    Args:
+        choices: the labels, which may be any objects, or the number of categories.
+        sizes: in place of `choices`, the number of categories of each element of an array.
+        shape: the array's shape; by default that of `sizes`.
+    """
+
+    def __init__(
+        self,
+        choices: Iterable[Any] | int | None = None,
+        *,
+        sizes: ArrayLike | None = None,
+        shape: Shape = None,
+    ) -> None:
+        is_list = isinstance(choices, Iterable) and getattr(choices, "ndim", 1) > 0
+        is_list = is_list and not isinstance(choices, str | bytes | set | frozenset)
+        self.choices = tuple(_plain(label) for label in choices) if is_list else None  # type: ignore[union-attr]
+        shown = [] if choices is None else [choices if self.choices is None else list(self.choices)]
+        super().__init__(*shown, sizes=sizes, shape=shape)
+        if (choices is None) == (sizes is None):
+            self._reject("give either choices or sizes")
+        if isinstance(choices, str | bytes | set | frozenset):
+            self._reject("choices must be a list of labels, in a fixed order, or their number", TypeError)
+        if self.choices is not None:
+            sizes = len(self.choices)
+            self._reject_duplicates(self.choices)
+        count = self._whole("the number of categories", choices if sizes is None else sizes)
+        (self.count,) = self._broadcast(shape, sizes=count)
+        if (count < 1).any():
+            self._reject("there are no choices; at least one is needed")
+
+    def identity(self) -> tuple[Any, ...]:
+        return _digest(self.count), self.choices and tuple(map(_label_key, self.choices))
+
+    def index_of(self, label: Any) -> int | None:
+        """The index of a label, or None if it is none of the choices."""
+        keys = [_label_key(choice) for choice in self.choices or ()]
+        key = _label_key(_plain(label))
+        return keys.index(key) if key in keys else None
+
+    def _reject_duplicates(self, choices: tuple[Any, ...]) -> None:
+        seen = set()
+        for label in choices:
+            if _label_key(label) in seen:
+                self._reject(f"duplicate label {label!r}")
+            seen.add(_label_key(label))
+
+
+def _plain(label: Any) -> Any:
+    is_scalar = isinstance(label, np.generic | np.ndarray | jax.Array) and label.ndim == 0
+    return label.item() if is_scalar else label
+
+
+def _label_key(label: Any) -> Hashable:
+    """What makes two labels the same: True is not 1, and lists and arrays compare by content."""
+    if isinstance(label, np.ndarray | jax.Array):
+        return "array", repr(label.tolist())
+    if isinstance(label, numbers.Number):
+        return isinstance(label, bool), label
+    try:
+        hash(label)
+    except TypeError:
+        return "unhashable", repr(label)
+    return "object", label
+
+
+def _digest(array: np.ndarray) -> Hashable:
+    """The array's content, without expanding one that was broadcast from a single number."""
+    first = array.flat[0].item()
+    return first if not any(array.strides) or (array == first).all() else array.tobytes()
+
+
+def _brief(value: Any) -> str:
+    text = " ".join(repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value).split())
+    return text if len(text) <= 60 else text[:57] + "..."

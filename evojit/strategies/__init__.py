@@ -1,0 +1,1 @@
+"""The algorithms, each put together from the parts in `evojit.distributions`."""

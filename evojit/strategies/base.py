@@ -1,0 +1,194 @@
+"""What every strategy has in common: the public `Strategy`, built around an algorithm's flat `Kernel`."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
+from evojit.strategies.incumbent import Incumbent
+
+
+class Best(NamedTuple):
+    """The best feasible point so far or, failing that, the least violating one."""
+
+    params: Params
+    value: jax.Array  # +inf until an evaluation has succeeded
+    violation: jax.Array  # the sum of max(0, g)^2; 0 if and only if the point is feasible
+
+
+class Signature(NamedTuple):
+    """What a state belongs to. Checkpoints store it."""
+
+    strategy: str
+    space: str  # Layout.fingerprint()
+
+
+@struct.dataclass
+class State:
+    """The state of any strategy: the algorithm's own arrays, and a static note of whose they are."""
+
+    search: Any
+    signature: Signature = struct.field(pytree_node=False)
+
+
+class Kernel(NamedTuple):
+    """An algorithm on flat points, free of pytrees and input checks. Wrappers compose kernels.
+
+    init(key, start) -> search
+    ask(key, search) -> (Point with a leading axis of population_size, search)
+    tell(search, values, constraints) -> search
+        values has shape (population_size,) and constraints (population_size, n_constraints), both in the
+        float dtype and free of NaN: a failed evaluation is +inf throughout.
+    best(search) -> Incumbent
+    should_stop(search) -> boolean scalar
+    diagnostics(search) -> named arrays to plot
+    """
+
+    name: str  # with the switches that change what the state means, such as "catcma(covariance=diagonal)"
+    layout: Layout
+    population_size: int
+    n_constraints: int
+    init: Callable[[jax.Array, Start], Any]
+    ask: Callable[[jax.Array, Any], tuple[Point, Any]]
+    tell: Callable[[Any, jax.Array, jax.Array], Any]
+    best: Callable[[Any], Incumbent]
+    should_stop: Callable[[Any], jax.Array]
+    diagnostics: Callable[[Any], dict[str, jax.Array]]
+
+
+class Strategy(NamedTuple):
+    """An optimiser as pure functions over a pytree state.
+
+    init(key, mean=None, sigma=None, probabilities=None) -> state
+    ask(key, state) -> (candidates, state), params with a leading axis of `population_size`
+    tell(state, values, constraints=None) -> state, for the candidates of the last ask
+    best(state) -> Best
+    should_stop(state) -> a boolean array
+    diagnostics(state) -> named arrays that show the inside of the search, such as the step size
+    """
+
+    init: Callable[..., State]
+    ask: Callable[[jax.Array, State], tuple[Params, State]]
+    tell: Callable[..., State]
+    best: Callable[[State], Best]
+    should_stop: Callable[[State], jax.Array]
+    diagnostics: Callable[[State], dict[str, jax.Array]]
+    population_size: int
+    n_constraints: int
+    kernel: Kernel
+
+
+def searchable(space: Space) -> Layout:
+    """The layout of a space that the current precision can search."""
+    layout = Layout(space)
+    layout.check_precision()
+    if layout.n_variables == 0:
+        raise ValueError("every variable of the space is constant, so there is nothing to search")
+    return layout
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """A setting that fixes a shape or a count, as an int. 1e5 is accepted."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be a Python number, not a traced one; mark it as static under jit")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not float(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}")
+    return int(value)
+
+
+def to_strategy(kernel: Kernel) -> Strategy:
+    """Give a kernel the user's pytrees, checks on what comes in, and `jit`."""
+    layout, population, n_constraints = kernel.layout, kernel.population_size, kernel.n_constraints
+    signature = Signature(kernel.name, layout.fingerprint())
+
+    def search_of(state: State) -> Any:
+        if not isinstance(state, State):
+            raise TypeError(f"expected a state from init, ask or tell, but got {type(state).__name__}")
+        if state.signature != signature:
+            raise ValueError(f"this state belongs to {state.signature}, not to {signature}")
+        return state.search
+
+    @jax.jit
+    def init_from(key: jax.Array, start: Start) -> State:
+        return State(kernel.init(typed_key(key), start), signature)
+
+    def init(key: jax.Array, mean: Any = None, sigma: Any = None, probabilities: Any = None) -> State:
+        return init_from(key, resolve_start(layout, mean, sigma, probabilities))
+
+    @jax.jit
+    def ask(key: jax.Array, state: State) -> tuple[Params, State]:
+        search = search_of(state)
+        points, search = kernel.ask(typed_key(key), search)
+        return jax.vmap(layout.to_params)(points), State(search, signature)
+
+    @jax.jit
+    def tell_arrays(state: State, values: jax.Array, constraints: jax.Array | None) -> State:
+        search = search_of(state)
+        values = _checked("values", values, (population,))
+        if constraints is None and n_constraints:
+            raise ValueError(f"tell needs constraints= of shape {(population, n_constraints)}")
+        if constraints is not None and constraints.size and not n_constraints:
+            raise ValueError("tell got constraints, but the strategy was made without n_constraints=")
+        constraints = jnp.zeros((population, 0)) if constraints is None else constraints
+        constraints = _checked("constraints", constraints, (population, n_constraints))
+        failed = ~(values < jnp.inf) | jnp.isnan(constraints).any(axis=1)
+        values, constraints = (
+            jnp.where(failed, jnp.inf, values),
+            jnp.where(failed[:, None], jnp.inf, constraints),
+        )
+        return State(kernel.tell(search, values, constraints), signature)
+
+    def tell(state: State, values: Any, constraints: Any = None) -> State:
+        constraints = None if constraints is None else _as_array("constraints", constraints)
+        return tell_arrays(state, _as_array("values", values), constraints)
+
+    @jax.jit
+    def best(state: State) -> Best:
+        point, value, violation = kernel.best(search_of(state))
+        return Best(layout.to_params(point), value, violation)
+
+    should_stop = jax.jit(lambda state: kernel.should_stop(search_of(state)))
+    diagnostics = jax.jit(lambda state: kernel.diagnostics(search_of(state)))
+    return Strategy(init, ask, tell, best, should_stop, diagnostics, population, n_constraints, kernel)
+
+
+def typed_key(key: jax.Array) -> jax.Array:
+    """One typed key, from a typed or an old-style one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(f"expected one random key, such as jax.random.key(0), but got {key!r}")
+    return key
+
+
+def _as_array(name: str, data: Any) -> Any:
+    if isinstance(data, jax.Array):
+        return data
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+        return jnp.asarray(data)
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError("they are complex")
+        return np.asarray(data, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def _checked(name: str, array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    try:
+        chex.assert_shape(array, shape)
+    except AssertionError:
+        raise ValueError(f"{name} must have shape {shape}, but got shape {array.shape}") from None
+    if jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, but got dtype {array.dtype}")
+    return array.astype(float_dtype())

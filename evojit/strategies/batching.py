@@ -1,0 +1,30 @@
+"""Control flow that stays cheap under `vmap`, where `lax.cond` would run both branches."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+    """One of two pytrees, by a boolean scalar."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(condition: jax.Array) -> jax.Array:
+    """`condition` itself; under `vmap`, one unbatched boolean: whether it holds in any run of the batch."""
+    return condition
+
+
+@in_any_run.def_vmap
+def _in_any_run_batched(axis_size: int, is_batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(jnp.any(condition)), False
+
+
+def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`update(tree)` if `condition`, else `tree`. A batch in which no run needs it skips the work."""
+    return jax.lax.cond(in_any_run(condition), lambda t: select(condition, update(t), t), lambda t: t, tree)

@@ -1,0 +1,35 @@
+"""Tests run in float32 on two virtual CPU devices, unless they ask for `x64`."""
+
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+def _precision(is_x64):
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", is_x64)
+    yield "float64" if is_x64 else "float32"
+    jax.config.update("jax_enable_x64", before)
+
+
+@pytest.fixture
+def x64():
+    yield from _precision(True)
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    """Runs a test in both precisions; its value is the dtype's name."""
+    yield from _precision(request.param == "float64")
+
+
+@pytest.fixture
+def shared_data():
+    """Other people's data, which is kept beside the checkout and not in it."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the Cat-Suite and CatMADS authors' data is not in ../shared/data")
+    return folder
