@@ -45,7 +45,7 @@ def space_like(params: Params, low: ArrayLike | None = None, high: ArrayLike | N
 def _plain_leaf(name: str, variable: Variable, leaf: np.ndarray) -> Any:
     if leaf.shape != variable.shape:
         raise ValueError(
-            f"labels takes one point: {name} has shape {variable.shape}, but its value has shape {leaf.shape}; "
+            f"labels takes one point: {name} has shape {variable.shape}, but got shape {leaf.shape}; "
             "pick one from a batch with jax.tree.map(lambda leaf: leaf[i], params)"
         )
     if isinstance(variable, Ordinal):  # the listed number, not its rounding to float32
