@@ -1,0 +1,67 @@
+"""Random numbers from Threefry-2x32, written as straight-line code.
+
+This is the generator behind `jax.random` (Salmon, Moraes, Dror, Shaw, "Parallel random numbers: as easy
+as 1, 2, 3", SC 2011), with all of its 20 rounds. JAX lowers it to a loop on CPU, where drawing a
+population then costs more than updating the distribution. Written out, it fuses into one vectorised
+kernel, and it gives the same bits on every backend.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.space import float_dtype
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+# The second counter word keeps the uses of one key apart, here and in `jax.random`.
+_BITS_STREAM, _KEY_STREAM = np.uint32(0x62697473), np.uint32(0x6B657973)
+
+Words = tuple[jax.Array, jax.Array]
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """Encrypt pairs of uint32 counter words under a pair of scalar key words."""
+    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
+    a, b = counter[0] + key[0], counter[1] + key[1]
+    for injection in range(1, 6):
+        for distance in _ROTATIONS[(injection - 1) % 2]:
+            a += b
+            b = ((b << np.uint32(distance)) | (b >> np.uint32(32 - distance))) ^ a
+        a += schedule[injection % 3]
+        b += schedule[(injection + 1) % 3] + np.uint32(injection)
+    return a, b
+
+
+def fold_in(key: jax.Array, data: jax.Array | int) -> jax.Array:
+    """A new key for each value of `data`, like `jax.random.fold_in`."""
+    a, b = threefry(_words(key), (jnp.asarray(data).astype(jnp.uint32), jnp.asarray(_KEY_STREAM)))
+    words = jax.lax.optimization_barrier(jnp.where(np.array([True, False]), a, b))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def bits(key: jax.Array, count: int) -> jax.Array:
+    """`count` random uint32 words."""
+    counter = jnp.arange((count + 1) // 2, dtype=jnp.uint32)
+    block = jnp.concatenate(threefry(_words(key), (counter, jnp.asarray(_BITS_STREAM))))
+    # Without the barrier XLA computes the rounds again in every kernel that reads a sample.
+    return jax.lax.optimization_barrier(block)[:count]
+
+
+def uniform(words: jax.Array) -> jax.Array:
+    """float32 numbers strictly between 0 and 1, symmetric about 1/2, from the top 23 bits of each word."""
+    return ((words >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def normal(words: jax.Array) -> jax.Array:
+    """Standard normal numbers by inversion. float32 is resolution enough for a sample in either precision."""
+    return (math.sqrt(2) * jax.lax.erf_inv(2 * uniform(words) - 1)).astype(float_dtype())
+
+
+def _words(key: jax.Array) -> Words:
+    data = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    if data.shape != (2,):  # a key of another generator
+        data = jax.random.bits(key, (2,), jnp.uint32)
+    return data[0], data[1]
