@@ -1,5 +1,6 @@
 """Black-box optimisation over continuous, integer and categorical variables, in JAX."""
 
+from evojit import problems
 from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.base import Best, Strategy
 
@@ -13,5 +14,6 @@ __all__ = [
     "Real",
     "Strategy",
     "labels",
+    "problems",
     "space_like",
 ]

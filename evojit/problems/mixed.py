@@ -1,0 +1,139 @@
+"""The functions of the CatCMA (Hamano et al. 2024) and CatCMAwM (Hamano et al. 2025) papers.
+
+Category 0 is the best of every categorical variable, and every minimum is 0. The five functions from
+`ellipsoid_int` on are reconstructed from the CatCMAwM paper's prose and its predecessors.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojit.problems.checks import check_table
+from evojit.problems.problem import Formula, Problem, Recipe, from_formula
+from evojit.space import Categorical, Integer, Real, float_dtype
+
+_INTEGER_BOUND = 3
+
+
+def sphere_com(c: Array, z: Array, x: Array) -> Array:
+    """|x|^2 + COM(c)."""
+    return jnp.sum(x**2) + _one_max(c)
+
+
+def rosenbrock_clo(c: Array, z: Array, x: Array) -> Array:
+    """Rosenbrock(x) + CLO(c)."""
+    return jnp.sum(100 * (x[:-1] ** 2 - x[1:]) ** 2 + (x[:-1] - 1) ** 2) + _leading_ones(c)
+
+
+def mc_proximity(c: Array, z: Array, x: Array, n_categories: int) -> Array:
+    """|x - zeta|^2 + sum(zeta), where zeta = c / n_categories."""
+    zeta = c.astype(x.dtype) / n_categories
+    return jnp.sum((x - zeta) ** 2 + zeta)
+
+
+def sphere_int_com(c: Array, z: Array, x: Array) -> Array:
+    """|x|^2 + |z|^2 + COM(c)."""
+    return jnp.sum(x**2) + jnp.sum(z**2) + _one_max(c)
+
+
+def ellipsoid_int(c: Array, z: Array, x: Array) -> Array:
+    """An ellipsoid whose steepest axes are the integers."""
+    return _ellipsoid(x, z)
+
+
+def rellipsoid_int(c: Array, z: Array, x: Array) -> Array:
+    """An ellipsoid whose flattest axes are the integers."""
+    return _ellipsoid(z, x)
+
+
+def ellipsoid_int_clo(c: Array, z: Array, x: Array) -> Array:
+    """ellipsoid_int + CLO(c)."""
+    return _ellipsoid(x, z) + _leading_ones(c)
+
+
+def rellipsoid_int_clo(c: Array, z: Array, x: Array) -> Array:
+    """rellipsoid_int + CLO(c)."""
+    return _ellipsoid(z, x) + _leading_ones(c)
+
+
+def mv_proximity(c: Array, z: Array, x: Array, n_categories: int) -> Array:
+    """|x/3 - zeta|^2 + |z/3 - zeta|^2 + sum(zeta), where zeta = c / n_categories."""
+    zeta = c.astype(x.dtype) / n_categories
+    return jnp.sum((x / 3 - zeta) ** 2 + (z / 3 - zeta) ** 2 + zeta)
+
+
+def _one_max(c: Array) -> Array:
+    """COM: how many variables are not in category 0."""
+    return jnp.sum((c != 0).astype(float_dtype()))
+
+
+def _leading_ones(c: Array) -> Array:
+    """CLO: how many variables there are from the first that is not in category 0 to the last."""
+    remaining = np.arange(c.size, 0, -1, dtype=float_dtype())
+    return jnp.max(jnp.where(c != 0, remaining, 0.0), initial=0.0)
+
+
+def _ellipsoid(flat: Array, steep: Array) -> Array:
+    """A sum of squares whose weights rise from 1 to 1e6 through the first vector and then the second."""
+    weights = np.logspace(0, 6, flat.size + steep.size).astype(flat.dtype)
+    return jnp.sum(weights[: flat.size] * flat**2) + jnp.sum(weights[flat.size :] * steep**2)
+
+
+def space_of(
+    name: str, n_continuous: int, n_integer: int, n_categorical: int, n_categories: int, bound: float | None
+) -> dict[str, Any]:
+    """The papers' space: x unbounded or in [-bound, bound], z in -3..3, and equally many categories."""
+    check_table(name, n_categorical=n_categorical, n_categories=n_categories)
+    space: dict[str, Any] = {}
+    if n_continuous:
+        space["x"] = Real(None if bound is None else -bound, bound, shape=(n_continuous,))
+    if n_integer:
+        space["z"] = Integer(-_INTEGER_BOUND, _INTEGER_BOUND, shape=(n_integer,))
+    if n_categorical:
+        space["c"] = Categorical(n_categories, shape=(n_categorical,))
+    if not space:
+        raise ValueError(f"{name} needs at least one variable, but every size is 0")
+    return space
+
+
+def _build(
+    formula: Formula,
+    name: str,
+    *,
+    n_continuous: int,
+    bound: float | None,
+    n_integer: int = 0,
+    n_categorical: int = 0,
+    n_categories: int = 1,
+) -> Problem:
+    space = space_of(name, n_continuous, n_integer, n_categorical, n_categories, bound)
+    best_known: float | None = 0.0
+    if formula is rosenbrock_clo and n_continuous > 1 and bound is not None and bound < 1:
+        best_known = None  # the box cuts off the optimum, x = 1
+    if formula in (mc_proximity, mv_proximity):
+        formula = functools.partial(formula, n_categories=n_categories)
+    return from_formula(name, space, formula, best_known)
+
+
+def _recipe(formula: Formula, *sizes: str, are_tied: bool = False) -> tuple[str, Recipe]:
+    counted = (*sizes, "n_categories") if "n_categorical" in sizes else sizes
+    defaults = {**dict.fromkeys(counted, 5), "bound": None}
+    return formula.__name__, Recipe(functools.partial(_build, formula), defaults, sizes if are_tied else ())
+
+
+RECIPES = dict(
+    [
+        _recipe(sphere_com, "n_continuous", "n_categorical"),
+        _recipe(rosenbrock_clo, "n_continuous", "n_categorical"),
+        _recipe(mc_proximity, "n_continuous", "n_categorical", are_tied=True),
+        _recipe(sphere_int_com, "n_continuous", "n_integer", "n_categorical"),
+        _recipe(ellipsoid_int, "n_continuous", "n_integer"),
+        _recipe(rellipsoid_int, "n_continuous", "n_integer"),
+        _recipe(ellipsoid_int_clo, "n_continuous", "n_integer", "n_categorical"),
+        _recipe(rellipsoid_int_clo, "n_continuous", "n_integer", "n_categorical"),
+        _recipe(mv_proximity, "n_continuous", "n_integer", "n_categorical", are_tied=True),
+    ]
+)

@@ -1,0 +1,66 @@
+"""What a benchmark problem is, and how a formula in c, z and x becomes one."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from evojit.space import float_dtype
+
+Formula = Callable[..., Any]  # (c, z, x) -> value or (value, g), with c as int32, and z and x as floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A function to minimise, with its space.
+
+    Attributes:
+        name: as listed by `names()`.
+        space: a dict of vectors, "x" continuous, "z" integer and "c" categorical; an absent kind has no key.
+        objective: maps one point to a scalar, or with constraints to `(value, g)`, feasible where g <= 0.
+        n_constraints: the length of g.
+        best_known: the lowest feasible value known, or None if there is none for these options.
+    """
+
+    name: str
+    space: dict[str, Any]
+    objective: Callable[[Any], Any] = dataclasses.field(repr=False)
+    n_constraints: int
+    best_known: float | None
+
+
+class Recipe(NamedTuple):
+    """How to make a problem from its options."""
+
+    build: Callable[..., Problem]  # (name, **every option, checked) -> Problem
+    defaults: dict[str, Any]
+    tied: tuple[str, ...] = ()  # sizes that must be equal, so that giving one sets them all
+
+
+def from_formula(
+    name: str, space: dict[str, Any], formula: Formula, best_known: float | None, n_constraints: int = 0
+) -> Problem:
+    """A problem whose objective checks a point's shapes and hands its vectors to `formula`."""
+    shapes = {kind: variable.shape for kind, variable in space.items()}
+    # A partial of module-level functions, unlike a closure, can be sent to another process.
+    return Problem(
+        name, space, functools.partial(_evaluate, name, shapes, formula), n_constraints, best_known
+    )
+
+
+def _evaluate(name: str, shapes: dict[str, tuple[int, ...]], formula: Formula, params: Any) -> Any:
+    if not isinstance(params, Mapping) or set(params) != set(shapes):
+        given = f"the keys {list(params)}" if isinstance(params, Mapping) else type(params).__name__
+        raise ValueError(f"{name} takes a dict with the keys {sorted(shapes)}, but got {given}")
+    dtypes = {"c": jnp.int32, "z": float_dtype(), "x": float_dtype()}
+    vectors = {kind: jnp.asarray(params.get(kind, ()), dtype) for kind, dtype in dtypes.items()}
+    for kind, shape in shapes.items():
+        # JAX clamps an index that is out of range, so a short vector would give a wrong value silently.
+        if vectors[kind].shape != shape:
+            raise ValueError(
+                f"{name} takes one point with {kind!r} of shape {shape}, but got shape "
+                f"{vectors[kind].shape}; use jax.vmap for a batch"
+            )
+    return formula(**vectors)
