@@ -1,0 +1,80 @@
+"""A bounded cache of strategies and compiled programs, so that a second call compiles nothing."""
+
+import functools
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from evojit.running.packing import to_host
+
+Entry = TypeVar("Entry")
+
+MAX_ENTRIES = 64  # a call of minimize uses up to four
+
+_entries: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+def cached(description: Any, make: Callable[[], Entry]) -> Entry:
+    """`make()`, or what it gave for an equal description under the same JAX settings."""
+    config: Any = jax.config
+    settings = (
+        config.jax_enable_x64,
+        config.jax_default_matmul_precision,
+        config.jax_default_prng_impl,
+        config.jax_threefry_partitionable,
+    )
+    key = (settings, comparable(description, _by_equality))
+    with _lock:
+        if key in _entries:
+            _entries.move_to_end(key)
+            return _entries[key]
+    entry = make()
+    with _lock:
+        _entries[key] = entry
+        while len(_entries) > MAX_ENTRIES:
+            _entries.popitem(last=False)
+    return entry
+
+
+def comparable(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
+    """A hashable form of partials, containers and arrays by their content; `other` handles the rest."""
+    if isinstance(value, functools.partial):
+        return "partial", comparable((value.func, value.args, value.keywords), other)
+    if isinstance(value, dict):
+        items = sorted(value.items(), key=lambda item: repr(item[0]))
+        return type(value).__name__, tuple(comparable(item, other) for item in items)
+    if isinstance(value, tuple | list):
+        return type(value).__name__, tuple(comparable(item, other) for item in value)
+    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+        array = to_host(value)
+        if array.dtype == object:
+            return comparable(array.tolist(), other)
+        return str(value.dtype), value.shape, hashlib.sha256(array.tobytes()).hexdigest()
+    return other(value)
+
+
+def _by_equality(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return type(value), value  # 1, 1.0 and True are equal, but do not trace alike
+
+
+class _Same:
+    """Compares an unhashable object by identity, and keeps it alive so that no other gets its id."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value

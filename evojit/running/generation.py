@@ -1,0 +1,109 @@
+"""One run, generation by generation: the step that `run`, `minimize` and Python objectives share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.distributions.random import fold_in
+from evojit.running.objective import Objective, evaluate
+from evojit.space import Layout, Params, Start, float_dtype, resolve_start
+from evojit.strategies.base import Best, Signature, State, Strategy
+
+# Every key of a run is its own key folded with a counter: the generation for ask, and above any generation,
+# one for each evaluation and two for the start. The limit on the budget keeps these ranges apart.
+_FIRST_EVALUATION = np.uint32(2**31)
+_MEAN = np.uint32(2**32 - 2)
+_INIT = np.uint32(2**32 - 1)
+
+
+class Run(NamedTuple):
+    """A run between two generations."""
+
+    state: State
+    key: jax.Array
+    generation: jax.Array  # int32, the number of generations done
+    reached: jax.Array  # whether it ended at the target
+    stopped: jax.Array  # whether it ended before its budget could end it: at the target or by should_stop
+
+
+Step = Callable[[Run], Run]
+
+
+def start_of(layout: Layout, key: jax.Array, mean: Any, sigma: Any, probabilities: Any) -> Start:
+    """Where the run of `key` starts; `mean` may be a function of a key."""
+    return resolve_start(layout, mean(fold_in(key, _MEAN)) if callable(mean) else mean, sigma, probabilities)
+
+
+def begin(strategy: Strategy, key: jax.Array, start: Start) -> Run:
+    """A run before its first generation."""
+    kernel = strategy.kernel
+    state = State(
+        kernel.init(fold_in(key, _INIT), start), Signature(kernel.name, kernel.layout.fingerprint())
+    )
+    return Run(state, key, jnp.zeros((), jnp.int32), jnp.zeros((), bool), jnp.zeros((), bool))
+
+
+def propose(strategy: Strategy, run: Run) -> tuple[Params, Run]:
+    """The next population, and the run that waits for its values."""
+    candidates, state = strategy.ask(fold_in(run.key, run.generation.astype(jnp.uint32)), run.state)
+    return candidates, run._replace(state=state)
+
+
+def evaluation_keys(strategy: Strategy, run: Run) -> jax.Array:
+    """A key for each point of the next population."""
+    size = strategy.population_size
+    first = _FIRST_EVALUATION + (run.generation * size).astype(jnp.uint32)
+    return jax.vmap(fold_in, (None, 0))(run.key, first + jnp.arange(size, dtype=jnp.uint32))
+
+
+def absorb(
+    strategy: Strategy, run: Run, values: jax.Array, constraints: jax.Array, target: Any, stop_early: bool
+) -> Run:
+    """The run after its proposed population has been evaluated."""
+    state = strategy.tell(run.state, values, constraints if strategy.n_constraints else None)
+    best = strategy.best(state)
+    reached = (best.violation == 0) & (best.value <= target) & (best.value < jnp.inf)
+    stopped = reached | strategy.should_stop(state) if stop_early else reached
+    return Run(state, run.key, run.generation + 1, reached, stopped)
+
+
+def step(
+    run: Run,
+    *,
+    strategy: Strategy,
+    objective: Objective,
+    target: Any,
+    stochastic: bool,
+    stop_early: bool,
+    data: tuple[Any, ...] = (),
+) -> Run:
+    """One generation with a traceable objective."""
+    candidates, run = propose(strategy, run)
+    keys = evaluation_keys(strategy, run) if stochastic else None
+    values, constraints = evaluate(objective, strategy.n_constraints, candidates, data, keys)
+    return absorb(strategy, run, values, constraints, target, stop_early)
+
+
+def feasible_value(best: Best, xp: Any = jnp) -> Any:
+    """The best feasible value; +inf before there is one."""
+    return xp.where(best.violation == 0, best.value, np.inf)
+
+
+def advance(strategy: Strategy, next_generation: Step, run: Run, marks: jax.Array) -> tuple[Run, jax.Array]:
+    """Take a run to the last of some generation counts, and note its best feasible value at each.
+
+    `marks` increases; it may be padded with zeros, whose values mean nothing. A run that stops early keeps
+    its state, so that its last value fills the rest.
+    """
+
+    def to_mark(index: jax.Array, carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
+        run, values = carry
+        mark = marks[index]
+        run = jax.lax.while_loop(lambda run: ~run.stopped & (run.generation < mark), next_generation, run)
+        return run, values.at[index].set(feasible_value(strategy.best(run.state)))
+
+    values = jnp.full_like(run.generation, jnp.inf, float_dtype(), marks.shape)
+    return jax.lax.fori_loop(np.int32(0), jax.lax.argmax(marks, 0, jnp.int32) + 1, to_mark, (run, values))

@@ -1,0 +1,99 @@
+"""Pytrees on their way between host and device.
+
+A transfer costs about the same for any small array, and a state has dozens of leaves, so a run travels as one
+row for each dtype.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Rows = dict[str, Any]  # by dtype name: a vector for one run, a matrix for many
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether a leaf, or its shape and dtype, is that of a typed random key."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def without_key(leaf: Any) -> Any:
+    """The leaf, or its bits if it is a typed key."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
+def to_host(leaf: Any) -> np.ndarray:
+    """A leaf as a NumPy array, with a typed key as its bits."""
+    return np.asarray(without_key(leaf))
+
+
+class Plain(NamedTuple):
+    """The shape and dtype of a leaf as a plain array, and the kind of key that it is, if any."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    key_kind: Any
+
+    @classmethod
+    def of(cls, leaf: Any) -> "Plain":
+        """Describe an array, a Python number or a `jax.ShapeDtypeStruct`."""
+        if not is_key(leaf):
+            leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+            return cls(tuple(leaf.shape), np.dtype(leaf.dtype), None)
+        kinds = []
+
+        def bits_of(key: jax.Array) -> jax.Array:
+            kinds.append(jax.random.key_impl(key))  # which takes a key, but not its shape and dtype alone
+            return jax.random.key_data(key)
+
+        bits = jax.eval_shape(bits_of, jax.ShapeDtypeStruct(leaf.shape, leaf.dtype))
+        return cls(bits.shape, bits.dtype, kinds[0])
+
+    def typed(self, array: Any) -> Any:
+        """The plain array as the leaf that it stands for."""
+        return array if self.key_kind is None else jax.random.wrap_key_data(array, impl=self.key_kind)
+
+
+class Packing:
+    """Where each leaf of one run's pytree lies in the rows."""
+
+    def __init__(self, like: Any) -> None:
+        leaves, self._treedef = jax.tree.flatten(like)
+        self.lengths: dict[str, int] = {}
+        self._places: list[tuple[Plain, slice]] = []
+        for plain in map(Plain.of, leaves):
+            first = self.lengths.get(plain.dtype.name, 0)
+            self.lengths[plain.dtype.name] = first + math.prod(plain.shape)
+            self._places.append((plain, slice(first, self.lengths[plain.dtype.name])))
+        self.bytes_per_run = sum(np.dtype(name).itemsize * length for name, length in self.lengths.items())
+
+    def shapes(self) -> Rows:
+        """The shapes and dtypes of one run's rows."""
+        return {name: jax.ShapeDtypeStruct((length,), name) for name, length in self.lengths.items()}
+
+    def pack(self, tree: Any) -> Rows:
+        """One run's rows."""
+        leaves = [without_key(leaf).ravel() for leaf in self._treedef.flatten_up_to(tree)]
+        return {
+            name: jnp.concatenate([leaf for leaf in leaves if leaf.dtype.name == name])
+            for name in self.lengths
+        }
+
+    def views(self, rows: Rows) -> Any:
+        """The pytree of one run or many, with keys as their bits. Of NumPy rows, the leaves are views."""
+        leaves = []
+        for plain, columns in self._places:
+            flat = rows[plain.dtype.name][..., columns]
+            leaves.append(flat.reshape(flat.shape[:-1] + plain.shape))
+        return self._treedef.unflatten(leaves)
+
+    def typed(self, views: Any) -> Any:
+        """`views` with typed keys again."""
+        pairs = zip(self._places, self._treedef.flatten_up_to(views), strict=True)
+        return self._treedef.unflatten([plain.typed(leaf) for (plain, _), leaf in pairs])
+
+    def unpack(self, rows: Rows) -> Any:
+        """The pytree that was packed."""
+        return self.typed(self.views(rows))

@@ -1,0 +1,31 @@
+"""The progress bar of `minimize`."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+
+import jax
+
+
+@contextlib.contextmanager
+def progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Callable[[int], object]]:
+    """Yields a function that moves the bar on by some evaluations. None shows it only where someone looks."""
+    if jax.process_index() != 0 or not (_is_watched() if progress is None else progress):
+        yield lambda evaluations: None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
+        from tqdm.auto import tqdm
+
+    # Unasked, the bar leaves no trace of a call that is over at once.
+    delay = 0.5 if progress is None else 0.0
+    with tqdm(
+        initial=done, total=total, unit=" evaluations", unit_scale=True, delay=delay, miniters=1
+    ) as bar:
+        yield bar.update
+
+
+def _is_watched() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

@@ -1,0 +1,161 @@
+"""One run as a pure function: `run`, and `trace` to look inside one."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from evojit.running.caching import cached
+from evojit.running.generation import Run, Step, advance, begin, feasible_value, start_of, step
+from evojit.running.objective import Objective, check_arguments
+from evojit.running.result import Result, make_result
+from evojit.running.schedule import checked_budget, checked_target, make_schedule
+from evojit.space import Start
+from evojit.strategies.base import Strategy, typed_key, whole_number
+
+
+def run(
+    strategy: Strategy,
+    objective: Objective,
+    key: jax.Array,
+    *,
+    max_evaluations: int,
+    target: Any = None,
+    mean: Any = None,
+    sigma: Any = None,
+    probabilities: Any = None,
+    stochastic: bool = False,
+    stop_early: bool | None = None,
+    history: int | Sequence[int] = 100,
+) -> Result:
+    """Minimise a traceable objective in one run. It is pure: `jit` it, `vmap` it or `shard_map` it.
+
+    The run ends at the target, at the budget, or when the strategy's `should_stop` fires.
+
+    >>> import evojit, jax
+    >>> strategy = evojit.catcma(evojit.Real(-5, 5))
+    >>> result = evojit.run(strategy, lambda x: (x - 2) ** 2, jax.random.key(0), max_evaluations=500)
+    >>> round(float(result.best_params), 2)
+    2.0
+
+    Args:
+        strategy: what a factory such as `evojit.catcma(space)` returns.
+        objective: maps one point to a scalar, or to `(value, g)` if the strategy has constraints.
+        key: a random key, typed or old-style.
+        max_evaluations: the budget. Only whole generations run, so it is never exceeded.
+        target: stop at a feasible value of at most this. It may be traced.
+        mean, sigma, probabilities: the start, as for `strategy.init`. `mean` may be a function of a key.
+        stochastic: call `objective(params, key)`, with a new key for every evaluation.
+        stop_early: whether `should_stop` ends the run; by default it does unless `stochastic`.
+        history: the number of points in the history, spaced geometrically, or their evaluation counts.
+    """
+    _check(strategy, objective, stochastic)
+    schedule = make_schedule(checked_budget(max_evaluations), strategy.population_size, history)
+    layout, key = strategy.kernel.layout, typed_key(key)
+    stops = not stochastic if stop_early is None else bool(stop_early)
+    has_target = target is not None
+
+    def whole_run(key: jax.Array, start: Start, target: jax.Array, schedule_arrays: Any) -> Result:
+        next_generation = functools.partial(
+            step,
+            strategy=strategy,
+            objective=objective,
+            target=target,
+            stochastic=stochastic,
+            stop_early=stops,
+        )
+        traced = schedule._make((strategy.population_size, *schedule_arrays))
+        first, ready_step = _loop_ready(begin(strategy, key, start), next_generation)
+        last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks))
+        return make_result(last, strategy.best(last.state), noted, traced, layout, has_target, jnp)
+
+    arguments = key, start_of(layout, key, mean, sigma, probabilities), checked_target(target), schedule[1:]
+    return _call(("run", strategy, objective, stochastic, stops, has_target), whole_run, *arguments)
+
+
+def trace(
+    strategy: Strategy,
+    objective: Objective,
+    key: jax.Array,
+    *,
+    generations: int,
+    mean: Any = None,
+    sigma: Any = None,
+    probabilities: Any = None,
+    stochastic: bool = False,
+) -> dict[str, jax.Array]:
+    """Record the inside of the run that `run` makes with the same key, for a fixed number of generations.
+
+    >>> import evojit, jax
+    >>> strategy = evojit.catcma(evojit.Real(-5, 5))
+    >>> evojit.trace(strategy, lambda x: x**2, jax.random.key(0), generations=30)["step_size"].shape
+    (30,)
+
+    Args:
+        generations: how many to run; nothing stops it earlier. The other arguments are those of `run`.
+
+    Returns:
+        Arrays with a row for the end of each generation: "evaluations", "best_value" (the best feasible value
+        so far) and the entries of `strategy.diagnostics`.
+    """
+    _check(strategy, objective, stochastic)
+    length = whole_number("generations", generations, 1)
+    checked_budget(length * strategy.population_size)
+    key = typed_key(key)
+    next_generation = functools.partial(
+        step, strategy=strategy, objective=objective, target=jnp.nan, stochastic=stochastic, stop_early=False
+    )
+
+    def whole_trace(key: jax.Array, start: Start) -> dict[str, jax.Array]:
+        first, ready_step = _loop_ready(begin(strategy, key, start), next_generation)
+
+        def record(run: Run, _: None) -> tuple[Run, dict[str, jax.Array]]:
+            run = ready_step(run)
+            return run, {
+                "evaluations": run.generation * strategy.population_size,
+                "best_value": feasible_value(strategy.best(run.state)),
+                **strategy.diagnostics(run.state),
+            }
+
+        return jax.lax.scan(record, first, length=length)[1]
+
+    start = start_of(strategy.kernel.layout, key, mean, sigma, probabilities)
+    return _call(("trace", strategy, objective, stochastic, length), whole_trace, key, start)
+
+
+def _check(strategy: Any, objective: Objective, stochastic: bool) -> None:
+    if not isinstance(strategy, Strategy):
+        raise TypeError(
+            f"expected a Strategy, such as evojit.catcma(space), but got {strategy!r}; "
+            "evojit.minimize takes names and factories"
+        )
+    check_arguments(objective, has_data=False, stochastic=bool(stochastic))
+
+
+def _call(description: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`jit(function)(*arguments)`, kept for the next call unless `function` may hold tracers."""
+    kept: list[Callable[..., Any]] = cached(description, list) if not _is_traced(arguments) else []
+    program = kept[0] if kept else jax.jit(function)
+    output = program(*arguments)
+    if not kept and not _is_traced(output):
+        kept.append(program)
+    return output
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _loop_ready(run: Run, next_generation: Step) -> tuple[Run, Step]:
+    """The same run and step, typed so that a loop accepts them inside the caller's `shard_map`.
+
+    There a carry must vary over the same mesh axes before and after a step, but a fresh state is mostly
+    constants. A scan of no steps gives a flag that varies as a step does, and costs nothing once compiled.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return run, next_generation
+    _, flags = jax.lax.scan(lambda _, __: (None, next_generation(run).stopped), None, length=0)
+    varying = functools.partial(jax.tree.map, lambda leaf: jax.lax.select(flags.any(), leaf, leaf))
+    return varying(run), lambda run: varying(next_generation(run))

@@ -1,0 +1,95 @@
+"""A strategy that compiles in no time, and a problem for it, so that these tests pay for the driver alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import evojit
+from evojit.distributions import random
+from evojit.space import Point, float_dtype
+from evojit.strategies.base import Kernel, searchable, to_strategy
+from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
+
+POPULATION = 4
+SPACE = {"x": evojit.Real(shape=(2,)), "c": evojit.Categorical(["a", "b", "c"])}
+
+
+class Search(NamedTuple):
+    best: Incumbent
+    radius: jax.Array
+    pending: Point
+    last_key: jax.Array  # a typed key, which a state may hold
+
+
+def local_search(space, population_size=POPULATION, n_constraints=0, smallest_radius=0.0):
+    """Sample round the best point, widening on a success and narrowing on a failure."""
+    layout = searchable(space)
+    n, m = layout.n_continuous, layout.n_categorical
+
+    def init(key, start):
+        best = no_incumbent(layout, start, n_constraints)
+        pending = jax.tree.map(lambda leaf: jnp.zeros((population_size, *leaf.shape), leaf.dtype), best.point)
+        return Search(best, start.x_deviation[0], pending, key)
+
+    def ask(key, search):
+        words = random.bits(key, population_size * (n + m)).reshape(population_size, n + m)
+        x = search.best.point.x[None] + search.radius * (2 * random.uniform(words[:, :n]) - 1).astype(
+            float_dtype()
+        )
+        c = (words[:, n:] % layout.sizes.astype(np.uint32)[None]).astype(jnp.int32)
+        pending = Point(x, search.pending.z, c)
+        return pending, search._replace(pending=pending, last_key=key)
+
+    def tell(search, values, constraints):
+        best = better_of(search.best, best_of(search.pending, values, constraints))
+        is_success = (best.value != search.best.value) | (best.violation != search.best.violation)
+        return search._replace(best=best, radius=search.radius * jnp.where(is_success, 1.25, 0.875))
+
+    kernel = Kernel(
+        name="local_search",
+        layout=layout,
+        population_size=population_size,
+        n_constraints=n_constraints,
+        init=init,
+        ask=ask,
+        tell=tell,
+        best=lambda search: search.best,
+        should_stop=lambda search: search.radius < smallest_radius,
+        diagnostics=lambda search: {"step_size": search.radius},
+    )
+    return to_strategy(kernel)
+
+
+def bowl(params):
+    """0 at x = (1, 1) and c = "b"."""
+    return jnp.sum((params["x"] - 1) ** 2) + jnp.where(params["c"] == 1, 0.0, 1.0)
+
+
+def python_bowl(params):
+    return sum((x - 1) ** 2 for x in params["x"]) + {"a": 1, "b": 0, "c": 1}[params["c"]]
+
+
+def minimize(objective=bowl, **options):
+    return evojit.minimize(objective, SPACE, **{"max_evaluations": 400, "strategy": local_search, **options})
+
+
+def leaves(tree):
+    is_key = lambda leaf: jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)  # noqa: E731
+    return [np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def assert_identical(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(leaves(first), leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def assert_close(first, second):
+    """Equal but for rounding; the arguments are results or their lists of leaves."""
+    for a, b in zip(leaves(first), leaves(second), strict=True):
+        if a.dtype.kind == "f":
+            np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-6, strict=True)
+        else:
+            np.testing.assert_array_equal(a, b, strict=True)
