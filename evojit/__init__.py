@@ -1,8 +1,13 @@
 """Black-box optimisation over continuous, integer and categorical variables, in JAX."""
 
 from evojit import problems
+from evojit.running import Result, load, minimize, run, save, trace
 from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
+from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
+from evojit.strategies.catcma import catcma
+from evojit.strategies.catcmawm import catcmawm
+from evojit.strategies.icatcma import icatcma
 
 __version__ = "0.1.0"
 
@@ -12,8 +17,18 @@ __all__ = [
     "Integer",
     "Ordinal",
     "Real",
+    "Result",
     "Strategy",
+    "auto",
+    "catcma",
+    "catcmawm",
+    "icatcma",
     "labels",
+    "load",
+    "minimize",
     "problems",
+    "run",
+    "save",
     "space_like",
+    "trace",
 ]

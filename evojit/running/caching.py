@@ -22,6 +22,15 @@ _lock = threading.Lock()
 
 def cached(description: Any, make: Callable[[], Entry]) -> Entry:
     """`make()`, or what it gave for an equal description under the same JAX settings."""
+    key = key_for(description)
+    entry = recall(key)
+    if entry is None:
+        remember(key, entry := make())
+    return entry
+
+
+def key_for(description: Any) -> Hashable:
+    """The key of a description under the JAX settings that change what a program computes."""
     config: Any = jax.config
     settings = (
         config.jax_enable_x64,
@@ -29,17 +38,23 @@ def cached(description: Any, make: Callable[[], Entry]) -> Entry:
         config.jax_default_prng_impl,
         config.jax_threefry_partitionable,
     )
-    key = (settings, comparable(description, _by_equality))
+    return settings, comparable(description, _by_equality)
+
+
+def recall(key: Hashable) -> Any:
+    """The entry for a key, or None."""
     with _lock:
         if key in _entries:
             _entries.move_to_end(key)
-            return _entries[key]
-    entry = make()
+        return _entries.get(key)
+
+
+def remember(key: Hashable, entry: Any) -> None:
+    """Keep an entry, in place of the one that has gone unused for longest if the cache is full."""
     with _lock:
         _entries[key] = entry
         while len(_entries) > MAX_ENTRIES:
             _entries.popitem(last=False)
-    return entry
 
 
 def comparable(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
@@ -48,9 +63,9 @@ def comparable(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
         return "partial", comparable((value.func, value.args, value.keywords), other)
     if isinstance(value, dict):
         items = sorted(value.items(), key=lambda item: repr(item[0]))
-        return type(value).__name__, tuple(comparable(item, other) for item in items)
+        return other(type(value)), tuple(comparable(item, other) for item in items)
     if isinstance(value, tuple | list):
-        return type(value).__name__, tuple(comparable(item, other) for item in value)
+        return other(type(value)), tuple(comparable(item, other) for item in value)
     if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
         array = to_host(value)
         if array.dtype == object:

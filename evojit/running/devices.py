@@ -25,7 +25,7 @@ def runs_per_device(num_runs: int, n_devices: int, platform: str, bytes_per_run:
     share = math.ceil(num_runs / n_devices)
     widest = CHUNK_SHARE * memory / bytes_per_run
     if platform == "cpu":
-        widest = min(widest, 128, max(share / 4, 16))
+        widest = min(widest, 128, max(math.ceil(share / 4), 16))
     chunks = math.ceil(share / max(int(widest), 1))
     return int(widest) if chunks > 16 and widest >= 1 else math.ceil(share / chunks)
 

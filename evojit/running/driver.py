@@ -149,14 +149,14 @@ def _finish(batch: Any, pool: Pool, saver: Checkpoint | None, progress: bool | N
 
         try:
             batch.finish(pool, report)
+            if saver is not None:
+                saver.save()
         except BaseException as error:
             if saver is not None and saver.save(force=True):
                 error.add_note(f"The work so far is saved in {saver.path}; the same call resumes from it.")
             raise
-    if saver is not None:
-        saver.save()
-        if jax.process_count() > 1:
-            multihost_utils.sync_global_devices("evojit.minimize")  # none returns before the file is there
+    if saver is not None and jax.process_count() > 1:
+        multihost_utils.sync_global_devices("evojit.minimize")  # none returns before the file is there
 
 
 def _attach(error: BaseException, result: Result) -> None:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 
 import jax
 
+_DELAY = 0.5  # seconds; unasked, the bar leaves no trace of a call that is over at once
+
 
 @contextlib.contextmanager
 def progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Callable[[int], object]]:
@@ -18,8 +20,7 @@ def progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Calla
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
         from tqdm.auto import tqdm
 
-    # Unasked, the bar leaves no trace of a call that is over at once.
-    delay = 0.5 if progress is None else 0.0
+    delay = _DELAY if progress is None else 0.0
     with tqdm(
         initial=done, total=total, unit=" evaluations", unit_scale=True, delay=delay, miniters=1
     ) as bar:

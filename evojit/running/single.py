@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from evojit.running.caching import cached
+from evojit.running import caching
 from evojit.running.generation import Run, Step, advance, begin, feasible_value, start_of, step
 from evojit.running.objective import Objective, check_arguments
 from evojit.running.result import Result, make_result
@@ -136,11 +136,13 @@ def _check(strategy: Any, objective: Objective, stochastic: bool) -> None:
 
 def _call(description: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     """`jit(function)(*arguments)`, kept for the next call unless `function` may hold tracers."""
-    kept: list[Callable[..., Any]] = cached(description, list) if not _is_traced(arguments) else []
-    program = kept[0] if kept else jax.jit(function)
+    if _is_traced(arguments):
+        return jax.jit(function)(*arguments)
+    key = caching.key_for(description)
+    program = caching.recall(key) or jax.jit(function)
     output = program(*arguments)
-    if not kept and not _is_traced(output):
-        kept.append(program)
+    if not _is_traced(output):
+        caching.remember(key, program)
     return output
 
 
