@@ -1,5 +1,7 @@
 """Black-box optimisation over continuous, integer and categorical variables, in JAX."""
 
+import typing
+
 from evojit import problems
 from evojit.running import Result, load, minimize, run, save, trace
 from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
@@ -26,9 +28,21 @@ __all__ = [
     "labels",
     "load",
     "minimize",
+    "plots",
     "problems",
     "run",
     "save",
     "space_like",
     "trace",
 ]
+
+if typing.TYPE_CHECKING:
+    from evojit.experiments import plots
+else:
+
+    def __getattr__(name):
+        if name != "plots":
+            raise AttributeError(f"module 'evojit' has no attribute {name!r}")
+        from evojit.experiments import plots  # on first use, which keeps `import evojit` light
+
+        return plots

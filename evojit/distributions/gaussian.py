@@ -1,0 +1,198 @@
+"""The Gaussian of CMA-ES (Hansen, "The CMA evolution strategy: a tutorial", arXiv 1604.00772).
+
+The covariance is kept as its Cholesky factor, C = L L^T, and the update is written in the coordinates
+z = L^-1 y in which the samples were drawn:
+
+    C <- L M L^T,    M = decay I + c_1 u u^T + c_mu sum_i w_i z_i z_i^T,    u = L^-1 p_c
+
+This is the papers' C. But M is close to the identity however ill-conditioned C is, so L <- L chol(M) is
+sound even in float32, and no eigendecomposition is needed. The step-size path sums L^-1 y in place of
+C^(-1/2) y (Krause, Arbonès, Igel, NeurIPS 2016). A diagonal covariance is the same with L a vector.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from evojit.distributions import linalg, ranking
+
+LEAST_STEP = 1e-15  # of the starting deviation: the papers' least eigenvalue of 1e-30
+
+
+@struct.dataclass
+class Gaussian:
+    """N(mean, step_size^2 diag(scale) C diag(scale))."""
+
+    mean: jax.Array  # m, (n,)
+    scale: jax.Array  # (n,), the starting deviations, in whose units the rest is measured
+    step_size: jax.Array  # sigma
+    factor: jax.Array  # L, (n, n) lower triangular or (n,); its longest row has length 1
+    step_path: jax.Array  # p_sigma, (n,)
+    shape_path: jax.Array  # u = L^-1 p_c, (n,)
+    path_bias: jax.Array  # (1 - c_sigma)^(2t): the share of p_sigma's variance that has yet to build up
+
+
+class Rates(NamedTuple):
+    """The constants of the update."""
+
+    weights: np.ndarray  # w_i by rank, for the mean and the paths
+    shape_weights: np.ndarray  # w_i by rank, for the covariance; negative for the worse half if active
+    effective_size: float  # mu_w
+    step_path: float  # c_sigma
+    step_size: float  # c_sigma / d_sigma
+    shape_path: float  # c_c
+    rank_one: float  # c_1
+    rank_mu: float  # c_mu
+    least_step: float
+
+
+def default_rates(n: int, population_size: int, *, active: bool, diagonal: bool) -> Rates:
+    """The tutorial's defaults; a diagonal covariance learns (n + 2)/3 times as fast (Ros, Hansen 2008)."""
+    weights = ranking.selection_weights(population_size)
+    mu_w = ranking.effective_size(weights)
+    c_s = (mu_w + 2) / (n + mu_w + 5)
+    d_s = 1 + c_s + 2 * max(0.0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
+    c_c = (4 + mu_w / n) / (n + 4 + 2 * mu_w / n)
+    speed_up = (n + 2) / 3 if diagonal else 1.0
+    c_1 = speed_up * 2 / ((n + 1.3) ** 2 + mu_w)
+    c_mu = min(1 - c_1, speed_up * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w))
+
+    shape_weights = weights
+    if active and c_mu > 0:
+        worse = np.minimum(ranking.log_weights(population_size), 0.0)
+        mu_w_worse = ranking.effective_size(worse)
+        total = min(1 + c_1 / c_mu, 1 + 2 * mu_w_worse / (mu_w + 2), (1 - c_1 - c_mu) / (n * c_mu))
+        shape_weights = weights - total * worse / worse.sum()
+    return Rates(weights, shape_weights, mu_w, c_s, c_s / d_s, c_c, c_1, c_mu, LEAST_STEP)
+
+
+def rank_mu_only(rates: Rates) -> Rates:
+    """CatCMA's ablation: no rank-one update, no step-size adaptation, and a floor only against underflow."""
+    return rates._replace(step_size=0.0, rank_one=0.0, least_step=LEAST_STEP**2)
+
+
+def init(mean: jax.Array, deviation: jax.Array, *, diagonal: bool) -> Gaussian:
+    """Independent coordinates with the given deviations."""
+    one, zeros = jnp.ones((), mean.dtype), jnp.zeros_like(mean)
+    factor = jnp.ones_like(mean) if diagonal else jnp.eye(mean.size, dtype=mean.dtype)
+    return Gaussian(mean, deviation, one, factor, zeros, zeros, one)
+
+
+def steps(gaussian: Gaussian, z: jax.Array) -> jax.Array:
+    """sigma y = sigma L z in the caller's units, for standard normal z of shape (n,) or (population, n)."""
+    if gaussian.factor.ndim == 1:
+        y = z * jnp.broadcast_to(gaussian.factor, z.shape)
+    else:
+        y = linalg.matmul(z, gaussian.factor.T)
+    return y * jnp.broadcast_to(gaussian.step_size * gaussian.scale, z.shape)
+
+
+def whiten_tail(gaussian: Gaussian, moves: jax.Array) -> jax.Array:
+    """The change of z that adds `moves`, (population, k), to the last k coordinates of `steps`.
+
+    L is lower triangular, so only the last k coordinates of z change; they are what is returned.
+    """
+    tail = slice(gaussian.mean.size - moves.shape[1], None)
+    y = moves / (gaussian.step_size * gaussian.scale[None, tail])
+    if gaussian.factor.ndim == 1:
+        return y / gaussian.factor[None, tail]
+    return jax.scipy.linalg.solve_triangular(gaussian.factor[tail, tail], y.T, lower=True).T
+
+
+def deviations(gaussian: Gaussian) -> jax.Array:
+    """The standard deviation of each coordinate."""
+    return gaussian.step_size * gaussian.scale * _row_lengths(gaussian.factor)
+
+
+def axis_lengths(gaussian: Gaussian) -> jax.Array:
+    """The square roots of C's eigenvalues, longest first; of a diagonal C, in the coordinates' order."""
+    return gaussian.factor if gaussian.factor.ndim == 1 else jnp.linalg.svd(gaussian.factor, compute_uv=False)
+
+
+def has_collapsed(rates: Rates, gaussian: Gaussian) -> jax.Array:
+    """Whether the step size is down at its floor, about which it then wanders."""
+    return gaussian.step_size * _diagonal(gaussian.factor).min() < 1e2 * rates.least_step
+
+
+def update(rates: Rates, gaussian: Gaussian, z: jax.Array, rank: jax.Array) -> Gaussian:
+    """One generation of CMA-ES, from the standard normal z, (population, n), behind the ranked samples."""
+    n = gaussian.mean.size
+    c_s, c_c, mu_w = rates.step_path, rates.shape_path, rates.effective_size
+    chi = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # the expected length of N(0, I)
+
+    z_w = linalg.matmul(ranking.by_rank(rates.weights, rank), z)
+    mean = gaussian.mean + steps(gaussian, z_w)
+
+    step_path = (1 - c_s) * gaussian.step_path + math.sqrt(c_s * (2 - c_s) * mu_w) * z_w
+    path_length = jnp.sqrt(jnp.sum(step_path**2))
+    # The cap binds only when integer centering has moved a sample far across a narrow direction.
+    step_size = gaussian.step_size * jnp.exp(jnp.minimum(rates.step_size * (path_length / chi - 1), 1.0))
+
+    path_bias = gaussian.path_bias * (1 - c_s) ** 2
+    h = (path_length < jnp.sqrt(1 - path_bias) * (1.4 + 2 / (n + 1)) * chi).astype(z.dtype)
+    shape_path = (1 - c_c) * gaussian.shape_path + h * math.sqrt(c_c * (2 - c_c) * mu_w) * z_w
+
+    lost = rates.rank_one + rates.rank_mu * float(rates.shape_weights.sum())
+    decay = 1 + rates.rank_one * (1 - h) * c_c * (2 - c_c) - lost
+    factor, shape_path = _update_factor(rates, gaussian.factor, decay, shape_path, z, rank)
+    return Gaussian(mean, gaussian.scale, step_size, factor, step_path, shape_path, path_bias)
+
+
+def confine(rates: Rates, gaussian: Gaussian, widest: jax.Array) -> Gaussian:
+    """Keep the distribution where the dtype can work with it. Within these limits it is unchanged.
+
+    Each deviation stays between the rounding error of its mean and `widest`, (n,). C, which would drift
+    without bound along directions that the objective ignores, has its size moved into the step size and its
+    condition bounded. The papers' floor then keeps a Gaussian that converged early able to recover.
+    """
+    info = jnp.finfo(gaussian.mean.dtype)
+    mean = jnp.clip(gaussian.mean, -info.max / 16, info.max / 16)
+    lengths = _row_lengths(gaussian.factor)
+    rounding = info.eps / 2 * jnp.abs(mean)
+    wanted = jnp.clip(gaussian.step_size * lengths, rounding / gaussian.scale, widest / gaussian.scale)
+    step_size = wanted.max()
+
+    least_ratio = 1e-6 if info.bits == 32 else 1e-10
+    row_factors = wanted / (step_size * lengths)
+    if gaussian.factor.ndim == 1:
+        factor = jnp.maximum(gaussian.factor * row_factors, least_ratio)
+    else:
+        factor = gaussian.factor * row_factors[:, None]
+        factor = jnp.where(np.eye(mean.size, dtype=bool), jnp.maximum(factor, least_ratio), factor)
+    step_size = jnp.maximum(step_size, rates.least_step / _diagonal(factor).min())
+    return gaussian.replace(mean=mean, step_size=step_size, factor=factor)
+
+
+def _update_factor(
+    rates: Rates, factor: jax.Array, decay: jax.Array, path: jax.Array, z: jax.Array, rank: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """L chol(M), and the path u in the coordinates of that new factor."""
+    n = path.size
+    weights = ranking.by_rank(rates.rank_mu * rates.shape_weights, rank)
+    if (rates.shape_weights < 0).any():  # a bad sample counts by its direction alone, which keeps M positive
+        weights = jnp.where(weights < 0, weights * n / (jnp.sum(z**2, axis=1) + 1e-20), weights)
+
+    if factor.ndim == 1:
+        root = jnp.sqrt(jnp.maximum(decay + rates.rank_one * path**2 + linalg.matmul(weights, z**2), 1e-12))
+        return factor * root, path / root
+
+    change = linalg.matmul(z.T, weights[:, None] * z) + rates.rank_one * path[:, None] * path[None, :]
+    change += decay * jnp.eye(n, dtype=z.dtype)
+    root, new_path = linalg.factor_and_solve(change, path, bound=1e12)
+    # M is positive definite in exact arithmetic. Where rounding says otherwise, C rests for a generation.
+    is_sound = jnp.isfinite(new_path[-1])
+    return jnp.where(is_sound, linalg.matmul(factor, root), factor), jnp.where(is_sound, new_path, 0.0)
+
+
+def _row_lengths(factor: jax.Array) -> jax.Array:
+    return factor if factor.ndim == 1 else jnp.sqrt(jnp.sum(factor**2, axis=1))
+
+
+def _diagonal(factor: jax.Array) -> jax.Array:
+    if factor.ndim == 1:
+        return factor
+    return factor.reshape(-1)[:: factor.shape[0] + 1]

@@ -1,0 +1,77 @@
+"""Strategies by name."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from evojit.space import Layout, Space
+from evojit.strategies.auto import auto
+from evojit.strategies.base import Strategy
+from evojit.strategies.catcma import catcma
+from evojit.strategies.catcmawm import catcmawm
+from evojit.strategies.icatcma import icatcma
+
+Factory = Callable[..., Strategy]
+
+FACTORIES: dict[str, Factory] = {
+    "auto": auto,
+    "catcma": catcma,
+    "catcmawm": catcmawm,
+    "icatcma": icatcma,
+}
+
+
+def factory_named(name: str) -> Factory:
+    """The factory of that name, in any letter case."""
+    key = name.strip().lower()
+    if key not in FACTORIES:
+        nearest = difflib.get_close_matches(key, FACTORIES, n=1, cutoff=0.0)[0]
+        raise ValueError(
+            f"unknown strategy {name!r}; did you mean {nearest!r}? The names are {list(FACTORIES)}"
+        )
+    return FACTORIES[key]
+
+
+def build(
+    strategy: str | Factory | Strategy,
+    space: Space,
+    *,
+    max_evaluations: int,
+    n_constraints: int = 0,
+    stochastic: bool = False,
+) -> Strategy:
+    """A strategy from its name or its factory, which gets those of the keywords that it accepts."""
+    if not isinstance(strategy, Strategy):
+        factory = factory_named(strategy) if isinstance(strategy, str) else strategy
+        if not callable(factory):
+            raise TypeError(f"strategy must be a name, a factory or a Strategy, but it is {strategy!r}")
+        offered = {
+            "max_evaluations": max_evaluations,
+            "n_constraints": n_constraints,
+            "stochastic": stochastic,
+        }
+        strategy = factory(space, **_accepted(factory, offered))
+        if not isinstance(strategy, Strategy):
+            raise TypeError(f"the factory {factory!r} must return a Strategy, but it returned {strategy!r}")
+    if strategy.kernel.layout != Layout(space):
+        raise ValueError(
+            f"the strategy was made for the space {strategy.kernel.layout.space}, not for {space}"
+        )
+    if n_constraints and strategy.n_constraints != n_constraints:
+        raise ValueError(
+            f"n_constraints is {n_constraints}, but the strategy was made for {strategy.n_constraints}"
+        )
+    return strategy
+
+
+def _accepted(factory: Factory, offered: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that the factory names and has not bound; `**kwargs` gets n_constraints alone."""
+    parameters = inspect.signature(factory).parameters
+    names = set(parameters)
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        names.add("n_constraints")
+    if isinstance(factory, functools.partial):
+        names -= set(factory.keywords)
+    return {name: value for name, value in offered.items() if name in names}
