@@ -9,6 +9,7 @@ from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
 from evojit.strategies.catcma import catcma
 from evojit.strategies.catcmawm import catcmawm
+from evojit.strategies.catmads import catmads
 from evojit.strategies.icatcma import icatcma
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "auto",
     "catcma",
     "catcmawm",
+    "catmads",
     "icatcma",
     "labels",
     "load",

@@ -1,0 +1,169 @@
+"""CatMADS as a strategy."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from evojit.distributions import random
+from evojit.space import Point, Space, Start
+from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
+from evojit.strategies.batching import select
+from evojit.strategies.catmads import mesh
+from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive
+from evojit.strategies.catmads.barrier import is_better
+from evojit.strategies.catmads.batching import varying_like
+from evojit.strategies.catmads.design import draw_design
+from evojit.strategies.catmads.domain import Domain, Trial
+from evojit.strategies.catmads.iteration import Setup
+from evojit.strategies.catmads.schedule import DONE, Progress, first_progress, make_advance
+from evojit.strategies.incumbent import Incumbent, violation_of
+
+MAX_STATE_BYTES = 2**28
+
+
+@struct.dataclass
+class CatMADSState:
+    """The state of one run."""
+
+    key: jax.Array  # the data of the key behind every random choice after the design
+    design: Trial  # with a leading axis of N0
+    archive: Archive
+    best: jax.Array  # an index into the archive, or MISSING
+    progress: Progress
+    is_asked: jax.Array  # whether the next point has been handed out
+
+
+def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any = 0.05) -> Strategy:
+    """Mesh adaptive direct search for mixed variables, constraints and small budgets.
+
+    A fifth of the budget goes to a Latin hypercube, from which a distance between combinations of labels is
+    learned. Each iteration then tries the minima of quadratic models, mesh points around the incumbents and
+    the nearest combinations of labels, until one is better. The mesh grows on success and shrinks on failure.
+
+    The population is one point, and no point is asked for twice. Once `should_stop` is true, `ask` gives the
+    best point and `tell` changes nothing. The key of `init` decides the whole run. A `mean` is the first
+    point, `probabilities` are the shares of the labels in the design, and `sigma` has no effect.
+
+    Args:
+        space: a pytree of variables, with finite bounds. The objective should be free of noise.
+        max_evaluations: the budget, which also sets the size of the design and of the state.
+        n_constraints: the length of g in the constraints g <= 0.
+        xi: a change of labels that makes the value worse by at most xi |value| gets a descent of its own,
+            the extended poll. A negative xi switches that off, and inf descends from all. May be traced.
+
+    Returns:
+        A `Strategy`.
+
+    Example:
+        >>> import evojit, jax
+        >>> strategy = evojit.catmads(evojit.Integer(0, 9), max_evaluations=20)
+        >>> key = jax.random.key(0)
+        >>> state = strategy.init(key)
+        >>> while not strategy.should_stop(state):
+        ...     candidates, state = strategy.ask(key, state)
+        ...     state = strategy.tell(state, (candidates - 7) ** 2)
+        >>> int(strategy.best(state).params)
+        7
+
+    Reference:
+        Audet, Diouane, Hallé-Hannan, Le Digabel, Tribes, "CatMADS: Mesh Adaptive Direct Search for
+        constrained blackbox optimization with categorical variables", 2025.
+    """
+    layout = searchable(space)
+    domain = Domain(layout)
+    max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
+    n_constraints = whole_number("n_constraints", n_constraints, 0)
+    setup = Setup(domain, max_evaluations, n_constraints)
+    _require_room(setup)
+    advance = make_advance(setup, _checked_xi(xi, domain.dtype))
+
+    def init(key: jax.Array, start: Start) -> CatMADSState:
+        design = draw_design(domain, key, start, setup.n_design)
+        key_data = jax.random.key_data(random.fold_in(key, 0))
+        state = CatMADSState(
+            key=key_data,
+            design=design,
+            archive=empty_archive(domain, setup.capacity, n_constraints),
+            best=jnp.asarray(MISSING, jnp.int32),
+            progress=first_progress(setup, design),
+            is_asked=jnp.asarray(False),
+        )
+        return varying_like(key_data[0] > 0, state)
+
+    def should_stop(state: CatMADSState) -> jax.Array:
+        return state.progress.phase == DONE
+
+    def best_trial(state: CatMADSState) -> Trial:
+        first = jax.tree.map(lambda rows: rows[0], state.design)
+        return select(state.best == MISSING, first, state.archive.trial(state.best))
+
+    def ask(key: jax.Array, state: CatMADSState) -> tuple[Point, CatMADSState]:
+        point = domain.to_point(select(should_stop(state), best_trial(state), state.progress.trial))
+        return jax.tree.map(lambda leaf: leaf[None], point), state.replace(is_asked=~should_stop(state))
+
+    def tell(state: CatMADSState, values: jax.Array, constraints: jax.Array) -> CatMADSState:
+        told, index = state.is_asked, state.archive.count
+        archive = append(state.archive, state.progress.trial, jnp.concatenate([values, constraints[0]]), told)
+        is_best = told & is_better(archive.score(index), archive.score(state.best))
+        return state.replace(
+            archive=archive,
+            best=jnp.where(is_best, index, state.best),
+            progress=advance(state.progress, archive, state.design, state.key, told),
+            is_asked=jnp.zeros_like(told),
+        )
+
+    def best(state: CatMADSState) -> Incumbent:
+        outputs = jnp.where(state.best == MISSING, jnp.inf, state.archive.outputs[:, state.best])
+        return Incumbent(domain.to_point(best_trial(state)), outputs[0], violation_of(outputs[1:]))
+
+    def diagnostics(state: CatMADSState) -> dict[str, jax.Array]:
+        iteration = state.progress.iteration
+        shown = {"iterations": iteration.number}
+        if domain.n_quantitative:
+            shown["frame_sizes"] = mesh.sizes_of(domain, iteration.rungs).frame
+        if layout.n_categorical:
+            exists = np.arange(layout.max_categories) < layout.sizes[:, None]
+            shown["label_weights"] = jnp.where(exists, iteration.weights, 0.0)
+        if n_constraints:
+            infeasible = iteration.barrier.infeasible
+            violation = violation_of(state.archive.outputs[1:, infeasible])
+            shown["barrier_violation"] = jnp.where(infeasible == MISSING, 0.0, violation)
+        return shown
+
+    name = f"catmads(max_evaluations={max_evaluations}, n_constraints={n_constraints})"
+    return to_strategy(
+        Kernel(name, layout, 1, n_constraints, init, ask, tell, best, should_stop, diagnostics)
+    )
+
+
+def _checked_xi(xi: Any, dtype: np.dtype) -> Any:
+    is_array = isinstance(xi, jax.Array | np.ndarray) and xi.ndim == 0 and not jnp.iscomplexobj(xi)
+    if is_array and isinstance(xi, jax.core.Tracer):
+        return xi.astype(dtype)
+    if not (is_array or isinstance(xi, numbers.Real)) or isinstance(xi, bool) or np.isnan(float(xi)):
+        raise ValueError(f"xi must be one real number, but it is {xi!r}")
+    with np.errstate(over="ignore"):
+        return np.asarray(float(xi), dtype)
+
+
+def _require_room(setup: Setup) -> None:
+    n, itemsize = setup.domain.layout.n_variables, setup.domain.dtype.itemsize
+    limit = f"the limit is {MAX_STATE_BYTES // 2**20} MiB a run"
+    poll = setup.queue_length * n * itemsize
+    if poll > MAX_STATE_BYTES // 2:
+        raise ValueError(
+            f"a poll of catmads over {n:,} variables takes {poll / 2**20:,.0f} MiB, and with the archive "
+            f'{limit}; use catcmawm with covariance="diagonal"'
+        )
+    per_point = math.ceil(1.2 * n + setup.n_constraints + 3) * itemsize  # the design is held as well
+    if poll + setup.capacity * per_point > MAX_STATE_BYTES:
+        raise ValueError(
+            f"the archive of catmads for {setup.capacity:,} evaluations takes "
+            f"{setup.capacity * per_point // 2**20:,} MiB, and {limit}; lower max_evaluations to at most "
+            f"{(MAX_STATE_BYTES - poll) // per_point:,}, or use catcmawm, which keeps no archive"
+        )

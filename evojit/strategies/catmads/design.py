@@ -1,0 +1,60 @@
+"""The design of experiments, and the points that follow it while the search has nowhere to go."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.distributions import random
+from evojit.space import Start
+from evojit.strategies.batching import select
+from evojit.strategies.catmads.domain import Domain, Trial
+
+
+def design_size(max_evaluations: int) -> int:
+    """N0: a fifth of the budget, and at least 2."""
+    return max(2, max_evaluations // 5)
+
+
+def latin_hypercube(key: jax.Array, size: int, dimension: int, dtype: np.dtype) -> jax.Array:
+    """`size` points of the unit cube, one in each of the `size` slices of every axis."""
+    order, jitter = random.bits(key, 2 * size * dimension).reshape(2, dimension, size)
+    return ((jnp.argsort(order).astype(dtype) + random.uniform(jitter).astype(dtype)) / size).T
+
+
+def draw_design(domain: Domain, key: jax.Array, start: Start, size: int) -> Trial:
+    """A Latin hypercube with a leading axis of `size`. The user's mean, if any, replaces its first point."""
+    layout, n = domain.layout, domain.n_quantitative
+    cube = latin_hypercube(key, size, layout.n_variables, domain.dtype)
+    q = jax.vmap(lambda shares: _quantities(domain, shares))(cube[:, :n])
+    edges = jnp.cumsum(start.probabilities, axis=1)
+    c = jax.vmap(jnp.searchsorted, in_axes=(0, 1), out_axes=1)(edges, cube[:, n:]).astype(jnp.int32)
+    design = Trial(q, jnp.minimum(c, (layout.sizes - 1).astype(np.int32)[None]))
+
+    mean = Trial(
+        q=domain.clip(jnp.concatenate([start.x, layout.grids.nearest(start.z)])),
+        c=jax.lax.argmax(start.probabilities, 1, jnp.int32),
+    )
+    return select(start.has_mean, jax.tree.map(lambda rows, row: rows.at[0].set(row), design, mean), design)
+
+
+def uniform_trial(domain: Domain, words: jax.Array) -> Trial:
+    """A uniformly random point, from one random word for each variable."""
+    n = domain.n_quantitative
+    c = words[n:] % domain.layout.sizes.astype(np.uint32)
+    return Trial(_quantities(domain, random.uniform(words[:n]).astype(domain.dtype)), c.astype(jnp.int32))
+
+
+def numbered_trial(domain: Domain, number: jax.Array) -> Trial:
+    """The point with a given number, modulo their count, in a space that is small and discrete."""
+    counts = np.concatenate([domain.layout.grids.count, domain.layout.sizes])
+    digits = number // (np.cumprod(counts) // counts).astype(np.int32) % counts.astype(np.int32)
+    return Trial(digits[: domain.n_quantitative].astype(domain.dtype), digits[domain.n_quantitative :])
+
+
+def _quantities(domain: Domain, shares: jax.Array) -> jax.Array:
+    """q from the unit cube. Each value of a grid has a bin as wide as its interval of positions."""
+    n, grids = domain.layout.n_continuous, domain.layout.grids
+    first, last = grids.extent
+    x = domain.low[:n] + (domain.high - domain.low)[:n] * shares[:n]
+    z = grids.nearest(first.astype(domain.dtype) + (last - first).astype(domain.dtype) * shares[n:])
+    return domain.clip(jnp.concatenate([x, z]))

@@ -1,0 +1,107 @@
+"""The learned distance between combinations of labels, and the nearest combinations under it.
+
+Each label a of each variable j has a weight, and d(c, c')^2 is the sum of w[j, c_j] + w[j, c'_j] over the
+variables in which c and c' differ.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from evojit.strategies.catmads.archive import Archive
+from evojit.strategies.catmads.batching import varying_like
+from evojit.strategies.catmads.domain import Domain
+
+N_FOLDS = 3
+ADAM_STEPS = 100
+LEARNING_RATE = 0.05
+MIN_DISTANCE = 1e-10
+MIN_WEIGHT = 1e-6  # above 0, so that every combination is nearer to itself than to any other
+# A step of the fit costs points^2 x categorical variables, so it takes a sample of a large design.
+MAX_POINTS = 300
+MAX_WORK = 1_000_000
+
+
+def interpolation_error(
+    weights: jax.Array, labels: jax.Array, squared_gaps: jax.Array, targets: jax.Array, valid: jax.Array
+) -> jax.Array:
+    """The cross-validated RMSE of inverse-distance weighting. Point i is in fold i modulo 3.
+
+    Args:
+        weights: (n_categorical, max_categories).
+        labels: (n_categorical, points).
+        squared_gaps: (points, points), the quantitative part of the squared distances.
+        targets, valid: (points,).
+    """
+    own = jnp.take_along_axis(weights, labels, axis=1)
+    one_way = jnp.where(labels[:, :, None] != labels[:, None, :], own[:, :, None], 0.0).sum(axis=0)
+    closeness = jax.lax.rsqrt(jnp.maximum(one_way + one_way.T + squared_gaps, MIN_DISTANCE**2))
+    fold = jnp.arange(targets.size) % N_FOLDS
+    closeness = jnp.where((fold[:, None] != fold[None]) & valid[None], closeness, 0.0)
+    predictions = (closeness * targets[None]).sum(axis=1) / jnp.maximum(closeness.sum(axis=1), MIN_DISTANCE)
+
+    is_tested = (fold[None] == jnp.arange(N_FOLDS)[:, None]) & valid[None]
+    squares = jnp.where(is_tested, (predictions - targets)[None] ** 2, 0.0).sum(axis=1)
+    tested = jnp.maximum(is_tested.sum(axis=1), 1).astype(targets.dtype)
+    return jnp.sqrt(jnp.maximum(squares / tested, MIN_DISTANCE**2)).mean()
+
+
+def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
+    """The weights of least interpolation error on the design, by projected Adam from w = 1.
+
+    The design is in random order, so its first points are a random sample and the folds need no shuffle.
+    """
+    layout = domain.layout
+    size = min(n_design, MAX_POINTS, max(N_FOLDS, math.isqrt(MAX_WORK // layout.n_categorical)))
+    values = archive.outputs[0, :size] / 2  # so that their range cannot overflow
+    valid = archive.valid[:size] & jnp.isfinite(values)
+    lowest = jnp.min(jnp.where(valid, values, jnp.inf))
+    spread = jnp.max(jnp.where(valid, values, -jnp.inf)) - lowest
+    can_fit = (spread > 0) & (valid.sum() >= N_FOLDS)
+    targets = jnp.where(valid & can_fit, (values - lowest) / spread, 0.0)
+    cube = jax.vmap(domain.to_unit_cube, in_axes=1)(archive.q[:, :size])
+    squared_gaps = jnp.sum((cube[:, None] - cube[None]) ** 2, axis=-1)
+    optimiser = optax.adam(LEARNING_RATE)
+
+    def step(carry: tuple, _: None) -> tuple[tuple, None]:
+        weights, moments, best, least_error = carry
+        error, gradient = jax.value_and_grad(interpolation_error)(
+            weights, archive.c[:, :size], squared_gaps, targets, valid
+        )
+        best, least_error = jnp.where(error < least_error, weights, best), jnp.fmin(error, least_error)
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to its integer step count
+            updates, moments = optimiser.update(gradient, moments)
+        return (jnp.clip(weights + updates, MIN_WEIGHT, 1.0), moments, best, least_error), None
+
+    ones = jnp.ones((layout.n_categorical, layout.max_categories), domain.dtype)
+    first = varying_like(can_fit, (ones, optimiser.init(ones), ones, jnp.asarray(jnp.inf, domain.dtype)))
+    (_, _, best, _), _ = jax.lax.scan(step, first, length=ADAM_STEPS)
+    return best
+
+
+def nearest_labels(sizes: np.ndarray, weights: jax.Array, labels: jax.Array, count: int) -> jax.Array:
+    """The `count` other combinations nearest to `labels`: nearest first, ties in lexicographic order.
+
+    d^2 is a sum over the variables, so keeping the count + 1 nearest prefixes at each variable is exact.
+    """
+    n, width = weights.shape
+    levels = jnp.arange(width, dtype=jnp.int32)[None]
+    costs = weights + jnp.take_along_axis(weights, labels[:, None], axis=1)
+    costs = jnp.where(levels == labels[:, None], 0.0, costs)
+    costs = jnp.where(levels < sizes.astype(np.int32)[:, None], costs, jnp.inf)
+
+    def extend(totals: jax.Array, cost: jax.Array) -> tuple[jax.Array, jax.Array]:
+        extended = (totals[:, None] + cost[None]).ravel()
+        kept = jnp.sort(jax.lax.top_k(-extended, count + 1)[1])  # the prefixes stay in lexicographic order
+        return extended[kept], kept
+
+    def trace_back(prefixes: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return kept[prefixes] // width, kept[prefixes] % width
+
+    empty = jnp.full(count + 1, jnp.inf, weights.dtype).at[0].set(0.0)
+    totals, choices = jax.lax.scan(extend, varying_like(costs[0, 0] == 0, empty), costs)
+    ranking = jax.lax.top_k(-totals, count + 1)[1]
+    return jax.lax.scan(trace_back, ranking[1:], choices, reverse=True)[1].reshape(n, count).T
