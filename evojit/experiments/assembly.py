@@ -1,0 +1,189 @@
+"""From a cell's plain data to the arguments of `minimize`.
+
+Cells that differ only in numbers get the very same objective, strategy and start, so a sweep compiles once.
+"""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojit import problems
+from evojit.distributions.random import fold_in
+from evojit.experiments.cell import ICATCMA_SIGMA, Cell
+from evojit.experiments.text import ExperimentError
+from evojit.running import trace
+from evojit.running.memory import host_capacity, require_memory
+from evojit.running.schedule import make_schedule
+from evojit.space import Categorical, Layout, float_dtype, resolve_start
+from evojit.strategies import registry
+from evojit.strategies.base import Strategy
+
+MAX_HISTORY = 10_000
+_PER_RUN_OPTIONS = {"alpha"}  # the numbers that a problem takes as traced values
+_SET_BY_THE_CELL = {"space", "max_evaluations", "n_constraints", "stochastic"}
+
+Options = tuple[tuple[str, Any], ...]
+
+
+@contextlib.contextmanager
+def precision(name: str) -> Iterator[None]:
+    """JAX's float setting, for the length of the block."""
+    before = jax.config.values["jax_enable_x64"]
+    jax.config.update("jax_enable_x64", name == "float64")
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+def problem_options(name: str) -> dict[str, Any]:
+    """What a config may set for a problem, with the defaults. The key of an instance comes from the seed."""
+    return {option: default for option, default in problems.options(name).items() if option != "key"}
+
+
+def strategy_options(name: str) -> dict[str, Any]:
+    """What a config may set for a strategy, with the defaults."""
+    parameters = inspect.signature(registry.FACTORIES[name]).parameters.values()
+    return {
+        p.name: p.default for p in parameters if p.name not in _SET_BY_THE_CELL and p.default is not p.empty
+    }
+
+
+def problem_of(cell: Cell) -> problems.Problem:
+    """The cell's problem, for its space; the runs may each have an instance of their own."""
+    return problems.get(cell.problem, **cell.problem_options)
+
+
+def objective_of(cell: Cell) -> tuple[Callable[..., Any], dict[str, np.ndarray] | None]:
+    """The objective and its `per_run`, which holds an instance's key and the numbers of a sweep."""
+    options = cell.problem_options
+    per_run = {
+        name: np.full(cell.runs, options[name], float_dtype()) for name in _PER_RUN_OPTIONS & {*options}
+    }
+    if "key" in problems.options(cell.problem):
+        # The runs' own keys stem from the words (0, seed), which these never are.
+        words = np.full(cell.runs, cell.seed + 1), np.arange(cell.runs)
+        per_run["key"] = np.stack(words, axis=1).astype(np.uint32)
+    if not per_run:
+        return problem_of(cell).objective, None
+    return _instance_objective(cell.problem, _items(options, without=_PER_RUN_OPTIONS)), per_run
+
+
+def of_run(per_run: Any, index: int) -> Any:
+    """One run's slice of `per_run`."""
+    return jax.tree.map(lambda leaf: leaf[index], per_run)
+
+
+def strategy_of(cell: Cell) -> Strategy:
+    """The cell's strategy, for the current precision."""
+    takes_budget = "max_evaluations" in inspect.signature(registry.FACTORIES[cell.strategy]).parameters
+    sizes = Layout(problem_of(cell).space), cell.max_evaluations if takes_budget else 0, cell.n_constraints
+    return _strategy(cell.strategy, _items(cell.strategy_options), cell.restarts, *sizes, float_dtype())
+
+
+def start_of(cell: Cell) -> dict[str, Any]:
+    """The `mean` and `sigma` of `minimize`."""
+    layout = Layout(problem_of(cell).space)
+    mean: Any = cell.mean
+    if isinstance(mean, dict):
+        mean = _uniform_mean(layout, mean["low"], mean["high"])
+    elif mean is not None:
+        mean = dict.fromkeys(_numeric(layout), mean)
+    if cell.sigma != ICATCMA_SIGMA:
+        return {"mean": mean, "sigma": cell.sigma}
+    return {"mean": mean, "sigma": 1 / (_gaussian_dimension(strategy_of(cell)) + layout.n_categorical)}
+
+
+def history_of(cell: Cell) -> int | list[int]:
+    """The `history` of `minimize`. A data profile needs a point after every n + 1 evaluations."""
+    if not cell.data_profile:
+        return cell.history
+    unit = cell.n_variables + 1
+    step = unit * -(-cell.max_evaluations // (unit * MAX_HISTORY))
+    return [*range(step, cell.max_evaluations, step), cell.max_evaluations]
+
+
+def check(cell: Cell) -> None:
+    """Raise what the cell would raise at its start, without compiling anything."""
+    strategy = strategy_of(cell)
+    make_schedule(cell.max_evaluations, strategy.population_size, 1)
+    layout, start = strategy.kernel.layout, start_of(cell)
+    for end in cell.mean.values() if isinstance(cell.mean, dict) else [cell.mean]:
+        mean = None if end is None else dict.fromkeys(_numeric(layout), end)
+        if mean is not None or cell.sigma is not None:
+            jax.eval_shape(functools.partial(resolve_start, layout, mean, start["sigma"]))
+
+
+def check_stored_size(cell: Cell) -> None:
+    """Refuse a cell whose histories and best points alone would fill the memory."""
+    history = history_of(cell)
+    points = min(history, cell.max_evaluations) if isinstance(history, int) else len(history)
+    needed = 6 * cell.runs * (points + cell.n_variables) * float_dtype().itemsize  # copies in passing
+    require_memory(f"{cell.runs:,} runs", needed, host_capacity(), "lower runs or history")
+
+
+def trace_of(cell: Cell, run: int, evaluations: int) -> dict[str, np.ndarray]:
+    """The inside of one of the cell's runs, which is made again from its key."""
+    strategy, (objective, per_run) = strategy_of(cell), objective_of(cell)
+    if per_run is not None:
+        objective = functools.partial(objective, data=of_run(per_run, run))
+    key = fold_in(jax.random.key(cell.seed, impl="threefry2x32"), np.uint32(run))
+    generations = max(1, evaluations // strategy.population_size)
+    return jax.device_get(trace(strategy, objective, key, generations=generations, **start_of(cell)))
+
+
+def _items(options: dict[str, Any], without: Any = ()) -> Options:
+    return tuple((name, value) for name, value in sorted(options.items()) if name not in without)
+
+
+def _numeric(layout: Layout) -> list[str]:
+    return [kind for kind, variable in layout.space.items() if not isinstance(variable, Categorical)]
+
+
+@functools.lru_cache(maxsize=256)
+def _instance_objective(name: str, options: Options) -> Callable[..., Any]:
+    def objective(params: Any, data: dict[str, Any]) -> Any:
+        if "key" in data:
+            data = data | {"key": jax.random.wrap_key_data(data["key"], impl="threefry2x32")}
+        return problems.get(name, **dict(options), **data).objective(params)
+
+    return objective
+
+
+@functools.lru_cache(maxsize=16)
+def _strategy(
+    name: str, options: Options, restarts: bool, layout: Layout, budget: int, n_constraints: int, dtype: Any
+) -> Strategy:
+    factory = functools.partial(registry.FACTORIES[name], **dict(options))
+    strategy = registry.build(factory, layout.space, max_evaluations=budget, n_constraints=n_constraints)
+    if not restarts:
+        return strategy
+    from evojit import with_restarts
+
+    return with_restarts(strategy)
+
+
+@functools.lru_cache(maxsize=256)
+def _uniform_mean(layout: Layout, low: float, high: float) -> Callable[[jax.Array], Any]:
+    def mean(key: jax.Array) -> dict[str, jax.Array]:
+        kinds = _numeric(layout)
+        return {
+            kind: jax.random.uniform(part, layout.space[kind].shape, float_dtype(), low, high)
+            for kind, part in zip(kinds, jax.random.split(key, len(kinds)), strict=True)
+        }
+
+    return mean
+
+
+@functools.lru_cache(maxsize=16)
+def _gaussian_dimension(strategy: Strategy) -> int:
+    """The l of the ICatCMA paper: how many numbers the Gaussian searches."""
+    shapes = jax.eval_shape(lambda: strategy.diagnostics(strategy.init(jax.random.key(0))))
+    if "axis_lengths" not in shapes:
+        raise ExperimentError(f'sigma = "{ICATCMA_SIGMA}" needs a strategy with a Gaussian')
+    return int(shapes["axis_lengths"].shape[0])

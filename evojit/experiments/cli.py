@@ -1,0 +1,171 @@
+"""The `evojit` command."""
+
+import argparse
+import fnmatch
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import evojit
+from evojit import problems
+from evojit.experiments import assembly, comparison, plots, process, report, tpe
+from evojit.experiments.cell import TPE, Cell
+from evojit.experiments.config import STRATEGY_NAMES, read_config, strategy_options
+from evojit.experiments.published import read_published
+from evojit.experiments.reading import bundled_configs, find_config, read_text
+from evojit.experiments.runner import run_experiment
+from evojit.experiments.text import ExperimentError, choose, folded, plain, table
+from evojit.experiments.values import located
+
+_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may have letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options.command(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `evojit list | head`; the flush at exit must not fail again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ExperimentError, OSError) as error:
+        print(f"evojit: error: {plain(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        resumes = " The work so far is saved; the same command, without --overwrite, resumes it."
+        print(f"\nevojit: interrupted.{resumes * (options.command is _run)}", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="evojit", description=evojit.__doc__)
+    parser.add_argument("--version", action="version", version=f"evojit {evojit.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{run,plot,list}")
+    published: dict[str, Any] = {
+        "type": Path,
+        "metavar": "DIR",
+        "help": "the CatMADS authors' instances.csv and runs.csv, for data profiles beside theirs",
+    }
+
+    run = commands.add_parser("run", help="run a config, or resume it")
+    run.set_defaults(command=_run)
+    run.add_argument("config", metavar="CONFIG", help="a TOML file, or the name of a bundled config")
+    run.add_argument("--out", type=Path, metavar="DIR", help="the results folder (default: results/CONFIG)")
+    run.add_argument(
+        "--only",
+        action="append",
+        metavar="STRATEGY",
+        help="run the strategies of this label or name; repeatable",
+    )
+    run.add_argument("--overwrite", action="store_true", help="replace the results that the folder holds")
+    run.add_argument("--check", action="store_true", help="check the config and list its cells; run nothing")
+    run.add_argument("--published", **published)
+    run.add_argument("--no-plots", action="store_true", help="write the numbers alone")
+    run.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: in a terminal)"
+    )
+    cluster = run.add_argument_group("several processes, of which process 0 writes")
+    cluster.add_argument("--distributed", action="store_true", help="detect Slurm, Open MPI or Cloud TPU")
+    cluster.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    cluster.add_argument("--num-processes", type=int, metavar="N", help="how many processes there are")
+    cluster.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
+
+    plot = commands.add_parser("plot", help="print the table and draw the plots of a results folder")
+    plot.set_defaults(command=_plot)
+    plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument("--published", **published)
+    plot.add_argument(
+        "--inside",
+        type=int,
+        nargs="?",
+        const=1,
+        metavar="CELL",
+        help="plot one run's inside (default: cell 1)",
+    )
+    plot.add_argument("--run", type=int, default=0, metavar="I", help="the run for --inside (default: 0)")
+
+    commands.add_parser("list", help="list strategies, problems and bundled configs").set_defaults(
+        command=_list
+    )
+    return parser
+
+
+def _run(options: argparse.Namespace) -> None:
+    path = find_config(options.config)
+    process.use_every_core()
+    process.keep_compilations()
+    process.join_cluster(options.distributed, options.coordinator, options.num_processes, options.process_id)
+    experiment = read_config(path)
+    chosen = _chosen(experiment.cells, options.only)
+    published = None if options.published is None else read_published(options.published)
+    if published is not None:
+        comparison.check_published(experiment.cells, published)
+    if any(cell.strategy == TPE for cell in chosen):
+        tpe.check_installed()
+    if options.check:
+        rows = [
+            [str(c.number), c.problem_label, c.strategy_label, f"{c.runs:,}", f"{c.max_evaluations:,}"]
+            for c in chosen
+        ]
+        print(table(["cell", "problem", "strategy", "runs", "max_evaluations"], rows, n_names=3))
+        return
+    out = options.out or Path("results", path.stem.strip(". ") or "experiment")
+    if run_experiment(experiment, chosen, out, overwrite=options.overwrite, progress=options.progress):
+        report.report(out, published, draw=not options.no_plots)
+
+
+def _chosen(cells: list[Cell], only: list[str] | None) -> list[Cell]:
+    """The cells of the strategies that --only names: by label, else by a pattern of labels, else by name."""
+    if not only:
+        return cells
+    names = {cell.strategy_label: cell.strategy for cell in cells}
+    labels = set()
+    for word in only:
+        with located("--only"):
+            labels.update(
+                [label for label in names if label == word]
+                or [label for label in names if fnmatch.fnmatchcase(folded(label), folded(word))]
+                or [label for label, name in names.items() if name == folded(word)]
+                or [choose(word, names, "strategy")]
+            )
+    return [cell for cell in cells if cell.strategy_label in labels]
+
+
+def _plot(options: argparse.Namespace) -> None:
+    if not report.has_matplotlib():
+        raise ExperimentError(plots.INSTALL_ADVICE)
+    if options.inside is None:
+        report.report(
+            options.folder, None if options.published is None else read_published(options.published)
+        )
+    else:
+        process.keep_compilations()
+        with located(str(options.folder)):
+            report.report_inside(options.folder, options.inside, options.run)
+
+
+def _list(options: argparse.Namespace) -> None:
+    strategies = [[name, _defaults(strategy_options(name))] for name in STRATEGY_NAMES]
+    benchmarks = [[name, _defaults(assembly.problem_options(name))] for name in problems.names()]
+    configs = [[name, _first_comment(path)] for name, path in bundled_configs().items()]
+    sections = {("strategy", "options"): strategies, ("problem", "options"): benchmarks}
+    sections["bundled config", "purpose"] = configs
+    print("\n\n".join(table(header, rows, n_names=2) for header, rows in sections.items()))
+
+
+def _defaults(options: dict[str, Any]) -> str:
+    return " ".join(
+        name if value is None else f"{name}={str(value).lower()}" for name, value in options.items()
+    )
+
+
+def _first_comment(path: Path) -> str:
+    line = read_text(path).partition("\n")[0]
+    return line.lstrip("# ") if line.startswith("#") else ""

@@ -1,0 +1,92 @@
+"""The PNG files of a results folder. They use no pyplot, so they need no display and set no backend."""
+
+import io
+import math
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from evojit.experiments import plots
+from evojit.experiments.cell import Cell, Outcome
+from evojit.experiments.comparison import TAUS, Comparison
+from evojit.experiments.tables import tau_text
+from evojit.experiments.text import plain
+
+_PANELS_PER_FILE = 12
+_COLUMNS = 3
+
+
+def png_files(
+    finished: Sequence[tuple[Cell, Outcome]], comparisons: dict[str, Comparison]
+) -> Iterator[tuple[str, bytes]]:
+    """The name and content of each plot: a panel for each problem, in as many files as that takes."""
+    by_problem: dict[str, dict[str, Outcome]] = {}
+    cells = {cell.problem_label: cell for cell, _ in finished}
+    for cell, outcome in finished:
+        by_problem.setdefault(cell.problem_label, {})[cell.strategy_label] = outcome
+    with_target = list(dict.fromkeys(cell.problem_label for cell, _ in finished if cell.target is not None))
+    for kind, labels in (("convergence", list(by_problem)), ("success", with_target)):
+        for page, first in enumerate(range(0, len(labels), _PANELS_PER_FILE), 1):
+            shown = labels[first : first + _PANELS_PER_FILE]
+            figure, axes = panel_grid(len(shown))
+            for label, ax in zip(shown, axes, strict=True):
+                if kind == "success":
+                    plots.success(by_problem[label], ax=ax)
+                else:
+                    plots.convergence(by_problem[label], optimum=cells[label].best_known, ax=ax)
+                set_title(ax, label)
+            yield f"{kind}{f'-{page}' * (page > 1)}.png", png(figure)
+    if comparisons:
+        figure, axes = panel_grid(len(comparisons) * len(TAUS))
+        for (name, tau), ax in zip([(name, tau) for name in comparisons for tau in TAUS], axes, strict=True):
+            plots.draw_profiles(comparisons[name].profiles[tau], ax)
+            set_title(ax, f"{comparisons[name].n_problems} {name}, tau = {tau_text(tau)}")
+        yield "data-profile.png", png(figure)
+
+
+def inside_png(cell: Cell, run: int, trace: Mapping[str, Any]) -> bytes:
+    """One run's inside."""
+    panels = len(plots.inside_panels(trace))
+    figure = _figure(6.4, 0.4 + 1.8 * panels)
+    plots.inside(trace, ax=figure.subplots(panels, sharex=True, squeeze=False)[:, 0])
+    title = f"{cell.strategy_label} on {cell.problem_label}, run {run}"
+    figure.suptitle(textwrap.fill(plain(title), 70), fontsize="medium", parse_math=False, usetex=False)
+    return png(figure)
+
+
+def panel_grid(panels: int) -> tuple[Any, list[Any]]:
+    """A figure with that many axes, in rows."""
+    columns = 2 if panels == 4 else min(panels, _COLUMNS)
+    rows = math.ceil(panels / columns)
+    figure = _figure(6.4, 4.2) if panels == 1 else _figure(4.0 * columns, 2.9 * rows + 0.6)
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+
+
+def set_title(ax: Any, title: str) -> None:
+    """A title that stays plain text."""
+    ax.set_title(textwrap.fill(plain(title), 44), fontsize="medium", parse_math=False, usetex=False)
+
+
+def png(figure: Any) -> bytes:
+    """The figure as a file's content, with one legend below it if all panels have the same."""
+    legends = [ax.get_legend() for ax in figure.axes]
+    labels = {legend and tuple(text.get_text() for text in legend.get_texts()) for legend in legends}
+    if len(legends) > 1 and len(labels) == 1 and (shared := labels.pop()):
+        columns = int(np.clip(12 * figure.get_figwidth() // (max(map(len, shared)) + 8), 1, len(shared)))
+        lines = figure.axes[0].lines
+        legend = figure.legend(lines, ["-"] * len(lines), loc="outside lower center", ncols=columns)
+        for text, label in zip(legend.get_texts(), shared, strict=True):
+            text.set(text=label, parse_math=False, usetex=False)
+        for own in legends:
+            own.remove()
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def _figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")

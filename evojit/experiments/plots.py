@@ -1,0 +1,208 @@
+"""Plots of results, as `evojit.plots`. They need matplotlib, which loads when one is drawn.
+
+Each takes a `Result` or a dict of them by label, draws on `ax` or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evojit.experiments import profiles
+from evojit.experiments.profiles import Yardstick
+from evojit.experiments.statistics import histories, quartiles
+from evojit.experiments.text import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["Yardstick", "convergence", "data_profile", "inside", "success"]
+
+INSTALL_ADVICE = "plots need matplotlib: pip install matplotlib"
+_MOST_PROBABILITY_ROWS = 200
+
+# A trace's key, the title of its panel, and whether it spans decades.
+_PANELS = {
+    "best_value": ("best value", True),
+    "step_size": ("step size", True),
+    "axis_lengths": ("axis lengths", True),
+    "probabilities": ("category probabilities", False),
+    "mutation_rates": ("integer mutation rates", False),
+}
+
+
+def convergence(results: Any, *, optimum: float | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The median of the best feasible value against evaluations, in a band between the quartiles.
+
+    Args:
+        results: a `Result`, or a dict of them by label.
+        optimum: a value to subtract, so that the plot shows the gap to it.
+        ax: the axes to draw on.
+    """
+    ax = _axes(ax)
+    curves = {label: histories(result) for label, result in _by_label(results).items()}
+    bands = {label: quartiles(values) - (optimum or 0.0) for label, (_, values) in curves.items()}
+    floor = _log_floor(np.concatenate([band.ravel() for band in bands.values()]), optimum is not None)
+    lines, last_change = [], 0
+    for (label, (counts, _)), style in zip(curves.items(), _styles(ax), strict=False):
+        band = bands[label] if floor is None else np.maximum(bands[label], floor)
+        low, median, high = np.where(np.isfinite(band), band, np.nan)
+        (line,) = ax.plot(counts, median, label=label, **style)
+        ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+        lines.append(line)
+        last_change = max(last_change, counts[(band == band[:, -1:]).all(axis=0).argmax()])
+    ax.set(xlabel="evaluations", ylabel="best value - optimum" if optimum else "best value")
+    ax.set_yscale("linear" if floor is None else "log")
+    if len(ax.lines) == len(lines):  # runs that end early would leave most of the axis empty
+        longest = max(counts[-1] for counts, _ in curves.values())
+        ax.set_xlim(0, min(longest, 1.1 * last_change), auto=None)
+    else:
+        ax.autoscale(axis="x")
+    return _finish(ax)
+
+
+def success(results: Any, *, target: float | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The share of runs that have reached the target, against evaluations.
+
+    Args:
+        results: a `Result`, or a dict of them by label.
+        target: a value to look for in the histories; by default, the target that the runs were given.
+        ax: the axes to draw on.
+    """
+    ax = _axes(ax)
+    for (label, result), style in zip(_by_label(results).items(), _styles(ax), strict=False):
+        counts, values = histories(result)
+        if target is None:
+            needed = np.asarray(result.evaluations_to_target).ravel()
+        else:
+            needed = np.where((values <= target).any(axis=1), counts[(values <= target).argmax(axis=1)], -1)
+        reached = np.sort(needed[needed >= 0])
+        steps = np.unique([max(1, reached.min(initial=counts[-1]) // 2), *reached, counts[-1]])
+        shares = np.searchsorted(reached, steps, side="right") / needed.size
+        ax.step(steps, shares, where="post", label=label, **style)
+    ax.set(xlabel="evaluations", xscale="log", ylabel="share of runs at the target", ylim=(-0.02, 1.02))
+    return _finish(ax)
+
+
+def data_profile(
+    results: Any, yardsticks: Sequence[Yardstick], *, tau: float = 1e-3, ax: "Axes | None" = None
+) -> "Axes":
+    """The share of instances solved to the accuracy `tau`, against evaluations in units of n + 1.
+
+    Args:
+        results: a list with a `Result` for each problem, or a dict of such lists by label.
+        yardsticks: for each problem, `Yardstick(n_variables, f0, f_star)`.
+        tau: the share of the gap between `f0` and `f_star` that may remain.
+        ax: the axes to draw on.
+    """
+    by_label = {
+        label: profiles.data_profile([entry] if hasattr(entry, "history") else entry, yardsticks, tau)
+        for label, entry in _by_label(results).items()
+    }
+    return draw_profiles(by_label, ax)
+
+
+def draw_profiles(by_label: Mapping[str, profiles.DataProfile], ax: "Axes | None") -> "Axes":
+    """Data profiles that are already computed."""
+    ax = _axes(ax)
+    for (label, profile), style in zip(by_label.items(), _styles(ax), strict=False):
+        ax.step(*profile, where="post", label=label, **style)
+    ax.set(xlabel="evaluations / (n + 1)", ylabel="share of instances solved", ylim=(-0.02, 1.02))
+    return _finish(ax)
+
+
+def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "list[Axes]":
+    """One run's best value, step size, axis lengths, category probabilities and integer mutation rates.
+
+    Args:
+        trace: what `evojit.trace` returns. Each part that it holds gets a panel.
+        ax: axes to draw on, one for each panel.
+    """
+    if not isinstance(trace, Mapping) or np.ndim(trace.get("evaluations")) != 1:
+        raise TypeError("inside takes the dict that evojit.trace returns for one run")
+    names = inside_panels(trace)
+    if ax is None:
+        size = (6.4, 1.8 * len(names))
+        _, grid = _pyplot().subplots(
+            len(names), sharex=True, squeeze=False, figsize=size, layout="constrained"
+        )
+    axes = list(np.ravel(grid if ax is None else np.array(ax, object)))
+    if len(axes) < len(names):
+        raise ValueError(f"this trace needs {len(names)} axes, for {', '.join(names)}, but got {len(axes)}")
+    counts = np.asarray(trace["evaluations"])
+    for name, panel in zip(names, axes, strict=False):
+        title, spans_decades = _PANELS.get(name, (name.replace("_", " "), True))
+        values = np.asarray(trace[name], float)
+        if name == "probabilities":
+            _draw_probabilities(panel, counts, values)
+        else:
+            values = values.reshape(counts.size, -1)
+            floor = _log_floor(values, False) if spans_decades else None
+            panel.plot(counts, values if floor is None else np.maximum(values, floor), linewidth=1)
+            panel.set_yscale("linear" if floor is None else "log")
+            panel.grid(alpha=0.3)
+        panel.set_title(title, loc="left", fontsize="medium")
+    axes[len(names) - 1].set_xlabel("evaluations")
+    return axes
+
+
+def inside_panels(trace: Mapping[str, Any]) -> list[str]:
+    """The keys of a trace that `inside` draws, in order."""
+    known = [name for name in _PANELS if name in trace]
+    return known + [name for name in trace if name not in _PANELS and name != "evaluations"]
+
+
+def _draw_probabilities(ax: "Axes", counts: np.ndarray, probabilities: np.ndarray) -> None:
+    """A band for each variable, which its categories share in proportion to their probabilities."""
+    variables = probabilities[:, : max(1, _MOST_PROBABILITY_ROWS // probabilities.shape[2])]
+    for variable in range(variables.shape[1]):
+        edges = variable - 0.45 + 0.9 * np.cumsum(np.pad(variables[:, variable], ((0, 0), (1, 0))), axis=1)
+        for category in range(variables.shape[2]):
+            ax.fill_between(counts, *edges[:, category : category + 2].T, color=f"C{category}", linewidth=0)
+    ax.set_ylabel("variable")
+    ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+
+
+def _by_label(results: Any) -> Mapping[str, Any]:
+    if not isinstance(results, Mapping):
+        return {"": results}
+    if not results:
+        raise ValueError("there is nothing to plot: the dict of results is empty")
+    return {str(label): result for label, result in results.items()}
+
+
+def _log_floor(values: np.ndarray, is_gap: bool) -> float | None:
+    """Where a log axis shows a value of 0; None if the values need a linear axis."""
+    finite = values[np.isfinite(values)]
+    if not (finite > 0).any() or ((finite < 0).any() and not is_gap):
+        return None
+    return float(finite[finite > 0].min())
+
+
+def _styles(ax: "Axes") -> Iterator[dict[str, str]]:
+    """The colours repeat after ten lines, so each further ten get other dashes."""
+    while True:
+        yield {"linestyle": ("-", "--", ":", "-.")[len(ax.lines) // 10 % 4]}
+
+
+def _finish(ax: "Axes") -> "Axes":
+    ax.grid(alpha=0.3)
+    # matplotlib names a line without a label "_child0", and would hide any label that starts with "_".
+    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+    if lines:
+        legend = ax.legend(lines, ["-"] * len(lines), fontsize="small")
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set(text=plain(line.get_label()), parse_math=False, usetex=False)
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(INSTALL_ADVICE) from None
+    return pyplot

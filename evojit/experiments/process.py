@@ -1,0 +1,90 @@
+"""JAX's global settings for the command line, which owns its process: devices, cache and cluster."""
+
+import contextlib
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from evojit.experiments.text import ExperimentError
+
+# JAX's default of one second would leave out most of the programs of a small experiment.
+_LEAST_CACHED_COMPILE_SECONDS = 0.05
+
+
+def use_every_core() -> None:
+    """Make a CPU device of each core that this process may use, unless the user chose a number."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "xla_force_host_platform_device_count" in flags:
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(RuntimeError):  # called from a program whose backend has started
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+def keep_compilations() -> None:
+    """Keep compiled programs in the user's cache folder, unless the user chose a place or none."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] is not None or not settings["jax_enable_compilation_cache"]:
+        return
+    try:
+        folder = _user_cache_folder() / "evojit" / "jax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private: the entries are machine code
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):  # read-only, or no home folder: compile afresh
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_CACHED_COMPILE_SECONDS)
+
+
+def _user_cache_folder() -> Path:
+    chosen = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
+    if chosen.is_absolute():
+        return chosen
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def join_cluster(detect: bool, coordinator: str | None, count: int | None, index: int | None) -> None:
+    """Start `jax.distributed`, if asked to; with `detect`, JAX finds out what is not given."""
+    given = {"--coordinator": coordinator, "--num-processes": count, "--process-id": index}
+    missing = [flag for flag, value in given.items() if value is None]
+    if not detect and len(missing) == len(given):
+        return
+    if not detect and missing:
+        raise ExperimentError(f"give {' and '.join(missing)} too, or --distributed to detect the rest")
+    host, _, port = (coordinator or "").rpartition(":")
+    if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise ExperimentError(f"--coordinator must be HOST:PORT, but it is {coordinator!r}")
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            count,
+            index,
+            cluster_detection_method=None if detect else "deactivate",
+            # JAX listens on every interface, which processes on one host have no need of.
+            coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None,
+        )
+    except (RuntimeError, ValueError) as error:
+        raise ExperimentError(
+            f"cannot start the distributed run: {error} Outside Slurm, Open MPI and Cloud TPU, "
+            "give --coordinator, --num-processes and --process-id"
+        ) from None
+
+
+def leave_cluster() -> None:
+    """Let the other processes exit, while process 0 goes on with what needs no other device."""
+    if jax.distributed.is_initialized():
+        jax.distributed.shutdown()
+
+
+def from_first_process(array: np.ndarray) -> np.ndarray:
+    """Process 0's value of an array that has the same shape in every process."""
+    if jax.process_count() == 1:
+        return array
+    from jax.experimental import multihost_utils
+
+    return np.asarray(multihost_utils.broadcast_one_to_all(array))

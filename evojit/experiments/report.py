@@ -1,0 +1,66 @@
+"""What `evojit run` ends with and `evojit plot` does again: the tables and plots of a results folder."""
+
+import importlib.util
+import shlex
+import warnings
+from pathlib import Path
+
+from evojit.experiments import assembly, comparison, figures, folder, plots, tables
+from evojit.experiments.cell import TPE
+from evojit.experiments.published import PublishedProblem
+from evojit.experiments.text import ExperimentError, plain
+
+
+def has_matplotlib() -> bool:
+    """Whether plots can be drawn."""
+    return importlib.util.find_spec("matplotlib") is not None
+
+
+def report(out: Path, published: dict[str, PublishedProblem] | None, *, draw: bool = True) -> None:
+    """Print the table of the finished cells, and write their CSV files and plots."""
+    cells = folder.read_cells(out)
+    finished = folder.read_finished(out, cells)
+    if not finished:
+        raise ExperimentError(f"no cell in {out} has finished yet; `evojit run` resumes it")
+    if published is not None:
+        comparison.check_published(cells, published)
+    comparisons = comparison.compare(cells, finished, published) if cells[0].data_profile else {}
+
+    print(tables.profile_table(comparisons) if comparisons else tables.summary_table(finished))
+    if comparisons and published is None:
+        print("f0 and f_star come from these runs; pass --published to compare with published figures.")
+    if len(finished) < len(cells):
+        print(f"{len(cells) - len(finished):,} of the config's {len(cells):,} cells have not finished.")
+    files = tables.csv_files(finished, comparisons)
+    for name, content in files.items():
+        folder.write_atomically(out / name, content)
+    written = list(files)
+    if draw and has_matplotlib():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+            for name, content in figures.png_files(finished, comparisons):
+                folder.write_atomically(out / name, content)
+                written.append(name)
+    print(plain(f"Results are in {out}: {', '.join(written)}"))
+    if draw and not has_matplotlib():
+        print(plain(f"The {plots.INSTALL_ADVICE}, then: evojit plot {shlex.quote(str(out))}"))
+
+
+def report_inside(out: Path, number: int, run: int) -> None:
+    """Make one run of a finished cell again, and plot its inside."""
+    cells = {cell.number: cell for cell in folder.read_cells(out)}
+    if number not in cells:
+        raise ExperimentError(f"--inside takes a cell from 1 to {len(cells)}, but it is {number}")
+    cell = cells[number]
+    if not 0 <= run < cell.runs:
+        raise ExperimentError(f"--run takes a run from 0 to {cell.runs - 1}, but it is {run}")
+    if cell.strategy == TPE:
+        raise ExperimentError(f"cell {number} is Optuna's TPE, whose inside evojit cannot show")
+    if not folder.outcome_path(out, cell).exists():
+        raise ExperimentError(f"cell {number} has not finished yet; `evojit run` resumes it")
+    evaluations = int(folder.read_outcome(folder.outcome_path(out, cell)).evaluations[run])
+    with assembly.precision(cell.precision):
+        trace = assembly.trace_of(cell, run, evaluations)
+    path = out / f"inside-{cell.number}.png"
+    folder.write_atomically(path, figures.inside_png(cell, run, trace))
+    print(plain(f"The inside of run {run} of {cell.strategy_label} on {cell.problem_label} is in {path}"))

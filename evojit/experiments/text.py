@@ -1,0 +1,76 @@
+"""Errors for the user, and names from a config as plain text in messages, tables and CSV files."""
+
+import csv
+import difflib
+import io
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+class ExperimentError(ValueError):
+    """A fault in a config, a results folder or a command, shown as a message with no traceback."""
+
+
+def plain(text: object) -> str:
+    """`text` on one line, with control and direction characters written as escapes."""
+    return "".join(
+        ascii(character)[1:-1] if unicodedata.category(character) in _UNPRINTABLE else character
+        for character in str(text)
+    )
+
+
+_UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+
+
+def brief(value: Any) -> str:
+    """A value from a config, short enough for a message."""
+    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def folded(name: str) -> str:
+    """A name without what people vary when they type it: case, outer spaces, and - or _."""
+    return name.strip().casefold().replace("-", "_").replace(" ", "_")
+
+
+def choose(name: str, valid: Iterable[str], what: str) -> str:
+    """The valid name that `name` spells, or an error with the nearest one."""
+    by_spelling = {folded(entry): entry for entry in valid}
+    if folded(name) in by_spelling:
+        return by_spelling[folded(name)]
+    nearest = difflib.get_close_matches(folded(name)[:100], by_spelling, n=1, cutoff=0.0)
+    message = f"unknown {what} {brief(name)}"
+    if nearest:
+        message += f"; the nearest is {by_spelling[nearest[0]]!r}"
+    if 1 < len(by_spelling) <= 30:
+        message += f" (of {', '.join(by_spelling.values())})"
+    raise ExperimentError(message)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], n_names: int) -> str:
+    """Aligned columns: the first `n_names` to the left, the rest to the right."""
+    lines = [[plain(entry) for entry in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(
+            entry.ljust(width) if column < n_names else entry.rjust(width)
+            for column, (entry, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    )
+
+
+def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """A CSV file in which no text starts as a spreadsheet's formula does."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows([_inert(entry) if isinstance(entry, str) else entry for entry in row] for row in rows)
+    return buffer.getvalue().encode()
+
+
+def _inert(text: str) -> str:
+    text = plain(text)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

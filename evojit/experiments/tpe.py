@@ -1,0 +1,131 @@
+"""Optuna's TPE as a baseline. It runs on the host, a trial at a time, so it needs a small budget."""
+
+import importlib.util
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from evojit.experiments import assembly
+from evojit.experiments.cell import Cell, Outcome
+from evojit.experiments.folder import read_outcome, write_outcome
+from evojit.experiments.text import ExperimentError
+from evojit.running.schedule import make_schedule
+from evojit.space import Layout, Point, float_dtype
+
+OPTIONS = {"bound": None, "n_startup_trials": 10}
+MAX_TRIALS = 20_000  # a trial's cost grows with the number before it
+
+
+def check(cell: Cell) -> None:
+    """Raise unless TPE can run this cell."""
+    bound, startup = (OPTIONS | cell.strategy_options).values()
+    if cell.max_evaluations > MAX_TRIALS:
+        raise ExperimentError(
+            f"max_evaluations is {cell.max_evaluations:,}, but the limit for tpe is {MAX_TRIALS:,}; "
+            "give it a budget of its own in its table"
+        )
+    if not isinstance(startup, int) or startup < 0:
+        raise ExperimentError(f"n_startup_trials must be a whole number of at least 0, but it is {startup}")
+    if bound is not None and (isinstance(bound, str) or not 0 < bound < np.inf):
+        raise ExperimentError(f"bound must be a positive finite number, but it is {bound!r}")
+    low, high = _box(Layout(assembly.problem_of(cell).space), bound)
+    if not (np.isfinite(high - low) & (low < high)).all():
+        raise ExperimentError(
+            "tpe needs a box; set bound = B in its table to search open variables in [-B, B]"
+        )
+
+
+def check_installed() -> None:
+    """Raise unless Optuna is there."""
+    if importlib.util.find_spec("optuna") is None:
+        raise ExperimentError("tpe needs Optuna: pip install optuna, or choose other strategies with --only")
+
+
+def run_cell(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
+    """The runs one after another, each saved as it ends."""
+    objective, per_run = assembly.objective_of(cell)
+    layout = Layout(assembly.problem_of(cell).space)
+
+    @jax.jit
+    def evaluate(point: Point, data: Any) -> tuple[Any, Any, Any]:
+        params = layout.to_params(point)
+        output = objective(params) if per_run is None else objective(params, data)
+        return (params, *output) if cell.n_constraints else (params, output, np.zeros(0))
+
+    runs = []
+    is_shown = sys.stderr.isatty() if progress is None else progress
+    for index in tqdm(range(cell.runs), unit="run", disable=not is_shown, leave=False):
+        path = checkpoint / f"{index}.npz"
+        if not path.exists():
+            write_outcome(path, _one_run(cell, index, layout, evaluate, assembly.of_run(per_run, index)))
+        runs.append(read_outcome(path).to_arrays())
+    stacked = {name: np.stack([run[name] for run in runs]) for name in runs[0]}
+    return Outcome.from_arrays(stacked | {"history_evaluations": runs[0]["history_evaluations"]})
+
+
+def _box(layout: Layout, bound: float | None) -> tuple[np.ndarray, np.ndarray]:
+    low, high = layout.reals
+    edge = np.inf if bound is None else bound
+    return np.where(np.isinf(low), -edge, low), np.where(np.isinf(high), edge, high)
+
+
+def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -> Outcome:
+    bound, startup = (OPTIONS | cell.strategy_options).values()
+    study = _study(int(np.random.SeedSequence([cell.seed, index]).generate_state(1)[0]), startup, cell)
+    low, high = _box(layout, bound)
+    best: Any = None  # (violation, value, params)
+    curve, reached = [], -1
+    while len(curve) < cell.max_evaluations and reached < 0:
+        trial = study.ask()
+        x = [trial.suggest_float(f"x{i}", *ends) for i, ends in enumerate(zip(low, high, strict=True))]
+        z = [trial.suggest_int(f"z{i}", 0, int(count) - 1) for i, count in enumerate(layout.grids.count)]
+        c = [trial.suggest_categorical(f"c{i}", list(range(size))) for i, size in enumerate(layout.sizes)]
+        point = Point(np.array(x, float_dtype()), np.array(z, layout.index_dtype), np.array(c, np.int32))
+        params, value, constraints = jax.device_get(evaluate(point, data))
+        if np.isnan(value) or np.isnan(constraints).any():
+            value, constraints = np.inf, np.full(constraints.shape, np.inf)
+        _set_constraints(trial, constraints.tolist())
+        study.tell(trial, float(value))
+
+        violation = np.sum(np.maximum(constraints.astype(float), 0) ** 2)
+        if best is None or (violation, value) < best[:2]:
+            best = (violation, value, params)
+        curve.append(np.inf if best[0] else best[1])
+        if cell.target is not None and curve[-1] <= cell.target:
+            reached = len(curve)
+    counts = make_schedule(cell.max_evaluations, 1, assembly.history_of(cell)).history_evaluations
+    return Outcome(
+        best_params=best[2],
+        best_value=np.array(best[1], float_dtype()),
+        violation=np.array(best[0], float_dtype()),
+        evaluations=np.array(len(curve)),
+        evaluations_to_target=np.array(reached),
+        history=np.array(curve, float_dtype())[np.minimum(counts, len(curve)) - 1],
+        history_evaluations=counts,
+        design_value=np.array(np.nan),
+    )
+
+
+def _study(seed: int, startup: Any, cell: Cell) -> Any:
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    options = {}
+    if cell.n_constraints and not hasattr(optuna.Trial, "set_constraint"):  # before Optuna 5
+        options["constraints_func"] = lambda trial: trial.user_attrs["constraints"]
+    with warnings.catch_warnings(category=optuna.exceptions.ExperimentalWarning, action="ignore"):
+        sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=startup, **options)
+    return optuna.create_study(sampler=sampler)
+
+
+def _set_constraints(trial: Any, constraints: list[float]) -> None:
+    if hasattr(trial, "set_constraint"):
+        for index, constraint in enumerate(constraints):
+            trial.set_constraint(f"g{index}", constraint)
+    else:
+        trial.set_user_attr("constraints", constraints)

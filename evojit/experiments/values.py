@@ -1,0 +1,102 @@
+"""The checks on single values of a config. Each returns the value in one canonical form."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from evojit.experiments.cell import ICATCMA_SIGMA
+from evojit.experiments.text import ExperimentError, brief, choose, folded
+
+_MAX_LABEL_LENGTH = 200
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of the message of what goes wrong inside."""
+    try:
+        yield
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ExperimentError(f"{place}: {error}") from None
+
+
+def with_known_keys(table: Mapping[str, Any], valid: list[str]) -> dict[str, Any]:
+    """A table with each key in its own spelling."""
+    known: dict[str, Any] = {}
+    for key, value in table.items():
+        name = choose(key, valid, "key")
+        if name in known:
+            raise ExperimentError(f"the key {name!r} is given twice")
+        known[name] = value
+    return known
+
+
+def boolean(value: Any) -> bool:
+    """true or false, also in quotes."""
+    if isinstance(value, str) and folded(value) in ("true", "false"):
+        return folded(value) == "true"
+    if not isinstance(value, bool):
+        raise ExperimentError(f"must be true or false, but it is {brief(value)}")
+    return value
+
+
+def number(value: Any, *, finite: bool = True) -> float:
+    """A number, also in quotes."""
+    with contextlib.suppress(ValueError, TypeError, OverflowError):
+        parsed = math.nan if isinstance(value, bool) else float(value)
+        if math.isfinite(parsed) or (math.isinf(parsed) and not finite):
+            return parsed
+    raise ExperimentError(f"must be a {'finite ' * finite}number, but it is {brief(value)}")
+
+
+def whole(value: Any, least: int, most: int) -> int:
+    """A whole number within limits; 1e5 is one."""
+    with contextlib.suppress(ExperimentError):
+        if (parsed := number(value)).is_integer() and least <= parsed <= most:
+            return int(parsed)
+    raise ExperimentError(f"must be a whole number from {least:,} to {most:,}, but it is {brief(value)}")
+
+
+def text(value: Any) -> str:
+    """A name or a label."""
+    if not isinstance(value, str) or not 0 < len(value.strip()) <= _MAX_LABEL_LENGTH:
+        raise ExperimentError(
+            f"must be text of 1 to {_MAX_LABEL_LENGTH} characters in quotes, but it is {brief(value)}"
+        )
+    return value.strip()
+
+
+def mean(value: Any) -> float | dict[str, float]:
+    """One number, or the range from which each run draws its own."""
+    ends = with_known_keys(value, ["low", "high"]) if isinstance(value, dict) else None
+    if isinstance(value, list) or (ends is not None and len(ends) < 2):
+        raise ExperimentError(f"must be a number or {{ low = ..., high = ... }}, but it is {brief(value)}")
+    if ends is None:
+        return number(value)
+    low, high = number(ends["low"]), number(ends["high"])
+    if low > high:
+        raise ExperimentError(f"low is greater than high: {low:g} > {high:g}")
+    return {"low": low, "high": high}
+
+
+def sigma(value: Any) -> float | str:
+    """A positive number, or the rule of the ICatCMA paper."""
+    if isinstance(value, str) and "".join(value.casefold().split()) == ICATCMA_SIGMA:
+        return ICATCMA_SIGMA
+    with contextlib.suppress(ExperimentError):
+        if number(value) > 0:
+            return number(value)
+    raise ExperimentError(f'must be a positive number or "{ICATCMA_SIGMA}", but it is {brief(value)}')
+
+
+def option(value: Any, default: Any) -> Any:
+    """An option of the kind that its default suggests. Its problem or strategy checks the rest."""
+    if isinstance(default, bool):
+        return boolean(value)
+    if isinstance(value, str) and not isinstance(default, int | float):
+        try:
+            float(value)
+        except ValueError:
+            return text(value).casefold()
+    parsed = number(value, finite=False)
+    return int(parsed) if parsed.is_integer() and not isinstance(default, float) else parsed
