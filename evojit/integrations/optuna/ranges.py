@@ -1,0 +1,137 @@
+"""From Optuna's distributions to an evojit space, and from its points back to valid values.
+
+The strategy sees only unit intervals and small indices. Values are worked out in Python's floats and
+integers, so they are valid whatever JAX's precision.
+"""
+
+import math
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
+
+from evojit.space import Categorical, Integer, Real
+
+_MAX_GRID = 2**20  # a finer grid is searched as continuous and rounded: float32 cannot tell its steps apart
+
+
+class Range(NamedTuple):
+    """A distribution as plain numbers. A value is a number or, for a categorical, the index of a choice."""
+
+    kind: str  # "float", "int" or "categorical"
+    low: float
+    high: float
+    step: float | None
+    log: bool
+
+    @property
+    def steps(self) -> int | None:
+        """How many steps lead from low to high; None if there is no grid."""
+        return None if self.step is None else round((self.high - self.low) / self.step)
+
+    @property
+    def group(self) -> str:
+        """The vector of the space that holds this parameter."""
+        if self.kind == "categorical":
+            return "category"
+        if self.steps is None or (self.high if self.log else self.steps) > _MAX_GRID:
+            return "unit"
+        return "log_integer" if self.log else "index"
+
+    def value(self, coordinate: Any) -> float:
+        """The value at an element of this parameter's vector."""
+        if self.group == "index":
+            return self._on_grid(coordinate)
+        if self.group != "unit":
+            return coordinate
+        low, high = self._scaled(self.low), self._scaled(self.high)
+        value = low * (1 - coordinate) + high * coordinate
+        value = min(max(math.exp(min(value, high)) if self.log else value, self.low), self.high)
+        return value if self.step is None else self._on_grid(round((value - self.low) / self.step))
+
+    def coordinate(self, value: float) -> float:
+        """The inverse of `value`, for the nearest value in range."""
+        value = min(max(value, self.low), self.high)
+        if self.group == "unit":
+            low, high, at = (self._scaled(number) / 2 for number in (self.low, self.high, value))
+            return (at - low) / (high - low) if high > low else 0.5
+        return round((value - self.low) / (self.step or 1) if self.group == "index" else value)
+
+    def _scaled(self, value: float) -> float:
+        return math.log(value) if self.log else value
+
+    def _on_grid(self, index: int) -> float:
+        value = Decimal(str(self.low)) + index * Decimal(str(self.step))  # 0.3, not 0.30000000000000004
+        return min(int(value) if self.kind == "int" else float(value), self.high)
+
+
+def range_of(distribution: BaseDistribution) -> Range | None:
+    """The range of a distribution, or None if it has one value or Optuna would not take our values back."""
+    if distribution.single():
+        return None
+    if isinstance(distribution, CategoricalDistribution):
+        return Range("categorical", 0, len(distribution.choices) - 1, 1, False)
+    if not isinstance(distribution, FloatDistribution | IntDistribution):
+        return None
+    low, high, step = distribution.low, distribution.high, distribution.step
+    # Optuna checks a value as a float, and its place on a float grid to 1e-8 of a step.
+    if isinstance(distribution, IntDistribution):
+        kind, limit = "int", 2.0**52
+    else:
+        kind, limit = "float", math.inf if step is None else 1e7 * step
+    return Range(kind, low, high, step, bool(distribution.log)) if max(-low, high) < limit else None
+
+
+def space_of(ranges: dict[str, Range]) -> dict[str, Any]:
+    """One vector for each group of parameters, which compiles faster than a leaf for each parameter."""
+    space: dict[str, Any] = {}
+    for group, names in _groups(ranges).items():
+        lows, highs = [ranges[name].low for name in names], [ranges[name].high for name in names]
+        steps = [ranges[name].steps or 0 for name in names] if group != "unit" else []
+        if group == "unit":
+            space[group] = Real(0, 1, shape=len(names))
+        elif group == "index":
+            space[group] = Integer(0, steps)
+        elif group == "log_integer":
+            space[group] = Integer(lows, highs, log=True)
+        else:
+            space[group] = Categorical(sizes=[count + 1 for count in steps])
+    return space
+
+
+def to_values(ranges: dict[str, Range], candidates: dict[str, Any]) -> list[dict[str, float]]:
+    """The value of each parameter, for each member of a population."""
+    columns = {
+        name: [ranges[name].value(coordinate) for coordinate in column]
+        for group, names in _groups(ranges).items()
+        for name, column in zip(names, zip(*candidates[group].tolist(), strict=True), strict=True)
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def to_mean(ranges: dict[str, Range], values: dict[str, float]) -> dict[str, list[float]]:
+    """A `mean=` for the space. A parameter without a value starts in the middle of its range."""
+    mean: dict[str, list[float]] = {}
+    for name, own in ranges.items():
+        if name in values:
+            coordinate = own.coordinate(values[name])
+        elif own.group == "unit":
+            coordinate = 0.5
+        else:
+            coordinate = own.coordinate(
+                math.sqrt(own.low * own.high) if own.log else (own.low + own.high) / 2
+            )
+        mean.setdefault(own.group, []).append(coordinate)
+    return mean
+
+
+def _groups(ranges: dict[str, Range]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name, own in ranges.items():
+        groups.setdefault(own.group, []).append(name)
+    return groups
