@@ -1,10 +1,10 @@
 """Checks on the options of a problem. Each returns a concrete value in one canonical, hashable form."""
 
 import math
-import numbers
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 MAX_SIZE = 1_000_000  # variables of one kind, or categories of one variable
@@ -19,7 +19,7 @@ class ConcreteKey(NamedTuple):
 
     def to_key(self) -> jax.Array:
         """The typed key again."""
-        return jax.random.wrap_key_data(np.array(self.words, np.uint32), impl=self.implementation)
+        return jax.random.wrap_key_data(jnp.array(self.words, np.uint32), impl=self.implementation)
 
 
 def is_traced(value: Any) -> bool:
@@ -56,7 +56,7 @@ def check_table(name: str, **sizes: int) -> None:
 
 
 def _number(option: str, value: Any) -> float | int:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
     if option == "alpha":
         wanted, fits = "a finite number", is_number
     elif option == "bound":
