@@ -74,7 +74,7 @@ def comparable(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
     return other(value)
 
 
-def _by_equality(value: Any) -> Hashable:
+def _by_equality(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

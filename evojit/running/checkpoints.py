@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from evojit.running import files
-from evojit.running.caching import comparable
+from evojit.running.caching import cached, comparable
 from evojit.running.generation import start_of
 from evojit.running.job import Job
 from evojit.running.pool import Pool
@@ -117,16 +117,15 @@ def batch_identity(job: Job, pool: Pool, factory: Any, budget: int, jit: bool) -
 def _start_digest(job: Job) -> str:
     """Of the numbers that the start comes to, so that it does not matter how they were spelt."""
     layout = job.strategy.kernel.layout
-    if callable(job.start[0]):  # told from another function by what it makes of one key
-        start = jax.jit(lambda: start_of(layout, jax.random.key(0, impl="threefry2x32"), *job.start))()
-    elif any(part is not None for part in job.start):
-        start = resolve_start(layout, *job.start)
-    else:
+    if all(part is None for part in job.start):
         return "the default"
-    # Without the last bits, in which another machine's logarithms and random normals may differ.
+    if not callable(job.start[0]):
+        return _digest(list(resolve_start(layout, *job.start)))
+    # A function is known by what it makes of one key, less the last bits, which vary between machines.
+    draw = jax.jit(lambda: start_of(layout, jax.random.key(0, impl="threefry2x32"), *job.start))
+    start = cached(("drawn start", layout, job.start), draw)
     parts = [np.frexp(np.asarray(leaf, np.float64)) for leaf in start]
-    bits = np.finfo(start.x.dtype).nmant // 2
-    return _digest([np.ldexp(np.round(fraction * 2**bits), exponent) for fraction, exponent in parts])
+    return _digest([np.ldexp(np.round(fraction * 2**12), exponent) for fraction, exponent in parts])
 
 
 def _spelling(value: Any) -> str:

@@ -15,8 +15,8 @@ from evojit.strategies.base import Best, Signature, State, Strategy
 # Every key of a run is its own key folded with a counter: the generation for ask, and above any generation,
 # one for each evaluation and two for the start. The limit on the budget keeps these ranges apart.
 _FIRST_EVALUATION = np.uint32(2**31)
-_MEAN = np.uint32(2**32 - 2)
-_INIT = np.uint32(2**32 - 1)
+_MEAN: Any = np.uint32(2**32 - 2)
+_INIT: Any = np.uint32(2**32 - 1)
 
 
 class Run(NamedTuple):

@@ -52,7 +52,7 @@ def strategy_for(
 ) -> tuple[Strategy, Packing]:
     """The strategy for a name, a factory or a Strategy; the very same one for equal arguments."""
     if isinstance(strategy, str):
-        strategy = registry.FACTORIES.get(strategy.lower(), strategy)
+        strategy = registry.factory_named(strategy)
 
     def make() -> tuple[Strategy, Packing]:
         built = registry.build(
@@ -133,7 +133,4 @@ def _key_of(bits: Any) -> jax.Array:
 
 
 def _takes_budget(factory: Any) -> bool:
-    if not callable(factory):
-        return False
-    parameters = inspect.signature(factory).parameters.values()
-    return any(p.name == "max_evaluations" or p.kind is p.VAR_KEYWORD for p in parameters)
+    return callable(factory) and "max_evaluations" in inspect.signature(factory).parameters

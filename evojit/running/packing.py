@@ -60,10 +60,10 @@ class Packing:
     """Where each leaf of one run's pytree lies in the rows."""
 
     def __init__(self, like: Any) -> None:
-        leaves, self._treedef = jax.tree.flatten(like)
+        self._treedef: Any = jax.tree.structure(like)
         self.lengths: dict[str, int] = {}
         self._places: list[tuple[Plain, slice]] = []
-        for plain in map(Plain.of, leaves):
+        for plain in map(Plain.of, jax.tree.leaves(like)):
             first = self.lengths.get(plain.dtype.name, 0)
             self.lengths[plain.dtype.name] = first + math.prod(plain.shape)
             self._places.append((plain, slice(first, self.lengths[plain.dtype.name])))

@@ -11,7 +11,7 @@ from evojit.running import caching
 from evojit.running.generation import Run, Step, advance, begin, feasible_value, start_of, step
 from evojit.running.objective import Objective, check_arguments
 from evojit.running.result import Result, make_result
-from evojit.running.schedule import checked_budget, checked_target, make_schedule
+from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.space import Start
 from evojit.strategies.base import Strategy, typed_key, whole_number
 
@@ -66,7 +66,7 @@ def run(
             stochastic=stochastic,
             stop_early=stops,
         )
-        traced = schedule._make((strategy.population_size, *schedule_arrays))
+        traced = Schedule(strategy.population_size, *schedule_arrays)
         first, ready_step = _loop_ready(begin(strategy, key, start), next_generation)
         last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks))
         return make_result(last, strategy.best(last.state), noted, traced, layout, has_target, jnp)

@@ -61,7 +61,9 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
     arrays = files.decode(path, path.read_bytes(), identity_of("evojit.save", like))
     leaves = named_leaves(like)
     check_arrays(path, arrays, leaves)
-    return jax.tree.structure(like).unflatten([_placed(arrays[name], leaf) for name, leaf in leaves.items()])
+    return jax.tree.unflatten(
+        jax.tree.structure(like), [_placed(arrays[n], leaf) for n, leaf in leaves.items()]
+    )
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A batch with an ordinary Python objective: the strategy stays compiled, and the host evaluates."""
 
 import concurrent.futures as futures
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable, Iterator
@@ -52,7 +53,8 @@ class UntracedBatch:
             members = range(self.job.strategy.population_size)
             places = [(r, m) for r in runs.tolist() for m in members if not self.pending["known"][r, m]]
             calls = ((place, self._arguments(place, candidates, keys)) for place in places)
-            (self._evaluate_in_parallel if self.executor else self._evaluate_in_turn)(calls, report)
+            evaluate = self._evaluate_in_turn if self.executor is None else self._evaluate_in_parallel
+            evaluate(calls, report)
             rows = {name: matrix[runs] for name, matrix in self._absorbed().items()}
             noted = feasible_value(pool.packing.views(rows).best, np)[:, None]
             before = pool.left(runs).sum()
@@ -119,10 +121,10 @@ class UntracedBatch:
             # After an error the evaluations under way are worth waiting for, but not after Ctrl-C.
             for future in started if isinstance(error, Exception) else [f for f in started if f.done()]:
                 if future.exception() is None:
-                    try:
+                    with contextlib.suppress(
+                        ValueError
+                    ):  # a wrong return value must not hide the first error
                         self._note(submitted[future], future.result)
-                    except ValueError:
-                        continue
             raise
 
     def _note(self, place: Place, outcome_of: Callable[[], Any]) -> None:

@@ -67,12 +67,21 @@ def bowl(params):
     return jnp.sum((params["x"] - 1) ** 2) + jnp.where(params["c"] == 1, 0.0, 1.0)
 
 
+def shifted(params, shift):
+    return bowl(params) + shift
+
+
 def python_bowl(params):
     return sum((x - 1) ** 2 for x in params["x"]) + {"a": 1, "b": 0, "c": 1}[params["c"]]
 
 
 def minimize(objective=bowl, **options):
     return evojit.minimize(objective, SPACE, **{"max_evaluations": 400, "strategy": local_search, **options})
+
+
+def batch(**options):
+    """Runs that end at different times, in three chunks on two devices."""
+    return minimize(num_runs=75, target=1e-3, **options)
 
 
 def leaves(tree):

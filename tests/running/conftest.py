@@ -1,0 +1,32 @@
+import types
+
+import jax
+import pytest
+
+from evojit.running.pool import Pool
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    """These tests compile many programs and run each for a moment."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def chunks(monkeypatch):
+    """The runs of each chunk that is stored; set `interrupt_at` for a Ctrl-C in place of one."""
+    log, put = types.SimpleNamespace(runs=[], interrupt_at=None), Pool.put
+
+    def logged(self, runs, rows, *history):
+        if history:
+            if len(log.runs) == log.interrupt_at:
+                log.interrupt_at = None
+                raise KeyboardInterrupt
+            log.runs.append(runs.tolist())
+        put(self, runs, rows, *history)
+
+    monkeypatch.setattr(Pool, "put", logged)
+    return log
