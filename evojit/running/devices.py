@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -79,17 +79,22 @@ class ChunkProgram:
         parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
         self.bytes_per_device = sum(getattr(usage, part, 0) for part in parts)
 
-    def map(
-        self, runs: np.ndarray, take: Callable[[np.ndarray], Any], shared: Any
-    ) -> Iterator[tuple[Any, Any]]:
-        """Yield each chunk of the indices `runs` with its output; `take(indices)` gives the input.
+    def split(self, runs: np.ndarray) -> list[np.ndarray]:
+        """The indices of some runs, in chunks."""
+        return [runs[first : first + self.size] for first in range(0, runs.size, self.size)]
 
-        A chunk is dispatched before the one ahead of it is fetched, which keeps the devices busy.
+    def map(
+        self, chunks: Iterable[np.ndarray], inputs: Callable[[np.ndarray], tuple[Any, Any]]
+    ) -> Iterator[tuple[np.ndarray, Any, Any]]:
+        """Yield each chunk with its `shared` and its output; `inputs(indices)` gives `(own, shared)`.
+
+        A short chunk is filled up with repeats. Each is dispatched before the one ahead of it is fetched,
+        which keeps the devices busy.
         """
-        in_flight: deque[tuple[np.ndarray, Any]] = deque()
-        for first in range(0, runs.size, self.size):
-            chunk = runs[first : first + self.size]
-            in_flight.append((chunk, self._dispatch(take(np.resize(chunk, self.size)), shared)))
+        in_flight: deque[tuple[np.ndarray, Any, Any]] = deque()
+        for chunk in chunks:
+            own, shared = inputs(np.resize(chunk, self.size))
+            in_flight.append((chunk, shared, self._dispatch(own, shared)))
             if len(in_flight) > 1:
                 yield _fetch(*in_flight.popleft())
         if in_flight:
@@ -107,5 +112,5 @@ def _as_global(tree: Any, sharding: NamedSharding) -> Any:
     )
 
 
-def _fetch(chunk: np.ndarray, output: Any) -> tuple[np.ndarray, Any]:
-    return chunk, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))
+def _fetch(chunk: np.ndarray, shared: Any, output: Any) -> tuple[np.ndarray, Any, Any]:
+    return chunk, shared, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))

@@ -124,7 +124,8 @@ def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> No
 
     make = functools.partial(ChunkProgram, first_rows, np.uint32(0), shared, devices, width)
     program = cached(("start", job.strategy, is_drawn and job.start, devices, width), make)
-    for runs, rows in program.map(np.arange(pool.num_runs, dtype=np.uint32), lambda runs: runs, shared):
+    chunks = program.split(np.arange(pool.num_runs, dtype=np.uint32))
+    for runs, _, rows in program.map(chunks, lambda runs: (runs, shared)):
         pool.put(runs, rows)
 
 

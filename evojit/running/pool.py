@@ -38,23 +38,28 @@ class Pool:
         """A copy of some runs' rows."""
         return {name: matrix[runs] for name, matrix in self.rows.items()}
 
-    def put(self, runs: np.ndarray, rows: Rows, marks: slice = slice(0), noted: Any = np.inf) -> None:
-        """Store some runs' rows, and their values at the marks that they have passed."""
+    def put(self, runs: np.ndarray, rows: Rows, marks: slice = slice(0), noted: Any = np.inf) -> int:
+        """Store some runs' rows and their values at some marks, and count the generations that settles."""
+        before = self.left(runs).sum()
+        is_new = self.schedule.marks[marks] > self.records.run.generation[runs, None]
         with uninterrupted():
+            self.noted[runs, marks] = np.where(is_new, noted, self.noted[runs, marks])
             for name, matrix in self.rows.items():
                 matrix[runs] = rows[name]
-            self.noted[runs, marks] = noted
+        return int(before - self.left(runs).sum())
 
     def left(self, runs: Any = slice(None)) -> np.ndarray:
         """The generations that each run may still make."""
         run = self.records.run
         return np.where(run.stopped[runs], 0, self.schedule.generations - run.generation[runs])
 
-    def furthest_behind(self) -> tuple[int, np.ndarray]:
-        """The lowest generation among the unfinished runs, and the runs that stand at it."""
-        left = self.left()
-        most = int(left.max())
-        return self.schedule.generations - most, np.flatnonzero((left == most) & (left > 0))
+    def generation(self, runs: Any = slice(None)) -> int:
+        """The lowest generation among those of the runs that are unfinished, or else the budget's end."""
+        return self.schedule.generations - int(self.left(runs).max())
+
+    def unstopped_at(self, generation: int) -> np.ndarray:
+        """The runs that had not stopped by a generation, wherever they are now."""
+        return np.flatnonzero(~self.records.run.stopped | (self.records.run.generation > generation))
 
     def arrays(self) -> dict[str, Any]:
         """Everything that a checkpoint must hold, as views that can be written to."""

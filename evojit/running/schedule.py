@@ -1,4 +1,4 @@
-"""A budget in generations: where the history is noted, and where a batch pauses."""
+"""A budget in generations: where the history is noted, and where a batch is regrouped."""
 
 import numbers
 from collections.abc import Sequence
@@ -12,7 +12,6 @@ from evojit.strategies.base import whole_number
 
 MAX_EVALUATIONS = 2_000_000_000  # of one run; the counts are int32
 MAX_HISTORY = 1_000_000
-MARKS_PER_SEGMENT = 64
 
 
 class Schedule(NamedTuple):
@@ -28,17 +27,15 @@ class Schedule(NamedTuple):
         """The whole generations that the budget pays for."""
         return int(self.marks[-1])
 
-    def segment_end(self, generation: int) -> int:
-        """Where the runs that stand at `generation` next return to the host.
+    def segment_end(self, generation: int, is_thinning: bool) -> int:
+        """Where the runs that are unfinished at `generation` are next regrouped into chunks.
 
-        Short segments drop finished runs soon, and long ones spread the cost of the transfer. The rule uses
-        counts alone, so that a resumed batch is cut into the same chunks.
+        A regrouping costs about as much as ten generations, so it is frequent only if runs are ending or are
+        expected to. The rule uses counts alone, so that a resumed batch is cut into the same chunks.
         """
-        shortest = min(max(self.generations // 8, 1), 32)
-        longest = min(max(self.generations // 4, 1), 1024)
-        end = generation + min(max(generation // 2, shortest), longest)
-        ahead = self.marks[np.searchsorted(self.marks, generation, side="right") :]
-        return min(end, int(ahead[:MARKS_PER_SEGMENT][-1]))
+        shortest = min(max(self.generations // 8, 1), 64)
+        length = generation // 3 if is_thinning else 2 * generation
+        return min(generation + max(length, shortest), self.generations)
 
     def marks_within(self, after: int, up_to: int) -> slice:
         """The marks that a run passes on its way from one generation to another."""

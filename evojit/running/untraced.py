@@ -42,10 +42,8 @@ class UntracedBatch:
 
     def finish(self, pool: Pool, report: Callable[[int], None]) -> None:
         """Run the unfinished runs to their ends, reporting the generations that each evaluation settles."""
-        while True:
-            generation, runs = pool.furthest_behind()
-            if not runs.size:
-                return
+        while (generation := pool.generation()) < pool.schedule.generations:
+            runs = pool.unstopped_at(generation)
             asked, candidates, keys = jax.device_get(self._propose(pool.rows))
             with uninterrupted():
                 self._expect(candidates, pool.num_runs)
@@ -57,12 +55,11 @@ class UntracedBatch:
             evaluate(calls, report)
             rows = {name: matrix[runs] for name, matrix in self._absorbed().items()}
             noted = feasible_value(pool.packing.views(rows).best, np)[:, None]
-            before = pool.left(runs).sum()
             with uninterrupted():
-                pool.put(runs, rows, pool.schedule.marks_within(generation, generation + 1), noted)
+                settled = pool.put(runs, rows, pool.schedule.marks_within(generation, generation + 1), noted)
                 self.pending.clear()
                 self._asked = None
-            report(int(before - pool.left(runs).sum()))
+            report(settled)
 
     def so_far(self, pool: Pool) -> tuple[Any, np.ndarray]:
         """The pool's records with the best points of an unfinished generation too, and its evaluations."""

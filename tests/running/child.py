@@ -22,7 +22,7 @@ else:
 from toy import batch  # noqa: E402
 
 import evojit  # noqa: E402
-from evojit.running import checkpoints  # noqa: E402
+from evojit.running import checkpoints, traced  # noqa: E402
 
 
 def at_call(number, function, action):
@@ -43,6 +43,8 @@ def wait_for_a_signal():
         time.sleep(0.1)
 
 
+if mode != "distributed":
+    traced.Pace.generations = lambda self, budget: budget  # as the fixture no_pauses does
 if mode == "kill":  # in the middle of the fifth save; each has two calls of fsync
     checkpoints.SECONDS_BETWEEN_SAVES, checkpoints.SAVING_SHARE = 0, float("inf")
     os.fsync = at_call(9, os.fsync, wait_for_a_signal)

@@ -4,6 +4,7 @@ import jax
 import pytest
 
 from evojit.running.pool import Pool
+from evojit.running.traced import Pace
 
 
 @pytest.fixture(autouse=True)
@@ -16,7 +17,13 @@ def quick_compilation():
 
 
 @pytest.fixture
-def chunks(monkeypatch):
+def no_pauses(monkeypatch):
+    """Takes the clock out of the calls, so that a test can count them."""
+    monkeypatch.setattr(Pace, "generations", lambda self, budget: budget)
+
+
+@pytest.fixture
+def chunks(monkeypatch, no_pauses):
     """The runs of each chunk that is stored; set `interrupt_at` for a Ctrl-C in place of one."""
     log, put = types.SimpleNamespace(runs=[], interrupt_at=None), Pool.put
 
@@ -26,7 +33,7 @@ def chunks(monkeypatch):
                 log.interrupt_at = None
                 raise KeyboardInterrupt
             log.runs.append(runs.tolist())
-        put(self, runs, rows, *history)
+        return put(self, runs, rows, *history)
 
     monkeypatch.setattr(Pool, "put", logged)
     return log

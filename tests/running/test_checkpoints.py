@@ -25,6 +25,18 @@ def test_a_batch_stopped_at_any_chunk_resumes_with_the_same_chunks(chunks, tmp_p
         assert chunks.runs == expected_chunks
 
 
+@pytest.mark.parametrize("stop", [3, 10, 17])
+def test_pauses_change_neither_the_chunks_nor_the_result(stop, chunks, tmp_path, monkeypatch):
+    expected, groups = batch(), set(map(tuple, chunks.runs))
+    lengths = np.random.default_rng(stop)
+    monkeypatch.setattr(traced.Pace, "generations", lambda self, budget: int(lengths.integers(1, 9)))
+    chunks.runs, chunks.interrupt_at = [], stop
+    with pytest.raises(KeyboardInterrupt):
+        batch(checkpoint=tmp_path)
+    assert_identical(batch(checkpoint=tmp_path), expected)
+    assert set(map(tuple, chunks.runs)) == groups
+
+
 def test_a_finished_batch_is_read_back_and_not_written_again(chunks, tmp_path):
     expected = batch(checkpoint=str(tmp_path))
     before, chunks.runs = (tmp_path / "checkpoint.msgpack").stat(), []
@@ -34,7 +46,7 @@ def test_a_finished_batch_is_read_back_and_not_written_again(chunks, tmp_path):
 
 
 def test_it_resumes_on_another_number_of_devices(chunks, tmp_path, monkeypatch):
-    chunks.interrupt_at = 4
+    chunks.interrupt_at = 4  # so that the new chunks mix runs at different generations
     with pytest.raises(KeyboardInterrupt):
         batch(checkpoint=tmp_path)
     expected = batch()
@@ -43,11 +55,12 @@ def test_it_resumes_on_another_number_of_devices(chunks, tmp_path, monkeypatch):
 
 
 def test_saving_takes_a_small_share_of_the_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(traced.Pace, "generations", lambda self, budget: 100)
     clock, saves, put = [0.0], [], Pool.put
 
     def slow_put(*arguments):
         clock[0] += 1
-        put(*arguments)
+        return put(*arguments)
 
     def slow_write(*_):
         saves.append(clock[0])

@@ -64,7 +64,7 @@ def test_one_run_keeps_its_axis_if_num_runs_is_given():
     assert minimize().best_params["x"].shape == (2,)
 
 
-def test_a_history_longer_than_a_segment_holds_or_at_given_counts():
+def test_a_history_longer_than_one_call_notes_or_at_given_counts():
     every = minimize(num_runs=RUNS, max_evaluations=4000, target=1e-9, history=1000)
     some = minimize(num_runs=RUNS, max_evaluations=4000, target=1e-9, history=[0, 3, 9, 10, 333, 5000])
     assert (some.history[:, :2] == np.inf).all()
@@ -121,7 +121,7 @@ def test_the_precision_follows_the_setting(precision):
     assert result.best_value < (1e-25 if precision == "float64" else 1e-10)
 
 
-def test_finished_runs_leave_the_chunks(monkeypatch):
+def test_finished_runs_leave_the_chunks(monkeypatch, no_pauses):
     work, dispatch = [], devices.ChunkProgram._dispatch
 
     def counting(self, own, shared):
@@ -137,7 +137,23 @@ def test_finished_runs_leave_the_chunks(monkeypatch):
 
     work.clear()
     result = minimize(shifted, num_runs=RUNS, per_run=np.zeros(RUNS), target=1e-2, max_evaluations=10**9)
-    assert max(work) <= 2 * result.evaluations.max() // POPULATION
+    assert result.evaluations.max() < 1000
+    assert len(work) <= 4
+
+
+def test_a_slow_objective_pauses_about_once_a_second(monkeypatch):
+    clock, pauses, dispatch = [0.0], [0], devices.ChunkProgram._dispatch
+
+    def slow(self, own, shared):
+        if isinstance(own, tuple):
+            pauses.append(int(shared[0].max()))
+            clock[0] += 0.19 * (pauses[-1] - pauses[-2])
+        return dispatch(self, own, shared)
+
+    monkeypatch.setattr(devices.ChunkProgram, "_dispatch", slow)
+    monkeypatch.setattr(traced, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+    minimize(lambda params: bowl(params), max_evaluations=20 * POPULATION)
+    assert pauses == [0, 1, 6, 11, 16, 20]
 
 
 def test_a_run_of_nan_warns_and_leaves_the_others_untouched():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from evojit.running.schedule import MARKS_PER_SEGMENT, make_schedule
+from evojit.running.schedule import make_schedule
 
 
 @pytest.mark.parametrize("points", [1, 2, 3, 10, 100, 1000])
@@ -21,16 +21,11 @@ def test_the_default_history_is_geometric():
     assert ratios.max() / ratios.min() < 1.01
 
 
-@pytest.mark.parametrize(
-    ("generations", "history"), [(1, 100), (7, 0), (1000, 100), (1000, 1000), (10**6, 100)]
-)
-def test_segments_pass_every_mark_once_and_are_never_long(generations, history):
-    schedule = make_schedule(generations, 1, history)
-    generation, passed = 0, []
-    while generation < generations:
-        end = schedule.segment_end(generation)
-        marks = schedule.marks[schedule.marks_within(generation, end)]
-        assert 0 < end - generation <= min(1024, max(generations // 4, 1))
-        assert np.union1d(marks, [end]).size <= MARKS_PER_SEGMENT
-        generation, passed = end, passed + marks.tolist()
-    assert passed == schedule.marks.tolist()
+@pytest.mark.parametrize("generations", [8, 100, 1000, 10**8])
+def test_segments_are_few_and_soon_drop_the_runs_that_end_in_a_tenth_of_the_budget(generations):
+    schedule, ends = make_schedule(generations, 1, 100), [0]
+    while ends[-1] < generations:
+        ends.append(schedule.segment_end(ends[-1], is_thinning=True))
+    assert ends[-1] == generations
+    assert len(ends) <= 10 * np.log10(generations) + 1
+    assert min(end for end in ends if end >= generations / 10) <= generations / 6
