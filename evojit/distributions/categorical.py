@@ -11,7 +11,7 @@ import numpy as np
 from flax import struct
 from jax.typing import ArrayLike
 
-from evojit.distributions import linalg
+from evojit.distributions import arrays
 
 _SIGNAL_TO_NOISE = 1.5  # alpha of ASNG
 _UNMUTATED_SHARE = 0.73  # of a converged population, under the recommended margin
@@ -41,25 +41,21 @@ def init(sizes: np.ndarray, margin: ArrayLike, probabilities: jax.Array) -> Cate
 def sample(sizes: np.ndarray, probabilities: jax.Array, uniform: jax.Array) -> jax.Array:
     """Category indices by inversion, from uniform numbers of shape (population, variables)."""
     width = probabilities.shape[1]
-    if width <= 16:
-        below = linalg.matmul(probabilities, jnp.asarray(1 - np.tri(width, width - 1, -1)))
-    else:
-        below = jnp.cumsum(probabilities[:, :-1], axis=1)
     # Rounding may leave a row's sum just short of 1, which must not let a draw pass its last category.
-    below = jnp.where(_exists(sizes - 1, width - 1), below, 2.0).astype(uniform.dtype)
-    return jnp.sum(uniform[:, :, None] >= below[None], axis=2, dtype=jnp.int32, promote_integers=False)
+    below = jnp.where(_exists(sizes - 1, width - 1).T, arrays.running_total(probabilities.T[:-1]), 2.0)
+    return arrays.count_reached(below.astype(uniform.dtype), uniform)
 
 
 def natural_gradient(probabilities: jax.Array, chosen: jax.Array, weights: jax.Array) -> jax.Array:
     """G = sum_i w_i (c_i - q), for indices of shape (population, variables) and weights that sum to 1."""
     is_chosen = chosen[:, :, None] == jnp.arange(probabilities.shape[1], dtype=jnp.int32)[None, None, :]
-    return jnp.sum(jnp.where(is_chosen, weights[:, None, None], 0.0), axis=0) - probabilities
+    return arrays.total(jnp.where(is_chosen, weights[:, None, None], 0.0)) - probabilities
 
 
 def update(sizes: np.ndarray, margin: ArrayLike, state: Categories, gradient: jax.Array) -> Categories:
     """A step of length delta along the natural gradient; delta grows while successive steps agree."""
     q, radius = state.probabilities, state.trust_radius
-    whitened = _fisher_root_times(sizes, q, gradient)
+    whitened = arrays.stored(_fisher_root_times(sizes, q, gradient))
     length = jnp.sqrt(jnp.sum(whitened**2))  # |G|_F
     # A gradient of zero, to rounding, has no direction: everything then stays as it is.
     has_direction = length > 16 * jnp.finfo(q.dtype).eps
@@ -88,7 +84,7 @@ def keep_margin(sizes: np.ndarray, margin: ArrayLike, q: jax.Array) -> jax.Array
     least = jnp.asarray(margin)[:, None]
     exists = _exists(sizes, q.shape[1])
     excess = jnp.where(exists, jnp.maximum(q - least, 0.0), 0.0)
-    total = jnp.maximum(jnp.sum(excess, axis=1, keepdims=True), jnp.finfo(q.dtype).tiny)
+    total = jnp.maximum(arrays.total(excess, 1)[:, None], jnp.finfo(q.dtype).tiny)
     room = 1 - least * sizes[:, None].astype(float)
     return jnp.where(exists, least + excess * (room / total), 0.0)
 

@@ -18,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.distributions import linalg, ranking
+from evojit.distributions import arrays, ranking
+from evojit.distributions.lapack import lapack
 
 LEAST_STEP = 1e-15  # of the starting deviation: the papers' least eigenvalue of 1e-30
 
@@ -87,7 +88,7 @@ def steps(gaussian: Gaussian, z: jax.Array) -> jax.Array:
     if gaussian.factor.ndim == 1:
         y = z * jnp.broadcast_to(gaussian.factor, z.shape)
     else:
-        y = linalg.matmul(z, gaussian.factor.T)
+        y = arrays.matmul(z, gaussian.factor.T)
     return y * jnp.broadcast_to(gaussian.step_size * gaussian.scale, z.shape)
 
 
@@ -100,7 +101,7 @@ def whiten_tail(gaussian: Gaussian, moves: jax.Array) -> jax.Array:
     y = moves / (gaussian.step_size * gaussian.scale[None, tail])
     if gaussian.factor.ndim == 1:
         return y / gaussian.factor[None, tail]
-    return jax.scipy.linalg.solve_triangular(gaussian.factor[tail, tail], y.T, lower=True).T
+    return arrays.solve_lower(gaussian.factor[tail, tail], y.T).T
 
 
 def deviations(gaussian: Gaussian) -> jax.Array:
@@ -110,7 +111,7 @@ def deviations(gaussian: Gaussian) -> jax.Array:
 
 def axis_lengths(gaussian: Gaussian) -> jax.Array:
     """The square roots of C's eigenvalues, longest first; of a diagonal C, in the coordinates' order."""
-    return gaussian.factor if gaussian.factor.ndim == 1 else jnp.linalg.svd(gaussian.factor, compute_uv=False)
+    return gaussian.factor if gaussian.factor.ndim == 1 else lapack(jnp.linalg.svdvals, gaussian.factor)
 
 
 def has_collapsed(rates: Rates, gaussian: Gaussian) -> jax.Array:
@@ -124,11 +125,11 @@ def update(rates: Rates, gaussian: Gaussian, z: jax.Array, rank: jax.Array) -> G
     c_s, c_c, mu_w = rates.step_path, rates.shape_path, rates.effective_size
     chi = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # the expected length of N(0, I)
 
-    z_w = linalg.matmul(ranking.by_rank(rates.weights, rank), z)
+    z_w = arrays.matmul(ranking.by_rank(rates.weights, rank), z)
     mean = gaussian.mean + steps(gaussian, z_w)
 
     step_path = (1 - c_s) * gaussian.step_path + math.sqrt(c_s * (2 - c_s) * mu_w) * z_w
-    path_length = jnp.sqrt(jnp.sum(step_path**2))
+    path_length = jnp.sqrt(arrays.total(step_path**2))
     # The cap binds only when integer centering has moved a sample far across a narrow direction.
     step_size = gaussian.step_size * jnp.exp(jnp.minimum(rates.step_size * (path_length / chi - 1), 1.0))
 
@@ -174,22 +175,25 @@ def _update_factor(
     n = path.size
     weights = ranking.by_rank(rates.rank_mu * rates.shape_weights, rank)
     if (rates.shape_weights < 0).any():  # a bad sample counts by its direction alone, which keeps M positive
-        weights = jnp.where(weights < 0, weights * n / (jnp.sum(z**2, axis=1) + 1e-20), weights)
+        weights = jnp.where(weights < 0, weights * n / (arrays.total(z**2, 1) + 1e-20), weights)
 
     if factor.ndim == 1:
-        root = jnp.sqrt(jnp.maximum(decay + rates.rank_one * path**2 + linalg.matmul(weights, z**2), 1e-12))
+        root = jnp.sqrt(jnp.maximum(decay + rates.rank_one * path**2 + arrays.matmul(weights, z**2), 1e-12))
         return factor * root, path / root
 
-    change = linalg.matmul(z.T, weights[:, None] * z) + rates.rank_one * path[:, None] * path[None, :]
+    change = (
+        arrays.matmul(z.T, arrays.stored(weights[:, None] * z))
+        + rates.rank_one * path[:, None] * path[None, :]
+    )
     change += decay * jnp.eye(n, dtype=z.dtype)
-    root, new_path = linalg.factor_and_solve(change, path, bound=1e12)
+    root, new_path = arrays.factor_and_solve(change, path)
     # M is positive definite in exact arithmetic. Where rounding says otherwise, C rests for a generation.
     is_sound = jnp.isfinite(new_path[-1])
-    return jnp.where(is_sound, linalg.matmul(factor, root), factor), jnp.where(is_sound, new_path, 0.0)
+    return jnp.where(is_sound, arrays.matmul(factor, root), factor), jnp.where(is_sound, new_path, 0.0)
 
 
 def _row_lengths(factor: jax.Array) -> jax.Array:
-    return factor if factor.ndim == 1 else jnp.sqrt(jnp.sum(factor**2, axis=1))
+    return factor if factor.ndim == 1 else jnp.sqrt(arrays.total(factor**2, 1))
 
 
 def _diagonal(factor: jax.Array) -> jax.Array:

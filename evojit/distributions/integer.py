@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
 
+from evojit.distributions import arrays
 from evojit.space.scales import Grids
 
 
@@ -35,11 +36,11 @@ def centre(grids: Grids, mean: jax.Array, v: jax.Array, selected: jax.Array) -> 
     index = jax.vmap(grids.nearest)(v)
     offset = jnp.where(selected[:, None], jax.vmap(grids.position)(index) - v, 0.0)
     mutated = selected[:, None] & (index != grids.nearest(mean)[None])
-    bias = jnp.sum(jnp.where(mutated, offset, 0.0), axis=0, keepdims=True)
+    bias = arrays.total(jnp.where(mutated, offset, 0.0))[None]
     opposed = jnp.where(~mutated & (offset * bias < 0), offset, 0.0)
-    available = jnp.sum(opposed, axis=0, keepdims=True)
+    available = arrays.total(opposed)[None]
     share = jnp.minimum(1.0, -bias / jnp.where(available == 0, 1.0, available))
-    return jnp.where(mutated, offset, share * opposed), mutated.any(axis=0)
+    return jnp.where(mutated, offset, share * opposed), arrays.total(mutated.astype(v.dtype)) > 0
 
 
 def correct(

@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.distributions import arrays
 from evojit.space import float_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # The second counter word keeps the uses of one key apart, here and in `jax.random`.
 _BITS_STREAM, _KEY_STREAM = np.uint32(0x62697473), np.uint32(0x6B657973)
+
+_VECTOR = 16
 
 Words = tuple[jax.Array, jax.Array]
 
@@ -38,16 +41,15 @@ def threefry(key: Words, counter: Words) -> Words:
 def fold_in(key: jax.Array, data: jax.Array | int) -> jax.Array:
     """A new key for each value of `data`, like `jax.random.fold_in`."""
     a, b = threefry(_words(key), (jnp.asarray(data).astype(jnp.uint32), jnp.asarray(_KEY_STREAM)))
-    words = jax.lax.optimization_barrier(jnp.where(np.array([True, False]), a, b))
+    words = jnp.stack([a, b])
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def bits(key: jax.Array, count: int) -> jax.Array:
     """`count` random uint32 words."""
-    counter = jnp.arange((count + 1) // 2, dtype=jnp.uint32)
-    block = jnp.concatenate(threefry(_words(key), (counter, jnp.asarray(_BITS_STREAM))))
-    # Without the barrier XLA computes the rounds again in every kernel that reads a sample.
-    return jax.lax.optimization_barrier(block)[:count]
+    # Whole vectors of counters: LLVM unrolls a short loop of any other length, and leaves it scalar.
+    counter = jnp.arange(_VECTOR * math.ceil(count / 2 / _VECTOR), dtype=jnp.uint32)
+    return jnp.concatenate(threefry(_words(key), (counter, jnp.asarray(_BITS_STREAM))))[:count]
 
 
 def uniform(words: jax.Array) -> jax.Array:
@@ -57,7 +59,7 @@ def uniform(words: jax.Array) -> jax.Array:
 
 def normal(words: jax.Array) -> jax.Array:
     """Standard normal numbers by inversion. float32 is resolution enough for a sample in either precision."""
-    return (math.sqrt(2) * jax.lax.erf_inv(2 * uniform(words) - 1)).astype(float_dtype())
+    return arrays.stored((math.sqrt(2) * jax.lax.erf_inv(2 * uniform(words) - 1)).astype(float_dtype()))
 
 
 def _words(key: jax.Array) -> Words:

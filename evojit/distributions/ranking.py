@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.distributions import arrays
+
 # Counting comparisons is quadratic, but it vectorises, and so beats a sort up to about here.
 _COUNTED = 64
 
@@ -43,12 +45,14 @@ def ranks(values: jax.Array, first_by: jax.Array | None = None) -> jax.Array:
         index = jnp.arange(size, dtype=jnp.int32)
         order = jax.lax.sort((*keys[::-1], index), num_keys=len(keys), is_stable=True)[-1]
         return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
-    is_ahead = jnp.asarray(np.tri(size, k=-1, dtype=bool))  # [i, j]: whether sample j comes before sample i
+    is_ahead = jnp.asarray(np.tri(size, k=-1, dtype=bool).T)  # [i, j]: whether sample i precedes sample j
     for key in keys:
-        is_ahead = (key[None, :] < key[:, None]) | ((key[None, :] == key[:, None]) & is_ahead)
-    return is_ahead.sum(axis=1, dtype=jnp.int32, promote_integers=False)
+        is_ahead = (key[:, None] < key[None, :]) | ((key[:, None] == key[None, :]) & is_ahead)
+    return arrays.total(is_ahead.astype(values.dtype)).astype(jnp.int32)
 
 
 def by_rank(weights: np.ndarray, rank: jax.Array) -> jax.Array:
     """Each sample's weight."""
-    return jnp.asarray(weights).at[rank].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return arrays.stored(
+        jnp.asarray(weights).at[rank].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from evojit.distributions import linalg
+from evojit.distributions import arrays
 from evojit.space import Layout, Start, float_dtype
 from evojit.space.folding import fold, shoulder_for, unfold
 
@@ -59,7 +59,7 @@ def affine(layout: Layout) -> Encoding:
         return jnp.pad(mean, (0, (rows - 1) * n)), jnp.tile(deviation, rows), frame
 
     def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
-        return plain.decode(frame, v[:n] + linalg.matmul(_indicators(layout, c), v[n:].reshape(-1, n)), c)
+        return plain.decode(frame, v[:n] + arrays.matmul(_indicators(layout, c), v[n:].reshape(-1, n)), c)
 
     return Encoding(rows * n, np.tile(plain.widest, rows), init, decode)
 

@@ -12,7 +12,7 @@ import numpy as np
 from flax import struct
 from jax.typing import ArrayLike
 
-from evojit.distributions import categorical, gaussian, integer, random, ranking
+from evojit.distributions import arrays, categorical, gaussian, integer, random, ranking
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.strategies import stopping
 from evojit.strategies.base import Kernel
@@ -162,7 +162,7 @@ def _samples(recipe: Recipe, search: Search, normals: jax.Array) -> tuple[jax.Ar
     if search.margin is not None:
         steps *= jnp.pad(search.margin.stretch, (split, 0), constant_values=1.0)[None]
     v = search.gaussian.mean[None] + steps
-    return v[:, :split], v[:, split:]
+    return v[:, :split], arrays.stored(v[:, split:])
 
 
 def _update_numbers(
