@@ -75,10 +75,9 @@ def png(figure: Any) -> bytes:
     labels = {legend and tuple(text.get_text() for text in legend.get_texts()) for legend in legends}
     if len(legends) > 1 and len(labels) == 1 and (shared := labels.pop()):
         columns = int(np.clip(12 * figure.get_figwidth() // (max(map(len, shared)) + 8), 1, len(shared)))
-        lines = figure.axes[0].lines
-        legend = figure.legend(lines, ["-"] * len(lines), loc="outside lower center", ncols=columns)
-        for text, label in zip(legend.get_texts(), shared, strict=True):
-            text.set(text=label, parse_math=False, usetex=False)
+        legend = figure.legend(figure.axes[0].lines, shared, loc="outside lower center", ncols=columns)
+        for text in legend.get_texts():
+            text.set(parse_math=False, usetex=False)
         for own in legends:
             own.remove()
     buffer = io.BytesIO()

@@ -105,7 +105,7 @@ def data_profile(
 def draw_profiles(by_label: Mapping[str, profiles.DataProfile], ax: "Axes | None") -> "Axes":
     """Data profiles that are already computed."""
     ax = _axes(ax)
-    for (label, profile), style in zip(by_label.items(), _styles(ax), strict=False):
+    for (label, profile), style in zip(_by_label(by_label).items(), _styles(ax), strict=False):
         ax.step(*profile, where="post", label=label, **style)
     ax.set(xlabel="evaluations / (n + 1)", ylabel="share of instances solved", ylim=(-0.02, 1.02))
     return _finish(ax)
@@ -168,7 +168,8 @@ def _by_label(results: Any) -> Mapping[str, Any]:
         return {"": results}
     if not results:
         raise ValueError("there is nothing to plot: the dict of results is empty")
-    return {str(label): result for label, result in results.items()}
+    # matplotlib leaves a label that starts with "_" out of the legend.
+    return {" " * str(label).startswith("_") + plain(label): result for label, result in results.items()}
 
 
 def _log_floor(values: np.ndarray, is_gap: bool) -> float | None:
@@ -187,12 +188,9 @@ def _styles(ax: "Axes") -> Iterator[dict[str, str]]:
 
 def _finish(ax: "Axes") -> "Axes":
     ax.grid(alpha=0.3)
-    # matplotlib names a line without a label "_child0", and would hide any label that starts with "_".
-    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
-    if lines:
-        legend = ax.legend(lines, ["-"] * len(lines), fontsize="small")
-        for text, line in zip(legend.get_texts(), lines, strict=True):
-            text.set(text=plain(line.get_label()), parse_math=False, usetex=False)
+    if ax.get_legend_handles_labels()[1]:
+        for text in ax.legend(fontsize="small").get_texts():
+            text.set(parse_math=False, usetex=False)
     return ax
 
 

@@ -1,0 +1,87 @@
+import types
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import evojit
+
+
+def result(history, to_target=None, counts=(10, 20, 30)):
+    history = np.array(history, float)
+    return types.SimpleNamespace(
+        history=history,
+        history_evaluations=np.broadcast_to(counts, history.shape),
+        evaluations_to_target=to_target,
+    )
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_convergence_is_the_median_between_the_quartiles(ax):
+    runs = result([[np.inf, 10 * run + 1, run + 1] for run in range(5)])
+    assert evojit.plots.convergence(runs, ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[10, np.nan], [20, 21], [30, 3]])
+    corners = {tuple(vertex) for vertex in ax.collections[0].get_paths()[0].vertices}
+    assert corners == {(20, 11), (20, 31), (30, 2), (30, 4)}
+    assert (ax.get_yscale(), ax.get_legend()) == ("log", None)
+
+
+def test_negative_values_get_a_linear_axis_and_their_gap_a_logarithmic_one(ax):
+    one_run = result([5, -1, -2])
+    assert evojit.plots.convergence(one_run, ax=ax).get_yscale() == "linear"
+    gap = evojit.plots.convergence(one_run, optimum=-2, ax=Figure().subplots())
+    assert gap.get_yscale() == "log"
+    assert gap.lines[0].get_ydata().tolist() == [7, 1, 1]  # a gap of 0 rests on the lowest one shown
+
+
+def test_success_steps_up_as_runs_reach_the_target(ax):
+    runs = result([[9, 0, 0], [9, 9, 9], [9, 9, 1], [9, 0, 0]], to_target=[14, -1, -1, 18])
+    evojit.plots.success(runs, ax=ax)
+    evojit.plots.success(runs, target=1, ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[7, 0], [14, 0.25], [18, 0.5], [30, 0.5]]
+    assert ax.lines[1].get_xydata().tolist() == [[10, 0], [20, 0.5], [30, 0.75]]
+
+
+def test_a_data_profile_has_a_line_for_each_solver(ax):
+    solvers = {"fast": [result([0, 0, 0]), result([9, 0, 0])], "slow": [result([9, 9, 0]), result([9, 9, 9])]}
+    evojit.plots.data_profile(solvers, [evojit.plots.Yardstick(9, f0=10, f_star=0)] * 2, ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[0, 0], [1, 0.5], [2, 1], [3, 1]]
+    assert ax.lines[1].get_xydata().tolist() == [[0, 0], [3, 0.5]]
+
+
+def test_labels_stay_plain_text(ax):
+    labels = [r"$\nonsense{$", "_hidden", "two\nlines\x1b"]
+    evojit.plots.convergence({label: result([3, 2, 1]) for label in labels}, ax=ax)
+    ax.figure.draw_without_rendering()  # would raise on the first label as mathtext
+    assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == [
+        *labels[:2],
+        r"two\nlines\x1b",
+    ]
+
+
+def test_inside_has_a_panel_for_each_part_of_a_trace():
+    matplotlib.use("agg")
+    trace = {
+        "evaluations": np.array([8, 16]),
+        "best_value": np.array([2.0, 1.0]),
+        "axis_lengths": np.ones((2, 3)),
+        "probabilities": np.array([[[0.5, 0.5]], [[0.9, 0.1]]]),
+    }
+    axes = evojit.plots.inside(trace)
+    matplotlib.pyplot.close()
+    assert [ax.get_title("left") for ax in axes] == ["best value", "axis lengths", "category probabilities"]
+    assert len(axes[1].lines) == 3
+    first_category = axes[2].collections[0].get_paths()[0].vertices
+    assert np.ptp(first_category[first_category[:, 0] == 16, 1]) == pytest.approx(0.9 * 0.9)
+    with pytest.raises(ValueError, match="needs 3 axes"):
+        evojit.plots.inside(trace, ax=axes[:2])
+
+
+def test_what_is_no_result_is_named(ax):
+    with pytest.raises(TypeError, match="expected a Result"):
+        evojit.plots.convergence({"a": [1, 2]}, ax=ax)

@@ -1,0 +1,172 @@
+"""The command as a process of its own: JAX's settings, signals, and two processes on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+import types
+
+import jax
+import numpy as np
+import pytest
+
+from evojit.experiments import load_results, process
+from evojit.experiments.text import ExperimentError
+from evojit.running.checkpoints import Checkpoint
+
+# The second cell lasts long enough to be caught while it runs.
+CONFIG = """
+runs = 8
+stop_early = false
+problems = { name = "sphere_com", n_continuous = 2, n_categorical = 0 }
+strategies = [
+    { name = "catcma", label = "short", max_evaluations = 300 },
+    { name = "catcma", label = "long", max_evaluations = 100_000 },
+]
+"""
+
+
+@pytest.fixture
+def start(write_config, tmp_path):
+    children = []
+
+    def start(*arguments, devices=2):
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+        own = {"XDG_CACHE_HOME": str(tmp_path), "JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+        command = [sys.executable, "-m", "evojit", "run", "study.toml", "--no-plots", *map(str, arguments)]
+        children.append(
+            subprocess.Popen(
+                command,
+                cwd=tmp_path,
+                env=inherited | own,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+        )
+        return children[-1]
+
+    write_config(CONFIG)
+    yield start
+    for child in children:
+        child.kill()
+        child.communicate()
+
+
+def numbers(path):
+    return [outcome.to_arrays() for cells in load_results(path).values() for outcome in cells.values()]
+
+
+@pytest.fixture
+def undisturbed(start, evojit_command, tmp_path):
+    assert evojit_command("run", "study.toml", "--out", "whole", "--no-plots").status == 0
+    return numbers(tmp_path / "whole")
+
+
+def test_a_killed_run_resumes_bit_for_bit(start, undisturbed, evojit_command, tmp_path):
+    child, out = start("--out", "out"), tmp_path / "out"
+    checkpoint = out / "checkpoints" / "00002" / "checkpoint.msgpack"
+    while not checkpoint.exists():
+        assert child.poll() is None, child.communicate()
+        time.sleep(0.005)
+    child.kill()
+    child.wait()
+    assert len(numbers(out)) == 1
+    assert sys.platform == "win32" or any((tmp_path / "evojit" / "jax").iterdir())
+
+    saved = checkpoint.read_bytes()
+    checkpoint.write_bytes(saved[:100])  # to see that it is this file that the run goes on from
+    assert "checkpoint.msgpack is damaged" in evojit_command("run", "study.toml", "--out", out).err
+    checkpoint.write_bytes(saved)
+    assert "1 of 2 cells are kept" in evojit_command("run", "study.toml", "--out", out, "--no-plots").err
+    np.testing.assert_equal(numbers(out), undisturbed)
+
+
+def test_ctrl_c_saves_and_exits_cleanly(undisturbed, evojit_command, tmp_path, monkeypatch):
+    def interrupt_the_second_cell(checkpoint):
+        if checkpoint.path.parent.name == "00002":
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "note_change", interrupt_the_second_cell)  # in place of the regular saves
+        stopped = evojit_command("run", "study.toml", "--out", "out")
+    assert stopped.status == 130
+    assert "resumes" in stopped.err
+    assert any((tmp_path / "out" / "checkpoints" / "00002").iterdir())
+    assert evojit_command("run", "study.toml", "--out", "out", "--no-plots").status == 0
+    np.testing.assert_equal(numbers(tmp_path / "out"), undisturbed)
+
+
+def test_two_processes_give_the_results_of_one_and_only_the_first_writes(start, undisturbed, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--num-processes", 2]
+    children = [start(*cluster, "--process-id", index, "--out", f"out{index}", devices=1) for index in (0, 1)]
+    outputs = [child.communicate(timeout=600) for child in children]
+    assert [child.returncode for child in children] == [0, 0], outputs
+    assert ["median best value" in out for out, _ in outputs] == [True, False]
+    assert not (tmp_path / "out1").exists()
+    np.testing.assert_equal(numbers(tmp_path / "out0"), undisturbed)
+
+
+@pytest.fixture
+def settings(monkeypatch):
+    """JAX's settings as a fresh process has them, in a dict."""
+    values = {
+        "jax_num_cpu_devices": -1,
+        "jax_compilation_cache_dir": None,
+        "jax_enable_compilation_cache": True,
+    }
+    config = types.SimpleNamespace(values=values, update=values.__setitem__)
+    monkeypatch.setattr(process, "jax", types.SimpleNamespace(config=config))
+    monkeypatch.setattr(process.sys, "platform", "linux")
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    return values
+
+
+def test_devices_follow_the_affinity_unless_the_user_chose(settings, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 5, 9}, raising=False)
+    with monkeypatch.context() as patch:
+        patch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=8")
+        process.use_every_core()
+    assert settings["jax_num_cpu_devices"] == -1
+    process.use_every_core()
+    assert settings["jax_num_cpu_devices"] == 3
+    settings["jax_num_cpu_devices"] = 1
+    process.use_every_core()
+    assert settings["jax_num_cpu_devices"] == 1
+
+
+def test_the_cache_is_the_users_own_and_may_be_unwritable(settings, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    process.keep_compilations()
+    assert settings["jax_compilation_cache_dir"] is None
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    process.keep_compilations()
+    assert settings["jax_compilation_cache_dir"] == str(tmp_path / "evojit" / "jax")
+    for chosen in ("elsewhere", ""):
+        settings["jax_compilation_cache_dir"] = chosen
+        process.keep_compilations()
+        assert settings["jax_compilation_cache_dir"] == chosen
+
+
+def test_a_cluster_is_detected_only_when_asked_for(monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *given, **named: calls.append((given, named)))
+    process.join_cluster(False, None, None, None)
+    with pytest.raises(ExperimentError, match="--num-processes and --process-id"):
+        process.join_cluster(False, "localhost:1", None, None)
+    with pytest.raises(ExperimentError, match="HOST:PORT"):
+        process.join_cluster(False, "localhost", 2, 0)
+    assert not calls
+    process.join_cluster(True, None, None, None)
+    process.join_cluster(False, "localhost:1", 2, 0)
+    assert calls == [
+        ((None, None, None), {"cluster_detection_method": None, "coordinator_bind_address": None}),
+        (
+            ("localhost:1", 2, 0),
+            {"cluster_detection_method": "deactivate", "coordinator_bind_address": "localhost:1"},
+        ),
+    ]
