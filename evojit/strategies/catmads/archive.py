@@ -1,6 +1,5 @@
 """Every evaluated point. The archive is the cache, and the sample of the models and of the barrier."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,8 +9,6 @@ from flax import struct
 from evojit.strategies.catmads.domain import Domain, Trial
 
 MISSING = -1  # in place of an index into the archive
-# Up to this many variables a comparison is written out, which XLA fuses into one vectorised pass.
-MAX_UNROLLED = 24
 
 
 class Score(NamedTuple):
@@ -24,43 +21,62 @@ class Score(NamedTuple):
 
 @struct.dataclass
 class Archive:
-    """The points lie along the last axis. Unused entries and the outputs of failed points are zero."""
+    """One table with a column for each point, so that a point is read or written in one operation.
 
-    q: jax.Array  # (n_quantitative, capacity)
-    c: jax.Array  # (n_categorical, capacity)
-    outputs: jax.Array  # (1 + n_constraints, capacity): f, then each g
-    violation: jax.Array  # (capacity,)
-    valid: jax.Array  # (capacity,)
+    Its rows are q, the labels, f, each g, the violation and the validity. Unused columns and the outputs of
+    failed points are zero. The floats hold labels exactly, since a layout has fewer than 2^24 of them.
+    """
+
+    table: jax.Array
     count: jax.Array
+    n_quantitative: int = struct.field(pytree_node=False)
+    n_variables: int = struct.field(pytree_node=False)
 
     @property
     def capacity(self) -> int:
-        return self.valid.shape[0]
+        return self.table.shape[-1]
+
+    @property
+    def q(self) -> jax.Array:
+        return self.table[: self.n_quantitative]
+
+    @property
+    def c(self) -> jax.Array:
+        return self.table[self.n_quantitative : self.n_variables].astype(jnp.int32)
+
+    @property
+    def outputs(self) -> jax.Array:
+        """f, then each g."""
+        return self.table[self.n_variables : -2]
+
+    @property
+    def valid(self) -> jax.Array:
+        return self.table[-1] > 0
 
     @property
     def scores(self) -> Score:
-        """The scores of all entries."""
-        return Score(self.outputs[0], self.violation, self.valid)
+        return Score(self.table[self.n_variables], self.table[-2], self.valid)
+
+    def take(self, index: jax.Array) -> "Archive":
+        """One entry or an array of them, to be read by the properties above. `MISSING` reads the first."""
+        return self.replace(table=jnp.take(self.table, index, axis=1, mode="clip"))
 
     def score(self, index: jax.Array) -> Score:
         """The score of one entry, or of `MISSING`."""
-        return Score(self.outputs[0, index], self.violation[index], self.valid[index] & (index != MISSING))
+        score = self.take(index).scores
+        return score._replace(valid=score.valid & (index != MISSING))
 
     def trial(self, index: jax.Array) -> Trial:
         """The point of one entry."""
-        return Trial(self.q[:, index], self.c[:, index])
+        entry = self.take(index)
+        return Trial(entry.q, entry.c)
 
 
 def empty_archive(domain: Domain, capacity: int, n_constraints: int) -> Archive:
     """Room for `capacity` points."""
-    return Archive(
-        q=jnp.zeros((domain.n_quantitative, capacity), domain.dtype),
-        c=jnp.zeros((domain.layout.n_categorical, capacity), jnp.int32),
-        outputs=jnp.zeros((1 + n_constraints, capacity), domain.dtype),
-        violation=jnp.zeros(capacity, domain.dtype),
-        valid=jnp.zeros(capacity, bool),
-        count=jnp.zeros((), jnp.int32),
-    )
+    n = domain.layout.n_variables
+    table = jnp.zeros((n + n_constraints + 3, capacity), domain.dtype)
+    return Archive(table, jnp.zeros((), jnp.int32), domain.n_quantitative, n)
 
 
 def violation_norm(constraints: jax.Array) -> jax.Array:
@@ -75,29 +91,22 @@ def append(archive: Archive, trial: Trial, outputs: jax.Array, condition: jax.Ar
     """The archive with one more point if `condition`, at a cost that does not depend on its size."""
     valid = jnp.all(outputs < jnp.inf)
     outputs = jnp.where(valid, outputs, 0.0)
+    parts = trial.q, trial.c, outputs, violation_norm(outputs[1:])[None], valid[None]
+    column = jnp.concatenate([part.astype(outputs.dtype) for part in parts])
     index = jnp.where(condition, archive.count, archive.capacity)
-    return Archive(
-        q=archive.q.at[:, index].set(trial.q, mode="drop"),
-        c=archive.c.at[:, index].set(trial.c, mode="drop"),
-        outputs=archive.outputs.at[:, index].set(outputs, mode="drop"),
-        violation=archive.violation.at[index].set(violation_norm(outputs[1:]), mode="drop"),
-        valid=archive.valid.at[index].set(valid, mode="drop"),
-        count=archive.count + condition.astype(jnp.int32),
-    )
+    table = archive.table.at[:, index].set(column, mode="drop")
+    return archive.replace(table=table, count=archive.count + condition.astype(jnp.int32))
 
 
 def within(archive: Archive, trial: Trial, tolerance: jax.Array) -> jax.Array:
     """Which entries have the labels of `trial`, and each coordinate within `tolerance` of its own."""
-    if trial.q.size + trial.c.size > MAX_UNROLLED:
-        is_close = jnp.abs(archive.q - trial.q[:, None]) <= tolerance[:, None]
-        return is_close.all(axis=0) & (archive.c == trial.c[:, None]).all(axis=0)
-    tests = [jnp.abs(archive.q[i] - trial.q[i]) <= tolerance[i] for i in range(trial.q.size)]
-    tests += [archive.c[j] == trial.c[j] for j in range(trial.c.size)]
-    return functools.reduce(jnp.logical_and, tests)
+    point = jnp.concatenate([trial.q, trial.c.astype(trial.q.dtype)])
+    tolerance = jnp.pad(tolerance, (0, trial.c.size))
+    return jnp.all(jnp.abs(archive.table[: point.size] - point[:, None]) <= tolerance[:, None], axis=0)
 
 
 def find(domain: Domain, archive: Archive, trial: Trial) -> jax.Array:
     """The index at which a point is archived, or `MISSING`."""
-    indices = jnp.arange(archive.capacity, dtype=jnp.int32)
-    matches = within(archive, trial, domain.resolution(trial.q)) & (indices < archive.count)
-    return jnp.max(jnp.where(matches, indices, MISSING))
+    matches = within(archive, trial, domain.resolution(trial.q))
+    index = jax.lax.argmax(matches, 0, jnp.int32)
+    return jnp.where(matches[index] & (index < archive.count), index, MISSING)

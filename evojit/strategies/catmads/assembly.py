@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.distributions import random
 from evojit.space import Point, Space, Start
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.batching import select
@@ -83,17 +82,17 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
     advance = make_advance(setup, _checked_xi(xi, domain.dtype))
 
     def init(key: jax.Array, start: Start) -> CatMADSState:
-        design = draw_design(domain, key, start, setup.n_design)
-        key_data = jax.random.key_data(random.fold_in(key, 0))
+        words = jax.random.bits(key, (2 + 2 * layout.n_variables * setup.n_design,), jnp.uint32)
+        design = draw_design(domain, words[2:].reshape(2, layout.n_variables, setup.n_design), start)
         state = CatMADSState(
-            key=key_data,
+            key=words[:2],
             design=design,
             archive=empty_archive(domain, setup.capacity, n_constraints),
             best=jnp.asarray(MISSING, jnp.int32),
             progress=first_progress(setup, design),
             is_asked=jnp.asarray(False),
         )
-        return varying_like(key_data[0] > 0, state)
+        return varying_like(words[0] > 0, state)
 
     def should_stop(state: CatMADSState) -> jax.Array:
         return state.progress.phase == DONE
@@ -118,7 +117,7 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
         )
 
     def best(state: CatMADSState) -> Incumbent:
-        outputs = jnp.where(state.best == MISSING, jnp.inf, state.archive.outputs[:, state.best])
+        outputs = jnp.where(state.best == MISSING, jnp.inf, state.archive.take(state.best).outputs)
         return Incumbent(domain.to_point(best_trial(state)), outputs[0], violation_of(outputs[1:]))
 
     def diagnostics(state: CatMADSState) -> dict[str, jax.Array]:
@@ -128,10 +127,10 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
             shown["frame_sizes"] = mesh.sizes_of(domain, iteration.rungs).frame
         if layout.n_categorical:
             exists = np.arange(layout.max_categories) < layout.sizes[:, None]
-            shown["label_weights"] = jnp.where(exists, iteration.weights, 0.0)
+            shown["label_weights"] = jnp.where(exists, iteration.weights, 0.0).astype(domain.dtype)
         if n_constraints:
             infeasible = iteration.barrier.infeasible
-            violation = violation_of(state.archive.outputs[1:, infeasible])
+            violation = violation_of(state.archive.take(infeasible).outputs[1:])
             shown["barrier_violation"] = jnp.where(infeasible == MISSING, 0.0, violation)
         return shown
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from evojit.strategies.batching import select
 from evojit.strategies.catmads.archive import MISSING, Archive, Score
 
 
@@ -67,15 +66,14 @@ def update_barrier(barrier: Barrier, archive: Archive, dominated: jax.Array) -> 
 
     old = archive.score(barrier.infeasible)
     is_infeasible = valid & (violation > 0)
-    is_below = is_infeasible & select(
-        old.valid, violation < old.violation, violation <= barrier.max_violation
-    )
-    improved = is_below.any() & ~dominated
-    limit = jnp.where(improved, jnp.max(jnp.where(is_below, violation, 0.0)), old.violation)
+    is_below = jnp.where(old.valid, violation < old.violation, violation <= barrier.max_violation)
+    next_below = archive.score(_least(-violation, is_infeasible & is_below))
+    improved = next_below.valid & ~dominated
+    limit = jnp.where(improved, next_below.violation, old.violation)
     limit = jnp.where(old.valid, limit, barrier.max_violation)
 
     is_admitted = is_infeasible & (violation <= limit)
-    is_lowest = is_admitted & (value == jnp.min(jnp.where(is_admitted, value, jnp.inf)))
+    is_lowest = is_admitted & (value == archive.score(_least(value, is_admitted)).value)
     return Barrier(feasible, _least(violation, is_lowest), limit), improved
 
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.distributions import random
 from evojit.space import Start
 from evojit.strategies.batching import select
 from evojit.strategies.catmads.domain import Domain, Trial
@@ -15,19 +14,19 @@ def design_size(max_evaluations: int) -> int:
     return max(2, max_evaluations // 5)
 
 
-def latin_hypercube(key: jax.Array, size: int, dimension: int, dtype: np.dtype) -> jax.Array:
-    """`size` points of the unit cube, one in each of the `size` slices of every axis."""
-    order, jitter = random.bits(key, 2 * size * dimension).reshape(2, dimension, size)
-    return ((jnp.argsort(order).astype(dtype) + random.uniform(jitter).astype(dtype)) / size).T
+def latin_hypercube(words: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Points of the unit cube, one in each slice of every axis, from words of shape (2, axes, points)."""
+    order, jitter = words
+    return ((jnp.argsort(order).astype(dtype) + _to_shares(jitter, dtype)) / order.shape[1]).T
 
 
-def draw_design(domain: Domain, key: jax.Array, start: Start, size: int) -> Trial:
-    """A Latin hypercube with a leading axis of `size`. The user's mean, if any, replaces its first point."""
+def draw_design(domain: Domain, words: jax.Array, start: Start) -> Trial:
+    """A Latin hypercube, one point a row. The user's mean, if any, replaces its first point."""
     layout, n = domain.layout, domain.n_quantitative
-    cube = latin_hypercube(key, size, layout.n_variables, domain.dtype)
+    cube = latin_hypercube(words, domain.dtype)
     q = jax.vmap(lambda shares: _quantities(domain, shares))(cube[:, :n])
     edges = jnp.cumsum(start.probabilities, axis=1)
-    c = jax.vmap(jnp.searchsorted, in_axes=(0, 1), out_axes=1)(edges, cube[:, n:]).astype(jnp.int32)
+    c = jnp.sum(cube[:, n:, None] > edges[None], axis=-1, dtype=jnp.int32)
     design = Trial(q, jnp.minimum(c, (layout.sizes - 1).astype(np.int32)[None]))
 
     mean = Trial(
@@ -37,11 +36,18 @@ def draw_design(domain: Domain, key: jax.Array, start: Start, size: int) -> Tria
     return select(start.has_mean, jax.tree.map(lambda rows, row: rows.at[0].set(row), design, mean), design)
 
 
-def uniform_trial(domain: Domain, words: jax.Array) -> Trial:
-    """A uniformly random point, from one random word for each variable."""
+def uniform_trial(domain: Domain, seed: jax.Array, number: jax.Array) -> Trial:
+    """The random point with a given number.
+
+    This is computed beside every trial but seldom used, so it takes MurmurHash3's finaliser over Threefry.
+    """
+    size = domain.layout.n_variables
+    words = seed + number.astype(jnp.uint32) * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        words = (words ^ (words >> np.uint32(shift))) * np.uint32(factor)
     n = domain.n_quantitative
     c = words[n:] % domain.layout.sizes.astype(np.uint32)
-    return Trial(_quantities(domain, random.uniform(words[:n]).astype(domain.dtype)), c.astype(jnp.int32))
+    return Trial(_quantities(domain, _to_shares(words[:n], domain.dtype)), c.astype(jnp.int32))
 
 
 def numbered_trial(domain: Domain, number: jax.Array) -> Trial:
@@ -49,6 +55,11 @@ def numbered_trial(domain: Domain, number: jax.Array) -> Trial:
     counts = np.concatenate([domain.layout.grids.count, domain.layout.sizes])
     digits = number // (np.cumprod(counts) // counts).astype(np.int32) % counts.astype(np.int32)
     return Trial(digits[: domain.n_quantitative].astype(domain.dtype), digits[domain.n_quantitative :])
+
+
+def _to_shares(words: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Numbers strictly between 0 and 1, from the top 23 bits of random words."""
+    return ((words >> np.uint32(9)).astype(dtype) + 0.5) * 2.0**-23
 
 
 def _quantities(domain: Domain, shares: jax.Array) -> jax.Array:

@@ -21,7 +21,7 @@ LEARNING_RATE = 0.05
 MIN_DISTANCE = 1e-10
 MIN_WEIGHT = 1e-6  # above 0, so that every combination is nearer to itself than to any other
 # A step of the fit costs points^2 x categorical variables, so it takes a sample of a large design.
-MAX_POINTS = 300
+MAX_POINTS = 256
 MAX_WORK = 1_000_000
 
 
@@ -39,11 +39,11 @@ def interpolation_error(
     own = jnp.take_along_axis(weights, labels, axis=1)
     one_way = jnp.where(labels[:, :, None] != labels[:, None, :], own[:, :, None], 0.0).sum(axis=0)
     closeness = jax.lax.rsqrt(jnp.maximum(one_way + one_way.T + squared_gaps, MIN_DISTANCE**2))
-    fold = jnp.arange(targets.size) % N_FOLDS
-    closeness = jnp.where((fold[:, None] != fold[None]) & valid[None], closeness, 0.0)
+    fold = np.arange(targets.size) % N_FOLDS
+    closeness = jnp.where(jnp.not_equal(fold[:, None], fold[None]) & valid[None], closeness, 0.0)
     predictions = (closeness * targets[None]).sum(axis=1) / jnp.maximum(closeness.sum(axis=1), MIN_DISTANCE)
 
-    is_tested = (fold[None] == jnp.arange(N_FOLDS)[:, None]) & valid[None]
+    is_tested = (fold[None] == np.arange(N_FOLDS)[:, None]) & valid[None]
     squares = jnp.where(is_tested, (predictions - targets)[None] ** 2, 0.0).sum(axis=1)
     tested = jnp.maximum(is_tested.sum(axis=1), 1).astype(targets.dtype)
     return jnp.sqrt(jnp.maximum(squares / tested, MIN_DISTANCE**2)).mean()
@@ -56,28 +56,30 @@ def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
     """
     layout = domain.layout
     size = min(n_design, MAX_POINTS, max(N_FOLDS, math.isqrt(MAX_WORK // layout.n_categorical)))
-    values = archive.outputs[0, :size] / 2  # so that their range cannot overflow
-    valid = archive.valid[:size] & jnp.isfinite(values)
+    sample = archive.replace(table=archive.table[:, :size])
+    values = sample.outputs[0] / 2  # so that their range cannot overflow
+    valid = sample.valid & jnp.isfinite(values)
     lowest = jnp.min(jnp.where(valid, values, jnp.inf))
     spread = jnp.max(jnp.where(valid, values, -jnp.inf)) - lowest
     can_fit = (spread > 0) & (valid.sum() >= N_FOLDS)
-    targets = jnp.where(valid & can_fit, (values - lowest) / spread, 0.0)
-    cube = jax.vmap(domain.to_unit_cube, in_axes=1)(archive.q[:, :size])
+    # The weights only rank combinations, so float32 is enough in either precision.
+    targets = jnp.where(valid & can_fit, (values - lowest) / spread, 0.0).astype(jnp.float32)
+    cube = jax.vmap(domain.to_unit_cube, in_axes=1)(sample.q).astype(jnp.float32)
     squared_gaps = jnp.sum((cube[:, None] - cube[None]) ** 2, axis=-1)
     optimiser = optax.adam(LEARNING_RATE)
 
     def step(carry: tuple, _: None) -> tuple[tuple, None]:
         weights, moments, best, least_error = carry
         error, gradient = jax.value_and_grad(interpolation_error)(
-            weights, archive.c[:, :size], squared_gaps, targets, valid
+            weights, sample.c, squared_gaps, targets, valid
         )
         best, least_error = jnp.where(error < least_error, weights, best), jnp.fmin(error, least_error)
         with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to its integer step count
             updates, moments = optimiser.update(gradient, moments)
         return (jnp.clip(weights + updates, MIN_WEIGHT, 1.0), moments, best, least_error), None
 
-    ones = jnp.ones((layout.n_categorical, layout.max_categories), domain.dtype)
-    first = varying_like(can_fit, (ones, optimiser.init(ones), ones, jnp.asarray(jnp.inf, domain.dtype)))
+    ones = jnp.ones((layout.n_categorical, layout.max_categories), jnp.float32)
+    first = varying_like(can_fit, (ones, optimiser.init(ones), ones, jnp.asarray(jnp.inf, jnp.float32)))
     (_, _, best, _), _ = jax.lax.scan(step, first, length=ADAM_STEPS)
     return best
 
@@ -93,15 +95,16 @@ def nearest_labels(sizes: np.ndarray, weights: jax.Array, labels: jax.Array, cou
     costs = jnp.where(levels == labels[:, None], 0.0, costs)
     costs = jnp.where(levels < sizes.astype(np.int32)[:, None], costs, jnp.inf)
 
-    def extend(totals: jax.Array, cost: jax.Array) -> tuple[jax.Array, jax.Array]:
-        extended = (totals[:, None] + cost[None]).ravel()
-        kept = jnp.sort(jax.lax.top_k(-extended, count + 1)[1])  # the prefixes stay in lexicographic order
-        return extended[kept], kept
+    def extend(kept: tuple[jax.Array, jax.Array], j: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
+        totals, prefixes = kept
+        totals = (totals[:, None] + costs[j][None]).ravel()
+        chosen = jnp.sort(jax.lax.top_k(-totals, count + 1)[1])  # so the prefixes stay in lexicographic order
+        prefixes = jnp.take(prefixes, jax.lax.div(chosen, np.int32(width)), axis=0, mode="clip")
+        prefixes = jnp.where(variables[None] == j, jax.lax.rem(chosen, np.int32(width))[:, None], prefixes)
+        return (jnp.take(totals, chosen, mode="clip"), prefixes), None
 
-    def trace_back(prefixes: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return kept[prefixes] // width, kept[prefixes] % width
-
-    empty = jnp.full(count + 1, jnp.inf, weights.dtype).at[0].set(0.0)
-    totals, choices = jax.lax.scan(extend, varying_like(costs[0, 0] == 0, empty), costs)
-    ranking = jax.lax.top_k(-totals, count + 1)[1]
-    return jax.lax.scan(trace_back, ranking[1:], choices, reverse=True)[1].reshape(n, count).T
+    variables = jnp.arange(n, dtype=jnp.int32)
+    empty = jnp.where(np.arange(count + 1) == 0, 0.0, jnp.full(count + 1, jnp.inf, weights.dtype))
+    first = varying_like(costs[0, 0] == 0, (empty, jnp.zeros((count + 1, n), jnp.int32)))
+    (totals, combinations), _ = jax.lax.scan(extend, first, variables)
+    return jnp.take(combinations, jax.lax.top_k(-totals, count + 1)[1][1:], axis=0, mode="clip")

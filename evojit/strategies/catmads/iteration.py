@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.distributions import random
 from evojit.strategies.batching import update_if
 from evojit.strategies.catmads import mesh, models, polls
 from evojit.strategies.catmads.archive import MISSING, Archive, violation_norm
@@ -68,6 +67,7 @@ class Iteration:
     rungs: jax.Array  # (n_quantitative,), see mesh.py
     barrier: Barrier
     queue: Queue
+    walk_steps: jax.Array  # (MAX_MOVES, n_quantitative), the step of each move of the extended poll
     sweep_turn: jax.Array
     archived: jax.Array  # the archive's count when the iteration began
     idle: jax.Array  # iterations in a row without a new point
@@ -84,10 +84,11 @@ def before_first_iteration(setup: Setup) -> Iteration:
     )
     return Iteration(
         number=zero,
-        weights=jnp.ones((layout.n_categorical, layout.max_categories), domain.dtype),
+        weights=jnp.ones((layout.n_categorical, layout.max_categories), jnp.float32),
         rungs=jnp.asarray(mesh.first_rungs(domain)),
         barrier=open_barrier(domain.dtype),
         queue=Queue(trials, zeros, zeros),
+        walk_steps=jnp.zeros((polls.MAX_MOVES, domain.n_quantitative), domain.dtype),
         sweep_turn=zero,
         archived=zero,
         idle=zero,
@@ -115,8 +116,8 @@ def next_iteration(
 
     barrier, improved = update_barrier(old.barrier, archive, dominated)
     failed = ~(is_first | dominated | improved)
-    centre = archive.q[:, barrier.centres[0]]
-    step = archive.q[:, success.index] - archive.q[:, success.parent]
+    centre = archive.take(barrier.centres[0]).q
+    step = archive.take(success.index).q - archive.take(success.parent).q
     rungs = jnp.where(dominated, mesh.enlarge(domain, old.rungs, step), old.rungs)
     rungs = jnp.where(failed, mesh.refine(domain, old.rungs, centre), rungs)
     failed_at_floor = failed & mesh.at_floor(domain, old.rungs, centre).all()
@@ -127,16 +128,22 @@ def next_iteration(
         rungs=rungs,
         barrier=barrier,
         queue=old.queue,
-        sweep_turn=(old.sweep_turn + (~dominated).astype(jnp.int32)) % setup.sweep_turns,
+        walk_steps=old.walk_steps,
+        sweep_turn=jax.lax.rem(old.sweep_turn + (~dominated).astype(jnp.int32), np.int32(setup.sweep_turns)),
         archived=archive.count,
         idle=jnp.where(archive.count == old.archived, old.idle + 1, 0),
         failures_at_floor=jnp.where(failed_at_floor, old.failures_at_floor + 1, 0),
     )
     blocks = []
     if domain.n_quantitative:
-        sizes = mesh.sizes_of(domain, rungs)
+        sizes, centres = mesh.sizes_of(domain, rungs), barrier.centres[: setup.n_centres]
+        shape = setup.n_centres + polls.MAX_MOVES, domain.n_quantitative
+        key = jax.random.wrap_key_data(key + old.number.astype(jnp.uint32), impl="threefry2x32")
+        normals = jax.random.normal(key, shape, jnp.float32).astype(domain.dtype)
+        for_poll, for_walks = jnp.split(normals, [setup.n_centres])
+        new = new.replace(walk_steps=polls.poll_steps(sizes._replace(frame=sizes.mesh), for_walks))
         blocks.append(_speculative_search(domain, sizes, archive, success, step))
-        blocks.append(_quantitative_steps(setup, sizes, archive, barrier.centres[: setup.n_centres], key))
+        blocks.append(_quantitative_steps(setup, sizes, archive, centres, for_poll))
     if domain.layout.n_categorical:
         blocks.append(_categorical_poll(setup, new, archive))
     return varying_like(dominated, new.replace(queue=_joined(blocks)))
@@ -152,15 +159,14 @@ def _speculative_search(
 
 
 def _quantitative_steps(
-    setup: Setup, sizes: mesh.Sizes, archive: Archive, centres: jax.Array, key: jax.Array
+    setup: Setup, sizes: mesh.Sizes, archive: Archive, centres: jax.Array, normals: jax.Array
 ) -> Queue:
     """The quadratic search and then the quantitative poll, each in the order of the models' predictions."""
     domain, n = setup.domain, setup.domain.n_quantitative
-    normals = random.normal(random.bits(key, setup.n_centres * n)).reshape(setup.n_centres, n)
     directions = jnp.concatenate([polls.householder_directions(normals[0]), normals[1:], -normals[1:]])
     owners = (np.arange(len(directions)) >= 2 * n).astype(np.int32)
     q, c = jax.vmap(archive.trial)(centres)
-    polled = jax.vmap(lambda q, e: polls.poll_point(domain, sizes, q, e))(q[owners], directions)
+    polled = jax.vmap(domain.clip)(q[owners] + polls.poll_steps(sizes, directions))
     poll = _queued(Trial(polled, c[owners]), centres[owners], QUANTITATIVE, (polled != q[owners]).any(axis=1))
     if not len(setup.free_variables):
         return poll

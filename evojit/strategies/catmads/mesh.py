@@ -11,7 +11,7 @@ import numpy as np
 
 from evojit.strategies.catmads.domain import Domain
 
-MANTISSAS = (1.0, 2.0, 5.0)
+MANTISSAS = (1, 2, 5)
 ANISOTROPY = 0.1  # the share of its frame by which a variable must move for the frame to grow
 
 
@@ -31,9 +31,14 @@ def first_rungs(domain: Domain) -> np.ndarray:
 
 def sizes_of(domain: Domain, rungs: jax.Array) -> Sizes:
     """The frame and mesh sizes. Integers have a mesh of at least 1."""
-    exponent = rungs // 3
-    frame = jnp.asarray(MANTISSAS, domain.dtype)[rungs % 3] * _power_of_ten(domain, exponent)
-    mesh = _power_of_ten(domain, exponent - jnp.abs(exponent - first_rungs(domain) // 3))
+    # Tables, since the mesh of an integer must be exact.
+    limit = _decades(domain)
+    exponents = np.arange(-limit, limit, dtype=np.int32).repeat(3)
+    ladder = np.array([float(f"{a}e{b}") for b in range(-limit, limit) for a in MANTISSAS], domain.dtype)
+    exponent = jnp.take(exponents, rungs + 3 * limit, mode="clip")
+    exponent -= jnp.abs(exponent - first_rungs(domain) // 3)
+    frame = jnp.take(ladder, rungs + 3 * limit, mode="clip")
+    mesh = jnp.take(ladder[::3], exponent + limit, mode="clip")
     return Sizes(frame, jnp.where(domain.is_integer, jnp.maximum(mesh, 1.0), mesh))
 
 
@@ -53,7 +58,7 @@ def enlarge(domain: Domain, rungs: jax.Array, step: jax.Array) -> jax.Array:
     frame, mesh = sizes_of(domain, rungs)
     ratio = frame / mesh
     least_ratio = jnp.min(jnp.where(domain.is_integer, jnp.inf, ratio), initial=jnp.inf)
-    lags = ~domain.is_integer & (rungs // 3 < first_rungs(domain) // 3) & (ratio > least_ratio**2)
+    lags = ~domain.is_integer & (rungs < first_rungs(domain) // 3 * 3) & (ratio > least_ratio**2)
     return jnp.where((jnp.abs(step) > ANISOTROPY * frame) | lags, rungs + 1, rungs)
 
 
@@ -71,10 +76,3 @@ def round_half_away(x: jax.Array) -> jax.Array:
 
 def _decades(domain: Domain) -> int:
     return int(-np.log10(np.finfo(domain.dtype).tiny))
-
-
-def _power_of_ten(domain: Domain, exponent: jax.Array) -> jax.Array:
-    """From a table, since the mesh of an integer must be exact."""
-    limit = _decades(domain)
-    table = np.array([float(f"1e{power}") for power in range(-limit, limit + 1)], domain.dtype)
-    return jnp.asarray(table)[jnp.clip(exponent, -limit, limit) + limit]

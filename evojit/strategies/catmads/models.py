@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 
 from evojit.strategies.catmads.archive import Archive, within
 from evojit.strategies.catmads.domain import Domain
 from evojit.strategies.catmads.mesh import Sizes, project
-from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box
+from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box, solve_positive_definite
 
 MAX_TERMS = 200
 POINTS_PER_TERM = 2  # the size of the largest sample
@@ -62,17 +61,18 @@ def n_solutions(domain: Domain, n_constraints: int) -> int:
 
 def fit_model(archive: Archive, index: jax.Array, frame: jax.Array, is_free: jax.Array) -> Model:
     """Least squares on the points near entry `index` that differ from it in the free variables only."""
-    centre, outputs = archive.q[:, index], archive.outputs[:, index]
+    entry = archive.take(index)
+    centre, outputs = entry.q, entry.outputs
     k, dtype = centre.size, centre.dtype
     info = jnp.finfo(dtype)
     n_free = is_free.sum(dtype=jnp.int32)
     sample, is_used = _nearby(archive, index, frame, is_free, n_terms(n_free))
     count = is_used.sum(dtype=jnp.int32)
 
-    offsets = jnp.where(is_used[None], archive.q[:, sample] - centre[:, None], 0.0)
+    offsets = jnp.where(is_used[None], sample.q - centre[:, None], 0.0)
     spread = jnp.abs(offsets).max(axis=1)
     u = _divide(offsets, spread[:, None])
-    changes = jnp.where(is_used[None], archive.outputs[:, sample] - outputs[:, None], 0.0)
+    changes = jnp.where(is_used[None], sample.outputs - outputs[:, None], 0.0)
     scale = jnp.abs(changes).max(axis=1)
     # A constraint keeps its zero, so one that hardly varies must not be scaled up without limit.
     least_scale = jnp.where(np.arange(outputs.size) == 0, float(info.eps), 1e-2) * jnp.abs(outputs)
@@ -85,9 +85,8 @@ def fit_model(archive: Archive, index: jax.Array, frame: jax.Array, is_free: jax
     ridge = max(1e-12, 4 * float(info.eps)) * count.astype(dtype)
     ridge = jnp.where(is_curvature & (count < n_terms(n_free)), RIDGE + ridge, ridge)
     gram = jnp.matmul(terms, terms.T, precision="highest") + jnp.diag(ridge)
-    factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
     moments = jnp.matmul(terms, targets.T, precision="highest")
-    coefficients = jax.scipy.linalg.cho_solve((factor, True), moments).T
+    coefficients = solve_positive_definite(gram, moments).T
     residuals = jnp.matmul(coefficients, terms, precision="highest") - targets
 
     is_fitted = (count >= jnp.maximum(2, n_free)) & jnp.isfinite(coefficients).all()
@@ -133,7 +132,7 @@ def model_minima(domain: Domain, sizes: Sizes, model: Model) -> jax.Array:
 
 def _nearby(
     archive: Archive, index: jax.Array, frame: jax.Array, is_free: jax.Array, wanted: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Archive, jax.Array]:
     """The nearest entries, and which of them lie in a box of 2 frames, doubled until it holds `wanted`."""
     centre = archive.trial(index)
     is_usable = within(archive, centre, jnp.where(is_free, jnp.inf, jnp.zeros_like(frame)))
@@ -146,7 +145,7 @@ def _nearby(
     needed = jnp.max(jnp.where((rank < wanted) & (reach < jnp.inf), reach, 1.0), initial=1.0)
     boxes = 2.0 ** np.arange(MAX_DOUBLINGS + 1, dtype=np.float32)
     box = jnp.min(jnp.where(boxes >= needed, boxes, jnp.inf))
-    return sample, (reach <= box) & (rank < POINTS_PER_TERM * wanted)
+    return archive.take(sample), (reach <= box) & (rank < POINTS_PER_TERM * wanted)
 
 
 def _divide(x: jax.Array, spread: jax.Array) -> jax.Array:

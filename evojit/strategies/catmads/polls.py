@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.strategies.catmads.domain import Domain
 from evojit.strategies.catmads.mesh import Sizes, round_half_away
 
 MAX_CATEGORICAL_POLL = 64
 SWEEP_ITERATIONS = 16
+MAX_MOVES = 20  # of one descent of the extended poll
 
 
 def householder_directions(normal: jax.Array) -> jax.Array:
@@ -19,10 +19,10 @@ def householder_directions(normal: jax.Array) -> jax.Array:
     return jnp.concatenate([reflection, -reflection])
 
 
-def poll_point(domain: Domain, sizes: Sizes, centre: jax.Array, direction: jax.Array) -> jax.Array:
-    """The mesh point where a direction meets the frame, clipped to the bounds."""
-    steps = round_half_away(sizes.frame / sizes.mesh * (direction / jnp.max(jnp.abs(direction))))
-    return domain.clip(centre + sizes.mesh * steps)
+def poll_steps(sizes: Sizes, directions: jax.Array) -> jax.Array:
+    """For each row, the step on the mesh to where that direction meets the frame."""
+    shares = directions / jnp.max(jnp.abs(directions), axis=1, keepdims=True)
+    return sizes.mesh[None] * round_half_away((sizes.frame / sizes.mesh)[None] * shares)
 
 
 def categorical_poll_size(sizes: np.ndarray) -> int:
@@ -47,9 +47,9 @@ def sweep_shape(sizes: np.ndarray) -> tuple[int, int]:
 
 def swept_labels(sizes: np.ndarray, labels: jax.Array, turn: jax.Array) -> jax.Array:
     """The combinations of one turn of the sweep, as rows that each differ from `labels` in one variable."""
-    turns, width = sweep_shape(sizes)
+    _, width = sweep_shape(sizes)
     ends = np.cumsum(sizes - 1).astype(np.int32)
     counts = sizes.astype(np.int32)[None]
-    change = (turn % turns * width + jnp.arange(width, dtype=jnp.int32)) % int(ends[-1])
+    change = jax.lax.rem(turn * width + jnp.arange(width, dtype=jnp.int32), ends[-1])
     shift = ends[None] - change[:, None]
-    return (labels[None] + jnp.where((shift > 0) & (shift < counts), shift, 0)) % counts
+    return jax.lax.rem(labels[None] + jnp.where((shift > 0) & (shift < counts), shift, 0), counts)

@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.distributions import random
 from evojit.strategies.batching import select
-from evojit.strategies.catmads import mesh
 from evojit.strategies.catmads.archive import MISSING, Archive, find
 from evojit.strategies.catmads.barrier import dominates, is_dominating, is_promising
-from evojit.strategies.catmads.batching import update_few, varying_like
+from evojit.strategies.catmads.batching import Tree, update_few, varying_like
 from evojit.strategies.catmads.design import numbered_trial, uniform_trial
 from evojit.strategies.catmads.domain import Trial
 from evojit.strategies.catmads.iteration import (
@@ -29,10 +27,9 @@ from evojit.strategies.catmads.iteration import (
     has_converged,
     next_iteration,
 )
-from evojit.strategies.catmads.polls import poll_point
+from evojit.strategies.catmads.polls import MAX_MOVES
 
 SAMPLE, PLAN, QUEUE, EXTEND, DONE = (np.int32(phase) for phase in range(5))
-MAX_MOVES = 20
 
 
 @struct.dataclass
@@ -58,7 +55,7 @@ class Progress:
     success: Success
     samples: jax.Array  # points drawn so far, the design first
     repeats: jax.Array  # samples in a row that were in the archive
-    draws: jax.Array  # uses of the random key
+    has_valid: jax.Array  # whether any evaluation has succeeded
 
 
 def first_progress(setup: Setup, design: Trial) -> Progress:
@@ -73,7 +70,7 @@ def first_progress(setup: Setup, design: Trial) -> Progress:
         success=Success(missing, missing, jnp.asarray(UNUSED, jnp.int32)),
         samples=zero,
         repeats=zero,
-        draws=zero,
+        has_valid=jnp.asarray(False),
     )
 
 
@@ -90,20 +87,19 @@ def make_advance(setup: Setup, xi: jax.Array) -> Callable[..., Progress]:
         def step(carry: tuple[Progress, jax.Array, jax.Array]) -> tuple[Progress, jax.Array, jax.Array]:
             progress, index, is_first = carry
             progress = _take_in(setup, progress, archive, index, is_first, xi)
-            draw = jax.random.key_data(random.fold_in(key, progress.draws))
             # Under vmap this body also runs for the runs that have left the loop; they must not plan.
             must_plan = (index != MISSING) & (progress.phase == PLAN)
-            iteration = update_few(must_plan, plan, progress.iteration, (archive, progress.success, draw))
+            iteration = update_few(must_plan, plan, progress.iteration, (archive, progress.success, key))
             progress = select(must_plan, _begin(setup, progress, iteration), progress)
             progress = progress.replace(iteration=iteration)
-            trial = _next_trial(setup, progress, archive, design, draw)
+            trial = _next_trial(setup, progress, archive, design, key[0])
             index = jnp.where(progress.phase == DONE, MISSING, find(setup.domain, archive, trial))
             return progress.replace(trial=trial), index, jnp.zeros_like(is_first)
 
         is_full = archive.count >= setup.capacity
         progress = progress.replace(phase=jnp.where(is_full, DONE, progress.phase))
         newest = jnp.where(told & ~is_full, archive.count - 1, MISSING)
-        first = varying_like(archive.valid[0] | told | (xi > 0), (progress, newest, told))
+        first = varying_like((archive.table[0, 0] > 0) | told | (xi > 0), (progress, newest, told))
         return jax.lax.while_loop(lambda carry: carry[1] != MISSING, step, first)[0]
 
     return advance
@@ -118,7 +114,7 @@ def _take_in(
     rival = barrier.rival(score)
     rival_score = archive.score(rival)
     in_queue = progress.phase == QUEUE
-    kind = jnp.where(in_queue, queue.kinds[progress.cursor], UNUSED)
+    kind = jnp.where(in_queue, _row(queue.kinds, progress.cursor), UNUSED)
 
     is_start = (kind == CATEGORICAL) & is_promising(barrier, score, rival_score, xi)
     is_start &= setup.domain.n_quantitative > 0
@@ -133,11 +129,14 @@ def _take_in(
     phase = jnp.where(in_queue_still, QUEUE, jnp.where(walk.position == MISSING, PLAN, EXTEND))
 
     dominated = is_dominating(barrier, score, rival_score) & (progress.iteration.number > 0)
-    parent = jnp.where(in_queue, queue.parents[progress.cursor], jnp.where(rival == MISSING, index, rival))
+    parent = jnp.where(
+        in_queue, _row(queue.parents, progress.cursor), jnp.where(rival == MISSING, index, rival)
+    )
     is_sample = progress.phase == SAMPLE
+    has_valid = progress.has_valid | score.valid
     samples = progress.samples + is_sample.astype(jnp.int32)
     repeats = jnp.where(is_new | (samples <= setup.n_design), 0, progress.repeats + 1)
-    phase = jnp.where(is_sample, _after_sample(setup, progress.iteration, archive, samples, repeats), phase)
+    phase = jnp.where(is_sample, _after_sample(setup, progress.iteration, has_valid, samples, repeats), phase)
     return progress.replace(
         phase=jnp.where(dominated, PLAN, phase),
         cursor=jnp.where(in_queue_still, cursor, 0),
@@ -145,15 +144,15 @@ def _take_in(
         success=Success(jnp.where(dominated, index, MISSING), parent, kind),
         samples=samples,
         repeats=repeats,
-        draws=progress.draws + (dominated | ~walk.is_second).astype(jnp.int32),
+        has_valid=has_valid,
     )
 
 
 def _after_sample(
-    setup: Setup, iteration: Iteration, archive: Archive, samples: jax.Array, repeats: jax.Array
+    setup: Setup, iteration: Iteration, has_valid: jax.Array, samples: jax.Array, repeats: jax.Array
 ) -> jax.Array:
     """Sampling goes on past the design until an evaluation has succeeded."""
-    can_start = (iteration.number == 0) & (samples >= setup.n_design) & archive.valid.any()
+    can_start = (iteration.number == 0) & (samples >= setup.n_design) & has_valid
     is_exhausted = (repeats >= MAX_IDLE) & (not setup.is_enumerable)
     return jnp.where(can_start, PLAN, jnp.where(is_exhausted, DONE, SAMPLE))
 
@@ -177,7 +176,7 @@ def _start_walk(walk: Walk) -> Walk:
     """Begin the next descent; `position` is `MISSING` if there is none."""
     row = jax.lax.argmax(walk.starts != MISSING, 0, jnp.int32)
     starts = jnp.where(jnp.arange(walk.starts.size, dtype=jnp.int32) == row, MISSING, walk.starts)
-    return walk.replace(starts=starts, position=walk.starts[row], moves=jnp.zeros_like(walk.moves))
+    return walk.replace(starts=starts, position=_row(walk.starts, row), moves=jnp.zeros_like(walk.moves))
 
 
 def _begin(setup: Setup, progress: Progress, iteration: Iteration) -> Progress:
@@ -185,7 +184,7 @@ def _begin(setup: Setup, progress: Progress, iteration: Iteration) -> Progress:
     phase = jnp.where(has_converged(setup, iteration), SAMPLE if setup.is_enumerable else DONE, QUEUE)
     missing = jnp.full_like(progress.cursor, MISSING)
     walk = Walk(jnp.full_like(progress.walk.starts, MISSING), missing, jnp.asarray(False), missing, missing)
-    cursor = _next_row(iteration.queue.kinds, missing) % setup.queue_length
+    cursor = _next_row(iteration.queue.kinds, missing)
     return progress.replace(phase=phase, cursor=cursor, walk=walk)
 
 
@@ -195,21 +194,21 @@ def _next_row(kinds: jax.Array, cursor: jax.Array) -> jax.Array:
     return jnp.min(jnp.where((rows > cursor) & (kinds != UNUSED), rows, kinds.size))
 
 
-def _next_trial(setup: Setup, progress: Progress, archive: Archive, design: Trial, key: jax.Array) -> Trial:
+def _next_trial(setup: Setup, progress: Progress, archive: Archive, design: Trial, seed: jax.Array) -> Trial:
     domain, walk = setup.domain, progress.walk
-    words = random.bits(key, domain.layout.n_variables)
-    sample = numbered_trial(domain, progress.samples) if setup.is_enumerable else uniform_trial(domain, words)
-    designed = jax.tree.map(lambda rows: rows[jnp.minimum(progress.samples, setup.n_design - 1)], design)
-    sample = select(progress.samples < setup.n_design, designed, sample)
-    queued = jax.tree.map(lambda rows: rows[progress.cursor], progress.iteration.queue.trials)
-    trial = select(progress.phase == SAMPLE, sample, queued)
+    if setup.is_enumerable:
+        sample = numbered_trial(domain, progress.samples)
+    else:
+        sample = uniform_trial(domain, seed, progress.samples)
+    sample = select(progress.samples < setup.n_design, _row(design, progress.samples), sample)
+    trial = select(progress.phase == SAMPLE, sample, _row(progress.iteration.queue.trials, progress.cursor))
     if not (domain.n_quantitative and domain.layout.n_categorical):
         return trial
-
-    direction = random.normal(words[: domain.n_quantitative])
-    sizes = mesh.sizes_of(domain, progress.iteration.rungs)
     q, c = archive.trial(walk.position)
-    q = poll_point(
-        domain, sizes._replace(frame=sizes.mesh), q, jnp.where(walk.is_second, -direction, direction)
-    )
-    return select(progress.phase == EXTEND, Trial(q, c), trial)
+    step = _row(progress.iteration.walk_steps, walk.moves)
+    walked = Trial(domain.clip(jnp.where(walk.is_second, q - step, q + step)), c)
+    return select(progress.phase == EXTEND, walked, trial)
+
+
+def _row(tree: Tree, index: jax.Array) -> Tree:
+    return jax.tree.map(lambda rows: jnp.take(rows, index, axis=0, mode="clip"), tree)

@@ -4,12 +4,14 @@ The constraints are elastic, g(u) + slack - excess = 0 with a price on the exces
 a feasible point gives one of little violation. See Nocedal and Wright, "Numerical Optimization", chapter 19.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 
+from evojit.distributions.lapack import lapack
 from evojit.strategies.batching import select
 from evojit.strategies.catmads.batching import varying_like
 
@@ -32,6 +34,17 @@ class Quadratics(NamedTuple):
         """The values and the gradients at a point."""
         bend = jnp.sum(self.hessian * u[None, None], axis=-1)
         return self.constant + jnp.sum((self.gradient + bend / 2) * u[None], axis=-1), self.gradient + bend
+
+
+def solve_positive_definite(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """matrix^-1 right, or NaN if the matrix is not positive definite."""
+
+    def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
+        return jax.scipy.linalg.cho_solve(
+            (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right
+        )
+
+    return lapack(solve, matrix, right)
 
 
 def minimise_in_box(functions: Quadratics, low: jax.Array, high: jax.Array) -> jax.Array:
@@ -94,9 +107,8 @@ def _descend(curvature: jax.Array, walls: jax.Array, gradient: jax.Array) -> jax
     shifts = jnp.asarray(SHIFTS, gradient.dtype) * jnp.sqrt(jnp.sum(curvature**2))
     identity = jnp.eye(gradient.size, dtype=gradient.dtype)
     shifted = (curvature + walls)[None] + shifts[:, None, None] * identity[None]
-    factors = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
-    factor = factors[jax.lax.argmax(jnp.isfinite(factors[:, -1, -1]), 0, jnp.int32)]
-    return -jax.scipy.linalg.cho_solve((factor, True), gradient)
+    steps = jax.vmap(solve_positive_definite, in_axes=(0, None))(shifted, -gradient)
+    return functools.reduce(lambda later, step: jnp.where(jnp.isfinite(step[0]), step, later), steps[::-1])
 
 
 def _stay_positive(x: jax.Array, step: jax.Array) -> jax.Array:
