@@ -132,7 +132,7 @@ def trace_of(cell: Cell, run: int, evaluations: int) -> dict[str, np.ndarray]:
     strategy, (objective, per_run) = strategy_of(cell), objective_of(cell)
     if per_run is not None:
         objective = functools.partial(objective, data=of_run(per_run, run))
-    key = fold_in(jax.random.key(cell.seed, impl="threefry2x32"), np.uint32(run))
+    key = fold_in(jax.random.key(cell.seed, impl="threefry2x32"), run)
     generations = max(1, evaluations // strategy.population_size)
     return jax.device_get(trace(strategy, objective, key, generations=generations, **start_of(cell)))
 

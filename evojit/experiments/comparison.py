@@ -44,11 +44,10 @@ def design_values(cell: Cell) -> np.ndarray:
     values = []
     for run in range(cell.runs):
         random = np.random.default_rng([cell.seed, run])
-        points = Point(
-            x=random.uniform(*layout.reals, (count, layout.n_continuous)).astype(float_dtype()),
-            z=random.integers(layout.grids.count, size=(count, layout.n_integer)).astype(layout.index_dtype),
-            c=random.integers(layout.sizes, size=(count, layout.n_categorical)).astype(np.int32),
-        )
+        x = random.uniform(*layout.reals, (count, layout.n_continuous)).astype(float_dtype())
+        z = random.integers(layout.grids.count, size=(count, layout.n_integer)).astype(layout.index_dtype)
+        c = random.integers(layout.sizes, size=(count, layout.n_categorical)).astype(np.int32)
+        points = Point._make([x, z, c])
         data = () if per_run is None else (assembly.of_run(per_run, run),)
         values.append(np.fmin.reduce(np.asarray(evaluate(points, *data), float)))
     return np.array(values)

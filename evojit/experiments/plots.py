@@ -118,7 +118,7 @@ def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "
         trace: what `evojit.trace` returns. Each part that it holds gets a panel.
         ax: axes to draw on, one for each panel.
     """
-    if not isinstance(trace, Mapping) or np.ndim(trace.get("evaluations")) != 1:
+    if not isinstance(trace, Mapping) or np.ndim(trace.get("evaluations", 0)) != 1:
         raise TypeError("inside takes the dict that evojit.trace returns for one run")
     names = inside_panels(trace)
     if ax is None:
@@ -180,7 +180,7 @@ def _log_floor(values: np.ndarray, is_gap: bool) -> float | None:
     return float(finite[finite > 0].min())
 
 
-def _styles(ax: "Axes") -> Iterator[dict[str, str]]:
+def _styles(ax: "Axes") -> Iterator[dict[str, Any]]:
     """The colours repeat after ten lines, so each further ten get other dashes."""
     while True:
         yield {"linestyle": ("-", "--", ":", "-.")[len(ax.lines) // 10 % 4]}

@@ -79,13 +79,14 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
     study = _study(int(np.random.SeedSequence([cell.seed, index]).generate_state(1)[0]), startup, cell)
     low, high = _box(layout, bound)
     best: Any = None  # (violation, value, params)
-    curve, reached = [], -1
+    curve: list[float] = []
+    reached = -1
     while len(curve) < cell.max_evaluations and reached < 0:
         trial = study.ask()
         x = [trial.suggest_float(f"x{i}", *ends) for i, ends in enumerate(zip(low, high, strict=True))]
         z = [trial.suggest_int(f"z{i}", 0, int(count) - 1) for i, count in enumerate(layout.grids.count)]
         c = [trial.suggest_categorical(f"c{i}", list(range(size))) for i, size in enumerate(layout.sizes)]
-        point = Point(np.array(x, float_dtype()), np.array(z, layout.index_dtype), np.array(c, np.int32))
+        point = Point._make(map(np.array, (x, z, c), (float_dtype(), layout.index_dtype, np.int32)))
         params, value, constraints = jax.device_get(evaluate(point, data))
         if np.isnan(value) or np.isnan(constraints).any():
             value, constraints = np.inf, np.full(constraints.shape, np.inf)
@@ -115,7 +116,7 @@ def _study(seed: int, startup: Any, cell: Cell) -> Any:
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    options = {}
+    options: dict[str, Any] = {}
     if cell.n_constraints and not hasattr(optuna.Trial, "set_constraint"):  # before Optuna 5
         options["constraints_func"] = lambda trial: trial.user_attrs["constraints"]
     with warnings.catch_warnings(category=optuna.exceptions.ExperimentalWarning, action="ignore"):
