@@ -1,0 +1,42 @@
+"""The few matrix operations that the models need."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.space import float_dtype
+
+
+def epsilon() -> float:
+    """The relative precision of the current floats."""
+    return float(np.finfo(float_dtype()).eps)
+
+
+def tiny() -> float:
+    """The smallest normal float."""
+    return float(np.finfo(float_dtype()).tiny)
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The last axis of `a` against the first of `b`, at full precision."""
+    return jnp.tensordot(a, b, 1, precision="highest")
+
+
+def norm(vectors: jax.Array) -> jax.Array:
+    """The Euclidean length along the last axis."""
+    return jnp.sqrt(jnp.sum(vectors**2, axis=-1))
+
+
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower Cholesky factor of a symmetric matrix; NaN if there is none."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def divide(rows: jax.Array, factor: jax.Array, transpose: bool = False) -> jax.Array:
+    """L^-1 r for each row r and a lower triangular L, or with `transpose` L'^-1 r."""
+    return jax.lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=not transpose)
+
+
+def congruent(matrices: jax.Array, basis: jax.Array) -> jax.Array:
+    """B' A B for each symmetric A of a stack."""
+    return dot(jnp.swapaxes(dot(matrices, basis), 1, 2), basis)

@@ -1,0 +1,79 @@
+"""The real and integer variables as one vector of *numbers*: search units, then grid positions."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.space import Layout, Point, Start, float_dtype
+from evojit.space.start import DEFAULT_DEVIATION
+
+_REACH = 1e12  # how many widths an open variable may travel, which keeps every number finite
+_FINEST = 1e-13  # the shortest step of a real, in widths
+
+
+class Box(NamedTuple):
+    """Where the numbers may go. Every field has the shape (n_continuous + n_integer,)."""
+
+    low: jax.Array
+    high: jax.Array
+    middle: jax.Array  # of the first design
+    width: jax.Array  # of the first design, and the unit of length: by default the whole range
+
+
+def box_for(layout: Layout, start: Start) -> Box:
+    """The bounds of a layout, with the centre and the scale of a start."""
+    grids, largest = layout.grids, huge() / 4
+    low = jnp.concatenate([_finite(layout.reals.low), grids.position(np.zeros(layout.n_integer))])
+    high = jnp.concatenate([_finite(layout.reals.high), grids.position(grids.count - 1.0)])
+    middle = jnp.clip(jnp.concatenate([start.x, start.z]), -largest, largest)
+    first, last = extent(layout, low, high)
+    width = jnp.concatenate([start.x_deviation, start.z_deviation]) / DEFAULT_DEVIATION
+    width = jnp.minimum(width, last - first)
+    low, high = jnp.maximum(low, middle - _REACH * width), jnp.minimum(high, middle + _REACH * width)
+    return Box(low, high, middle, width)
+
+
+def huge() -> float:
+    """A number so large that it stands for infinity, and whose differences are still finite."""
+    return float(np.finfo(float_dtype()).max) / 4
+
+
+def is_integer(layout: Layout) -> np.ndarray:
+    """Which of the numbers lie on a grid."""
+    return np.arange(layout.n_continuous + layout.n_integer) >= layout.n_continuous
+
+
+def extent(layout: Layout, low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The bounds, with half a step added at either end of each grid, so that its ends are drawn as often."""
+    first, last = (_finite(end) for end in layout.grids.extent)
+    n = layout.n_continuous
+    return jnp.concatenate([low[:n], first]), jnp.concatenate([high[:n], last])
+
+
+def snap(layout: Layout, box: Box, numbers: jax.Array, steps: jax.Array | None = None) -> jax.Array:
+    """The nearest numbers within the bounds and on the grids, after moving the integers by `steps`."""
+    n, grids = layout.n_continuous, layout.grids
+    index = grids.nearest(numbers[n:])
+    if steps is not None:
+        index = jnp.clip(index + steps[n:], 0.0, _finite(grids.count - 1.0))
+    return jnp.concatenate([jnp.clip(numbers[:n], box.low[:n], box.high[:n]), grids.position(index)])
+
+
+def spacing(layout: Layout, box: Box, numbers: jax.Array) -> jax.Array:
+    """The shortest step worth taking in each variable: one of its grid, or a few of the floats."""
+    n, grids, info = layout.n_continuous, layout.grids, np.finfo(float_dtype())
+    of_reals = jnp.maximum(2 * float(info.eps) * jnp.abs(numbers[:n]), _FINEST * box.width[:n])
+    of_grids = jnp.where(grids.log, 1 / (grids.nearest(numbers[n:]) + _finite(grids.offset)), 1.0)
+    return jnp.concatenate([jnp.maximum(of_reals, 16 * float(info.tiny)), of_grids])
+
+
+def to_point(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point:
+    """Numbers and categories in the form that the other strategies use."""
+    n = layout.n_continuous
+    return Point(numbers[:n], layout.grids.nearest(numbers[n:]).astype(layout.index_dtype), categories)
+
+
+def _finite(array: np.ndarray) -> jax.Array:
+    return jnp.asarray(np.clip(array, -huge() / 4, huge() / 4), float_dtype())

@@ -1,0 +1,81 @@
+"""Which points have been evaluated: all of them in a small finite space, or else the recent ones."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.space import Layout, Point
+
+_SLOTS = 1024
+_MOST_LISTED = 2**15
+
+
+class Memory(NamedTuple):
+    """A table of nonzero uint32 tags, with one slot for each tag. A new tag pushes out an old one."""
+
+    layout: Layout
+    size: int
+    is_complete: bool  # whether every point of the space has a slot to itself
+
+    def empty(self) -> jax.Array:
+        """The table before any evaluation."""
+        return jnp.zeros(self.size, jnp.uint32)
+
+    def tag(self, point: Point) -> jax.Array:
+        """One more than the point's number in a listing of the space, or else a hash of it."""
+        digits = jnp.concatenate([point.z.astype(jnp.uint32), point.c.astype(jnp.uint32)])
+        if self.is_complete:
+            return jnp.sum(digits * self._places(), dtype=jnp.uint32) + np.uint32(1)
+        words = jnp.concatenate([jax.lax.bitcast_convert_type(point.x, jnp.uint32).ravel(), digits])
+        salts = np.random.default_rng(0).integers(2**32, size=words.size, dtype=np.uint32)
+        words = _scramble(_scramble(words + salts))
+        return jnp.maximum(jnp.sum(words, dtype=jnp.uint32), np.uint32(1))
+
+    def holds(self, table: jax.Array, tags: jax.Array) -> jax.Array:
+        """Which of the tags are in the table."""
+        return table[self._slot(tags)] == tags
+
+    def add(self, table: jax.Array, tag: jax.Array) -> jax.Array:
+        """The table with a tag in it."""
+        return table.at[self._slot(tag)].set(tag)
+
+    def is_exhausted(self, table: jax.Array) -> jax.Array:
+        """Whether every point of the space has been evaluated."""
+        return jnp.all(table > 0) if self.is_complete else jnp.asarray(False)
+
+    def next_unseen(self, table: jax.Array, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The grid indices and categories of the first new point past a fraction of a complete listing."""
+        order = (
+            jnp.arange(self.size, dtype=jnp.int32) - (fraction * self.size).astype(jnp.int32)
+        ) % self.size
+        number = jax.lax.argmin(jnp.where(table > 0, self.size, order), 0, jnp.int32)
+        digits = number // self._places().astype(np.int32) % _counts(self.layout).astype(np.int32)
+        return digits[: self.layout.n_integer], digits[self.layout.n_integer :]
+
+    def _places(self) -> np.ndarray:
+        counts = _counts(self.layout)
+        return (np.cumprod(counts) // counts).astype(np.uint32)
+
+    def _slot(self, tags: jax.Array) -> jax.Array:
+        return (tags - np.uint32(1)) % np.uint32(self.size)
+
+
+def memory_for(layout: Layout, max_evaluations: int) -> Memory:
+    """A complete table where the budget could cover much of the space."""
+    limit = min(max(_SLOTS, 2 * max_evaluations), _MOST_LISTED)
+    counts = _counts(layout)[: limit.bit_length()]  # each is at least 2, so these are enough to tell
+    size = math.prod(counts.tolist())
+    is_complete = layout.n_continuous == 0 and size <= limit
+    return Memory(layout, size if is_complete else _SLOTS, is_complete)
+
+
+def _counts(layout: Layout) -> np.ndarray:
+    return np.concatenate([layout.grids.count, layout.sizes])
+
+
+def _scramble(words: jax.Array) -> jax.Array:
+    words = (words ^ (words >> np.uint32(16))) * np.uint32(0x9E3779B1)  # 2^32 / the golden ratio, made odd
+    return words ^ (words >> np.uint32(15))
