@@ -1,5 +1,6 @@
 """A function of one run, compiled for a chunk of runs that is spread over the devices."""
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -61,7 +62,7 @@ class ChunkProgram:
         self, function: Callable[[Any, Any], Any], own: Any, shared: Any, devices: Sequence[Any], width: int
     ) -> None:
         self.size = width * len(devices)
-        mesh = Mesh(np.array(devices), ("runs",))
+        mesh = self._mesh = Mesh(np.array(devices), ("runs",))
         split, whole = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
         self._shardings = split, whole
         self._is_distributed = not split.is_fully_addressable
@@ -74,7 +75,8 @@ class ChunkProgram:
             batched, in_shardings=self._shardings, out_shardings=whole if self._is_distributed else split
         )
         own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.size, *leaf.shape), leaf.dtype), own)
-        self.compiled = program.lower(own, shared).compile()
+        with self._own_context():
+            self.compiled = program.lower(own, shared).compile()
         usage: Any = self.compiled.memory_analysis()  # None on a backend that does not tell
         parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
         self.bytes_per_device = sum(getattr(usage, part, 0) for part in parts)
@@ -103,7 +105,15 @@ class ChunkProgram:
     def _dispatch(self, own: Any, shared: Any) -> Any:
         if self._is_distributed:
             own, shared = map(_as_global, (own, shared), self._shardings)
-        return self.compiled(own, shared)
+        with self._own_context():
+            return self.compiled(own, shared)
+
+    @contextlib.contextmanager
+    def _own_context(self) -> Iterator[None]:
+        """Set aside the caller's `set_mesh` and `disable_jit`, under which the program could not run."""
+        has_mesh = not jax.sharding.get_abstract_mesh().empty
+        with jax.disable_jit(False), jax.set_mesh(self._mesh) if has_mesh else contextlib.nullcontext():
+            yield
 
 
 def _as_global(tree: Any, sharding: NamedSharding) -> Any:

@@ -77,9 +77,9 @@ def minimize(
     """
     stochastic = bool(stochastic)
     _check_mode(jit, executor, on_error)
-    if any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((seed, target, mean, sigma, per_run))
-    ):
+    probe = jax.device_put(np.int32(0))  # a tracer under jit, even if only the objective's closure is traced
+    given = jax.tree.leaves((probe, seed, target, mean, sigma, per_run))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
         raise TypeError("minimize drives the devices from the host; under jit or vmap use evojit.run")
     check_arguments(objective, has_data=per_run is not None, stochastic=stochastic)
     layout, budget, runs = Layout(space), checked_budget(max_evaluations), checked_runs(num_runs)

@@ -22,6 +22,7 @@ from .toy import (
     leaves,
     local_search,
     minimize,
+    python_bowl,
     shifted,
 )
 
@@ -236,7 +237,17 @@ def test_bad_arguments(options, error, message):
 
 def test_minimize_under_jit_points_to_run():
     with pytest.raises(TypeError, match=r"evojit\.run"):
-        jax.jit(lambda seed: minimize(seed=seed))(0)
+        jax.vmap(lambda seed: minimize(seed=seed))(np.arange(2))
+    with pytest.raises(TypeError, match=r"evojit\.run"):
+        jax.jit(lambda shift: minimize(lambda params: bowl(params) + shift))(0)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_the_callers_own_mesh_does_not_matter(jit):
+    objective = (lambda params: bowl(params)) if jit else python_bowl
+    with jax.set_mesh(jax.sharding.Mesh(np.array(jax.devices()), ("data",))):
+        result = minimize(objective, num_runs=2, max_evaluations=40, jit=jit)
+    assert_close(result, minimize(num_runs=2, max_evaluations=40))
 
 
 def test_chunks_narrow_for_a_hungry_objective_until_one_run_does_not_fit(monkeypatch):

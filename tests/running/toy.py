@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojit
-from evojit.distributions import random
 from evojit.space import Point, float_dtype
 from evojit.strategies.base import Kernel, searchable, to_strategy
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
@@ -23,6 +22,16 @@ class Search(NamedTuple):
     last_key: jax.Array  # a typed key, which a state may hold
 
 
+def random_words(key, count):
+    """A few rounds of multiply and shift: random enough here, and quick to compile."""
+    words = jnp.arange(count, dtype=jnp.uint32)
+    for part in jax.random.key_data(key):
+        words = (words + part) * np.uint32(0x9E3779B1)
+        words = (words ^ (words >> 15)) * np.uint32(0x85EBCA6B)
+        words ^= words >> 13
+    return words
+
+
 def local_search(space, population_size=POPULATION, n_constraints=0, smallest_radius=0.0):
     """Sample round the best point, widening on a success and narrowing on a failure."""
     layout = searchable(space)
@@ -34,9 +43,9 @@ def local_search(space, population_size=POPULATION, n_constraints=0, smallest_ra
         return Search(best, start.x_deviation[0], pending, key)
 
     def ask(key, search):
-        words = random.bits(key, population_size * (n + m)).reshape(population_size, n + m)
-        x = search.best.point.x[None] + search.radius * (2 * random.uniform(words[:, :n]) - 1).astype(
-            float_dtype()
+        words = random_words(key, population_size * (n + m)).reshape(population_size, n + m)
+        x = search.best.point.x[None] + search.radius * (
+            (words[:, :n] >> 8).astype(float_dtype()) / 2**23 - 1
         )
         c = (words[:, n:] % layout.sizes.astype(np.uint32)[None]).astype(jnp.int32)
         pending = Point(x, search.pending.z, c)
