@@ -75,15 +75,14 @@ def factor_and_solve(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, j
     """The Cholesky factor R of a symmetric matrix, and R^-1 vector; not finite unless it is positive definite."""
 
     def unrolled(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Row j of [R^T, R^-1 vector] follows from row j of [matrix, vector] and the rows before it.
-        given = jnp.concatenate([stored(matrix), vector[:, None]], axis=1)
+        matrix = stored(matrix)
 
-        def next_row(j: jax.Array, rows: jax.Array) -> jax.Array:
-            row = stored(_at(given, j) - _sum_of_outer_products(_at(rows, j, 1), rows))
+        def next_row(j: jax.Array, rows: jax.Array) -> jax.Array:  # of R^T
+            row = stored(_at(matrix, j) - _sum_of_outer_products(_at(rows, j, 1), rows))
             return jnp.where(jnp.arange(row.size, dtype=jnp.int32) >= j, row / jnp.sqrt(_at(row, j)), 0.0)
 
-        rows = _row_by_row(next_row, given)
-        return rows[:, :-1].T, rows[:, -1]
+        factor = _row_by_row(next_row, matrix).T
+        return factor, solve_lower(factor, vector)
 
     def library(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)

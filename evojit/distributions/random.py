@@ -6,7 +6,10 @@ population then costs more than updating the distribution. Written out, it fuses
 kernel, and it gives the same bits on every backend.
 """
 
+import functools
 import math
+from statistics import NormalDist
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +24,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 _BITS_STREAM, _KEY_STREAM = np.uint32(0x62697473), np.uint32(0x6B657973)
 
 _VECTOR = 16
+_CENTRE, _DEGREE = 2.5, 13  # of the normal quantile's polynomial
 
 Words = tuple[jax.Array, jax.Array]
 
@@ -45,11 +49,13 @@ def fold_in(key: jax.Array, data: jax.Array | int) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def bits(key: jax.Array, count: int) -> jax.Array:
-    """`count` random uint32 words."""
+def bits(key: jax.Array, count: int, stream: int = 0) -> jax.Array:
+    """`count` random uint32 words. The streams of one key are independent."""
     # Whole vectors of counters: LLVM unrolls a short loop of any other length, and leaves it scalar.
-    counter = jnp.arange(_VECTOR * math.ceil(count / 2 / _VECTOR), dtype=jnp.uint32)
-    return jnp.concatenate(threefry(_words(key), (counter, jnp.asarray(_BITS_STREAM))))[:count]
+    counter = jnp.arange(_VECTOR * math.ceil(count / _VECTOR), dtype=jnp.uint32)
+    # XLA would run the rounds once for each word of a block, so the second is not worth having.
+    words, _ = threefry(_words(key), (counter, jnp.asarray(_BITS_STREAM + np.uint32(stream))))
+    return arrays.stored(words)[:count]
 
 
 def uniform(words: jax.Array) -> jax.Array:
@@ -58,8 +64,28 @@ def uniform(words: jax.Array) -> jax.Array:
 
 
 def normal(words: jax.Array) -> jax.Array:
+    """Standard normal numbers in the float dtype."""
+    return normal_float32(words).astype(float_dtype())
+
+
+def normal_float32(words: jax.Array) -> jax.Array:
     """Standard normal numbers by inversion. float32 is resolution enough for a sample in either precision."""
-    return arrays.stored((math.sqrt(2) * jax.lax.erf_inv(2 * uniform(words) - 1)).astype(float_dtype()))
+    x = 2 * uniform(words) - 1
+    t = jnp.sqrt(2 - jnp.log((1 - x) * (1 + x))) - _CENTRE
+    return arrays.stored(x * functools.reduce(lambda sum_, term: sum_ * t + term, _quantile_polynomial()))
+
+
+@functools.cache
+def _quantile_polynomial() -> list[Any]:
+    """Phi^-1(p) / x is smooth in t = sqrt(2 - ln(1 - x^2)), x = 2p - 1: its Chebyshev interpolant."""
+
+    def ratio(t: np.ndarray) -> np.ndarray:
+        x = np.sqrt(-np.expm1(2 - (t + _CENTRE) ** 2))
+        return np.array([NormalDist().inv_cdf(p) for p in (1 + x) / 2]) / x
+
+    domain = np.sqrt([2, 2 + 22 * math.log(2)]) - _CENTRE
+    series = np.polynomial.Chebyshev.interpolate(ratio, _DEGREE, domain)
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
 
 
 def _words(key: jax.Array) -> Words:

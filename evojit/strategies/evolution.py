@@ -46,7 +46,7 @@ class Search:
     margin: integer.Margin | None
     categories: categorical.Categories | None
     selection: Any
-    normals: jax.Array  # z, (population, n), behind the pending samples
+    normals: jax.Array  # z, (population, n) in float32, behind the pending samples
     pending: Point  # the samples of the last ask
     incumbent: Incumbent
     progress: stopping.Progress
@@ -86,7 +86,7 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
         margin=integer.init(start.z) if layout.n_integer else None,
         categories=categories,
         selection=recipe.selection.init(),
-        normals=jnp.zeros((size, mean.size), mean.dtype),
+        normals=jnp.zeros((size, mean.size), jnp.float32),
         pending=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, leaf.size)), incumbent.point),
         incumbent=incumbent,
         progress=stopping.init(),
@@ -98,15 +98,14 @@ def ask(
 ) -> tuple[Point, Search]:
     """Draw a population. Where `shared` is true, all of it takes the categories of its first member."""
     layout, (size, n) = recipe.layout, search.normals.shape
-    words = random.bits(key, size * (n + layout.n_categorical))
-    normals = random.normal(words[: size * n]).reshape(size, n)
+    normals = random.normal_float32(random.bits(key, size * n)).reshape(size, n)
     x, z, c = search.pending
     if search.categories is not None:
-        uniform = random.uniform(words[size * n :]).reshape(size, layout.n_categorical)
+        uniform = arrays.stored(random.uniform(random.bits(key, c.size, stream=1))).reshape(c.shape)
         c = categorical.sample(layout.sizes, search.categories.probabilities, uniform)
         c = c if shared is None else jnp.where(shared, c[:1], c)
     if search.gaussian is not None:
-        v, positions = _samples(recipe, search, normals)
+        v, positions = _samples(recipe, search, _widened(normals))
         x = jax.vmap(recipe.encoding.decode, (None, 0, 0))(search.frame, v, c)
         z = jax.vmap(layout.grids.nearest)(positions).astype(layout.index_dtype)
     points = Point(x, z, c)
@@ -155,6 +154,10 @@ def diagnostics(search: Search) -> dict[str, jax.Array]:
     return found
 
 
+def _widened(normals: jax.Array) -> jax.Array:
+    return normals if normals.dtype == float_dtype() else arrays.stored(normals.astype(float_dtype()))
+
+
 def _samples(recipe: Recipe, search: Search, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
     """v = m + sigma A y, split into the encoding's coordinates and the integers' positions."""
     assert search.gaussian is not None
@@ -171,7 +174,7 @@ def _update_numbers(
     normal, margin, rates = search.gaussian, search.margin, recipe.rates
     if normal is None or rates is None:
         return None, None
-    grids, split, normals = recipe.layout.grids, recipe.encoding.size, search.normals
+    grids, split, normals = recipe.layout.grids, recipe.encoding.size, _widened(search.normals)
     if margin is not None:
         _, positions = _samples(recipe, search, normals)
         moves, success = integer.centre(

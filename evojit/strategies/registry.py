@@ -11,6 +11,7 @@ from evojit.strategies.auto import auto
 from evojit.strategies.base import Strategy
 from evojit.strategies.catcma import catcma
 from evojit.strategies.catcmawm import catcmawm
+from evojit.strategies.catmads import catmads
 from evojit.strategies.icatcma import icatcma
 
 Factory = Callable[..., Strategy]
@@ -20,6 +21,7 @@ FACTORIES: dict[str, Factory] = {
     "catcma": catcma,
     "catcmawm": catcmawm,
     "icatcma": icatcma,
+    "catmads": catmads,
 }
 
 
