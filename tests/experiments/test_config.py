@@ -178,6 +178,7 @@ CELLS = {
     "icatcma-f-ii-tanh": 5 * 2,
     "icatcma-f-iii": 6 * 6,
     "icatcma-freeze": 5,
+    "icatcma-stopping": 2 * 3,
     "quickstart": 1,
 }
 
