@@ -1,5 +1,6 @@
 """Every evaluated point. The archive is the cache, and the sample of the models and of the barrier."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from flax import struct
 from evojit.strategies.catmads.domain import Domain, Trial
 
 MISSING = -1  # in place of an index into the archive
+# Up to this many variables a comparison is written out, which XLA fuses into one vectorised pass.
+MAX_UNROLLED = 32
 
 
 class Score(NamedTuple):
@@ -102,7 +105,12 @@ def within(archive: Archive, trial: Trial, tolerance: jax.Array) -> jax.Array:
     """Which entries have the labels of `trial`, and each coordinate within `tolerance` of its own."""
     point = jnp.concatenate([trial.q, trial.c.astype(trial.q.dtype)])
     tolerance = jnp.pad(tolerance, (0, trial.c.size))
-    return jnp.all(jnp.abs(archive.table[: point.size] - point[:, None]) <= tolerance[:, None], axis=0)
+    if point.size > MAX_UNROLLED:
+        return (
+            jnp.max(jnp.abs(archive.table[: point.size] - point[:, None]) - tolerance[:, None], axis=0) <= 0
+        )
+    tests = (jnp.abs(archive.table[i] - point[i]) <= tolerance[i] for i in range(point.size))
+    return functools.reduce(jnp.logical_and, tests)
 
 
 def find(domain: Domain, archive: Archive, trial: Trial) -> jax.Array:

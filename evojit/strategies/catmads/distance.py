@@ -20,9 +20,9 @@ ADAM_STEPS = 100
 LEARNING_RATE = 0.05
 MIN_DISTANCE = 1e-10
 MIN_WEIGHT = 1e-6  # above 0, so that every combination is nearer to itself than to any other
-# A step of the fit costs points^2 x categorical variables, so it takes a sample of a large design.
+# A step of the fit costs points^2 x weights, so it takes a sample of a large design.
 MAX_POINTS = 256
-MAX_WORK = 1_000_000
+MAX_WORK = 30_000_000
 
 
 def interpolation_error(
@@ -36,9 +36,11 @@ def interpolation_error(
         squared_gaps: (points, points), the quantitative part of the squared distances.
         targets, valid: (points,).
     """
-    own = jnp.take_along_axis(weights, labels, axis=1)
-    one_way = jnp.where(labels[:, :, None] != labels[:, None, :], own[:, :, None], 0.0).sum(axis=0)
-    closeness = jax.lax.rsqrt(jnp.maximum(one_way + one_way.T + squared_gaps, MIN_DISTANCE**2))
+    is_own = labels.T[:, :, None] == jnp.arange(weights.shape[1], dtype=jnp.int32)[None, None]
+    own = jnp.where(is_own, weights[None], 0.0).reshape(targets.size, -1)
+    others = (~is_own).astype(weights.dtype).reshape(targets.size, -1)
+    squares = jnp.matmul(jnp.hstack([own, others]), jnp.hstack([others, own]).T, precision="highest")
+    closeness = jax.lax.rsqrt(jnp.maximum(squares + squared_gaps, MIN_DISTANCE**2))
     fold = np.arange(targets.size) % N_FOLDS
     closeness = jnp.where(jnp.not_equal(fold[:, None], fold[None]) & valid[None], closeness, 0.0)
     predictions = (closeness * targets[None]).sum(axis=1) / jnp.maximum(closeness.sum(axis=1), MIN_DISTANCE)
@@ -55,7 +57,8 @@ def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
     The design is in random order, so its first points are a random sample and the folds need no shuffle.
     """
     layout = domain.layout
-    size = min(n_design, MAX_POINTS, max(N_FOLDS, math.isqrt(MAX_WORK // layout.n_categorical)))
+    n_weights = layout.n_categorical * layout.max_categories
+    size = min(n_design, MAX_POINTS, math.isqrt(MAX_WORK // n_weights))
     sample = archive.replace(table=archive.table[:, :size])
     values = sample.outputs[0] / 2  # so that their range cannot overflow
     valid = sample.valid & jnp.isfinite(values)
