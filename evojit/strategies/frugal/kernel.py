@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.distributions.arrays import stored
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.strategies.base import Kernel, whole_number
 from evojit.strategies.batching import select, update_if
 from evojit.strategies.frugal import moves, phases, region
-from evojit.strategies.frugal.algebra import tiny
+from evojit.strategies.frugal.algebra import decided, tiny
 from evojit.strategies.frugal.box import box_for, huge, is_integer, snap, to_point
 from evojit.strategies.frugal.memory import Memory, memory_for
 from evojit.strategies.frugal.state import DRAW, PROBE, SOLVE, Sample, Search, beats, leads
@@ -135,6 +136,7 @@ def _ask(settings: _Settings, key: jax.Array, search: Search) -> tuple[Point, Se
         search = search.replace(region=local, plan=plan, took_step=choice == 0)
         ends, pauses = phases.judge_solve(budget, search)
         solves = was_solving & ~ends & ~pauses & (priority.max() > 0) & local.is_free.any()
+        solves, pauses = decided(solves, pauses)
         pending = centre._replace(numbers=plan.numbers[choice])
 
     probes = was_solving & ~solves
@@ -154,6 +156,8 @@ def _ask(settings: _Settings, key: jax.Array, search: Search) -> tuple[Point, Se
         listed = tried._replace(numbers=layout.grids.position(indices), categories=categories)
         tried = select(is_new.any(), tried, listed)
     pending = select(solves, pending, tried)
+    # Computed twice, the point that is evaluated and the one that is kept could differ in the last bit.
+    pending = pending._replace(numbers=stored(pending.numbers))
     return _population(layout, pending), search.replace(pending=pending)
 
 
@@ -193,11 +197,12 @@ def _tries(layout: Layout, search: Search, uniforms: jax.Array) -> tuple[jax.Arr
 
 def _tell(settings: _Settings, search: Search, values: jax.Array, constraints: jax.Array) -> Search:
     layout, budget, _, memory = settings
+    values, constraints = stored(values), stored(constraints)
     outputs = jnp.clip(jnp.concatenate([values, constraints[0]]), -huge(), huge())
     sample, centre = search.pending._replace(outputs=outputs), search.centre
     points = _population(layout, sample)
     search = _calibrate(search, outputs)
-    wins = beats(search, sample, centre)
+    wins, is_best = decided(beats(search, sample, centre), beats(search, sample, search.leader))
 
     if sample.numbers.size:
         learned = region.learn(
@@ -216,7 +221,7 @@ def _tell(settings: _Settings, search: Search, values: jax.Array, constraints: j
         evaluations=jnp.minimum(search.evaluations + 1, _LARGEST_COUNT),
         seen=memory.add(search.seen, memory.tag(to_point(layout, sample.numbers, sample.categories))),
         best=better_of(search.best, best_of(points, values, constraints)),
-        leader=select(beats(search, sample, search.leader), sample, search.leader),
+        leader=select(is_best, sample, search.leader),
         centre=select(wins | (centre.outputs[0] == huge()), sample, centre),
     )
 

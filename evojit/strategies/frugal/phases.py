@@ -7,7 +7,7 @@ import numpy as np
 from evojit.space import Layout, float_dtype
 from evojit.strategies.batching import select
 from evojit.strategies.frugal import moves, region
-from evojit.strategies.frugal.algebra import epsilon, norm, tiny
+from evojit.strategies.frugal.algebra import decided, epsilon, norm, tiny
 from evojit.strategies.frugal.box import huge, is_integer
 from evojit.strategies.frugal.state import DRAW, PROBE, SOLVE, Search, leads, shortfall
 
@@ -38,7 +38,9 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     will_solve = (search.phase == SOLVE) | ((search.phase == PROBE) & (search.is_paused | search.has_gained))
     is_at_best = leads(search) & (will_solve | after_draw)
     polishes = (search.evaluations == _polish_time(budget)) & ~is_at_best
-    solves, resumes, draws = solves | polishes, resumes & ~polishes, draws & ~polishes
+    solves, resumes, draws, polishes = decided(
+        solves | polishes, resumes & ~polishes, draws & ~polishes, polishes
+    )
 
     centre = select(polishes, search.leader, search.centre)
     radius = jnp.where(polishes, _POLISH_RADIUS, jnp.where(after_draw, search.next_radius, _NARROW_RADIUS))

@@ -9,7 +9,7 @@ from flax import struct
 
 from evojit.space import Layout, float_dtype
 from evojit.strategies.frugal import subproblem
-from evojit.strategies.frugal.algebra import cholesky, congruent, divide, dot, epsilon, norm
+from evojit.strategies.frugal.algebra import cholesky, congruent, divide, dot, eigen, epsilon, norm
 from evojit.strategies.frugal.box import Box, huge, is_integer, snap, spacing
 from evojit.strategies.frugal.model import Model, fit
 
@@ -134,7 +134,7 @@ def plan(
     model, ignorance = fit(offsets, changes, is_usable, region.unit, last_hessian, offsets_of(scouts))
 
     lagrangian = model.hessian[0] + dot(region.multipliers, model.hessian[1:])
-    basis, curvature = jax.lax.linalg.eigh(lagrangian, symmetrize_input=False)
+    basis, curvature = eigen(lagrangian)
     wants_step = (region.age >= n_free(region)) & ~region.has_failed
     move, side, multipliers = _best_move(
         layout, box, region, centre, outputs, model, curvature, basis, axes, wants_step & is_wanted

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.strategies.frugal.algebra import cholesky, divide, dot, epsilon, norm
+from evojit.strategies.frugal.algebra import dot, epsilon, norm, solve_definite
 
 _ITERATIONS = 16
 _ITERATIONS_AFTER_ROUNDING = 6
@@ -134,9 +134,9 @@ def _advance(problem: Subproblem, it: _Iterate, least_damping: float) -> _Iterat
     active_rows = jnp.where(is_active[:, None], rows, 0.0)
     gram = dot(active_rows * inverse[None], active_rows.T)
     diagonal = jnp.sum(rows**2 * inverse[None], axis=1) * (1 + max(1e-7, 50 * epsilon())) + give
-    factor = cholesky(jnp.where(np.eye(m + n, dtype=bool), diagonal[None], gram))
+    gram = jnp.where(np.eye(m + n, dtype=bool), diagonal[None], gram)
     excess = dot(rows, step_for(it.multipliers)) - jnp.where(side > 0, high, low) - give * it.multipliers
-    change = divide(divide(jnp.where(is_active, excess, 0.0)[None], factor), factor, transpose=True)[0]
+    change = solve_definite(gram, jnp.where(is_active, excess, 0.0))
 
     changes_sign = ~is_held & (side * (it.multipliers + change) < 0)
     room = jnp.where(changes_sign, -it.multipliers / change, 2.0)
