@@ -128,7 +128,9 @@ def test_another_space_is_refused(tmp_path):
     minimize(checkpoint=tmp_path)
     space = SPACE | {"c": evojit.Categorical(["a", "b", "d"])}
     with pytest.raises(ValueError, match="its space is"):
-        evojit.minimize(bowl, space, strategy=local_search, max_evaluations=400, checkpoint=tmp_path)
+        evojit.minimize(
+            bowl, space, strategy=local_search, max_evaluations=400, jit=False, checkpoint=tmp_path
+        )
 
 
 def test_a_full_disk_does_not_cost_the_result(tmp_path, monkeypatch):

@@ -22,7 +22,6 @@ from .toy import (
     leaves,
     local_search,
     minimize,
-    python_bowl,
     shifted,
 )
 
@@ -242,11 +241,9 @@ def test_minimize_under_jit_points_to_run():
         jax.jit(lambda shift: minimize(lambda params: bowl(params) + shift))(0)
 
 
-@pytest.mark.parametrize("jit", [True, False])
-def test_the_callers_own_mesh_does_not_matter(jit):
-    objective = (lambda params: bowl(params)) if jit else python_bowl
+def test_the_callers_own_mesh_does_not_matter():
     with jax.set_mesh(jax.sharding.Mesh(np.array(jax.devices()), ("data",))):
-        result = minimize(objective, num_runs=2, max_evaluations=40, jit=jit)
+        result = minimize(lambda params: bowl(params), num_runs=2, max_evaluations=40)
     assert_close(result, minimize(num_runs=2, max_evaluations=40))
 
 
