@@ -11,6 +11,7 @@ from evojit.strategies.catcma import catcma
 from evojit.strategies.catcmawm import catcmawm
 from evojit.strategies.catmads import catmads
 from evojit.strategies.icatcma import icatcma
+from evojit.strategies.restarts import with_restarts
 
 __version__ = "0.1.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "run",
     "save",
     "space_like",
+    "with_restarts",
     "trace",
 ]
 

@@ -48,6 +48,8 @@ class Kernel(NamedTuple):
     best(search) -> Incumbent
     should_stop(search) -> boolean scalar
     diagnostics(search) -> named arrays to plot
+    recategorise(search, c) -> search, whose pending points now have the categories c, (population_size,
+        n_categorical); None for an algorithm whose points cannot be changed behind its back
     """
 
     name: str  # with the switches that change what the state means, such as "catcma(covariance=diagonal)"
@@ -60,6 +62,7 @@ class Kernel(NamedTuple):
     best: Callable[[Any], Incumbent]
     should_stop: Callable[[Any], jax.Array]
     diagnostics: Callable[[Any], dict[str, jax.Array]]
+    recategorise: Callable[[Any, jax.Array], Any] | None = None
 
 
 class Strategy(NamedTuple):

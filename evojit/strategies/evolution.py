@@ -65,6 +65,7 @@ def kernel(name: str, recipe: Recipe) -> Kernel:
         best=lambda search: search.incumbent,
         should_stop=lambda search: should_stop(recipe, search),
         diagnostics=diagnostics,
+        recategorise=lambda search, c: search.replace(pending=search.pending._replace(c=c)),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from evojit.distributions import ranking
+from evojit.distributions import lagrangian, ranking
 from evojit.strategies.incumbent import violation_of
 
 
@@ -23,6 +23,8 @@ def selection(n_constraints: int, handling: str) -> Selection:
         raise ValueError(f'constraint_handling must be "lagrangian" or "violation", but it is {handling!r}')
     if not n_constraints:
         return Selection(0, lambda: None, lambda state, f, g: (ranking.ranks(f), None))
-    return Selection(
-        n_constraints, lambda: None, lambda state, f, g: (ranking.ranks(f, violation_of(g)), None)
-    )
+    if handling == "violation":
+        return Selection(
+            n_constraints, lambda: None, lambda _, f, g: (ranking.ranks(f, violation_of(g)), None)
+        )
+    return Selection(n_constraints, lambda: lagrangian.init(n_constraints), lagrangian.rank)

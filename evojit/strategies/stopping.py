@@ -5,6 +5,8 @@ What does settle is the best value of each generation. A run is over once most g
 it for long enough that every single change of a discrete variable has been tried several times.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -31,7 +33,7 @@ def init() -> Progress:
     return Progress(jnp.zeros((), float_dtype()), jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
 
 
-def patience(n: int, population_size: int, rarest_change: ArrayLike | None) -> ArrayLike:
+def patience(n: int, population_size: int, rarest_change: Any) -> Any:
     """Generations to wait: those of CMA-ES's own test in n dimensions, and those that the margins need."""
     wait = 10 + 30 * n / population_size
     return wait if rarest_change is None else wait + _TRIES / (0.73 * population_size * rarest_change)

@@ -12,8 +12,8 @@ from evojit.strategies import evolution, stopping
 from evojit.strategies.base import Kernel
 from evojit.strategies.batching import select
 
-_CONVERGED = 1e-3  # of the largest size so far
-_WINDOW = 100.0  # times l / lambda generations, a fifth of the paper's warm start
+_CONVERGED = 1e-7  # of the largest size so far
+_WINDOW = 250.0  # times l / lambda generations, half of the paper's warm start
 
 
 @struct.dataclass
@@ -60,6 +60,7 @@ def kernel(name: str, recipe: evolution.Recipe, generations: ArrayLike | None) -
         best=lambda warm: plain.best(warm.search),
         should_stop=lambda warm: plain.should_stop(warm.search),
         diagnostics=lambda warm: plain.diagnostics(warm.search) | {"frozen": warm.frozen},
+        recategorise=None,  # the warm start does the same job
     )
 
 
