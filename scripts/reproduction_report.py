@@ -105,7 +105,7 @@ def stopping_check(results, folder):
             changed = (solved(stopped) != solved(full)).sum()
             counts = map(str, [solved(stopped).sum(), solved(full).sum(), changed])
             rows.append([f"{strategy} on {problem}", *counts])
-    print_table("stopping early", ["", "solved, stopping early", "solved, full budget", "runs changed"], rows)
+    print_table("stopping early", ["", "solved in the table", "solved, full budget", "runs changed"], rows)
 
 
 def rates_figure(results):

@@ -22,8 +22,10 @@ from evojit.running.schedule import make_schedule
 from evojit.space import Categorical, Layout, float_dtype, resolve_start
 from evojit.strategies import registry
 from evojit.strategies.base import Strategy
+from evojit.strategies.restarts import with_restarts
 
 MAX_HISTORY = 10_000
+_SMALL_CELL = 1_000_000  # runs times variables squared, below which the states are not worth tracing
 _PER_RUN_OPTIONS = {"alpha"}  # the numbers that a problem takes as traced values
 _SET_BY_THE_CELL = {"space", "max_evaluations", "n_constraints", "stochastic"}
 
@@ -81,7 +83,7 @@ def of_run(per_run: Any, index: int) -> Any:
 
 def strategy_of(cell: Cell) -> Strategy:
     """The cell's strategy, for the current precision."""
-    takes_budget = "max_evaluations" in inspect.signature(registry.FACTORIES[cell.strategy]).parameters
+    takes_budget = "max_evaluations" in inspect.signature(registry.factory_named(cell.strategy)).parameters
     sizes = Layout(problem_of(cell).space), cell.max_evaluations if takes_budget else 0, cell.n_constraints
     return _strategy(cell.strategy, _items(cell.strategy_options), cell.restarts, *sizes, float_dtype())
 
@@ -112,6 +114,10 @@ def check(cell: Cell) -> None:
     """Raise what the cell would raise at its start, without compiling anything."""
     strategy = strategy_of(cell)
     make_schedule(cell.max_evaluations, strategy.population_size, 1)
+    if cell.runs * cell.n_variables**2 > _SMALL_CELL:
+        leaves = jax.tree.leaves(jax.eval_shape(lambda: strategy.init(jax.random.key(0))))
+        needed = 4 * cell.runs * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)  # with a checkpoint
+        require_memory(f"{cell.runs:,} runs", needed, host_capacity(), "lower runs")
     layout, start = strategy.kernel.layout, start_of(cell)
     for end in cell.mean.values() if isinstance(cell.mean, dict) else [cell.mean]:
         mean = None if end is None else dict.fromkeys(_numeric(layout), end)
@@ -161,11 +167,7 @@ def _strategy(
 ) -> Strategy:
     factory = functools.partial(registry.FACTORIES[name], **dict(options))
     strategy = registry.build(factory, layout.space, max_evaluations=budget, n_constraints=n_constraints)
-    if not restarts:
-        return strategy
-    from evojit import with_restarts
-
-    return with_restarts(strategy)
+    return with_restarts(strategy) if restarts else strategy
 
 
 @functools.lru_cache(maxsize=256)

@@ -131,8 +131,8 @@ def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "
         raise ValueError(f"this trace needs {len(names)} axes, for {', '.join(names)}, but got {len(axes)}")
     counts = np.asarray(trace["evaluations"])
     for name, panel in zip(names, axes, strict=False):
-        title, spans_decades = _PANELS.get(name, (name.replace("_", " "), True))
         values = np.asarray(trace[name], float)
+        title, spans_decades = _PANELS.get(name, (name.replace("_", " "), bool((values > 0).all())))
         if name == "probabilities":
             _draw_probabilities(panel, counts, values)
         else:

@@ -88,6 +88,7 @@ FAULTS = [
     (config(top="runs = true"), ["runs", "whole number"]),
     (config(top="runs = 1e12"), ["runs", "10,000,000"]),
     (config(top="runs = 1e7\nhistory = 1e4\nmax_evaluations = 1e6"), ["memory", "lower runs"]),
+    (config(problem='name = "sphere_com"\nn_continuous = 1000\nruns = 1e5'), ["100,000 runs", "memory"]),
     (config(top="target = nan"), ["target", "finite"]),
     (config(top="sigma = 0"), ["sigma", "positive"]),
     (config(top="mean = [1, 3]"), ["mean", "low ="]),
@@ -178,7 +179,7 @@ CELLS = {
     "icatcma-f-ii-tanh": 5 * 2,
     "icatcma-f-iii": 6 * 6,
     "icatcma-freeze": 5,
-    "icatcma-stopping": 2 * 3,
+    "icatcma-stopping": 2 * 6,
     "quickstart": 1,
 }
 
