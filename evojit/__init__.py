@@ -36,8 +36,8 @@ __all__ = [
     "run",
     "save",
     "space_like",
-    "with_restarts",
     "trace",
+    "with_restarts",
 ]
 
 if typing.TYPE_CHECKING:

@@ -72,7 +72,7 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 
 @jax.jit
 def factor_and_solve(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The Cholesky factor R of a symmetric matrix, and R^-1 vector; not finite unless it is positive definite."""
+    """The Cholesky factor R of a matrix, and R^-1 vector; not finite unless it is positive definite."""
 
     def unrolled(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         matrix = stored(matrix)

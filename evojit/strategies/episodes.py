@@ -93,7 +93,7 @@ def is_pointless(start: Start, memory: Memory, best: Incumbent) -> jax.Array:
 
 
 def far_start(layout: Layout, key: jax.Array, start: Start, memory: Memory) -> tuple[Start, jax.Array]:
-    """A start that favours the least visited categories, far from the remembered ends; and those categories."""
+    """A start far from the remembered ends, and the least visited categories, which it favours."""
     n, bounded = layout.n_continuous, layout.reals.bounded
     uniform = _uniform(key, layout.n_variables + 1)
     for_x, for_z, for_c = jnp.split(uniform[:, 1:], [n, n + layout.n_integer], axis=1)

@@ -97,14 +97,15 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
 def ask(
     recipe: Recipe, key: jax.Array, search: Search, shared: jax.Array | None = None
 ) -> tuple[Point, Search]:
-    """Draw a population. Where `shared` is true, all of it takes the categories of its first member."""
+    """Draw a population. Where `shared` is true, all of it takes one uniform draw of the categories."""
     layout, (size, n) = recipe.layout, search.normals.shape
     normals = random.normal_float32(random.bits(key, size * n)).reshape(size, n)
     x, z, c = search.pending
     if search.categories is not None:
         uniform = arrays.stored(random.uniform(random.bits(key, c.size, stream=1))).reshape(c.shape)
         c = categorical.sample(layout.sizes, search.categories.probabilities, uniform)
-        c = c if shared is None else jnp.where(shared, c[:1], c)
+        if shared is not None:
+            c = jnp.where(shared, (uniform[:1] * layout.sizes[None].astype(np.float32)).astype(jnp.int32), c)
     if search.gaussian is not None:
         v, positions = _samples(recipe, search, _widened(normals))
         x = jax.vmap(recipe.encoding.decode, (None, 0, 0))(search.frame, v, c)

@@ -40,8 +40,8 @@ def base_recipe(
     numbers = population_size * (n + layout.n_categorical * layout.max_categories + n_constraints)
     if numbers > MAX_POPULATION_NUMBERS:
         raise ValueError(
-            f"a population of {population_size:,} in this space takes {numbers:,} numbers, above the limit of "
-            f"{MAX_POPULATION_NUMBERS:,}; lower population_size"
+            f"a population of {population_size:,} in this space takes {numbers:,} numbers, above the limit "
+            f"of {MAX_POPULATION_NUMBERS:,}; lower population_size"
         )
     diagonal = covariance == "diagonal"
     rates = gaussian.default_rates(n, population_size, active=active, diagonal=diagonal) if n else None

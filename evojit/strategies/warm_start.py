@@ -1,4 +1,8 @@
-"""ICatCMA's warm start: the Gaussian learns what suits all categories before any is preferred."""
+"""ICatCMA's warm start: the Gaussian learns what suits all categories before any is preferred.
+
+It draws the categories uniformly, as the paper's start does, whatever probabilities the user began with:
+the step size would follow a favoured category, and collapse before the others had been fitted.
+"""
 
 import math
 
@@ -29,7 +33,7 @@ class WarmSearch:
 
 
 def kernel(name: str, recipe: evolution.Recipe, generations: ArrayLike | None) -> Kernel:
-    """Freeze the categorical distributions for so many generations or, given None, for as long as it helps."""
+    """Freeze the categorical distributions for so many generations or, given None, while that helps."""
     window = math.ceil(_WINDOW * recipe.encoding.size / recipe.population_size)
 
     def init(key: jax.Array, start: Start) -> WarmSearch:
