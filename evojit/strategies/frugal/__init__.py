@@ -12,8 +12,8 @@ It holds a *centre*, and cycles through three phases. A feasible point beats any
    pauses once it has roughly converged, and is dropped once the objective varies too little over the
    region to catch up with the best point.
 3. **Probe** the centre by changing one variable at a time: another category, a neighbouring or distant
-   integer, a real anywhere in its range. A gain starts a new solve. Otherwise a paused solve gets a few
-   more steps, which finish a smooth problem, and then the next draw begins.
+   integer, a real anywhere in its range. A gain starts a new solve. Otherwise a paused solve goes on for
+   as long as it pays, and then the next draw begins.
 
 When a quarter of the budget is left, the best point is solved to the precision of the floats, and whatever
 that leaves goes to more cycles. A table of recent points keeps the search from repeating itself.

@@ -96,6 +96,7 @@ def _init(settings: _Settings, key: jax.Array, start: Start) -> Search:
         stride=jnp.zeros(n, dtype),
         is_paused=no,
         is_patient=no,
+        last_value=jnp.zeros((), dtype),
         region=region.around(nothing.numbers, nothing.outputs, radius, jnp.ones(n, bool)),
         plan=region.no_plan(n, m),
         took_step=no,
@@ -201,6 +202,7 @@ def _tell(settings: _Settings, search: Search, values: jax.Array, constraints: j
     outputs = jnp.clip(jnp.concatenate([values, constraints[0]]), -huge(), huge())
     sample, centre = search.pending._replace(outputs=outputs), search.centre
     points = _population(layout, sample)
+    tag = memory.tag(to_point(layout, sample.numbers, sample.categories))
     search = _calibrate(search, outputs)
     wins, is_best = decided(beats(search, sample, centre), beats(search, sample, search.leader))
 
@@ -219,7 +221,7 @@ def _tell(settings: _Settings, search: Search, values: jax.Array, constraints: j
         search = search.replace(region=select(search.phase == SOLVE, learned, search.region))
     search = search.replace(
         evaluations=jnp.minimum(search.evaluations + 1, _LARGEST_COUNT),
-        seen=memory.add(search.seen, memory.tag(to_point(layout, sample.numbers, sample.categories))),
+        seen=memory.add(search.seen, tag, search.evaluations, values[0] == jnp.inf),
         best=better_of(search.best, best_of(points, values, constraints)),
         leader=select(is_best, sample, search.leader),
         centre=select(wins | (centre.outputs[0] == huge()), sample, centre),

@@ -14,7 +14,7 @@ _MOST_LISTED = 2**15
 
 
 class Memory(NamedTuple):
-    """A table of nonzero uint32 tags, with one slot for each tag. A new tag pushes out an old one."""
+    """A table of nonzero uint32 tags: a slot for each point of the space, or else a ring of the latest."""
 
     layout: Layout
     size: int
@@ -36,11 +36,17 @@ class Memory(NamedTuple):
 
     def holds(self, table: jax.Array, tags: jax.Array) -> jax.Array:
         """Which of the tags are in the table."""
-        return table[self._slot(tags)] == tags
+        return (
+            table[tags - np.uint32(1)] > 0
+            if self.is_complete
+            else jnp.any(table[None] == tags[:, None], axis=1)
+        )
 
-    def add(self, table: jax.Array, tag: jax.Array) -> jax.Array:
-        """The table with a tag in it."""
-        return table.at[self._slot(tag)].set(tag)
+    def add(self, table: jax.Array, tag: jax.Array, count: jax.Array, has_failed: jax.Array) -> jax.Array:
+        """The table after evaluation number `count`. A failure may be passing, so the ring leaves it out."""
+        if self.is_complete:
+            return table.at[tag - np.uint32(1)].set(tag)
+        return table.at[count % self.size].set(jnp.where(has_failed, np.uint32(0), tag))
 
     def is_exhausted(self, table: jax.Array) -> jax.Array:
         """Whether every point of the space has been evaluated."""
@@ -59,9 +65,6 @@ class Memory(NamedTuple):
         counts = _counts(self.layout)
         return (np.cumprod(counts) // counts).astype(np.uint32)
 
-    def _slot(self, tags: jax.Array) -> jax.Array:
-        return (tags - np.uint32(1)) % np.uint32(self.size)
-
 
 def memory_for(layout: Layout, max_evaluations: int) -> Memory:
     """A complete table where the budget could cover much of the space."""
@@ -69,7 +72,7 @@ def memory_for(layout: Layout, max_evaluations: int) -> Memory:
     counts = _counts(layout)[: limit.bit_length()]  # each is at least 2, so these are enough to tell
     size = math.prod(counts.tolist())
     is_complete = layout.n_continuous == 0 and size <= limit
-    return Memory(layout, size if is_complete else _SLOTS, is_complete)
+    return Memory(layout, size if is_complete else min(_SLOTS, max_evaluations), is_complete)
 
 
 def _counts(layout: Layout) -> np.ndarray:

@@ -20,10 +20,11 @@ _LONGEST_PHASE = 0.15  # of the budget, before a solve pauses or a fruitless pro
 _ONE_VARIABLE_SHARE, _NUMBERS_SHARE = 0.45, 0.2  # of the draws; the rest redraw everything
 _DRAWS_OF_ONE_REAL = 6
 _PROBES, _PROBES_BEHIND = 1.5, 0.5  # per alternative, at the best point and at any other
-_PATIENT_STEPS = 12  # per variable
+_PATIENT_STEPS = 12  # per variable, in the first stretch after a pause; later ones are half as long
 
 _HOPELESS = 3.0  # a solve is dropped when it is this many of its spreads behind
 _ROUGH, _FINE = 1e-3, 1e-9  # spreads at which it pauses and ends, relative to the gain over the design
+_WORTHWHILE = 1e-6  # a solve past its pause goes on while each stretch of it gains this much
 _ROUGH_RADIUS = 3e-3
 
 
@@ -51,10 +52,14 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     is_used = jnp.arange(layout.max_categories, dtype=jnp.int32)[None] == centre.categories[:, None]
 
     redraws, n_draws, next_radius = _next_draw(layout, uniforms)
-    patience = _PATIENT_STEPS * region.n_free(search.region)
+    value = centre.outputs[0]
+    is_paying = jnp.abs(search.last_value - value) > _WORTHWHILE * _fine_scale(search)
+    extends = is_over & (search.phase == SOLVE) & search.is_patient & is_paying
+    patience = _PATIENT_STEPS * region.n_free(search.region) // jnp.where(extends, np.int32(2), np.int32(1))
     return search.replace(
         phase=jnp.where(solves | resumes, SOLVE, jnp.where(draws, DRAW, search.phase)),
-        left=jnp.where(draws, n_draws, jnp.where(resumes, patience, search.left)),
+        left=jnp.where(draws, n_draws, jnp.where(resumes | extends, patience, search.left)),
+        last_value=jnp.where(resumes | extends, value, search.last_value),
         centre=centre._replace(outputs=jnp.where(draws, huge(), centre.outputs)),
         region=select(solves, fresh, search.region),
         solves=search.solves + (solves & is_used).astype(search.solves.dtype),
@@ -73,7 +78,6 @@ def judge_solve(budget: int, search: Search) -> tuple[jax.Array, jax.Array]:
     """Whether a solve should end, and whether it should pause, by the models that it has just fitted."""
     local, outputs = search.region, search.centre.outputs
     value, spread = outputs[0], local.unit[0]
-    gain = jnp.abs(search.good_value - value)
     is_early = search.evaluations < _polish_time(budget)
     violation = shortfall(search, outputs)
     is_feasible = violation == 0
@@ -83,14 +87,16 @@ def judge_solve(budget: int, search: Search) -> tuple[jax.Array, jax.Array]:
     )
     is_behind = value - search.leader.outputs[0] > _HOPELESS * spread
     is_hopeless = jnp.where(
-        is_feasible, is_behind | (is_early & (spread < _FINE * gain)), violation > 10 * _HOPELESS * relief
+        is_feasible,
+        is_behind | (is_early & (spread < _FINE * _fine_scale(search))),
+        violation > 10 * _HOPELESS * relief,
     )
     is_flat = jnp.where(is_feasible, spread <= epsilon() * jnp.abs(value) + tiny(), relief <= tiny() ** 0.5)
     is_informed = local.age > region.n_free(local) + 1
     ends = is_informed & (is_flat | (local.is_slowing & is_hopeless))
     ends |= (search.is_patient & is_early & (search.left <= 0)) | (value == huge())
 
-    is_rough = is_feasible & (spread < _ROUGH * gain)
+    is_rough = is_feasible & (spread < _ROUGH * jnp.abs(search.good_value - value))
     is_rough |= (local.radius < _ROUGH_RADIUS) | (local.age > int(_LONGEST_PHASE * budget))
     return ends, is_informed & local.is_slowing & is_rough & ~search.is_patient & ~ends
 
@@ -104,6 +110,12 @@ def probe_length(layout: Layout, budget: int, search: Search) -> jax.Array:
     length = jnp.where(leads(search), np.int32(at_best), np.int32(behind))
     remaining = budget - search.evaluations
     return jnp.where(remaining > 0, jnp.minimum(length, remaining // 2 + 1), length)
+
+
+def _fine_scale(search: Search) -> jax.Array:
+    """The gain over the design, or less where the value nears 0 and its leading digits still matter."""
+    value = search.centre.outputs[0]
+    return jnp.minimum(jnp.abs(search.good_value - value), 1e3 * jnp.abs(value))
 
 
 def _polish_time(budget: int) -> int:

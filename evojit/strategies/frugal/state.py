@@ -50,6 +50,7 @@ class Search:
     stride: jax.Array  # (n,) what the last probe added to an integer, if that was a gain
     is_paused: jax.Array  # whether a solve is waiting for this probe to end
     is_patient: jax.Array  # whether this solve is past its pause
+    last_value: jax.Array  # of the centre, when such a solve was last given more steps
     region: Region
     plan: Plan
     took_step: jax.Array  # whether the pending point is the plan's step on the models
