@@ -10,7 +10,7 @@ import numpy as np
 
 from evojit.space.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
 from evojit.space.scales import Grids, Reals
-from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable
+from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_uniform
 
 Space = Any  # a pytree of variables
 Params = Any  # the same pytree with arrays for leaves
@@ -44,11 +44,9 @@ class Layout:
     """
 
     def __init__(self, space: Space) -> None:
-        self.space = space
         variables, self.treedef = named_variables(space)
-        total = sum(variable.size for variable in variables.values())
-        if total > MAX_VARIABLES:
-            raise ValueError(f"the space has {total:,} variables; the limit is {MAX_VARIABLES:,}")
+        self.space = self.treedef.unflatten(variables.values())  # a copy, since the user's dict may change
+        _check_size(list(variables.values()))
 
         lengths = {"x": 0, "z": 0, "c": 0}
         self.slots: list[Slot] = []
@@ -71,11 +69,6 @@ class Layout:
         self.sizes = self._gather("c", np.int64, lambda v: v.count)  # (n_categorical,) numbers of categories
         self.max_categories = int(self.sizes.max(initial=1))
         self.index_dtype = integer_dtype(int(self.grids.count.max(initial=1)))
-        if self.n_categorical * self.max_categories > MAX_CATEGORY_TABLE:
-            raise ValueError(
-                f"{self.n_categorical:,} categorical variables of up to {self.max_categories:,} categories "
-                f"exceed the limit of {MAX_CATEGORY_TABLE:,} in all; use an Integer for ordered choices"
-            )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._key() == other._key()
@@ -134,6 +127,21 @@ def named_variables(space: Space) -> tuple[dict[str, Variable], Any]:
     return variables, treedef
 
 
+def _check_size(variables: list[Variable]) -> None:
+    """Refuse a space that is too large, before any table of its size is made."""
+    total = sum(variable.size for variable in variables)
+    if total > MAX_VARIABLES:
+        raise ValueError(f"the space has {total:,} variables; the limit is {MAX_VARIABLES:,}")
+    categorical = [variable for variable in variables if isinstance(variable, Categorical)]
+    rows = sum(variable.size for variable in categorical)
+    width = max((int(_compact(variable.count).max()) for variable in categorical), default=1)
+    if rows * width > MAX_CATEGORY_TABLE:
+        raise ValueError(
+            f"{rows:,} categorical variables of up to {width:,} categories exceed the limit of "
+            f"{MAX_CATEGORY_TABLE:,} in all; use an Integer for ordered choices"
+        )
+
+
 def _kind_and_free_elements(variable: Any) -> tuple[str, np.ndarray]:
     if isinstance(variable, Real):
         return "x", np.flatnonzero(variable.low < variable.high)
@@ -142,7 +150,7 @@ def _kind_and_free_elements(variable: Any) -> tuple[str, np.ndarray]:
 
 def _compact(array: np.ndarray) -> np.ndarray:
     """One number in place of an array of equal ones, which keeps large constants out of the program."""
-    return np.asarray(array.flat[0]) if (array == array.flat[0]).all() else array
+    return np.asarray(array.flat[0]) if is_uniform(array) else array
 
 
 def _largest(variable: Integer) -> int:
@@ -174,6 +182,12 @@ def _ordinal_dtype(variable: Ordinal) -> np.dtype:
     return float_dtype() if is_float else integer_dtype(int(np.abs(variable.values).max()))
 
 
+def _is_one_float(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Whether a range holds under two floats, or is so short that XLA flushes steps within it to zero."""
+    inner_low, inner_high = round_inward(low, high)
+    return (inner_low >= inner_high) | (high - low < 1e3 * float(np.finfo(float_dtype()).tiny))
+
+
 def _beyond_precision(variable: Variable) -> str | None:
     info = np.finfo(float_dtype())
     if isinstance(variable, Real):
@@ -183,9 +197,10 @@ def _beyond_precision(variable: Variable) -> str | None:
             return "the bounds are too large (leave out a side that is open)"
         if variable.log and (low < float(info.tiny)).any():
             return "low is too small"
-        inner_low, inner_high = round_inward(low, high)
-        if ((low < high) & ((inner_low >= inner_high) | (high - low < float(info.tiny)))).any():
+        if ((low < high) & _is_one_float(low, high)).any():
             return "low and high cannot be told apart"
+        if variable.log and ((low < high) & _is_one_float(np.log(low), np.log(high))).any():
+            return "the logarithms of low and high cannot be told apart"
     elif isinstance(variable, Integer):
         # The thresholds lie at half steps, and the margin needs room between them.
         steps = variable.high / variable.step if variable.log else variable.count
@@ -198,6 +213,8 @@ def _beyond_precision(variable: Variable) -> str | None:
             values = variable.values.astype(_ordinal_dtype(variable))
         if values.itemsize > info.dtype.itemsize or not np.isfinite(values).all():
             return "the values are too large"
+        if ((variable.values != 0) & (np.abs(variable.values) < float(info.tiny))).any():
+            return "a value is too small"
         if np.unique(values).size < values.size:
             return "the values cannot be told apart"
     return None

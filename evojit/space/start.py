@@ -9,12 +9,17 @@ import numpy as np
 
 from evojit.space.layout import Layout, Slot
 from evojit.space.precision import float_dtype
+from evojit.space.scales import Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable
 
 # Folded into its range, a Gaussian this wide is close to uniform.
 DEFAULT_DEVIATION = 0.3
 # The share of the probability that goes to a category named in `mean`; the rest stays uniform.
 START_CATEGORY_SHARE = 0.5
+
+# The fields of a Start by name. Each stays a NumPy array until something traced is written into it, so a
+# concrete start can be checked under jit, and outside jit compiles nothing.
+Tables = dict[str, Any]
 
 
 class Start(NamedTuple):
@@ -33,6 +38,10 @@ def default_start(layout: Layout) -> Start:
 
     An open variable starts at 0 with deviation 1, moved inside its one bound if need be.
     """
+    return _finished(_default_tables(layout), has_mean=False)
+
+
+def _default_tables(layout: Layout) -> Tables:
     low, high = layout.reals
     bounded = layout.reals.bounded
     box_low, box_high = np.where(bounded, low, 0.0), np.where(bounded, high, 0.0)
@@ -40,19 +49,24 @@ def default_start(layout: Layout) -> Start:
     open_mean = np.clip(0.0, low + open_deviation, high - open_deviation)
     first, last = layout.grids.extent
     exists = np.arange(layout.max_categories) < layout.sizes[:, None]
-    fields = (
-        np.where(bounded, (box_low + box_high) / 2, open_mean),
-        np.where(bounded, DEFAULT_DEVIATION * (box_high - box_low), open_deviation),
-        (first + last) / 2,
-        DEFAULT_DEVIATION * (last - first),
-        exists / layout.sizes[:, None],
-    )
-    return Start._make([*(jnp.asarray(field, float_dtype()) for field in fields), jnp.asarray(False)])
+    return {
+        "x": np.where(bounded, (box_low + box_high) / 2, open_mean),
+        "x_deviation": np.where(bounded, DEFAULT_DEVIATION * (box_high - box_low), open_deviation),
+        "z": (first + last) / 2,
+        "z_deviation": DEFAULT_DEVIATION * (last - first),
+        "probabilities": exists / layout.sizes[:, None],
+    }
+
+
+def _finished(tables: Tables, has_mean: bool) -> Start:
+    fields = {name: table.astype(float_dtype()) for name, table in tables.items()}
+    start = Start(**fields, has_mean=np.asarray(has_mean))  # type: ignore[arg-type]
+    return jax.device_put(start)  # jnp.asarray would compile a program for each shape
 
 
 def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabilities: Any = None) -> Start:
     """Check what the user gave, where it is concrete, and lay it over the defaults."""
-    start = default_start(layout)
+    tables = _default_tables(layout)
     is_one_number = sigma is not None and jax.tree_util.all_leaves([sigma]) and np.ndim(sigma) == 0
     if is_one_number:
         _check(_array("sigma", sigma, ()), _is_positive, "sigma must be positive and finite")
@@ -65,14 +79,14 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
     )
     for slot, slot_mean, slot_sigma, slot_probabilities in given:
         if isinstance(slot.variable, Categorical):
-            start = _with_categories(start, slot, slot.variable, slot_mean, slot_probabilities)
+            _set_categories(tables, slot, slot.variable, slot_mean, slot_probabilities)
         elif slot_probabilities is not None:
             raise ValueError(
                 f"probabilities are for categorical variables, but {slot.name} is {slot.variable}"
             )
         else:
-            start = _with_numbers(start, layout, slot, slot_mean, slot_sigma)
-    return start._replace(has_mean=jnp.asarray(bool(jax.tree.leaves(mean))))
+            _set_numbers(tables, layout, slot, slot_mean, slot_sigma)
+    return _finished(tables, has_mean=bool(jax.tree.leaves(mean)))
 
 
 def _per_variable(name: str, space: Any, given: Any) -> list[Any]:
@@ -82,13 +96,12 @@ def _per_variable(name: str, space: Any, given: Any) -> list[Any]:
     if isinstance(space, Variable):
         return [given]
     children, _ = jax.tree_util.tree_flatten_with_path(space, is_leaf=lambda node: node is not space)
-    if isinstance(space, Mapping):
-        if not isinstance(given, Mapping):
-            raise ValueError(f"{name} must be a dict with keys among {list(space)}, like the space")
-        if unknown := [key for key in given if key not in space]:
-            raise ValueError(f"{name} has the key {unknown[0]!r}, but the space has only {list(space)}")
-        entries = [given.get(path[0].key) for path, _ in children]
+    if isinstance(given, Mapping):
+        entries = _by_key(name, [path[0] for path, _ in children], given)
+    elif isinstance(space, Mapping):
+        raise ValueError(f"{name} must be a dict with keys among {list(space)}, like the space")
     else:
+        given = list(given) if getattr(given, "ndim", 0) else given
         entries = jax.tree.leaves(given, is_leaf=lambda node: node is not given)
         if jax.tree_util.all_leaves([given]) or len(entries) != len(children):
             raise ValueError(f"{name} must have {len(children)} entries, like the space")
@@ -100,16 +113,46 @@ def _per_variable(name: str, space: Any, given: Any) -> list[Any]:
     ]
 
 
+def _by_key(name: str, steps: list[Any], given: Mapping) -> list[Any]:
+    """The entries for a dict's keys or a record's fields; the sorted order of a dict would mix fields up."""
+    if not all(isinstance(step, jax.tree_util.DictKey | jax.tree_util.GetAttrKey) for step in steps):
+        raise ValueError(f"{name} must have {len(steps)} entries in order, like the space, but it is a dict")
+    keys = [step.key if isinstance(step, jax.tree_util.DictKey) else step.name for step in steps]
+    if unknown := given.keys() - set(keys):
+        raise ValueError(f"{name} has the key {min(unknown, key=str)!r}, but the space has only {keys}")
+    return [given.get(key) for key in keys]
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _module_of(*arrays: Any) -> Any:
+    return jnp if _is_traced(arrays) else np
+
+
+def _write(tables: Tables, name: str, slot: Slot, values: Any) -> None:
+    table, rows = tables[name], _rows(slot)
+    if _is_traced((table, values)):
+        tables[name] = jnp.asarray(table, float_dtype()).at[rows].set(jnp.asarray(values, float_dtype()))
+    else:
+        table[rows] = values
+
+
+def _rows(slot: Slot) -> slice:
+    return slice(slot.start, slot.start + slot.free.size)
+
+
 def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    """`value` in the given shape: a NumPy array if it is concrete, so that it can be checked under jit."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    """`value` in the given shape, to which one number is broadcast: a NumPy array unless it is traced."""
+    is_traced = _is_traced(value)
     try:
         array = jnp.asarray(value).astype(float_dtype()) if is_traced else np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numeric with shape {shape}, but it is {value!r}") from None
     if array.shape not in (shape, ()):
         raise ValueError(f"{name} must have shape {shape}, but it has shape {array.shape}")
-    return jnp.broadcast_to(array, shape) if is_traced else np.broadcast_to(array, shape)
+    return _module_of(array).broadcast_to(array, shape)
 
 
 def _check(array: Any, is_valid: Any, message: str) -> None:
@@ -122,27 +165,23 @@ def _is_positive(array: np.ndarray) -> np.ndarray:
     return (array >= float(info.tiny)) & (array <= float(info.max))
 
 
-def _with_numbers(start: Start, layout: Layout, slot: Slot, mean: Any, sigma: Any) -> Start:
+def _set_numbers(tables: Tables, layout: Layout, slot: Slot, mean: Any, sigma: Any) -> None:
     variable = slot.variable
     assert isinstance(variable, Real | Integer | Ordinal)
-    centres, deviations = getattr(start, slot.kind), getattr(start, slot.kind + "_deviation")
-    where = slice(slot.start, slot.start + slot.free.size)
     if mean is not None:
         mean = _array(f"the mean of {slot.name}", mean, variable.shape)
         _check(mean, lambda m: _is_inside(variable, m), f"the mean of {slot.name} must lie in {variable}")
-        flat = jnp.asarray(_coordinate(variable, mean), float_dtype()).ravel()[slot.free]
-        if slot.kind == "z":
-            flat = layout.grids._make(table[where] for table in layout.grids).position(flat)
-        else:  # a default deviation must not vanish in the rounding of a large mean
-            resolution = 1e3 * float(np.finfo(float_dtype()).eps) * jnp.abs(flat)
-            deviations = deviations.at[where].max(jnp.where(layout.reals.bounded[where], 0.0, resolution))
-        centres = centres.at[where].set(flat)
+        flat = _coordinate(variable, mean).ravel()[slot.free]
+        _write(tables, slot.kind, slot, flat)
+        if slot.kind == "x":  # a default deviation must not vanish in the rounding of a large mean
+            is_open = ~Reals._make(bound[_rows(slot)] for bound in layout.reals).bounded
+            least = abs(flat) * (1e3 * float(np.finfo(float_dtype()).eps) * is_open)
+            default = tables["x_deviation"][_rows(slot)]
+            _write(tables, "x_deviation", slot, _module_of(least, default).maximum(least, default))
     if sigma is not None:
         sigma = _array(f"the sigma of {slot.name}", sigma, variable.shape)
         _check(sigma, _is_positive, f"the sigma of {slot.name} must be positive and finite")
-        flat = jnp.asarray(sigma / _unit(variable), float_dtype()).ravel()[slot.free]
-        deviations = deviations.at[where].set(flat)
-    return start._replace(**{slot.kind: centres, slot.kind + "_deviation": deviations})
+        _write(tables, slot.kind + "_deviation", slot, (sigma / _unit(variable)).ravel()[slot.free])
 
 
 def _range(variable: Real | Integer | Ordinal) -> tuple[np.ndarray, np.ndarray]:
@@ -152,21 +191,22 @@ def _range(variable: Real | Integer | Ordinal) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_inside(variable: Real | Integer | Ordinal, mean: np.ndarray) -> np.ndarray:
-    """Compared after rounding to the float dtype, in which 0.1 is greater than 0.1 in float64."""
+    """Floats are compared after rounding to the float dtype: 0.1 in float32 is above 0.1 in float64."""
+    dtype = np.dtype(float) if isinstance(variable, Integer) else float_dtype()
     with np.errstate(over="ignore"):
-        low, high, mean = (array.astype(float_dtype()) for array in (*_range(variable), mean))
+        low, high, mean = (array.astype(dtype) for array in (*_range(variable), mean))
     return np.isfinite(mean) & (low <= mean) & (mean <= high)
 
 
 def _coordinate(variable: Real | Integer | Ordinal, value: Any) -> Any:
-    """A value in search units if it is continuous, or else as a fractional grid index."""
-    xp: Any = np if isinstance(value, np.ndarray) else jnp
+    """A value in search units if it is continuous, or else as a grid position."""
+    xp = _module_of(value)
     low, high = _range(variable)
     value = xp.clip(value, low, high)
     if isinstance(variable, Ordinal):
         return xp.interp(value, variable.values.astype(float), np.arange(variable.values.size, dtype=float))
     if isinstance(variable, Integer):
-        return (value - low) / variable.step.astype(float)
+        return xp.log(value / high) if variable.log else (value - low) / variable.step.astype(float)
     return xp.log(value) if variable.log else value
 
 
@@ -177,22 +217,22 @@ def _unit(variable: Real | Integer | Ordinal) -> Any:
     return variable.step.astype(float) if isinstance(variable, Integer) and not variable.log else 1.0
 
 
-def _with_categories(start: Start, slot: Slot, variable: Categorical, mean: Any, probabilities: Any) -> Start:
-    where = slice(slot.start, slot.start + slot.free.size)
-    width = start.probabilities.shape[1]
+def _set_categories(tables: Tables, slot: Slot, variable: Categorical, mean: Any, probabilities: Any) -> None:
+    width = tables["probabilities"].shape[1]
     if probabilities is not None:
         table = _probability_table(slot.name, variable, probabilities)[slot.free]
-        rows = jnp.pad(jnp.asarray(table, float_dtype()), ((0, 0), (0, width - table.shape[1])))
+        rows = _module_of(table).pad(table, ((0, 0), (0, width - table.shape[1])))
     elif mean is not None:
         index = _array(f"the mean of {slot.name}", _indices(slot.name, variable, mean), variable.shape)
         message = f"the mean of {slot.name} must be a label or an index of {variable}"
         _check(index, lambda i: (i >= 0) & (i < variable.count) & (i == np.floor(i)), message)
-        index = jnp.clip(jnp.round(index), 0.0, variable.count - 1.0).ravel()[slot.free]
-        chosen = jax.nn.one_hot(index.astype(jnp.int32), width, dtype=float_dtype())
-        rows = START_CATEGORY_SHARE * chosen + (1 - START_CATEGORY_SHARE) * start.probabilities[where]
+        index = index.round().clip(0.0, variable.count - 1.0).reshape(-1, 1)[slot.free]
+        chosen = (index == np.arange(width, dtype=float)[None]).astype(index.dtype)
+        uniform = tables["probabilities"][_rows(slot)]
+        rows = START_CATEGORY_SHARE * chosen + (1 - START_CATEGORY_SHARE) * uniform
     else:
-        return start
-    return start._replace(probabilities=start.probabilities.at[where].set(rows))
+        return
+    _write(tables, "probabilities", slot, rows)
 
 
 def _indices(name: str, variable: Categorical, mean: Any, depth: int = 0) -> Any:
@@ -216,13 +256,17 @@ def _probability_table(name: str, variable: Categorical, given: Any) -> Any:
             index = variable.index_of(label) if variable.choices else label
             if index not in range(width):
                 raise ValueError(f"the probabilities of {name} name {label!r}, which is not in {variable}")
-            row[index] = probability
+            row[int(index)] = probability
         given = row
-    is_one_row = jnp.asarray(given).ndim <= 1
+    if not isinstance(given, list | tuple) and np.ndim(given) == 0:
+        raise ValueError(f"the probabilities of {name} must be {width} numbers or a dict, but are {given!r}")
+    is_one_row = not any(isinstance(entry, list | tuple) or np.ndim(entry) for entry in given[:1])
     table = _array(
         f"the probabilities of {name}", given, (width,) if is_one_row else (*variable.shape, width)
     )
     _check(table, lambda p: np.isfinite(p) & (p >= 0), f"each probability of {name} must be finite and >= 0")
+    if _is_traced(table):  # it cannot be refused, so a row without weight becomes uniform
+        table = jnp.fmax(table, float(np.finfo(float_dtype()).tiny))
     exists = np.arange(width) < variable.count.reshape(-1, 1)
     table = table.reshape(-1, width) * exists.astype(float)
     total = table.sum(axis=1, keepdims=True)

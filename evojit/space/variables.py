@@ -52,8 +52,11 @@ class Variable:
             array = np.array(value)
         except ValueError:
             self._reject(f"{name} is not a rectangular array")
+        is_other_real = array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat)
+        if is_other_real or array.dtype == jax.dtypes.bfloat16:  # such as 10**30, or a Fraction
+            array = array.astype(float)
         if array.dtype.kind not in "biuf":
-            self._reject(f"{name} must hold real numbers of at most 64 bits", TypeError)
+            self._reject(f"{name} must hold real numbers; a Categorical takes other values", TypeError)
         if np.isnan(array).any():
             self._reject(f"{name} is NaN")
         return array
@@ -223,6 +226,11 @@ class Categorical(Variable):
             seen.add(_label_key(label))
 
 
+def is_uniform(array: np.ndarray) -> bool:
+    """Whether all elements are equal, without expanding an array that was broadcast from one number."""
+    return not any(array.strides) or bool((array == array.flat[0]).all())
+
+
 def _plain(label: Any) -> Any:
     is_scalar = isinstance(label, np.generic | np.ndarray | jax.Array) and label.ndim == 0
     return label.item() if is_scalar else label
@@ -234,6 +242,8 @@ def _label_key(label: Any) -> Hashable:
         return "array", repr(label.tolist())
     if isinstance(label, numbers.Number):
         return isinstance(label, bool), label
+    if isinstance(label, set | frozenset):  # whose order, and so whose repr, differs between processes
+        return "set", tuple(sorted(map(repr, label)))
     try:
         hash(label)
     except TypeError:
@@ -242,11 +252,13 @@ def _label_key(label: Any) -> Hashable:
 
 
 def _digest(array: np.ndarray) -> Hashable:
-    """The array's content, without expanding one that was broadcast from a single number."""
-    first = array.flat[0].item()
-    return first if not any(array.strides) or (array == first).all() else array.tobytes()
+    return array.flat[0].item() if is_uniform(array) else array.tobytes()
 
 
 def _brief(value: Any) -> str:
-    text = " ".join(repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value).split())
+    if isinstance(value, np.ndarray | np.generic):
+        if value.size > 60:
+            return f"<array of shape {value.shape}>"
+        value = value.tolist()
+    text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
