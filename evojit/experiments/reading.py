@@ -84,6 +84,7 @@ def _encoding(data: bytes) -> str:
 
 def _advice(line: str) -> str:
     for pattern, advice in [
+        (r"^\s*(```|~~~)", "remove the code fence around the config"),
         (r"[\u2018\u2019\u201c\u201d]", "use straight quotes"),
         (r"[\u00a0\u2000-\u200b\u202f\u3000]", "replace the special space with an ordinary one"),
         (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),

@@ -29,9 +29,15 @@ def brief(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
+def normalised(text: str) -> str:
+    """One spelling of texts that look alike: accents joined to their letters, and ordinary spaces."""
+    composed = unicodedata.normalize("NFC", text)
+    return "".join(" " if unicodedata.category(letter) == "Zs" else letter for letter in composed).strip()
+
+
 def folded(name: str) -> str:
     """A name without what people vary when they type it: case, outer spaces, and - or _."""
-    return name.strip().casefold().replace("-", "_").replace(" ", "_")
+    return normalised(name).casefold().replace("-", "_").replace(" ", "_")
 
 
 def choose(name: str, valid: Iterable[str], what: str) -> str:
@@ -51,15 +57,21 @@ def choose(name: str, valid: Iterable[str], what: str) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], n_names: int) -> str:
     """Aligned columns: the first `n_names` to the left, the rest to the right."""
     lines = [[plain(entry) for entry in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(
         "  ".join(
-            entry.ljust(width) if column < n_names else entry.rjust(width)
+            (entry.ljust if column < n_names else entry.rjust)(width + len(entry) - _width(entry))
             for column, (entry, width) in enumerate(zip(line, widths, strict=True))
         ).rstrip()
         for line in lines
     )
+
+
+def _width(text: str) -> int:
+    """Columns in a terminal, where East Asian letters take two and combining marks none."""
+    spacing = [letter for letter in text if unicodedata.category(letter) not in ("Mn", "Me")]
+    return sum(2 if unicodedata.east_asian_width(letter) in ("W", "F") else 1 for letter in spacing)
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:

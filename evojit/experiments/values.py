@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from evojit.experiments.cell import ICATCMA_SIGMA
-from evojit.experiments.text import ExperimentError, brief, choose, folded
+from evojit.experiments.text import ExperimentError, brief, choose, folded, normalised
 
 _MAX_LABEL_LENGTH = 200
 
@@ -63,7 +63,7 @@ def text(value: Any) -> str:
         raise ExperimentError(
             f"must be text of 1 to {_MAX_LABEL_LENGTH} characters in quotes, but it is {brief(value)}"
         )
-    return value.strip()
+    return normalised(value)
 
 
 def mean(value: Any) -> float | dict[str, float]:

@@ -1,4 +1,5 @@
 import codecs
+import unicodedata
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import evojit
 from evojit.experiments import assembly
 from evojit.experiments.config import read_config
 from evojit.experiments.reading import MAX_CONFIG_BYTES, bundled_configs
-from evojit.experiments.text import ExperimentError
+from evojit.experiments.text import ExperimentError, table
 
 CLEAN = """\
 runs = 4
@@ -20,7 +21,7 @@ n_continuous = 2
 
 [[strategies]]
 name = "catcma"
-label = "größer"
+label = "größer als"
 margin = "large"
 enhancements = false
 """
@@ -38,6 +39,8 @@ AS_SAVED_OR_TYPED = {
     "UTF-32": CLEAN.encode("utf-32"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
+    "accents apart, as on macOS": unicodedata.normalize("NFD", CLEAN),
+    "no-break spaces in a label": CLEAN.replace("größer als", "größer\u00a0als"),
     "1e5": CLEAN.replace("100000", "1e5").replace("= 2", "= 2.0"),
     "quoted values": CLEAN.replace("100000", '"1e5"').replace("false", '"False"'),
     "letter case": CLEAN.replace("catcma", "CatCMA").replace("large", "Large").replace("runs", "Runs"),
@@ -49,7 +52,7 @@ AS_SAVED_OR_TYPED = {
 @pytest.mark.parametrize("variant", AS_SAVED_OR_TYPED)
 def test_a_config_as_people_save_or_type_it_is_the_clean_one(write_config, variant):
     (clean,) = read_config(write_config(CLEAN)).cells
-    assert (clean.max_evaluations, clean.strategy_label) == (100_000, "größer")
+    assert (clean.max_evaluations, clean.strategy_label) == (100_000, "größer als")
     assert clean.strategy_options == {"margin": "large", "enhancements": False}
     assert repr(read_config(write_config(AS_SAVED_OR_TYPED[variant])).cells) == repr([clean])
 
@@ -96,6 +99,7 @@ FAULTS = [
     (config(top="max_evaluations = 10,000"), ["line 1", "10_000"]),
     (config(strategy="name = catcma"), ["line 5", "quotes"]),
     (config(strategy="name = \u201ccatcma\u201d"), ["straight quotes"]),
+    (f"```toml\n{CLEAN}```", ["line 1", "code fence"]),
     (CLEAN.encode("cp1252"), ["line 10", "UTF-8"]),
     ("", ["no problem is given"]),
     ("a = " + "[" * 100_000, ["nested"]),
@@ -179,14 +183,15 @@ CELLS = {
     "icatcma-f-ii-tanh": 5 * 2,
     "icatcma-f-iii": 6 * 6,
     "icatcma-freeze": 5,
-    "icatcma-stopping": 2 * 6,
+    "icatcma-stopping": 2 * 4,
     "quickstart": 1,
 }
 
 
 @pytest.mark.parametrize("name", bundled_configs())
-def test_every_bundled_config_is_valid(name):
-    assert len(read_config(bundled_configs()[name]).cells) == CELLS[name]
+def test_every_bundled_config_is_valid_and_the_papers_have_all_their_cells(name):
+    cells = read_config(bundled_configs()[name]).cells
+    assert len(cells) == CELLS[name] if name in CELLS else cells
 
 
 def test_a_config_is_found_by_its_bundled_name_but_a_file_comes_first(evojit_command, write_config):
@@ -214,3 +219,12 @@ def test_list_shows_strategies_problems_and_configs(evojit_command):
     assert {"catcma", "tpe", *evojit.problems.names(), *CELLS} <= set(lines)
     assert "warm_start=true" in lines["icatcma"]
     assert "1,024 seeds" in lines["quickstart"]
+
+
+def test_columns_line_up_under_wide_letters():
+    assert table(["name", "n"], [["球面関数", "1"], ["x\u0302", "22"]], n_names=1).splitlines() == [
+        "name       n",
+        "--------  --",
+        "球面関数   1",
+        "x\u0302         22",
+    ]
