@@ -10,7 +10,8 @@ import numpy as np
 from evojit.distributions.random import fold_in
 from evojit.running.objective import Objective, evaluate
 from evojit.space import Layout, Params, Start, float_dtype, resolve_start
-from evojit.strategies.base import Best, Signature, State, Strategy
+from evojit.strategies.base import Best, Strategy
+from evojit.strategies.state import Signature, State
 
 # Every key of a run is its own key folded with a counter: the generation for ask, and above any generation,
 # one for each evaluation and two for the start. The limit on the budget keeps these ranges apart.
@@ -40,7 +41,7 @@ def start_of(layout: Layout, key: jax.Array, mean: Any, sigma: Any, probabilitie
 def begin(strategy: Strategy, key: jax.Array, start: Start) -> Run:
     """A run before its first generation."""
     kernel = strategy.kernel
-    state = State(
+    state = State.of(
         kernel.init(fold_in(key, _INIT), start), Signature(kernel.name, kernel.layout.fingerprint())
     )
     return Run(state, key, jnp.zeros((), jnp.int32), jnp.zeros((), bool), jnp.zeros((), bool))

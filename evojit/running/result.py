@@ -10,7 +10,8 @@ from flax import struct
 from evojit.running.generation import Run
 from evojit.running.schedule import Schedule
 from evojit.space import Layout, Params, labels
-from evojit.strategies.base import Best, State
+from evojit.strategies.base import Best
+from evojit.strategies.state import State
 
 _SHOWN_ELEMENTS = 8
 _SHOWN_VARIABLES = 20

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from evojit.running import files
 from evojit.running.packing import Plain, without_key
 from evojit.space import float_dtype
-from evojit.strategies.base import State
+from evojit.strategies.state import State
 
 Tree = TypeVar("Tree")
 
@@ -67,7 +67,7 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
-    """The leaves of a pytree by their paths, such as "search/mean"."""
+    """The leaves of a pytree by their paths, such as "arrays/gaussian/mean"."""
     leaves = jax.tree.leaves_with_path(tree)
     named = {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
     if len(named) < len(leaves):

@@ -8,10 +8,10 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
 from evojit.strategies.incumbent import Incumbent
+from evojit.strategies.state import Signature, State
 
 
 class Best(NamedTuple):
@@ -20,21 +20,6 @@ class Best(NamedTuple):
     params: Params
     value: jax.Array  # +inf until an evaluation has succeeded
     violation: jax.Array  # the sum of max(0, g)^2; 0 if and only if the point is feasible
-
-
-class Signature(NamedTuple):
-    """What a state belongs to. Checkpoints store it."""
-
-    strategy: str
-    space: str  # Layout.fingerprint()
-
-
-@struct.dataclass
-class State:
-    """The state of any strategy: the algorithm's own arrays, and a static note of whose they are."""
-
-    search: Any
-    signature: Signature = struct.field(pytree_node=False)
 
 
 class Kernel(NamedTuple):
@@ -122,19 +107,23 @@ def to_strategy(kernel: Kernel) -> Strategy:
 
     @jax.jit
     def init_from(key: jax.Array, start: Start) -> State:
-        return State(kernel.init(typed_key(key), start), signature)
+        return State.of(kernel.init(typed_key(key), start), signature)
 
     def init(key: jax.Array, mean: Any = None, sigma: Any = None, probabilities: Any = None) -> State:
         return init_from(key, resolve_start(layout, mean, sigma, probabilities))
 
     @jax.jit
-    def ask(key: jax.Array, state: State) -> tuple[Params, State]:
+    def propose(key: jax.Array, state: State) -> tuple[Params, dict[str, jax.Array]]:
         search = search_of(state)
         points, search = kernel.ask(typed_key(key), search)
-        return jax.vmap(layout.to_params)(points), State(search, signature)
+        return jax.vmap(layout.to_params)(points), state.changes(search)
+
+    def ask(key: jax.Array, state: State) -> tuple[Params, State]:
+        candidates, changes = propose(key, state)
+        return candidates, state.with_changes(changes)
 
     @jax.jit
-    def tell_arrays(state: State, values: jax.Array, constraints: jax.Array | None) -> State:
+    def update(state: State, values: jax.Array, constraints: jax.Array | None) -> dict[str, jax.Array]:
         search = search_of(state)
         values = _checked("values", values, (population,))
         if constraints is None and n_constraints:
@@ -148,11 +137,12 @@ def to_strategy(kernel: Kernel) -> Strategy:
             jnp.where(failed, jnp.inf, values),
             jnp.where(failed[:, None], jnp.inf, constraints),
         )
-        return State(kernel.tell(search, values, constraints), signature)
+        return state.changes(kernel.tell(search, values, constraints))
 
     def tell(state: State, values: Any, constraints: Any = None) -> State:
         constraints = None if constraints is None else _as_array("constraints", constraints)
-        return tell_arrays(state, _as_array("values", values), constraints)
+        changes = update(state, _as_array("values", values), constraints)
+        return state.with_changes(changes)
 
     @jax.jit
     def best(state: State) -> Best:
@@ -175,7 +165,7 @@ def typed_key(key: jax.Array) -> jax.Array:
 
 
 def _as_array(name: str, data: Any) -> Any:
-    if isinstance(data, jax.Array):
+    if isinstance(data, jax.Array) or (type(data) is np.ndarray and data.dtype == float):
         return data
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         return jnp.asarray(data)

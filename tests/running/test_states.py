@@ -48,7 +48,7 @@ def test_a_batch_opens_on_another_number_of_devices(tmp_path):
 def test_the_file_is_flax_msgpack_with_leaves_by_name(saved):
     content = serialization.msgpack_restore(saved.read_bytes())
     assert (content["version"], content["identity"]["strategy"]) == (1, "local_search")
-    assert content["arrays"]["search/radius"] == 1
+    assert content["arrays"]["arrays/radius"] == 1
 
 
 @pytest.mark.parametrize(

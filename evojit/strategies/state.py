@@ -1,0 +1,48 @@
+"""The state that users hold, the same kind of pytree for every strategy."""
+
+from typing import Any, NamedTuple
+
+import jax
+from flax import struct
+
+
+class Signature(NamedTuple):
+    """What a state belongs to. Checkpoints store it."""
+
+    strategy: str
+    space: str  # Layout.fingerprint()
+
+
+@struct.dataclass
+class State:
+    """An algorithm's arrays, and a static note of whose they are.
+
+    The arrays lie in one flat dict. In a Python loop, taking nested records apart for each call of `ask` and
+    `tell`, and building them again, would cost several times as much as a small run's arithmetic.
+    """
+
+    arrays: dict[str, jax.Array]  # by their paths in `search`, such as "gaussian/mean"
+    signature: Signature = struct.field(pytree_node=False)
+    paths: tuple[str, ...] = struct.field(pytree_node=False, repr=False)
+    structure: Any = struct.field(pytree_node=False, repr=False)
+
+    @classmethod
+    def of(cls, search: Any, signature: Signature) -> "State":
+        """The state that holds an algorithm's own records."""
+        leaves, structure = jax.tree.flatten_with_path(search)
+        arrays = {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+        return cls(arrays, signature, tuple(arrays), structure)
+
+    @property
+    def search(self) -> Any:
+        """The algorithm's own records."""
+        return self.structure.unflatten([self.arrays[path] for path in self.paths])
+
+    def changes(self, search: Any) -> dict[str, jax.Array]:
+        """The arrays in which a later `search` differs. A call pays for each array that it returns."""
+        later = zip(self.paths, self.structure.flatten_up_to(search), strict=True)
+        return {path: leaf for path, leaf in later if leaf is not self.arrays[path] and leaf.size}
+
+    def with_changes(self, changes: dict[str, jax.Array]) -> "State":
+        """The later state."""
+        return State(self.arrays | changes, self.signature, self.paths, self.structure)
