@@ -7,7 +7,6 @@ import cmaes
 import jax
 import jax.numpy as jnp
 import numpy as np
-from evosax.algorithms import CMA_ES
 from jax.sharding import Mesh, PartitionSpec
 
 
@@ -52,6 +51,8 @@ def cmaes_catcmawm(size: int, generations: int) -> Workload:
 
 def evosax_cma(size: int, population: int, runs: int, generations: int) -> Workload:
     """`evosax` CMA_ES on the sphere, vmapped, and sharded over the same devices as ours."""
+    from evosax.algorithms import CMA_ES  # which starts JAX's backend, so only once the devices are set
+
     algorithm = CMA_ES(population_size=population, solution=jnp.zeros(size))
     params = algorithm.default_params
 

@@ -1,0 +1,246 @@
+"""Speed beside `cmaes` and `evosax`, as ratios taken in one run, on JAX's default backend.
+
+    python scripts/benchmark.py [peers] [scale] [start] [plot] [--out DIR]
+
+Needs the `benchmark` extra and an idle machine. docs/performance.md explains the figures.
+"""
+
+import argparse
+import functools
+import importlib.metadata
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import benchmark_own as own
+import benchmark_peers as peers
+import jax
+import threadpoolctl
+from benchmark_peers import Workload
+
+import evojit
+from evojit.experiments.process import use_every_core
+
+REPEATS = 5
+RUNS, GENERATIONS = 1024, 200
+# A child's time from its first line to its result, and its peak memory.
+CHILD = """
+import resource, time
+began = time.perf_counter()
+import evojit, jax
+from evojit.experiments.process import use_every_core
+use_every_core()
+imported = time.perf_counter()
+{code}
+ended = time.perf_counter()
+print(imported - began, ended - imported, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def seconds(workload: Workload) -> float:
+    """The time of one call."""
+    began = time.perf_counter()
+    workload.call()
+    return time.perf_counter() - began
+
+
+def costs(*workloads: Workload, repeats: int = REPEATS) -> tuple[list[float], float]:
+    """Microseconds for a generation of a run, and the seconds that the first workload took to compile.
+
+    The workloads take turns, so that a busy moment of the machine falls on all. Each figure is a median.
+    """
+    first, *_ = [seconds(workload) for workload in workloads]
+    turns = zip(*([seconds(workload) for workload in workloads] for _ in range(repeats)), strict=True)
+    medians = [statistics.median(times) for times in turns]
+    found = [1e6 * median / workload.generations for median, workload in zip(medians, workloads, strict=True)]
+    return found, max(first - medians[0], 0.0)
+
+
+def with_best_blas(workload: Workload) -> Workload:
+    """The workload under one BLAS thread or all, whichever suits it."""
+
+    def limited(threads: int) -> Workload:
+        controller = threadpoolctl.ThreadpoolController()
+        return workload._replace(call=controller.wrap(limits=threads, user_api="blas")(workload.call))
+
+    workload.call()
+    return min(map(limited, {1, os.cpu_count() or 1}), key=seconds)
+
+
+def comparisons() -> Iterator[tuple[str, Workload, str, Workload]]:
+    """Each piece of work, done by evojit and by a peer."""
+    catcma = {size: with_best_blas(peers.cmaes_catcma(size, GENERATIONS)) for size in (5, 10)}
+    for size in (5, 10):
+        problem, name = own.sphere_com(size), f"CatCMA ({size}, {size}, {size}), 1,024 runs"
+        ours = own.minimize(problem, "catcma", RUNS, GENERATIONS)
+        evosax = with_best_blas(peers.evosax_cma(size, own.population(problem), RUNS, GENERATIONS // 4))
+        yield name, ours, "cmaes", catcma[size]
+        yield name, ours, "evosax", evosax
+        yield f"{name}, own vmap", own.vmapped(problem, RUNS, GENERATIONS), "evosax", evosax
+    ours = own.minimize(own.sphere_int_com(5), "catcmawm", RUNS, GENERATIONS)
+    yield "CatCMAwM, 5 of each, 1,024 runs", ours, "cmaes", with_best_blas(peers.cmaes_catcmawm(5, 100))
+    for size, generations in ((5, 200), (10, 200), (30, 100), (100, 30)):
+        problem = own.sphere(size)
+        evosax = with_best_blas(peers.evosax_cma(size, own.population(problem), 256, generations // 2))
+        yield (
+            f"{size} continuous, 256 runs",
+            own.minimize(problem, "catcma", 256, generations),
+            "evosax",
+            evosax,
+        )
+    problem = own.sphere_com(5)
+    yield "CatCMA (5, 5, 5), one run in `run`", own.one_run(problem, GENERATIONS), "cmaes", catcma[5]
+    yield "CatCMA (5, 5, 5), one run from Python", own.python_loop(problem, GENERATIONS), "cmaes", catcma[5]
+
+
+def against_peers(out: Path) -> None:
+    """The table of ratios."""
+    row("work", "evojit, µs", "peer", "peer, µs", "ratio", "compile, s")
+    for name, ours, peer, theirs in comparisons():
+        (mine, other), compiling = costs(ours, theirs)
+        row(name, f"{mine:,.2f}", peer, f"{other:,.1f}", f"{other / mine:,.1f}", f"{compiling:.1f}")
+
+
+def scale(out: Path) -> None:
+    """Large batches, uneven runs, `auto`, and the diagonal covariance."""
+    small, mixed = own.sphere_com(5), own.sphere_int_com(5)
+    row("work", "against", "ratio of costs")
+    (many, few), _ = costs(
+        *(own.minimize(small, "catcma", n, GENERATIONS) for n in (100_000, RUNS)), repeats=3
+    )
+    row("100,000 runs", "1,024 runs", f"{many / few:.2f}")
+    (uneven, even), _ = costs(*(own.half_done_early(small, RUNS, 2000, share) for share in (0.5, 0.0)))
+    row("half of 1,024 runs end in a tenth of the budget", "none does", f"{uneven / even:.2f}")
+    generations = 10_000 // own.population(mixed)
+    for stop_early in (True, False):
+        pair = (
+            own.minimize(mixed, s, RUNS, generations, stop_early=stop_early) for s in ("auto", "catcmawm")
+        )
+        (auto, plain), _ = costs(*pair, repeats=3)
+        row(f"auto, 10,000 evaluations, {stop_early=}", "catcmawm", f"{auto / plain:.2f}")
+    diagonal = functools.partial(evojit.catcma, covariance="diagonal")
+    wide = [evojit.problems.get("sphere_com", n_continuous=n) for n in (10_000, 100_000, 1_000_000)]
+    found, _ = costs(*(own.minimize(problem, diagonal, 1, 20) for problem in wide), repeats=3)
+    for problem, cost in zip(wide, found, strict=True):
+        size = problem.space["x"].size
+        each = 1e3 * cost / (size * own.population(problem))
+        print(f"diagonal, {size:,} variables: {cost / 1e3:.1f} ms a generation, {each:.1f} ns a number")
+
+
+def start(out: Path) -> None:
+    """What a new process pays: the time to a first result, and the peak memory."""
+    calls = {
+        "quickstart problem": (
+            "'sphere_int_com'",
+            "strategy='catcmawm', num_runs=1024, max_evaluations=5000",
+        ),
+        "the same with auto": ("'sphere_int_com'", "num_runs=1024, max_evaluations=10_000"),
+        "100,000 runs": ("'sphere_com'", "strategy='catcma', num_runs=100_000, max_evaluations=2000"),
+        "100 continuous": ("'sphere_com', n_continuous=100", "num_runs=64, max_evaluations=10_000"),
+        "1,000 continuous": ("'sphere_com', n_continuous=1000", "strategy='catcma', max_evaluations=5000"),
+        "100,000 continuous, diagonal": ("'sphere_com', n_continuous=100_000", "max_evaluations=4000"),
+        "1,000,000 continuous, diagonal": ("'sphere_com', n_continuous=10**6", "max_evaluations=4000"),
+        "1,000 categorical of 100": (
+            "'sphere_com', n_categorical=1000, n_categories=100",
+            "max_evaluations=10_000",
+        ),
+        "10,000,000 evaluations": (
+            "'sphere_com'",
+            "strategy='catcma', stop_early=False, max_evaluations=10**7",
+        ),
+    }
+    row("first call of minimize", "import, s", "result, s", "peak memory, GiB")
+    for name, (problem, options) in calls.items():
+        is_quickstart = "int" in problem
+        code = f"""
+jax.config.update("jax_enable_x64", {not is_quickstart})
+problem = evojit.problems.get({problem})
+target = {1e-8 if is_quickstart else None}
+jax.block_until_ready(evojit.minimize(problem.objective, problem.space, target=target, {options}))
+"""
+        output = subprocess.check_output([sys.executable, "-c", CHILD.format(code=code)], text=True)
+        importing, working, peak = map(float, output.split())
+        unit = 2**30 if sys.platform == "darwin" else 2**20
+        row(name, f"{importing:.1f}", f"{working:.1f}", f"{peak / unit:.2f}")
+    with tempfile.TemporaryDirectory() as folder:
+        for turn in ("empty", "filled"):
+            command = [sys.executable, "-m", "evojit", "run", "quickstart", "--out", f"{folder}/{turn}"]
+            environment = os.environ | {"XDG_CACHE_HOME": folder}
+            call = functools.partial(subprocess.check_output, command, env=environment)
+            print(f"evojit run quickstart, compilation cache {turn}: {seconds(Workload(call, 1)):.1f} s")
+
+
+def plot(out: Path) -> None:
+    """Cost against the number of runs, and against the dimension."""
+    import matplotlib.pyplot as plt
+
+    def by_runs(runs: int) -> list[Workload]:
+        problem, generations = own.sphere_com(5), max(50, min(1000, 200_000 // runs))
+        evosax = peers.evosax_cma(5, own.population(problem), runs, generations // 4)
+        return [own.minimize(problem, "catcma", runs, generations), evosax, peers.cmaes_catcma(5, 100)]
+
+    def by_dimension(size: int) -> list[Workload]:
+        problem, generations = own.sphere(size), max(20, min(400, 2000 // size))
+        diagonal = functools.partial(evojit.catcma, covariance="diagonal")
+        full, linear = (own.minimize(problem, s, 256, generations) for s in ("catcma", diagonal))
+        return [full, peers.evosax_cma(size, own.population(problem), 256, generations // 4), linear]
+
+    panels = [
+        (by_runs, [2, 16, 128, 1024, 16384], "runs, at (5, 5, 5)", "cmaes"),
+        (by_dimension, [2, 5, 10, 30, 100], "continuous variables, in 256 runs", "evojit, diagonal"),
+    ]
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    for ax, (workloads, sizes, x_label, third) in zip(axes, panels, strict=True):
+        found = [costs(*map(with_best_blas, workloads(size)), repeats=3)[0] for size in sizes]
+        colours = ["C0", "C1", "C2" if third == "cmaes" else "C9"]
+        for index, label in enumerate(["evojit", "evosax", third]):
+            ax.loglog(sizes, [point[index] for point in found], "o-", label=label, color=colours[index])
+        ax.set(xlabel=x_label, ylabel="µs for a generation of a run")
+        ax.grid(alpha=0.3)
+        ax.legend()
+    out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out / "performance.png", dpi=100)
+
+
+def row(*cells: str) -> None:
+    """A line of a Markdown table."""
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def hardware() -> str:
+    """The devices, the processor and the versions."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", "cmaes", "evosax"))
+    processor = names[0] if names else platform.processor()
+    return f"{jax.device_count()} x {jax.devices()[0].device_kind}; host: {processor}; float64; {versions}"
+
+
+def main() -> None:
+    """Run the chosen parts."""
+    parts = {"peers": against_peers, "scale": scale, "start": start, "plot": plot}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: peers")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
+    # evosax's batched eigh would hang with a device on every thread: see evojit/distributions/lapack.py.
+    os.environ.setdefault("PJRT_NPROC", str(2 * (os.cpu_count() or 1)))
+    use_every_core()
+    jax.config.update("jax_enable_x64", True)
+    print(hardware())
+    for name in arguments.parts or ["peers"]:
+        print()
+        parts[name](arguments.out)
+
+
+if __name__ == "__main__":
+    main()
