@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from evojit.distributions.random import bits
 from evojit.space import Point, Space, Start
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.batching import select
@@ -30,6 +31,7 @@ class CatMADSState:
     """The state of one run."""
 
     key: jax.Array  # the data of the key behind every random choice after the design
+    xi: jax.Array  # held here, so that every xi has the same compiled step
     design: Trial  # with a leading axis of N0
     archive: Archive
     best: jax.Array  # an index into the archive, or MISSING
@@ -79,20 +81,22 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
     n_constraints = whole_number("n_constraints", n_constraints, 0)
     setup = Setup(domain, max_evaluations, n_constraints)
     _require_room(setup)
-    advance = make_advance(setup, _checked_xi(xi, domain.dtype))
+    xi = _checked_xi(xi, domain.dtype)
+    advance = make_advance(setup)
 
     def init(key: jax.Array, start: Start) -> CatMADSState:
-        words = jax.random.bits(key, (2 + 2 * layout.n_variables * setup.n_design,), jnp.uint32)
+        words = bits(key, 2 + 2 * layout.n_variables * setup.n_design)
         design = draw_design(domain, words[2:].reshape(2, layout.n_variables, setup.n_design), start)
         state = CatMADSState(
             key=words[:2],
+            xi=jnp.clip(xi, -1.0, np.finfo(domain.dtype).max),
             design=design,
             archive=empty_archive(domain, setup.capacity, n_constraints),
             best=jnp.asarray(MISSING, jnp.int32),
             progress=first_progress(setup, design),
             is_asked=jnp.asarray(False),
         )
-        return varying_like(words[0] > 0, state)
+        return varying_like((words[0] > 0) | (state.xi > 0), state)
 
     def should_stop(state: CatMADSState) -> jax.Array:
         return state.progress.phase == DONE
@@ -112,7 +116,7 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
         return state.replace(
             archive=archive,
             best=jnp.where(is_best, index, state.best),
-            progress=advance(state.progress, archive, state.design, state.key, told),
+            progress=advance(state.progress, archive, state.design, state.key, state.xi, told),
             is_asked=jnp.zeros_like(told),
         )
 

@@ -53,7 +53,8 @@ def is_dominating(barrier: Barrier, score: Score, rival: Score) -> jax.Array:
 def is_promising(barrier: Barrier, score: Score, rival: Score, xi: jax.Array) -> jax.Array:
     """Whether the extended poll starts from a point: 0 <= f(y) - f(x) <= xi |f(x)| for its rival x."""
     gap = score.value - rival.value
-    is_close = (gap >= 0) & (xi >= 0) & ((xi == jnp.inf) | (gap <= xi * jnp.abs(rival.value)))
+    takes_all = xi >= jnp.finfo(xi.dtype).max  # even where f(x) = 0; a state holds no inf
+    is_close = (gap >= 0) & (xi >= 0) & (takes_all | (gap <= xi * jnp.abs(rival.value)))
     return score.valid & rival.valid & is_close & (score.violation <= barrier.max_violation)
 
 

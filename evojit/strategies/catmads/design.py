@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.distributions.random import uniform
 from evojit.space import Start
 from evojit.strategies.batching import select
 from evojit.strategies.catmads.domain import Domain, Trial
@@ -17,7 +18,7 @@ def design_size(max_evaluations: int) -> int:
 def latin_hypercube(words: jax.Array, dtype: np.dtype) -> jax.Array:
     """Points of the unit cube, one in each slice of every axis, from words of shape (2, axes, points)."""
     order, jitter = words
-    return ((jnp.argsort(order).astype(dtype) + _to_shares(jitter, dtype)) / order.shape[1]).T
+    return ((jnp.argsort(order).astype(dtype) + uniform(jitter).astype(dtype)) / order.shape[1]).T
 
 
 def draw_design(domain: Domain, words: jax.Array, start: Start) -> Trial:
@@ -47,7 +48,7 @@ def uniform_trial(domain: Domain, seed: jax.Array, number: jax.Array) -> Trial:
         words = (words ^ (words >> np.uint32(shift))) * np.uint32(factor)
     n = domain.n_quantitative
     c = words[n:] % domain.layout.sizes.astype(np.uint32)
-    return Trial(_quantities(domain, _to_shares(words[:n], domain.dtype)), c.astype(jnp.int32))
+    return Trial(_quantities(domain, uniform(words[:n]).astype(domain.dtype)), c.astype(jnp.int32))
 
 
 def numbered_trial(domain: Domain, number: jax.Array) -> Trial:
@@ -55,11 +56,6 @@ def numbered_trial(domain: Domain, number: jax.Array) -> Trial:
     counts = np.concatenate([domain.layout.grids.count, domain.layout.sizes])
     digits = number // (np.cumprod(counts) // counts).astype(np.int32) % counts.astype(np.int32)
     return Trial(digits[: domain.n_quantitative].astype(domain.dtype), digits[domain.n_quantitative :])
-
-
-def _to_shares(words: jax.Array, dtype: np.dtype) -> jax.Array:
-    """Numbers strictly between 0 and 1, from the top 23 bits of random words."""
-    return ((words >> np.uint32(9)).astype(dtype) + 0.5) * 2.0**-23
 
 
 def _quantities(domain: Domain, shares: jax.Array) -> jax.Array:

@@ -16,7 +16,9 @@ from evojit.strategies.catmads.batching import varying_like
 from evojit.strategies.catmads.domain import Domain
 
 N_FOLDS = 3
-ADAM_STEPS = 100
+# The corner w = 1 is often a local minimum, even where a label has no effect at all.
+STARTS = (1.0, 0.1)
+ADAM_STEPS = 50  # from each start
 LEARNING_RATE = 0.05
 MIN_DISTANCE = 1e-10
 MIN_WEIGHT = 1e-6  # above 0, so that every combination is nearer to itself than to any other
@@ -52,7 +54,7 @@ def interpolation_error(
 
 
 def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
-    """The weights of least interpolation error on the design, by projected Adam from w = 1.
+    """The weights of least interpolation error on the design, by projected Adam from each of `STARTS`.
 
     The design is in random order, so its first points are a random sample and the folds need no shuffle.
     """
@@ -81,9 +83,13 @@ def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
             updates, moments = optimiser.update(gradient, moments)
         return (jnp.clip(weights + updates, MIN_WEIGHT, 1.0), moments, best, least_error), None
 
+    def descend(record: tuple, start: jax.Array) -> tuple[tuple, None]:
+        first = varying_like(can_fit, (start * ones, optimiser.init(ones), *record))
+        return jax.lax.scan(step, first, length=ADAM_STEPS)[0][2:], None
+
     ones = jnp.ones((layout.n_categorical, layout.max_categories), jnp.float32)
-    first = varying_like(can_fit, (ones, optimiser.init(ones), ones, jnp.asarray(jnp.inf, jnp.float32)))
-    (_, _, best, _), _ = jax.lax.scan(step, first, length=ADAM_STEPS)
+    record = varying_like(can_fit, (ones, jnp.asarray(jnp.inf, jnp.float32)))
+    (best, _), _ = jax.lax.scan(descend, record, np.array(STARTS, np.float32))
     return best
 
 

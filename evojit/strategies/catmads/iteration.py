@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from evojit.distributions.random import bits, normal
 from evojit.strategies.batching import update_if
 from evojit.strategies.catmads import mesh, models, polls
 from evojit.strategies.catmads.archive import MISSING, Archive, violation_norm
@@ -137,9 +138,9 @@ def next_iteration(
     blocks = []
     if domain.n_quantitative:
         sizes, centres = mesh.sizes_of(domain, rungs), barrier.centres[: setup.n_centres]
-        shape = setup.n_centres + polls.MAX_MOVES, domain.n_quantitative
-        key = jax.random.wrap_key_data(key + old.number.astype(jnp.uint32), impl="threefry2x32")
-        normals = jax.random.normal(key, shape, jnp.float32).astype(domain.dtype)
+        rows = setup.n_centres + polls.MAX_MOVES
+        words = bits(key + old.number.astype(jnp.uint32), rows * domain.n_quantitative)
+        normals = normal(words).reshape(rows, -1)
         for_poll, for_walks = jnp.split(normals, [setup.n_centres])
         new = new.replace(walk_steps=polls.poll_steps(sizes._replace(frame=sizes.mesh), for_walks))
         blocks.append(_speculative_search(domain, sizes, archive, success, step))

@@ -74,7 +74,7 @@ def first_progress(setup: Setup, design: Trial) -> Progress:
     )
 
 
-def make_advance(setup: Setup, xi: jax.Array) -> Callable[..., Progress]:
+def make_advance(setup: Setup) -> Callable[..., Progress]:
     """The function that takes in the newest entry of the archive, if `told`, and finds the next new point."""
 
     @jax.jit  # traced once, although `update_few` calls it again under vmap
@@ -82,7 +82,7 @@ def make_advance(setup: Setup, xi: jax.Array) -> Callable[..., Progress]:
         return next_iteration(setup, iteration, *context)
 
     def advance(
-        progress: Progress, archive: Archive, design: Trial, key: jax.Array, told: jax.Array
+        progress: Progress, archive: Archive, design: Trial, key: jax.Array, xi: jax.Array, told: jax.Array
     ) -> Progress:
         def step(carry: tuple[Progress, jax.Array, jax.Array]) -> tuple[Progress, jax.Array, jax.Array]:
             progress, index, is_first = carry
@@ -99,7 +99,7 @@ def make_advance(setup: Setup, xi: jax.Array) -> Callable[..., Progress]:
         is_full = archive.count >= setup.capacity
         progress = progress.replace(phase=jnp.where(is_full, DONE, progress.phase))
         newest = jnp.where(told & ~is_full, archive.count - 1, MISSING)
-        first = varying_like((archive.table[0, 0] > 0) | told | (xi > 0), (progress, newest, told))
+        first = varying_like((archive.table[0, 0] > 0) | told, (progress, newest, told))
         return jax.lax.while_loop(lambda carry: carry[1] != MISSING, step, first)[0]
 
     return advance
