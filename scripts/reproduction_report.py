@@ -101,11 +101,12 @@ def stopping_check(results, folder):
     for problem, cells in results.items():
         early = load_results(folder / f"icatcma-{problem.split()[0].replace('_', '-')}")[problem]
         for strategy, full in cells.items():
-            stopped = early[strategy]
-            changed = (solved(stopped) != solved(full)).sum()
-            counts = map(str, [solved(stopped).sum(), solved(full).sum(), changed])
-            rows.append([f"{strategy} on {problem}", *counts])
-    print_table("stopping early", ["", "solved in the table", "solved, full budget", "runs changed"], rows)
+            after = solved(full)
+            before = solved(early[strategy])[: after.size]
+            counts = [after.size, before.sum(), after.sum(), (before != after).sum()]
+            rows.append([f"{strategy} on {problem}", *map(str, counts)])
+    header = ["", "instances", "solved, stopping early", "solved, full budget", "outcomes changed"]
+    print_table("stopping early", header, rows)
 
 
 def rates_figure(results):

@@ -89,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CELL",
         help="plot one run's inside (default: cell 1)",
     )
-    plot.add_argument("--run", type=int, default=0, metavar="I", help="the run for --inside (default: 0)")
+    plot.add_argument("--run", type=int, metavar="I", help="the run whose inside to plot (default: 0)")
 
     commands.add_parser("list", help="list strategies, problems and bundled configs").set_defaults(
         command=_list
@@ -141,14 +141,15 @@ def _chosen(cells: list[Cell], only: list[str] | None) -> list[Cell]:
 def _plot(options: argparse.Namespace) -> None:
     if not report.has_matplotlib():
         raise ExperimentError(plots.INSTALL_ADVICE)
-    if options.inside is None:
+    if options.inside is None and options.run is None:
         report.report(
             options.folder, None if options.published is None else read_published(options.published)
         )
     else:
         process.keep_compilations()
         with located(str(options.folder)):
-            report.report_inside(options.folder, options.inside, options.run)
+            cell = 1 if options.inside is None else options.inside
+            report.report_inside(options.folder, cell, options.run or 0)
 
 
 def _list(options: argparse.Namespace) -> None:

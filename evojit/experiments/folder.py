@@ -73,7 +73,10 @@ def read_cells(folder: Path) -> list[Cell]:
     """The cells of the experiment that a folder belongs to, finished or not."""
     path = folder / MANIFEST
     if not path.is_file():
-        raise ExperimentError(f"{folder} is not a results folder: it has no {MANIFEST}")
+        cause = f"it has no {MANIFEST}" if folder.exists() else "it does not exist"
+        inner = min(folder.glob(f"*/{MANIFEST}"), default=None)
+        advice = "" if inner is None else f"; {inner.parent} is one"
+        raise ExperimentError(f"{folder} is not a results folder: {cause}{advice}")
     try:
         manifest = json.loads(path.read_bytes())
         name, version = manifest["format"], manifest["version"]

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import shlex
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -34,13 +35,16 @@ def find_config(name: str) -> Path:
     if Path(name + ".toml").is_file():
         return Path(name + ".toml")
     bundled = bundled_configs()
+    cause = "it is a folder, not a config" if path.is_dir() else "no such file"
+    if name not in bundled and (path / "config.toml").is_file():
+        command = shlex.join(["evojit", "run", str(path / "config.toml"), "--out", name])
+        raise ExperimentError(f"{name}: {cause}; to resume it, use `{command}`")
     try:
         chosen = choose(path.name.removesuffix(".toml"), bundled, "bundled config")
     except ExperimentError as error:
-        cause = "it is a folder, not a config" if path.is_dir() else "no such file"
         raise ExperimentError(f"{name}: {cause}, and {error}") from None
     if path.name != name:
-        raise ExperimentError(f"{name}: no such file; for the bundled config, use `evojit run {chosen}`")
+        raise ExperimentError(f"{name}: {cause}; for the bundled config, use `evojit run {chosen}`")
     return bundled[chosen]
 
 

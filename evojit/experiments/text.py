@@ -40,12 +40,17 @@ def folded(name: str) -> str:
     return normalised(name).casefold().replace("-", "_").replace(" ", "_")
 
 
+# Words that people type for a key, and that are too far from it in spelling to be suggested.
+_MEANT = {"budget": "max_evaluations", "n_trials": "max_evaluations", "seeds": "runs", "dtype": "precision"}
+
+
 def choose(name: str, valid: Iterable[str], what: str) -> str:
     """The valid name that `name` spells, or an error with the nearest one."""
     by_spelling = {folded(entry): entry for entry in valid}
     if folded(name) in by_spelling:
         return by_spelling[folded(name)]
-    nearest = difflib.get_close_matches(folded(name)[:100], by_spelling, n=1, cutoff=0.0)
+    meant = _MEANT.get(folded(name), folded(name)[:100])
+    nearest = difflib.get_close_matches(meant, by_spelling, n=1, cutoff=0.0)
     message = f"unknown {what} {brief(name)}"
     if nearest:
         message += f"; the nearest is {by_spelling[nearest[0]]!r}"

@@ -60,6 +60,7 @@ def test_a_config_as_people_save_or_type_it_is_the_clean_one(write_config, varia
 LONG_LIST = str(list(range(1, 201)))
 FAULTS = [
     (config(top="max_evaluatoins = 100"), ["'max_evaluatoins'", "nearest is 'max_evaluations'"]),
+    (config(top="budget = 100"), ["nearest is 'max_evaluations'", "'budget'"]),
     (config(problem='name = "shpere_com"'), ["[[problems]] number 1: name", "nearest is 'sphere_com'"]),
     (config(strategy='name = "catcmaw"'), ["name", "'catcmaw'", "nearest is 'catcmawm'"]),
     (config(strategy='nmae = "catcma"'), ["'nmae'", "'name'"]),

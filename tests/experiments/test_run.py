@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -181,6 +182,15 @@ def test_inside_shows_the_very_run_that_was_stored(sweep, evojit_command, monkey
     assert traces[0]["evaluations"][-1] == stored.evaluations[5]
     np.testing.assert_allclose(traces[0]["best_value"][:10], stored.history[5, :10], rtol=1e-3)
     assert "from 1 to 2" in evojit_command("plot", out, "--inside", 3).err
+    assert "from 0 to 7" in evojit_command("plot", out, "--run", 8).err
+
+
+def test_a_folder_in_the_wrong_place_gets_the_right_one(evojit_command, tmp_path):
+    out = shutil.copytree(STORED, tmp_path / "results" / "old")
+    assert f"{out} is one" in evojit_command("plot", out.parent).err
+    assert "does not exist" in evojit_command("plot", "old").err
+    advice = evojit_command("run", out).err.split("`")[1]
+    assert "1 of 1 cells are kept" in evojit_command(*shlex.split(advice)[1:], "--no-plots").err
 
 
 def test_a_stored_folder_of_version_1_opens_plots_and_resumes(evojit_command, tmp_path, monkeypatch):
