@@ -20,7 +20,7 @@ _COLLAPSE = 0.4  # the factor on the radius when the models' optimum is at hand
 _SHRINK_RATE, _PATIENT_SHRINK_RATE = 0.5, 0.25  # of the logarithm of the radius, times sqrt(n)
 _SHAPE_RATE = 0.7  # times n
 _FLAT = 0.03  # a curvature this small, relative to the objective's spread, does not shape the region
-_MARGIN = 3.0  # in recent errors of a constraint's model
+_MARGIN = 3.0  # in a constraint's recent errors
 
 
 @struct.dataclass
@@ -36,7 +36,7 @@ class Region:
     hessian: jax.Array  # (1 + m, n, n) of the models, in those units
     multipliers: jax.Array  # (m,) of the last subproblem
     side: jax.Array  # (m + n,) its active set
-    error: jax.Array  # (m,) of the constraints' models lately, per length of step
+    error: jax.Array  # (m,) by which recent steps missed their aim in each constraint, per length of step
     age: jax.Array  # evaluations so far
     has_failed: jax.Array  # whether the last point was a step on the models that gained nothing
     is_slowing: jax.Array  # whether the last step on the models failed or was short
@@ -196,7 +196,9 @@ def learn(
     factor = jnp.minimum(factor, jnp.maximum(widest, 1.0) / region.radius)
 
     has_succeeded = outputs[0] < huge()
-    error = jnp.fmin(jnp.abs(change[1:] - offer.expected[1:]) / offer.length, 0.05)
+    # The subproblem is solved roughly, so a step can cross a curved constraint even where its model is exact.
+    overshoot = jnp.where(centre_outputs[1:] <= 0, outputs[1:] / region.unit[1:], 0.0)
+    error = jnp.fmin(jnp.maximum(jnp.abs(change[1:] - offer.expected[1:]), overshoot) / offer.length, 0.05)
     is_slot = (jnp.arange(len(region.numbers), dtype=jnp.int32) == offer.slot) & has_succeeded
     return region.replace(
         radius=region.radius * factor,
