@@ -1,0 +1,101 @@
+"""Every strategy's batched step under JAX's transformations, its strict settings and for accelerators.
+
+All of it is traced or lowered, and nothing is run.
+"""
+
+import contextlib
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, PartitionSpec
+
+import evojit
+
+from .contenders import CONTENDERS, mixed_space
+
+ON_THE_DEVICE = re.compile(
+    r"cusolver_|cublas_|cu_threefry|Sharding$|Eigh$|Qr$|ProductOfElementaryHouseholder"
+)
+LARGE = {"x": evojit.Real(shape=30), "z": evojit.Integer(0, 9, shape=20), "c": evojit.Categorical(40)}
+VARIANTS = {
+    **{name: functools.partial(c.make, mixed_space(c), n_constraints=2) for name, c in CONTENDERS.items()},
+    "past the unrolled sizes": lambda: evojit.catcmawm(LARGE, population_size=100),
+    "diagonal": lambda: evojit.catcmawm(LARGE, covariance="diagonal"),
+}
+
+
+@contextlib.contextmanager
+def strict_promotion():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+def generation(strategy, state, key):
+    candidates, state = strategy.ask(key, state)
+    x = candidates["x"]
+    return strategy.tell(state, jnp.sum(x**2, axis=1), x[:, :2] if strategy.n_constraints else None)
+
+
+def faults(function, *arguments):
+    """What is wrong with a function as it is lowered for CUDA and for TPU."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    found = set()
+    for line in text.splitlines():
+        if line.startswith("#loc"):
+            continue
+        target = re.search(r"custom_call @([\w.$]+)", line)
+        if re.search(r"stablehlo\.(send|recv|infeed|outfeed)", line) or (
+            target and not ON_THE_DEVICE.match(target[1])
+        ):
+            found.add(f"leaves the device: {line.strip()[:200]}")
+        values = re.sub(r"dense<[^>]*> : tensor<\w*i64>(?=[,}])", "", line)  # attributes are no values
+        if re.search(r"tensor<(\d+x)*(f64|u?i64|complex<f64>)>", values):
+            found.add(f"64 bits: {line.strip()[:200]}")
+        is_product = re.search(r"stablehlo\.(dot|convolution)", line) and re.search(r"xb?f\d\d>", line)
+        if is_product and line.count("HIGHEST") != 2:
+            found.add(f"reduced precision: {line.strip()[:200]}")
+    return sorted(found)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_float32_step_is_fit_for_accelerators(variant):
+    def step(key):
+        strategy = VARIANTS[variant]()  # a factory may be called under jit
+        state = generation(strategy, strategy.init(key), key)
+        return state.arrays, tuple(strategy.best(state)), strategy.should_stop(state)
+
+    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 8))
+    with strict_promotion():
+        assert faults(jax.vmap(step), keys) == []
+
+
+def test_those_checks_can_fail(request):
+    matrix = np.ones((2, 2), np.float32)
+    assert faults(lambda a: jnp.matmul(a, a, precision="highest"), matrix) == []
+    assert faults(lambda a: a @ a, matrix)[0].startswith("reduced precision")
+    with pytest.raises(NotImplementedError, match="host_callbacks"):
+        faults(lambda a: jax.pure_callback(np.sin, a, a), matrix)
+    request.getfixturevalue("x64")
+    assert any(re.match("64 bits.*f64", fault) for fault in faults(jnp.sin, np.ones(2)))
+    assert any(re.match("64 bits.*2xi64", fault) for fault in faults(jnp.negative, np.arange(2)))
+
+
+def test_a_float64_loop_of_the_users_own_works_under_shard_map(contender, x64):
+    """`scan` and `while_loop` need a state whose types, and the mesh axes it varies over, never change."""
+
+    def loops(key):
+        step = functools.partial(generation, strategy)
+        state, _ = jax.lax.scan(lambda state, key: (step(state, key), None), strategy.init(key), key[None])
+        state = jax.lax.while_loop(lambda state: ~strategy.should_stop(state), lambda s: step(s, key), state)
+        return strategy.best(state).value, strategy.diagnostics(state)
+
+    mesh, spec = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+    with strict_promotion():
+        strategy = contender.make(mixed_space(contender), n_constraints=2)
+        sharded = jax.shard_map(jax.vmap(loops), mesh=mesh, in_specs=spec, out_specs=spec)
+        values, _ = jax.eval_shape(sharded, np.zeros((4, 2), np.uint32))
+    assert (values.shape, values.dtype) == ((4,), np.float64)
