@@ -1,8 +1,9 @@
 """Running a strategy: `run`, `minimize`, devices, checkpoints and Python objectives."""
 
 from evojit.running.driver import minimize
+from evojit.running.noise import reassess
 from evojit.running.result import Result
 from evojit.running.single import run, trace
 from evojit.running.states import load, save
 
-__all__ = ["Result", "load", "minimize", "run", "save", "trace"]
+__all__ = ["Result", "load", "minimize", "reassess", "run", "save", "trace"]

@@ -98,6 +98,12 @@ def minimize(
         stop_early=not stochastic if stop_early is None else bool(stop_early),
     )
 
+    if executor is not None and runs * built.population_size == 1:
+        warnings.warn(
+            f"{built.kernel.name} proposes one point at a time, so the executor has nothing to do in "
+            "parallel; for that, pass strategy=functools.partial(evojit.catcmawm, population_size=...)",
+            stacklevel=2,
+        )
     _check_memory(job, runs, schedule, checkpoint is not None, 0)  # before the wait for the compiler, too
     batch = TracedBatch(job, runs) if jit else UntracedBatch(job, runs, space, executor, on_error)
     _check_memory(job, runs, schedule, checkpoint is not None, batch.host_bytes)

@@ -22,7 +22,7 @@ def progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Calla
 
     delay = _DELAY if progress is None else 0.0
     with tqdm(
-        initial=done, total=total, unit=" evaluations", unit_scale=True, delay=delay, miniters=1
+        initial=done, total=total, unit=" evaluations", unit_scale=total >= 10_000, delay=delay, miniters=1
     ) as bar:
         yield bar.update
 

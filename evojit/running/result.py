@@ -21,7 +21,8 @@ _SHOWN_VARIABLES = 20
 class Result:
     """The outcome of `run` or `minimize`: a pytree, with a leading axis on each leaf for a batch of runs.
 
-    It prints as a summary, with labels for the categories.
+    It prints as a summary, with labels for the categories. `result[i]` is run i of a batch, and a slice or
+    a mask gives a smaller batch.
 
     Attributes:
         best_params: the best feasible point or, failing that, the least violating one.
@@ -44,6 +45,15 @@ class Result:
     state: State
     _layout: Layout = struct.field(pytree_node=False)
     _has_target: bool = struct.field(pytree_node=False)
+
+    def __getitem__(self, runs: Any) -> "Result":
+        shape = np.shape(self.best_value)
+        if not shape:
+            raise TypeError("this Result is of one run, so it has no axis of runs to index")
+        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(runs)):
+            # JAX would clamp an index that is out of range, and would reach past the axes of the runs.
+            runs = tuple(np.broadcast_to(axis, shape)[runs] for axis in np.indices(shape, sparse=True))
+        return jax.tree.map(lambda leaf: leaf[runs], self)
 
     def __repr__(self) -> str:
         try:

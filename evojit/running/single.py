@@ -51,7 +51,7 @@ def run(
         stop_early: whether `should_stop` ends the run; by default it does unless `stochastic`.
         history: the number of points in the history, spaced geometrically, or their evaluation counts.
     """
-    _check(strategy, objective, stochastic)
+    check_call(strategy, objective, stochastic)
     schedule = make_schedule(checked_budget(max_evaluations), strategy.population_size, history)
     layout, key = strategy.kernel.layout, typed_key(key)
     stops = not stochastic if stop_early is None else bool(stop_early)
@@ -72,7 +72,7 @@ def run(
         return make_result(last, strategy.best(last.state), noted, traced, layout, has_target, jnp)
 
     arguments = key, start_of(layout, key, mean, sigma, probabilities), checked_target(target), schedule[1:]
-    return _call(("run", strategy, objective, stochastic, stops, has_target), whole_run, *arguments)
+    return call_compiled(("run", strategy, objective, stochastic, stops, has_target), whole_run, *arguments)
 
 
 def trace(
@@ -100,7 +100,7 @@ def trace(
         Arrays with a row for the end of each generation: "evaluations", "best_value" (the best feasible value
         so far) and the entries of `strategy.diagnostics`.
     """
-    _check(strategy, objective, stochastic)
+    check_call(strategy, objective, stochastic)
     length = whole_number("generations", generations, 1)
     checked_budget(length * strategy.population_size)
     key = typed_key(key)
@@ -122,10 +122,11 @@ def trace(
         return jax.lax.scan(record, first, length=length)[1]
 
     start = start_of(strategy.kernel.layout, key, mean, sigma, probabilities)
-    return _call(("trace", strategy, objective, stochastic, length), whole_trace, key, start)
+    return call_compiled(("trace", strategy, objective, stochastic, length), whole_trace, key, start)
 
 
-def _check(strategy: Any, objective: Objective, stochastic: bool) -> None:
+def check_call(strategy: Any, objective: Objective, stochastic: bool) -> None:
+    """Raise unless these are a Strategy and an objective that takes the right arguments."""
     if not isinstance(strategy, Strategy):
         raise TypeError(
             f"expected a Strategy, such as evojit.catcma(space), but got {strategy!r}; "
@@ -134,7 +135,7 @@ def _check(strategy: Any, objective: Objective, stochastic: bool) -> None:
     check_arguments(objective, has_data=False, stochastic=bool(stochastic))
 
 
-def _call(description: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+def call_compiled(description: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     """`jit(function)(*arguments)`, kept for the next call unless `function` may hold tracers."""
     if _is_traced(arguments):
         return jax.jit(function)(*arguments)

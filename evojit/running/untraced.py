@@ -37,8 +37,8 @@ class UntracedBatch:
         self.pending: dict[str, np.ndarray] = {}
         self.failures, self.first_failure = 0, ""
         self._asked: Rows | None = None
-        description = "untraced", job.strategy, job.stochastic, job.stop_early
-        self._propose, self._absorb = cached(description, functools.partial(_programs, job))
+        description = "untraced", job.strategy, job.stochastic, job.stop_early, num_runs
+        self._propose, self._absorb = cached(description, functools.partial(_programs, job, num_runs))
 
     def finish(self, pool: Pool, report: Callable[[int], None]) -> None:
         """Run the unfinished runs to their ends, reporting the generations that each evaluation settles."""
@@ -138,7 +138,8 @@ class UntracedBatch:
         self.pending["known"][place] = True
 
 
-def _programs(job: Job) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _programs(job: Job, num_runs: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Compiled at once, so that the progress bar does not take the wait for the objective's pace."""
     strategy, packing = job.strategy, job.packing
 
     def propose_rows(rows: Rows) -> tuple[Rows, Any, jax.Array | None]:
@@ -152,7 +153,13 @@ def _programs(job: Job) -> tuple[Callable[..., Any], Callable[..., Any]]:
             absorb(strategy, packing.unpack(rows).run, values, constraints, target, job.stop_early)
         )
 
-    return jax.jit(jax.vmap(propose_rows)), jax.jit(jax.vmap(absorb_rows, (0, 0, 0, None)))
+    rows = {name: np.empty((num_runs, length), name) for name, length in packing.lengths.items()}
+    values = np.empty((num_runs, strategy.population_size), float_dtype())
+    constraints = np.empty((*values.shape, strategy.n_constraints), float_dtype())
+    programs = jax.jit(jax.vmap(propose_rows)), jax.jit(jax.vmap(absorb_rows, (0, 0, 0, None)))
+    programs[0].lower(rows).compile()
+    programs[1].lower(rows, values, constraints, job.target).compile()
+    return programs
 
 
 def _narrowed(array: np.ndarray) -> np.ndarray:

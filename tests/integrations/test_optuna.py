@@ -417,6 +417,12 @@ def test_a_record_that_cannot_be_read_is_refused_and_left_alone(change, message)
     assert slots(rescued)[-1] == 0
 
 
+def test_a_strategy_that_cannot_search_integers_names_the_parameters():
+    study = optuna.create_study(sampler=EvojitSampler(strategy="catcma"))
+    with pytest.raises(ValueError, match=r"(?s)use catcmawm.*space\['index'\] holds \['depth', 'share'\]"):
+        study.optimize(objective, n_trials=2)
+
+
 def test_several_objectives_are_refused():
     with pytest.raises(ValueError, match="one objective"):
         new_study(directions=["minimize"] * 2).optimize(lambda trial: (objective(trial), 0), n_trials=1)

@@ -1,4 +1,3 @@
-import contextlib
 import functools
 import io
 import sys
@@ -19,6 +18,7 @@ from .toy import (
     assert_close,
     assert_identical,
     bowl,
+    compilations,
     leaves,
     local_search,
     minimize,
@@ -30,19 +30,6 @@ RUNS = 75  # three chunks on two devices, the last of them not full
 
 def rows(result, index):
     return [leaf[index] for leaf in leaves(result)]
-
-
-@contextlib.contextmanager
-def compilations():
-    seen, is_listening = [], True
-
-    def listen(event, duration, **_):
-        if is_listening and event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    is_listening = False
 
 
 def test_run_i_depends_on_the_seed_and_i_alone():

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import evojit
 from evojit.space import Layout
@@ -28,7 +29,7 @@ def test_a_batch_prints_its_success_rate_quartiles_and_best_feasible_run():
 
 
 def test_one_run_says_when_it_is_infeasible():
-    text = repr(jax.tree.map(lambda leaf: leaf[4], batch()))
+    text = repr(batch()[4])
     assert "0 (infeasible, violation 0.5)" in text
     assert "reached the target  no" in text
     assert "'relu'" in text
@@ -40,6 +41,20 @@ def test_failed_runs_and_several_batch_axes():
     assert "0 of 5 (0.0%)" in text
     assert "median inf" in text
     assert "no evaluation succeeded" in text
+
+
+def test_an_index_picks_runs():
+    result, traced = batch(), jax.jit(lambda result, i: result[i])
+    assert result[-2].best_params["w"][0] == traced(result, 3).best_params["w"][0] == 30
+    assert result[1:3].best_value.tolist() == [1, 3]
+    assert result[result.evaluations_to_target > 0].history.shape == (2, 2)
+    assert result[None][..., [4, 0]].best_params["w"][..., 0].tolist() == [[40, 0]]
+    assert [run.best_value for run in result] == [4, 1, 3, 2, 0]
+    for index in (5, (0, 0)):
+        with pytest.raises(IndexError):
+            jax.device_put(result)[index]
+    with pytest.raises(TypeError, match="one run"):
+        result[0][0]
 
 
 def test_any_leaves_print():

@@ -56,7 +56,10 @@ def test_the_file_is_flax_msgpack_with_leaves_by_name(saved):
     [
         (lambda: shapes_of(local_search(SPACE | {"c": evojit.Categorical(["a", "c", "b"])})), "its space is"),
         (lambda: shapes_of(to_strategy(STRATEGY.kernel._replace(name="other"))), "strategy is local_search"),
-        (lambda: shapes_of(local_search(SPACE, population_size=5)), r"shape \(4, 2\).*shape \(5, 2\)"),
+        (
+            lambda: shapes_of(local_search(SPACE, population_size=5)),
+            r"pending/c.*shape \(4, 1\).*shape \(5, 1\)",
+        ),
         (lambda: jax.eval_shape(jax.vmap(STRATEGY.init), jax.random.split(KEY)), "number of runs"),
         (lambda: [shapes_of(STRATEGY)], "it lacks"),
     ],

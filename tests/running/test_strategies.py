@@ -12,14 +12,15 @@ from evojit.strategies.registry import FACTORIES
 SPACE = {"x": evojit.Real(-3, 3, shape=(2,)), "c": evojit.Categorical(["a", "b", "c"])}
 
 
-@pytest.mark.parametrize("name", [name for name in FACTORIES if name != "auto"])  # it is made of the others
+@pytest.mark.parametrize("name", FACTORIES)
 def test_every_strategy_solves_a_constrained_python_objective(name):
     def objective(params):
         x, y = params["x"]
         return x**2 + y**2 + (params["c"] != "b"), [1 - x]
 
     options = {"strategy": name, "n_constraints": 1, "mean": {"x": [-1, 2], "c": "a"}, "target": 1.01}
-    result = evojit.minimize(objective, SPACE, max_evaluations=5000, jit=False, **options)
+    budget = 400 if name in ("auto", "catmads") else 5000  # on which both propose one point at a time
+    result = evojit.minimize(objective, SPACE, max_evaluations=budget, jit=False, **options)
     best = evojit.labels(SPACE, result.best_params)
     assert result.evaluations_to_target > 0
     assert best["c"] == "b"

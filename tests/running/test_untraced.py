@@ -10,7 +10,16 @@ import pytest
 
 import evojit
 
-from .toy import POPULATION, assert_close, assert_identical, bowl, local_search, minimize, python_bowl
+from .toy import (
+    POPULATION,
+    assert_close,
+    assert_identical,
+    bowl,
+    compilations,
+    local_search,
+    minimize,
+    python_bowl,
+)
 
 in_python = functools.partial(minimize, jit=False, max_evaluations=60)
 
@@ -67,6 +76,26 @@ def test_threads_evaluate_the_populations_of_all_runs_at_once():
     with ThreadPoolExecutor(2 * POPULATION) as executor:
         result = in_python(objective, num_runs=2, executor=executor)
     assert_identical(result, in_python(python_bowl, num_runs=2))
+
+
+def test_an_executor_that_can_do_nothing_in_parallel_gets_a_warning():
+    alone = functools.partial(local_search, population_size=1)
+    with ThreadPoolExecutor(2) as executor, pytest.warns(UserWarning, match="one point at a time") as caught:
+        in_python(python_bowl, strategy=alone, executor=executor)
+        in_python(python_bowl, strategy=alone)
+        in_python(python_bowl, executor=executor)
+    assert len(caught) == 1
+
+
+def test_all_is_compiled_before_the_first_evaluation():
+    def objective(params):
+        counts.append(len(seen))
+        return python_bowl(params)
+
+    counts, fresh = [], functools.partial(local_search, population_size=3)
+    with compilations() as seen:
+        in_python(objective, strategy=fresh)
+    assert counts[0] == counts[-1] > 0
 
 
 def test_processes():

@@ -1,5 +1,6 @@
 """A strategy that compiles in no time, and a problem for it, so that these tests pay for the driver alone."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -91,6 +92,19 @@ def minimize(objective=bowl, **options):
 def batch(**options):
     """Runs that end at different times, in three chunks on two devices."""
     return minimize(num_runs=75, target=1e-3, **options)
+
+
+@contextlib.contextmanager
+def compilations():
+    seen, is_listening = [], True
+
+    def listen(event, duration, **_):
+        if is_listening and event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    is_listening = False
 
 
 def leaves(tree):

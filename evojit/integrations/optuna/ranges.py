@@ -90,7 +90,7 @@ def range_of(distribution: BaseDistribution) -> Range | None:
 def space_of(ranges: dict[str, Range]) -> dict[str, Any]:
     """One vector for each group of parameters, which compiles faster than a leaf for each parameter."""
     space: dict[str, Any] = {}
-    for group, names in _groups(ranges).items():
+    for group, names in groups(ranges).items():
         lows, highs = [ranges[name].low for name in names], [ranges[name].high for name in names]
         steps = [ranges[name].steps or 0 for name in names] if group != "unit" else []
         if group == "unit":
@@ -108,7 +108,7 @@ def to_values(ranges: dict[str, Range], candidates: dict[str, Any]) -> list[dict
     """The value of each parameter, for each member of a population."""
     columns = {
         name: [ranges[name].value(coordinate) for coordinate in column]
-        for group, names in _groups(ranges).items()
+        for group, names in groups(ranges).items()
         for name, column in zip(names, zip(*candidates[group].tolist(), strict=True), strict=True)
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -130,8 +130,9 @@ def to_mean(ranges: dict[str, Range], values: dict[str, float]) -> dict[str, lis
     return mean
 
 
-def _groups(ranges: dict[str, Range]) -> dict[str, list[str]]:
-    groups: dict[str, list[str]] = {}
+def groups(ranges: dict[str, Range]) -> dict[str, list[str]]:
+    """The names of the parameters in each vector of the space."""
+    names: dict[str, list[str]] = {}
     for name, own in ranges.items():
-        groups.setdefault(own.group, []).append(name)
-    return groups
+        names.setdefault(own.group, []).append(name)
+    return names

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from evojit.integrations.optuna import records
-from evojit.integrations.optuna.ranges import Range, space_of, to_mean, to_values
+from evojit.integrations.optuna.ranges import Range, groups, space_of, to_mean, to_values
 from evojit.integrations.optuna.records import Generation
 from evojit.space import Layout, float_dtype
 from evojit.strategies import registry
@@ -36,9 +36,13 @@ class Search(NamedTuple):
     ) -> "Search":
         """The search of these parameters. Spaces of the same kinds and sizes share what was compiled."""
         layout = _layout(tuple(ranges.items()))
-        return cls(
-            ranges, constraints, *_build(factory, layout, max_evaluations, len(constraints), float_dtype())
-        )
+        try:
+            built = _build(factory, layout, max_evaluations, len(constraints), float_dtype())
+        except ValueError as error:
+            parts = [f"space[{group!r}] holds {names}" for group, names in groups(ranges).items()]
+            error.add_note(f"Of the study's parameters, {'; '.join(parts)}.")
+            raise
+        return cls(ranges, constraints, *built)
 
     def start(self, seed: int, number: int, values: dict[str, float]) -> Generation:
         """The first generation of a new search, around `values` if there are any."""

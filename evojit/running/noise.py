@@ -1,0 +1,65 @@
+"""Choosing a point at the end of a search on a noisy objective."""
+
+import jax
+import jax.numpy as jnp
+
+from evojit.running.objective import Objective, evaluate
+from evojit.running.single import call_compiled, check_call
+from evojit.strategies.base import Best, State, Strategy, typed_key, whole_number
+from evojit.strategies.incumbent import best_of
+
+
+def reassess(
+    strategy: Strategy, objective: Objective, state: State, key: jax.Array, *, repeats: int = 16
+) -> Best:
+    """The best on average of a search's best point and one more population. It is pure, like `run`.
+
+    Under noise `best_params` is the point with the luckiest evaluation. Here every point is evaluated with
+    the same `repeats` keys, which takes `(population_size + 1) * repeats` evaluations. A point that fails
+    once has failed. The value is the winner's mean, so it is still a little optimistic.
+
+    >>> import evojit, jax
+    >>> strategy = evojit.catcma(evojit.Real(-5, 5))
+    >>> def noisy(x, key):
+    ...     return (x - 2) ** 2 + 0.1 * jax.random.normal(key)
+    >>> result = evojit.run(strategy, noisy, jax.random.key(0), max_evaluations=400, stochastic=True)
+    >>> round(float(reassess(strategy, noisy, result.state, jax.random.key(1)).params))
+    2
+
+    Args:
+        strategy: the one that made the search.
+        objective: a traceable `objective(params, key)`. With constraints, their means must be met.
+        state: the state of one run, such as `result.state`.
+        key: a random key.
+        repeats: the evaluations of each point.
+    """
+    check_call(strategy, objective, stochastic=True)
+    repeats = whole_number("repeats", repeats, 1)
+
+    def choose(state: State, key: jax.Array) -> Best:
+        _check_one_run(state, jax.eval_shape(strategy.init, key))
+        ask_key, repeats_key = jax.random.split(key)
+        points = jax.tree.map(
+            lambda best, population: jnp.concatenate([best[None], population]),
+            strategy.best(state).params,
+            strategy.ask(ask_key, state)[0],
+        )
+
+        def evaluate_all(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+            keys = jnp.broadcast_to(key, strategy.population_size + 1)
+            return evaluate(objective, strategy.n_constraints, points, (), keys)
+
+        outcomes = jax.lax.map(evaluate_all, jax.random.split(repeats_key, repeats))
+        # Dividing first keeps a huge penalty from overflowing into a failure.
+        values, constraints = (jnp.sum(outcome / repeats, axis=0) for outcome in outcomes)
+        failed = ~(values < jnp.inf) | jnp.isnan(constraints).any(axis=1)
+        values = jnp.where(failed, jnp.inf, values)
+        return Best(*best_of(points, values, jnp.where(failed[:, None], jnp.inf, constraints)))
+
+    return call_compiled(("reassess", strategy, objective, repeats), choose, state, typed_key(key))
+
+
+def _check_one_run(state: State, like: State) -> None:
+    is_like = jax.tree.structure(state) == jax.tree.structure(like)  # if not, the strategy says what is wrong
+    if is_like and jax.tree.leaves(state)[0].ndim != jax.tree.leaves(like)[0].ndim:
+        raise ValueError("reassess takes the state of one run: pass result[i].state, or call it under vmap")
