@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.distributions import random
 from evojit.distributions.arrays import stored
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.strategies.base import Kernel, whole_number
@@ -269,6 +270,6 @@ def _population(layout: Layout, sample: Sample) -> Point:
 def _uniforms(key: jax.Array, *shapes: tuple[int, ...]) -> list[jax.Array]:
     """Uniform numbers strictly between 0 and 1 in several shapes, from one draw."""
     ends = np.cumsum([np.prod(shape) for shape in shapes])
-    block = jax.random.uniform(key, (int(ends[-1]),), jnp.float32, 2.0**-23, 1.0)
+    block = random.uniform(random.bits(key, int(ends[-1])))
     parts = jnp.split(block.astype(float_dtype()), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
