@@ -19,7 +19,9 @@ CELLS = [
     ("CatCMA", "f_ii", 2, 100, 2500),
     ("CatCMA", "f_ii", 4, 100, 2500),
     ("CatCMA", "f_iii", 0, 100, 2500),
+    ("HR", "f_ii", 2, 30, 16_000),
     ("HR", "f_ii", 4, 30, 16_000),
+    ("HR", "f_iii", 0, 30, 16_000),
 ]
 TARGET = 1e-10
 N = M = 5  # continuous and binary variables

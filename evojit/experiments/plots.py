@@ -81,6 +81,7 @@ def success(results: Any, *, target: float | None = None, ax: "Axes | None" = No
         shares = np.searchsorted(reached, steps, side="right") / needed.size
         ax.step(steps, shares, where="post", label=label, **style)
     ax.set(xlabel="evaluations", xscale="log", ylabel="share of runs at the target", ylim=(-0.02, 1.02))
+    _label_log_axis(ax)
     return _finish(ax)
 
 
@@ -178,6 +179,19 @@ def _log_floor(values: np.ndarray, is_gap: bool) -> float | None:
     if not (finite > 0).any() or ((finite < 0).any() and not is_gap):
         return None
     return float(finite[finite > 0].min())
+
+
+def _label_log_axis(ax: "Axes") -> None:
+    """Plain counts on the x axis. Within a decade or so, matplotlib's own labels run into each other."""
+    from matplotlib import ticker
+
+    low, high = ax.get_xlim()
+    if high < 4 * low:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
+    else:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
+    ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _styles(ax: "Axes") -> Iterator[dict[str, Any]]:

@@ -47,6 +47,20 @@ def test_success_steps_up_as_runs_reach_the_target(ax):
     assert ax.lines[1].get_xydata().tolist() == [[10, 0], [20, 0.5], [30, 0.75]]
 
 
+@pytest.mark.parametrize("budget", [500, 2000, 9000, 1_000_000])
+def test_the_evaluations_of_a_success_plot_are_legible_in_a_small_panel(budget):
+    ax = Figure(figsize=(4, 3)).subplots()
+    evojit.plots.success(result([[9, 0]], to_target=[400], counts=(10, budget)), ax=ax)
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_xlim()
+    shown = [
+        t for t in ax.get_xticklabels(which="both") if t.get_text() and low <= t.get_position()[0] <= high
+    ]
+    boxes = [text.get_window_extent() for text in shown]
+    assert len(boxes) >= 2
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_a_data_profile_has_a_line_for_each_solver(ax):
     solvers = {"fast": [result([0, 0, 0]), result([9, 0, 0])], "slow": [result([9, 9, 0]), result([9, 9, 9])]}
     evojit.plots.data_profile(solvers, [evojit.plots.Yardstick(9, f0=10, f_star=0)] * 2, ax=ax)
