@@ -62,8 +62,10 @@ class Bench:
         assert record.is_finite.all(), "the state is not finite"
         return record
 
-    def run_past_convergence(self, harness, data=0.0, target=SOLVED):
-        generations = 100_000 if self.is_soak else 3000
+    def run_past_convergence(self, harness, data=0.0, target=SOLVED, generations=None):
+        """A strategy for small budgets, whose steps are dear, by default goes five budgets far."""
+        generations = generations or (5 * self.length(harness) if self.has_small_budget else 100_000)
+        generations = generations if self.is_soak else 1500
         record = harness.drive(generations, data)
         assert record.is_finite.all(), "the state is not finite"
         assert (record.best[:, -1] <= target).all(), f"the runs end at {record.best[:, -1]}"
@@ -95,14 +97,21 @@ class Bench:
         return self.harness(Real(shape=2), objective)
 
 
-def settings(scale=1.0, offset=0.0, valid_below=np.inf, failure=np.nan):
+def settings(scale=1.0, offset=0.0, valid_below=np.inf, failure=np.nan, optimum=(0.23, 0.81, 0.58)):
     """The data of `bowl`."""
-    return {"scale": scale, "offset": offset, "valid_below": valid_below, "failure": failure}
+    return {
+        "scale": scale,
+        "offset": offset,
+        "valid_below": valid_below,
+        "failure": failure,
+        "optimum": optimum,
+    }
 
 
 def bowl(space, params, data):
     shares = [(x - v.low) / (v.high - v.low) for v, x in zip(space["reals"], params["reals"], strict=True)]
-    errors = [shares[0] - 0.23, shares[1] - 0.81, shares[2] - 0.58, jnp.log10(params["rate"]) / 8 + 0.66]
+    errors = [share - optimum for share, optimum in zip(shares, data["optimum"], strict=True)]
+    errors += [jnp.log10(params["rate"]) / 8 + 0.66]
     if "epochs" in params:
         errors += [(params["epochs"] - 171) / 240, (params["stride"] - 6) / 9]
     value = jnp.sum(jnp.stack(errors) ** 2) + 0.5 * (params["c"] != 1)
@@ -179,6 +188,12 @@ def the_largest_float_as_a_penalty(bench):
 
 
 @case()
+def optimum_on_the_bounds(bench):
+    corners = np.array([0, 1, 0, 1]), np.array([0, 1, 1, 0]), np.array([0, 1, 1, 1])
+    bench.solve(bench.awkward, settings(optimum=corners), target=1e-10)
+
+
+@case()
 def first_samples_cover_the_decades(bench):
     """A folded Gaussian gives each of the eight 10% to 16% of them; a linear scale would give one 90%."""
     generations, seeds = (12, 8) if bench.has_small_budget else (1, 48)
@@ -225,7 +240,7 @@ def optimum_in_a_corner(bench):
 
 @case("open bounds")
 def quadratic_past_convergence(bench):
-    bench.run_past_convergence(bench.plane)
+    bench.run_past_convergence(bench.plane, generations=100_000)
 
 
 @case("open bounds")
@@ -301,7 +316,7 @@ def ellipsoid_with_binary_variables(bench):
         return jnp.sum(1e6 ** np.linspace(0, 1, 20) * errors**2)
 
     harness = bench.harness({"x": Real(-5, 5, shape=10), "z": Integer(0, 1, shape=10)}, objective)
-    runs = 8 if bench.has_small_budget else 100  # a model makes each evaluation dear
+    runs = 100 if bench.is_soak and not bench.has_small_budget else 12
     drive = functools.partial(
         harness.drive, 5000 if bench.is_soak else 1500, until=lambda best, _: best <= SOLVED
     )

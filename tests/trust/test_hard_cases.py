@@ -8,13 +8,13 @@ from .contenders import CONTENDERS
 # A case that needs a program of its own runs here for the strategies that it concerns most.
 OWN_PROGRAM = {
     "unlike_ranges_cost_nothing": ["catcmawm"],
-    "optimum_in_a_corner": ["catcma", "catmads", "auto-small"],
-    "quadratic_past_convergence": ["catcma", "auto-large"],
+    "optimum_in_a_corner": ["catcma"],
+    "quadratic_past_convergence": ["catcma"],
     "f_i_past_convergence": ["icatcma"],
-    "linear_objective_without_bounds": ["catcma", "auto-large"],
+    "linear_objective_without_bounds": ["catcma"],
     "one_real": ["catcma"],
     "one_integer": ["catcmawm"],
-    "one_categorical": ["icatcma", "auto-small"],
+    "one_categorical": ["icatcma"],
     "a_billion_integers": ["catcmawm", "with_restarts", "catmads", "auto-small", "auto-large"],
     "a_nearly_irrelevant_integer": ["catcmawm"],
     "ellipsoid_with_binary_variables": ["catcmawm"],

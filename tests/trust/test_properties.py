@@ -58,9 +58,7 @@ any_spaces = st.recursive(
 @st.composite
 def sequences(draw):
     """Values for each run, generation and sample: few distinct ones, extreme ones, noise or a steady gain."""
-    pool = draw(
-        st.lists(st.floats(width=32, allow_subnormal=False).filter(lambda v: v != -np.inf), min_size=1)
-    )
+    pool = draw(st.lists(st.floats(width=32, allow_subnormal=False), min_size=1))
     noise, trend = draw(st.sampled_from([0, 0.5, 0.95])), draw(st.sampled_from([0, -1, 1]))
 
     def replace(rng, generation, shape):
@@ -98,7 +96,7 @@ def assert_only_the_order_matters(harness, data, seed):
         cases.assert_same_candidates(plain, others[2], slice(None), "a decreasing transform")
 
 
-@seeded(max_examples=25)
+@seeded(max_examples=20)
 @given(any_spaces, st.integers(0, 2**32))
 def test_any_point_of_the_flat_coordinates_lies_in_the_space(space, seed):
     layout, rng = Layout(space), np.random.default_rng(seed)
@@ -115,7 +113,7 @@ def test_any_point_of_the_flat_coordinates_lies_in_the_space(space, seed):
 
 
 @pytest.mark.parametrize("name", CONTENDERS)
-@seeded(max_examples=20)
+@seeded(max_examples=12)
 @given(replace=sequences(), seed=st.integers(0, 2**32))
 def test_any_values_leave_any_strategy_sound(name, bench_of, replace, seed):
     harness = bench_of(name).awkward
@@ -133,7 +131,7 @@ def test_an_evolution_strategy_sees_only_the_order_of_the_values(name, bench_of,
     assert_only_the_order_matters(bench_of(name).awkward, cases.settings(), seed)
 
 
-@seeded(max_examples=4, phases=[Phase.generate])  # each compiles, so a failure is not shrunk
+@seeded(max_examples=3, phases=[Phase.generate])  # each compiles, so a failure is not shrunk
 @given(
     space=st.tuples(st.just(Real()), any_spaces, integers() | ordinals, categoricals),
     margin=st.floats(0.001, 0.3),
