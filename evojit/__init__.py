@@ -3,7 +3,7 @@
 import typing
 
 from evojit import problems
-from evojit.running import Result, load, minimize, run, save, trace
+from evojit.running import Result, load, minimize, reassess, run, save, trace
 from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
@@ -33,6 +33,7 @@ __all__ = [
     "minimize",
     "plots",
     "problems",
+    "reassess",
     "run",
     "save",
     "space_like",

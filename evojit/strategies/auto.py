@@ -7,7 +7,7 @@ from evojit.strategies.explorer import explorer_kernel
 from evojit.strategies.frugal import frugal_kernel
 
 # A model costs far more for each evaluation than a generation does. That pays while evaluations are few.
-_FRUGAL_PER_VARIABLE, _FRUGAL_EVALUATIONS, _FRUGAL_NUMBERS = 400, 5_000, 20
+_FRUGAL_PER_VARIABLE, _FRUGAL_EVALUATIONS, _FRUGAL_NUMBERS, _FRUGAL_CONSTRAINTS = 400, 5_000, 20, 100
 
 
 def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochastic: bool = False) -> Strategy:
@@ -35,7 +35,7 @@ def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochast
     n_constraints = whole_number("n_constraints", n_constraints, 0)
     n = layout.n_continuous + layout.n_integer
     is_small = budget <= min(_FRUGAL_PER_VARIABLE * layout.n_variables, _FRUGAL_EVALUATIONS)
-    if is_small and n <= _FRUGAL_NUMBERS and not stochastic:
+    if is_small and n <= _FRUGAL_NUMBERS and n_constraints <= _FRUGAL_CONSTRAINTS and not stochastic:
         kernel = frugal_kernel(layout, budget, n_constraints)
     else:
         is_diagonal = n > 1_000 or (n > 100 and budget < 10 * n**2)

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.distributions.arrays import stored
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
+from evojit.strategies.batching import varying_together
 from evojit.strategies.incumbent import Incumbent
 from evojit.strategies.state import Signature, State
 
@@ -107,7 +109,7 @@ def to_strategy(kernel: Kernel) -> Strategy:
 
     @jax.jit
     def init_from(key: jax.Array, start: Start) -> State:
-        return State.of(kernel.init(typed_key(key), start), signature)
+        return State.of(varying_together(kernel.init(typed_key(key), start), key), signature)
 
     def init(key: jax.Array, mean: Any = None, sigma: Any = None, probabilities: Any = None) -> State:
         return init_from(key, resolve_start(layout, mean, sigma, probabilities))
@@ -115,8 +117,8 @@ def to_strategy(kernel: Kernel) -> Strategy:
     @jax.jit
     def propose(key: jax.Array, state: State) -> tuple[Params, dict[str, jax.Array]]:
         search = search_of(state)
-        points, search = kernel.ask(typed_key(key), search)
-        return jax.vmap(layout.to_params)(points), state.changes(search)
+        points, search = kernel.ask(typed_key(key), varying_together(search, key))
+        return jax.vmap(layout.to_params)(points), state.changes(varying_together(search))
 
     def ask(key: jax.Array, state: State) -> tuple[Params, State]:
         candidates, changes = propose(key, state)
@@ -133,11 +135,11 @@ def to_strategy(kernel: Kernel) -> Strategy:
         constraints = jnp.zeros((population, 0)) if constraints is None else constraints
         constraints = _checked("constraints", constraints, (population, n_constraints))
         failed = ~(values < jnp.inf) | jnp.isnan(constraints).any(axis=1)
-        values, constraints = (
-            jnp.where(failed, jnp.inf, values),
-            jnp.where(failed[:, None], jnp.inf, constraints),
-        )
-        return state.changes(kernel.tell(search, values, constraints))
+        # Stored, or XLA might copy a cheap objective into each use of its values, and round the copies apart.
+        values = stored(jnp.where(failed, jnp.inf, values))
+        constraints = stored(jnp.where(failed[:, None], jnp.inf, constraints))
+        search = kernel.tell(varying_together(search, values), values, constraints)
+        return state.changes(varying_together(search))
 
     def tell(state: State, values: Any, constraints: Any = None) -> State:
         constraints = None if constraints is None else _as_array("constraints", constraints)

@@ -14,6 +14,18 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def varying_together(tree: Tree, *others: Any) -> Tree:
+    """`tree`, each leaf typed under `shard_map` as varying wherever any leaf, or any of `others`, does.
+
+    The carry of a loop and the branches of a `cond` need that. XLA compiles it to nothing.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    leaves = [leaf for leaf in jax.tree.leaves((tree, others)) if leaf.size]
+    flag = jnp.stack([leaf.ravel()[0] == leaf.ravel()[0] for leaf in leaves]).any()
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
 @jax.custom_batching.custom_vmap
 def in_any_run(condition: jax.Array) -> jax.Array:
     """`condition` itself; under `vmap`, one unbatched boolean: whether it holds in any run of the batch."""
