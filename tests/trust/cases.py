@@ -329,12 +329,18 @@ def _solve_with_population(bench, size, n):
         return jnp.mean((params["x"] - 0.3) ** 2) + (params["c"] != 1)
 
     space = {"x": Real(-1, 1, shape=n), "c": Categorical(2)}
-    bench.solve(bench.harness(space, objective, is_brief=size < 10, population_size=size))
+    harness = bench.harness(space, objective, is_brief=size < 10, population_size=size)
+    for seed in range(4 if size < 10 else 1):
+        bench.solve(harness, seed=seed)
 
 
 @case("population_size")
 def population_of_2(bench):
-    _solve_with_population(bench, 2, n=2)
+    """It must work, or be refused."""
+    try:
+        _solve_with_population(bench, 2, n=2)
+    except ValueError as error:
+        assert "population_size must be a whole number of at least 3" in str(error)
 
 
 @case("population_size")

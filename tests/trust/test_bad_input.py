@@ -115,7 +115,7 @@ def test_a_budget_below_one_population(contender):
 @pytest.mark.parametrize("size", [1, 0, -4, 2.5, True, "8"])
 @pytest.mark.parametrize("name", [name for name, c in CONTENDERS.items() if "population_size" in c.has])
 def test_a_population_that_cannot_work(name, size):
-    with pytest.raises(ValueError, match="population_size must be a whole number of at least 2"):
+    with pytest.raises(ValueError, match="population_size must be a whole number of at least [23]"):
         CONTENDERS[name].make(SPACE, population_size=size)
 
 

@@ -16,7 +16,7 @@ OWN_PROGRAM = {
     "one_integer": ["catcmawm"],
     "one_categorical": ["icatcma"],
     "a_billion_integers": ["catcmawm", "with_restarts", "catmads", "auto-small", "auto-large"],
-    "a_nearly_irrelevant_integer": ["catcmawm"],
+    "a_nearly_irrelevant_integer": ["catcmawm", "auto-large"],
     "ellipsoid_with_binary_variables": ["catcmawm"],
     "population_of_2": ["catcmawm"],
     "population_of_3": ["catcma"],
