@@ -9,7 +9,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from evojit.strategies.catmads.archive import Archive
 from evojit.strategies.catmads.batching import varying_like
@@ -58,6 +57,9 @@ def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
 
     The design is in random order, so its first points are a random sample and the folds need no shuffle.
     """
+    with jax.ensure_compile_time_eval():  # so that no global of the package can become a tracer
+        import optax  # here, since it would slow every `import evojit`
+
     layout = domain.layout
     n_weights = layout.n_categorical * layout.max_categories
     size = min(n_design, MAX_POINTS, math.isqrt(MAX_WORK // n_weights))
