@@ -24,3 +24,12 @@ def round_inward(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndar
     inner_low = np.where(inner_low < low, np.nextafter(inner_low, dtype.type(0) + largest), inner_low)
     inner_high = np.where(inner_high > high, np.nextafter(inner_high, dtype.type(0) - largest), inner_high)
     return inner_low, inner_high
+
+
+def narrowed(array: np.ndarray) -> np.ndarray:
+    """Results in float64 as the float dtype. A huge penalty must not become a failure, nor a violation 0."""
+    info = np.finfo(float_dtype())
+    if info.bits == 64:
+        return array
+    sizes = np.clip(np.abs(array), float(info.tiny), float(info.max))
+    return np.where(np.isfinite(array), np.sign(array) * sizes, array).astype(info.dtype)

@@ -11,6 +11,7 @@ import numpy as np
 
 from evojit.distributions.arrays import stored
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
+from evojit.space.precision import narrowed
 from evojit.strategies.batching import varying_together
 from evojit.strategies.incumbent import Incumbent
 from evojit.strategies.state import Signature, State
@@ -167,14 +168,16 @@ def typed_key(key: jax.Array) -> jax.Array:
 
 
 def _as_array(name: str, data: Any) -> Any:
-    if isinstance(data, jax.Array) or (type(data) is np.ndarray and data.dtype == float):
+    if type(data) is np.ndarray and data.dtype == float:
+        return narrowed(data)
+    if isinstance(data, jax.Array):
         return data
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         return jnp.asarray(data)
     try:
         if np.iscomplexobj(data):
             raise TypeError("they are complex")
-        return np.asarray(data, dtype=float)
+        return narrowed(np.asarray(data, dtype=float))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 

@@ -18,6 +18,7 @@ _COUNTERS = 1024  # combinations of categories beyond this many share counters
 _PROPOSALS = 16  # of which the least explored becomes the next start
 _BASIN = 1e-2  # the radius around an exhausted end point, in starting deviations
 _UNANIMOUS = 8  # episodes, all with one result, after which more are pointless
+_MOST_DOUBT = 32  # more of them, at most, make up for episodes that came to other results
 _RUNAWAY = 1e9  # starting deviations
 
 
@@ -29,7 +30,7 @@ class Memory:
     exhausted: jax.Array  # (_ENDS,) whether that episode ran until it had converged
     kept: jax.Array
     visits: jax.Array  # uint8, the episodes that began or ended on each combination of categories
-    repeats: jax.Array  # the episodes so far if all came to one result, or else -1
+    repeats: jax.Array  # a vote: the episodes that repeated the best result, less _UNANIMOUS for each other
 
 
 def init(layout: Layout, like: Incumbent) -> Memory:
@@ -73,7 +74,7 @@ def remember(
         return jnp.where(slot < place, old, jnp.where(slot == place, new[None], jnp.roll(old, 1, axis=0)))
 
     as_before = stopping.agree(stopping.score(memory.ends)[0], jnp.nan_to_num(stopping.score(end)))
-    is_unanimous = (memory.kept == 0) | ((memory.repeats > 0) & (as_before | again))
+    is_repeat = (memory.kept == 0) | as_before | ((memory.repeats > 0) & again)
     counters = jnp.arange(memory.visits.size, dtype=jnp.uint32)
     is_counted = (counters == _counter(layout, began_on)) | (counters == _counter(layout, end.point.c))
     return Memory(
@@ -81,12 +82,14 @@ def remember(
         exhausted=insert(memory.exhausted, converged),
         kept=jnp.minimum(memory.kept + (~again).astype(jnp.int32), _ENDS),
         visits=memory.visits + (is_counted & (memory.visits < 255)).astype(jnp.uint8),
-        repeats=jnp.where(is_unanimous, memory.repeats + 1, -1),
+        repeats=jnp.where(
+            is_repeat, memory.repeats + 1, jnp.maximum(memory.repeats - _UNANIMOUS, -_MOST_DOUBT)
+        ),
     )
 
 
 def is_pointless(start: Start, memory: Memory, best: Incumbent) -> jax.Array:
-    """Whether many episodes have all come to one result, or the objective has no lower bound."""
+    """Whether many episodes in a row have come to one result, or the objective has no lower bound."""
     return (memory.repeats >= _UNANIMOUS) | (
         jnp.abs(best.point.x - start.x) / _RUNAWAY > start.x_deviation
     ).any()

@@ -35,7 +35,7 @@ def base_recipe(
     check_dimension(n, covariance)
     if population_size is None:
         population_size = ranking.default_population(n + layout.n_categorical)
-    population_size = whole_number("population_size", population_size, 2)
+    population_size = whole_number("population_size", population_size, 3)  # 2 cannot adapt its step
     n_constraints = whole_number("n_constraints", n_constraints, 0)
     numbers = population_size * (n + layout.n_categorical * layout.max_categories + n_constraints)
     if numbers > MAX_POPULATION_NUMBERS:
