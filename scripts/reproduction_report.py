@@ -78,14 +78,22 @@ def beside_published(name, results):
     print_table(title, ["alpha =", *map(alpha_of, results)], rows)
 
 
+def cost(outcome):
+    """The median evaluations to the target, with the order statistics that bound it at 95%."""
+    needed = np.sort(np.where(solved(outcome), outcome.evaluations_to_target, np.inf))
+    outside = int(stats.binom.ppf(0.025, needed.size, 0.5)) - 1
+    if not solved(outcome).any():
+        return "none solved"
+    count = "" if solved(outcome).all() else f"{solved(outcome).sum()} solved"
+    if np.isinf(np.median(needed)):
+        return count
+    low, high = (f"{end:,.0f}".replace("inf", "never") for end in needed[[outside, -1 - outside]])
+    return f"{np.median(needed):,.0f} ({low}-{high})" + f", {count}" * bool(count)
+
+
 def success_and_cost(name, results):
     strategies = [label for label in next(iter(results.values())) if label != "TPE"]
-
-    def entry(outcome):
-        needed = outcome.evaluations_to_target[solved(outcome)]
-        return percent(outcome) + (f", {np.median(needed):,.0f}" if needed.size else "")
-
-    rows = [[problem, *(entry(cells[label]) for label in strategies)] for problem, cells in results.items()]
+    rows = [[problem, *(cost(cells[label]) for label in strategies)] for problem, cells in results.items()]
     header = ["", *strategies]
     for row, cells in zip(rows, results.values(), strict=True):
         if "TPE" in cells:
@@ -93,7 +101,12 @@ def success_and_cost(name, results):
             at_budget = ours.history[:, ours.history_evaluations <= budget][:, -1]
             row.append(f"{np.median(at_budget):.2g} / {np.median(cells['TPE'].best_value):.2g}")
             header = ["", *strategies, f"best value at {budget}: {strategies[0]} / TPE"]
-    print_table(f"{name}: percent solved (95% interval), median evaluations of those", header, rows)
+    print_table(f"{name}: median evaluations to the target (95% interval)", header, rows)
+
+
+def freeze_sweep(results):
+    (cells,) = results.values()
+    print_table("icatcma-freeze", ["", *cells], [["percent solved", *map(percent, cells.values())]])
 
 
 def stopping_check(results, folder):
@@ -130,11 +143,13 @@ def rates_figure(results):
     return figure
 
 
-def curves_figure(results):
+def curves_figure(results, is_log):
     figure, axes = figures.panel_grid(len(results))
     for ax, (problem, cells) in zip(axes, results.items(), strict=True):
         plots.convergence(cells, ax=ax)
-        ax.set(xscale="log", xlim=(10, 50_000), ylim=(1e-10, None))
+        ax.set_ylim(1e-10, None)
+        if is_log:
+            ax.set(xscale="log", xlim=(10, 50_000))
         figures.set_title(ax, problem)
     return figure
 
@@ -156,12 +171,15 @@ def main():
     for name, found in results.items():
         if name in PUBLISHED:
             beside_published(name, found)
+        elif name == "icatcma-freeze":
+            freeze_sweep(found)
         elif name == "icatcma-stopping":
             stopping_check(found, options.results)
         else:
             success_and_cost(name, found)
         if options.images and name in CURVES:
-            save(curves_figure(found), options.images / f"reproduction-{name}.png")
+            is_log = name != "catcmawm-ablations"  # whose curves lie close together
+            save(curves_figure(found, is_log), options.images / f"reproduction-{name}.png")
     if options.images and {"icatcma-f-ii", "icatcma-f-iii"} <= set(results):
         save(rates_figure(results), options.images / "reproduction-icatcma.png")
 

@@ -86,7 +86,9 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
         x = [trial.suggest_float(f"x{i}", *ends) for i, ends in enumerate(zip(low, high, strict=True))]
         z = [trial.suggest_int(f"z{i}", 0, int(count) - 1) for i, count in enumerate(layout.grids.count)]
         c = [trial.suggest_categorical(f"c{i}", list(range(size))) for i, size in enumerate(layout.sizes)]
-        point = Point._make(map(np.array, (x, z, c), (float_dtype(), layout.index_dtype, np.int32)))
+        point = Point._make(
+            [np.array(x, float_dtype()), np.array(z, layout.index_dtype), np.array(c, np.int32)]
+        )
         params, value, constraints = jax.device_get(evaluate(point, data))
         if np.isnan(value) or np.isnan(constraints).any():
             value, constraints = np.inf, np.full(constraints.shape, np.inf)
