@@ -21,7 +21,7 @@ from evojit.running.result import Result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.running.traced import TracedBatch
 from evojit.running.untraced import UntracedBatch
-from evojit.space import Layout, Space, float_dtype
+from evojit.space import Layout, Space, float_dtype, resolve_start
 from evojit.strategies.base import whole_number
 
 
@@ -84,6 +84,8 @@ def minimize(
     check_arguments(objective, has_data=per_run is not None, stochastic=stochastic)
     layout, budget, runs = Layout(space), checked_budget(max_evaluations), checked_runs(num_runs)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
+    if not callable(mean):
+        resolve_start(layout, mean, sigma, probabilities)  # refuses a bad start before anything is traced
     built, packing = strategy_for(strategy, layout, budget, n_constraints, stochastic)
     schedule = make_schedule(budget, built.population_size, history)
     job = Job(

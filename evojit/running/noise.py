@@ -23,7 +23,7 @@ def reassess(
     >>> def noisy(x, key):
     ...     return (x - 2) ** 2 + 0.1 * jax.random.normal(key)
     >>> result = evojit.run(strategy, noisy, jax.random.key(0), max_evaluations=400, stochastic=True)
-    >>> round(float(reassess(strategy, noisy, result.state, jax.random.key(1)).params))
+    >>> round(float(evojit.reassess(strategy, noisy, result.state, jax.random.key(1)).params))
     2
 
     Args:
@@ -60,6 +60,7 @@ def reassess(
 
 
 def _check_one_run(state: State, like: State) -> None:
-    is_like = jax.tree.structure(state) == jax.tree.structure(like)  # if not, the strategy says what is wrong
-    if is_like and jax.tree.leaves(state)[0].ndim != jax.tree.leaves(like)[0].ndim:
+    if not isinstance(state, State) or state.signature != like.signature:
+        return  # the strategy says what is wrong
+    if jax.tree.leaves(state)[0].ndim != jax.tree.leaves(like)[0].ndim:
         raise ValueError("reassess takes the state of one run: pass result[i].state, or call it under vmap")

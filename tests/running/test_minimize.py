@@ -198,6 +198,7 @@ def test_strict_promotion_settings():
         ({"seed": -1}, ValueError, "seed"),
         ({"seed": 2**64}, ValueError, "seed"),
         ({"seed": np.zeros(2, np.uint32)}, TypeError, "takes a key"),
+        ({"mean": {"c": "d"}, "objective": lambda params: 1 / 0}, ValueError, "'d'"),
         ({"target": float("nan")}, ValueError, "NaN"),
         ({"strategy": "catcam"}, ValueError, "catcam"),
         ({"on_error": "skip"}, ValueError, "on_error"),

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from evojit.running import reassess
+from evojit import reassess
 
 from .toy import POPULATION, SPACE, bowl, local_search
 
