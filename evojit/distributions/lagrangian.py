@@ -3,68 +3,98 @@
     H = f + sum_j (gamma_j t_j + omega_j t_j^2 / 2),    t_j = max(g_j, -gamma_j / omega_j)
 
 is smooth where a constraint is active, so a Gaussian converges onto it as it would on a free optimum
-(Atamna, Auger, Hansen, GECCO 2016). Those authors adapt omega from the values at successive means, which
-are not evaluated here and would jump with every change of category. Here each g_j is measured in its spread
-over the population, and f in that of the Lagrangian; in those units omega is 1. The ranking is
-therefore the same at any scale of f and of each g_j.
+(Atamna, Auger, Hansen, GECCO 2016). Those authors adapt gamma and omega from the values at successive means,
+which are not evaluated here and would jump with every change of category. Here they come from the recent
+samples. At an optimum f + gamma g has no slope, so gamma is fitted to make it vary least. Each g_j is
+measured in its standard deviation and f in that of f + gamma g, and in those units omega is a constant.
+The ranking is therefore the same at any scale of f and of each g_j.
 """
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 
-from evojit.distributions import arrays, ranking
+from evojit.distributions import arrays, ranking, variation
 from evojit.space import float_dtype
 
-_RATE = 0.6  # of the multipliers
-_MEMORY = 0.8  # the weight of the past in a running spread
-_REACH = 5.0  # spreads of violation, within which H is trusted
-_INSET = 0.15  # spreads by which the better half aims inside a constraint, so that it holds feasible points
-_HUGE = 1e12  # spreads; its square fits float32
+_PENALTY = 0.8  # omega
+_PULL = 0.15  # of the mean's distance from a constraint, on its multiplier
+_DAMPING = 0.3  # of a step of the multipliers
+_REACH = 5.0  # deviations from a constraint, within which H is trusted
+_INSET = 0.2  # deviations by which the mean aims inside a constraint, so that feasible points are sampled
+_LEAST_UNIT = 1e-3  # of f's deviation, for where the constraints explain all of it
+_SOLVER_STEPS = 6
+_HUGE = 1e12  # deviations; its square fits float32
 
 
 @struct.dataclass
 class Lagrangian:
-    """The multipliers, and the units in which a population is measured."""
+    """The multipliers, and the samples that they are fitted to."""
 
     multipliers: jax.Array  # gamma, (n_constraints,), in units of f per unit of g
-    spreads: jax.Array  # (1 + n_constraints,), running, of the Lagrangian and of each g_j; 0 until seen
+    recent: variation.Variation
 
 
-def init(n_constraints: int) -> Lagrangian:
+def init(n_constraints: int, population_size: int) -> Lagrangian:
     """Multipliers of zero."""
-    return Lagrangian(jnp.zeros(n_constraints, float_dtype()), jnp.zeros(1 + n_constraints, float_dtype()))
+    return Lagrangian(
+        jnp.zeros(n_constraints, float_dtype()), variation.init(population_size, 1 + n_constraints)
+    )
 
 
 def rank(state: Lagrangian, values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, Lagrangian]:
-    """The ranks of a population by H, and the multipliers moved by how far its better half is from g = 0."""
-    tiny, failed = jnp.finfo(values.dtype).tiny, values == jnp.inf
-    spreads = _running_spreads(state, values, constraints)
-    value_unit, units = jnp.maximum(spreads[0], tiny), jnp.maximum(spreads[1:], tiny)
+    """Refit the multipliers with a population, and rank it by H."""
+    tiny, plain = jnp.finfo(values.dtype).tiny, values + arrays.matmul(constraints, state.multipliers)
+    tables = (jnp.concatenate([first[:, None], constraints], axis=1) for first in (values, plain))
+    recent, mean = variation.add(state.recent, *tables)
+    deviations = variation.normalised(recent)
+    spreads = variation.length(deviations)
+    units = jnp.maximum(spreads[1:], tiny)
     # A constraint on discrete variables alone often has no spread, and then any violation is out of reach.
     has_unit = (spreads[1:] > 0) & (spreads[0] > 0)
 
-    g = jnp.clip(constraints / units[None], -_HUGE, _HUGE)
-    gamma = jnp.where(has_unit, jnp.minimum(state.multipliers * units / value_unit, _HUGE), 0.0)
-    t = jnp.maximum(g, -gamma[None])
-    penalty = arrays.total(jnp.where(has_unit[None], gamma[None] * t + t**2 / 2, 0.0), 1)
+    def residuals(multipliers: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The deviations of f + gamma g, and their size, which is the unit of f."""
+        found = deviations[:, 0] + arrays.matmul(deviations[:, 1:], multipliers)
+        return found, jnp.maximum(variation.length(found), jnp.maximum(_LEAST_UNIT * spreads[0], tiny))
+
+    distances = mean[1:] / units + _INSET
+    multipliers = jnp.where(has_unit & (distances < -_REACH), 0.0, state.multipliers)
+    residual, unit = residuals(multipliers)
+    slopes = jnp.where((has_unit & (distances >= -_REACH))[None], deviations[:, 1:] / units[None], 0.0)
+    step = _fitting_step(slopes, residual / unit, distances, multipliers > 0)
+    moved = jnp.maximum(multipliers + step * (unit / units), 0.0)
+    multipliers = jnp.where(jnp.isfinite(moved), moved, multipliers)
+
+    _, unit = residuals(multipliers)
+    g = jnp.clip(constraints / units[None] + _INSET, -_HUGE, _HUGE)
+    gamma = jnp.where(has_unit, jnp.minimum(multipliers * units / unit, _HUGE), 0.0)[None]
+    t = jnp.maximum(g, -gamma / _PENALTY)
+    penalty = arrays.total(jnp.where(has_unit[None], gamma * t + _PENALTY * t**2 / 2, 0.0), 1)
     offset = jnp.nan_to_num(values.min(), posinf=0.0, neginf=0.0)
-    merit = jnp.nan_to_num(values - offset + value_unit * penalty, nan=jnp.inf, posinf=jnp.inf)
-    ranks = ranking.ranks(merit, jnp.where(failed, jnp.inf, _out_of_reach(constraints, g, has_unit)))
-
-    weights = jnp.where(failed, 0.0, ranking.by_rank(ranking.selection_weights(values.size), ranks))
-    excess = jnp.clip(arrays.matmul(weights, jnp.clip(g, -_REACH, _REACH)) + _INSET, -1.0, 1.0)
-    multipliers = jnp.maximum(state.multipliers + _RATE * excess * value_unit / units, 0.0)
-    multipliers = jnp.where(has_unit & jnp.isfinite(multipliers), multipliers, state.multipliers)
-    is_inactive = constraints.max(0) < -_REACH * units
-    return ranks, Lagrangian(jnp.where(is_inactive, 0.0, multipliers), spreads)
+    merit = jnp.nan_to_num(values - offset + unit * penalty, nan=jnp.inf, posinf=jnp.inf)
+    excess = jnp.where(values == jnp.inf, jnp.inf, _out_of_reach(constraints, g, has_unit))
+    return ranking.ranks(merit, excess), Lagrangian(multipliers, recent)
 
 
-def _running_spreads(state: Lagrangian, values: jax.Array, constraints: jax.Array) -> jax.Array:
-    lagrangian = values + arrays.matmul(constraints, state.multipliers)
-    seen = _interquartile_range(jnp.concatenate([lagrangian[:, None], constraints], axis=1))
-    spreads = jnp.where(state.spreads > 0, state.spreads**_MEMORY * seen ** (1 - _MEMORY), seen)
-    return jnp.where(jnp.isfinite(seen), spreads, state.spreads)
+def _fitting_step(
+    slopes: jax.Array, residual: jax.Array, distances: jax.Array, is_on: jax.Array
+) -> jax.Array:
+    """The step d that minimises |residual + slopes d|^2 / 2 - pull distances.d + damping |d|^2 / 2.
+
+    That is the dual of a step of sequential quadratic programming. A multiplier at 0 that would fall rests,
+    as does one whose column of `slopes` is zero.
+    """
+    descent = _PULL * jnp.minimum(distances, _REACH) - arrays.matmul(residual, slopes)
+    is_free = (slopes != 0).any(0) & (is_on | (descent > 0))
+    slopes = jnp.where(is_free[None], slopes, 0.0)
+
+    def curvature(d: jax.Array) -> jax.Array:
+        return arrays.matmul(arrays.matmul(slopes, d), slopes) + _DAMPING * d
+
+    return jax.scipy.sparse.linalg.cg(
+        curvature, jnp.where(is_free, descent, 0.0), tol=1e-3, maxiter=_SOLVER_STEPS
+    )[0]
 
 
 def _out_of_reach(constraints: jax.Array, g: jax.Array, has_unit: jax.Array) -> jax.Array:
@@ -77,9 +107,3 @@ def _out_of_reach(constraints: jax.Array, g: jax.Array, has_unit: jax.Array) -> 
     share = constraints / jnp.maximum(worst, jnp.finfo(g.dtype).tiny)
     unmeasured = jnp.where(constraints > 0, _HUGE**2 * (1 + share), 0.0)
     return arrays.total(jnp.where(has_unit[None], jnp.maximum(g - _REACH, 0.0) ** 2, unmeasured), 1)
-
-
-def _interquartile_range(table: jax.Array) -> jax.Array:
-    """Of each column, which ignores the few samples that a discrete change has thrown far off."""
-    ordered, quarter = jnp.sort(table, axis=0), len(table) // 4
-    return ordered[-1 - quarter] - ordered[quarter]

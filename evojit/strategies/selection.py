@@ -17,7 +17,7 @@ class Selection(NamedTuple):
     rank: Callable[[Any, jax.Array, jax.Array], tuple[jax.Array, Any]]
 
 
-def selection(n_constraints: int, handling: str) -> Selection:
+def selection(n_constraints: int, population_size: int, handling: str) -> Selection:
     """By value alone if there are no constraints, or else as `handling` says."""
     if handling not in ("lagrangian", "violation"):
         raise ValueError(f'constraint_handling must be "lagrangian" or "violation", but it is {handling!r}')
@@ -27,4 +27,4 @@ def selection(n_constraints: int, handling: str) -> Selection:
         return Selection(
             n_constraints, lambda: None, lambda _, f, g: (ranking.ranks(f, violation_of(g)), None)
         )
-    return Selection(n_constraints, lambda: lagrangian.init(n_constraints), lagrangian.rank)
+    return Selection(n_constraints, lambda: lagrangian.init(n_constraints, population_size), lagrangian.rank)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit.distributions import categorical, gaussian, ranking
+from evojit.distributions.variation import GENERATIONS
 from evojit.space import Layout, float_dtype
 from evojit.strategies.base import whole_number
 from evojit.strategies.encoding import Encoding
@@ -37,7 +38,9 @@ def base_recipe(
         population_size = ranking.default_population(n + layout.n_categorical)
     population_size = whole_number("population_size", population_size, 3)  # 2 cannot adapt its step
     n_constraints = whole_number("n_constraints", n_constraints, 0)
-    numbers = population_size * (n + layout.n_categorical * layout.max_categories + n_constraints)
+    numbers = population_size * (
+        n + layout.n_categorical * layout.max_categories + GENERATIONS * n_constraints
+    )
     if numbers > MAX_POPULATION_NUMBERS:
         raise ValueError(
             f"a population of {population_size:,} in this space takes {numbers:,} numbers, above the limit "
@@ -45,7 +48,7 @@ def base_recipe(
         )
     diagonal = covariance == "diagonal"
     rates = gaussian.default_rates(n, population_size, active=active, diagonal=diagonal) if n else None
-    ranker = selection(n_constraints, constraint_handling)
+    ranker = selection(n_constraints, population_size, constraint_handling)
     return Recipe(layout, population_size, encoding, ranker, rates, diagonal, category_margin=None)
 
 
