@@ -17,8 +17,7 @@ _SIGNAL_TO_NOISE = 1.5  # alpha of ASNG
 _UNMUTATED_SHARE = 0.73  # of a converged population, under the recommended margin
 
 
-@struct.dataclass
-class Categories:
+class Categories(struct.PyTreeNode):
     """The distributions, with what ASNG needs to adapt its step."""
 
     probabilities: jax.Array  # q, (variables, max_categories)

@@ -24,8 +24,7 @@ from evojit.distributions.lapack import lapack
 LEAST_STEP = 1e-15  # of the starting deviation: the papers' least eigenvalue of 1e-30
 
 
-@struct.dataclass
-class Gaussian:
+class Gaussian(struct.PyTreeNode):
     """N(mean, step_size^2 diag(scale) C diag(scale))."""
 
     mean: jax.Array  # m, (n,)

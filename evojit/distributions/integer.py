@@ -14,8 +14,7 @@ from evojit.distributions import arrays
 from evojit.space.scales import Grids
 
 
-@struct.dataclass
-class Margin:
+class Margin(struct.PyTreeNode):
     """What keeps an integer able to change while the step size shrinks."""
 
     stretch: jax.Array  # A, (n_integer,): samples are m + sigma A y

@@ -17,18 +17,17 @@ from flax import struct
 from evojit.distributions import arrays, ranking, variation
 from evojit.space import float_dtype
 
-_PENALTY = 0.8  # omega
-_PULL = 0.15  # of the mean's distance from a constraint, on its multiplier
-_DAMPING = 0.3  # of a step of the multipliers
-_REACH = 5.0  # deviations from a constraint, within which H is trusted
-_INSET = 0.2  # deviations by which the mean aims inside a constraint, so that feasible points are sampled
+_PENALTY = 0.9  # omega
+_PULL = 0.25  # of the mean's distance from a constraint, on its multiplier
+_DAMPING = 0.2  # of a step of the multipliers
+_REACH = 3.0  # deviations from a constraint, within which H is trusted
+_INSET = 0.4  # deviations by which the mean aims inside a constraint, so that feasible points are sampled
 _LEAST_UNIT = 1e-3  # of f's deviation, for where the constraints explain all of it
 _SOLVER_STEPS = 6
 _HUGE = 1e12  # deviations; its square fits float32
 
 
-@struct.dataclass
-class Lagrangian:
+class Lagrangian(struct.PyTreeNode):
     """The multipliers, and the samples that they are fitted to."""
 
     multipliers: jax.Array  # gamma, (n_constraints,), in units of f per unit of g

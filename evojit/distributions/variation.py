@@ -13,12 +13,11 @@ from evojit.space import float_dtype
 
 GENERATIONS = 5
 _FADING = 0.9  # of a deviation, with each generation
-_OUTLIER = 3.0  # widths from the centre, at which a sample's weight is a quarter
+_OUTLIER = 2.5  # widths from the centre, at which a sample's weight is a quarter
 _WIDTH_RATE = 0.3
 
 
-@struct.dataclass
-class Variation:
+class Variation(struct.PyTreeNode):
     """The recent samples, newest first, each as its deviation from its generation's mean."""
 
     deviations: jax.Array  # (GENERATIONS * population, columns), times the root of the weight

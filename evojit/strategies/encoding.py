@@ -84,6 +84,7 @@ def mapped(layout: Layout, module: Any) -> Encoding:
         return mean, jnp.full_like(mean, deviation.mean()), frame._replace(origin=origin)
 
     def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
+        assert frame.origin is not None
         shift = module.apply(unravel(v), _indicators(layout, c)).astype(v.dtype)
         return plain.decode(frame, frame.origin + jnp.nan_to_num(shift), c)
 

@@ -22,8 +22,7 @@ _MOST_DOUBT = 32  # more of them, at most, make up for episodes that came to oth
 _RUNAWAY = 1e9  # starting deviations
 
 
-@struct.dataclass
-class Memory:
+class Memory(struct.PyTreeNode):
     """The finished episodes."""
 
     ends: Incumbent  # (_ENDS,) best first; the first `kept` are real

@@ -37,8 +37,7 @@ class Recipe(NamedTuple):
     mutation_caps: bool = True
 
 
-@struct.dataclass
-class Search:
+class Search(struct.PyTreeNode):
     """The state. The Gaussian's coordinates are those of the encoding, followed by the integers."""
 
     gaussian: gaussian.Gaussian | None

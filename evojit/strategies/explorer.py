@@ -30,8 +30,7 @@ from evojit.strategies.incumbent import best_of
 _NEAR_PATIENCE, _FAR_PATIENCE, _PATIENCE_PER_VISIT, _MOST_VISITS = 5.0, 100.0, 2.0, 6
 
 
-@struct.dataclass
-class Explorer:
+class Explorer(struct.PyTreeNode):
     """Restarts, with the state of the race."""
 
     restarts: restarts.Restarts

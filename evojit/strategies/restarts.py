@@ -14,8 +14,7 @@ from evojit.strategies.batching import select, update_if
 from evojit.strategies.incumbent import Incumbent, better_of
 
 
-@struct.dataclass
-class Restarts:
+class Restarts(struct.PyTreeNode):
     """The episode under way, and what came before it."""
 
     episode: Any

@@ -13,8 +13,7 @@ class Signature(NamedTuple):
     space: str  # Layout.fingerprint()
 
 
-@struct.dataclass
-class State:
+class State(struct.PyTreeNode):
     """An algorithm's arrays, and a static note of whose they are.
 
     The arrays lie in one flat dict. In a Python loop, taking nested records apart for each call of `ask` and

@@ -19,8 +19,7 @@ _TRIES = 7.0  # expected, of the rarest change, which is then missed once in a t
 _STAGNATION = 20  # patiences without a new best, after which a run that never settles is over too
 
 
-@struct.dataclass
-class Progress:
+class Progress(struct.PyTreeNode):
     """A majority vote on the generations' best values."""
 
     level: jax.Array  # the value that leads the vote

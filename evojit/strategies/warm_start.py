@@ -20,8 +20,7 @@ _CONVERGED = 1e-7  # of the largest size so far
 _WINDOW = 250.0  # times l / lambda generations, half of the paper's warm start
 
 
-@struct.dataclass
-class WarmSearch:
+class WarmSearch(struct.PyTreeNode):
     """A search, and the state of its warm start."""
 
     search: evolution.Search
@@ -37,7 +36,7 @@ def kernel(name: str, recipe: evolution.Recipe, generations: ArrayLike | None) -
     window = math.ceil(_WINDOW * recipe.encoding.size / recipe.population_size)
 
     def init(key: jax.Array, start: Start) -> WarmSearch:
-        frozen = jnp.asarray(True if generations is None else generations >= 1)
+        frozen = jnp.asarray(True) if generations is None else jnp.asarray(generations) >= 1
         count, size = jnp.zeros((), jnp.int32), jnp.zeros((), float_dtype())
         return WarmSearch(evolution.init(recipe, key, start), frozen, count, size, size, count)
 
