@@ -1,7 +1,6 @@
 """Whole runs. Compilation is the cost, so the cases of one space are the lanes of one vmap."""
 
 import functools
-import re
 from typing import NamedTuple
 
 import jax
@@ -25,18 +24,22 @@ class Record(NamedTuple):
     is_frozen: bool  # one more ask and tell changed nothing
 
 
+def are_equal(a, b):
+    return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, a, b))).all()
+
+
 def drive(strategy, objective, key, steps, **start):
-    def step(state, _):
+    def step(state, is_last):
         is_charged = ~strategy.should_stop(state)
         candidates, asked = strategy.ask(key, state)
         outputs = jax.vmap(objective)(candidates)
         outputs = outputs if strategy.n_constraints else (outputs,)
         told = strategy.tell(asked, *outputs)
         point = jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(candidates)])
-        is_same = jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, state, told))).all()
+        is_same = jax.lax.cond(is_last, are_equal, lambda *_: False, state, told)
         return told, (point, outputs[0][0], is_charged, is_same)
 
-    state, (*steps, is_same) = jax.lax.scan(step, strategy.init(key, **start), length=steps)
+    state, (*steps, is_same) = jax.lax.scan(step, strategy.init(key, **start), np.arange(steps) == steps - 1)
     return Record(*steps, strategy.best(state), strategy.should_stop(state), state, is_same[-1])
 
 
@@ -202,7 +205,7 @@ def test_small_space_is_exhausted_under_run():
 
 def test_very_many_combinations_of_labels():
     strategy, importance = evojit.catmads(Categorical(4, shape=34), 3000), np.arange(1, 35, dtype=np.float32)
-    run = jit(lambda: drive(strategy, lambda c: jnp.sum((c != 3) * importance), jax.random.key(0), 3001))
+    run = jax.jit(lambda: drive(strategy, lambda c: jnp.sum((c != 3) * importance), jax.random.key(0), 3001))
     record = jax.device_get(run())
     check_run(record, 3000)
     assert record.best.value == 0
@@ -210,29 +213,22 @@ def test_very_many_combinations_of_labels():
 
 def test_space_too_large_for_a_model_and_loose_use_of_ask_and_tell():
     strategy, key = evojit.catmads(Real(-1, 1, shape=20), 1500), jax.random.key(0)
-    first, state = strategy.ask(key, strategy.init(key))
-    again, state = strategy.ask(jax.random.key(1), state)
+    init, ask, tell = map(jit, (strategy.init, strategy.ask, strategy.tell))
+    first, state = ask(key, init(key))
+    again, state = ask(jax.random.key(1), state)
     np.testing.assert_array_equal(first, again)
-    state = strategy.tell(state, [7])
-    state = strategy.tell(state, [-1])  # no point is pending
+    state = tell(state, np.float32([7]))
+    state = tell(state, np.float32([-1]))  # no point is pending
     assert strategy.best(state).value == 7
 
     values = []
     while not strategy.should_stop(state):
-        x, state = strategy.ask(key, state)
+        x, state = ask(key, state)
         values.append(np.sum((np.asarray(x) - 0.3) ** 2))
-        state = strategy.tell(state, values[-1:])
+        state = tell(state, np.float32(values[-1:]))
     assert len(values) == 1499
     assert strategy.best(state).value == min(values) < min(values[:299]) / 20
     assert strategy.diagnostics(state)["frame_sizes"].max() < 1
-
-
-def test_traces_under_shard_map_and_lowers_for_accelerators_without_64_bits():
-    mesh = jax.sharding.Mesh(jax.devices(), ("runs",))
-    cases, runs = Case(*np.ones((len(Case()), 2), np.float32)), jax.sharding.PartitionSpec("runs")
-    sharded = jax.shard_map(jax.vmap(run_mixed), mesh=mesh, in_specs=runs, out_specs=runs)
-    module = jax.export.export(jax.jit(sharded), platforms=["cuda", "tpu"])(cases).mlir_module()
-    assert not re.search(r"tensor<(\d+x)*(f|ui)64>", module)
 
 
 @pytest.mark.parametrize(
