@@ -254,7 +254,7 @@ def _probability_table(name: str, variable: Categorical, given: Any) -> Any:
         row = [0.0] * width
         for label, probability in given.items():
             index = variable.index_of(label) if variable.choices else label
-            if index not in range(width):
+            if index is None or index not in range(width):
                 raise ValueError(f"the probabilities of {name} name {label!r}, which is not in {variable}")
             row[int(index)] = probability
         given = row

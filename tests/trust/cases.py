@@ -43,8 +43,9 @@ class Bench:
         self.has_small_budget = "small budget" in contender.has
 
     def harness(self, space, objective, *, is_brief=False, **options):
-        """The soak compiles as users do, except a program that takes far longer to compile than to run."""
-        compiler_options = None if self.is_soak and not is_brief else quick_compilation()
+        """Compiled as for users where the run is long enough to repay it: in the soak, and for CatMADS."""
+        is_long = (self.is_soak or self.contender.name == "catmads") and not is_brief
+        compiler_options = None if is_long else quick_compilation()
         return Harness(self.contender.make(space, **options), space, objective, compiler_options)
 
     def length(self, harness):
@@ -332,15 +333,6 @@ def _solve_with_population(bench, size, n):
     harness = bench.harness(space, objective, is_brief=size < 10, population_size=size)
     for seed in range(4 if size < 10 else 1):
         bench.solve(harness, seed=seed)
-
-
-@case("population_size")
-def population_of_2(bench):
-    """It must work, or be refused."""
-    try:
-        _solve_with_population(bench, 2, n=2)
-    except ValueError as error:
-        assert "population_size must be a whole number of at least 3" in str(error)
 
 
 @case("population_size")

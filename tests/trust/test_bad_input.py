@@ -96,12 +96,12 @@ def test_constraints_that_are_missing_misshapen_or_unexpected(contender):
 @pytest.mark.parametrize(
     ("objective", "error", "message"),
     [
-        (lambda p: p["x"], ValueError, r"shape \(\), but got shape \(2,\)"),
+        (lambda p: jnp.stack(p["reals"]), ValueError, r"shape \(\), but got shape \(3,\)"),
         (lambda p: 1.0 if p["c"] else 0.0, TypeError, r"lax\.switch.*jit=False"),
     ],
 )
-def test_a_bad_objective(contender, objective, error, message):
-    strategy, _ = strategy_and_state(contender)
+def test_a_bad_objective(contender, bench_of, objective, error, message):
+    strategy = bench_of(contender.name).awkward.strategy  # whose traces other tests need too
     with pytest.raises(error, match=message):
         evojit.run(strategy, objective, KEY, max_evaluations=100)
 
@@ -112,15 +112,16 @@ def test_a_budget_below_one_population(contender):
         evojit.run(strategy, lambda p: p["x"][0], KEY, max_evaluations=strategy.population_size - 1)
 
 
-@pytest.mark.parametrize("size", [1, 0, -4, 2.5, True, "8"])
+@pytest.mark.parametrize("size", [2, 1, 0, -4, 2.5, True, "8"])
 @pytest.mark.parametrize("name", [name for name, c in CONTENDERS.items() if "population_size" in c.has])
 def test_a_population_that_cannot_work(name, size):
-    with pytest.raises(ValueError, match="population_size must be a whole number of at least [23]"):
+    with pytest.raises(ValueError, match="population_size must be a whole number of at least 3"):
         CONTENDERS[name].make(SPACE, population_size=size)
 
 
-def test_values_of_any_real_type_leave_the_dtypes_alone(contender):
-    strategy, state = strategy_and_state(contender)
+def test_values_of_any_real_type_leave_the_dtypes_alone(contender, bench_of):
+    strategy = bench_of(contender.name).awkward.strategy
+    state = jax.eval_shape(strategy.init, KEY)
     numbers = np.arange(strategy.population_size)
     for values in (numbers.tolist(), tuple(numbers / 2), numbers / 2, numbers, numbers.astype(np.float16)):
         assert jax.eval_shape(functools.partial(strategy.tell, values=values), state) == state

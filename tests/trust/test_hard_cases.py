@@ -18,7 +18,6 @@ OWN_PROGRAM = {
     "a_billion_integers": ["catcmawm", "with_restarts", "catmads", "auto-small", "auto-large"],
     "a_nearly_irrelevant_integer": ["catcmawm", "auto-large"],
     "ellipsoid_with_binary_variables": ["catcmawm"],
-    "population_of_2": ["catcmawm"],
     "population_of_3": ["catcma"],
     "population_of_300_in_40_dimensions": ["catcmawm"],
     "minimize_keeps_the_budget_and_warns_of_a_failed_run": ["catcmawm"],

@@ -77,7 +77,7 @@ def test_those_checks_can_fail(request):
     matrix = np.ones((2, 2), np.float32)
     assert faults(lambda a: jnp.matmul(a, a, precision="highest"), matrix) == []
     assert faults(lambda a: a @ a, matrix)[0].startswith("reduced precision")
-    with pytest.raises(NotImplementedError, match="host_callbacks"):
+    with pytest.raises(NotImplementedError, match="callback"):
         faults(lambda a: jax.pure_callback(np.sin, a, a), matrix)
     request.getfixturevalue("x64")
     assert any(re.match("64 bits.*f64", fault) for fault in faults(jnp.sin, np.ones(2)))

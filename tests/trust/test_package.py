@@ -12,8 +12,8 @@ import evojit
 
 ROOT = Path(evojit.__file__).parent
 LAYERS = ["space", "distributions", "strategies", "problems", "running", "experiments", "integrations"]
-# What running/ may know of the strategies: their common interface, and their names.
-INTERFACE = {f"evojit.strategies.{module}" for module in ("base", "state", "registry")}
+# What running/ may know of the strategies: what all of them share, and their names.
+INTERFACE = {f"evojit.strategies.{module}" for module in ("base", "state", "incumbent", "registry")}
 HEAVY = [
     "matplotlib",
     "optuna",

@@ -26,9 +26,9 @@ def test_a_python_loop_and_a_sharded_batch_of_scans_agree(x64):
     sharded = jax.shard_map(batch, mesh=mesh, in_specs=spec, out_specs=spec)
     together = jax.device_get(jax.jit(sharded, compiler_options=quick_compilation())(keys))
 
-    state = strategy.init(keys[3, 0])
+    state, step = strategy.init(keys[3, 0]), jax.jit(generation, compiler_options=quick_compilation())
     for index, key in enumerate(keys[3, 1:]):
-        state, alone = generation(state, key)
+        state, alone = step(state, key)
         for name in SPACE:
             np.testing.assert_allclose(together[name][3, index], alone[name], atol=1e-6)
     assert not np.allclose(together["x"][0], together["x"][3])
