@@ -22,8 +22,7 @@ class Score(NamedTuple):
     valid: jax.Array  # there is such a point, and its evaluation succeeded
 
 
-@struct.dataclass
-class Archive:
+class Archive(struct.PyTreeNode):
     """One table with a column for each point, so that a point is read or written in one operation.
 
     Its rows are q, the labels, f, each g, the violation and the validity. Unused columns and the outputs of

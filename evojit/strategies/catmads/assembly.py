@@ -26,8 +26,7 @@ from evojit.strategies.incumbent import Incumbent, violation_of
 MAX_STATE_BYTES = 2**28
 
 
-@struct.dataclass
-class CatMADSState:
+class CatMADSState(struct.PyTreeNode):
     """The state of one run."""
 
     key: jax.Array  # the data of the key behind every random choice after the design

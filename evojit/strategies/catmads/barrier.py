@@ -7,8 +7,7 @@ from flax import struct
 from evojit.strategies.catmads.archive import MISSING, Archive, Score
 
 
-@struct.dataclass
-class Barrier:
+class Barrier(struct.PyTreeNode):
     """The incumbents are indices into the archive, or `MISSING`. They are frozen within an iteration."""
 
     feasible: jax.Array  # x_feas

@@ -91,7 +91,7 @@ def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
 
     ones = jnp.ones((layout.n_categorical, layout.max_categories), jnp.float32)
     record = varying_like(can_fit, (ones, jnp.asarray(jnp.inf, jnp.float32)))
-    (best, _), _ = jax.lax.scan(descend, record, np.array(STARTS, np.float32))
+    (best, _), _ = jax.lax.scan(descend, record, jnp.array(STARTS, jnp.float32))
     return best
 
 

@@ -51,7 +51,7 @@ class Queue(NamedTuple):
     kinds: jax.Array
 
 
-class Success(NamedTuple):
+class Success(struct.PyTreeNode):
     """How an iteration ended."""
 
     index: jax.Array  # of the dominating point in the archive, or MISSING
@@ -59,8 +59,7 @@ class Success(NamedTuple):
     kind: jax.Array
 
 
-@struct.dataclass
-class Iteration:
+class Iteration(struct.PyTreeNode):
     """What stays the same while the points of an iteration are evaluated."""
 
     number: jax.Array  # 0 during the design
@@ -178,7 +177,7 @@ def _quantitative_steps(
 
     per_centre = len(setup.free_variables)
     fits, minima = jax.vmap(search)(
-        jnp.repeat(centres, per_centre), np.tile(setup.free_variables, (setup.n_centres, 1))
+        jnp.repeat(centres, per_centre), jnp.tile(setup.free_variables, (setup.n_centres, 1))
     )
     sources = np.repeat(np.arange(len(minima), dtype=np.int32), minima.shape[1])
     minima, searchers = minima.reshape(-1, n), sources // per_centre

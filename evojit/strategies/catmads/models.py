@@ -1,6 +1,6 @@
 """Quadratic models of the objective and the constraints around an incumbent, with its labels fixed."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,9 @@ from evojit.strategies.catmads.archive import Archive, within
 from evojit.strategies.catmads.domain import Domain
 from evojit.strategies.catmads.mesh import Sizes, project
 from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box, solve_positive_definite
+
+Count = TypeVar("Count", int, jax.Array)
+Limits = tuple[jax.Array, jax.Array, jax.Array]  # the low and high sides of a box, and the margins of g
 
 MAX_TERMS = 200
 POINTS_PER_TERM = 2  # the size of the largest sample
@@ -27,16 +30,16 @@ class Model(NamedTuple):
     error: jax.Array  # (1 + n_constraints,) the root mean square residual of `functions`
     is_fitted: jax.Array
 
-    def coordinates(self, q: jax.Array) -> jax.Array:
+    def coordinates(self, q: jax.Array | np.ndarray) -> jax.Array:
         """The argument of `functions` for a point."""
-        return _divide(q - self.centre, self.spread)
+        return _divide(jnp.asarray(q) - self.centre, self.spread)
 
     def predict(self, q: jax.Array) -> jax.Array:
         """f and each g."""
         return self.scale * self.functions.at(self.coordinates(q))[0]
 
 
-def n_terms(k: int) -> int:
+def n_terms(k: Count) -> Count:
     """T: the number of coefficients of a quadratic in k variables."""
     return (k + 1) * (k + 2) // 2
 
@@ -109,7 +112,7 @@ def model_minima(domain: Domain, sizes: Sizes, model: Model) -> jax.Array:
     constant = model.functions.constant
     is_constraint = np.arange(constant.size) > 0
 
-    def solve(problem: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def solve(problem: Limits, _: None) -> tuple[Limits, jax.Array]:
         low, high, margin = problem
         functions = model.functions._replace(constant=jnp.where(is_constraint, constant + margin, 0.0))
         u = minimise_in_box(functions, low, high)

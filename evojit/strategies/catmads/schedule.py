@@ -32,8 +32,7 @@ from evojit.strategies.catmads.polls import MAX_MOVES
 SAMPLE, PLAN, QUEUE, EXTEND, DONE = (np.int32(phase) for phase in range(5))
 
 
-@struct.dataclass
-class Walk:
+class Walk(struct.PyTreeNode):
     """The extended poll: a descent from each promising point of the categorical poll, two trials a move."""
 
     starts: jax.Array  # (queue_length,) archive indices of the points still to descend from, or MISSING
@@ -43,8 +42,7 @@ class Walk:
     moves: jax.Array
 
 
-@struct.dataclass
-class Progress:
+class Progress(struct.PyTreeNode):
     """Where the search stands."""
 
     phase: jax.Array
