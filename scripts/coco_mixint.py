@@ -1,4 +1,4 @@
-"""COCO's bbob-mixint suite: `auto` and `catcmawm` beside the packages `cmaes` and `cma`.
+"""COCO's bbob-mixint suite: `auto`, and `catcmawm` with restarts, beside the packages `cmaes` and `cma`.
 
 python scripts/coco_mixint.py OUT prints a table and draws OUT/coco.png. It keeps the cells that OUT holds.
 """
@@ -6,7 +6,6 @@ python scripts/coco_mixint.py OUT prints a table and draws OUT/coco.png. It keep
 import argparse
 import contextlib
 import functools
-import itertools
 import tempfile
 from pathlib import Path
 
@@ -19,7 +18,8 @@ import numpy as np
 
 import evojit
 
-DIMENSIONS = 5, 10
+DIMENSIONS = 5, 10, 20, 40, 80, 160
+PANELS = (5, 100, 5), (10, 100, 5), (5, 2000, 2), (10, 2000, 1)
 TARGETS = np.logspace(2, -8, 51)  # COCO's distances from the optimum
 DEVIATION = 0.2  # the peers' first step, in ranges
 GROUPS = {"f1-5": (1, 5), "f6-9": (6, 9), "f10-14": (10, 14), "f15-19": (15, 19), "f20-24": (20, 24)}
@@ -133,10 +133,7 @@ def cma_episode(trial, mean, population, seed):
 
 SOLVERS = {
     "auto": functools.partial(run_evojit, evojit.auto),
-    "catcmawm": functools.partial(run_evojit, lambda space, _: evojit.catcmawm(space)),
-    "catcmawm+restarts": functools.partial(
-        run_evojit, lambda space, _: evojit.with_restarts(evojit.catcmawm(space))
-    ),
+    "catcmawm": functools.partial(run_evojit, lambda space, _: evojit.with_restarts(evojit.catcmawm(space))),
     "cmaes": functools.partial(run_peer, cmaes_episode),
     "cma": functools.partial(run_peer, cma_episode),
 }
@@ -156,10 +153,11 @@ def cell(out, solver, dimension, per_variable, instances):
 def table_row(reached_at):
     """Percent of targets with its standard error, of problems solved, and of targets by group."""
     percent = 100 * np.isfinite(reached_at)
-    by_run = percent.mean(axis=2)
-    error = np.sqrt(by_run.var(axis=1, ddof=1).sum() / by_run.shape[1]) / len(by_run)
+    by_run, targets = percent.mean(axis=2), f"{percent.mean():.1f}"
+    if by_run.shape[1] > 1:
+        targets += f" ± {np.sqrt(by_run.var(axis=1, ddof=1).sum() / by_run.shape[1]) / len(by_run):.1f}"
     groups = [f"{percent[first - 1 : last].mean():.0f}" for first, last in GROUPS.values()]
-    return [f"{percent.mean():.1f} ± {error:.1f}", f"{percent[..., -1].mean():.0f}", *groups]
+    return [targets, f"{percent[..., -1].mean():.0f}", *groups]
 
 
 def draw(ax, reached_at, dimension, per_variable, solver):
@@ -176,25 +174,29 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
     parser.add_argument(
-        "--budgets", type=int, nargs="+", default=[100, 2000], help="evaluations per variable"
+        "--panel",
+        type=int,
+        nargs=3,
+        action="append",
+        metavar=("N", "BUDGET", "INSTANCES"),
+        help="the dimension, the evaluations per variable and the instances of each function; repeatable",
     )
-    parser.add_argument("--instances", type=int, nargs="+", default=[15, 3], help="for each budget, 2 to 15")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     options = parser.parse_args()
-    if len(options.instances) != len(options.budgets) or not all(2 <= i <= 15 for i in options.instances):
-        parser.error("--instances needs a number from 2 to 15 for each budget")
+    panels = options.panel or PANELS
+    if not all(n in DIMENSIONS and budget > 1 and 1 <= instances <= 15 for n, budget, instances in panels):
+        parser.error(f"a panel needs a dimension from {DIMENSIONS}, a budget above 1 and 1 to 15 instances")
     jax.config.update("jax_enable_x64", True)
     options.out.mkdir(parents=True, exist_ok=True)
 
-    rows = len(options.budgets)
+    rows = (len(panels) + 1) // 2
     figure, axes = plt.subplots(rows, 2, figsize=(9, 3.2 * rows), squeeze=False, layout="constrained")
     print(f"cocoex {cocoex.__version__}, cmaes {cmaes.__version__}, cma {cma.__version__}")
-    print("", "budget", "n", "solver", "targets", "solved", *GROUPS, "", sep=" | ")
-    panels = itertools.product(zip(options.budgets, options.instances, strict=True), DIMENSIONS)
-    for ax, ((per_variable, instances), dimension) in zip(axes.flat, panels, strict=True):
+    print("", "budget", "n", "instances", "solver", "targets", "solved", *GROUPS, "", sep=" | ")
+    for ax, (dimension, per_variable, instances) in zip(axes.flat, panels, strict=False):
         for solver in options.solvers:
             reached_at = cell(options.out, solver, dimension, per_variable, instances)
-            row = f"{per_variable} n", dimension, solver, *table_row(reached_at)
+            row = f"{per_variable} n", dimension, instances, solver, *table_row(reached_at)
             print("", *row, "", sep=" | ", flush=True)
             draw(ax, reached_at, dimension, per_variable, solver)
     axes[0, 0].legend()
