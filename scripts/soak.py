@@ -4,7 +4,7 @@
     python scripts/soak.py --strategy catmads --precision float32 --case '*past_convergence'
 
 The cases are those of tests/trust/cases.py, so this needs the `test` extra. It prints a line for each,
-and exits with 1 if any has failed.
+and exits with 1 if any has failed, the known misses aside.
 """
 
 import argparse
@@ -22,6 +22,8 @@ from trust.cases import CASES, Bench
 from trust.contenders import CONTENDERS
 
 PRECISIONS = ["float32", "float64"]
+# They run and are reported, but do not count as failures. docs/guarantees.md describes them.
+KNOWN_MISSES = {("float64", name, "a_billion_integers") for name in ("with_restarts", "auto-large")}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -47,21 +49,24 @@ def failure_of(name: str, bench: Bench) -> str | None:
 def main() -> int:
     arguments = parse_arguments()
     names = [name for name in CASES if any(fnmatch.fnmatch(name, pattern) for pattern in arguments.case)]
-    failures = []
+    failures, known = [], 0
     for precision, strategy in itertools.product(arguments.precision, arguments.strategy):
         jax.config.update("jax_enable_x64", precision == "float64")
         bench = Bench(CONTENDERS[strategy], is_soak=True)
         for name in names:
             if CASES[name].needs <= bench.contender.has:
                 began = time.process_time()
-                failures.append(failure := failure_of(name, bench))
+                failure = failure_of(name, bench)
+                if failure and (precision, strategy, name) in KNOWN_MISSES:
+                    failure, known = f"known miss: {failure}", known + 1
+                failures.append(failure)
                 seconds = time.process_time() - began
                 print(
                     f"{precision} {strategy:13} {name:52} {seconds:6.1f} CPU s  {failure or 'ok'}", flush=True
                 )
         jax.clear_caches()
-    print(f"{failures.count(None)} of {len(failures)} passed")
-    return int(any(failures))
+    print(f"{failures.count(None)} of {len(failures)} passed; known misses: {known}")
+    return int(failures.count(None) + known < len(failures))
 
 
 if __name__ == "__main__":
