@@ -36,7 +36,7 @@ def kernel(name: str, recipe: evolution.Recipe, generations: ArrayLike | None) -
     window = math.ceil(_WINDOW * recipe.encoding.size / recipe.population_size)
 
     def init(key: jax.Array, start: Start) -> WarmSearch:
-        frozen = jnp.asarray(True) if generations is None else jnp.asarray(generations) >= 1
+        frozen = jnp.asarray(generations is None or jnp.asarray(generations) >= 1).astype(bool)
         count, size = jnp.zeros((), jnp.int32), jnp.zeros((), float_dtype())
         return WarmSearch(evolution.init(recipe, key, start), frozen, count, size, size, count)
 

@@ -1,0 +1,51 @@
+"""Restarts, and the engine that `auto` picks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojit
+
+
+def needle(params):
+    """Category 3 is the best, but only near x = 4, and far worse than the others at the start."""
+    x, c = params["x"], params["c"]
+    return jnp.where(c == 3, 30 * jnp.sum((x - 4) ** 2), 1 + c + jnp.sum(x**2))
+
+
+SPACE = {"x": evojit.Real(-5, 5, shape=3), "c": evojit.Categorical(4)}
+
+
+def batch(strategy, budget):
+    def run(key):
+        return evojit.run(strategy, needle, key, max_evaluations=budget)
+
+    return jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 16))
+
+
+def test_restarts_find_the_category_that_one_start_gives_up_and_keep_the_best():
+    once = batch(evojit.catcma(SPACE), 20_000)
+    again = batch(evojit.with_restarts(evojit.catcma(SPACE)), 20_000)
+    assert np.mean(once.best_params["c"] == 3) < 0.5
+    assert np.all(again.best_params["c"] == 3)
+    assert np.all(again.evaluations <= 20_000)
+    assert np.all(np.diff(again.history) <= 0)
+    np.testing.assert_allclose(jax.vmap(needle)(again.best_params), again.best_value, rtol=1e-5)
+    # No category is begun on twice before each has had its turn, so all four have been visited.
+    assert np.all(again.state.search.memory.visits > 0)
+
+
+@pytest.mark.parametrize(
+    ("size", "budget", "options", "engine"),
+    [
+        (3, 500, {}, "auto(frugal"),
+        (3, 50_000, {}, "auto(explorer(catcmawm))"),
+        (3, 500, {"stochastic": True}, "auto(catcmawm)"),
+        (50, 500, {}, "auto(explorer(catcmawm))"),
+        (5000, 50_000, {}, "auto(explorer(catcmawm(without full_covariance)))"),
+    ],
+)
+def test_auto_picks_its_engine_from_the_space_and_the_budget(size, budget, options, engine):
+    strategy = evojit.auto(evojit.Real(-1, 1, shape=size), max_evaluations=budget, **options)
+    assert strategy.kernel.name.startswith(engine)
