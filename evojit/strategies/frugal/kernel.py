@@ -187,8 +187,8 @@ def _tries(layout: Layout, search: Search, uniforms: jax.Array) -> tuple[jax.Arr
             layout, box, numbers, base.categories, weights, changes, is_single, is_design, dice
         )
 
-    is_first = np.arange(len(_EXTRA_CHANGES)) == 0
-    numbers, categories = jax.vmap(one_try)(uniforms, np.asarray(_EXTRA_CHANGES, float_dtype()), is_first)
+    is_first = jnp.asarray(np.arange(len(_EXTRA_CHANGES)) == 0)
+    numbers, categories = jax.vmap(one_try)(uniforms, jnp.asarray(_EXTRA_CHANGES, float_dtype()), is_first)
 
     # The user's mean comes first of all, and an integer that has just gained goes twice as far again.
     is_given = (search.has_mean & (search.evaluations == 0)) | (is_probe & jnp.any(search.stride != 0))

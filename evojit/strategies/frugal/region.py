@@ -23,8 +23,7 @@ _FLAT = 0.03  # a curvature this small, relative to the objective's spread, does
 _MARGIN = 3.0  # in a constraint's recent errors
 
 
-@struct.dataclass
-class Region:
+class Region(struct.PyTreeNode):
     """The offsets d from the centre, in units of radius * width, with d' shape d <= 1; and what it knows."""
 
     radius: jax.Array  # the farthest that it reaches in any one variable, in widths

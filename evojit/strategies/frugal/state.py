@@ -22,8 +22,7 @@ class Sample(NamedTuple):
     outputs: jax.Array  # (1 + n_constraints,) the objective, then the constraints; huge() after a failure
 
 
-@struct.dataclass
-class Search:
+class Search(struct.PyTreeNode):
     """The state of the search."""
 
     box: Box

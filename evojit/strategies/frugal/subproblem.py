@@ -38,7 +38,7 @@ class Subproblem(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    count: jax.Array
+    number: jax.Array
     step: jax.Array  # (n,)
     side: jax.Array  # (m + n,) 1 where the upper limit is active, -1 where the lower one is, or else 0
     multipliers: jax.Array  # (m + n,)
@@ -67,11 +67,11 @@ def solve(
     has_integers = problem.is_integer.any()
 
     def is_unfinished(it: _Iterate) -> jax.Array:
-        return is_wanted & (it.count < _ITERATIONS) & ~(it.is_settled & (it.is_rounded | ~has_integers))
+        return is_wanted & (it.number < _ITERATIONS) & ~(it.is_settled & (it.is_rounded | ~has_integers))
 
     def iterate(it: _Iterate) -> _Iterate:
         if rounded is not None:
-            is_due = it.is_settled | (it.count >= _ITERATIONS - _ITERATIONS_AFTER_ROUNDING)
+            is_due = it.is_settled | (it.number >= _ITERATIONS - _ITERATIONS_AFTER_ROUNDING)
             values = rounded(dot(problem.axes, it.step) / jnp.maximum(norm(it.step), 1.0))
             it = it._replace(
                 held_at=jnp.where(it.is_rounded, it.held_at, values),
@@ -81,7 +81,7 @@ def solve(
 
     is_near = jnp.where(side[m:] > 0, problem.high, -problem.low) <= 1
     first = _Iterate(
-        count=jnp.zeros((), jnp.int32),
+        number=jnp.zeros((), jnp.int32),
         step=jnp.zeros_like(problem.gradient),
         side=jnp.concatenate([side[:m], jnp.where(is_near, side[m:], 0.0)]),
         multipliers=jnp.zeros_like(side),
@@ -155,7 +155,7 @@ def _advance(problem: Subproblem, it: _Iterate, least_damping: float) -> _Iterat
     damping = jnp.maximum((it.damping + curvature) * length - curvature, 0.03 * it.damping)
     damping = jnp.clip(damping, least_damping, 100.0)
     return it._replace(
-        count=it.count + 1,
+        number=it.number + 1,
         step=step,
         side=side,
         multipliers=multipliers,
