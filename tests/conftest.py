@@ -1,11 +1,15 @@
 """Tests run in float32 on two virtual CPU devices, unless they ask for `x64`."""
 
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
+if jax.__version_info__ < (0, 11):
+    # Compiling is most of the suite's time, and XLA's older code generator does it a third faster.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def _precision(is_x64):

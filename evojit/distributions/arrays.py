@@ -44,7 +44,7 @@ def total(array: jax.Array, axis: int = 0) -> jax.Array:
 def running_total(table: jax.Array) -> jax.Array:
     """The cumulative sum of a table's rows."""
     triangle = np.tri(min(len(table), _UNROLLED_TERMS), dtype=table.dtype)
-    library = functools.partial(jnp.cumsum, axis=0)
+    library = functools.partial(jax.lax.associative_scan, jnp.add)  # cumsum may lower to a 64-bit loop
     return _either(len(table), lambda t: _sum_of_outer_products(jnp.asarray(triangle), t), library, table)
 
 

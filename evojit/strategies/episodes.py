@@ -29,7 +29,7 @@ class Memory(struct.PyTreeNode):
     exhausted: jax.Array  # (_ENDS,) whether that episode ran until it had converged
     kept: jax.Array
     visits: jax.Array  # uint8, the episodes that began or ended on each combination of categories
-    repeats: jax.Array  # a vote: the episodes that repeated the best result, less _UNANIMOUS for each other
+    repeats: jax.Array  # a vote: the episodes that repeated the best result, less several for each other one
 
 
 def init(layout: Layout, like: Incumbent) -> Memory:
@@ -74,6 +74,7 @@ def remember(
 
     as_before = stopping.agree(stopping.score(memory.ends)[0], jnp.nan_to_num(stopping.score(end)))
     is_repeat = (memory.kept == 0) | as_before | ((memory.repeats > 0) & again)
+    doubt = jnp.where(converged, _UNANIMOUS, 2).astype(jnp.int32)  # one that was dropped proves less
     counters = jnp.arange(memory.visits.size, dtype=jnp.uint32)
     is_counted = (counters == _counter(layout, began_on)) | (counters == _counter(layout, end.point.c))
     return Memory(
@@ -81,14 +82,12 @@ def remember(
         exhausted=insert(memory.exhausted, converged),
         kept=jnp.minimum(memory.kept + (~again).astype(jnp.int32), _ENDS),
         visits=memory.visits + (is_counted & (memory.visits < 255)).astype(jnp.uint8),
-        repeats=jnp.where(
-            is_repeat, memory.repeats + 1, jnp.maximum(memory.repeats - _UNANIMOUS, -_MOST_DOUBT)
-        ),
+        repeats=jnp.where(is_repeat, memory.repeats + 1, jnp.maximum(memory.repeats - doubt, -_MOST_DOUBT)),
     )
 
 
 def is_pointless(start: Start, memory: Memory, best: Incumbent) -> jax.Array:
-    """Whether many episodes in a row have come to one result, or the objective has no lower bound."""
+    """Whether nearly all of many episodes have come to one result, or the objective has no lower bound."""
     return (memory.repeats >= _UNANIMOUS) | (
         jnp.abs(best.point.x - start.x) / _RUNAWAY > start.x_deviation
     ).any()

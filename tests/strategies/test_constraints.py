@@ -43,7 +43,7 @@ def results(factory, handling="lagrangian"):
             strategy,
             bound,
             key,
-            max_evaluations=10_000,
+            max_evaluations=30_000,
             target=case[0] * (OPTIMUM + 1e-9),
             history=[2000, 10_000],
         )
