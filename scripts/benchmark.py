@@ -14,15 +14,13 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import benchmark_own as own
 import benchmark_peers as peers
 import jax
-import threadpoolctl
-from benchmark_peers import Workload
+from benchmark_peers import Workload, seconds, with_best_blas
 
 import evojit
 from evojit.experiments.process import use_every_core
@@ -43,13 +41,6 @@ print(imported - began, ended - imported, resource.getrusage(resource.RUSAGE_SEL
 """
 
 
-def seconds(workload: Workload) -> float:
-    """The time of one call."""
-    began = time.perf_counter()
-    workload.call()
-    return time.perf_counter() - began
-
-
 def costs(*workloads: Workload, repeats: int = REPEATS) -> tuple[list[float], float]:
     """Microseconds for a generation of a run, and the seconds that the first workload took to compile.
 
@@ -62,24 +53,13 @@ def costs(*workloads: Workload, repeats: int = REPEATS) -> tuple[list[float], fl
     return found, max(first - medians[0], 0.0)
 
 
-def with_best_blas(workload: Workload) -> Workload:
-    """The workload under one BLAS thread or all, whichever suits it."""
-
-    def limited(threads: int) -> Workload:
-        controller = threadpoolctl.ThreadpoolController()
-        return workload._replace(call=controller.wrap(limits=threads, user_api="blas")(workload.call))
-
-    workload.call()
-    return min(map(limited, {1, os.cpu_count() or 1}), key=seconds)
-
-
 def comparisons() -> Iterator[tuple[str, Workload, str, Workload]]:
     """Each piece of work, done by evojit and by a peer."""
     catcma = {size: with_best_blas(peers.cmaes_catcma(size, GENERATIONS)) for size in (5, 10)}
     for size in (5, 10):
         problem, name = own.sphere_com(size), f"CatCMA ({size}, {size}, {size}), 1,024 runs"
         ours = own.minimize(problem, "catcma", RUNS, GENERATIONS)
-        evosax = with_best_blas(peers.evosax_cma(size, own.population(problem), RUNS, GENERATIONS // 4))
+        evosax = peers.evosax_cma(size, own.population(problem), RUNS, GENERATIONS // 4)
         yield name, ours, "cmaes", catcma[size]
         yield name, ours, "evosax", evosax
         yield f"{name}, own vmap", own.vmapped(problem, RUNS, GENERATIONS), "evosax", evosax
@@ -87,7 +67,7 @@ def comparisons() -> Iterator[tuple[str, Workload, str, Workload]]:
     yield "CatCMAwM, 5 of each, 1,024 runs", ours, "cmaes", with_best_blas(peers.cmaes_catcmawm(5, 100))
     for size, generations in ((5, 200), (10, 200), (30, 100), (100, 30)):
         problem = own.sphere(size)
-        evosax = with_best_blas(peers.evosax_cma(size, own.population(problem), 256, generations // 2))
+        evosax = peers.evosax_cma(size, own.population(problem), 256, generations // 2)
         yield (
             f"{size} continuous, 256 runs",
             own.minimize(problem, "catcma", 256, generations),
@@ -141,6 +121,7 @@ def start(out: Path) -> None:
             "strategy='catcmawm', num_runs=1024, max_evaluations=5000",
         ),
         "the same with auto": ("'sphere_int_com'", "num_runs=1024, max_evaluations=10_000"),
+        "auto on a small budget": ("'sphere_int_com'", "num_runs=16, max_evaluations=2000"),
         "100,000 runs": ("'sphere_com'", "strategy='catcma', num_runs=100_000, max_evaluations=2000"),
         "100 continuous": ("'sphere_com', n_continuous=100", "num_runs=64, max_evaluations=10_000"),
         "1,000 continuous": ("'sphere_com', n_continuous=1000", "strategy='catcma', max_evaluations=5000"),
@@ -197,7 +178,7 @@ def plot(out: Path) -> None:
     ]
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     for ax, (workloads, sizes, x_label, third) in zip(axes, panels, strict=True):
-        found = [costs(*map(with_best_blas, workloads(size)), repeats=3)[0] for size in sizes]
+        found = [costs(*workloads(size), repeats=3)[0] for size in sizes]
         colours = ["C0", "C1", "C2" if third == "cmaes" else "C9"]
         for index, label in enumerate(["evojit", "evosax", third]):
             ax.loglog(sizes, [point[index] for point in found], "o-", label=label, color=colours[index])
@@ -232,8 +213,6 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
-    # evosax's batched eigh would hang with a device on every thread: see evojit/distributions/lapack.py.
-    os.environ.setdefault("PJRT_NPROC", str(2 * (os.cpu_count() or 1)))
     use_every_core()
     jax.config.update("jax_enable_x64", True)
     print(hardware())

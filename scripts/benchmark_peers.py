@@ -1,12 +1,18 @@
 """The peers' side of scripts/benchmark.py. Each function returns a `Workload` on the same problem as ours."""
 
+import functools
+import multiprocessing
+import os
+import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import cmaes
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jax.sharding import Mesh, PartitionSpec
 
 
@@ -15,6 +21,24 @@ class Workload(NamedTuple):
 
     call: Callable[[], object]
     generations: int
+
+
+def seconds(workload: Workload) -> float:
+    """The time of one call."""
+    began = time.perf_counter()
+    workload.call()
+    return time.perf_counter() - began
+
+
+def with_best_blas(workload: Workload) -> Workload:
+    """The workload under one BLAS thread or all, whichever suits it."""
+
+    def limited(threads: int) -> Workload:
+        controller = threadpoolctl.ThreadpoolController()
+        return workload._replace(call=controller.wrap(limits=threads, user_api="blas")(workload.call))
+
+    workload.call()
+    return min(map(limited, {1, os.cpu_count() or 1}), key=seconds)
 
 
 def cmaes_catcma(size: int, generations: int) -> Workload:
@@ -49,8 +73,40 @@ def cmaes_catcmawm(size: int, generations: int) -> Workload:
     return Workload(call, generations)
 
 
-def evosax_cma(size: int, population: int, runs: int, generations: int) -> Workload:
-    """`evosax` CMA_ES on the sphere, vmapped, and sharded over the same devices as ours."""
+def evosax_cma(*sizes: int) -> Workload:
+    """`evosax` CMA_ES on the sphere, vmapped, and sharded over as many devices as ours.
+
+    On a CPU its batched eigh hangs unless JAX has more threads than devices (see
+    evojit/distributions/lapack.py). That is a setting of the process, so it gets one of its own.
+    """
+    if jax.default_backend() != "cpu":
+        return _evosax_cma(*sizes)
+
+    def call() -> int:
+        return _other_process().submit(_call_evosax, *sizes).result()
+
+    return Workload(call, call())
+
+
+@functools.cache
+def _other_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (jax.device_count(),))
+
+
+def _prepare(devices: int) -> None:
+    os.environ["PJRT_NPROC"] = str(2 * devices)
+    jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_enable_x64", True)
+
+
+def _call_evosax(*sizes: int) -> int:
+    workload = _evosax_cma(*sizes)
+    workload.call()
+    return workload.generations
+
+
+@functools.cache
+def _evosax_cma(size: int, population: int, runs: int, generations: int) -> Workload:
     from evosax.algorithms import CMA_ES  # which starts JAX's backend, so only once the devices are set
 
     algorithm = CMA_ES(population_size=population, solution=jnp.zeros(size))
@@ -64,7 +120,7 @@ def evosax_cma(size: int, population: int, runs: int, generations: int) -> Workl
         state = algorithm.init(key, jnp.ones(size), params)
         return jax.lax.scan(generation, state, jax.random.split(key, generations))[0].best_fitness
 
-    return sharded(jax.vmap(one_run), runs, generations)
+    return with_best_blas(sharded(jax.vmap(one_run), runs, generations))
 
 
 def sharded(batch: Callable[[jax.Array], jax.Array], runs: int, generations: int) -> Workload:

@@ -26,7 +26,7 @@ def draw_design(domain: Domain, words: jax.Array, start: Start) -> Trial:
     layout, n = domain.layout, domain.n_quantitative
     cube = latin_hypercube(words, domain.dtype)
     q = jax.vmap(lambda shares: _quantities(domain, shares))(cube[:, :n])
-    edges = jnp.cumsum(start.probabilities, axis=1)
+    edges = jax.lax.associative_scan(jnp.add, start.probabilities, axis=1)
     c = jnp.sum(cube[:, n:, None] > edges[None], axis=-1, dtype=jnp.int32)
     design = Trial(q, jnp.minimum(c, (layout.sizes - 1).astype(np.int32)[None]))
 

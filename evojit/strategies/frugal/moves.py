@@ -32,7 +32,7 @@ def alternatives(layout: Layout, per_real: float) -> np.ndarray:
 
 def choose(weights: jax.Array, uniform: jax.Array) -> jax.Array:
     """An index drawn in proportion to the weights."""
-    totals = jnp.cumsum(weights)
+    totals = jax.lax.associative_scan(jnp.add, weights)
     return jnp.sum(totals[:-1] < uniform * totals[-1], dtype=jnp.int32)
 
 
