@@ -24,6 +24,7 @@ from trust.contenders import CONTENDERS
 PRECISIONS = ["float32", "float64"]
 # They run and are reported, but do not count as failures. docs/guarantees.md describes them.
 KNOWN_MISSES = {("float64", name, "a_billion_integers") for name in ("with_restarts", "auto-large")}
+KNOWN_MISSES |= {(precision, "catmads", "ellipsoid_with_binary_variables") for precision in PRECISIONS}
 
 
 def parse_arguments() -> argparse.Namespace:

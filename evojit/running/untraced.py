@@ -17,6 +17,7 @@ from evojit.running.objective import checked_outcome
 from evojit.running.packing import Rows
 from evojit.running.pool import Pool, uninterrupted
 from evojit.space import Space, float_dtype, labels
+from evojit.space.precision import narrowed
 
 Place = tuple[int, int]  # a run, and a member of its population
 
@@ -86,7 +87,7 @@ class UntracedBatch:
         )
 
     def _absorbed(self) -> Rows:
-        values, constraints = (_narrowed(self.pending[name]) for name in ("values", "constraints"))
+        values, constraints = (narrowed(self.pending[name]) for name in ("values", "constraints"))
         return jax.device_get(self._absorb(self._asked, values, constraints, self.job.target))
 
     def _arguments(self, place: Place, candidates: Any, keys: np.ndarray | None) -> tuple[Any, ...]:
@@ -160,10 +161,3 @@ def _programs(job: Job, num_runs: int) -> tuple[Callable[..., Any], Callable[...
     programs[0].lower(rows).compile()
     programs[1].lower(rows, values, constraints, job.target).compile()
     return programs
-
-
-def _narrowed(array: np.ndarray) -> np.ndarray:
-    """Python floats in the float dtype. A huge penalty must not become a failure, nor a violation 0."""
-    info = np.finfo(float_dtype())
-    sizes = np.clip(np.abs(array), float(info.tiny), float(info.max))
-    return np.where(np.isfinite(array), np.sign(array) * sizes, array).astype(float_dtype())

@@ -19,11 +19,16 @@ def varying_together(tree: Tree, *others: Any) -> Tree:
 
     The carry of a loop and the branches of a `cond` need that. XLA compiles it to nothing.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    by_axes = {_varying_axes(leaf): leaf for leaf in jax.tree.leaves((tree, others))}
+    if len(by_axes) < 2:
         return tree
-    leaves = [leaf for leaf in jax.tree.leaves((tree, others)) if leaf.size]
-    flag = jnp.stack([leaf.ravel()[0] == leaf.ravel()[0] for leaf in leaves]).any()
+    flag = jnp.stack([jnp.all(leaf == leaf) for leaf in by_axes.values()]).any()
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    kind = jax.typeof(leaf)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
 @jax.custom_batching.custom_vmap

@@ -31,7 +31,7 @@ def with_restarts(strategy: Strategy) -> Strategy:
 
     An episode also ends when it comes down into a basin that an earlier one exhausted. The next starts on
     the least visited categories, far from the earlier ends. `best` is the best of all episodes, and
-    `should_stop` fires only when nearly all of many episodes come to one result, or one has run off to infinity.
+    `should_stop` fires only when nearly all of many episodes agree, or one has run off to infinity.
 
     >>> import evojit
     >>> evojit.with_restarts(evojit.catcma(evojit.Real(-5, 5, shape=2))).population_size

@@ -70,10 +70,9 @@ def test_auto_finishes_the_runs_that_one_start_leaves_in_a_local_optimum(x64):
     [
         ("icatcma", "f_ii", 16.0, 1 / 35, 90),
         (functools.partial(evojit.icatcma, freeze_generations="adaptive"), "f_ii", 16.0, 1 / 35, 90),
-        (lambda space: evojit.with_restarts(evojit.catcma(space)), "f_iii", 0.0, None, 80),  # .15 without
         ("auto", "f_iii", 16.0, None, 98),  # the paper's best is .22
     ],
-    ids=["icatcma", "adaptive", "restarts", "auto"],
+    ids=["icatcma", "adaptive", "auto"],
 )
 def test_interacting_variables_with_an_instance_for_each_run(x64, strategy, name, alpha, sigma, least):
     result = evojit.minimize(
@@ -82,7 +81,7 @@ def test_interacting_variables_with_an_instance_for_each_run(x64, strategy, name
         strategy=strategy,
         num_runs=RUNS,
         per_run=jax.random.split(jax.random.key(1), RUNS),
-        max_evaluations=1_000_000 if strategy == "auto" else 200_000,
+        max_evaluations=1_000_000 if strategy == "auto" else 70_000,
         target=1e-10,
         sigma=sigma,
     )

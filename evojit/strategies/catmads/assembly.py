@@ -12,11 +12,10 @@ from flax import struct
 from evojit.distributions.random import bits
 from evojit.space import Point, Space, Start
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
-from evojit.strategies.batching import select
+from evojit.strategies.batching import select, varying_together
 from evojit.strategies.catmads import mesh
 from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive
 from evojit.strategies.catmads.barrier import is_better
-from evojit.strategies.catmads.batching import varying_like
 from evojit.strategies.catmads.design import draw_design
 from evojit.strategies.catmads.domain import Domain, Trial
 from evojit.strategies.catmads.iteration import Setup
@@ -95,7 +94,7 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
             progress=first_progress(setup, design),
             is_asked=jnp.asarray(False),
         )
-        return varying_like((words[0] > 0) | (state.xi > 0), state)
+        return varying_together(state)
 
     def should_stop(state: CatMADSState) -> jax.Array:
         return state.progress.phase == DONE

@@ -1,4 +1,4 @@
-"""Control flow for runs that are out of step with each other under `vmap` and `shard_map`."""
+"""Control flow for runs that are out of step with each other under `vmap`."""
 
 import math
 from collections.abc import Callable
@@ -10,11 +10,6 @@ import jax.numpy as jnp
 Tree = TypeVar("Tree")
 
 GROUPS = 8
-
-
-def varying_like(flag: jax.Array, tree: Tree) -> Tree:
-    """`tree`, typed under `shard_map` as varying wherever the boolean `flag` does, as a loop's carry must."""
-    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
 
 
 def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: Tree, context: Any) -> Tree:

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.strategies.batching import varying_together
 from evojit.strategies.catmads.archive import Archive
-from evojit.strategies.catmads.batching import varying_like
 from evojit.strategies.catmads.domain import Domain
 
 N_FOLDS = 3
@@ -86,11 +86,11 @@ def fit_weights(domain: Domain, archive: Archive, n_design: int) -> jax.Array:
         return (jnp.clip(weights + updates, MIN_WEIGHT, 1.0), moments, best, least_error), None
 
     def descend(record: tuple, start: jax.Array) -> tuple[tuple, None]:
-        first = varying_like(can_fit, (start * ones, optimiser.init(ones), *record))
+        first = varying_together((start * ones, optimiser.init(ones), *record), can_fit)
         return jax.lax.scan(step, first, length=ADAM_STEPS)[0][2:], None
 
     ones = jnp.ones((layout.n_categorical, layout.max_categories), jnp.float32)
-    record = varying_like(can_fit, (ones, jnp.asarray(jnp.inf, jnp.float32)))
+    record = varying_together((ones, jnp.asarray(jnp.inf, jnp.float32)), can_fit)
     (best, _), _ = jax.lax.scan(descend, record, jnp.array(STARTS, jnp.float32))
     return best
 
@@ -116,6 +116,6 @@ def nearest_labels(sizes: np.ndarray, weights: jax.Array, labels: jax.Array, cou
 
     variables = jnp.arange(n, dtype=jnp.int32)
     empty = jnp.where(np.arange(count + 1) == 0, 0.0, jnp.full(count + 1, jnp.inf, weights.dtype))
-    first = varying_like(costs[0, 0] == 0, (empty, jnp.zeros((count + 1, n), jnp.int32)))
+    first = varying_together((empty, jnp.zeros((count + 1, n), jnp.int32)), costs)
     (totals, combinations), _ = jax.lax.scan(extend, first, variables)
     return jnp.take(combinations, jax.lax.top_k(-totals, count + 1)[1][1:], axis=0, mode="clip")

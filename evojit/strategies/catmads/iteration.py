@@ -8,11 +8,10 @@ import numpy as np
 from flax import struct
 
 from evojit.distributions.random import bits, normal
-from evojit.strategies.batching import update_if
+from evojit.strategies.batching import update_if, varying_together
 from evojit.strategies.catmads import mesh, models, polls
 from evojit.strategies.catmads.archive import MISSING, Archive, violation_norm
 from evojit.strategies.catmads.barrier import Barrier, open_barrier, update_barrier
-from evojit.strategies.catmads.batching import varying_like
 from evojit.strategies.catmads.design import design_size
 from evojit.strategies.catmads.distance import fit_weights, nearest_labels
 from evojit.strategies.catmads.domain import Domain, Trial
@@ -146,7 +145,7 @@ def next_iteration(
         blocks.append(_quantitative_steps(setup, sizes, archive, centres, for_poll))
     if domain.layout.n_categorical:
         blocks.append(_categorical_poll(setup, new, archive))
-    return varying_like(dominated, new.replace(queue=_joined(blocks)))
+    return varying_together(new.replace(queue=_joined(blocks)), dominated)
 
 
 def _speculative_search(

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.strategies.batching import select
+from evojit.strategies.batching import select, varying_together
 from evojit.strategies.catmads.archive import MISSING, Archive, find
 from evojit.strategies.catmads.barrier import dominates, is_dominating, is_promising
-from evojit.strategies.catmads.batching import Tree, update_few, varying_like
+from evojit.strategies.catmads.batching import Tree, update_few
 from evojit.strategies.catmads.design import numbered_trial, uniform_trial
 from evojit.strategies.catmads.domain import Trial
 from evojit.strategies.catmads.iteration import (
@@ -97,7 +97,7 @@ def make_advance(setup: Setup) -> Callable[..., Progress]:
         is_full = archive.count >= setup.capacity
         progress = progress.replace(phase=jnp.where(is_full, DONE, progress.phase))
         newest = jnp.where(told & ~is_full, archive.count - 1, MISSING)
-        first = varying_like((archive.table[0, 0] > 0) | told, (progress, newest, told))
+        first = varying_together((progress, newest, told), archive.table)
         return jax.lax.while_loop(lambda carry: carry[1] != MISSING, step, first)[0]
 
     return advance

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 
 from evojit.distributions.lapack import lapack
-from evojit.strategies.batching import select
-from evojit.strategies.catmads.batching import varying_like
+from evojit.strategies.batching import select, varying_together
 
 ITERATIONS = 18
 EXCESS_PRICE = 1e3  # for functions that vary by about 1 over the box
@@ -97,7 +96,7 @@ def _minimise_in_cube(functions: Quadratics) -> jax.Array:
     primal = jnp.concatenate([ones, jnp.maximum(-g, 0.0) + 1, jnp.full(m, 1 / EXCESS_PRICE, dtype)])
     multipliers = 1 / (jnp.maximum(-g, 0.0) + 1)
     dual = jnp.concatenate([ones, multipliers, EXCESS_PRICE - multipliers])
-    first = varying_like(functions.constant[0] > 0, (primal, dual))
+    first = varying_together((primal, dual), functions.constant)
     primal, _ = jax.lax.fori_loop(0, ITERATIONS, iterate, first)
     return (primal[:k] - primal[k : 2 * k]) / 2
 
