@@ -105,4 +105,6 @@ def _out_of_reach(constraints: jax.Array, g: jax.Array, has_unit: jax.Array) -> 
     worst = jnp.max(jnp.where(jnp.isfinite(constraints), constraints, 0.0), axis=0, keepdims=True)
     share = constraints / jnp.maximum(worst, jnp.finfo(g.dtype).tiny)
     unmeasured = jnp.where(constraints > 0, _HUGE**2 * (1 + share), 0.0)
-    return arrays.total(jnp.where(has_unit[None], jnp.maximum(g - _REACH, 0.0) ** 2, unmeasured), 1)
+    excess = jnp.where(has_unit[None], jnp.maximum(g - _REACH, 0.0) ** 2, unmeasured)
+    # What all samples share comes off, or a constraint that none can meet would round the others away.
+    return arrays.total(excess - jnp.nan_to_num(excess.min(0, keepdims=True), posinf=0.0), 1)
