@@ -29,7 +29,7 @@ class Memory(struct.PyTreeNode):
     exhausted: jax.Array  # (_ENDS,) whether that episode ran until it had converged
     kept: jax.Array
     visits: jax.Array  # uint8, the episodes that began or ended on each combination of categories
-    repeats: jax.Array  # a vote: the episodes that repeated the best result, less several for each other one
+    repeats: jax.Array  # a vote: the episodes that repeated the best result, less some for each other one
 
 
 def init(layout: Layout, like: Incumbent) -> Memory:
@@ -47,14 +47,14 @@ def visits(layout: Layout, memory: Memory, c: jax.Array) -> jax.Array:
 def is_revisit(start: Start, memory: Memory, found: Incumbent) -> jax.Array:
     """Whether an episode has come down into an exhausted basin, with nothing better to show."""
     ends = memory.ends
-    same = (ends.point.c == found.point.c[None]).all(1) & (ends.point.z == found.point.z[None]).all(1)
-    near = (jnp.abs(ends.point.x - found.point.x[None]) <= _BASIN * start.x_deviation[None]).all(1)
+    same = _but_for_integers(start, ends.point, found.point) & (ends.point.z == found.point.z[None]).all(1)
     no_better = ~_is_ahead(found, ends) | stopping.agree(stopping.score(ends), stopping.score(found))
-    return (memory.exhausted & same & near & no_better).any()
+    return (memory.exhausted & same & no_better).any()
 
 
 def remember(
     layout: Layout,
+    start: Start,
     memory: Memory,
     began_on: jax.Array,
     end: Incumbent,
@@ -74,7 +74,9 @@ def remember(
 
     as_before = stopping.agree(stopping.score(memory.ends)[0], jnp.nan_to_num(stopping.score(end)))
     is_repeat = (memory.kept == 0) | as_before | ((memory.repeats > 0) & again)
-    doubt = jnp.where(converged, _UNANIMOUS, 2).astype(jnp.int32)  # one that was dropped proves less
+    # An episode proves less if it was dropped, or if integers alone differ, which may hardly matter.
+    only_integers = _but_for_integers(start, memory.ends.point, end.point)[0]
+    doubt = jnp.where(only_integers, 1, jnp.where(converged, _UNANIMOUS, 2)).astype(jnp.int32)
     counters = jnp.arange(memory.visits.size, dtype=jnp.uint32)
     is_counted = (counters == _counter(layout, began_on)) | (counters == _counter(layout, end.point.c))
     return Memory(
@@ -87,7 +89,7 @@ def remember(
 
 
 def is_pointless(start: Start, memory: Memory, best: Incumbent) -> jax.Array:
-    """Whether nearly all of many episodes have come to one result, or the objective has no lower bound."""
+    """Whether most of many episodes have come to one result, or the objective has no lower bound."""
     return (memory.repeats >= _UNANIMOUS) | (
         jnp.abs(best.point.x - start.x) / _RUNAWAY > start.x_deviation
     ).any()
@@ -158,6 +160,12 @@ def _uniform(key: jax.Array, width: int) -> jax.Array:
     return (
         random.uniform(random.bits(key, _PROPOSALS * width)).reshape(_PROPOSALS, width).astype(float_dtype())
     )
+
+
+def _but_for_integers(start: Start, ends: Point, point: Point) -> jax.Array:
+    """Which ends have the point's categories and are in its basin, whatever their integers."""
+    near = jnp.abs(ends.x - point.x[None]) <= _BASIN * start.x_deviation[None]
+    return (ends.c == point.c[None]).all(1) & near.all(1)
 
 
 def _is_ahead(one: Incumbent, others: Incumbent) -> jax.Array:

@@ -31,7 +31,7 @@ def with_restarts(strategy: Strategy) -> Strategy:
 
     An episode also ends when it comes down into a basin that an earlier one exhausted. The next starts on
     the least visited categories, far from the earlier ends. `best` is the best of all episodes, and
-    `should_stop` fires only when nearly all of many episodes agree, or one has run off to infinity.
+    `should_stop` fires only when most of many episodes agree, or one has run off to infinity.
 
     >>> import evojit
     >>> evojit.with_restarts(evojit.catcma(evojit.Real(-5, 5, shape=2))).population_size
@@ -105,7 +105,7 @@ def close_episode(inner: Kernel, state: Restarts, converged: jax.Array, again: j
     """Move what the episode found into the memory."""
     end = inner.best(state.episode)
     began_on = jnp.where(state.count > 0, state.pinned, end.point.c)
-    memory = episodes.remember(inner.layout, state.memory, began_on, end, converged, again)
+    memory = episodes.remember(inner.layout, state.start, state.memory, began_on, end, converged, again)
     return state.replace(earlier=best(inner, state), memory=memory, count=state.count + 1)
 
 
