@@ -14,6 +14,8 @@ import pytest
 
 import evojit
 
+enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # its place before JAX 0.8
+
 
 @functools.cache
 def quick_compilation():
@@ -114,7 +116,7 @@ def mixed_runs():
         "g fails": Case(failing=1 / 3, fails_in_g=True),
         "all fail": Case(failing=1.0),
     }
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return batch(search(MIXED, mixed, 500, n_constraints=2), cases)
 
 
