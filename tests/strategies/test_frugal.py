@@ -14,7 +14,7 @@ import pytest
 
 import evojit
 
-enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # its place before JAX 0.8
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # it moved in JAX 0.8
 
 
 @functools.cache
