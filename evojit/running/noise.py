@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from evojit.running.objective import Objective, evaluate
 from evojit.running.single import call_compiled, check_call
 from evojit.strategies.base import Best, State, Strategy, typed_key, whole_number
-from evojit.strategies.incumbent import best_of
+from evojit.strategies.incumbent import best_of, mark_failures
 
 
 def reassess(
@@ -52,9 +52,7 @@ def reassess(
         outcomes = jax.lax.map(evaluate_all, jax.random.split(repeats_key, repeats))
         # Dividing first keeps a huge penalty from overflowing into a failure.
         values, constraints = (jnp.sum(outcome / repeats, axis=0) for outcome in outcomes)
-        failed = ~(values < jnp.inf) | jnp.isnan(constraints).any(axis=1)
-        values = jnp.where(failed, jnp.inf, values)
-        return Best(*best_of(points, values, jnp.where(failed[:, None], jnp.inf, constraints)))
+        return Best(*best_of(points, *mark_failures(values, constraints)))
 
     return call_compiled(("reassess", strategy, objective, repeats), choose, state, typed_key(key))
 

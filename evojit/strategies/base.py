@@ -13,7 +13,7 @@ from evojit.distributions.arrays import stored
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
 from evojit.space.precision import narrowed
 from evojit.strategies.batching import varying_together
-from evojit.strategies.incumbent import Incumbent
+from evojit.strategies.incumbent import Incumbent, mark_failures
 from evojit.strategies.state import Signature, State
 
 
@@ -135,10 +135,8 @@ def to_strategy(kernel: Kernel) -> Strategy:
             raise ValueError("tell got constraints, but the strategy was made without n_constraints=")
         constraints = jnp.zeros((population, 0)) if constraints is None else constraints
         constraints = _checked("constraints", constraints, (population, n_constraints))
-        failed = ~(values < jnp.inf) | jnp.isnan(constraints).any(axis=1)
         # Stored, or XLA might copy a cheap objective into each use of its values, and round the copies apart.
-        values = stored(jnp.where(failed, jnp.inf, values))
-        constraints = stored(jnp.where(failed[:, None], jnp.inf, constraints))
+        values, constraints = map(stored, mark_failures(values, constraints))
         search = kernel.tell(varying_together(search, values), values, constraints)
         return state.changes(varying_together(search))
 

@@ -16,6 +16,12 @@ class Incumbent(NamedTuple):
     violation: jax.Array
 
 
+def mark_failures(values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A population's results, with +inf throughout each failed evaluation: NaN anywhere, or f = +inf."""
+    failed = ~(values < jnp.inf) | jnp.isnan(constraints).any(axis=1)
+    return jnp.where(failed, jnp.inf, values), jnp.where(failed[:, None], jnp.inf, constraints)
+
+
 def violation_of(constraints: jax.Array) -> jax.Array:
     """h = the sum of max(0, g)^2 over the last axis, kept from rounding to 0 or to +inf."""
     info = jnp.finfo(constraints.dtype)

@@ -14,18 +14,9 @@ import pytest
 
 import evojit
 
+from ..trust.harness import quick_compilation
+
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # it moved in JAX 0.8
-
-
-@functools.cache
-def quick_compilation():
-    """Options that cut the compile time to a third, as far as this JAX knows them."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        del options["xla_cpu_use_fusion_emitters"]
-    return options
 
 
 def jit(function):
