@@ -199,7 +199,6 @@ def _tries(layout: Layout, search: Search, uniforms: jax.Array) -> tuple[jax.Arr
 
 def _tell(settings: _Settings, search: Search, values: jax.Array, constraints: jax.Array) -> Search:
     layout, budget, _, memory = settings
-    values, constraints = stored(values), stored(constraints)
     outputs = jnp.clip(jnp.concatenate([values, constraints[0]]), -huge(), huge())
     sample, centre = search.pending._replace(outputs=outputs), search.centre
     points = _population(layout, sample)
