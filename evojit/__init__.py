@@ -1,17 +1,18 @@
 """Black-box optimisation over continuous, integer and categorical variables, in JAX."""
 
+import importlib
 import typing
 
-from evojit import problems
+from evojit import extend, problems
 from evojit.running import Result, load, minimize, reassess, run, save, trace
 from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
-from evojit.strategies.catcma import catcma
-from evojit.strategies.catcmawm import catcmawm
 from evojit.strategies.catmads import catmads
-from evojit.strategies.icatcma import icatcma
-from evojit.strategies.restarts import with_restarts
+from evojit.strategies.cma.catcma import catcma
+from evojit.strategies.cma.catcmawm import catcmawm
+from evojit.strategies.cma.icatcma import icatcma
+from evojit.strategies.restarts.wrapper import with_restarts
 
 __version__ = "0.1.0"
 
@@ -27,6 +28,8 @@ __all__ = [
     "catcma",
     "catcmawm",
     "catmads",
+    "experiments",
+    "extend",
     "icatcma",
     "labels",
     "load",
@@ -41,13 +44,19 @@ __all__ = [
     "with_restarts",
 ]
 
+# These load on first use, which keeps `import evojit` light.
+_LAZY = {
+    "experiments": "evojit.experiments",
+    "integrations": "evojit.integrations",
+    "plots": "evojit.experiments.plots",
+}
+
 if typing.TYPE_CHECKING:
+    from evojit import experiments
     from evojit.experiments import plots
 else:
 
     def __getattr__(name):
-        if name != "plots":
+        if name not in _LAZY:
             raise AttributeError(f"module 'evojit' has no attribute {name!r}")
-        from evojit.experiments import plots  # on first use, which keeps `import evojit` light
-
-        return plots
+        return importlib.import_module(_LAZY[name])

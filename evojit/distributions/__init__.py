@@ -1,1 +1,1 @@
-"""The parts of an evolution strategy, on flat arrays."""
+"""The distributions that an evolution strategy samples and updates, on flat arrays."""

@@ -11,7 +11,7 @@ import numpy as np
 from flax import struct
 from jax.typing import ArrayLike
 
-from evojit.distributions import arrays
+from evojit._jax import arrays
 
 _SIGNAL_TO_NOISE = 1.5  # alpha of ASNG
 _UNMUTATED_SHARE = 0.73  # of a converged population, under the recommended margin

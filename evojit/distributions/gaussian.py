@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.distributions import arrays, ranking
-from evojit.distributions.lapack import lapack
+from evojit._jax import arrays
+from evojit._jax.linalg import lapack
 
 LEAST_STEP = 1e-15  # of the starting deviation: the papers' least eigenvalue of 1e-30
 
@@ -50,10 +50,38 @@ class Rates(NamedTuple):
     least_step: float
 
 
+def default_population(n_variables: int) -> int:
+    """lambda = 4 + floor(3 ln n)."""
+    return 4 + math.floor(3 * math.log(n_variables))
+
+
+def log_weights(population_size: int) -> np.ndarray:
+    """w'_i = ln((lambda + 1)/2) - ln i, by rank: positive for the better half and negative for the worse."""
+    return np.log((population_size + 1) / 2 / np.arange(1, population_size + 1))
+
+
+def selection_weights(population_size: int) -> np.ndarray:
+    """The positive w'_i scaled to sum to 1, and zeros for the rest."""
+    positive = np.maximum(log_weights(population_size), 0.0)
+    return positive / positive.sum()
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """mu_w: how many equally weighted samples would average as well as these weights do."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def by_rank(weights: np.ndarray, rank: jax.Array) -> jax.Array:
+    """Each sample's weight."""
+    return arrays.stored(
+        jnp.asarray(weights).at[rank].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
 def default_rates(n: int, population_size: int, *, active: bool, diagonal: bool) -> Rates:
     """The tutorial's defaults; a diagonal covariance learns (n + 2)/3 times as fast (Ros, Hansen 2008)."""
-    weights = ranking.selection_weights(population_size)
-    mu_w = ranking.effective_size(weights)
+    weights = selection_weights(population_size)
+    mu_w = effective_size(weights)
     c_s = (mu_w + 2) / (n + mu_w + 5)
     d_s = 1 + c_s + 2 * max(0.0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
     c_c = (4 + mu_w / n) / (n + 4 + 2 * mu_w / n)
@@ -63,8 +91,8 @@ def default_rates(n: int, population_size: int, *, active: bool, diagonal: bool)
 
     shape_weights = weights
     if active and c_mu > 0:
-        worse = np.minimum(ranking.log_weights(population_size), 0.0)
-        mu_w_worse = ranking.effective_size(worse)
+        worse = np.minimum(log_weights(population_size), 0.0)
+        mu_w_worse = effective_size(worse)
         total = min(1 + c_1 / c_mu, 1 + 2 * mu_w_worse / (mu_w + 2), (1 - c_1 - c_mu) / (n * c_mu))
         shape_weights = weights - total * worse / worse.sum()
     return Rates(weights, shape_weights, mu_w, c_s, c_s / d_s, c_c, c_1, c_mu, LEAST_STEP)
@@ -124,7 +152,7 @@ def update(rates: Rates, gaussian: Gaussian, z: jax.Array, rank: jax.Array) -> G
     c_s, c_c, mu_w = rates.step_path, rates.shape_path, rates.effective_size
     chi = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # the expected length of N(0, I)
 
-    z_w = arrays.matmul(ranking.by_rank(rates.weights, rank), z)
+    z_w = arrays.matmul(by_rank(rates.weights, rank), z)
     mean = gaussian.mean + steps(gaussian, z_w)
 
     step_path = (1 - c_s) * gaussian.step_path + math.sqrt(c_s * (2 - c_s) * mu_w) * z_w
@@ -172,7 +200,7 @@ def _update_factor(
 ) -> tuple[jax.Array, jax.Array]:
     """L chol(M), and the path u in the coordinates of that new factor."""
     n = path.size
-    weights = ranking.by_rank(rates.rank_mu * rates.shape_weights, rank)
+    weights = by_rank(rates.rank_mu * rates.shape_weights, rank)
     if (rates.shape_weights < 0).any():  # a bad sample counts by its direction alone, which keeps M positive
         weights = jnp.where(weights < 0, weights * n / (arrays.total(z**2, 1) + 1e-20), weights)
 

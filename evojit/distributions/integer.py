@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
 
-from evojit.distributions import arrays
+from evojit._jax import arrays
 from evojit.space.scales import Grids
 
 

@@ -13,16 +13,16 @@ import jax
 import numpy as np
 
 from evojit import problems
-from evojit.distributions.random import fold_in
+from evojit._jax.random import fold_in
 from evojit.experiments.cell import ICATCMA_SIGMA, Cell
 from evojit.experiments.text import ExperimentError
 from evojit.running import trace
-from evojit.running.memory import host_capacity, require_memory
+from evojit.running.batches.memory import host_capacity, require_memory
 from evojit.running.schedule import make_schedule
 from evojit.space import Categorical, Layout, float_dtype, resolve_start
 from evojit.strategies import registry
 from evojit.strategies.base import Strategy
-from evojit.strategies.restarts import with_restarts
+from evojit.strategies.restarts.wrapper import with_restarts
 
 MAX_HISTORY = 10_000
 _SMALL_CELL = 1_000_000  # runs times variables squared, below which the states are not worth tracing

@@ -4,6 +4,6 @@ from evojit.running.driver import minimize
 from evojit.running.noise import reassess
 from evojit.running.result import Result
 from evojit.running.single import run, trace
-from evojit.running.states import load, save
+from evojit.storage.states import load, save
 
 __all__ = ["Result", "load", "minimize", "reassess", "run", "save", "trace"]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from evojit.running.packing import to_host
+from evojit._jax.keys import to_host
 
 Entry = TypeVar("Entry")
 

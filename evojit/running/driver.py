@@ -11,16 +11,23 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from evojit.running.checkpoints import Checkpoint, batch_identity
-from evojit.running.job import Job, checked_per_run, checked_runs, checked_seed, start_runs, strategy_for
-from evojit.running.memory import host_available, require_memory
+from evojit.running.batches.checkpoints import Checkpoint, batch_identity
+from evojit.running.batches.job import (
+    Job,
+    checked_per_run,
+    checked_runs,
+    checked_seed,
+    start_runs,
+    strategy_for,
+)
+from evojit.running.batches.memory import host_available, require_memory
+from evojit.running.batches.pool import Pool
+from evojit.running.batches.traced import TracedBatch
+from evojit.running.batches.untraced import UntracedBatch
 from evojit.running.objective import Objective, check_arguments
-from evojit.running.pool import Pool
 from evojit.running.progress import progress_bar
 from evojit.running.result import Result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
-from evojit.running.traced import TracedBatch
-from evojit.running.untraced import UntracedBatch
 from evojit.space import Layout, Space, float_dtype, resolve_start
 from evojit.strategies.base import whole_number
 
@@ -84,8 +91,7 @@ def minimize(
     check_arguments(objective, has_data=per_run is not None, stochastic=stochastic)
     layout, budget, runs = Layout(space), checked_budget(max_evaluations), checked_runs(num_runs)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
-    if not callable(mean):
-        resolve_start(layout, mean, sigma, probabilities)  # refuses a bad start before anything is traced
+    start = None if callable(mean) else jax.device_get(resolve_start(layout, mean, sigma, probabilities))
     built, packing = strategy_for(strategy, layout, budget, n_constraints, stochastic)
     schedule = make_schedule(budget, built.population_size, history)
     job = Job(
@@ -95,7 +101,8 @@ def minimize(
         per_run=checked_per_run(per_run, None if num_runs is None else runs),
         seed=checked_seed(seed),
         target=checked_target(target),
-        start=(mean, sigma, probabilities),
+        given_start=(mean, sigma, probabilities),
+        start=start,
         stochastic=stochastic,
         stop_early=not stochastic if stop_early is None else bool(stop_early),
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.distributions.random import fold_in
+from evojit._jax.random import fold_in
 from evojit.running.objective import Objective, evaluate
 from evojit.space import Layout, Params, Start, float_dtype, resolve_start
 from evojit.strategies.base import Best, Strategy

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from evojit._jax.keys import typed_key
 from evojit.running.objective import Objective, evaluate
 from evojit.running.single import call_compiled, check_call
-from evojit.strategies.base import Best, State, Strategy, typed_key, whole_number
+from evojit.strategies.base import Best, State, Strategy, whole_number
 from evojit.strategies.incumbent import best_of, mark_failures
 
 

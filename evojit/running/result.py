@@ -11,6 +11,7 @@ from evojit.running.generation import Run
 from evojit.running.schedule import Schedule
 from evojit.space import Layout, Params, labels
 from evojit.strategies.base import Best
+from evojit.strategies.incumbent import first_best
 from evojit.strategies.state import State
 
 _SHOWN_ELEMENTS = 8
@@ -79,7 +80,7 @@ def _summary(result: Result) -> list[str]:
     fields = (result.best_value, result.violation, result.evaluations, result.evaluations_to_target)
     shape = np.shape(result.best_value)
     values, violations, evaluations, to_target = (np.asarray(f).astype(float).reshape(shape) for f in fields)
-    best = tuple(int(i) for i in np.unravel_index(np.lexsort((values.ravel(), violations.ravel()))[0], shape))
+    best = tuple(int(i) for i in np.unravel_index(first_best(values, violations, np), shape))
     rows = {}
     if shape:
         runs = values.size

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from evojit._jax.batching import varying_together
+from evojit._jax.keys import typed_key
 from evojit.running import caching
 from evojit.running.generation import Run, Step, advance, begin, feasible_value, start_of, step
 from evojit.running.objective import Objective, check_arguments
 from evojit.running.result import Result, make_result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.space import Start
-from evojit.strategies.base import Strategy, typed_key, whole_number
+from evojit.strategies.base import Strategy, whole_number
 
 
 def run(
@@ -67,7 +69,7 @@ def run(
             stop_early=stops,
         )
         traced = Schedule(strategy.population_size, *schedule_arrays)
-        first, ready_step = _loop_ready(begin(strategy, key, start), next_generation)
+        first, ready_step = _first_run(strategy, key, start, next_generation)
         last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks))
         return make_result(last, strategy.best(last.state), noted, traced, layout, has_target, jnp)
 
@@ -109,7 +111,7 @@ def trace(
     )
 
     def whole_trace(key: jax.Array, start: Start) -> dict[str, jax.Array]:
-        first, ready_step = _loop_ready(begin(strategy, key, start), next_generation)
+        first, ready_step = _first_run(strategy, key, start, next_generation)
 
         def record(run: Run, _: None) -> tuple[Run, dict[str, jax.Array]]:
             run = ready_step(run)
@@ -151,14 +153,13 @@ def _is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _loop_ready(run: Run, next_generation: Step) -> tuple[Run, Step]:
-    """The same run and step, typed so that a loop accepts them inside the caller's `shard_map`.
+def _first_run(strategy: Strategy, key: jax.Array, start: Start, next_generation: Step) -> tuple[Run, Step]:
+    """A run and its step, which inside the caller's `shard_map` vary over the axes that the objective does.
 
-    There a carry must vary over the same mesh axes before and after a step, but a fresh state is mostly
-    constants. A scan of no steps gives a flag that varies as a step does, and costs nothing once compiled.
+    A scan of no steps gives an array that varies as a step does, and costs nothing once compiled.
     """
+    run = begin(strategy, key, start)
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return run, next_generation
     _, flags = jax.lax.scan(lambda _, __: (None, next_generation(run).stopped), None, length=0)
-    varying = functools.partial(jax.tree.map, lambda leaf: jax.lax.select(flags.any(), leaf, leaf))
-    return varying(run), lambda run: varying(next_generation(run))
+    return varying_together(run, flags), lambda run: varying_together(next_generation(run), flags)

@@ -1,8 +1,8 @@
 """Variables, and the way from a pytree of them to flat vectors and back."""
 
+from evojit._jax.precision import float_dtype
 from evojit.space.conversion import labels, space_like
 from evojit.space.layout import Layout, Params, Point, Space
-from evojit.space.precision import float_dtype
 from evojit.space.start import Start, default_start, resolve_start
 from evojit.space.variables import Categorical, Integer, Ordinal, Real
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.space.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
+from evojit._jax.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
 from evojit.space.scales import Grids, Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_uniform
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.space.precision import float_dtype
+from evojit._jax.precision import float_dtype
 
 
 class Reals(NamedTuple):

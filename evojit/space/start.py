@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.precision import float_dtype
 from evojit.space.layout import Layout, Slot
-from evojit.space.precision import float_dtype
 from evojit.space.scales import Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable
 

@@ -1,1 +1,1 @@
-"""The algorithms, each put together from the parts in `evojit.distributions`."""
+"""The contract that every algorithm keeps (`base`, `state`, `incumbent`), and a folder for each family."""

@@ -2,9 +2,9 @@
 
 from evojit.space import Space
 from evojit.strategies.base import Strategy, searchable, to_strategy, whole_number
-from evojit.strategies.catcmawm import catcmawm
-from evojit.strategies.explorer import explorer_kernel
-from evojit.strategies.frugal import frugal_kernel
+from evojit.strategies.cma.catcmawm import catcmawm
+from evojit.strategies.restarts.explorer import explorer_kernel
+from evojit.strategies.trust_region import frugal_kernel
 
 # A model costs far more for each evaluation than a generation does. That pays while evaluations are few.
 _FRUGAL_PER_VARIABLE, _FRUGAL_EVALUATIONS, _FRUGAL_NUMBERS, _FRUGAL_CONSTRAINTS = 400, 5_000, 20, 100

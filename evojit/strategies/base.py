@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.distributions.arrays import stored
+from evojit._jax.arrays import stored
+from evojit._jax.batching import varying_together
+from evojit._jax.keys import typed_key
+from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
-from evojit.space.precision import narrowed
-from evojit.strategies.batching import varying_together
 from evojit.strategies.incumbent import Incumbent, mark_failures
 from evojit.strategies.state import Signature, State
 
@@ -38,6 +39,8 @@ class Kernel(NamedTuple):
     diagnostics(search) -> named arrays to plot
     recategorise(search, c) -> search, whose pending points now have the categories c, (population_size,
         n_categorical); None for an algorithm whose points cannot be changed behind its back
+    adopt(search, best, evaluations) -> search, for a fresh search that starts at `best`, an Incumbent that
+        another engine found in so many evaluations; None for an algorithm that is no engine of `auto`
     """
 
     name: str  # with the switches that change what the state means, such as "catcma(covariance=diagonal)"
@@ -51,6 +54,7 @@ class Kernel(NamedTuple):
     should_stop: Callable[[Any], jax.Array]
     diagnostics: Callable[[Any], dict[str, jax.Array]]
     recategorise: Callable[[Any, jax.Array], Any] | None = None
+    adopt: Callable[[Any, Incumbent, jax.Array], Any] | None = None
 
 
 class Strategy(NamedTuple):
@@ -153,16 +157,6 @@ def to_strategy(kernel: Kernel) -> Strategy:
     should_stop = jax.jit(lambda state: kernel.should_stop(search_of(state)))
     diagnostics = jax.jit(lambda state: kernel.diagnostics(search_of(state)))
     return Strategy(init, ask, tell, best, should_stop, diagnostics, population, n_constraints, kernel)
-
-
-def typed_key(key: jax.Array) -> jax.Array:
-    """One typed key, from a typed or an old-style one."""
-    dtype = getattr(key, "dtype", None)
-    if dtype == jnp.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
-        raise TypeError(f"expected one random key, such as jax.random.key(0), but got {key!r}")
-    return key
 
 
 def _as_array(name: str, data: Any) -> Any:

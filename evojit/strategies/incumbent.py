@@ -1,11 +1,24 @@
-"""The best point so far: the best feasible one, or else the least violating."""
+"""The one comparison of outcomes, and the best point so far.
 
-from typing import NamedTuple
+Less violation wins, and then the lower value. So a feasible point beats every infeasible one. A failed
+evaluation is +inf throughout, and loses to both.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from evojit._jax.batching import select
 from evojit.space import Layout, Point, Start, float_dtype
+
+
+class Outcome(NamedTuple):
+    """What a point is judged by. The comparisons take any record with these two fields."""
+
+    value: Any
+    violation: Any
 
 
 class Incumbent(NamedTuple):
@@ -41,18 +54,36 @@ def no_incumbent(layout: Layout, start: Start, n_constraints: int) -> Incumbent:
     return Incumbent(point, jnp.asarray(jnp.inf, float_dtype()), violation)
 
 
+def is_ahead(one: Any, other: Any) -> Any:
+    """Whether one outcome is strictly better than the other; for numbers, NumPy arrays and JAX arrays."""
+    is_level = one.violation == other.violation
+    return (one.violation < other.violation) | (is_level & (one.value < other.value))
+
+
 def better_of(old: Incumbent, new: Incumbent) -> Incumbent:
-    """The one with less violation, then with the lower value; `old` on a tie."""
-    wins = (new.violation < old.violation) | ((new.violation == old.violation) & (new.value < old.value))
-    return jax.tree.map(lambda a, b: jnp.where(wins, a, b), new, old)
+    """The one that is ahead; `old` on a tie."""
+    return select(is_ahead(new, old), new, old)
+
+
+def first_best(values: Any, violations: Any, xp: Any = jnp) -> Any:
+    """The flat index of the first outcome that no other is ahead of, by `jnp` or `np`."""
+    contenders = xp.where(violations == violations.min(), values, np.inf).ravel()
+    return np.argmin(contenders) if xp is np else jax.lax.argmin(contenders, 0, jnp.int32)
 
 
 def best_of(points: Point, values: jax.Array, constraints: jax.Array) -> Incumbent:
     """The best member of an evaluated population."""
-    violation = jnp.zeros((), values.dtype)
-    if constraints.shape[1]:
-        violations = violation_of(constraints)
-        violation = violations.min()
-        values = jnp.where(violations == violation, values, jnp.inf)
-    index = jax.lax.argmin(values, 0, jnp.int32)
-    return Incumbent(jax.tree.map(lambda leaf: leaf[index], points), values[index], violation)
+    violations = violation_of(constraints) if constraints.shape[1] else jnp.zeros((), values.dtype)
+    index = first_best(values, violations)
+    return Incumbent(jax.tree.map(lambda leaf: leaf[index], points), values[index], violations.min())
+
+
+def score(incumbent: Incumbent) -> jax.Array:
+    """What a search is reducing at this point: the violation, and once that is zero, the value."""
+    return jnp.where(incumbent.violation > 0, incumbent.violation, incumbent.value)
+
+
+def agree(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Whether two values differ by no more than an objective's rounding errors."""
+    tolerance = max(1e-13, 4 * float(jnp.finfo(a.dtype).eps))
+    return (a == b) | (jnp.abs(a - b) <= tolerance * jnp.minimum(jnp.abs(a), jnp.abs(b)))

@@ -9,10 +9,10 @@ from typing import Any
 from evojit.space import Layout, Space
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Strategy
-from evojit.strategies.catcma import catcma
-from evojit.strategies.catcmawm import catcmawm
 from evojit.strategies.catmads import catmads
-from evojit.strategies.icatcma import icatcma
+from evojit.strategies.cma.catcma import catcma
+from evojit.strategies.cma.catcmawm import catcmawm
+from evojit.strategies.cma.icatcma import icatcma
 
 Factory = Callable[..., Strategy]
 

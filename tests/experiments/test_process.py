@@ -13,7 +13,7 @@ import pytest
 
 from evojit.experiments import load_results, process
 from evojit.experiments.text import ExperimentError
-from evojit.running.checkpoints import Checkpoint
+from evojit.running.batches.checkpoints import Checkpoint
 
 # The second cell lasts long enough to be caught while it runs.
 CONFIG = """

@@ -22,7 +22,7 @@ else:
 from toy import batch  # noqa: E402
 
 import evojit  # noqa: E402
-from evojit.running import checkpoints, traced  # noqa: E402
+from evojit.running.batches import checkpoints, traced  # noqa: E402
 
 
 def at_call(number, function, action):

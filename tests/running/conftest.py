@@ -3,8 +3,8 @@ import types
 import jax
 import pytest
 
-from evojit.running.pool import Pool
-from evojit.running.traced import Pace
+from evojit.running.batches.pool import Pool
+from evojit.running.batches.traced import Pace
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import evojit
-from evojit.running import checkpoints, files, traced
-from evojit.running.pool import Pool, uninterrupted
+from evojit.running.batches import checkpoints, traced
+from evojit.running.batches.pool import Pool, uninterrupted
+from evojit.storage import files
 
 from .toy import SPACE, assert_close, assert_identical, batch, bowl, local_search, minimize, shifted
 

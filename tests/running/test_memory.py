@@ -1,7 +1,7 @@
 import pytest
 
-from evojit.running import memory
-from evojit.running.devices import runs_per_device
+from evojit.running.batches import memory
+from evojit.running.batches.devices import runs_per_device
 
 from .toy import minimize
 

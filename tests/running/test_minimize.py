@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import evojit
-from evojit.distributions.random import fold_in
-from evojit.running import caching, devices, traced
+from evojit._jax.random import fold_in
+from evojit.running import caching
+from evojit.running.batches import devices, traced
 
 from .toy import (
     POPULATION,

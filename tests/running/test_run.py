@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import evojit
-from evojit.distributions.random import fold_in
+from evojit._jax.random import fold_in
 
 from .toy import POPULATION, SPACE, assert_close, assert_identical, bowl, local_search
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojit
-from evojit.distributions.arrays import stored
+from evojit._jax.arrays import stored
 from evojit.space import float_dtype
 
 RUNS, BLOCK = 4, 50  # of one call of the program

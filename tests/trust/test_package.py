@@ -11,8 +11,18 @@ import pytest
 import evojit
 
 ROOT = Path(evojit.__file__).parent
-LAYERS = ["space", "distributions", "strategies", "problems", "running", "experiments", "integrations"]
-# What running/ may know of the strategies: what all of them share, and their names.
+LAYERS = [
+    "_jax",
+    "space",
+    "distributions",
+    "strategies",
+    "storage",
+    "problems",
+    "running",
+    "experiments",
+    "integrations",
+]
+# What storage/ and running/ may know of the strategies: what all of them share, and their names.
 INTERFACE = {f"evojit.strategies.{module}" for module in ("base", "state", "incumbent", "registry")}
 HEAVY = [
     "matplotlib",
@@ -66,8 +76,8 @@ def is_allowed(layer, name):
         return True
     if other not in LAYERS:  # the public names, which are made of everything down to running/
         return layer in ("experiments", "integrations")
-    if other == "strategies" and layer in ("problems", "running"):
-        return layer == "running" and ".".join(name.split(".")[:3]) in INTERFACE
+    if other == "strategies" and layer in ("storage", "problems", "running"):
+        return layer != "problems" and ".".join(name.split(".")[:3]) in INTERFACE
     return LAYERS.index(other) < LAYERS.index(layer)
 
 

@@ -6,6 +6,7 @@ The generation is one attribute that is replaced whole, so a killed process leav
 import base64
 import hashlib
 import json
+import math
 import zlib
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from optuna import Study
 from optuna.trial import FrozenTrial
 
+from evojit._jax.keys import Plain, to_host
 from evojit.integrations.optuna.ranges import Range
 
 FORMAT_VERSION = 1
@@ -105,27 +107,18 @@ def format_of(template: Any) -> str:
 
 def pack(state: Any) -> str:
     """The bytes of a state's arrays, as text."""
-    arrays = [np.asarray(jax.random.key_data(a) if _is_key(a) else a) for a in jax.tree.leaves(state)]
+    arrays = map(to_host, jax.tree.leaves(state))
     return base64.b64encode(zlib.compress(b"".join(array.tobytes() for array in arrays))).decode()
 
 
 def unpack(text: str, template: Any) -> Any:
     """The state that `pack` was given, from a template of the same format."""
     data, offset, leaves = zlib.decompress(base64.b64decode(text)), 0, []
-    for like in jax.tree.leaves(template):
-        plain = jax.random.key_data(like) if _is_key(like) else like
-        array = np.frombuffer(data, plain.dtype, plain.size, offset).reshape(plain.shape)
+    for plain in map(Plain.of, jax.tree.leaves(template)):
+        array = np.frombuffer(data, plain.dtype, math.prod(plain.shape), offset).reshape(plain.shape)
         offset += array.nbytes
-        leaves.append(
-            jax.random.wrap_key_data(jax.device_put(array), impl=jax.random.key_impl(like))
-            if _is_key(like)
-            else jax.device_put(array)
-        )
+        leaves.append(plain.typed(jax.device_put(array)))
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
-
-
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _checksum(generation: Generation) -> int:

@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.distributions.random import bits
+from evojit._jax.batching import select, varying_together
+from evojit._jax.random import bits
 from evojit.space import Point, Space, Start
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
-from evojit.strategies.batching import select, varying_together
 from evojit.strategies.catmads import mesh
 from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive
-from evojit.strategies.catmads.barrier import is_better
 from evojit.strategies.catmads.design import draw_design
 from evojit.strategies.catmads.domain import Domain, Trial
 from evojit.strategies.catmads.iteration import Setup
 from evojit.strategies.catmads.schedule import DONE, Progress, first_progress, make_advance
-from evojit.strategies.incumbent import Incumbent, violation_of
+from evojit.strategies.incumbent import Incumbent, is_ahead, violation_of
 
 MAX_STATE_BYTES = 2**28
 
@@ -110,7 +109,8 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
     def tell(state: CatMADSState, values: jax.Array, constraints: jax.Array) -> CatMADSState:
         told, index = state.is_asked, state.archive.count
         archive = append(state.archive, state.progress.trial, jnp.concatenate([values, constraints[0]]), told)
-        is_best = told & is_better(archive.score(index), archive.score(state.best))
+        new, old = archive.score(index), archive.score(state.best)
+        is_best = told & new.valid & (is_ahead(new, old) | ~old.valid)
         return state.replace(
             archive=archive,
             best=jnp.where(is_best, index, state.best),

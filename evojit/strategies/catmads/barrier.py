@@ -38,12 +38,6 @@ def dominates(a: Score, b: Score) -> jax.Array:
     return a.valid & b.valid & no_worse & ((a.value < b.value) | (a.violation < b.violation))
 
 
-def is_better(a: Score, b: Score) -> jax.Array:
-    """Whether a is the better result: less violation, then a lower value."""
-    wins = (a.violation < b.violation) | ((a.violation == b.violation) & (a.value < b.value))
-    return a.valid & (wins | ~b.valid)
-
-
 def is_dominating(barrier: Barrier, score: Score, rival: Score) -> jax.Array:
     """Whether a point ends the iteration as a success: it dominates its rival, or is the first feasible."""
     return dominates(score, rival) | (score.valid & (score.violation == 0) & (barrier.feasible == MISSING))

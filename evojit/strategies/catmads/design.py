@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.distributions.random import uniform
+from evojit._jax.batching import select
+from evojit._jax.random import uniform
 from evojit.space import Start
-from evojit.strategies.batching import select
 from evojit.strategies.catmads.domain import Domain, Trial
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.strategies.batching import varying_together
+from evojit._jax.batching import varying_together
 from evojit.strategies.catmads.archive import Archive
 from evojit.strategies.catmads.domain import Domain
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.precision import round_inward
 from evojit.space import Layout, Point, float_dtype
-from evojit.space.precision import round_inward
 
 CACHE_TOLERANCE = 1e-13  # as a share of a variable's range
 # Logarithms that differ by more than this many eps stay apart in the rounding of exp.

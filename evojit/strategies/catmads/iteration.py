@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.distributions.random import bits, normal
-from evojit.strategies.batching import update_if, varying_together
+from evojit._jax.batching import update_if, varying_together
+from evojit._jax.random import bits, normal
 from evojit.strategies.catmads import mesh, models, polls
 from evojit.strategies.catmads.archive import MISSING, Archive, violation_norm
 from evojit.strategies.catmads.barrier import Barrier, open_barrier, update_barrier

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.linalg import solve_definite
 from evojit.strategies.catmads.archive import Archive, within
 from evojit.strategies.catmads.domain import Domain
 from evojit.strategies.catmads.mesh import Sizes, project
-from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box, solve_positive_definite
+from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box
 
 Count = TypeVar("Count", int, jax.Array)
 Limits = tuple[jax.Array, jax.Array, jax.Array]  # the low and high sides of a box, and the margins of g
@@ -89,7 +90,7 @@ def fit_model(archive: Archive, index: jax.Array, frame: jax.Array, is_free: jax
     ridge = jnp.where(is_curvature & (count < n_terms(n_free)), RIDGE + ridge, ridge)
     gram = jnp.matmul(terms, terms.T, precision="highest") + jnp.diag(ridge)
     moments = jnp.matmul(terms, targets.T, precision="highest")
-    coefficients = solve_positive_definite(gram, moments).T
+    coefficients = solve_definite(gram, moments).T
     residuals = jnp.matmul(coefficients, terms, precision="highest") - targets
 
     is_fitted = (count >= jnp.maximum(2, n_free)) & jnp.isfinite(coefficients).all()

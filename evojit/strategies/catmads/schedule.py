@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evojit.strategies.batching import select, varying_together
+from evojit._jax.batching import Tree, select, update_few, varying_together
 from evojit.strategies.catmads.archive import MISSING, Archive, find
 from evojit.strategies.catmads.barrier import dominates, is_dominating, is_promising
-from evojit.strategies.catmads.batching import Tree, update_few
 from evojit.strategies.catmads.design import numbered_trial, uniform_trial
 from evojit.strategies.catmads.domain import Trial
 from evojit.strategies.catmads.iteration import (

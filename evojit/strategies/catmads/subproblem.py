@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 
-from evojit.distributions.lapack import lapack
-from evojit.strategies.batching import select, varying_together
+from evojit._jax.batching import select, varying_together
+from evojit._jax.linalg import solve_definite
 
 ITERATIONS = 18
 EXCESS_PRICE = 1e3  # for functions that vary by about 1 over the box
@@ -33,17 +33,6 @@ class Quadratics(NamedTuple):
         """The values and the gradients at a point."""
         bend = jnp.sum(self.hessian * u[None, None], axis=-1)
         return self.constant + jnp.sum((self.gradient + bend / 2) * u[None], axis=-1), self.gradient + bend
-
-
-def solve_positive_definite(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    """matrix^-1 right, or NaN if the matrix is not positive definite."""
-
-    def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
-        return jax.scipy.linalg.cho_solve(
-            (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right
-        )
-
-    return lapack(solve, matrix, right)
 
 
 def minimise_in_box(functions: Quadratics, low: jax.Array, high: jax.Array) -> jax.Array:
@@ -106,7 +95,7 @@ def _descend(curvature: jax.Array, walls: jax.Array, gradient: jax.Array) -> jax
     shifts = jnp.asarray(SHIFTS, gradient.dtype) * jnp.sqrt(jnp.sum(curvature**2))
     identity = jnp.eye(gradient.size, dtype=gradient.dtype)
     shifted = (curvature + walls)[None] + shifts[:, None, None] * identity[None]
-    steps = jax.vmap(solve_positive_definite, in_axes=(0, None))(shifted, -gradient)
+    steps = jax.vmap(solve_definite, in_axes=(0, None))(shifted, -gradient)
     return functools.reduce(lambda later, step: jnp.where(jnp.isfinite(step[0]), step, later), steps[::-1])
 
 

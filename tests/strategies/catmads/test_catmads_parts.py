@@ -10,10 +10,10 @@ import pytest
 import scipy.optimize
 
 from evojit import Categorical, Integer, Real
+from evojit._jax.batching import update_few
 from evojit.space import Layout, default_start
 from evojit.strategies.catmads import barrier, design, distance, mesh, models, polls
 from evojit.strategies.catmads.archive import MISSING, Archive, Score, find, violation_norm
-from evojit.strategies.catmads.batching import update_few
 from evojit.strategies.catmads.domain import Domain, Trial
 from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box
 

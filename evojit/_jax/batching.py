@@ -1,0 +1,92 @@
+"""Control flow under `vmap` and `shard_map`.
+
+In every version of JAX, `lax.cond` under `vmap` runs both branches. Since 0.6, `shard_map` types each array
+by the mesh axes over which it varies, and a fresh state, being mostly constants, varies over none.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+Tree = TypeVar("Tree")
+
+_GROUPS = 8  # in which `update_few` takes a batch
+
+
+def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+    """One of two pytrees, by a boolean scalar."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def varying_together(tree: Tree, *others: Any) -> Tree:
+    """`tree`, each leaf typed under `shard_map` as varying wherever any leaf, or any of `others`, does.
+
+    The carry of a loop and the branches of a `cond` need that. XLA compiles it to nothing.
+    """
+    by_axes = {_varying_axes(leaf): leaf for leaf in jax.tree.leaves((tree, others))}
+    if len(by_axes) < 2:
+        return tree
+    flag = jnp.stack([jnp.all(leaf == leaf) for leaf in by_axes.values()]).any()
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    kind = jax.typeof(leaf)
+    # JAX 0.7 to 0.9 call it `vma`.
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(condition: jax.Array) -> jax.Array:
+    """`condition` itself; under `vmap`, one unbatched boolean: whether it holds in any run of the batch."""
+    return condition
+
+
+@in_any_run.def_vmap
+def _in_any_run_batched(axis_size: int, is_batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(jnp.any(condition)), False
+
+
+def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`update(tree)` if `condition`, else `tree`. A batch in which no run needs it skips the work."""
+    return jax.lax.cond(in_any_run(condition), lambda t: select(condition, update(t), t), lambda t: t, tree)
+
+
+def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: Tree, context: Any) -> Tree:
+    """`update(tree, context)` if `condition`, else `tree`, for an update that few runs need at a time.
+
+    In a large batch some run needs it at nearly every step, so `update_if` would compute it for all of
+    them all the time. This gathers the runs that need it, an eighth of the batch at a time.
+    `update` must close over no traced value.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def apply(condition: jax.Array, tree: Tree, context: Any) -> Tree:
+        return jax.lax.cond(condition, update, lambda tree, _: tree, tree, context)
+
+    @apply.def_vmap
+    def apply_to_batch(size: int, is_batched: Any, *arguments: Any) -> tuple[Tree, Any]:
+        condition, tree, context = jax.tree.map(
+            lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+            list(arguments),
+            list(is_batched),
+        )
+        group = math.ceil(size / _GROUPS)
+
+        def update_group(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
+            waiting, tree = carry
+            runs = jax.lax.top_k(waiting.astype(jnp.float32), group)[1]
+            runs = runs[0] if group == 1 else runs
+            gathered = jax.tree.map(lambda leaf: leaf[runs], (tree, context))
+            updated = (update if group == 1 else jax.vmap(update))(*gathered)
+            runs = jnp.where(waiting[runs], runs, size)
+            tree = jax.tree.map(lambda old, new: old.at[runs].set(new, mode="drop"), tree, updated)
+            return waiting.at[runs].set(False, mode="drop"), tree
+
+        _, tree = jax.lax.while_loop(lambda carry: carry[0].any(), update_group, (condition, tree))
+        return tree, jax.tree.map(lambda _: True, tree)
+
+    return apply(condition, tree, context)

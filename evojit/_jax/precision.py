@@ -1,0 +1,45 @@
+"""The dtypes that JAX's current setting gives us."""
+
+import jax
+import numpy as np
+
+X64_ADVICE = 'switch on float64 with jax.config.update("jax_enable_x64", True)'
+
+
+def float_dtype() -> np.dtype:
+    """float32, or float64 under `jax_enable_x64`."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def integer_dtype(largest: int) -> np.dtype:
+    """int32, unless a magnitude of `largest` needs more."""
+    return np.dtype(np.int32 if largest <= np.iinfo(np.int32).max else np.int64)
+
+
+def round_inward(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The widest finite bounds in the current float dtype that lie within [low, high]."""
+    dtype = float_dtype()
+    largest = float(np.finfo(dtype).max)
+    inner_low, inner_high = (np.clip(bound, -largest, largest).astype(dtype) for bound in (low, high))
+    inner_low = np.where(inner_low < low, np.nextafter(inner_low, dtype.type(0) + largest), inner_low)
+    inner_high = np.where(inner_high > high, np.nextafter(inner_high, dtype.type(0) - largest), inner_high)
+    return inner_low, inner_high
+
+
+def narrowed(array: np.ndarray) -> np.ndarray:
+    """Results in float64 as the float dtype. A huge penalty must not become a failure, nor a violation 0."""
+    info = np.finfo(float_dtype())
+    if info.bits == 64:
+        return array
+    sizes = np.clip(np.abs(array), float(info.tiny), float(info.max))
+    return np.where(np.isfinite(array), np.sign(array) * sizes, array).astype(info.dtype)
+
+
+def epsilon() -> float:
+    """The relative precision of the current floats."""
+    return float(np.finfo(float_dtype()).eps)
+
+
+def tiny() -> float:
+    """The smallest normal float."""
+    return float(np.finfo(float_dtype()).tiny)

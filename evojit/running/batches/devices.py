@@ -1,0 +1,126 @@
+"""A function of one run, compiled for a chunk of runs that is spread over the devices."""
+
+import contextlib
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from evojit.running.batches.memory import host_capacity
+
+# The share of a device's memory for one chunk. Two are in flight, and the user has arrays too.
+CHUNK_SHARE = 0.25
+
+
+def runs_per_device(num_runs: int, n_devices: int, platform: str, bytes_per_run: float, memory: float) -> int:
+    """The width of a chunk on each device.
+
+    On a CPU a chunk should stay in the cache, and a batch should have several, because finished runs save
+    time only by whole chunks. An accelerator wants as many runs at once as it can hold.
+    """
+    share = math.ceil(num_runs / n_devices)
+    widest = CHUNK_SHARE * memory / bytes_per_run
+    if platform == "cpu":
+        widest = min(widest, 128, max(math.ceil(share / 4), 16))
+    chunks = math.ceil(share / max(int(widest), 1))
+    return int(widest) if chunks > 16 and widest >= 1 else math.ceil(share / chunks)
+
+
+def devices_for(num_runs: int) -> tuple[Any, ...]:
+    """The devices of the default platform: all of them, but in one process no more than there are runs."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    devices = jax.devices(getattr(default, "platform", default))
+    if jax.process_count() > 1:
+        return tuple(devices)
+    return tuple(sorted(devices, key=lambda device: device != default)[:num_runs])
+
+
+def device_memory(devices: Sequence[Any]) -> int:
+    """The bytes of the smallest device; CPU devices share their host's. All processes get one answer."""
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    memory = min(
+        (device.memory_stats() or {}).get("bytes_limit") or host_capacity() // len(local) for device in local
+    )
+    if len(local) < len(devices):
+        return int(multihost_utils.process_allgather(np.int32(memory >> 20)).min()) << 20
+    return memory
+
+
+class ChunkProgram:
+    """`function(own, shared)` for `width` runs on each device, from and to NumPy arrays on the host.
+
+    `own` and the output have a leading axis of runs. Each device loops on its own runs: nothing passes
+    between devices, except that several processes exchange the output at the end.
+    """
+
+    def __init__(
+        self, function: Callable[[Any, Any], Any], own: Any, shared: Any, devices: Sequence[Any], width: int
+    ) -> None:
+        self.size = width * len(devices)
+        mesh = self._mesh = Mesh(np.array(devices), ("runs",))
+        split, whole = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
+        self._shardings = split, whole
+        self._is_distributed = not split.is_fully_addressable
+        batched = jax.vmap(function, (0, None))
+        if len(devices) > 1:
+            batched = jax.shard_map(
+                batched, mesh=mesh, in_specs=(split.spec, whole.spec), out_specs=split.spec, check_vma=False
+            )
+        program = jax.jit(
+            batched, in_shardings=self._shardings, out_shardings=whole if self._is_distributed else split
+        )
+        own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.size, *leaf.shape), leaf.dtype), own)
+        with self._own_context():
+            self.compiled = program.lower(own, shared).compile()
+        usage: Any = self.compiled.memory_analysis()  # None on a backend that does not tell
+        parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
+        self.bytes_per_device = sum(getattr(usage, part, 0) for part in parts)
+
+    def split(self, runs: np.ndarray) -> list[np.ndarray]:
+        """The indices of some runs, in chunks."""
+        return [runs[first : first + self.size] for first in range(0, runs.size, self.size)]
+
+    def map(
+        self, chunks: Iterable[np.ndarray], inputs: Callable[[np.ndarray], tuple[Any, Any]]
+    ) -> Iterator[tuple[np.ndarray, Any, Any]]:
+        """Yield each chunk with its `shared` and its output; `inputs(indices)` gives `(own, shared)`.
+
+        A short chunk is filled up with repeats. Each is dispatched before the one ahead of it is fetched,
+        which keeps the devices busy.
+        """
+        in_flight: deque[tuple[np.ndarray, Any, Any]] = deque()
+        for chunk in chunks:
+            own, shared = inputs(np.resize(chunk, self.size))
+            in_flight.append((chunk, shared, self._dispatch(own, shared)))
+            if len(in_flight) > 1:
+                yield _fetch(*in_flight.popleft())
+        if in_flight:
+            yield _fetch(*in_flight.pop())
+
+    def _dispatch(self, own: Any, shared: Any) -> Any:
+        if self._is_distributed:
+            own, shared = map(_as_global, (own, shared), self._shardings)
+        with self._own_context():
+            return self.compiled(own, shared)
+
+    @contextlib.contextmanager
+    def _own_context(self) -> Iterator[None]:
+        """Set aside the caller's `set_mesh` and `disable_jit`, under which the program could not run."""
+        has_mesh = not jax.sharding.get_abstract_mesh().empty
+        with jax.disable_jit(False), jax.set_mesh(self._mesh) if has_mesh else contextlib.nullcontext():
+            yield
+
+
+def _as_global(tree: Any, sharding: NamedSharding) -> Any:
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__), tree
+    )
+
+
+def _fetch(chunk: np.ndarray, shared: Any, output: Any) -> tuple[np.ndarray, Any, Any]:
+    return chunk, shared, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))

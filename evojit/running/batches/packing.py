@@ -1,0 +1,59 @@
+"""Pytrees on their way between host and device.
+
+A transfer costs about the same for any small array, and a state has dozens of leaves, so a run travels as one
+row for each dtype.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax.keys import Plain, without_key
+
+Rows = dict[str, Any]  # by dtype name: a vector for one run, a matrix for many
+
+
+class Packing:
+    """Where each leaf of one run's pytree lies in the rows."""
+
+    def __init__(self, like: Any) -> None:
+        self._treedef: Any = jax.tree.structure(like)
+        self.lengths: dict[str, int] = {}
+        self._places: list[tuple[Plain, slice]] = []
+        for plain in map(Plain.of, jax.tree.leaves(like)):
+            first = self.lengths.get(plain.dtype.name, 0)
+            self.lengths[plain.dtype.name] = first + math.prod(plain.shape)
+            self._places.append((plain, slice(first, self.lengths[plain.dtype.name])))
+        self.bytes_per_run = sum(np.dtype(name).itemsize * length for name, length in self.lengths.items())
+
+    def shapes(self) -> Rows:
+        """The shapes and dtypes of one run's rows."""
+        return {name: jax.ShapeDtypeStruct((length,), name) for name, length in self.lengths.items()}
+
+    def pack(self, tree: Any) -> Rows:
+        """One run's rows."""
+        leaves = [without_key(leaf).ravel() for leaf in self._treedef.flatten_up_to(tree)]
+        return {
+            name: jnp.concatenate([leaf for leaf in leaves if leaf.dtype.name == name])
+            for name in self.lengths
+        }
+
+    def views(self, rows: Rows) -> Any:
+        """The pytree of one run or many, with keys as their bits. Of NumPy rows, the leaves are views."""
+        leaves = []
+        for plain, columns in self._places:
+            flat = rows[plain.dtype.name][..., columns]
+            leaves.append(flat.reshape(flat.shape[:-1] + plain.shape))
+        return self._treedef.unflatten(leaves)
+
+    def typed(self, views: Any) -> Any:
+        """`views` with typed keys again."""
+        pairs = zip(self._places, self._treedef.flatten_up_to(views), strict=True)
+        return self._treedef.unflatten([plain.typed(leaf) for (plain, _), leaf in pairs])
+
+    def unpack(self, rows: Rows) -> Any:
+        """The pytree that was packed."""
+        return self.typed(self.views(rows))

@@ -1,0 +1,148 @@
+"""A batch with a traceable objective: segments of generations, in chunks of one width, on all devices."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojit.running.batches.devices import (
+    CHUNK_SHARE,
+    ChunkProgram,
+    device_memory,
+    devices_for,
+    runs_per_device,
+)
+from evojit.running.batches.job import Job
+from evojit.running.batches.memory import require_memory
+from evojit.running.batches.packing import Rows
+from evojit.running.batches.pool import Pool
+from evojit.running.caching import cached
+from evojit.running.generation import advance, step
+
+# A first guess of a run's working memory, in states, until the compiler has told the real figure.
+_WORKING_STATES = 6
+MARKS_PER_CALL = 128
+SECONDS_PER_CALL = 1.0
+
+
+class Pace:
+    """How far a chunk goes before it pauses, so that the bar, the checkpoint and Ctrl-C get their turn.
+
+    A pause leaves every run in its place in its chunk, and so changes no bit of the result. That is why it
+    may follow the clock, and regrouping may not.
+    """
+
+    def __init__(self) -> None:
+        self._generations, self._seconds, self._since = 0.0, 0.0, 0.0
+
+    def generations(self, budget: int) -> int:
+        """The generations for the next call, in a run of `budget` generations."""
+        if jax.process_count() > 1:  # the processes must agree, and their clocks do not
+            return min(max(budget // 16, 1), 1024)
+        return max(int(SECONDS_PER_CALL * self._generations / max(self._seconds, 1e-3)), 1)
+
+    def start(self) -> None:
+        """Start the clock."""
+        self._since = time.monotonic()
+
+    def note(self, generations: int) -> None:
+        """Count a call that has just returned; older calls count for less."""
+        now = time.monotonic()
+        self._generations = 0.9 * self._generations + generations
+        self._seconds, self._since = 0.9 * self._seconds + now - self._since, now
+
+
+class TracedBatch:
+    """Compiles the one program that advances a chunk of runs, and takes a pool to its end with it."""
+
+    def __init__(self, job: Job, num_runs: int) -> None:
+        self.job, self.devices = job, devices_for(num_runs)
+        self.pending: dict[str, np.ndarray] = {}
+        self._data = [_for_jax(array) for array in job.per_run.arrays]
+        memory = device_memory(self.devices)
+        width_for = functools.partial(
+            runs_per_device, num_runs, len(self.devices), self.devices[0].platform, memory=memory
+        )
+        data_bytes = sum(array[0].nbytes for array in self._data)
+        self.width = width_for(_WORKING_STATES * job.packing.bytes_per_run + data_bytes)
+        self._program, self._pace = self._compile()
+        while self._program.bytes_per_device > CHUNK_SHARE * memory and self.width > 1:
+            self.width = min(width_for(self._program.bytes_per_device / self.width), self.width - 1)
+            self._program, self._pace = self._compile()
+        way_out = "use a smaller population_size, or jit=False to evaluate one point at a time"
+        require_memory("one generation of one run", self._program.bytes_per_device, memory, way_out)
+        on_host = sum(d.platform == "cpu" and d.process_index == jax.process_index() for d in self.devices)
+        self.host_bytes = self._program.bytes_per_device * on_host * (1 + (num_runs > self._program.size))
+
+    def finish(self, pool: Pool, report: Callable[[int], None]) -> None:
+        """Advance the runs to their ends, reporting the generations that each call settles.
+
+        A resumed batch goes through its finished segments too, at no cost, and so finds the same chunks.
+        """
+        has_target, budget = not np.isnan(self.job.target), pool.schedule.generations
+        generation = 0
+        while generation < budget and (runs := pool.unstopped_at(generation)).size:
+            chunks = self._program.split(runs)
+            if len(chunks) > 1 and (has_target or self.job.stop_early):
+                generation = pool.schedule.segment_end(generation, has_target or runs.size < pool.num_runs)
+            else:  # regrouping could save nothing
+                generation = budget
+            while chunks := [chunk for chunk in chunks if pool.generation(chunk) < generation]:
+                self._advance(pool, chunks, generation, report)
+
+    def _advance(self, pool: Pool, chunks: list[np.ndarray], end: int, report: Callable[[int], None]) -> None:
+        """Call the program once for each chunk, to the segment's end or to a pause before it."""
+        schedule = pool.schedule
+
+        def inputs(runs: np.ndarray) -> tuple[Any, Any]:
+            now = pool.generation(runs)
+            pause = min(now + self._pace.generations(schedule.generations), end)
+            marks = np.union1d(schedule.marks[schedule.marks_within(now, pause)][:MARKS_PER_CALL], [pause])
+            padded = np.concatenate([marks, np.zeros(MARKS_PER_CALL)])[:MARKS_PER_CALL].astype(np.int32)
+            return (pool.take(runs), [array[runs] for array in self._data]), (padded, self.job.target)
+
+        self._pace.start()
+        for runs, (marks, _), (rows, noted) in self._program.map(chunks, inputs):
+            before = pool.generation(runs)
+            passed = schedule.marks_within(before, marks.max())
+            settled = pool.put(runs, rows, passed, noted[:, : passed.stop - passed.start])
+            self._pace.note(int(pool.records.run.generation[runs].max()) - before)
+            report(settled)
+
+    def _compile(self) -> tuple[ChunkProgram, Pace]:
+        job = self.job
+        treedef, _, kinds = job.per_run
+
+        def segment(own: tuple[Rows, list[jax.Array]], shared: tuple[jax.Array, jax.Array]) -> Any:
+            (rows, arrays), (marks, target) = own, shared
+            next_generation = functools.partial(
+                step,
+                strategy=job.strategy,
+                objective=job.objective,
+                target=target,
+                stochastic=job.stochastic,
+                stop_early=job.stop_early,
+                data=treedef.unflatten([kind.typed(a) for kind, a in zip(kinds, arrays, strict=True)]),
+            )
+            run, noted = advance(job.strategy, next_generation, job.packing.unpack(rows).run, marks)
+            return job.pack(run), noted
+
+        data = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self._data]
+        own, shared = (job.packing.shapes(), data), (np.zeros(MARKS_PER_CALL, np.int32), job.target)
+        what = job.strategy, job.objective, job.stochastic, job.stop_early
+        with_what = treedef, data, [kind.key_kind for kind in kinds], self.devices, self.width
+        make = functools.partial(ChunkProgram, segment, own, shared, self.devices, self.width)
+        return cached(("segment", what, with_what), lambda: (make(), Pace()))
+
+
+def _for_jax(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind in "OSU":
+        raise ValueError(f"per_run must hold numbers or keys unless jit=False, but got dtype {array.dtype}")
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    converted = array.astype(dtype, copy=False)
+    if array.dtype.kind in "iu" and dtype != array.dtype and (converted != array).any():
+        raise ValueError(f"per_run holds integers that do not fit the {dtype} that JAX uses")
+    return converted

@@ -1,0 +1,1 @@
+"""Files, their format versions, and the migrations between those."""

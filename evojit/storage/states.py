@@ -1,0 +1,129 @@
+"""`save` and `load`: a strategy's state in a checkpoint file."""
+
+import os
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from evojit._jax.keys import Plain, without_key
+from evojit.space import float_dtype
+from evojit.storage import files
+from evojit.strategies.state import State
+
+Tree = TypeVar("Tree")
+
+
+def save(path: str | os.PathLike[str], state: Any) -> None:
+    """Write a state to a file, atomically, with what identifies its space, strategy and precision.
+
+    >>> import evojit, jax, pathlib, tempfile
+    >>> state = evojit.catcma(evojit.Real(0, 1)).init(jax.random.key(0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     evojit.save(pathlib.Path(folder, "state.msgpack"), state)
+    ...     state = evojit.load(pathlib.Path(folder, "state.msgpack"), like=state)
+
+    Args:
+        path: the file. An existing one is replaced, and missing folders are made.
+        state: any strategy's state, batched or not, also between ask and tell; or a pytree of arrays that
+            holds states, such as `(state, key)` or a `Result`. If it is sharded over several processes, all
+            of them call `save` and process 0 writes.
+    """
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"{path} is a folder; save takes the name of a file")
+    leaves = named_leaves(state)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves.values()):
+        raise TypeError(
+            "save writes a file, so it cannot be called under jit or vmap; save the batch outside"
+        )
+    arrays = {name: _whole(name, leaf) for name, leaf in leaves.items()}
+    is_shared = any(map(_spans_processes, leaves.values()))
+    if not is_shared or jax.process_index() == 0:
+        files.write(Path(path), identity_of("evojit.save", state), arrays)
+    if is_shared:
+        multihost_utils.sync_global_devices("evojit.save")
+
+
+def load(path: str | os.PathLike[str], like: Tree) -> Tree:
+    """Read a state that `save` wrote, on any number of devices.
+
+    Args:
+        path: the file.
+        like: a state of the same strategy, space and batch shape, such as a fresh one from `init`, or its
+            `jax.eval_shape`. Its values are not used; where it is sharded, the result is sharded alike.
+
+    Raises:
+        ValueError: if the file is damaged, of a newer format, or from another space, strategy or precision.
+    """
+    path = Path(path)
+    arrays = files.decode(path, path.read_bytes(), identity_of("evojit.save", like))
+    leaves = named_leaves(like)
+    check_arrays(path, arrays, leaves)
+    return jax.tree.unflatten(
+        jax.tree.structure(like), [_placed(arrays[n], leaf) for n, leaf in leaves.items()]
+    )
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The leaves of a pytree by their paths, such as "arrays/gaussian/mean"."""
+    leaves = jax.tree.leaves_with_path(tree)
+    named = {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+    if len(named) < len(leaves):
+        raise ValueError("two leaves have the same path, such as {'a/b': ..., 'a': {'b': ...}}; rename one")
+    return named
+
+
+def identity_of(writer: str, tree: Any) -> files.Identity:
+    """The strategies, spaces and precision that the states in a pytree belong to."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
+    signatures = [node.signature for node in nodes if isinstance(node, State)]
+    return {
+        "writer": writer,
+        "strategy": ", ".join(signature.strategy for signature in signatures) or "none",
+        "space": ", ".join(signature.space for signature in signatures) or "none",
+        "precision": float_dtype().name,
+    }
+
+
+def check_arrays(path: Path, arrays: files.Arrays, expected: dict[str, Any]) -> None:
+    """Raise unless a file has exactly the expected leaves, with their shapes and dtypes."""
+    start = f"the checkpoint {path} does not match:"
+    if missing := sorted(expected.keys() - arrays.keys()):
+        raise ValueError(f"{start} it lacks {missing[0]!r}")
+    if extra := sorted(arrays.keys() - expected.keys()):
+        raise ValueError(f"{start} it has {extra[0]!r}, for which there is no place here")
+    for name, leaf in expected.items():
+        array, plain = arrays[name], Plain.of(leaf)
+        dtypes = [jax.dtypes.canonicalize_dtype(dtype) for dtype in (array.dtype, plain.dtype)]
+        if array.shape != plain.shape or dtypes[0] != dtypes[1]:
+            raise ValueError(
+                f"{start} its {name!r} is {array.dtype} of shape {array.shape}, but here it is {plain.dtype} "
+                f"of shape {plain.shape}; the number of runs and the strategy's settings must be the same"
+            )
+
+
+def _spans_processes(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+
+
+def _whole(name: str, leaf: Any) -> np.ndarray:
+    leaf = without_key(leaf)
+    array = np.asarray(
+        multihost_utils.process_allgather(leaf, tiled=True) if _spans_processes(leaf) else leaf
+    )
+    if not (array.dtype == bool or jax.dtypes.issubdtype(array.dtype, np.number)):
+        raise TypeError(f"only arrays and numbers can be saved, but {name or 'the state'} is {leaf!r}")
+    return array
+
+
+def _placed(array: np.ndarray, like: Any) -> Any:
+    if not hasattr(like, "dtype"):
+        return array.item()
+    if isinstance(like, np.ndarray | np.generic):
+        return array.copy()
+    sharding = getattr(like, "sharding", None)
+    if isinstance(sharding, jax.sharding.NamedSharding) and isinstance(sharding.mesh, jax.sharding.Mesh):
+        return Plain.of(like).typed(jax.make_array_from_callback(array.shape, sharding, array.__getitem__))
+    return Plain.of(like).typed(jax.device_put(array))

@@ -1,0 +1,1 @@
+"""CatCMA, CatCMAwM and ICatCMA, each in a file that follows its paper, and what they share."""

@@ -1,0 +1,220 @@
+"""What CatCMA, CatCMAwM and ICatCMA share: their settings, their state, and the books of a generation.
+
+The algorithms themselves are `sample` and `update` in the files that bear their names. A part whose variables
+the space lacks is None.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax.typing import ArrayLike
+
+from evojit._jax import arrays, random
+from evojit.distributions import categorical, gaussian, integer
+from evojit.space import Layout, Point, Start, float_dtype
+from evojit.space.folding import fold, shoulder_for, unfold
+from evojit.strategies.base import Kernel
+from evojit.strategies.cma import stopping
+from evojit.strategies.cma.selection import Selection
+from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
+
+
+class Frame(NamedTuple):
+    """What an encoding keeps from the start. A field that it does not need is None."""
+
+    shoulder: jax.Array | None = None  # (n_continuous,), see evojit.space.folding
+    origin: jax.Array | None = None  # (n_continuous,)
+
+
+class Encoding(NamedTuple):
+    """`size` Gaussian coordinates that stand for the continuous variables.
+
+    init(key, start) -> (mean, deviation, Frame)
+    decode(frame, v, c) -> x, for one sample
+    """
+
+    size: int
+    widest: np.ndarray  # (size,), the deviation beyond which a coordinate's samples carry no more signal
+    init: Callable[[jax.Array, Start], tuple[jax.Array, jax.Array, Frame]]
+    decode: Callable[[Frame, jax.Array, jax.Array], jax.Array]
+
+
+class Recipe(NamedTuple):
+    """The settings of one member of the family."""
+
+    layout: Layout
+    population_size: int
+    encoding: Encoding
+    selection: Selection
+    rates: gaussian.Rates | None
+    diagonal: bool
+    category_margin: Any  # q_min, (n_categorical,)
+    integer_margin: ArrayLike = 0.0  # alpha
+    adaptive_categories: bool = True
+    centering: bool = True
+    mutation_caps: bool = True
+
+
+class Search(struct.PyTreeNode):
+    """The state. The Gaussian's coordinates are those of the encoding, followed by the integers."""
+
+    gaussian: gaussian.Gaussian | None
+    frame: Frame
+    margin: integer.Margin | None
+    categories: categorical.Categories | None
+    selection: Any
+    normals: jax.Array  # z, (population, n) in float32, behind the pending samples
+    pending: Point  # the samples of the last ask
+    incumbent: Incumbent
+    progress: stopping.Progress
+
+
+Sample = Callable[[Recipe, jax.Array, Search], Search]  # from a key, to `pending` and `normals`
+Update = Callable[[Recipe, Search, jax.Array], Search]  # from the ranks of `pending`, to the distributions
+
+
+def direct(layout: Layout) -> Encoding:
+    """One coordinate for each variable, folded into its bounds."""
+    reals = layout.reals
+    is_open = not np.isfinite(reals).any()
+
+    def init(key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
+        if is_open:
+            return start.x, start.x_deviation, Frame()
+        shoulder = shoulder_for(reals, start.x_deviation)
+        return unfold(reals, shoulder, start.x), start.x_deviation, Frame(shoulder)
+
+    def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
+        return v if frame.shoulder is None else fold(reals, frame.shoulder, v)
+
+    return Encoding(layout.n_continuous, (reals.high - reals.low) / 2, init, decode)
+
+
+def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
+    """An algorithm's two steps, with the ranking, the best point and the test for the end between them."""
+
+    def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
+        search = sample(recipe, key, search)
+        return search.pending, search
+
+    def tell(search: Search, values: jax.Array, constraints: jax.Array) -> Search:
+        rank, selection = recipe.selection.rank(search.selection, values, constraints)
+        generation = best_of(search.pending, values, constraints)
+        before, incumbent = search.incumbent, better_of(search.incumbent, generation)
+        search = update(recipe, search, rank)
+        normal, rates = search.gaussian, recipe.rates
+        collapsed = normal is not None and rates is not None and gaussian.has_collapsed(rates, normal)
+        progress = stopping.update(search.progress, before, incumbent, generation, collapsed)
+        return search.replace(selection=selection, incumbent=incumbent, progress=progress)
+
+    return Kernel(
+        name,
+        recipe.layout,
+        recipe.population_size,
+        recipe.selection.n_constraints,
+        init=functools.partial(init, recipe),
+        ask=ask,
+        tell=tell,
+        best=lambda search: search.incumbent,
+        should_stop=functools.partial(should_stop, recipe),
+        diagnostics=diagnostics,
+        recategorise=lambda search, c: search.replace(pending=search.pending._replace(c=c)),
+    )
+
+
+def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
+    """The distributions of `start`, with nothing evaluated."""
+    layout, size = recipe.layout, recipe.population_size
+    mean, deviation, frame = recipe.encoding.init(key, start)
+    mean = jnp.concatenate([mean, start.z])
+    # However narrow the start, the margin must be able to stretch it to a step without overflow.
+    deviation = jnp.concatenate([deviation, jnp.maximum(start.z_deviation, 1e-12)])
+    deviation = jnp.clip(deviation, jnp.finfo(mean.dtype).tiny, _widest(recipe))
+    incumbent = no_incumbent(layout, start, recipe.selection.n_constraints)
+    categories = None
+    if layout.n_categorical:
+        categories = categorical.init(layout.sizes, recipe.category_margin, start.probabilities)
+    return Search(
+        gaussian=gaussian.init(mean, deviation, diagonal=recipe.diagonal) if mean.size else None,
+        frame=frame,
+        margin=integer.init(start.z) if layout.n_integer else None,
+        categories=categories,
+        selection=recipe.selection.init(),
+        normals=jnp.zeros((size, mean.size), jnp.float32),
+        pending=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, leaf.size)), incumbent.point),
+        incumbent=incumbent,
+        progress=stopping.init(),
+    )
+
+
+def should_stop(recipe: Recipe, search: Search) -> jax.Array:
+    """Whether the search has settled, has stagnated, or is running off to infinity."""
+    rates = [jnp.min(recipe.category_margin)] if search.categories is not None else []
+    rates += [jnp.asarray(recipe.integer_margin) / 2] if search.margin is not None else []
+    rarest = jnp.stack(rates).min() if rates else None
+    wait = stopping.patience(search.normals.shape[1], recipe.population_size, rarest)
+    is_over = stopping.is_over(search.progress, wait)
+    return is_over if search.gaussian is None else is_over | (search.gaussian.step_size > _largest_step() / 2)
+
+
+def diagnostics(search: Search) -> dict[str, jax.Array]:
+    """The step size, the axis lengths, the category probabilities and the integers' mutation rates."""
+    found = {}
+    if search.gaussian is not None:
+        found["step_size"] = search.gaussian.step_size * search.gaussian.scale.max()
+        found["axis_lengths"] = gaussian.axis_lengths(search.gaussian)
+    if search.categories is not None:
+        found["probabilities"] = search.categories.probabilities
+    if search.margin is not None:
+        found["mutation_rates"] = search.margin.mutation_rate
+    return found
+
+
+def draw_normals(key: jax.Array, search: Search) -> Search:
+    """New standard normal numbers for the Gaussian."""
+    shape = search.normals.shape
+    return search.replace(normals=random.normal_float32(random.bits(key, math.prod(shape))).reshape(shape))
+
+
+def draw_uniforms(key: jax.Array, search: Search) -> jax.Array:
+    """A uniform number for each categorical variable of each sample."""
+    shape = search.pending.c.shape
+    return arrays.stored(random.uniform(random.bits(key, math.prod(shape), stream=1))).reshape(shape)
+
+
+def normals_of(search: Search) -> jax.Array:
+    """z, in the float dtype."""
+    z = search.normals
+    return z if z.dtype == float_dtype() else arrays.stored(z.astype(float_dtype()))
+
+
+def decoded(recipe: Recipe, search: Search, v: jax.Array, c: jax.Array) -> jax.Array:
+    """The continuous variables of a population, from the encoding's coordinates."""
+    return jax.vmap(recipe.encoding.decode, (None, 0, 0))(search.frame, v, c)
+
+
+def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> gaussian.Gaussian:
+    """The Gaussian after a generation of CMA-ES, kept within what the space and the floats allow."""
+    assert search.gaussian is not None and recipe.rates is not None
+    normal = gaussian.update(recipe.rates, search.gaussian, z, rank)
+    return gaussian.confine(
+        recipe.rates, normal, jnp.minimum(_widest(recipe), _largest_step() * normal.scale)
+    )
+
+
+def _widest(recipe: Recipe) -> np.ndarray:
+    first, last = recipe.layout.grids.extent
+    return np.minimum(
+        np.append(recipe.encoding.widest, last - first), float(np.finfo(float_dtype()).max) / 1e3
+    )
+
+
+def _largest_step() -> float:
+    """A search that has grown to this multiple of its starting deviation has diverged."""
+    return 1e12 if float_dtype() == np.float32 else 1e30

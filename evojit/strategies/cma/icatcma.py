@@ -1,0 +1,229 @@
+"""ICatCMA (Akimoto, Gao, Ng, Morinaga, GECCO 2025): categories that interact with the continuous variables.
+
+It is CatCMA with two devices:
+
+- *Hyper-representation.* The Gaussian searches the l parameters w of a map, and a sample is evaluated at
+  x = phi_w(c). The paper's map is x = V c + b.
+- *Warm start.* For the first T_freeze = A 100 l / lambda generations, a whole population shares one uniformly
+  drawn c, and q stays as it is. So the Gaussian learns what suits all categories before any is preferred.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from evojit._jax import arrays
+from evojit._jax.batching import select
+from evojit.space import Layout, Point, Space, Start, float_dtype
+from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy
+from evojit.strategies.cma import catcma, family, settings, stopping
+from evojit.strategies.cma.family import Encoding, Frame, Recipe, Search, direct
+
+_CONVERGED = 1e-7  # of the Gaussian's largest size so far, at which an adaptive warm start ends
+_WINDOW = 250.0  # times l / lambda generations, half of the paper's warm start
+
+
+class WarmSearch(struct.PyTreeNode):
+    """A search, and the state of its warm start."""
+
+    search: Search
+    frozen: jax.Array  # whether the warm start is still going on
+    generation: jax.Array  # counted while frozen
+    largest: jax.Array  # the largest log size of the Gaussian so far
+    milestone: jax.Array  # its log size when it had last halved or doubled
+    since_milestone: jax.Array  # generations
+
+
+def icatcma(
+    space: Space,
+    warm_start: bool = True,
+    hyper_representation: Any = True,
+    freeze_generations: ArrayLike | str | None = None,
+    *,
+    freeze_factor: ArrayLike = 5.0,
+    population_size: int | None = None,
+    n_constraints: int = 0,
+    margin: str | ArrayLike = "recommended",
+    covariance: str = "full",
+    constraint_handling: str = "lagrangian",
+) -> Strategy:
+    """CatCMA for categories that decide which continuous variables matter, or where their optimum lies.
+
+    Akimoto, Gao, Ng, Morinaga, GECCO 2025. Its two devices are independent.
+
+    Args:
+        space: a pytree of `Real` and `Categorical` variables; either kind may be absent.
+        warm_start: at first give each generation one random choice of categories, and update only the
+            Gaussian.
+        hyper_representation: search the l numbers of a map from the categories to the continuous
+            variables. True is x = V c + b, where c holds K - 1 indicators for each variable of K
+            categories. For a map of your own pass a Flax module, or any object with `init(key, c)` and
+            `apply(parameters, c)`, that returns one number for each continuous variable; that is added
+            to the starting mean. `sigma` is the starting deviation of each number of the map.
+        freeze_generations: the length of the warm start, which may be traced; "adaptive" ends it when the
+            Gaussian has converged or has stopped making progress; None is the paper's A 100 l / lambda.
+        freeze_factor: that A, which may be traced.
+        population_size, n_constraints, margin, covariance, constraint_handling: as for `catcma`.
+
+    >>> import evojit
+    >>> space = {"x": evojit.Real(shape=5), "c": evojit.Categorical(2, shape=5)}
+    >>> evojit.icatcma(space).population_size  # for l = 30
+    14
+    """
+    layout = searchable(space)
+    settings.reject_integers("icatcma", layout)
+    interacts = layout.n_continuous > 0 and layout.n_categorical > 0
+    recipe = settings.base_recipe(
+        layout,
+        _encoding(layout, hyper_representation if interacts else False, covariance),
+        population_size=population_size,
+        n_constraints=n_constraints,
+        constraint_handling=constraint_handling,
+        covariance=covariance,
+        active=False,
+    )
+    recipe = recipe._replace(category_margin=settings.category_margin(layout, recipe.population_size, margin))
+    is_adaptive = isinstance(freeze_generations, str) and freeze_generations == "adaptive"
+    generations = None
+    if freeze_generations is None:
+        factor = settings.real_setting("freeze_factor", freeze_factor, 0.0, 1e6)
+        generations = factor * 100 * recipe.encoding.size / recipe.population_size
+    elif not is_adaptive:
+        generations = settings.real_setting(
+            'freeze_generations, if not "adaptive",', freeze_generations, 0, 2e9
+        )
+
+    switches = {"warm_start": warm_start, "hyper_representation": bool(hyper_representation)}
+    name = settings.kernel_name("icatcma", recipe, **switches, fixed_freeze=not is_adaptive)
+    if warm_start and interacts:
+        return to_strategy(_with_warm_start(name, recipe, generations))
+    return to_strategy(family.kernel(name, recipe, catcma.sample, catcma.update))
+
+
+def _encoding(layout: Layout, representation: Any, covariance: str) -> Encoding:
+    if hasattr(representation, "init") and hasattr(representation, "apply"):
+        return _mapped(layout, representation)
+    if representation not in (True, False):
+        raise TypeError(
+            "hyper_representation must be True, False, or a map with init(key, c) and apply(parameters, c) "
+            f"such as a Flax module, but it is {representation!r}"
+        )
+    if not representation:
+        return direct(layout)
+    settings.check_dimension(layout.n_continuous * (_n_indicators(layout) + 1), covariance)
+    return _affine(layout)
+
+
+def _affine(layout: Layout) -> Encoding:
+    """The coordinates are b and V of x = V c + b, and V starts at zero."""
+    plain, n, rows = direct(layout), layout.n_continuous, _n_indicators(layout) + 1
+
+    def init(key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
+        mean, deviation, frame = plain.init(key, start)
+        return jnp.pad(mean, (0, (rows - 1) * n)), jnp.tile(deviation, rows), frame
+
+    def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
+        return plain.decode(frame, v[:n] + arrays.matmul(_indicators(layout, c), v[n:].reshape(-1, n)), c)
+
+    return Encoding(rows * n, np.tile(plain.widest, rows), init, decode)
+
+
+def _mapped(layout: Layout, module: Any) -> Encoding:
+    """The coordinates are the parameters of a user's map, whose output is added to the starting mean."""
+    plain, inputs = direct(layout), jnp.zeros(_n_indicators(layout), float_dtype())
+    shapes = jax.eval_shape(module.init, jax.random.key(0), inputs)
+    output = jax.eval_shape(module.apply, shapes, inputs)
+    if getattr(output, "shape", None) != (layout.n_continuous,):
+        raise ValueError(
+            f"the hyper-representation must map {inputs.size} indicators to shape ({layout.n_continuous},), "
+            f"one number for each continuous variable, but it returns {getattr(output, 'shape', output)}"
+        )
+    example, unravel = ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape, float_dtype()), shapes))
+    if example.size == 0:
+        raise ValueError("the hyper-representation has no parameters to search")
+
+    def init(key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
+        origin, deviation, frame = plain.init(key, start)
+        mean = ravel_pytree(module.init(key, inputs))[0].astype(origin.dtype)
+        return mean, jnp.full_like(mean, deviation.mean()), frame._replace(origin=origin)
+
+    def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
+        assert frame.origin is not None
+        shift = module.apply(unravel(v), _indicators(layout, c)).astype(v.dtype)
+        return plain.decode(frame, frame.origin + jnp.nan_to_num(shift), c)
+
+    return Encoding(example.size, np.full(example.size, np.inf), init, decode)
+
+
+def _n_indicators(layout: Layout) -> int:
+    """A variable with K categories feeds a map K - 1 indicators, so a binary one feeds it its own value."""
+    return int((layout.sizes - 1).sum())
+
+
+def _indicators(layout: Layout, c: jax.Array) -> jax.Array:
+    variable, category = np.nonzero(np.arange(1, layout.max_categories) < layout.sizes[:, None])
+    return (c[variable] == (category + 1).astype(np.int32)).astype(float_dtype())
+
+
+def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -> Kernel:
+    """Freeze the categorical distributions for so many generations or, given None, while that helps."""
+    plain = family.kernel(name, recipe, catcma.sample, catcma.update)
+    window = math.ceil(_WINDOW * recipe.encoding.size / recipe.population_size)
+
+    def init(key: jax.Array, start: Start) -> WarmSearch:
+        frozen = jnp.asarray(generations is None or jnp.asarray(generations) >= 1).astype(bool)
+        count, size = jnp.zeros((), jnp.int32), jnp.zeros((), float_dtype())
+        return WarmSearch(plain.init(key, start), frozen, count, size, size, count)
+
+    def ask(key: jax.Array, warm: WarmSearch) -> tuple[Point, WarmSearch]:
+        # Uniformly, whatever probabilities the user began with: the step size would follow a favoured
+        # category, and collapse before the others had been fitted.
+        shared = family.draw_uniforms(key, warm.search)[:1] * recipe.layout.sizes[None].astype(np.float32)
+        c = jnp.where(
+            warm.frozen, shared.astype(jnp.int32), catcma.sample_categories(recipe, key, warm.search)
+        )
+        search = catcma.sample_numbers(recipe, key, warm.search, c)
+        return search.pending, warm.replace(search=search)
+
+    def tell(warm: WarmSearch, values: jax.Array, constraints: jax.Array) -> WarmSearch:
+        search = plain.tell(warm.search, values, constraints)
+        held = search.replace(categories=warm.search.categories, progress=stopping.init())
+        warm = warm.replace(
+            search=select(warm.frozen, held, search),
+            generation=warm.generation + warm.frozen.astype(jnp.int32),
+        )
+        if generations is not None:
+            return warm.replace(frozen=(warm.generation + 1).astype(float_dtype()) <= generations)
+        return _thaw_when_done(warm, window)
+
+    return plain._replace(
+        init=init,
+        ask=ask,
+        tell=tell,
+        best=lambda warm: plain.best(warm.search),
+        should_stop=lambda warm: plain.should_stop(warm.search),
+        diagnostics=lambda warm: plain.diagnostics(warm.search) | {"frozen": warm.frozen},
+        recategorise=None,  # the warm start does the same job
+    )
+
+
+def _thaw_when_done(warm: WarmSearch, window: int) -> WarmSearch:
+    """End the warm start once the Gaussian has converged, or has kept its size for a whole window."""
+    assert warm.search.gaussian is not None
+    size = jnp.log(warm.search.gaussian.step_size)
+    largest = jnp.maximum(warm.largest, size)
+    has_moved = (size < warm.milestone - math.log(2)) | (size > warm.largest)
+    since_milestone = jnp.where(has_moved, 0, warm.since_milestone + 1)
+    is_done = (size < largest + math.log(_CONVERGED)) | (since_milestone >= window)
+    return warm.replace(
+        frozen=warm.frozen & ~is_done,
+        largest=largest,
+        milestone=jnp.where(has_moved, size, warm.milestone),
+        since_milestone=since_milestone,
+    )

@@ -1,0 +1,118 @@
+"""From the arguments that the evolution strategies' factories share to a checked `Recipe`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.distributions import categorical, gaussian
+from evojit.space import Layout, float_dtype
+from evojit.strategies.base import whole_number
+from evojit.strategies.cma.family import Encoding, Recipe
+from evojit.strategies.cma.lagrangian import GENERATIONS
+from evojit.strategies.cma.selection import selection
+
+MAX_FULL_COVARIANCE = 10_000  # Gaussian coordinates
+MAX_POPULATION_NUMBERS = 1_000_000_000  # population times the numbers that describe one sample
+_LEAST_MARGIN = 1e-12  # the Fisher metric divides by every probability
+
+
+def base_recipe(
+    layout: Layout,
+    encoding: Encoding,
+    *,
+    population_size: int | None,
+    n_constraints: int,
+    constraint_handling: str,
+    covariance: str,
+    active: bool,
+) -> Recipe:
+    """A recipe with the papers' defaults, whose margins are still to be set."""
+    n = encoding.size + layout.n_integer
+    if covariance not in ("full", "diagonal"):
+        raise ValueError(f'covariance must be "full" or "diagonal", but it is {covariance!r}')
+    check_dimension(n, covariance)
+    if population_size is None:
+        population_size = gaussian.default_population(n + layout.n_categorical)
+    population_size = whole_number("population_size", population_size, 3)  # 2 cannot adapt its step
+    n_constraints = whole_number("n_constraints", n_constraints, 0)
+    numbers = population_size * (
+        n + layout.n_categorical * layout.max_categories + GENERATIONS * n_constraints
+    )
+    if numbers > MAX_POPULATION_NUMBERS:
+        raise ValueError(
+            f"a population of {population_size:,} in this space takes {numbers:,} numbers, above the limit "
+            f"of {MAX_POPULATION_NUMBERS:,}; lower population_size"
+        )
+    diagonal = covariance == "diagonal"
+    rates = gaussian.default_rates(n, population_size, active=active, diagonal=diagonal) if n else None
+    ranker = selection(n_constraints, population_size, constraint_handling)
+    return Recipe(layout, population_size, encoding, ranker, rates, diagonal, category_margin=None)
+
+
+def check_dimension(n: int, covariance: str) -> None:
+    """Refuse a Gaussian that would not fit, before anything of its size is made."""
+    if covariance == "full" and n > MAX_FULL_COVARIANCE:
+        raise ValueError(
+            f"a full covariance over {n:,} coordinates is above the limit of {MAX_FULL_COVARIANCE:,}; "
+            'pass covariance="diagonal", which is linear in time and memory'
+        )
+    if n > MAX_POPULATION_NUMBERS // 10:
+        raise ValueError(
+            f"a Gaussian over {n:,} coordinates is above the limit of {MAX_POPULATION_NUMBERS // 10:,}"
+        )
+
+
+def reject_integers(name: str, layout: Layout) -> None:
+    """For the strategies that have no integer margin."""
+    for slot in layout.slots:
+        if slot.kind == "z" and slot.free.size:
+            raise ValueError(f"{name} cannot search {slot.name} = {slot.variable}; use catcmawm, which can")
+
+
+def real_setting(name: str, value: Any, low: float, high: float) -> Any:
+    """A number in [low, high), which may be traced and is then clipped to that range."""
+    if isinstance(value, jax.core.Tracer) and value.shape == ():
+        return jnp.clip(value.astype(float_dtype()), low, high)
+    array = None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if array is None or array.shape != () or array.dtype.kind not in "iuf" or not low <= array < high:
+        raise ValueError(
+            f"{name} must be one number, at least {low:g} and below {high:g}, but it is {value!r}"
+        )
+    return float(array)
+
+
+def category_margin(layout: Layout, population_size: int, margin: Any) -> Any:
+    """q_min for each categorical variable, from one of the names in the CatCMA paper or from a number."""
+    n = max(layout.n_categorical, 1)
+    if not isinstance(margin, str) and margin is not None:
+        return _usable(
+            layout, real_setting("margin", margin, 0.0, 1 / layout.max_categories) + 0.0 * layout.sizes
+        )
+    named = {
+        "recommended": categorical.recommended_mutation_rate(n),
+        "large": 1 / n,
+        "small": 1 / (population_size * n),
+    }
+    if (margin or "recommended") not in named:
+        raise ValueError(f"margin must be a number or one of {list(named)}, but it is {margin!r}")
+    return spread_over_categories(layout, named[margin or "recommended"])
+
+
+def spread_over_categories(layout: Layout, mutation_rate: Any) -> Any:
+    """q_min = alpha / (K - 1)."""
+    return _usable(layout, mutation_rate / (layout.sizes - 1.0))
+
+
+def kernel_name(name: str, recipe: Recipe, **switches: bool) -> str:
+    """The algorithm with those switches that are off, so that a state cannot pass for another variant's."""
+    off = [
+        switch for switch, is_on in (switches | {"full_covariance": not recipe.diagonal}).items() if not is_on
+    ]
+    return f"{name}(without {', '.join(off)})" if off else name
+
+
+def _usable(layout: Layout, margin: Any) -> Any:
+    clip = np.clip if isinstance(margin, np.ndarray) else jnp.clip
+    return clip(margin, _LEAST_MARGIN, 0.999 / layout.sizes)
