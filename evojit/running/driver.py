@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from evojit.running.batches.checkpoints import Checkpoint, batch_identity
+from evojit.running.batches.checkpoints import Checkpoint
 from evojit.running.batches.job import (
     Job,
     checked_per_run,
@@ -95,11 +95,15 @@ def minimize(
     built, packing = strategy_for(strategy, layout, budget, n_constraints, stochastic)
     schedule = make_schedule(budget, built.population_size, history)
     job = Job(
+        factory=strategy,
         strategy=built,
         packing=packing,
         objective=objective,
         per_run=checked_per_run(per_run, None if num_runs is None else runs),
         seed=checked_seed(seed),
+        budget=budget,
+        history=history,
+        jit=jit,
         target=checked_target(target),
         given_start=(mean, sigma, probabilities),
         start=start,
@@ -118,8 +122,8 @@ def minimize(
     _check_memory(job, runs, schedule, checkpoint is not None, batch.host_bytes)
     pool, saver = Pool(packing, runs, schedule), None
     if checkpoint is not None:
-        saver = Checkpoint(checkpoint, batch_identity(job, pool, strategy, budget, jit), pool, batch.pending)
-    if saver is None or not saver.resume():
+        saver = Checkpoint(checkpoint, job, batch.pending)
+    if saver is None or not saver.resume(pool, batch.devices, batch.width):
         start_runs(job, pool, batch.devices, batch.width)
 
     shape_of_result = layout, target is not None, num_runs is not None

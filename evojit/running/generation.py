@@ -10,8 +10,8 @@ import numpy as np
 from evojit._jax.random import fold_in
 from evojit.running.objective import Objective, evaluate
 from evojit.space import Layout, Params, Start, float_dtype, resolve_start
-from evojit.strategies.base import Best, Strategy
-from evojit.strategies.state import Signature, State
+from evojit.strategies.base import Strategy, signature_of
+from evojit.strategies.state import State
 
 # Every key of a run is its own key folded with a counter: the generation for ask, and above any generation,
 # one for each evaluation and two for the start. The limit on the budget keeps these ranges apart.
@@ -33,6 +33,11 @@ class Run(NamedTuple):
 Step = Callable[[Run], Run]
 
 
+def key_of(bits: Any) -> jax.Array:
+    """The key of two uint32 words."""
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
+
+
 def start_of(layout: Layout, key: jax.Array, mean: Any, sigma: Any, probabilities: Any) -> Start:
     """Where the run of `key` starts; `mean` may be a function of a key."""
     return resolve_start(layout, mean(fold_in(key, _MEAN)) if callable(mean) else mean, sigma, probabilities)
@@ -41,9 +46,7 @@ def start_of(layout: Layout, key: jax.Array, mean: Any, sigma: Any, probabilitie
 def begin(strategy: Strategy, key: jax.Array, start: Start) -> Run:
     """A run before its first generation."""
     kernel = strategy.kernel
-    state = State.of(
-        kernel.init(fold_in(key, _INIT), start), Signature(kernel.name, kernel.layout.fingerprint())
-    )
+    state = State.of(kernel.init(fold_in(key, _INIT), start), signature_of(kernel))
     return Run(state, key, jnp.zeros((), jnp.int32), jnp.zeros((), bool), jnp.zeros((), bool))
 
 
@@ -88,7 +91,7 @@ def step(
     return absorb(strategy, run, values, constraints, target, stop_early)
 
 
-def feasible_value(best: Best, xp: Any = jnp) -> Any:
+def feasible_value(best: Any, xp: Any = jnp) -> Any:
     """The best feasible value; +inf before there is one."""
     return xp.where(best.violation == 0, best.value, np.inf)
 

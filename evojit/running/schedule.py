@@ -1,7 +1,6 @@
 """A budget in generations: where the history is noted, and where a batch is regrouped."""
 
 import numbers
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -65,7 +64,7 @@ def checked_target(target: Any) -> Any:
         return np.asarray(float(target), float_dtype())
 
 
-def make_schedule(budget: int, population_size: int, history: int | Sequence[int]) -> Schedule:
+def make_schedule(budget: int, population_size: int, history: Any) -> Schedule:
     """The schedule for a number of history points, or for the evaluation counts that the user wants."""
     generations = budget // population_size
     if generations == 0:

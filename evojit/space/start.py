@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.precision import float_dtype
-from evojit.space.layout import Layout, Slot
+from evojit.space.layout import Layout, Point, Slot
 from evojit.space.scales import Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable
 
@@ -39,6 +39,17 @@ def default_start(layout: Layout) -> Start:
     An open variable starts at 0 with deviation 1, moved inside its one bound if need be.
     """
     return _finished(_default_tables(layout), has_mean=False)
+
+
+def moved_to(layout: Layout, start: Start, point: Point) -> Start:
+    """The same start around a point, whose categories it favours."""
+    favoured = jax.nn.one_hot(point.c, layout.max_categories, dtype=start.probabilities.dtype)
+    return start._replace(
+        x=point.x,
+        z=layout.grids.position(point.z),
+        probabilities=START_CATEGORY_SHARE * favoured + (1 - START_CATEGORY_SHARE) * start.probabilities,
+        has_mean=jnp.asarray(True),
+    )
 
 
 def _default_tables(layout: Layout) -> Tables:

@@ -7,15 +7,14 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from flax import serialization
 
-FORMAT = "evojit checkpoint"
-VERSION = 1
-UNFINISHED_SUFFIX = ".unfinished"
+from evojit.storage import versions
+from evojit.storage.migrations import MIGRATIONS, Arrays, Content, Identity
 
-Identity = dict[str, str]
-Arrays = dict[str, np.ndarray]
+FORMAT = "evojit checkpoint"
+VERSION = versions.current_version(MIGRATIONS)
+UNFINISHED_SUFFIX = ".unfinished"
 
 
 def write(path: Path, identity: Identity, arrays: Arrays) -> None:
@@ -40,32 +39,25 @@ def write(path: Path, identity: Identity, arrays: Arrays) -> None:
     _sync_folder(path.parent)
 
 
-def decode(path: Path, data: bytes, expected: Identity) -> Arrays:
-    """The arrays in a file's bytes, if it is whole, of a known version, and has the expected identity."""
+def decode(path: Path, data: bytes) -> Content:
+    """What a file's bytes hold, in the current version, if they are whole."""
     damaged = ValueError(f"{path} is damaged, cut short, or not an evojit checkpoint; it was left as it is")
     try:
-        content: Any = serialization.msgpack_restore(data)
-        version = content["version"]
-        is_ours = content["format"] == FORMAT and isinstance(version, int)
-        is_whole = version == VERSION and content["checksum"] == _checksum(
-            content["identity"], content["arrays"]
-        )
+        stored: Any = serialization.msgpack_restore(data)
+        version, content = stored["version"], Content(stored.get("identity", {}), stored.get("arrays", {}))
+        is_ours = stored["format"] == FORMAT and isinstance(version, int) and version >= 1
+        is_whole = version > VERSION or stored["checksum"] == _checksum(*content)
     except MemoryError:
         raise
     except Exception as error:  # what a decoder raises on arbitrary bytes is not a closed list
         raise damaged from error
-    if is_ours and version > VERSION:
-        raise ValueError(
-            f"{path} has checkpoint format version {version}, which is newer than the version {VERSION} "
-            "that this evojit reads; upgrade evojit"
-        )
     if not (is_ours and is_whole):
         raise damaged
-    _check_identity(path, content["identity"], expected)
-    return content["arrays"]
+    return versions.upgraded(f"the checkpoint {path}", version, content, MIGRATIONS)
 
 
-def _check_identity(path: Path, stored: Identity, expected: Identity) -> None:
+def check_identity(path: Path, stored: Identity, expected: Identity) -> None:
+    """Raise unless a file is from the expected writer, strategy, space and so on."""
     differing = [name for name in expected if stored.get(name) != expected[name]]
     if differing:
         names = ["writer"] if "writer" in differing else differing

@@ -1,5 +1,6 @@
 """`save` and `load`: a strategy's state in a checkpoint file."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,9 +9,11 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from evojit._jax.keys import Plain, without_key
-from evojit.space import float_dtype
-from evojit.storage import files
+from evojit._jax.keys import Plain, to_host, without_key
+from evojit.space import default_start, float_dtype
+from evojit.storage import files, handover
+from evojit.storage.migrations import Arrays, Identity
+from evojit.strategies.base import Kernel, handed_over
 from evojit.strategies.state import State
 
 Tree = TypeVar("Tree")
@@ -53,12 +56,20 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
         path: the file.
         like: a state of the same strategy, space and batch shape, such as a fresh one from `init`, or its
             `jax.eval_shape`. Its values are not used; where it is sharded, the result is sharded alike.
+            If `auto` has another engine here than in the file, that goes on from the file's best point.
 
     Raises:
         ValueError: if the file is damaged, of a newer format, or from another space, strategy or precision.
     """
     path = Path(path)
-    arrays = files.decode(path, path.read_bytes(), identity_of("evojit.save", like))
+    stored, arrays = files.decode(path, path.read_bytes())
+    expected = identity_of("evojit.save", like)
+    files.check_identity(path, stored, expected | {"engine": stored["engine"]})
+    for (prefix, state), engine in zip(
+        _named_states(like).items(), stored["engine"].split("; "), strict=False
+    ):
+        if engine != state.signature.engine:
+            arrays = _handed_over(path, arrays, prefix, state.signature.kernel)
     leaves = named_leaves(like)
     check_arrays(path, arrays, leaves)
     return jax.tree.unflatten(
@@ -75,19 +86,19 @@ def named_leaves(tree: Any) -> dict[str, Any]:
     return named
 
 
-def identity_of(writer: str, tree: Any) -> files.Identity:
+def identity_of(writer: str, tree: Any) -> Identity:
     """The strategies, spaces and precision that the states in a pytree belong to."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
-    signatures = [node.signature for node in nodes if isinstance(node, State)]
+    signatures = [state.signature for state in _named_states(tree).values()]
     return {
         "writer": writer,
         "strategy": ", ".join(signature.strategy for signature in signatures) or "none",
+        "engine": "; ".join(signature.engine for signature in signatures),
         "space": ", ".join(signature.space for signature in signatures) or "none",
         "precision": float_dtype().name,
     }
 
 
-def check_arrays(path: Path, arrays: files.Arrays, expected: dict[str, Any]) -> None:
+def check_arrays(path: Path, arrays: Arrays, expected: dict[str, Any]) -> None:
     """Raise unless a file has exactly the expected leaves, with their shapes and dtypes."""
     start = f"the checkpoint {path} does not match:"
     if missing := sorted(expected.keys() - arrays.keys()):
@@ -102,6 +113,34 @@ def check_arrays(path: Path, arrays: files.Arrays, expected: dict[str, Any]) -> 
                 f"{start} its {name!r} is {array.dtype} of shape {array.shape}, but here it is {plain.dtype} "
                 f"of shape {plain.shape}; the number of runs and the strategy's settings must be the same"
             )
+
+
+def _named_states(tree: Any) -> dict[str, State]:
+    """The states in a pytree, by the path below which their arrays are stored."""
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, State))
+    return {
+        jax.tree_util.keystr((*path, "arrays/"), simple=True, separator="/"): node
+        for path, node in nodes
+        if isinstance(node, State)
+    }
+
+
+def _handed_over(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arrays:
+    """The arrays, with one state's replaced by those of this kernel, which goes on from its best point."""
+    old = handover.within(prefix, arrays)
+    if not old:
+        return arrays  # `check_arrays` says what is lacking
+    counts = ({"n_constraints": str(n)} for n in (handover.constraints_in(old), kernel.n_constraints))
+    files.check_identity(path, *counts)
+    best = handover.best_in(old)
+    runs = best.value.shape
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), runs)
+    take_over = functools.partial(handed_over, kernel, default_start(kernel.layout))
+    for _ in runs:
+        take_over = jax.vmap(take_over)
+    new = jax.jit(take_over)(keys, best, np.full(runs, handover.evaluations_in(old), np.int32))
+    kept = {name: array for name, array in arrays.items() if not name.startswith(prefix)}
+    return kept | {prefix + name: to_host(leaf) for name, leaf in new.arrays.items()}
 
 
 def _spans_processes(leaf: Any) -> bool:

@@ -42,4 +42,4 @@ def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochast
         covariance = "diagonal" if is_diagonal else "full"
         kernel = catcmawm(space, n_constraints=n_constraints, covariance=covariance).kernel
         kernel = kernel if stochastic else explorer_kernel(kernel)
-    return to_strategy(kernel._replace(name=f"auto({kernel.name})"))
+    return to_strategy(kernel._replace(name="auto(stochastic)" if stochastic else "auto", engine=kernel.name))

@@ -14,6 +14,7 @@ from evojit._jax.batching import varying_together
 from evojit._jax.keys import typed_key
 from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
+from evojit.space.start import moved_to
 from evojit.strategies.incumbent import Incumbent, mark_failures
 from evojit.strategies.state import Signature, State
 
@@ -55,6 +56,7 @@ class Kernel(NamedTuple):
     diagnostics: Callable[[Any], dict[str, jax.Array]]
     recategorise: Callable[[Any, jax.Array], Any] | None = None
     adopt: Callable[[Any, Incumbent, jax.Array], Any] | None = None
+    engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
 
 
 class Strategy(NamedTuple):
@@ -100,10 +102,26 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def signature_of(kernel: Kernel) -> Signature:
+    """The signature of a kernel's states."""
+    return Signature(
+        kernel.name, kernel.layout.fingerprint(), kernel.engine, kernel if kernel.engine else None
+    )
+
+
+def handed_over(
+    kernel: Kernel, start: Start, key: jax.Array, best: Incumbent, evaluations: jax.Array
+) -> State:
+    """A state that goes on from the best point that another engine found in so many evaluations."""
+    assert kernel.adopt is not None
+    search = kernel.init(key, moved_to(kernel.layout, start, best.point))
+    return State.of(kernel.adopt(search, best, evaluations), signature_of(kernel))
+
+
 def to_strategy(kernel: Kernel) -> Strategy:
     """Give a kernel the user's pytrees, checks on what comes in, and `jit`."""
     layout, population, n_constraints = kernel.layout, kernel.population_size, kernel.n_constraints
-    signature = Signature(kernel.name, layout.fingerprint())
+    signature = signature_of(kernel)
 
     def search_of(state: State) -> Any:
         if not isinstance(state, State):

@@ -1,16 +1,23 @@
 """The state that users hold, the same kind of pytree for every strategy."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 from flax import struct
 
 
-class Signature(NamedTuple):
-    """What a state belongs to. Checkpoints store it."""
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """What a state belongs to. Checkpoints store the three strings."""
 
     strategy: str
     space: str  # Layout.fingerprint()
+    engine: str = ""  # see Kernel
+    kernel: Any = dataclasses.field(default=None, compare=False, repr=False)  # of an engine, for `load`
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Signature, (self.strategy, self.space, self.engine)  # a kernel's closures cannot be pickled
 
 
 class State(struct.PyTreeNode):

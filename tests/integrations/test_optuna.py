@@ -399,7 +399,7 @@ def test_a_worker_that_was_overtaken_does_not_wind_the_search_back(monkeypatch):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "newer evojit"), ({"state": "AAAA"}, "damaged"), ({"ranges": 3}, "damaged")],
+    [({"version": 2}, "newer.*upgrade evojit"), ({"state": "AAAA"}, "damaged"), ({"ranges": 3}, "damaged")],
 )
 def test_a_record_that_cannot_be_read_is_refused_and_left_alone(change, message):
     study = new_study()

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojit
-from evojit.space import Point, float_dtype
-from evojit.strategies.base import Kernel, searchable, to_strategy
-from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
+from evojit.extend import Incumbent, Kernel, Point, best_of, better_of, no_incumbent, searchable, to_strategy
+from evojit.space import float_dtype
 
 POPULATION = 4
 SPACE = {"x": evojit.Real(shape=(2,)), "c": evojit.Categorical(["a", "b", "c"])}

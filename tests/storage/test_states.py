@@ -47,7 +47,7 @@ def test_a_batch_opens_on_another_number_of_devices(tmp_path):
 
 def test_the_file_is_flax_msgpack_with_leaves_by_name(saved):
     content = serialization.msgpack_restore(saved.read_bytes())
-    assert (content["version"], content["identity"]["strategy"]) == (1, "local_search")
+    assert (content["version"], content["identity"]["strategy"]) == (2, "local_search")
     assert content["arrays"]["arrays/radius"] == 1
 
 
@@ -92,8 +92,8 @@ def test_no_cut_and_no_flipped_bit_gives_a_wrong_state(saved):
 
 
 def test_a_newer_version_is_named(saved):
-    saved.write_bytes(serialization.msgpack_serialize({"format": "evojit checkpoint", "version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    saved.write_bytes(serialization.msgpack_serialize({"format": "evojit checkpoint", "version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         evojit.load(saved, like=shapes_of(STRATEGY))
 
 

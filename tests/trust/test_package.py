@@ -90,3 +90,12 @@ def test_a_package_imports_only_from_those_before_it(layer):
 
 def test_every_package_is_a_layer():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
+
+
+def test_the_imports_that_a_release_s_docs_showed_still_work():
+    from evojit.space import Point
+    from evojit.strategies.base import Kernel, searchable, to_strategy
+    from evojit.strategies.incumbent import best_of, better_of, no_incumbent
+
+    for shown in (Point, Kernel, searchable, to_strategy, best_of, better_of, no_incumbent):
+        assert getattr(evojit.extend, shown.__name__) is shown

@@ -17,8 +17,10 @@ from optuna.trial import FrozenTrial
 
 from evojit._jax.keys import Plain, to_host
 from evojit.integrations.optuna.ranges import Range
+from evojit.storage import versions
 
-FORMAT_VERSION = 1
+MIGRATIONS: versions.Migrations = ()
+FORMAT_VERSION = versions.current_version(MIGRATIONS)
 GENERATION_KEY = "evojit:generation"
 TICKET_KEY = "evojit:ticket"
 
@@ -102,7 +104,11 @@ def format_of(template: Any) -> str:
     leaves = [
         (jax.tree_util.keystr(p), a.shape, str(a.dtype)) for p, a in jax.tree.leaves_with_path(template)
     ]
-    return hashlib.sha256(repr((getattr(template, "signature", None), leaves)).encode()).hexdigest()[:16]
+    own = template.signature
+    name = f"auto({own.engine})" if own.engine else own.strategy
+    return hashlib.sha256(
+        f"(Signature(strategy={name!r}, space={own.space!r}), {leaves})".encode()
+    ).hexdigest()[:16]
 
 
 def pack(state: Any) -> str:
@@ -126,9 +132,5 @@ def _checksum(generation: Generation) -> int:
 
 
 def _fields(record: dict[str, Any]) -> dict[str, Any]:
-    if record["version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"this study was written by a newer evojit (format version {record['version']}, and this one "
-            f"reads up to {FORMAT_VERSION}); upgrade evojit to continue it"
-        )
+    record = versions.upgraded("this study", record["version"], record, MIGRATIONS)
     return {name: value for name, value in record.items() if name not in ("version", "checksum")}

@@ -1,6 +1,7 @@
 """The sampler. Its search lives in the study, so any thread or process can carry it on."""
 
 import secrets
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -24,7 +25,12 @@ from evojit.integrations.optuna.trials import (
     outcomes,
 )
 from evojit.strategies.base import Strategy, whole_number
+from evojit.strategies.cma import catcma, catcmawm, icatcma
 from evojit.strategies.registry import factory_named
+
+# Optuna's way to keep a sampler is pickle, which names the strategy by the module that it was in at the time.
+for _module in (catcma, catcmawm, icatcma):
+    sys.modules.setdefault(_module.__name__.replace(".cma.", "."), _module)
 
 
 class EvojitSampler(BaseSampler):

@@ -13,11 +13,15 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from evojit.running.batches.handover import hand_over
 from evojit.running.batches.job import Job
 from evojit.running.batches.pool import Pool
 from evojit.running.caching import cached, comparable
 from evojit.running.generation import start_of
+from evojit.running.schedule import make_schedule
 from evojit.storage import files
+from evojit.storage.handover import within
+from evojit.storage.migrations import Arrays, Identity
 from evojit.storage.states import check_arrays, identity_of, named_leaves
 
 FILE_NAME = "checkpoint.msgpack"
@@ -29,26 +33,45 @@ _PENDING = "pending/"
 class Checkpoint:
     """Saves a pool as it goes. `pending` holds the evaluations of a generation that is not yet complete."""
 
-    def __init__(
-        self, folder: str | os.PathLike[str], identity: files.Identity, pool: Pool, pending: files.Arrays
-    ) -> None:
+    def __init__(self, folder: str | os.PathLike[str], job: Job, pending: Arrays) -> None:
         self.path = Path(folder) / FILE_NAME
-        self._identity = identity_of("evojit.minimize", pool.records) | identity
-        self._arrays, self._pending = named_leaves(pool.arrays()), pending
+        self._job, self._pending = job, pending
         self._due = -np.inf
         self._has_changed = self._has_warned = False
 
-    def resume(self) -> bool:
-        """Fill the pool from the folder, if it has a checkpoint."""
+    def resume(self, pool: Pool, devices: tuple[Any, ...], width: int) -> bool:
+        """Fill the pool from the folder, if it has a checkpoint, and save that pool from now on."""
+        self._pool, self._identity = (
+            pool,
+            identity_of("evojit.minimize", pool.records) | _identity(self._job, pool),
+        )
         data = _from_process_zero(self._read)
         if data is None:
             return False
-        stored = files.decode(self.path, data, self._identity)
-        pending = [name for name in stored if name.startswith(_PENDING)]
-        self._pending.update({name.removeprefix(_PENDING): stored.pop(name).copy() for name in pending})
-        check_arrays(self.path, stored, self._arrays)
-        for name, view in self._arrays.items():
-            view[...] = stored[name]
+        stored, arrays = files.decode(self.path, data)
+        files.check_identity(self.path, stored, {"writer": "evojit.minimize"})
+        is_handed_over = stored["engine"] != self._identity["engine"]
+        size = int(stored["population_size"])
+        schedule = make_schedule(int(stored["max_evaluations"]), size, self._job.history)
+        may_differ = {name: stored[name] for name in ("engine", "population_size") if is_handed_over}
+        files.check_identity(
+            self.path, stored, self._identity | may_differ | {"history": _digest(schedule.marks)}
+        )
+
+        counts = arrays.get("earlier/history_evaluations", schedule.history_evaluations)
+        if is_handed_over or "earlier/history_evaluations" in arrays:
+            pool.reschedule(make_schedule(self._job.budget, pool.schedule.population_size, counts))
+        if is_handed_over:
+            old = make_schedule(int(stored["max_evaluations"]), size, counts)
+            hand_over(self._job, pool, arrays, old, devices, width)
+            return True
+        self._pending.update({name: array.copy() for name, array in within(_PENDING, arrays).items()})
+        pool.earlier.update({name: array.copy() for name, array in within("earlier/", arrays).items()})
+        arrays = {name: array for name, array in arrays.items() if not name.startswith(_PENDING)}
+        views = named_leaves(pool.arrays())
+        check_arrays(self.path, arrays, views)
+        for name, view in views.items():
+            view[...] = arrays[name]
         return True
 
     def note_change(self) -> None:
@@ -65,7 +88,7 @@ class Checkpoint:
         started = time.monotonic()
         pending = {_PENDING + name: array for name, array in self._pending.items()}
         try:
-            files.write(self.path, self._identity, self._arrays | pending)
+            files.write(self.path, self._identity, named_leaves(self._pool.arrays()) | pending)
             self._has_changed = False
             for left_by_a_kill in self.path.parent.glob(f"{FILE_NAME}.*{files.UNFINISHED_SUFFIX}"):
                 left_by_a_kill.unlink(missing_ok=True)
@@ -91,8 +114,9 @@ class Checkpoint:
         return None
 
 
-def batch_identity(job: Job, pool: Pool, factory: Any, budget: int, jit: bool) -> files.Identity:
+def _identity(job: Job, pool: Pool) -> Identity:
     """What decides a batch's result, besides its space, strategy and precision, and its objective."""
+    factory = job.factory
     is_partial = isinstance(factory, functools.partial)
     return {
         "strategy's settings": _text(
@@ -102,14 +126,14 @@ def batch_identity(job: Job, pool: Pool, factory: Any, budget: int, jit: bool) -
         "n_constraints": str(job.strategy.n_constraints),
         "seed": str(job.seed),
         "num_runs": str(pool.num_runs),
-        "max_evaluations": str(budget),
+        "max_evaluations": str(job.budget),
         "target": "None" if np.isnan(job.target) else repr(float(job.target)),
         "start (mean, sigma, probabilities)": _start_digest(job),
         "per_run": _digest(job.per_run.arrays) if job.per_run.arrays else "None",
         "history": _digest(pool.schedule.marks),
         "stochastic": str(job.stochastic),
         "stop_early": str(job.stop_early),
-        "jit": str(jit),
+        "jit": str(job.jit),
     }
 
 

@@ -13,7 +13,7 @@ from evojit.running.batches.devices import ChunkProgram
 from evojit.running.batches.packing import Packing, Rows
 from evojit.running.batches.pool import Pool, Record
 from evojit.running.caching import cached
-from evojit.running.generation import Run, begin, start_of
+from evojit.running.generation import Run, begin, key_of, start_of
 from evojit.running.objective import Objective
 from evojit.space import Layout, Start, default_start
 from evojit.strategies import registry
@@ -33,11 +33,15 @@ class PerRun(NamedTuple):
 class Job(NamedTuple):
     """What a batch of runs is to do, whether its objective is traced or not."""
 
+    factory: Any  # what the user gave as `strategy`
     strategy: Strategy
     packing: Packing
     objective: Objective
     per_run: PerRun
     seed: int
+    budget: int
+    history: Any
+    jit: bool
     target: np.ndarray
     given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
     start: Start | None  # what they come to; None if the mean is drawn for each run
@@ -62,7 +66,7 @@ def strategy_for(
         )
 
         def first_record() -> Record:
-            run = begin(built, _key_of(np.zeros(2, np.uint32)), default_start(layout))
+            run = begin(built, key_of(np.zeros(2, np.uint32)), default_start(layout))
             return Record(run, built.best(run.state))
 
         return built, Packing(jax.eval_shape(first_record))
@@ -118,7 +122,7 @@ def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> No
     shared = np.array(divmod(job.seed, 2**32), np.uint32), job.start
 
     def first_rows(index: jax.Array, shared: tuple[jax.Array, Start | None]) -> Rows:
-        key = fold_in(_key_of(shared[0]), index)
+        key = fold_in(key_of(shared[0]), index)
         start = start_of(layout, key, *job.given_start) if shared[1] is None else shared[1]
         return job.pack(begin(job.strategy, key, start))
 
@@ -127,10 +131,6 @@ def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> No
     chunks = program.split(np.arange(pool.num_runs, dtype=np.uint32))
     for runs, _, rows in program.map(chunks, lambda runs: (runs, shared)):
         pool.put(runs, rows)
-
-
-def _key_of(bits: Any) -> jax.Array:
-    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def _takes_budget(factory: Any) -> bool:

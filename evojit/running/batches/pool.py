@@ -29,10 +29,18 @@ class Pool:
     """A row for each run. What is left to do follows from the rows alone, so they are a whole checkpoint."""
 
     def __init__(self, packing: Packing, num_runs: int, schedule: Schedule) -> None:
-        self.packing, self.num_runs, self.schedule = packing, num_runs, schedule
+        self.packing, self.num_runs = packing, num_runs
         self.rows = {name: np.zeros((num_runs, length), name) for name, length in packing.lengths.items()}
         self.records: Any = packing.views(self.rows)
-        self.noted = np.full((num_runs, schedule.marks.size), np.inf, float_dtype())
+        self.reschedule(schedule)
+        # Of runs that did not get here by whole generations: "skipped", the evaluations that their count of
+        # generations overstates, and their "history" until then, with NaN after, at "history_evaluations".
+        self.earlier: dict[str, np.ndarray] = {}
+
+    def reschedule(self, schedule: Schedule) -> None:
+        """Follow this schedule, with nothing noted yet."""
+        self.schedule = schedule
+        self.noted = np.full((self.num_runs, schedule.marks.size), np.inf, float_dtype())
 
     def take(self, runs: np.ndarray) -> Rows:
         """A copy of some runs' rows."""
@@ -63,7 +71,7 @@ class Pool:
 
     def arrays(self) -> dict[str, Any]:
         """Everything that a checkpoint must hold, as views that can be written to."""
-        return {**self.records._asdict(), "noted": self.noted}
+        return {**self.records._asdict(), "noted": self.noted, "earlier": self.earlier}
 
     def result(
         self, layout: Layout, has_target: bool, is_batch: bool, records: Any = None, pending: Any = 0
@@ -72,8 +80,16 @@ class Pool:
         records = self.records if records is None else records
         is_ahead = self.schedule.marks > records.run.generation[:, None]
         noted = np.where(is_ahead, feasible_value(records.best, np)[:, None], self.noted)
-        result = make_result(records.run, records.best, noted, self.schedule, layout, has_target, np)
+        result: Any = make_result(records.run, records.best, noted, self.schedule, layout, has_target, np)
         result = dataclasses.replace(result, evaluations=result.evaluations + pending)
+        if self.earlier:
+            evaluations, history = result.evaluations - self.earlier["skipped"], self.earlier["history"]
+            result = dataclasses.replace(
+                result,
+                evaluations=evaluations,
+                evaluations_to_target=np.where(records.run.reached, evaluations, -1),
+                history=np.where(np.isnan(history), result.history, history),
+            )
         result = jax.device_put(jax.tree.map(lambda leaf: leaf if is_batch else leaf[0, ...], result))
         records = records._replace(run=records.run._replace(state=result.state))
         return dataclasses.replace(result, state=self.packing.typed(records).run.state)

@@ -125,6 +125,7 @@ def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
         should_stop=functools.partial(should_stop, recipe),
         diagnostics=diagnostics,
         recategorise=lambda search, c: search.replace(pending=search.pending._replace(c=c)),
+        adopt=lambda search, best, evaluations: search.replace(incumbent=best),
     )
 
 

@@ -22,7 +22,7 @@ from evojit._jax.batching import select, update_if
 from evojit._jax.random import fold_in
 from evojit.space import Point, Start, float_dtype
 from evojit.strategies.base import Kernel
-from evojit.strategies.incumbent import agree, best_of, score
+from evojit.strategies.incumbent import Incumbent, agree, best_of, score
 from evojit.strategies.restarts import episodes, wrapper
 
 # An episode is dropped when the gap is this many times its values' range over a window. The factor grows
@@ -67,11 +67,16 @@ def explorer_kernel(inner: Kernel) -> Kernel:
             high=jnp.where(state.age == 0, seen, jnp.maximum(state.high, seen)),
         )
 
+    def adopt(state: Explorer, best: Incumbent, evaluations: jax.Array) -> Explorer:
+        assert book.adopt is not None
+        return state.replace(restarts=book.adopt(state.restarts, best, evaluations))
+
     return book._replace(
         name=f"explorer({inner.name})",
         init=init,
         ask=ask,
         tell=tell,
+        adopt=adopt,
         best=lambda state: book.best(state.restarts),
         should_stop=lambda state: book.should_stop(state.restarts),
         diagnostics=lambda state: book.diagnostics(state.restarts),

@@ -84,6 +84,10 @@ def bookkeeping(inner: Kernel) -> Kernel:
         episode = inner.tell(state.episode, values, constraints)
         return state.replace(episode=episode, pinned_for=jnp.maximum(state.pinned_for - 1, 0))
 
+    def adopt(state: Restarts, best: Incumbent, evaluations: jax.Array) -> Restarts:
+        assert inner.adopt is not None
+        return state.replace(episode=inner.adopt(state.episode, best, evaluations))
+
     return inner._replace(
         name=f"with_restarts({inner.name})",
         init=init,
@@ -93,6 +97,7 @@ def bookkeeping(inner: Kernel) -> Kernel:
         should_stop=lambda state: episodes.is_pointless(state.start, state.memory, best(inner, state)),
         diagnostics=lambda state: inner.diagnostics(state.episode),
         recategorise=None,
+        adopt=adopt,
     )
 
 

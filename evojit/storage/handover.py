@@ -1,0 +1,55 @@
+"""What one engine of `auto` leaves to another: the best point, and the count of evaluations.
+
+Which engine `auto` picks depends on the budget and on the release, and is no part of the format. A stored
+state of another engine is read here by the names of its arrays, so no old engine has to stay alive.
+"""
+
+import functools
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojit.space import Point
+from evojit.storage.migrations import Arrays
+from evojit.strategies.incumbent import Incumbent, is_ahead
+
+# Where the engines of all releases keep these, below any wrappers.
+_BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
+_CONSTRAINTS = r"(?:.*/)?(?:multipliers|constraint_sizes)"
+_COUNT = r"(?:.*/)?evaluations"
+
+
+def within(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays below a path, by the rest of their paths."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def best_in(state: Arrays) -> Incumbent:
+    """The best point of each run of a stored state."""
+    found: list[Any] = []
+    for match in filter(None, (re.fullmatch(_BEST, name) for name in state)):
+        own: Any = within(match[1] + match[2] + "/", state)
+        if match[2] == "earlier":  # of which there is none until an episode has ended
+            has_ended = state[match[1] + "count"] > 0
+            own |= {name: np.where(has_ended, own[name], np.inf) for name in ("value", "violation")}
+        found.append(
+            Incumbent(Point(own["point/x"], own["point/z"], own["point/c"]), own["value"], own["violation"])
+        )
+
+    def better(old: Incumbent, new: Incumbent) -> Incumbent:
+        wins = np.transpose(is_ahead(new, old))
+        return jax.tree.map(lambda a, b: np.where(wins, a.T, b.T).T, new, old)
+
+    return functools.reduce(better, found)
+
+
+def evaluations_in(state: Arrays) -> np.ndarray | int:
+    """The count of an engine that keeps one, or else 0."""
+    return next((array for name, array in state.items() if re.fullmatch(_COUNT, name)), 0)
+
+
+def constraints_in(state: Arrays) -> int:
+    """The number of constraints."""
+    return next((array.shape[-1] for name, array in state.items() if re.fullmatch(_CONSTRAINTS, name)), 0)
