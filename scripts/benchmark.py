@@ -23,7 +23,7 @@ import jax
 from benchmark_peers import Workload, seconds, with_best_blas
 
 import evojit
-from evojit.experiments.process import use_every_core
+from evojit.experiments.execution.process import use_every_core
 
 REPEATS = 5
 RUNS, GENERATIONS = 1024, 200

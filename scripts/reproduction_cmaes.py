@@ -12,7 +12,7 @@ import numpy as np
 
 import evojit
 from evojit.experiments import load_results
-from evojit.experiments.statistics import wilson_interval
+from evojit.experiments.results.statistics import wilson_interval
 
 # Strategy, problem, alpha, instances, and a budget well above what a successful run needs.
 CELLS = [

@@ -11,8 +11,9 @@ import numpy as np
 from PIL import Image
 from scipy import stats
 
-from evojit.experiments import figures, load_results, plots
-from evojit.experiments.statistics import wilson_interval
+from evojit.experiments import load_results, plots
+from evojit.experiments.plots import figures
+from evojit.experiments.results.statistics import wilson_interval
 
 # Successes in 100 instances, from Akimoto, Gao, Ng and Morinaga (GECCO 2025).
 PUBLISHED = {

@@ -1,6 +1,10 @@
-"""Experiments from configs: the `evojit` command, its results folder, statistics and plots."""
+"""Experiments from configs: the `evojit` command, its results folder, statistics and plots.
 
-from evojit.experiments.folder import load_results
-from evojit.experiments.profiles import Yardstick, data_profile
+Each part imports only from those before it: `text` and `cell`, which all share; results/; plots/; execution/;
+config/; `report`; `cli`.
+"""
+
+from evojit.experiments.results.folder import load_results
+from evojit.experiments.results.statistics import Yardstick, data_profile
 
 __all__ = ["Yardstick", "data_profile", "load_results"]

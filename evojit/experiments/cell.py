@@ -1,7 +1,7 @@
 """A cell of an experiment, which is one strategy on one problem, and the numbers that come out of it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,13 @@ class Cell:
     stop_early: bool
     history: int
     data_profile: bool
+
+
+class Experiment(NamedTuple):
+    """A config's text and its cells."""
+
+    text: str
+    cells: list[Cell]
 
 
 @dataclasses.dataclass(frozen=True)

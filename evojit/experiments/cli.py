@@ -11,14 +11,16 @@ from typing import Any
 
 import evojit
 from evojit import problems
-from evojit.experiments import assembly, comparison, plots, process, report, tpe
+from evojit.experiments import report
 from evojit.experiments.cell import TPE, Cell
-from evojit.experiments.config import STRATEGY_NAMES, read_config, strategy_options
-from evojit.experiments.published import read_published
-from evojit.experiments.reading import bundled_configs, find_config, read_text
-from evojit.experiments.runner import run_experiment
-from evojit.experiments.text import ExperimentError, choose, folded, plain, table
-from evojit.experiments.values import located
+from evojit.experiments.config.experiment import STRATEGY_NAMES, read_config, strategy_options
+from evojit.experiments.config.reading import bundled_configs, find_config, read_text
+from evojit.experiments.execution import assembly, process, tpe
+from evojit.experiments.execution.runner import run_experiment
+from evojit.experiments.plots import panels
+from evojit.experiments.results import comparison
+from evojit.experiments.results.published import read_published
+from evojit.experiments.text import ExperimentError, choose, folded, located, plain, table
 
 _INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
@@ -140,7 +142,7 @@ def _chosen(cells: list[Cell], only: list[str] | None) -> list[Cell]:
 
 def _plot(options: argparse.Namespace) -> None:
     if not report.has_matplotlib():
-        raise ExperimentError(plots.INSTALL_ADVICE)
+        raise ExperimentError(panels.INSTALL_ADVICE)
     if options.inside is None and options.run is None:
         report.report(
             options.folder, None if options.published is None else read_published(options.published)

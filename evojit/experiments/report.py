@@ -5,9 +5,11 @@ import shlex
 import warnings
 from pathlib import Path
 
-from evojit.experiments import assembly, comparison, figures, folder, plots, tables
 from evojit.experiments.cell import TPE
-from evojit.experiments.published import PublishedProblem
+from evojit.experiments.execution import assembly
+from evojit.experiments.plots import figures, panels
+from evojit.experiments.results import comparison, folder, tables
+from evojit.experiments.results.published import PublishedProblem
 from evojit.experiments.text import ExperimentError, plain
 
 
@@ -43,7 +45,7 @@ def report(out: Path, published: dict[str, PublishedProblem] | None, *, draw: bo
                 written.append(name)
     print(plain(f"Results are in {out}: {', '.join(written)}"))
     if draw and not has_matplotlib():
-        print(plain(f"The {plots.INSTALL_ADVICE}, then: evojit plot {shlex.quote(str(out))}"))
+        print(plain(f"The {panels.INSTALL_ADVICE}, then: evojit plot {shlex.quote(str(out))}"))
 
 
 def report_inside(out: Path, number: int, run: int) -> None:

@@ -1,15 +1,25 @@
 """Errors for the user, and names from a config as plain text in messages, tables and CSV files."""
 
+import contextlib
 import csv
 import difflib
 import io
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 
 class ExperimentError(ValueError):
     """A fault in a config, a results folder or a command, shown as a message with no traceback."""
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of the message of what goes wrong inside."""
+    try:
+        yield
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ExperimentError(f"{place}: {error}") from None
 
 
 def plain(text: object) -> str:

@@ -2,7 +2,8 @@ import types
 
 import pytest
 
-from evojit.experiments import cli, process
+from evojit.experiments import cli
+from evojit.experiments.execution import process
 
 
 @pytest.fixture

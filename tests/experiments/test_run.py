@@ -12,8 +12,10 @@ import numpy as np
 import pytest
 
 import evojit
-from evojit.experiments import assembly, folder, load_results, runner, tpe
-from evojit.experiments.config import read_config
+from evojit.experiments import load_results
+from evojit.experiments.config.experiment import read_config
+from evojit.experiments.execution import assembly, runner, tpe
+from evojit.experiments.results import folder
 
 STORED = Path(__file__).parent / "stored" / "version-1"
 

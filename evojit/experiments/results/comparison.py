@@ -4,19 +4,15 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from evojit import problems
-from evojit.experiments import assembly
 from evojit.experiments.cell import Cell, Outcome
-from evojit.experiments.profiles import DataProfile, Yardstick, data_profile
-from evojit.experiments.published import Log, PublishedProblem
+from evojit.experiments.results.published import Log, PublishedProblem
+from evojit.experiments.results.statistics import DataProfile, Yardstick, data_profile
 from evojit.experiments.text import ExperimentError
-from evojit.space import Layout, Point, float_dtype
 
 TAUS = (1e-1, 1e-3, 1e-5)
-DESIGN_POINTS_PER_VARIABLE = 50
 
 
 class Comparison(NamedTuple):
@@ -24,33 +20,6 @@ class Comparison(NamedTuple):
 
     n_problems: int
     profiles: dict[float, dict[str, DataProfile]]
-
-
-def design_values(cell: Cell) -> np.ndarray:
-    """For each run, the best value among 50 n uniform points; NaN with constraints or without a box.
-
-    These are no part of the run: they give it an f0 that is the same for every strategy.
-    """
-    layout = Layout(assembly.problem_of(cell).space)
-    if not cell.data_profile or cell.n_constraints or not layout.reals.bounded.all():
-        return np.full(cell.runs, np.nan)
-    objective, per_run = assembly.objective_of(cell)
-    count = DESIGN_POINTS_PER_VARIABLE * layout.n_variables
-
-    @jax.jit
-    def evaluate(points: Point, *data: Any) -> jax.Array:
-        return jax.vmap(lambda point: objective(layout.to_params(point), *data))(points)
-
-    values = []
-    for run in range(cell.runs):
-        random = np.random.default_rng([cell.seed, run])
-        x = random.uniform(*layout.reals, (count, layout.n_continuous)).astype(float_dtype())
-        z = random.integers(layout.grids.count, size=(count, layout.n_integer)).astype(layout.index_dtype)
-        c = random.integers(layout.sizes, size=(count, layout.n_categorical)).astype(np.int32)
-        points = Point._make([x, z, c])
-        data = () if per_run is None else (assembly.of_run(per_run, run),)
-        values.append(np.fmin.reduce(np.asarray(evaluate(points, *data), float)))
-    return np.array(values)
 
 
 def check_published(cells: Sequence[Cell], published: dict[str, PublishedProblem]) -> None:

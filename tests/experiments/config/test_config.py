@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import evojit
-from evojit.experiments import assembly
-from evojit.experiments.config import read_config
-from evojit.experiments.reading import MAX_CONFIG_BYTES, bundled_configs
+from evojit.experiments.config.experiment import read_config
+from evojit.experiments.config.reading import MAX_CONFIG_BYTES, bundled_configs
+from evojit.experiments.execution import assembly
 from evojit.experiments.text import ExperimentError, table
 
 CLEAN = """\

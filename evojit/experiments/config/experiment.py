@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from evojit import problems
-from evojit.experiments import assembly, sweeps, tpe, values
-from evojit.experiments.cell import TPE, Cell
-from evojit.experiments.reading import parse_toml, read_text
-from evojit.experiments.sweeps import Catalogue, Variant
-from evojit.experiments.text import ExperimentError, choose
-from evojit.experiments.values import located
+from evojit.experiments.cell import TPE, Cell, Experiment
+from evojit.experiments.config import sweeps, values
+from evojit.experiments.config.reading import parse_toml, read_text
+from evojit.experiments.config.sweeps import Catalogue, Variant
+from evojit.experiments.execution import assembly, tpe
+from evojit.experiments.text import ExperimentError, choose, located
 from evojit.space import Layout
 from evojit.strategies import registry
 
@@ -47,13 +47,6 @@ _DEFAULTS = {
     "restarts": False,
 }
 _BUDGETS = {"max_evaluations", "evaluations_per_variable"}
-
-
-class Experiment(NamedTuple):
-    """A config's text and its cells."""
-
-    text: str
-    cells: list[Cell]
 
 
 def read_config(path: Path) -> Experiment:

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 import pytest
 
-from evojit.experiments import load_results, process
+from evojit.experiments import load_results
+from evojit.experiments.execution import process
 from evojit.experiments.text import ExperimentError
 from evojit.running.batches.checkpoints import Checkpoint
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from evojit.experiments import assembly
 from evojit.experiments.cell import Cell, Outcome
-from evojit.experiments.folder import read_outcome, write_outcome
+from evojit.experiments.execution import assembly
+from evojit.experiments.results.folder import read_outcome, write_outcome
 from evojit.experiments.text import ExperimentError
 from evojit.running.schedule import make_schedule
 from evojit.space import Layout, Point, float_dtype

@@ -1,22 +1,16 @@
-"""Plots of results, as `evojit.plots`. They need matplotlib, which loads when one is drawn.
-
-Each takes a `Result` or a dict of them by label, draws on `ax` or on a new figure, and returns the axes.
-"""
+"""What is drawn on a pair of axes: convergence, success, data profiles and the inside of a run."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evojit.experiments import profiles
-from evojit.experiments.profiles import Yardstick
-from evojit.experiments.statistics import histories, quartiles
+from evojit.experiments.results import statistics
+from evojit.experiments.results.statistics import Yardstick, histories, quartiles
 from evojit.experiments.text import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["Yardstick", "convergence", "data_profile", "inside", "success"]
 
 INSTALL_ADVICE = "plots need matplotlib: pip install matplotlib"
 _MOST_PROBABILITY_ROWS = 200
@@ -97,13 +91,13 @@ def data_profile(
         ax: the axes to draw on.
     """
     by_label = {
-        label: profiles.data_profile([entry] if hasattr(entry, "history") else entry, yardsticks, tau)
+        label: statistics.data_profile([entry] if hasattr(entry, "history") else entry, yardsticks, tau)
         for label, entry in _by_label(results).items()
     }
     return draw_profiles(by_label, ax)
 
 
-def draw_profiles(by_label: Mapping[str, profiles.DataProfile], ax: "Axes | None") -> "Axes":
+def draw_profiles(by_label: Mapping[str, statistics.DataProfile], ax: "Axes | None") -> "Axes":
     """Data profiles that are already computed."""
     ax = _axes(ax)
     for (label, profile), style in zip(_by_label(by_label).items(), _styles(ax), strict=False):

@@ -2,22 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from evojit.experiments.cell import ICATCMA_SIGMA
 from evojit.experiments.text import ExperimentError, brief, choose, folded, normalised
 
 _MAX_LABEL_LENGTH = 200
-
-
-@contextlib.contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put `place` in front of the message of what goes wrong inside."""
-    try:
-        yield
-    except (ValueError, TypeError, OverflowError) as error:
-        raise ExperimentError(f"{place}: {error}") from None
 
 
 def with_known_keys(table: Mapping[str, Any], valid: list[str]) -> dict[str, Any]:

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from evojit.experiments import Yardstick, assembly, comparison, data_profile
+from evojit.experiments import Yardstick, data_profile
 from evojit.experiments.cell import Outcome
-from evojit.experiments.config import read_config
-from evojit.experiments.published import read_published
-from evojit.experiments.statistics import quartiles, wilson_interval
+from evojit.experiments.config.experiment import read_config
+from evojit.experiments.execution import assembly, runner
+from evojit.experiments.results import comparison
+from evojit.experiments.results.published import read_published
+from evojit.experiments.results.statistics import quartiles, wilson_interval
 from evojit.experiments.text import ExperimentError
 
 INF = np.inf
@@ -126,7 +128,7 @@ def test_the_design_is_the_best_of_50_n_uniform_points(write_config):
     strategies = "catcma"
     """
     (cell,) = read_config(write_config(text)).cells
-    assert stats.kstest(np.sqrt(comparison.design_values(cell)), stats.beta(1, 50).cdf).pvalue > 0.01
+    assert stats.kstest(np.sqrt(runner.design_values(cell)), stats.beta(1, 50).cdf).pvalue > 0.01
     assert assembly.history_of(cell) == [2, 4, 6, 8, 10, 11]
 
 

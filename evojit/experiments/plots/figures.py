@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from evojit.experiments import plots
 from evojit.experiments.cell import Cell, Outcome
-from evojit.experiments.comparison import TAUS, Comparison
-from evojit.experiments.tables import tau_text
+from evojit.experiments.plots import panels
+from evojit.experiments.results.comparison import TAUS, Comparison
+from evojit.experiments.results.tables import tau_text
 from evojit.experiments.text import plain
 
 _PANELS_PER_FILE = 12
@@ -33,35 +33,35 @@ def png_files(
             figure, axes = panel_grid(len(shown))
             for label, ax in zip(shown, axes, strict=True):
                 if kind == "success":
-                    plots.success(by_problem[label], ax=ax)
+                    panels.success(by_problem[label], ax=ax)
                 else:
-                    plots.convergence(by_problem[label], optimum=cells[label].best_known, ax=ax)
+                    panels.convergence(by_problem[label], optimum=cells[label].best_known, ax=ax)
                 set_title(ax, label)
             yield f"{kind}{f'-{page}' * (page > 1)}.png", png(figure)
     if comparisons:
         figure, axes = panel_grid(len(comparisons) * len(TAUS))
         for (name, tau), ax in zip([(name, tau) for name in comparisons for tau in TAUS], axes, strict=True):
-            plots.draw_profiles(comparisons[name].profiles[tau], ax)
+            panels.draw_profiles(comparisons[name].profiles[tau], ax)
             set_title(ax, f"{comparisons[name].n_problems} {name}, tau = {tau_text(tau)}")
         yield "data-profile.png", png(figure)
 
 
 def inside_png(cell: Cell, run: int, trace: Mapping[str, Any]) -> bytes:
     """One run's inside."""
-    panels = len(plots.inside_panels(trace))
-    figure = _figure(6.4, 0.4 + 1.8 * panels)
-    plots.inside(trace, ax=figure.subplots(panels, sharex=True, squeeze=False)[:, 0])
+    count = len(panels.inside_panels(trace))
+    figure = _figure(6.4, 0.4 + 1.8 * count)
+    panels.inside(trace, ax=figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     title = f"{cell.strategy_label} on {cell.problem_label}, run {run}"
     figure.suptitle(textwrap.fill(plain(title), 70), fontsize="medium", parse_math=False, usetex=False)
     return png(figure)
 
 
-def panel_grid(panels: int) -> tuple[Any, list[Any]]:
+def panel_grid(count: int) -> tuple[Any, list[Any]]:
     """A figure with that many axes, in rows."""
-    columns = 2 if panels == 4 else min(panels, _COLUMNS)
-    rows = math.ceil(panels / columns)
-    figure = _figure(6.4, 4.2) if panels == 1 else _figure(4.0 * columns, 2.9 * rows + 0.6)
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    columns = 2 if count == 4 else min(count, _COLUMNS)
+    rows = math.ceil(count / columns)
+    figure = _figure(6.4, 4.2) if count == 1 else _figure(4.0 * columns, 2.9 * rows + 0.6)
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def set_title(ax: Any, title: str) -> None:

@@ -22,8 +22,8 @@ _MARKS = {
 
 def bundled_configs() -> dict[str, Path]:
     """The configs that ship with evojit, by name: inside the package, or in a checkout's configs/."""
-    here = Path(__file__).resolve().parent
-    folder = here / "bundled" if (here / "bundled").is_dir() else here.parents[1] / "configs"
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "bundled" if (package / "bundled").is_dir() else package.parents[1] / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 

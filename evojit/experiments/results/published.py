@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evojit.experiments.profiles import Yardstick
+from evojit.experiments.results.statistics import Yardstick
 from evojit.experiments.text import ExperimentError
 
 

@@ -7,9 +7,8 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from evojit.experiments import values
-from evojit.experiments.text import ExperimentError, brief, choose, folded
-from evojit.experiments.values import located
+from evojit.experiments.config import values
+from evojit.experiments.text import ExperimentError, brief, choose, folded, located
 
 MAX_CELLS = 10_000
 

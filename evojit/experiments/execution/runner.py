@@ -5,19 +5,21 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
-from evojit.experiments import assembly, comparison, folder, process, tpe
-from evojit.experiments.cell import TPE, Cell, Outcome
-from evojit.experiments.config import Experiment
-from evojit.experiments.text import ExperimentError, plain
-from evojit.experiments.values import located
+from evojit.experiments.cell import TPE, Cell, Experiment, Outcome
+from evojit.experiments.execution import assembly, process, tpe
+from evojit.experiments.results import folder
+from evojit.experiments.text import ExperimentError, located, plain
 from evojit.running import minimize
+from evojit.space import Layout, Point, float_dtype
 
 # JAX keeps every program that it has compiled, which a sweep over many problems cannot afford.
 _CELLS_BETWEEN_CLEARINGS = 32
+DESIGN_POINTS_PER_VARIABLE = 50
 
 
 def run_experiment(
@@ -76,7 +78,7 @@ def _finish(cell: Cell, out: Path, progress: bool | None, is_writer: bool) -> No
     run_cell = tpe.run_cell if cell.strategy == TPE else _minimize
     outcome = run_cell(cell, folder.checkpoint_path(out, cell), progress)
     if is_writer:
-        outcome = dataclasses.replace(outcome, design_value=comparison.design_values(cell))
+        outcome = dataclasses.replace(outcome, design_value=design_values(cell))
         folder.write_outcome(folder.outcome_path(out, cell), outcome)
         folder.drop_checkpoint(out, cell)
 
@@ -109,6 +111,33 @@ def _minimize(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
         history_evaluations=np.asarray(result.history_evaluations)[0],
         design_value=np.full(cell.runs, np.nan),
     )
+
+
+def design_values(cell: Cell) -> np.ndarray:
+    """For each run, the best value among 50 n uniform points; NaN with constraints or without a box.
+
+    These are no part of the run: they give it an f0 that is the same for every strategy.
+    """
+    layout = Layout(assembly.problem_of(cell).space)
+    if not cell.data_profile or cell.n_constraints or not layout.reals.bounded.all():
+        return np.full(cell.runs, np.nan)
+    objective, per_run = assembly.objective_of(cell)
+    count = DESIGN_POINTS_PER_VARIABLE * layout.n_variables
+
+    @jax.jit
+    def evaluate(points: Point, *data: Any) -> jax.Array:
+        return jax.vmap(lambda point: objective(layout.to_params(point), *data))(points)
+
+    values = []
+    for run in range(cell.runs):
+        random = np.random.default_rng([cell.seed, run])
+        x = random.uniform(*layout.reals, (count, layout.n_continuous)).astype(float_dtype())
+        z = random.integers(layout.grids.count, size=(count, layout.n_integer)).astype(layout.index_dtype)
+        c = random.integers(layout.sizes, size=(count, layout.n_categorical)).astype(np.int32)
+        points = Point._make([x, z, c])
+        data = () if per_run is None else (assembly.of_run(per_run, run),)
+        values.append(np.fmin.reduce(np.asarray(evaluate(points, *data), float)))
+    return np.array(values)
 
 
 def _tell(message: str) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from evojit.experiments.cell import Cell, Outcome
-from evojit.experiments.comparison import TAUS, Comparison
-from evojit.experiments.statistics import quartiles, wilson_interval
+from evojit.experiments.results.comparison import TAUS, Comparison
+from evojit.experiments.results.statistics import quartiles, wilson_interval
 from evojit.experiments.text import csv_bytes, table
 
 Finished = Sequence[tuple[Cell, Outcome]]

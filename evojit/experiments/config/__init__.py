@@ -1,0 +1,1 @@
+"""From a TOML file to the checked cells of an experiment."""

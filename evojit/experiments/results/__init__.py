@@ -1,0 +1,1 @@
+"""The results folder, and the statistics and tables that are made from it."""
