@@ -16,6 +16,7 @@ from evojit.experiments.results.folder import read_outcome, write_outcome
 from evojit.experiments.text import ExperimentError
 from evojit.running.schedule import make_schedule
 from evojit.space import Layout, Point, float_dtype
+from evojit.strategies import incumbent
 
 OPTIONS = {"bound": None, "n_startup_trials": 10}
 MAX_TRIALS = 20_000  # a trial's cost grows with the number before it
@@ -78,7 +79,8 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
     bound, startup = (OPTIONS | cell.strategy_options).values()
     study = _study(int(np.random.SeedSequence([cell.seed, index]).generate_state(1)[0]), startup, cell)
     low, high = _box(layout, bound)
-    best: Any = None  # (violation, value, params)
+    best = incumbent.Outcome(np.inf, np.inf)
+    best_params: Any = None
     curve: list[float] = []
     reached = -1
     while len(curve) < cell.max_evaluations and reached < 0:
@@ -95,17 +97,17 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
         _set_constraints(trial, constraints.tolist())
         study.tell(trial, float(value))
 
-        violation = np.sum(np.maximum(constraints.astype(float), 0) ** 2)
-        if best is None or (violation, value) < best[:2]:
-            best = (violation, value, params)
-        curve.append(np.inf if best[0] else best[1])
+        found = incumbent.Outcome(value, violation=np.sum(np.maximum(constraints.astype(float), 0) ** 2))
+        if best_params is None or incumbent.is_ahead(found, best):
+            best, best_params = found, params
+        curve.append(np.inf if best.violation else best.value)
         if cell.target is not None and curve[-1] <= cell.target:
             reached = len(curve)
     counts = make_schedule(cell.max_evaluations, 1, assembly.history_of(cell)).history_evaluations
     return Outcome(
-        best_params=best[2],
-        best_value=np.array(best[1], float_dtype()),
-        violation=np.array(best[0], float_dtype()),
+        best_params=best_params,
+        best_value=np.array(best.value, float_dtype()),
+        violation=np.array(best.violation, float_dtype()),
         evaluations=np.array(len(curve)),
         evaluations_to_target=np.array(reached),
         history=np.array(curve, float_dtype())[np.minimum(counts, len(curve)) - 1],
