@@ -1,0 +1,18 @@
+"""The public names of experiments/, as the docs write them."""
+
+import subprocess
+import sys
+
+import pytest
+
+NAMES = {
+    "experiments": ["load_results", "data_profile", "Yardstick"],
+    "plots": ["convergence", "success", "data_profile", "inside", "Yardstick"],
+}
+
+
+@pytest.mark.parametrize("module", NAMES)
+def test_the_names_are_there_after_a_bare_import_and_without_matplotlib(module):
+    lines = ["import sys", "sys.modules['matplotlib'] = None", "import evojit"]
+    lines += [f"assert callable(evojit.{module}.{name})" for name in NAMES[module]]
+    subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)
