@@ -32,7 +32,7 @@ CHILD = """
 import resource, time
 began = time.perf_counter()
 import evojit, jax
-from evojit.experiments.process import use_every_core
+from evojit.experiments.execution.process import use_every_core
 use_every_core()
 imported = time.perf_counter()
 {code}
