@@ -11,6 +11,7 @@ from evojit.experiments.plots import figures, panels
 from evojit.experiments.results import comparison, folder, tables
 from evojit.experiments.results.published import PublishedProblem
 from evojit.experiments.text import ExperimentError, plain
+from evojit.storage.files import write_atomically
 
 
 def has_matplotlib() -> bool:
@@ -35,13 +36,13 @@ def report(out: Path, published: dict[str, PublishedProblem] | None, *, draw: bo
         print(f"{len(cells) - len(finished):,} of the config's {len(cells):,} cells have not finished.")
     files = tables.csv_files(finished, comparisons)
     for name, content in files.items():
-        folder.write_atomically(out / name, content)
+        write_atomically(out / name, content)
     written = list(files)
     if draw and has_matplotlib():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
             for name, content in figures.png_files(finished, comparisons):
-                folder.write_atomically(out / name, content)
+                write_atomically(out / name, content)
                 written.append(name)
     print(plain(f"Results are in {out}: {', '.join(written)}"))
     if draw and not has_matplotlib():
@@ -64,5 +65,5 @@ def report_inside(out: Path, number: int, run: int) -> None:
     with assembly.precision(cell.precision):
         trace = assembly.trace_of(cell, run, evaluations)
     path = out / f"inside-{cell.number}.png"
-    folder.write_atomically(path, figures.inside_png(cell, run, trace))
+    write_atomically(path, figures.inside_png(cell, run, trace))
     print(plain(f"The inside of run {run} of {cell.strategy_label} on {cell.problem_label} is in {path}"))

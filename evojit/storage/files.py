@@ -18,7 +18,7 @@ UNFINISHED_SUFFIX = ".unfinished"
 
 
 def write(path: Path, identity: Identity, arrays: Arrays) -> None:
-    """Replace the file in one step: a kill or a power cut leaves the old file or the new one."""
+    """Write a checkpoint of the current version."""
     content = {
         "format": FORMAT,
         "version": VERSION,
@@ -27,10 +27,15 @@ def write(path: Path, identity: Identity, arrays: Arrays) -> None:
         "arrays": dict(arrays),
     }
     path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, serialization.msgpack_serialize(content, in_place=True))
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace a file in one step: a kill or a power cut leaves the old file or the new one."""
     unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{UNFINISHED_SUFFIX}")
     try:
         with unfinished.open("xb") as file:
-            file.write(serialization.msgpack_serialize(content, in_place=True))
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         unfinished.replace(path)

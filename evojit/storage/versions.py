@@ -6,23 +6,22 @@ from typing import Any
 Migrations = Sequence[Callable[[Any], Any]]  # the first leads from version 1 to version 2
 
 
+class NewerFormatError(ValueError):
+    """A later release wrote it."""
+
+
 def current_version(migrations: Migrations) -> int:
     """The version that this release writes."""
     return len(migrations) + 1
 
 
-def require_known(what: str, version: int, migrations: Migrations) -> None:
-    """Raise if a later release wrote it."""
+def upgraded(what: str, version: int, content: Any, migrations: Migrations) -> Any:
+    """What was stored in some version, as the current version would hold it."""
     if version > current_version(migrations):
-        raise ValueError(
+        raise NewerFormatError(
             f"{what} has format version {version}, which is newer than the version "
             f"{current_version(migrations)} that this evojit reads; upgrade evojit"
         )
-
-
-def upgraded(what: str, version: int, content: Any, migrations: Migrations) -> Any:
-    """What was stored in some version, as the current version would hold it."""
-    require_known(what, version, migrations)
     for migrate in migrations[version - 1 :]:
         content = migrate(content)
     return content

@@ -92,7 +92,7 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
             [np.array(x, float_dtype()), np.array(z, layout.index_dtype), np.array(c, np.int32)]
         )
         params, value, constraints = jax.device_get(evaluate(point, data))
-        if np.isnan(value) or np.isnan(constraints).any():
+        if not value < np.inf or np.isnan(constraints).any():
             value, constraints = np.inf, np.full(constraints.shape, np.inf)
         _set_constraints(trial, constraints.tolist())
         study.tell(trial, float(value))

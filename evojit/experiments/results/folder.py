@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import sys
-import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,26 +18,16 @@ import numpy as np
 import evojit
 from evojit.experiments.cell import Cell, Outcome
 from evojit.experiments.text import ExperimentError
+from evojit.storage import versions
+from evojit.storage.files import write_atomically
 
 FORMAT = "evojit-results"
-VERSION = 1
+MIGRATIONS: versions.Migrations = ()  # of the manifest
+VERSION = versions.current_version(MIGRATIONS)
 
 MANIFEST = "experiment.json"
 _UNFINISHED = r"\..+\.[0-9a-f]{32}\.tmp"
 _REPORTS = r"(summary|runs|data-profile)\.csv|(convergence|success|data-profile|inside)(-\d+)?\.png"
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Replace `path` in one step, once the data is on the disk."""
-    unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with unfinished.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
 
 
 def outcome_path(folder: Path, cell: Cell) -> Path:
@@ -80,13 +69,14 @@ def read_cells(folder: Path) -> list[Cell]:
     try:
         manifest = json.loads(path.read_bytes())
         name, version = manifest["format"], manifest["version"]
-        if name == FORMAT and version == VERSION:
-            return [Cell(**entry | {"number": int(entry["number"])}) for entry in manifest["cells"]]
-        if name != FORMAT or not version > VERSION:
+        if name != FORMAT or version < 1:
             raise ValueError(f"its format is {name!r}, version {version!r}")
+        cells = versions.upgraded(str(path), version, manifest, MIGRATIONS)["cells"]
+        return [Cell(**entry | {"number": int(entry["number"])}) for entry in cells]
+    except versions.NewerFormatError as error:
+        raise ExperimentError(str(error)) from None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ExperimentError(f"{path} is damaged or not evojit's: {error!r}") from None
-    raise ExperimentError(f"{path} has format version {version}, but this evojit reads {VERSION}; upgrade it")
 
 
 def load_results(folder: str | os.PathLike[str]) -> dict[str, dict[str, Outcome]]:
