@@ -4,7 +4,7 @@ from evojit.space import Space
 from evojit.strategies.base import Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.restarts.explorer import explorer_kernel
-from evojit.strategies.trust_region import frugal_kernel
+from evojit.strategies.trust_region import trust_region_kernel
 
 # A model costs far more for each evaluation than a generation does. That pays while evaluations are few.
 _FRUGAL_PER_VARIABLE, _FRUGAL_EVALUATIONS, _FRUGAL_NUMBERS, _FRUGAL_CONSTRAINTS = 400, 5_000, 20, 100
@@ -36,7 +36,7 @@ def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochast
     n = layout.n_continuous + layout.n_integer
     is_small = budget <= min(_FRUGAL_PER_VARIABLE * layout.n_variables, _FRUGAL_EVALUATIONS)
     if is_small and n <= _FRUGAL_NUMBERS and n_constraints <= _FRUGAL_CONSTRAINTS and not stochastic:
-        kernel = frugal_kernel(layout, budget, n_constraints)
+        kernel = trust_region_kernel(layout, budget, n_constraints)
     else:
         is_diagonal = n > 1_000 or (n > 100 and budget < 10 * n**2)
         covariance = "diagonal" if is_diagonal else "full"

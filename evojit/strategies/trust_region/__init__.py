@@ -21,6 +21,6 @@ that leaves goes to more cycles. A table of recent points keeps the search from 
 The linear algebra of one evaluation is cubic in the number of real and integer variables.
 """
 
-from evojit.strategies.trust_region.kernel import frugal_kernel
+from evojit.strategies.trust_region.kernel import trust_region_kernel
 
-__all__ = ["frugal_kernel"]
+__all__ = ["trust_region_kernel"]

@@ -33,7 +33,7 @@ class _Settings(NamedTuple):
     memory: Memory
 
 
-def frugal_kernel(layout: Layout, max_evaluations: int, n_constraints: int = 0) -> Kernel:
+def trust_region_kernel(layout: Layout, max_evaluations: int, n_constraints: int = 0) -> Kernel:
     """The search that this package describes, with a population of one.
 
     Args:
@@ -50,7 +50,7 @@ def frugal_kernel(layout: Layout, max_evaluations: int, n_constraints: int = 0) 
     memory = memory_for(layout, budget)
     settings = _Settings(layout, budget, n_constraints, memory)
     return Kernel(
-        name=f"frugal(max_evaluations={budget})",
+        name=f"trust_region(max_evaluations={budget})",
         layout=layout,
         population_size=1,
         n_constraints=n_constraints,
