@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.precision import epsilon, tiny
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.space.start import DEFAULT_DEVIATION
 
 _REACH = 1e12  # how many widths an open variable may travel, which keeps every number finite
-_FINEST = 1e-13  # the shortest step of a real, in widths
+_FINEST = 1e-13  # the shortest step of a real, in widths, which ends a solve whose optimum is at 0
+_FINEST_ROUNDINGS = 2  # and in roundings of the real itself, or the step would be lost in them
+_FINEST_TINIES = 16  # and in smallest normal floats, so that it is not flushed to 0
 
 
 class Box(NamedTuple):
@@ -63,10 +66,10 @@ def snap(layout: Layout, box: Box, numbers: jax.Array, steps: jax.Array | None =
 
 def spacing(layout: Layout, box: Box, numbers: jax.Array) -> jax.Array:
     """The shortest step worth taking in each variable: one of its grid, or a few of the floats."""
-    n, grids, info = layout.n_continuous, layout.grids, np.finfo(float_dtype())
-    of_reals = jnp.maximum(2 * float(info.eps) * jnp.abs(numbers[:n]), _FINEST * box.width[:n])
+    n, grids = layout.n_continuous, layout.grids
+    of_reals = jnp.maximum(_FINEST_ROUNDINGS * epsilon() * jnp.abs(numbers[:n]), _FINEST * box.width[:n])
     of_grids = jnp.where(grids.log, 1 / (grids.nearest(numbers[n:]) + _finite(grids.offset)), 1.0)
-    return jnp.concatenate([jnp.maximum(of_reals, 16 * float(info.tiny)), of_grids])
+    return jnp.concatenate([jnp.maximum(of_reals, _FINEST_TINIES * tiny()), of_grids])
 
 
 def to_point(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point:

@@ -9,8 +9,10 @@ import numpy as np
 
 from evojit.space import Layout, Point
 
-_SLOTS = 1024
-_MOST_LISTED = 2**15
+_SLOTS = 1024  # of the ring, which every ask reads whole
+_MOST_LISTED = 2**15  # points in a complete table, which every ask reads whole too
+_LISTED_PER_EVALUATION = 2  # where the budget covers half the space, random tries often find nothing new
+_GOLDEN = np.uint32(0x9E3779B1)  # 2^32 / the golden ratio, made odd: it spreads neighbouring words apart
 
 
 class Memory(NamedTuple):
@@ -36,11 +38,9 @@ class Memory(NamedTuple):
 
     def holds(self, table: jax.Array, tags: jax.Array) -> jax.Array:
         """Which of the tags are in the table."""
-        return (
-            table[tags - np.uint32(1)] > 0
-            if self.is_complete
-            else jnp.any(table[None] == tags[:, None], axis=1)
-        )
+        if self.is_complete:
+            return table[tags - np.uint32(1)] > 0
+        return jnp.any(table[None] == tags[:, None], axis=1)
 
     def add(self, table: jax.Array, tag: jax.Array, count: jax.Array, has_failed: jax.Array) -> jax.Array:
         """The table after evaluation number `count`. A failure may be passing, so the ring leaves it out."""
@@ -54,9 +54,8 @@ class Memory(NamedTuple):
 
     def next_unseen(self, table: jax.Array, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The grid indices and categories of the first new point past a fraction of a complete listing."""
-        order = (
-            jnp.arange(self.size, dtype=jnp.int32) - (fraction * self.size).astype(jnp.int32)
-        ) % self.size
+        first = (fraction * self.size).astype(jnp.int32)
+        order = (jnp.arange(self.size, dtype=jnp.int32) - first) % self.size
         number = jax.lax.argmin(jnp.where(table > 0, self.size, order), 0, jnp.int32)
         digits = number // self._places().astype(np.int32) % _counts(self.layout).astype(np.int32)
         return digits[: self.layout.n_integer], digits[self.layout.n_integer :]
@@ -68,7 +67,7 @@ class Memory(NamedTuple):
 
 def memory_for(layout: Layout, max_evaluations: int) -> Memory:
     """A complete table where the budget could cover much of the space."""
-    limit = min(max(_SLOTS, 2 * max_evaluations), _MOST_LISTED)
+    limit = min(max(_SLOTS, _LISTED_PER_EVALUATION * max_evaluations), _MOST_LISTED)
     counts = _counts(layout)[: limit.bit_length()]  # each is at least 2, so these are enough to tell
     size = math.prod(counts.tolist())
     is_complete = layout.n_continuous == 0 and size <= limit
@@ -80,5 +79,5 @@ def _counts(layout: Layout) -> np.ndarray:
 
 
 def _scramble(words: jax.Array) -> jax.Array:
-    words = (words ^ (words >> np.uint32(16))) * np.uint32(0x9E3779B1)  # 2^32 / the golden ratio, made odd
+    words = (words ^ (words >> np.uint32(16))) * _GOLDEN
     return words ^ (words >> np.uint32(15))

@@ -16,8 +16,11 @@ from evojit._jax.linalg import cholesky, divide, dot, norm
 from evojit._jax.precision import epsilon, tiny
 
 _SLOPE_VARIANCE = 30.0  # a: the prior variance of a slope, relative to that of a change of curvature
-_CUBIC_VARIANCE = 1e-6
-_OUTLIER = 1e4
+_CUBIC_VARIANCE = 1e-6  # of the noise, per |s|^6: small enough that nearby points are all but interpolated
+_OUTLIER = 1e4  # a rise this many times steeper than most would swamp the other points, and is left out
+_NEAREST, _FARTHEST = 1e-6, 1e6  # offsets that count; beyond them |s|^6 leaves the range of float32
+_LEAST_JITTER, _JITTER_ROUNDINGS = 1e-10, 30  # on the diagonal, so that coinciding points still factorise
+_LARGEST_RESCALING = 1e4  # of the last Hessian into the new unit, which keeps its square finite
 
 
 class Model(NamedTuple):
@@ -58,7 +61,7 @@ def fit(
     """
     outputs, points = changes.shape
     length = norm(offsets)
-    is_usable &= (length > 1e-6) & (length < 1e6)
+    is_usable &= (length > _NEAREST) & (length < _FARTHEST)
     length = jnp.where(is_usable, length, 1.0)
     is_usable &= ~_is_outlier(jnp.where(is_usable, changes[0], 0.0) / (length + length**2))
     offsets = jnp.where(is_usable[:, None], offsets, 0.0)
@@ -70,7 +73,7 @@ def fit(
         inner = dot(left, offsets.T)
         return (left_weight[:, None] * inner) * (weight[None] * (_SLOPE_VARIANCE + inner / 4))
 
-    jitter = max(1e-10, 30 * epsilon())
+    jitter = max(_LEAST_JITTER, _JITTER_ROUNDINGS * epsilon())
     factor = cholesky(jnp.where(np.eye(points, dtype=bool), 1 + jitter, covariance(offsets, weight)))
 
     # Twice divided, so that no product overflows however large the outputs are.
@@ -78,10 +81,10 @@ def fit(
     targets = weight[None] * jnp.where(is_usable[None], changes / size[:, None], 0.0)
     unit = jnp.maximum(jnp.max(jnp.abs(targets), axis=1), tiny())
     targets, unit = targets / unit[:, None], jnp.maximum(unit * size, tiny())
-    last_hessian *= jnp.minimum(last_unit / unit, 1e4)[:, None, None]
+    last_hessian *= jnp.minimum(last_unit / unit, _LARGEST_RESCALING)[:, None, None]
     expected = jnp.sum(dot(last_hessian, offsets.T) * weighted.T[None], axis=1) / 2
 
-    query_length = jnp.maximum(norm(queries), 1e-6)
+    query_length = jnp.maximum(norm(queries), _NEAREST)
     query_rows = covariance(queries, 1 / (query_length * jnp.sqrt(_SLOPE_VARIANCE + query_length**2 / 4)))
     rows = divide(jnp.concatenate([targets, expected, query_rows]), factor)
     targets, expected, query_rows = rows[:outputs], rows[outputs : 2 * outputs], rows[2 * outputs :]

@@ -10,8 +10,10 @@ from evojit.space import Layout, float_dtype
 from evojit.strategies.trust_region.box import Box, extent, is_integer, snap
 
 _MOST_ALTERNATIVES = 12  # beyond this many, a variable with more categories is not changed more often
-_NEIGHBOUR_SHARE = 0.6  # of the changes to one integer
-_END_SHARE = 0.15  # of the other changes to one number: they go to an end of its range
+_NEIGHBOURS = 2  # an integer counts for the step up and the step down, however long its grid
+_NEIGHBOUR_SHARE = 0.6  # of the changes to one integer: a solve leaves it near its best value
+_END_SHARE = 0.15  # of the other changes to one number go to an end of its range, which no uniform draw hits
+_LEAST_JUMP = 0.05  # of the range, in a change to one number: anything nearer is the solve's job
 
 
 class Dice(NamedTuple):
@@ -24,7 +26,7 @@ class Dice(NamedTuple):
 
 def alternatives(layout: Layout, per_real: float) -> np.ndarray:
     """How many changes are worth trying in each variable."""
-    of_grids = np.minimum(layout.grids.count - 1, 2)
+    of_grids = np.minimum(layout.grids.count - 1, _NEIGHBOURS)
     of_categories = np.minimum(layout.sizes - 1, _MOST_ALTERNATIVES)
     counts = np.concatenate([np.full(layout.n_continuous, per_real), of_grids, of_categories])
     return counts.astype(float_dtype())
@@ -68,7 +70,8 @@ def changed(
     first, last = jnp.maximum(first, middle - half), jnp.minimum(last, middle + half)
     places = dice.places[:n]
     is_up = places > 0.5
-    elsewhere = ((numbers - first) / jnp.where(last > first, last - first, 1.0) + 0.05 + 0.9 * places) % 1
+    present = (numbers - first) / jnp.where(last > first, last - first, 1.0)
+    elsewhere = (present + _LEAST_JUMP + (1 - 2 * _LEAST_JUMP) * places) % 1
     drawn = first + jnp.where(is_single, elsewhere, places) * (last - first)
     kind = jnp.where(is_integer(layout), (dice.kind - _NEIGHBOUR_SHARE) / (1 - _NEIGHBOUR_SHARE), dice.kind)
     drawn = jnp.where(is_single & (kind < _END_SHARE), jnp.where(is_up, last, first), drawn)

@@ -15,9 +15,27 @@ import numpy as np
 from evojit._jax.linalg import dot, norm, solve_definite
 from evojit._jax.precision import epsilon
 
-_ITERATIONS = 16
-_ITERATIONS_AFTER_ROUNDING = 6
+FAR = 1e6  # a limit this many radii away stands for none, and keeps the arithmetic finite
+NEGLIGIBLE = 1e-10  # a length or a slope this small has no direction, and is not divided by
+
+_ITERATIONS = 16  # at most: the models are rough, so a rough step will do
+_ITERATIONS_AFTER_ROUNDING = 6  # the last of those are kept for the reals to make up for the rounding
 _LONGEST = 1.5  # the region's edge is soft: a step is cut only beyond this length
+_DEEPEST = 3.0  # a constraint counts as at most this many radii away, so that it cannot swamp the others
+# The relative change at which a step has settled. Constraints need it smaller, or they would be crossed.
+_SETTLED, _SETTLED_CONSTRAINED = 0.1, 0.01
+
+_FIRST_DAMPING = 0.3  # times the gradient's length; 1 would put a linear model's step on the edge
+_FASTEST_EASING = 0.03  # the least factor on the damping in one iteration, which keeps it positive
+_MOST_DAMPING = 100.0  # for when the constraints force a long step, which no damping can shorten
+# The multipliers weigh the constraints' Hessians in the next step. A nearly flat one must not dominate it.
+_LARGEST_MULTIPLIER, _LEAST_STEEPNESS = 10.0, 0.1
+
+# Guards against rounding. Each is the larger of a floor and a number of roundings of the floats.
+_LEAST_DAMPING, _DAMPING_ROUNDINGS = 1e-4, 1e4  # a flat direction still has a finite step
+_LEAST_RIDGE, _RIDGE_ROUNDINGS = 1e-7, 50  # parallel active rows still factorise
+_LEAST_EXCESS, _EXCESS_ROUNDINGS = 1e-7, 100  # a row that has just left the active set does not come back
+_GIVE_EXPONENT = 0.6  # a constraint gives by epsilon to this power: well above rounding, yet slight
 
 
 class Subproblem(NamedTuple):
@@ -64,7 +82,7 @@ def solve(
         is_wanted: if false no work is done, which spares a batch of runs its slowest member.
     """
     m = problem.level.size
-    least_damping = max(1e-4, 1e4 * epsilon())
+    least_damping = max(_LEAST_DAMPING, _DAMPING_ROUNDINGS * epsilon())
     has_integers = problem.is_integer.any()
 
     def is_unfinished(it: _Iterate) -> jax.Array:
@@ -86,15 +104,15 @@ def solve(
         step=jnp.zeros_like(problem.gradient),
         side=jnp.concatenate([side[:m], jnp.where(is_near, side[m:], 0.0)]),
         multipliers=jnp.zeros_like(side),
-        damping=0.3 * norm(problem.gradient) + least_damping,
+        damping=_FIRST_DAMPING * norm(problem.gradient) + least_damping,
         held_at=jnp.zeros_like(problem.low),
         is_rounded=jnp.zeros_like(is_wanted),
         is_settled=jnp.zeros_like(is_wanted),
     )
     last = jax.lax.while_loop(is_unfinished, iterate, first)
     step = _shortened(last.step)
-    steepness = norm(problem.slopes + dot(problem.hessians, step))
-    multipliers = jnp.clip(last.multipliers[:m], 0.0, 10.0) / jnp.maximum(steepness, 0.1)
+    steepness = jnp.maximum(norm(problem.slopes + dot(problem.hessians, step)), _LEAST_STEEPNESS)
+    multipliers = jnp.clip(last.multipliers[:m], 0.0, _LARGEST_MULTIPLIER) / steepness
     is_sound = jnp.isfinite(norm(step) + jnp.sum(multipliers))
     return jnp.where(is_sound, step, 0.0), last.side, jnp.where(is_sound, multipliers, 0.0)
 
@@ -107,10 +125,10 @@ def _linearised(problem: Subproblem, step: jax.Array) -> tuple[jax.Array, jax.Ar
     """The constraints near a step as unit rows and their upper limits."""
     bend = dot(problem.hessians, step)
     rows = problem.slopes + bend
-    steepness = jnp.maximum(norm(rows), 1e-10)
+    steepness = jnp.maximum(norm(rows), NEGLIGIBLE)
     limits = (dot(bend, step) / 2 - problem.level - problem.margin * norm(step)) / steepness
     # A constraint that cannot be met from here still shows the way, unless its model is flat.
-    return rows / steepness[:, None], jnp.where(steepness > 1e-10, jnp.clip(limits, -3.0, 1e6), 1e6)
+    return rows / steepness[:, None], jnp.where(steepness > NEGLIGIBLE, jnp.clip(limits, -_DEEPEST, FAR), FAR)
 
 
 def _advance(problem: Subproblem, it: _Iterate, least_damping: float) -> _Iterate:
@@ -131,35 +149,37 @@ def _advance(problem: Subproblem, it: _Iterate, least_damping: float) -> _Iterat
         return -inverse * (problem.gradient + dot(multipliers, rows))
 
     # Constraints give a little, and bounds do not, so that a contradiction has a least-squares answer.
-    give = np.where(np.arange(m + n) < m, epsilon() ** 0.6, 0.0).astype(rows.dtype)
+    give = np.where(np.arange(m + n) < m, epsilon() ** _GIVE_EXPONENT, 0.0).astype(rows.dtype)
     active_rows = jnp.where(is_active[:, None], rows, 0.0)
     gram = dot(active_rows * inverse[None], active_rows.T)
-    diagonal = jnp.sum(rows**2 * inverse[None], axis=1) * (1 + max(1e-7, 50 * epsilon())) + give
+    ridge = max(_LEAST_RIDGE, _RIDGE_ROUNDINGS * epsilon())
+    diagonal = jnp.sum(rows**2 * inverse[None], axis=1) * (1 + ridge) + give
     gram = jnp.where(np.eye(m + n, dtype=bool), diagonal[None], gram)
     excess = dot(rows, step_for(it.multipliers)) - jnp.where(side > 0, high, low) - give * it.multipliers
     change = solve_definite(gram, jnp.where(is_active, excess, 0.0))
 
     changes_sign = ~is_held & (side * (it.multipliers + change) < 0)
+    # The share of the change at which each multiplier reaches 0; anything above 1 means never.
     room = jnp.where(changes_sign, -it.multipliers / change, 2.0)
     share = jnp.minimum(room.min(), 1.0)
     multipliers = jnp.where(room <= share, 0.0, it.multipliers + share * change)
     is_full = share == 1
     step = jnp.where(is_full, step_for(multipliers), it.step)
 
-    values, tolerance = dot(rows, step), max(1e-7, 100 * epsilon())
+    values, tolerance = dot(rows, step), max(_LEAST_EXCESS, _EXCESS_ROUNDINGS * epsilon())
     enters = is_full & ~is_active & (jnp.maximum(values - high, low - values) > tolerance)
     side = jnp.where(enters, jnp.sign(values - high), jnp.where(room <= share, 0.0, side))
     is_optimal = is_full & ~enters.any()
 
     length = norm(step)
     curvature = jnp.sum(problem.curvature * step**2) / length**2
-    damping = jnp.maximum((it.damping + curvature) * length - curvature, 0.03 * it.damping)
-    damping = jnp.clip(damping, least_damping, 100.0)
+    damping = jnp.maximum((it.damping + curvature) * length - curvature, _FASTEST_EASING * it.damping)
+    damping = jnp.clip(damping, least_damping, _MOST_DAMPING)
     return it._replace(
         number=it.number + 1,
         step=step,
         side=side,
         multipliers=multipliers,
-        damping=jnp.where(is_optimal & ~it.is_rounded & (length > 1e-10), damping, it.damping),
-        is_settled=is_optimal & (norm(step - it.step) <= (0.01 if m else 0.1) * length),
+        damping=jnp.where(is_optimal & ~it.is_rounded & (length > NEGLIGIBLE), damping, it.damping),
+        is_settled=is_optimal & (norm(step - it.step) <= (_SETTLED_CONSTRAINED if m else _SETTLED) * length),
     )
