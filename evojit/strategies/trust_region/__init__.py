@@ -18,6 +18,9 @@ It holds a *centre*, and cycles through three phases. A feasible point beats any
 When a quarter of the budget is left, the best point is solved to the precision of the floats, and whatever
 that leaves goes to more cycles. A table of recent points keeps the search from repeating itself.
 
+`solver` is the second phase alone, for other kernels to call. It is built from `region`, `model` and
+`subproblem`. `moves` makes the points of the other two phases, and `phases` decides whose turn it is.
+
 The linear algebra of one evaluation is cubic in the number of real and integer variables.
 """
 

@@ -25,6 +25,14 @@ class Box(NamedTuple):
     width: jax.Array  # of the first design, and the unit of length: by default the whole range
 
 
+class Sample(NamedTuple):
+    """A point with its outputs."""
+
+    numbers: jax.Array  # (n_continuous + n_integer,)
+    categories: jax.Array  # (n_categorical,)
+    outputs: jax.Array  # (1 + n_constraints,) the objective, then the constraints; huge() after a failure
+
+
 def box_for(layout: Layout, start: Start) -> Box:
     """The bounds of a layout, with the centre and the scale of a start."""
     grids, largest = layout.grids, huge() / 4
@@ -76,6 +84,11 @@ def to_point(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point
     """Numbers and categories in the form that the other strategies use."""
     n = layout.n_continuous
     return Point(numbers[:n], layout.grids.nearest(numbers[n:]).astype(layout.index_dtype), categories)
+
+
+def row_of(table: jax.Array, index: jax.Array) -> jax.Array:
+    """A row, or past the end the last. Plain indexing would also compile a case for negative indices."""
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def _finite(array: np.ndarray) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit.space import Layout, float_dtype
-from evojit.strategies.trust_region.box import Box, extent, is_integer, snap
+from evojit.strategies.trust_region.box import Box, Sample, extent, is_integer, snap
 
 _MOST_ALTERNATIVES = 12  # beyond this many, a variable with more categories is not changed more often
 _NEIGHBOURS = 2  # an integer counts for the step up and the step down, however long its grid
@@ -41,8 +41,7 @@ def choose(weights: jax.Array, uniform: jax.Array) -> jax.Array:
 def changed(
     layout: Layout,
     box: Box,
-    numbers: jax.Array,
-    categories: jax.Array,
+    point: Sample,
     weights: jax.Array,
     changes: jax.Array,
     is_single: jax.Array,
@@ -54,8 +53,7 @@ def changed(
     Args:
         layout: the space.
         box: its bounds and widths.
-        numbers: (n,) of the point.
-        categories: (n_categorical,) of the point.
+        point: what to change.
         weights: (n_categorical, max_categories) the odds of each category.
         changes: (n_variables,) which variables to draw.
         is_single: whether this is a change to one variable, which must then leave its present value.
@@ -63,7 +61,7 @@ def changed(
             whole of it by default, and where that is open or the start is narrow, a few widths or more.
         dice: the random numbers.
     """
-    n = numbers.size
+    numbers, categories, n = point.numbers, point.categories, point.numbers.size
     first, last = extent(layout, box.low, box.high)
     middle = jnp.where(is_design, box.middle, numbers)
     half = box.width * jnp.where(is_design, 0.5, jax.lax.rsqrt(dice.distance))

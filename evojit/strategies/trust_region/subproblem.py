@@ -68,17 +68,14 @@ class _Iterate(NamedTuple):
 
 
 def solve(
-    problem: Subproblem,
-    side: jax.Array,
-    rounded: Callable[[jax.Array], jax.Array] | None,
-    is_wanted: jax.Array,
+    problem: Subproblem, side: jax.Array, snap: Callable[[jax.Array], jax.Array] | None, is_wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The step, the active set, and the multipliers of the constraints.
 
     Args:
         problem: what to solve.
         side: (m + n,) the active set to start from, as returned for a similar problem.
-        rounded: maps `axes s` to the nearest values on the grids; None if no variable has a grid.
+        snap: maps `axes s` to the nearest values on the grids; None if no variable has a grid.
         is_wanted: if false no work is done, which spares a batch of runs its slowest member.
     """
     m = problem.level.size
@@ -89,13 +86,11 @@ def solve(
         return is_wanted & (it.number < _ITERATIONS) & ~(it.is_settled & (it.is_rounded | ~has_integers))
 
     def iterate(it: _Iterate) -> _Iterate:
-        if rounded is not None:
+        if snap is not None:
             is_due = it.is_settled | (it.number >= _ITERATIONS - _ITERATIONS_AFTER_ROUNDING)
-            values = rounded(dot(problem.axes, it.step) / jnp.maximum(norm(it.step), 1.0))
-            it = it._replace(
-                held_at=jnp.where(it.is_rounded, it.held_at, values),
-                is_rounded=it.is_rounded | (is_due & has_integers),
-            )
+            values = snap(dot(problem.axes, it.step) / jnp.maximum(norm(it.step), 1.0))
+            held_at = jnp.where(it.is_rounded, it.held_at, values)
+            it = it._replace(held_at=held_at, is_rounded=it.is_rounded | (is_due & has_integers))
         return _advance(problem, it, least_damping)
 
     is_near = jnp.where(side[m:] > 0, problem.high, -problem.low) <= 1

@@ -1,0 +1,161 @@
+"""A local solve for the numbers, with the categories fixed: a part that any kernel can call.
+
+    solve = begin(centre, radius, is_free, is_patient)
+    while not has_converged(solve, sizes):
+        sample, _, solve = ask(layout, box, solve, uniforms)
+        sample = sample._replace(outputs=...)
+        solve = tell(box, solve, sample, beats(sample, solve.centre, sizes))
+
+`sizes`, (n_constraints,) and positive, are the usual sizes of the constraints, which make their violations
+comparable. Outputs lie within +-huge(), and are huge() after a failure.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evojit._jax.batching import select, update_if
+from evojit._jax.linalg import norm
+from evojit._jax.precision import epsilon, tiny
+from evojit.space import Layout, float_dtype
+from evojit.strategies.incumbent import Outcome, is_ahead
+from evojit.strategies.trust_region.box import Box, Sample, huge, row_of
+from evojit.strategies.trust_region.region import Plan, Region, around, n_free, no_plan, plan
+
+# Bounds on a constraint in its usual size, so that its square rounds neither to 0 nor to +inf in float32.
+_LEAST_EXCESS, _MOST_EXCESS = 1e-15, 1e15
+
+_GOOD_RATIO = 0.3  # a step that gains this share of what the models expected bears them out
+_LONG_STEP, _GROWTH = 0.7, 1.5  # in radii: such a step was held back by the region, which grows this much
+_SHORT_STEP = 0.3  # such a step needed less room than it had, so the region shrinks
+# A step this short, whose gain is within this share of the expected one, has the models' optimum at hand.
+_TINY_STEP, _RATIO_TOLERANCE = 0.1, 0.5
+_COLLAPSE = 0.4  # the factor on the radius then, since only a closer look can gain more
+# Of the logarithm of the radius, times sqrt(n): more variables need more points before a failure counts.
+_SHRINK_RATE, _PATIENT_SHRINK_RATE = 0.5, 0.25
+_LARGEST_ERROR = 0.05  # of a constraint's model, so that the margin after a wild step leaves room to move
+_ERROR_DECAY = 2  # each step divides the remembered error by this, so that the margin follows the models
+
+
+class Solve(NamedTuple):
+    """The state of a solve."""
+
+    centre: Sample  # its best point
+    region: Region
+    plan: Plan  # of the last ask
+    took_step: jax.Array  # whether that ask chose the plan's step on the models, and not a scout
+    is_patient: jax.Array  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
+
+
+def begin(centre: Sample, radius: jax.Array, is_free: jax.Array, is_patient: jax.Array) -> Solve:
+    """A solve from an evaluated point, within `radius` widths at first, of the numbers that are free."""
+    nothing = no_plan(centre.numbers.size, centre.outputs.size - 1)
+    return Solve(centre, around(centre, radius, is_free), nothing, jnp.asarray(False), is_patient)
+
+
+def ask(
+    layout: Layout,
+    box: Box,
+    solve: Solve,
+    uniforms: jax.Array,
+    are_new: Callable[[jax.Array], jax.Array] | None = None,
+    is_wanted: jax.Array | bool = True,
+) -> tuple[Sample, jax.Array, Solve]:
+    """The next point, whose outputs mean nothing yet; whether it is new; and the solve that awaits it.
+
+    Args:
+        layout: the space, which has at least one number.
+        box: its bounds and widths.
+        solve: the solve so far.
+        uniforms: (N_SCOUTS, n) random numbers strictly between 0 and 1.
+        are_new: which rows of numbers have not been evaluated with the centre's categories; by default all.
+        is_wanted: if false, the region stays as it is at little cost, and the point means nothing.
+    """
+    centre, wanted = solve.centre, jnp.asarray(is_wanted)
+    normals = jax.lax.erf_inv(2 * uniforms.astype(jnp.float32) - 1).astype(float_dtype())
+    region, offer = update_if(
+        wanted, lambda old: plan(layout, box, old[0], centre, normals, wanted), (solve.region, solve.plan)
+    )
+    priority = jnp.where(are_new(offer.numbers) if are_new else True, offer.priority, 0.0)
+    choice = jax.lax.argmax(priority, 0, jnp.int32)
+    solve = solve._replace(region=region, plan=offer, took_step=choice == 0)
+    return centre._replace(numbers=row_of(offer.numbers, choice)), priority.max() > 0, solve
+
+
+def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> Solve:
+    """Learn from the point of the last ask, now with its outputs. It becomes the centre if it `wins`."""
+    region, offer, took_step = solve.region, solve.plan, solve.took_step
+    outputs, before = sample.outputs, solve.centre.outputs
+    change = (outputs - before) / region.unit
+    factor = _resizing(box, solve, change[0], wins)
+    has_succeeded = outputs[0] < huge()
+    # The subproblem is solved roughly, so a step can cross a curved constraint even where its model is exact.
+    overshoot = jnp.where(before[1:] <= 0, outputs[1:] / region.unit[1:], 0.0)
+    miss = jnp.maximum(jnp.abs(change[1:] - offer.expected[1:]), overshoot) / offer.length
+    error = jnp.maximum(region.error / _ERROR_DECAY, jnp.fmin(miss, _LARGEST_ERROR))
+    is_slot = (jnp.arange(len(region.numbers), dtype=jnp.int32) == offer.slot) & has_succeeded
+    is_short = offer.length < _SHORT_STEP
+    region = region._replace(
+        radius=region.radius * factor,
+        numbers=jnp.where(is_slot[:, None], sample.numbers[None], region.numbers),
+        outputs=jnp.where(is_slot[None], outputs[:, None], region.outputs),
+        hessian=region.hessian * factor**2,
+        error=jnp.where(took_step & has_succeeded, error, region.error),
+        age=region.age + 1,
+        has_failed=took_step & ~wins,
+        is_slowing=jnp.where(took_step, ~wins | is_short, offer.wants_step | region.is_slowing),
+    )
+    return solve._replace(centre=select(wins, sample, solve.centre), region=region)
+
+
+def has_converged(solve: Solve, sizes: jax.Array) -> jax.Array:
+    """Whether the solve can gain no more: it is flat, or narrower than every variable's shortest step."""
+    return is_flat(solve, sizes) | ~solve.region.is_free.any()
+
+
+def is_flat(solve: Solve, sizes: jax.Array) -> jax.Array:
+    """Whether the objective, or else the violation, varies over the region by no more than its rounding."""
+    value, spread = solve.centre.outputs[0], solve.region.unit[0]
+    is_level, is_stuck = spread <= epsilon() * jnp.abs(value) + tiny(), relief(solve, sizes) <= tiny() ** 0.5
+    return is_informed(solve) & jnp.where(shortfall(solve.centre, sizes) == 0, is_level, is_stuck)
+
+
+def is_informed(solve: Solve) -> jax.Array:
+    """Whether the models have seen more points than a slope needs, so that their spreads mean something."""
+    return solve.region.age > n_free(solve.region) + 1
+
+
+def relief(solve: Solve, sizes: jax.Array) -> jax.Array:
+    """By how much the centre's `shortfall` could fall within the region."""
+    spreads = jnp.minimum(solve.region.unit[1:] / sizes, _MOST_EXCESS)
+    return norm(jnp.where(solve.centre.outputs[1:] > 0, spreads, 0.0))
+
+
+def shortfall(sample: Sample, sizes: jax.Array) -> jax.Array:
+    """The violation with each constraint in its usual size: 0 if and only if the point is feasible."""
+    value, g = sample.outputs[0], sample.outputs[1:]
+    excess = jnp.where(g > 0, jnp.clip(g / sizes, _LEAST_EXCESS, _MOST_EXCESS), 0.0)
+    return jnp.where(value < huge(), norm(excess), jnp.inf)
+
+
+def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
+    """Whether one point is less infeasible than the other, or as feasible and lower."""
+    return is_ahead(*(Outcome(point.outputs[0], shortfall(point, sizes)) for point in (one, other)))
+
+
+def _resizing(box: Box, solve: Solve, change: jax.Array, wins: jax.Array) -> jax.Array:
+    """The factor on the radius, by how the objective's `change` in a step compares with the models'."""
+    region, offer = solve.region, solve.plan
+    ratio = jnp.where(jnp.all(solve.centre.outputs[1:] <= 0), change / offer.expected[0], 1.0)
+    rate = jnp.where(solve.is_patient, _PATIENT_SHRINK_RATE, _SHRINK_RATE)
+    shrink = jnp.exp(-rate / jnp.sqrt(jnp.maximum(n_free(region), 1).astype(float_dtype())))
+    by_length = jnp.where(offer.length < _SHORT_STEP, shrink, 1.0)
+    after_win = jnp.where(ratio > _GOOD_RATIO, jnp.where(offer.length > _LONG_STEP, _GROWTH, by_length), 1.0)
+    is_at_hand = (offer.length < _TINY_STEP) & (jnp.abs(ratio - 1) < _RATIO_TOLERANCE)
+    after_step = jnp.where(wins, jnp.where(is_at_hand, _COLLAPSE, after_win), shrink)
+    # A scout in the step's turn means that the models had no new point to offer.
+    factor = jnp.where(solve.took_step, after_step, jnp.where(offer.wants_step, _COLLAPSE, 1.0))
+    widest = jnp.max(jnp.where(region.is_free, (box.high - box.low) / box.width, 1.0))
+    return jnp.minimum(factor, jnp.maximum(widest, 1.0) / region.radius)
