@@ -32,7 +32,7 @@ def resumed(kernel, objective, mean, steps):
         points, search = kernel.ask(key, search)
         values, g = jax.vmap(objective)(points)
         search = kernel.tell(search, values, g[:, : kernel.n_constraints])
-        return search, (points, kernel.best(search), kernel.should_stop(search))
+        return search, (points, kernel.best(search), kernel.should_stop(search), search.draw.row)
 
     def run(best, count):
         search = kernel.adopt(kernel.init(jax.random.key(0), start), best, count)
@@ -58,7 +58,7 @@ def incumbent(n_constraints, has_failed=False):
 @pytest.mark.parametrize("count", COUNTS)
 @pytest.mark.parametrize("n_constraints", [0, 1])
 def test_it_goes_on_from_the_incumbent_to_the_optimum_within_the_budget(n_constraints, count):
-    search, points, best, stops = program(n_constraints)(incumbent(n_constraints), count)
+    search, points, best, stops, _ = program(n_constraints)(incumbent(n_constraints), count)
     jax.tree.map(np.testing.assert_array_equal, search.best, incumbent(n_constraints))
     assert search.evaluations == count
     last = BUDGET - count - 1
@@ -77,10 +77,15 @@ def test_an_early_adoption_draws_a_whole_design_and_a_late_one_stays_near():
     assert np.abs(late[:3] - X).max() < 0.3
 
 
+def test_a_design_that_is_cut_short_leaves_no_rows_for_the_probes():
+    rows = program(0)(incumbent(0), 160)[-1]
+    assert (rows == 10).all()
+
+
 @pytest.mark.parametrize("count", [60, 150])
 @pytest.mark.parametrize("n_constraints", [0, 1])
 def test_it_starts_afresh_if_nothing_has_succeeded(n_constraints, count):
-    search, _, best, _ = program(n_constraints)(incumbent(n_constraints, has_failed=True), count)
+    search, _, best, _, _ = program(n_constraints)(incumbent(n_constraints, has_failed=True), count)
     assert search.best.value == np.inf and search.evaluations == count
     assert best.violation[BUDGET - count - 1] == 0
     np.testing.assert_allclose(best.value[BUDGET - count - 1], 0.25 * n_constraints, atol=0.01)
@@ -91,5 +96,5 @@ def test_in_a_finite_space_the_incumbent_counts_as_seen_unless_it_is_a_mere_star
     run = resumed(kernel, lambda point: (point.c[0].astype(float), point.x), 2, 6)
     for value, expected in ((2, [0, 1, 3, 4, 5]), (np.inf, [0, 1, 2, 3, 4, 5])):
         best = Incumbent(Point(np.float32([]), np.int32([]), C), np.float32(value), np.float32(0))
-        _, points, _, stops = run(best, 10)
+        _, points, _, stops, _ = run(best, 10)
         assert sorted(points.c.ravel()[: stops.argmax() + 1]) == expected

@@ -51,7 +51,7 @@ CASES = {
     "plane": FREE._replace(level=np.array([-0.2])),
     "infeasible centre": FREE._replace(level=np.array([0.3])),
     "curved": FREE._replace(level=np.array([-0.2]), hessians=0.3 * np.eye(3)[None]),
-    "margin": FREE._replace(level=np.array([-0.2]), margin=np.array([0.15])),
+    "margin": FREE._replace(level=np.array([-0.6]), margin=np.array([0.4])),
 }
 
 
