@@ -1,7 +1,7 @@
 """Control flow under `vmap` and `shard_map`.
 
-In every version of JAX, `lax.cond` under `vmap` runs both branches. Since 0.6, `shard_map` types each array
-by the mesh axes over which it varies, and a fresh state, being mostly constants, varies over none.
+In every supported version of JAX, `lax.cond` under `vmap` runs both branches, and `shard_map` types each
+array by the mesh axes over which it varies. A fresh state, being mostly constants, varies over none.
 """
 
 import math
@@ -35,7 +35,7 @@ def varying_together(tree: Tree, *others: Any) -> Tree:
 
 def _varying_axes(leaf: Any) -> frozenset[Any]:
     kind = jax.typeof(leaf)
-    # JAX 0.7 to 0.9 call it `vma`.
+    # JAX 0.7 calls it `vma`.
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 

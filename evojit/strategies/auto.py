@@ -7,7 +7,7 @@ from evojit.strategies.restarts.explorer import explorer_kernel
 from evojit.strategies.trust_region import trust_region_kernel
 
 # A model costs far more for each evaluation than a generation does. That pays while evaluations are few.
-_FRUGAL_PER_VARIABLE, _FRUGAL_EVALUATIONS, _FRUGAL_NUMBERS, _FRUGAL_CONSTRAINTS = 400, 5_000, 20, 100
+_SMALL_PER_VARIABLE, _SMALL_EVALUATIONS, _SMALL_NUMBERS, _SMALL_CONSTRAINTS = 400, 5_000, 20, 100
 
 
 def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochastic: bool = False) -> Strategy:
@@ -34,8 +34,8 @@ def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochast
     budget = whole_number("max_evaluations", max_evaluations, 1)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
     n = layout.n_continuous + layout.n_integer
-    is_small = budget <= min(_FRUGAL_PER_VARIABLE * layout.n_variables, _FRUGAL_EVALUATIONS)
-    if is_small and n <= _FRUGAL_NUMBERS and n_constraints <= _FRUGAL_CONSTRAINTS and not stochastic:
+    is_small = budget <= min(_SMALL_PER_VARIABLE * layout.n_variables, _SMALL_EVALUATIONS)
+    if is_small and n <= _SMALL_NUMBERS and n_constraints <= _SMALL_CONSTRAINTS and not stochastic:
         kernel = trust_region_kernel(layout, budget, n_constraints)
     else:
         is_diagonal = n > 1_000 or (n > 100 and budget < 10 * n**2)

@@ -39,13 +39,13 @@ def test_restarts_find_the_category_that_one_start_gives_up_and_keep_the_best():
 @pytest.mark.parametrize(
     ("size", "budget", "options", "engine"),
     [
-        (3, 500, {}, "auto(frugal"),
-        (3, 50_000, {}, "auto(explorer(catcmawm))"),
-        (3, 500, {"stochastic": True}, "auto(catcmawm)"),
-        (50, 500, {}, "auto(explorer(catcmawm))"),
-        (5000, 50_000, {}, "auto(explorer(catcmawm(without full_covariance)))"),
+        (3, 500, {}, "trust_region"),
+        (3, 50_000, {}, "explorer(catcmawm)"),
+        (3, 500, {"stochastic": True}, "catcmawm"),
+        (50, 500, {}, "explorer(catcmawm)"),
+        (5000, 50_000, {}, "explorer(catcmawm(without full_covariance))"),
     ],
 )
 def test_auto_picks_its_engine_from_the_space_and_the_budget(size, budget, options, engine):
     strategy = evojit.auto(evojit.Real(-1, 1, shape=size), max_evaluations=budget, **options)
-    assert strategy.kernel.name.startswith(engine)
+    assert strategy.kernel.engine.startswith(engine)
