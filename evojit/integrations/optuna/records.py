@@ -18,6 +18,7 @@ from optuna.trial import FrozenTrial
 from evojit._jax.keys import Plain, to_host
 from evojit.integrations.optuna.ranges import Range
 from evojit.storage import versions
+from evojit.strategies.state import State
 
 MIGRATIONS: versions.Migrations = ()
 FORMAT_VERSION = versions.current_version(MIGRATIONS)
@@ -104,7 +105,7 @@ def format_of(template: Any) -> str:
     leaves = [
         (jax.tree_util.keystr(p), a.shape, str(a.dtype)) for p, a in jax.tree.leaves_with_path(template)
     ]
-    own = template.signature
+    own = jax.tree.leaves(template, is_leaf=lambda node: isinstance(node, State))[0].signature
     name = f"auto({own.engine})" if own.engine else own.strategy
     return hashlib.sha256(
         f"(Signature(strategy={name!r}, space={own.space!r}), {leaves})".encode()

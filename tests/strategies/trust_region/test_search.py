@@ -26,7 +26,7 @@ def jit(function):
 def search(space, objective, budget, n_constraints=0):
     """A function of a seed and the objective's data: the best, the points, the values and the stop flags."""
     strategy = evojit.auto(space, max_evaluations=budget, n_constraints=n_constraints)
-    assert "trust_region" in strategy.kernel.name
+    assert "trust_region" in strategy.kernel.engine
 
     def one_run(seed, data):
         def step(state, key):
