@@ -1,6 +1,12 @@
 """The dtypes that JAX's current setting gives us."""
 
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
 import jax
+import jax.experimental
 import numpy as np
 
 X64_ADVICE = 'switch on float64 with jax.config.update("jax_enable_x64", True)'
@@ -43,3 +49,25 @@ def epsilon() -> float:
 def tiny() -> float:
     """The smallest normal float."""
     return float(np.finfo(float_dtype()).tiny)
+
+
+def in_bits(bits: int) -> Any:
+    """A context with floats of so many bits, in this thread alone."""
+    # JAX 0.7 has it in `jax.experimental`.
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(bits == 64)
+
+
+@contextlib.contextmanager
+def on_cpu(bits: int = 64) -> Iterator[None]:
+    """Compute on the CPU with floats of so many bits, in this thread alone, whatever the caller has set."""
+    with in_bits(bits), jax.default_device(_host_device()), jax.disable_jit(False):
+        yield
+
+
+@functools.cache
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return jax.local_devices()[0]

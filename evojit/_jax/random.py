@@ -91,6 +91,9 @@ def _quantile_polynomial() -> list[Any]:
 
 def _words(key: jax.Array) -> Words:
     data = without_key(key)
-    if data.shape != (2,):  # a key of another generator
-        data = jax.random.bits(key, (2,), jnp.uint32)
-    return data[0], data[1]
+    words = data[0], data[1]
+    # A longer key is hashed. Its own generator would not do: under vmap, "rbg" draws from the first key
+    # alone.
+    for first in range(2, data.size, 2):
+        words = threefry(words, (data[first], data[first + 1]))
+    return words

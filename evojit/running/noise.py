@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from evojit._jax.keys import typed_key
+from evojit._jax.random import fold_in
 from evojit.running.objective import Objective, evaluate
 from evojit.running.single import call_compiled, check_call
 from evojit.strategies.base import Best, State, Strategy, whole_number
@@ -39,7 +40,7 @@ def reassess(
 
     def choose(state: State, key: jax.Array) -> Best:
         _check_one_run(state, jax.eval_shape(strategy.init, key))
-        ask_key, repeats_key = jax.random.split(key)
+        ask_key, repeats_key = fold_in(key, 0), fold_in(key, 1)
         points = jax.tree.map(
             lambda best, population: jnp.concatenate([best[None], population]),
             strategy.best(state).params,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evojit.space.layout import Params, Space, named_variables
-from evojit.space.variables import Categorical, Ordinal, Real, Variable
+from evojit.space.variables import Categorical, Ordinal, Real, Variable, is_continuous, nearest_values
 
 
 def labels(space: Space, params: Params) -> Any:
@@ -26,14 +26,14 @@ def labels(space: Space, params: Params) -> Any:
         raise ValueError(f"params does not have the structure of the space: {error}") from None
     named = zip(variables.items(), leaves, strict=True)
     return treedef.unflatten(
-        [_plain_leaf(name, variable, np.asarray(leaf)) for (name, variable), leaf in named]
+        [_one_point(name, variable, np.asarray(leaf)) for (name, variable), leaf in named]
     )
 
 
 def space_like(params: Params, low: ArrayLike | None = None, high: ArrayLike | None = None) -> Space:
     """A space with a `Real` of the same shape for each leaf of `params`, such as a Flax model's.
 
-    Pass the same `params` as `mean=` to start from them.
+    Pass the same `params` as `mean=` to start from them. A None, as in a filtered Equinox model, stays None.
 
     >>> import evojit, numpy as np
     >>> evojit.space_like({"kernel": np.zeros((2, 3))})
@@ -42,14 +42,19 @@ def space_like(params: Params, low: ArrayLike | None = None, high: ArrayLike | N
     return jax.tree.map(lambda leaf: Real(low, high, shape=np.shape(leaf)), params)
 
 
-def _plain_leaf(name: str, variable: Variable, leaf: np.ndarray) -> Any:
+def _one_point(name: str, variable: Variable, leaf: np.ndarray) -> Any:
     if leaf.shape != variable.shape:
         raise ValueError(
             f"labels takes one point: {name} has shape {variable.shape}, but got shape {leaf.shape}; "
             "pick one from a batch with jax.tree.map(lambda leaf: leaf[i], params)"
         )
-    if isinstance(variable, Ordinal):  # the listed number, not its rounding to float32
-        return variable.values[np.abs(leaf[..., None] - variable.values).argmin(-1)].tolist()
+    return plain_leaf(name, variable, leaf)
+
+
+def plain_leaf(name: str, variable: Variable, leaf: np.ndarray) -> Any:
+    """A variable's values, which may have leading axes, as Python values in nested lists."""
+    if isinstance(variable, Real | Ordinal) and not is_continuous(variable):
+        return nearest_values(variable, leaf).tolist()  # the number that was meant, not its rounding
     if isinstance(variable, Real):
         return np.where(variable.low == variable.high, variable.low, leaf).tolist()
     if not isinstance(variable, Categorical):

@@ -42,6 +42,16 @@ def unfold(reals: Reals, shoulder: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.where(has_high & (below < 1), high - shoulder * (2 * jnp.sqrt(below) - 1), v)
 
 
+def unfold_near(reals: Reals, shoulder: jax.Array, x: jax.Array, near: jax.Array) -> jax.Array:
+    """The inverse of `fold` that lies nearest to the vector `near`."""
+    has_low, has_high, low, high = _finite_bounds(reals)
+    bottom, top, v = low - shoulder, high + shoulder, unfold(reals, shoulder, x)
+    images = jnp.stack([v, jnp.where(has_low, 2 * bottom - v, jnp.where(has_high, 2 * top - v, v))])
+    period = jnp.where(reals.bounded, 2 * (top - bottom), 1.0)[None]
+    images += jnp.where(reals.bounded[None], period * jnp.round((near[None] - images) / period), 0.0)
+    return jnp.where(jnp.abs(images[0] - near) <= jnp.abs(images[1] - near), images[0], images[1])
+
+
 def _finite_bounds(reals: Reals) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     has_low, has_high = np.isfinite(reals.low), np.isfinite(reals.high)
     return has_low, has_high, np.where(has_low, reals.low, 0.0), np.where(has_high, reals.high, 0.0)

@@ -1,6 +1,8 @@
 """From a pytree of variables to three flat vectors, and back."""
 
 import hashlib
+import math
+import numbers
 import re
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ import numpy as np
 
 from evojit._jax.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
 from evojit.space.scales import Grids, Reals
-from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_uniform
+from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_continuous, is_uniform
 
 Space = Any  # a pytree of variables
 Params = Any  # the same pytree with arrays for leaves
@@ -61,6 +63,7 @@ class Layout:
             low=self._gather("x", float, lambda v: np.log(v.low) if v.log else v.low),
             high=self._gather("x", float, lambda v: np.log(v.high) if v.log else v.high),
         )
+        self.reals_are_log = self._gather("x", bool, lambda v: v.log)
         self.grids = Grids(
             count=self._gather("z", np.int64, lambda v: v.count),
             log=self._gather("z", bool, lambda v: getattr(v, "log", False)),
@@ -104,6 +107,31 @@ class Layout:
             leaves.append(_to_leaf(slot.variable, flat.reshape(slot.variable.shape)))
         return jax.tree.unflatten(self.treedef, leaves)
 
+    def from_params(self, params: Params) -> tuple[Point, jax.Array]:
+        """The inverse of `to_params` for the nearest point of the space, and whether this one is in it."""
+        parts = {
+            "x": [jnp.zeros(0, float_dtype())],
+            "z": [jnp.zeros(0, self.index_dtype)],
+            "c": [jnp.zeros(0, jnp.int32)],
+        }
+        is_inside = jnp.asarray(True)
+        for slot, leaf in zip(self.slots, self.treedef.flatten_up_to(params), strict=True):
+            coordinates, is_own = _from_leaf(slot.variable, jnp.asarray(leaf))
+            flat = (
+                coordinates.ravel()
+                if slot.free.size == slot.variable.size
+                else coordinates.ravel()[slot.free]
+            )
+            parts[slot.kind].append(flat.astype(parts[slot.kind][0].dtype))
+            is_inside &= is_own.all()
+        return Point(*map(jnp.concatenate, parts.values())), is_inside
+
+    @property
+    def n_points(self) -> float:
+        """How many points the space has; inf if a variable is continuous, or if they are beyond counting."""
+        counts = np.concatenate([self.grids.count, self.sizes])
+        return math.inf if self.n_continuous or np.log2(counts).sum() > 62 else math.prod(counts.tolist())
+
     def _key(self) -> tuple[Any, ...]:
         return self.treedef, tuple(slot.variable for slot in self.slots)
 
@@ -114,17 +142,26 @@ class Layout:
 
 
 def named_variables(space: Space) -> tuple[dict[str, Variable], Any]:
-    """The variables of a space by name, in pytree order, and its structure."""
-    leaves, treedef = jax.tree_util.tree_flatten_with_path(space, is_leaf=lambda leaf: leaf is None)
-    if not leaves or space is None:
+    """The variables of a space by name, in pytree order, and its structure. A None stays in the structure."""
+    leaves, treedef = jax.tree_util.tree_flatten_with_path(space)
+    if not leaves:
         raise ValueError("the space is empty; it needs at least one Real, Integer, Ordinal or Categorical")
-    variables = {"space" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
-    for name, leaf in variables.items():
-        if not isinstance(leaf, Variable):
-            raise ValueError(
-                f"{name} is {leaf!r}, which is not a variable; use Real, Integer, Ordinal or Categorical"
-            )
-    return variables, treedef
+    named = {"space" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    return {name: _as_variable(name, leaf) for name, leaf in named.items()}, treedef
+
+
+def _as_variable(name: str, leaf: Any) -> Variable:
+    """A constant is a variable with one value."""
+    if isinstance(leaf, Variable):
+        return leaf
+    if isinstance(leaf, str | bool | np.bool_):
+        return Categorical([leaf])
+    if isinstance(leaf, numbers.Real) and math.isfinite(leaf):
+        return Ordinal([leaf])  # type: ignore[list-item]
+    raise ValueError(
+        f"{name} is {leaf!r}, which is not a variable; use Real, Integer, Ordinal or Categorical, or for a "
+        "constant a finite number, a string or a boolean"
+    )
 
 
 def _check_size(variables: list[Variable]) -> None:
@@ -143,7 +180,7 @@ def _check_size(variables: list[Variable]) -> None:
 
 
 def _kind_and_free_elements(variable: Any) -> tuple[str, np.ndarray]:
-    if isinstance(variable, Real):
+    if is_continuous(variable):
         return "x", np.flatnonzero(variable.low < variable.high)
     return "c" if isinstance(variable, Categorical) else "z", np.flatnonzero(variable.count > 1)
 
@@ -160,6 +197,10 @@ def _largest(variable: Integer) -> int:
 def _to_leaf(variable: Variable, coordinates: jax.Array) -> jax.Array:
     if isinstance(variable, Real):
         low, high = _compact(variable.low), _compact(variable.high)
+        if variable.step is not None:
+            coordinates = coordinates.astype(float_dtype()) * _compact(variable.step) + low
+        elif variable.log:
+            coordinates = jnp.exp(coordinates)
         if np.isinf(low).all() and np.isinf(high).all():
             return coordinates
         inner_low, inner_high = round_inward(low, high)
@@ -167,7 +208,7 @@ def _to_leaf(variable: Variable, coordinates: jax.Array) -> jax.Array:
         inner_low, inner_high = (
             np.where(low == high, low, b).astype(b.dtype) for b in (inner_low, inner_high)
         )
-        return jnp.clip(jnp.exp(coordinates) if variable.log else coordinates, inner_low, inner_high)
+        return jnp.clip(coordinates, inner_low, inner_high)
     if isinstance(variable, Integer):
         dtype = integer_dtype(_largest(variable))
         low, step = _compact(variable.low).astype(dtype), _compact(variable.step).astype(dtype)
@@ -175,6 +216,40 @@ def _to_leaf(variable: Variable, coordinates: jax.Array) -> jax.Array:
     if isinstance(variable, Ordinal):
         return jnp.asarray(variable.values.astype(_ordinal_dtype(variable)))[coordinates]
     return coordinates
+
+
+def _from_leaf(variable: Any, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The coordinates of the nearest values, and which elements are such values."""
+    if isinstance(variable, Real):
+        largest = np.finfo(float_dtype()).max
+        low, high = (
+            np.clip(_compact(b), -largest, largest).astype(float_dtype())
+            for b in (variable.low, variable.high)
+        )
+        nearest = jnp.clip(jnp.nan_to_num(leaf.astype(float_dtype())), low, high)
+        if variable.step is None:
+            return jnp.log(nearest) if variable.log else nearest, nearest == leaf.astype(float_dtype())
+        index = jnp.round((nearest - low) / _compact(variable.step))
+        return index, jnp.abs(_to_leaf(variable, index) - leaf) <= rounding_of(variable, float_dtype())
+    if isinstance(variable, Ordinal):
+        values = variable.values.astype(_ordinal_dtype(variable))
+        index = jnp.searchsorted(values, leaf.astype(values.dtype), method="scan_unrolled")
+    else:
+        dtype = integer_dtype(_largest(variable) if isinstance(variable, Integer) else 0)
+        low, step = (
+            _compact(np.asarray(getattr(variable, *field))).astype(dtype)
+            for field in (("low", 0), ("step", 1))
+        )
+        index = (leaf.astype(dtype) - low) // step
+    index = jnp.clip(index, 0, (_compact(variable.count) - 1).astype(index.dtype))
+    nearest = _to_leaf(variable, index)
+    return index, (nearest == leaf.astype(nearest.dtype)) & (nearest.astype(leaf.dtype) == leaf)
+
+
+def rounding_of(variable: Real, dtype: Any) -> np.ndarray:
+    """How far low + index * step, worked out in floats of this dtype, may be from the value that it means."""
+    size = np.maximum(np.abs(_compact(variable.low)), np.abs(_compact(variable.high)))
+    return 4 * float(jnp.finfo(dtype).eps) * size
 
 
 def _ordinal_dtype(variable: Ordinal) -> np.dtype:
@@ -201,6 +276,8 @@ def _beyond_precision(variable: Variable) -> str | None:
             return "low and high cannot be told apart"
         if variable.log and ((low < high) & _is_one_float(np.log(low), np.log(high))).any():
             return "the logarithms of low and high cannot be told apart"
+        if variable.step is not None and (2 * rounding_of(variable, info.dtype) > variable.step).any():
+            return "the steps cannot be told apart"
     elif isinstance(variable, Integer):
         # The thresholds lie at half steps, and the margin needs room between them.
         steps = variable.high / variable.step if variable.log else variable.count

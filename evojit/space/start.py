@@ -9,8 +9,9 @@ import numpy as np
 
 from evojit._jax.precision import float_dtype
 from evojit.space.layout import Layout, Point, Slot
+from evojit.space.points import category_indices, per_variable
 from evojit.space.scales import Reals
-from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable
+from evojit.space.variables import Categorical, Integer, Ordinal, Real
 
 # Folded into its range, a Gaussian this wide is close to uniform.
 DEFAULT_DEVIATION = 0.3
@@ -83,9 +84,9 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
         _check(_array("sigma", sigma, ()), _is_positive, "sigma must be positive and finite")
     given = zip(
         layout.slots,
-        _per_variable("mean", layout.space, mean),
-        [sigma] * len(layout.slots) if is_one_number else _per_variable("sigma", layout.space, sigma),
-        _per_variable("probabilities", layout.space, probabilities),
+        per_variable("mean", layout.space, mean),
+        [sigma] * len(layout.slots) if is_one_number else per_variable("sigma", layout.space, sigma),
+        per_variable("probabilities", layout.space, probabilities),
         strict=True,
     )
     for slot, slot_mean, slot_sigma, slot_probabilities in given:
@@ -98,40 +99,6 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
         else:
             _set_numbers(tables, layout, slot, slot_mean, slot_sigma)
     return _finished(tables, has_mean=bool(jax.tree.leaves(mean)))
-
-
-def _per_variable(name: str, space: Any, given: Any) -> list[Any]:
-    """The entry of `given` for each variable of the space, in pytree order; None where it is left out."""
-    if given is None:
-        return [None] * len(jax.tree.leaves(space))
-    if isinstance(space, Variable):
-        return [given]
-    children, _ = jax.tree_util.tree_flatten_with_path(space, is_leaf=lambda node: node is not space)
-    if isinstance(given, Mapping):
-        entries = _by_key(name, [path[0] for path, _ in children], given)
-    elif isinstance(space, Mapping):
-        raise ValueError(f"{name} must be a dict with keys among {list(space)}, like the space")
-    else:
-        given = list(given) if getattr(given, "ndim", 0) else given
-        entries = jax.tree.leaves(given, is_leaf=lambda node: node is not given)
-        if jax.tree_util.all_leaves([given]) or len(entries) != len(children):
-            raise ValueError(f"{name} must have {len(children)} entries, like the space")
-    pairs = zip(children, entries, strict=True)
-    return [
-        leaf
-        for (path, child), entry in pairs
-        for leaf in _per_variable(name + jax.tree_util.keystr(path), child, entry)
-    ]
-
-
-def _by_key(name: str, steps: list[Any], given: Mapping) -> list[Any]:
-    """The entries for a dict's keys or a record's fields; the sorted order of a dict would mix fields up."""
-    if not all(isinstance(step, jax.tree_util.DictKey | jax.tree_util.GetAttrKey) for step in steps):
-        raise ValueError(f"{name} must have {len(steps)} entries in order, like the space, but it is a dict")
-    keys = [step.key if isinstance(step, jax.tree_util.DictKey) else step.name for step in steps]
-    if unknown := given.keys() - set(keys):
-        raise ValueError(f"{name} has the key {min(unknown, key=str)!r}, but the space has only {keys}")
-    return [given.get(key) for key in keys]
 
 
 def _is_traced(value: Any) -> bool:
@@ -216,7 +183,7 @@ def _coordinate(variable: Real | Integer | Ordinal, value: Any) -> Any:
     value = xp.clip(value, low, high)
     if isinstance(variable, Ordinal):
         return xp.interp(value, variable.values.astype(float), np.arange(variable.values.size, dtype=float))
-    if isinstance(variable, Integer):
+    if variable.step is not None:
         return xp.log(value / high) if variable.log else (value - low) / variable.step.astype(float)
     return xp.log(value) if variable.log else value
 
@@ -225,7 +192,7 @@ def _unit(variable: Real | Integer | Ordinal) -> Any:
     """The user's units in one unit of the search; on a log scale sigma is that of the natural logarithm."""
     if isinstance(variable, Ordinal):
         return float(np.diff(variable.values).mean()) if variable.values.size > 1 else 1.0
-    return variable.step.astype(float) if isinstance(variable, Integer) and not variable.log else 1.0
+    return variable.step.astype(float) if variable.step is not None and not variable.log else 1.0
 
 
 def _set_categories(tables: Tables, slot: Slot, variable: Categorical, mean: Any, probabilities: Any) -> None:
@@ -234,7 +201,8 @@ def _set_categories(tables: Tables, slot: Slot, variable: Categorical, mean: Any
         table = _probability_table(slot.name, variable, probabilities)[slot.free]
         rows = _module_of(table).pad(table, ((0, 0), (0, width - table.shape[1])))
     elif mean is not None:
-        index = _array(f"the mean of {slot.name}", _indices(slot.name, variable, mean), variable.shape)
+        given = category_indices(slot, mean, "mean", len(variable.shape), is_lenient=True)
+        index = _array(f"the mean of {slot.name}", given, variable.shape)
         message = f"the mean of {slot.name} must be a label or an index of {variable}"
         _check(index, lambda i: (i >= 0) & (i < variable.count) & (i == np.floor(i)), message)
         index = index.round().clip(0.0, variable.count - 1.0).reshape(-1, 1)[slot.free]
@@ -244,18 +212,6 @@ def _set_categories(tables: Tables, slot: Slot, variable: Categorical, mean: Any
     else:
         return
     _write(tables, "probabilities", slot, rows)
-
-
-def _indices(name: str, variable: Categorical, mean: Any, depth: int = 0) -> Any:
-    """Python values are labels, as `labels` returns them; arrays of numbers are indices, as in params."""
-    if isinstance(mean, jax.Array) or (isinstance(mean, np.ndarray | np.generic) and mean.dtype.kind in "iu"):
-        return mean
-    if depth < len(variable.shape) and isinstance(mean, list | tuple | np.ndarray):
-        return [_indices(name, variable, entry, depth + 1) for entry in mean]
-    index = variable.index_of(mean)
-    if index is None and not isinstance(mean, int | float):
-        raise ValueError(f"the mean of {name} must be a label or an index of {variable}, but it is {mean!r}")
-    return mean if index is None else index
 
 
 def _probability_table(name: str, variable: Categorical, given: Any) -> Any:

@@ -1,8 +1,10 @@
 """The four kinds of variable. Each checks its arguments at once and compares by value."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
 from typing import Any, NoReturn
 
 import jax
@@ -10,6 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 Shape = int | Sequence[int] | None
+
+_GRID_SLACK = 1e-9  # of a step: 0.3 / 0.1 is just below 3, but 0.3 is on that grid
+_EXACT_DIGITS = 15  # a decimal number of at most this many survives a float64
 
 
 class Variable:
@@ -97,19 +102,27 @@ class Real(Variable):
 
     Args:
         low, high: inclusive bounds, numbers or arrays. Leave one out for an open side.
+        step: allow only low, low + step, ... up to high. The variable is then searched like an `Integer`.
         log: search the logarithm, for a positive quantity that spans decades.
         shape: the array's shape; by default that of the bounds.
+
+    >>> import evojit
+    >>> evojit.labels(evojit.Real(0, 0.5, step=0.05), 3 * 0.05)
+    0.15
     """
+
+    step: Any = None
 
     def __init__(
         self,
         low: ArrayLike | None = None,
         high: ArrayLike | None = None,
         *,
+        step: ArrayLike | None = None,
         log: bool = False,
         shape: Shape = None,
     ) -> None:
-        super().__init__(low=low, high=high, log=log or None, shape=shape)
+        super().__init__(low=low, high=high, step=step, log=log or None, shape=shape)
         low = self._numbers("low", -np.inf if low is None else low).astype(float)
         high = self._numbers("high", np.inf if high is None else high).astype(float)
         self.low, self.high = self._broadcast(shape, low=low, high=high)
@@ -117,9 +130,36 @@ class Real(Variable):
         self._check_bounds(low, high, log)
         if (low == np.inf).any() or (high == -np.inf).any():
             self._reject("no finite number lies within the bounds")
+        if step is not None:
+            self._lay_grid(low, high, self._numbers("step", step).astype(float), shape)
 
     def identity(self) -> tuple[Any, ...]:
-        return _digest(self.low), _digest(self.high), self.log
+        grid = () if self.step is None else (_digest(self.step),)
+        return _digest(self.low), _digest(self.high), self.log, *grid
+
+    def value_at(self, index: np.ndarray) -> np.ndarray:
+        """The values at some indices of the grid, with no more decimals than low and step have."""
+        value = self.low + index * self.step
+        return np.clip(value if self._decimals is None else value.round(self._decimals), self.low, self.high)
+
+    def index_near(self, value: np.ndarray) -> np.ndarray:
+        """The indices of the nearest values of the grid."""
+        return ((np.clip(value, self.low, self.high) - self.low) / self.step).round().astype(np.int64)
+
+    def _lay_grid(self, low: np.ndarray, high: np.ndarray, step: np.ndarray, shape: Shape) -> None:
+        self.low, self.high, self.step = self._broadcast(shape, low=low, high=high, step=step)
+        if not (np.isfinite(low).all() and np.isfinite(high).all()):
+            self._reject("step needs both bounds")
+        if not ((step > 0) & np.isfinite(step)).all():
+            self._reject("step must be positive and finite")
+        rounding = 4 * np.spacing(np.maximum(np.abs(low), np.abs(high))) / step
+        steps = np.floor((high - low) / step + np.minimum(_GRID_SLACK + rounding, 0.25))
+        self.count = np.broadcast_to(self._whole("the number of steps", steps) + 1, self.shape)
+        written = [Decimal(repr(number)) for number in np.unique(np.append(low, step)).tolist()]
+        decimals = max(0, *(-int(number.normalize().as_tuple().exponent) for number in written))
+        is_exact = decimals + Decimal(float(np.abs(np.append(low, high)).max())).adjusted() < _EXACT_DIGITS
+        self._decimals = decimals if is_exact else None
+        self.high = self.value_at(self.count - 1)  # the last value on the grid
 
 
 class Integer(Variable):
@@ -150,6 +190,14 @@ class Integer(Variable):
     def identity(self) -> tuple[Any, ...]:
         return _digest(self.low), _digest(self.step), _digest(self.count), self.log
 
+    def value_at(self, index: np.ndarray) -> np.ndarray:
+        """The values at some indices of the grid."""
+        return self.low + index * self.step
+
+    def index_near(self, value: np.ndarray) -> np.ndarray:
+        """The indices of the values of the grid at or just below these."""
+        return (np.clip(value, self.low, self.high).round().astype(np.int64) - self.low) // self.step
+
 
 class Ordinal(Variable):
     """One of a list of numbers, searched by their order, or an array of such variables.
@@ -174,6 +222,14 @@ class Ordinal(Variable):
 
     def identity(self) -> tuple[Any, ...]:
         return self.values.dtype.kind, _digest(self.values)
+
+    def value_at(self, index: np.ndarray) -> np.ndarray:
+        """The values at some places in their order."""
+        return self.values[index]
+
+    def index_near(self, value: np.ndarray) -> np.ndarray:
+        """The places of the nearest values."""
+        return np.abs(value[..., None] - self.values).argmin(-1)
 
 
 class Categorical(Variable):
@@ -210,20 +266,59 @@ class Categorical(Variable):
             self._reject("there are no choices; at least one is needed")
 
     def identity(self) -> tuple[Any, ...]:
-        return _digest(self.count), self.choices and tuple(map(_label_key, self.choices))
+        return _digest(self.count), self.choices and tuple(map(_Label.of, self.choices))
+
+    def value_at(self, index: np.ndarray) -> np.ndarray:
+        """A leaf is the index itself."""
+        return index
+
+    def index_near(self, value: np.ndarray) -> np.ndarray:
+        """The nearest indices."""
+        return np.clip(value, 0, self.count - 1).round().astype(np.int64)
 
     def index_of(self, label: Any) -> int | None:
-        """The index of a label, or None if it is none of the choices."""
-        keys = [_label_key(choice) for choice in self.choices or ()]
-        key = _label_key(_plain(label))
-        return keys.index(key) if key in keys else None
+        """The index of a label, or else of an equal one such as 64 for 64.0; None if there is neither."""
+        wanted, own = _Label.of(_plain(label)), [_Label.of(choice) for choice in self.choices or ()]
+        equal = [index for index, choice in enumerate(own) if choice.content == wanted.content]
+        return min(equal, key=lambda index: own[index] != wanted, default=None)
 
     def _reject_duplicates(self, choices: tuple[Any, ...]) -> None:
         seen = set()
         for label in choices:
-            if _label_key(label) in seen:
+            if _Label.of(label) in seen:
                 self._reject(f"duplicate label {label!r}")
-            seen.add(_label_key(label))
+            seen.add(_Label.of(label))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Label:
+    """Two labels are the same if they have the same content and the same types: 1 is not 1.0."""
+
+    content: Hashable
+    types: Hashable
+
+    @classmethod
+    def of(cls, label: Any) -> "_Label":
+        parts = label if isinstance(label, tuple) else ()
+        return cls(_content(label), (type(label), *(cls.of(_plain(part)).types for part in parts)))
+
+    def __repr__(self) -> str:
+        return repr(self.content)  # which goes into the fingerprint that checkpoints hold
+
+
+def is_continuous(variable: Variable) -> bool:
+    """Whether a variable has no grid. Every other one has a `count`, `value_at` and `index_near`."""
+    return isinstance(variable, Real) and variable.step is None
+
+
+def nearest_values(variable: Any, numbers: np.ndarray) -> np.ndarray:
+    """The variable's own values that are nearest to some numbers, as float64 or int64."""
+    numbers = (
+        numbers.astype(np.int64) if numbers.dtype.kind in "biu" else np.nan_to_num(numbers.astype(float))
+    )
+    if is_continuous(variable):
+        return np.asarray(np.clip(numbers, variable.low, variable.high), float)
+    return np.asarray(variable.value_at(variable.index_near(numbers)))
 
 
 def is_uniform(array: np.ndarray) -> bool:
@@ -236,8 +331,8 @@ def _plain(label: Any) -> Any:
     return label.item() if is_scalar else label
 
 
-def _label_key(label: Any) -> Hashable:
-    """What makes two labels the same: True is not 1, and lists and arrays compare by content."""
+def _content(label: Any) -> Hashable:
+    """What makes two labels equal: True is not 1, and lists and arrays compare by content."""
     if isinstance(label, np.ndarray | jax.Array):
         return "array", repr(label.tolist())
     if isinstance(label, numbers.Number):
