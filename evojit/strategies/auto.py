@@ -3,6 +3,7 @@
 from evojit.space import Space
 from evojit.strategies.base import Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.cma.catcmawm import catcmawm
+from evojit.strategies.cma.family import start_first
 from evojit.strategies.restarts.explorer import explorer_kernel
 from evojit.strategies.trust_region import trust_region_kernel
 
@@ -40,6 +41,6 @@ def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochast
     else:
         is_diagonal = n > 1_000 or (n > 100 and budget < 10 * n**2)
         covariance = "diagonal" if is_diagonal else "full"
-        kernel = catcmawm(space, n_constraints=n_constraints, covariance=covariance).kernel
+        kernel = start_first(catcmawm(space, n_constraints=n_constraints, covariance=covariance).kernel)
         kernel = kernel if stochastic else explorer_kernel(kernel)
     return to_strategy(kernel._replace(name="auto(stochastic)" if stochastic else "auto", engine=kernel.name))

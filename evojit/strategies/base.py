@@ -1,5 +1,6 @@
 """What every strategy has in common: the public `Strategy`, built around an algorithm's flat `Kernel`."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.arrays import stored
-from evojit._jax.batching import varying_together
+from evojit._jax.batching import select, varying_together
 from evojit._jax.keys import typed_key
 from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
+from evojit.space.points import checked_params, count_of
 from evojit.space.start import moved_to
 from evojit.strategies.incumbent import Incumbent, mark_failures
 from evojit.strategies.state import Signature, State
@@ -40,8 +42,13 @@ class Kernel(NamedTuple):
     diagnostics(search) -> named arrays to plot
     recategorise(search, c) -> search, whose pending points now have the categories c, (population_size,
         n_categorical); None for an algorithm whose points cannot be changed behind its back
+    learn(search, point, value, constraints) -> search, for one evaluated point that may come from anywhere.
+        It counts for `best`, and the points of the last ask can still be told afterwards. None for an
+        algorithm that takes only its own points
     adopt(search, best, evaluations) -> search, for a fresh search that starts at `best`, an Incumbent that
         another engine found in so many evaluations; None for an algorithm that is no engine of `auto`
+    enlarge(fresh, old) -> search, which goes on from `old`, a search of the same algorithm on a smaller
+        budget; None for an algorithm whose state does not depend on the budget
     """
 
     name: str  # with the switches that change what the state means, such as "catcma(covariance=diagonal)"
@@ -55,7 +62,9 @@ class Kernel(NamedTuple):
     should_stop: Callable[[Any], jax.Array]
     diagnostics: Callable[[Any], dict[str, jax.Array]]
     recategorise: Callable[[Any, jax.Array], Any] | None = None
+    learn: Callable[[Any, Point, jax.Array, jax.Array], Any] | None = None
     adopt: Callable[[Any, Incumbent, jax.Array], Any] | None = None
+    enlarge: Callable[[Any, Any], Any] | None = None
     engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
 
 
@@ -64,7 +73,8 @@ class Strategy(NamedTuple):
 
     init(key, mean=None, sigma=None, probabilities=None) -> state
     ask(key, state) -> (candidates, state), params with a leading axis of `population_size`
-    tell(state, values, constraints=None) -> state, for the candidates of the last ask
+    tell(state, values, constraints=None, *, params=None) -> state, once for the candidates of the last ask;
+        or with `params`, for any number of points of the space, with a leading axis
     best(state) -> Best
     should_stop(state) -> a boolean array
     diagnostics(state) -> named arrays that show the inside of the search, such as the step size
@@ -102,6 +112,17 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def in_any_precision(make: Callable[[], Kernel]) -> Kernel:
+    """A kernel whose tables depend on the float dtype, made again for each one in which it is called."""
+    made = functools.cache(lambda dtype: make())
+
+    def forward(name: str) -> Callable[..., Any]:
+        return lambda *arguments: getattr(made(float_dtype()), name)(*arguments)
+
+    parts: dict[str, Any] = made(float_dtype())._asdict()
+    return Kernel(*(forward(name) if callable(part) else part for name, part in parts.items()))  # type: ignore[arg-type]
+
+
 def signature_of(kernel: Kernel) -> Signature:
     """The signature of a kernel's states."""
     return Signature(
@@ -132,40 +153,81 @@ def to_strategy(kernel: Kernel) -> Strategy:
 
     @jax.jit
     def init_from(key: jax.Array, start: Start) -> State:
-        return State.of(varying_together(kernel.init(typed_key(key), start), key), signature)
+        return varying_together(State.of(kernel.init(typed_key(key), start), signature), key)
 
     def init(key: jax.Array, mean: Any = None, sigma: Any = None, probabilities: Any = None) -> State:
         return init_from(key, resolve_start(layout, mean, sigma, probabilities))
 
+    def changes_of(state: State, search: Any, asked: Any) -> tuple[dict[str, jax.Array], jax.Array]:
+        search, asked = varying_together((search, jnp.asarray(asked)))
+        return state.changes(search), asked
+
     @jax.jit
-    def propose(key: jax.Array, state: State) -> tuple[Params, dict[str, jax.Array]]:
+    def propose(key: jax.Array, state: State) -> tuple[Params, dict[str, jax.Array], jax.Array]:
         search = search_of(state)
         points, search = kernel.ask(typed_key(key), varying_together(search, key))
-        return jax.vmap(layout.to_params)(points), state.changes(varying_together(search))
+        return jax.vmap(layout.to_params)(points), *changes_of(state, search, True)
 
     def ask(key: jax.Array, state: State) -> tuple[Params, State]:
-        candidates, changes = propose(key, state)
-        return candidates, state.with_changes(changes)
+        candidates, changes, asked = propose(key, state)
+        # As a constant, the flag spares a tell in the same trace the choice between two whole states.
+        is_constant = isinstance(asked, jax.core.Tracer) and not jax.sharding.get_abstract_mesh().manual_axes
+        return candidates, state.with_changes(changes, np.True_ if is_constant else asked)
 
-    @jax.jit
-    def update(state: State, values: jax.Array, constraints: jax.Array | None) -> dict[str, jax.Array]:
-        search = search_of(state)
-        values = _checked("values", values, (population,))
+    def outcomes(count: int, values: jax.Array, constraints: jax.Array | None) -> Any:
+        values = _checked("values", values, (count,))
         if constraints is None and n_constraints:
-            raise ValueError(f"tell needs constraints= of shape {(population, n_constraints)}")
+            raise ValueError(f"tell needs constraints= of shape {(count, n_constraints)}")
         if constraints is not None and constraints.size and not n_constraints:
             raise ValueError("tell got constraints, but the strategy was made without n_constraints=")
-        constraints = jnp.zeros((population, 0)) if constraints is None else constraints
-        constraints = _checked("constraints", constraints, (population, n_constraints))
+        constraints = jnp.zeros((count, 0)) if constraints is None else constraints
+        constraints = _checked("constraints", constraints, (count, n_constraints))
         # Stored, or XLA might copy a cheap objective into each use of its values, and round the copies apart.
-        values, constraints = map(stored, mark_failures(values, constraints))
-        search = kernel.tell(varying_together(search, values), values, constraints)
-        return state.changes(varying_together(search))
+        return map(stored, mark_failures(values, constraints))
 
-    def tell(state: State, values: Any, constraints: Any = None) -> State:
+    @jax.jit
+    def update(
+        state: State, values: jax.Array, constraints: jax.Array | None, asked: jax.Array | None
+    ) -> Any:
+        before = search_of(state)
+        values, constraints = outcomes(population, values, constraints)
+        search = kernel.tell(varying_together(before, values), values, constraints)
+        return changes_of(state, search if asked is None else select(asked, search, before), False)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def learn(
+        state: State, count: int, params: Params, values: jax.Array, constraints: jax.Array | None
+    ) -> Any:
+        points, is_inside = jax.vmap(layout.from_params)(params)
+        values = jnp.where(is_inside, _checked("values", values, (count,)), jnp.nan)
+        told = points, *outcomes(count, values, constraints)
+
+        def step(search: Any, one: Any) -> tuple[Any, None]:
+            assert kernel.learn is not None
+            return varying_together(kernel.learn(search, *one), told), None
+
+        return changes_of(
+            state, jax.lax.scan(step, varying_together(search_of(state), told), told)[0], state.asked
+        )
+
+    def tell(state: State, values: Any, constraints: Any = None, *, params: Params = None) -> State:
+        values = _as_array("values", values)
         constraints = None if constraints is None else _as_array("constraints", constraints)
-        changes = update(state, _as_array("values", values), constraints)
-        return state.with_changes(changes)
+        if params is not None:
+            if kernel.learn is None:
+                raise TypeError(f"{kernel.name} takes no params=, since its Kernel has no `learn`")
+            count = count_of(layout, params, "params")
+            params = checked_params(layout, params, "params", (count,))
+            return state.with_changes(*learn(state, count, params, values, constraints))
+        asked = getattr(state, "asked", None)
+        is_known = not isinstance(asked, jax.core.Tracer)
+        later = update(state, values, constraints, None if is_known else asked)
+        if is_known and not asked:
+            raise ValueError(
+                "tell has no ask to answer: it takes the values of the last ask, once. Name other points "
+                "with tell(state, values, params=points), or let evojit.Optimizer keep track of them"
+            )
+        return state.with_changes(*later)
 
     @jax.jit
     def best(state: State) -> Best:
@@ -187,7 +249,7 @@ def _as_array(name: str, data: Any) -> Any:
     try:
         if np.iscomplexobj(data):
             raise TypeError("they are complex")
-        return narrowed(np.asarray(data, dtype=float))
+        return narrowed(np.ma.filled(np.ma.array(data, dtype=float), np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from flax import struct
 
 
@@ -28,6 +29,7 @@ class State(struct.PyTreeNode):
     """
 
     arrays: dict[str, jax.Array]  # by their paths in `search`, such as "gaussian/mean"
+    asked: Any  # a boolean array: whether an ask is waiting for its tell
     signature: Signature = struct.field(pytree_node=False)
     paths: tuple[str, ...] = struct.field(pytree_node=False, repr=False)
     structure: Any = struct.field(pytree_node=False, repr=False)
@@ -37,7 +39,7 @@ class State(struct.PyTreeNode):
         """The state that holds an algorithm's own records."""
         leaves, structure = jax.tree.flatten_with_path(search)
         arrays = {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
-        return cls(arrays, signature, tuple(arrays), structure)
+        return cls(arrays, jnp.asarray(False), signature, tuple(arrays), structure)
 
     @property
     def search(self) -> Any:
@@ -49,6 +51,6 @@ class State(struct.PyTreeNode):
         later = zip(self.paths, self.structure.flatten_up_to(search), strict=True)
         return {path: leaf for path, leaf in later if leaf is not self.arrays[path] and leaf.size}
 
-    def with_changes(self, changes: dict[str, jax.Array]) -> "State":
+    def with_changes(self, changes: dict[str, jax.Array], asked: Any) -> "State":
         """The later state."""
-        return State(self.arrays | changes, self.signature, self.paths, self.structure)
+        return State(self.arrays | changes, asked, self.signature, self.paths, self.structure)

@@ -11,15 +11,15 @@ from flax import struct
 
 from evojit._jax.batching import select, varying_together
 from evojit._jax.random import bits
-from evojit.space import Point, Space, Start
-from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
+from evojit.space import Layout, Point, Space, Start
+from evojit.strategies.base import Kernel, Strategy, in_any_precision, searchable, to_strategy, whole_number
 from evojit.strategies.catmads import mesh
-from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive
+from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive, find
 from evojit.strategies.catmads.design import draw_design
 from evojit.strategies.catmads.domain import Domain, Trial
 from evojit.strategies.catmads.iteration import Setup
-from evojit.strategies.catmads.schedule import DONE, Progress, first_progress, make_advance
-from evojit.strategies.incumbent import Incumbent, is_ahead, violation_of
+from evojit.strategies.catmads.schedule import DONE, PLAN, SAMPLE, Progress, first_progress, make_advance
+from evojit.strategies.incumbent import Incumbent, Outcome, is_ahead, violation_of
 
 MAX_STATE_BYTES = 2**28
 
@@ -73,9 +73,13 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
         constrained blackbox optimization with categorical variables", 2025.
     """
     layout = searchable(space)
-    domain = Domain(layout)
     max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
+    return to_strategy(in_any_precision(lambda: _kernel(layout, max_evaluations, n_constraints, xi)))
+
+
+def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -> Kernel:
+    domain = Domain(layout)
     setup = Setup(domain, max_evaluations, n_constraints)
     _require_room(setup)
     xi = _checked_xi(xi, domain.dtype)
@@ -106,17 +110,58 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
         point = domain.to_point(select(should_stop(state), best_trial(state), state.progress.trial))
         return jax.tree.map(lambda leaf: leaf[None], point), state.replace(is_asked=~should_stop(state))
 
-    def tell(state: CatMADSState, values: jax.Array, constraints: jax.Array) -> CatMADSState:
-        told, index = state.is_asked, state.archive.count
-        archive = append(state.archive, state.progress.trial, jnp.concatenate([values, constraints[0]]), told)
+    def take_in(
+        state: CatMADSState, trial: Trial, outputs: jax.Array, is_new: jax.Array, is_next: jax.Array
+    ) -> CatMADSState:
+        """Archive a point if it `is_new`, and move on if it is the one that the search was waiting for."""
+        archive, index = append(state.archive, trial, outputs, is_new), state.archive.count
         new, old = archive.score(index), archive.score(state.best)
-        is_best = told & new.valid & (is_ahead(new, old) | ~old.valid)
+        is_best = is_new & new.valid & (is_ahead(new, old) | ~old.valid)
         return state.replace(
             archive=archive,
             best=jnp.where(is_best, index, state.best),
-            progress=advance(state.progress, archive, state.design, state.key, state.xi, told),
-            is_asked=jnp.zeros_like(told),
+            progress=advance(state.progress, archive, state.design, state.key, state.xi, is_next),
+            is_asked=state.is_asked & ~is_next,
         )
+
+    def tell(state: CatMADSState, values: jax.Array, constraints: jax.Array) -> CatMADSState:
+        outputs, told = jnp.concatenate([values, constraints[0]]), state.is_asked & has_room(state)
+        return take_in(state, state.progress.trial, outputs, told, told)
+
+    def has_room(state: CatMADSState) -> jax.Array:
+        return state.archive.count < setup.capacity
+
+    def learn(state: CatMADSState, point: Point, value: jax.Array, constraints: jax.Array) -> CatMADSState:
+        """The point is data for the models and the cache, and an incumbent from the next iteration on."""
+        trial, awaited = (
+            Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c),
+            state.progress.trial,
+        )
+        outputs, known = jnp.append(value, constraints), find(domain, state.archive, trial)
+        is_next = (jnp.abs(trial.q - awaited.q) <= domain.resolution(awaited.q)).all() & (
+            trial.c == awaited.c
+        ).all()
+        is_new = (known == MISSING) & has_room(state)
+        trial = select(is_next, awaited, trial)
+        state = take_in(state, trial, outputs, is_new, is_new & is_next & ~should_stop(state))
+        # A point that is known, or that the archive has no room for, replaces an entry if it is the best.
+        told = Outcome(value, violation_of(constraints))
+        replaces = ~is_new & (value < jnp.inf) & is_ahead(told, best(state))
+        index = jnp.where(known == MISSING, jnp.maximum(state.best, 0), known)
+        archive = append(state.archive.replace(count=index), trial, outputs, replaces)
+        return state.replace(
+            archive=archive.replace(count=state.archive.count), best=jnp.where(replaces, index, state.best)
+        )
+
+    def enlarge(fresh: CatMADSState, old: CatMADSState) -> CatMADSState:
+        table = fresh.archive.table.at[:, : old.archive.capacity].set(old.archive.table)
+        archive = old.archive.replace(table=table)
+        # A full archive ended the search before it had looked at the newest entry.
+        was_cut = (old.archive.count == old.archive.capacity) & (old.archive.count < setup.capacity)
+        phase = jnp.where(old.progress.iteration.number == 0, SAMPLE, PLAN)
+        progress = old.progress.replace(phase=jnp.where(was_cut, phase, old.progress.phase))
+        progress = advance(progress, archive, fresh.design, old.key, old.xi, was_cut)
+        return old.replace(design=fresh.design, archive=archive, progress=progress)
 
     def best(state: CatMADSState) -> Incumbent:
         outputs = jnp.where(state.best == MISSING, jnp.inf, state.archive.take(state.best).outputs)
@@ -137,9 +182,8 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
         return shown
 
     name = f"catmads(max_evaluations={max_evaluations}, n_constraints={n_constraints})"
-    return to_strategy(
-        Kernel(name, layout, 1, n_constraints, init, ask, tell, best, should_stop, diagnostics)
-    )
+    functions = init, ask, tell, best, should_stop, diagnostics
+    return Kernel(name, layout, 1, n_constraints, *functions, learn=learn, enlarge=enlarge)
 
 
 def _checked_xi(xi: Any, dtype: np.dtype) -> Any:

@@ -1,6 +1,5 @@
 """The coordinates of the direct search: one vector q of quantitative variables, and the labels c."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -40,16 +39,9 @@ class Domain:
         self.high = np.concatenate([np.maximum(low, high), last]).astype(self.dtype)
 
         info = np.finfo(self.dtype)
-        is_log = [np.full(s.free.size, getattr(s.variable, "log", 0)) for s in layout.slots if s.kind == "x"]
-        least = np.concatenate([*is_log, np.zeros_like(last)]) * LOG_TOLERANCE * float(info.eps)
+        least = np.concatenate([layout.reals_are_log, np.zeros_like(last)]) * LOG_TOLERANCE * float(info.eps)
         share = max(CACHE_TOLERANCE, float(info.eps) / 10)
         self._least_resolution = np.maximum(share * self.width, least + float(info.tiny)).astype(self.dtype)
-
-    @property
-    def n_points(self) -> float:
-        """The number of points of the space; inf if it has a continuous variable or is beyond counting."""
-        counts = np.concatenate([self.layout.grids.count, self.layout.sizes])
-        return math.inf if self.layout.n_continuous or np.log2(counts).sum() > 62 else int(counts.prod())
 
     def resolution(self, q: jax.Array) -> jax.Array:
         """How far a coordinate may be from q's and still count as the same."""

@@ -28,8 +28,8 @@ class Setup:
 
     def __init__(self, domain: Domain, max_evaluations: int, n_constraints: int) -> None:
         self.domain, self.n_constraints = domain, n_constraints
-        self.is_enumerable = domain.n_points <= max_evaluations
-        self.capacity = int(min(max_evaluations, domain.n_points))
+        self.is_enumerable = domain.layout.n_points <= max_evaluations
+        self.capacity = int(min(max_evaluations, domain.layout.n_points))
         self.n_design = min(design_size(max_evaluations), self.capacity)
         self.n_centres = 2 if n_constraints else 1
         self.n_neighbours = polls.categorical_poll_size(domain.layout.sizes)

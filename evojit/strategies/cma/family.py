@@ -18,9 +18,9 @@ from jax.typing import ArrayLike
 from evojit._jax import arrays, random
 from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Layout, Point, Start, float_dtype
-from evojit.space.folding import fold, shoulder_for, unfold
+from evojit.space.folding import fold, shoulder_for, unfold, unfold_near
 from evojit.strategies.base import Kernel
-from evojit.strategies.cma import stopping
+from evojit.strategies.cma import injection, stopping
 from evojit.strategies.cma.selection import Selection
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
 
@@ -37,12 +37,14 @@ class Encoding(NamedTuple):
 
     init(key, start) -> (mean, deviation, Frame)
     decode(frame, v, c) -> x, for one sample
+    encode(frame, x, c, near) -> the v nearest to `near` that stands for x
     """
 
     size: int
     widest: np.ndarray  # (size,), the deviation beyond which a coordinate's samples carry no more signal
     init: Callable[[jax.Array, Start], tuple[jax.Array, jax.Array, Frame]]
     decode: Callable[[Frame, jax.Array, jax.Array], jax.Array]
+    encode: Callable[[Frame, jax.Array, jax.Array, jax.Array], jax.Array]
 
 
 class Recipe(NamedTuple):
@@ -73,6 +75,7 @@ class Search(struct.PyTreeNode):
     pending: Point  # the samples of the last ask
     incumbent: Incumbent
     progress: stopping.Progress
+    inbox: injection.Inbox
 
 
 Sample = Callable[[Recipe, jax.Array, Search], Search]  # from a key, to `pending` and `normals`
@@ -93,7 +96,10 @@ def direct(layout: Layout) -> Encoding:
     def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
         return v if frame.shoulder is None else fold(reals, frame.shoulder, v)
 
-    return Encoding(layout.n_continuous, (reals.high - reals.low) / 2, init, decode)
+    def encode(frame: Frame, x: jax.Array, c: jax.Array, near: jax.Array) -> jax.Array:
+        return x if frame.shoulder is None else unfold_near(reals, frame.shoulder, x, near)
+
+    return Encoding(layout.n_continuous, (reals.high - reals.low) / 2, init, decode, encode)
 
 
 def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
@@ -125,8 +131,26 @@ def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
         should_stop=functools.partial(should_stop, recipe),
         diagnostics=diagnostics,
         recategorise=lambda search, c: search.replace(pending=search.pending._replace(c=c)),
+        learn=functools.partial(injection.learn, recipe, tell),
         adopt=lambda search, best, evaluations: search.replace(incumbent=best),
     )
+
+
+def start_first(inner: Kernel) -> Kernel:
+    """The same algorithm, whose very first sample is the starting point itself."""
+
+    def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
+        _, search = inner.ask(key, search)
+        is_fresh = (search.incumbent.value == jnp.inf) & (search.progress.idle + search.progress.lead == 0)
+        is_start = (is_fresh & (np.arange(inner.population_size) == 0))[:, None]
+        pending = jax.tree.map(
+            lambda start, samples: jnp.where(is_start, start[None], samples),
+            search.incumbent.point,
+            search.pending,
+        )
+        return pending, search.replace(pending=pending, normals=jnp.where(is_start, 0.0, search.normals))
+
+    return inner._replace(ask=ask)
 
 
 def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
@@ -151,6 +175,7 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
         pending=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, leaf.size)), incumbent.point),
         incumbent=incumbent,
         progress=stopping.init(),
+        inbox=injection.empty(recipe, mean.size),
     )
 
 

@@ -26,6 +26,7 @@ from evojit.strategies.cma import catcma, family, settings, stopping
 from evojit.strategies.cma.family import Encoding, Frame, Recipe, Search, direct
 
 _CONVERGED = 1e-7  # of the Gaussian's largest size so far, at which an adaptive warm start ends
+_SOLVER_STEPS = 8  # of conjugate gradients; the paper's map needs one
 _WINDOW = 250.0  # times l / lambda generations, half of the paper's warm start
 
 
@@ -128,10 +129,10 @@ def _affine(layout: Layout) -> Encoding:
         mean, deviation, frame = plain.init(key, start)
         return jnp.pad(mean, (0, (rows - 1) * n)), jnp.tile(deviation, rows), frame
 
-    def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
-        return plain.decode(frame, v[:n] + arrays.matmul(_indicators(layout, c), v[n:].reshape(-1, n)), c)
+    def apply(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
+        return v[:n] + arrays.matmul(_indicators(layout, c), v[n:].reshape(-1, n))
 
-    return Encoding(rows * n, np.tile(plain.widest, rows), init, decode)
+    return _through_map(plain, np.tile(plain.widest, rows), init, apply)
 
 
 def _mapped(layout: Layout, module: Any) -> Encoding:
@@ -153,12 +154,29 @@ def _mapped(layout: Layout, module: Any) -> Encoding:
         mean = ravel_pytree(module.init(key, inputs))[0].astype(origin.dtype)
         return mean, jnp.full_like(mean, deviation.mean()), frame._replace(origin=origin)
 
-    def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
+    def apply(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
         assert frame.origin is not None
-        shift = module.apply(unravel(v), _indicators(layout, c)).astype(v.dtype)
-        return plain.decode(frame, frame.origin + jnp.nan_to_num(shift), c)
+        return frame.origin + jnp.nan_to_num(module.apply(unravel(v), _indicators(layout, c)).astype(v.dtype))
 
-    return Encoding(example.size, np.full(example.size, np.inf), init, decode)
+    return _through_map(plain, np.full(example.size, np.inf), init, apply)
+
+
+def _through_map(plain: Encoding, widest: np.ndarray, init: Any, apply: Any) -> Encoding:
+    """x = fold(apply(frame, v, c)). Many v stand for one x: the nearest is found by a Gauss-Newton step."""
+
+    def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
+        return plain.decode(frame, apply(frame, v, c), c)
+
+    def encode(frame: Frame, x: jax.Array, c: jax.Array, near: jax.Array) -> jax.Array:
+        output, forward = jax.linearize(lambda v: apply(frame, v, c), near)
+        backward = jax.linear_transpose(forward, near)
+        missing = plain.encode(frame, x, c, output) - output
+        weights = jax.scipy.sparse.linalg.cg(lambda u: forward(*backward(u)), missing, maxiter=_SOLVER_STEPS)[
+            0
+        ]
+        return near + jnp.nan_to_num(backward(weights)[0], posinf=0.0, neginf=0.0)
+
+    return Encoding(widest.size, widest, init, decode, encode)
 
 
 def _n_indicators(layout: Layout) -> int:
@@ -192,7 +210,15 @@ def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -
         return search.pending, warm.replace(search=search)
 
     def tell(warm: WarmSearch, values: jax.Array, constraints: jax.Array) -> WarmSearch:
-        search = plain.tell(warm.search, values, constraints)
+        return after_generation(warm, plain.tell(warm.search, values, constraints))
+
+    def learn(warm: WarmSearch, *told: Any) -> WarmSearch:
+        assert plain.learn is not None
+        search = plain.learn(warm.search, *told)
+        waiting = search.replace(categories=select(warm.frozen, warm.search.categories, search.categories))
+        return select(search.inbox.size == 0, after_generation(warm, search), warm.replace(search=waiting))
+
+    def after_generation(warm: WarmSearch, search: Search) -> WarmSearch:
         held = search.replace(categories=warm.search.categories, progress=stopping.init())
         warm = warm.replace(
             search=select(warm.frozen, held, search),
@@ -206,6 +232,7 @@ def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -
         init=init,
         ask=ask,
         tell=tell,
+        learn=learn,
         best=lambda warm: plain.best(warm.search),
         should_stop=lambda warm: plain.should_stop(warm.search),
         diagnostics=lambda warm: plain.diagnostics(warm.search) | {"frozen": warm.frozen},

@@ -38,11 +38,16 @@ def patience(n: int, population_size: int, rarest_change: Any) -> Any:
     return wait if rarest_change is None else wait + _TRIES / (0.73 * population_size * rarest_change)
 
 
+def has_improved(before: Incumbent, after: Incumbent) -> jax.Array:
+    """Whether the best so far has changed by more than rounding."""
+    return ~agree(score(before), score(after))
+
+
 def update(
     progress: Progress, before: Incumbent, after: Incumbent, generation: Incumbent, collapsed: ArrayLike
 ) -> Progress:
     """Count a generation, given the best so far before and after it, and its own best."""
-    improved = ~agree(score(before), score(after))
+    improved = has_improved(before, after)
     repeated = agree(score(generation), progress.level) | collapsed
     lead = jnp.where(improved, 0, jnp.where(repeated, progress.lead + 1, jnp.maximum(progress.lead - 1, 0)))
     largest = jnp.finfo(progress.level.dtype).max

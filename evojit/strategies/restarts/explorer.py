@@ -13,6 +13,7 @@ against the gap to the record, to close it. Only an episode that holds the recor
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,13 +60,13 @@ def explorer_kernel(inner: Kernel) -> Kernel:
 
     def tell(state: Explorer, values: jax.Array, constraints: jax.Array) -> Explorer:
         generation = best_of(state.restarts.episode.pending, values, constraints)
-        seen = jnp.nan_to_num(jnp.stack([generation.violation, generation.value]))
-        return state.replace(
-            restarts=book.tell(state.restarts, values, constraints),
-            age=state.age + 1,
-            low=jnp.where(state.age == 0, seen, jnp.minimum(state.low, seen)),
-            high=jnp.where(state.age == 0, seen, jnp.maximum(state.high, seen)),
-        )
+        return _noted(state.replace(restarts=book.tell(state.restarts, values, constraints)), generation)
+
+    def learn(state: Explorer, *told: Any) -> Explorer:
+        assert book.learn is not None
+        later = state.replace(restarts=book.learn(state.restarts, *told))
+        is_full = state.restarts.inbox.size == inner.population_size - 1
+        return select(is_full, _noted(later, later.restarts.inbox), later)
 
     def adopt(state: Explorer, best: Incumbent, evaluations: jax.Array) -> Explorer:
         assert book.adopt is not None
@@ -76,10 +77,21 @@ def explorer_kernel(inner: Kernel) -> Kernel:
         init=init,
         ask=ask,
         tell=tell,
+        learn=learn,
         adopt=adopt,
         best=lambda state: book.best(state.restarts),
         should_stop=lambda state: book.should_stop(state.restarts),
         diagnostics=lambda state: book.diagnostics(state.restarts),
+    )
+
+
+def _noted(state: Explorer, generation: Any) -> Explorer:
+    """Count a generation, whose best point had this violation and value."""
+    seen = jnp.nan_to_num(jnp.stack([generation.violation, generation.value]))
+    return state.replace(
+        age=state.age + 1,
+        low=jnp.where(state.age == 0, seen, jnp.minimum(state.low, seen)),
+        high=jnp.where(state.age == 0, seen, jnp.maximum(state.high, seen)),
     )
 
 

@@ -1,6 +1,6 @@
 """Restarts for any strategy."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,16 @@ from evojit._jax.random import fold_in
 from evojit.space import Point, Start
 from evojit.strategies.base import Kernel, Strategy, to_strategy
 from evojit.strategies.cma import stopping
-from evojit.strategies.incumbent import Incumbent, better_of
+from evojit.strategies.incumbent import Incumbent, best_of, better_of, is_ahead
 from evojit.strategies.restarts import episodes
+
+
+class Inbox(NamedTuple):
+    """The points that were told one by one, since a population's worth was last complete."""
+
+    size: jax.Array  # negative while the points that were under way at a restart may still come in
+    violation: jax.Array  # of the best of them
+    value: jax.Array
 
 
 class Restarts(struct.PyTreeNode):
@@ -25,6 +33,7 @@ class Restarts(struct.PyTreeNode):
     start: Start  # of the first episode
     earlier: Incumbent  # the best of the finished episodes
     memory: episodes.Memory
+    inbox: Inbox
 
 
 def with_restarts(strategy: Strategy) -> Strategy:
@@ -69,9 +78,8 @@ def bookkeeping(inner: Kernel) -> Kernel:
         episode, zero = inner.init(key, start), jnp.zeros((), jnp.int32)
         # Zeros keep the state finite; `best` ignores them until an episode has ended.
         nothing = jax.tree.map(jnp.zeros_like, inner.best(episode))
-        return Restarts(
-            episode, nothing.point.c, zero, zero, start, nothing, episodes.init(inner.layout, nothing)
-        )
+        memory, inbox = episodes.init(inner.layout, nothing), Inbox(zero, nothing.violation, nothing.value)
+        return Restarts(episode, nothing.point.c, zero, zero, start, nothing, memory, inbox)
 
     def ask(key: jax.Array, state: Restarts) -> tuple[Point, Restarts]:
         points, episode = inner.ask(key, state.episode)
@@ -84,9 +92,28 @@ def bookkeeping(inner: Kernel) -> Kernel:
         episode = inner.tell(state.episode, values, constraints)
         return state.replace(episode=episode, pinned_for=jnp.maximum(state.pinned_for - 1, 0))
 
+    def learn(state: Restarts, point: Point, value: jax.Array, constraints: jax.Array) -> Restarts:
+        assert inner.learn is not None
+        told = best_of(jax.tree.map(lambda leaf: leaf[None], point), value[None], constraints[None])
+        # A straggler of an earlier episode would draw this one back there, unless it has something new.
+        is_stale = (state.inbox.size < 0) & ~is_ahead(told, state.earlier)
+        size = state.inbox.size + 1
+        leads = (size == 1) | is_ahead(told, state.inbox)
+        best = select(leads, (told.violation, told.value), state.inbox[1:])
+        is_full = size == inner.population_size
+        return state.replace(
+            episode=select(is_stale, state.episode, inner.learn(state.episode, point, value, constraints)),
+            pinned_for=jnp.maximum(state.pinned_for - is_full.astype(jnp.int32), 0),
+            inbox=Inbox(jnp.where(is_full, 0, size), *map(jnp.nan_to_num, best)),
+        )
+
     def adopt(state: Restarts, best: Incumbent, evaluations: jax.Array) -> Restarts:
         assert inner.adopt is not None
         return state.replace(episode=inner.adopt(state.episode, best, evaluations))
+
+    def enlarge(fresh: Restarts, old: Restarts) -> Restarts:
+        assert inner.enlarge is not None
+        return old.replace(episode=inner.enlarge(fresh.episode, old.episode))
 
     return inner._replace(
         name=f"with_restarts({inner.name})",
@@ -97,7 +124,9 @@ def bookkeeping(inner: Kernel) -> Kernel:
         should_stop=lambda state: episodes.is_pointless(state.start, state.memory, best(inner, state)),
         diagnostics=lambda state: inner.diagnostics(state.episode),
         recategorise=None,
+        learn=learn if inner.learn else None,
         adopt=adopt,
+        enlarge=enlarge if inner.enlarge else None,
     )
 
 
@@ -119,4 +148,9 @@ def begin_episode(
     inner: Kernel, key: jax.Array, state: Restarts, start: Start, c: jax.Array, held: jax.Array
 ) -> Restarts:
     """Start anew, with the categories held at c for so many generations."""
-    return state.replace(episode=inner.init(key, start), pinned=c, pinned_for=held.astype(jnp.int32))
+    # A search of one point at a time would ask for an ignored point again.
+    ignored = inner.population_size * (inner.population_size > 1)
+    inbox = state.inbox._replace(size=jnp.full_like(state.inbox.size, -ignored))
+    return state.replace(
+        episode=inner.init(key, start), pinned=c, pinned_for=held.astype(jnp.int32), inbox=inbox
+    )

@@ -15,7 +15,16 @@ from evojit.space import Layout, Point, Start, float_dtype
 from evojit.strategies.base import Kernel, whole_number
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
 from evojit.strategies.trust_region import moves, phases, solver
-from evojit.strategies.trust_region.box import Sample, box_for, huge, is_integer, row_of, snap, to_point
+from evojit.strategies.trust_region.box import (
+    Sample,
+    box_for,
+    huge,
+    is_integer,
+    row_of,
+    snap,
+    spacing,
+    to_point,
+)
 from evojit.strategies.trust_region.memory import Memory, memory_for
 from evojit.strategies.trust_region.region import N_SCOUTS
 from evojit.strategies.trust_region.state import DRAW, PROBE, SOLVE, Draw, Probe, Scales, Schedule, Search
@@ -65,6 +74,7 @@ def trust_region_kernel(layout: Layout, max_evaluations: int, n_constraints: int
         best=lambda search: search.best,
         should_stop=lambda search: (search.evaluations >= budget) | settings.memory.is_exhausted(search.seen),
         diagnostics=lambda s: {"trust_radius": s.solve.region.radius, "phase": s.schedule.phase},
+        learn=functools.partial(_learn, settings),
         adopt=functools.partial(_adopt, settings),
     )
 
@@ -203,6 +213,35 @@ def _tell(settings: _Settings, search: Search, values: jax.Array, constraints: j
     left = jnp.where(prolongs, phases.probe_length(layout, budget, search), jnp.maximum(schedule.left - 1, 0))
     probe = search.probe._replace(has_gained=search.probe.has_gained | gains, stride=stride)
     return search._replace(schedule=schedule._replace(left=left), probe=probe)
+
+
+def _learn(settings: _Settings, search: Search, point: Point, value: jax.Array, g: jax.Array) -> Search:
+    """Tell the point if it is the pending one. Any other is data for the models, and a start if it leads."""
+    layout, _, _, memory = settings
+    numbers, pending = jnp.concatenate([point.x, layout.grids.position(point.z)]), search.pending
+    is_near = jnp.abs(numbers - pending.numbers) <= spacing(layout, search.box, numbers) / 2
+    is_pending = is_near.all() & (point.c == pending.categories).all()
+    is_pending &= ~memory.holds(search.seen, memory.tag(to_point(layout, *pending[:2]))[None])[0]
+
+    sample = Sample(numbers, point.c, jnp.clip(jnp.append(value, g), -huge(), huge()))
+    scales, solve = _calibrate(search.scales, sample.outputs), search.solve
+    leads = solver.beats(sample, search.leader, scales.constraint_sizes)
+    if numbers.size:
+        solve = solver.add(search.box, solve, sample)
+    is_drawing = search.schedule.phase == DRAW
+    ended_probe = search.schedule._replace(phase=jnp.int32(PROBE), left=jnp.int32(0))
+    other = search._replace(
+        evaluations=jnp.minimum(search.evaluations + 1, _LARGEST_COUNT),
+        seen=memory.add(search.seen, memory.tag(point), search.evaluations, value == jnp.inf),
+        scales=scales,
+        best=better_of(search.best, best_of(jax.tree.map(lambda x: x[None], point), value[None], g[None])),
+        leader=select(leads, sample, search.leader),
+        # As the gain of a probe that has run out, a new leader begins the next solve.
+        schedule=select(leads & ~is_drawing, ended_probe, search.schedule),
+        probe=search.probe._replace(has_gained=search.probe.has_gained | (leads & ~is_drawing)),
+        solve=solve._replace(centre=select(leads, sample, solve.centre)),
+    )
+    return select(is_pending, _tell(settings, search, value[None], g[None]), other)
 
 
 def _calibrate(scales: Scales, outputs: jax.Array) -> Scales:

@@ -95,12 +95,9 @@ def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> Solve:
     overshoot = jnp.where(before[1:] <= 0, outputs[1:] / region.unit[1:], 0.0)
     miss = jnp.maximum(jnp.abs(change[1:] - offer.expected[1:]), overshoot) / offer.length
     error = jnp.maximum(region.error / _ERROR_DECAY, jnp.fmin(miss, _LARGEST_ERROR))
-    is_slot = (jnp.arange(len(region.numbers), dtype=jnp.int32) == offer.slot) & has_succeeded
     is_short = offer.length < _SHORT_STEP
-    region = region._replace(
+    region = _with_point(region, sample, offer.slot, has_succeeded)._replace(
         radius=region.radius * factor,
-        numbers=jnp.where(is_slot[:, None], sample.numbers[None], region.numbers),
-        outputs=jnp.where(is_slot[None], outputs[:, None], region.outputs),
         hessian=region.hessian * factor**2,
         error=jnp.where(took_step & has_succeeded, error, region.error),
         age=region.age + 1,
@@ -108,6 +105,25 @@ def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> Solve:
         is_slowing=jnp.where(took_step, ~wins | is_short, offer.wants_step | region.is_slowing),
     )
     return solve._replace(centre=select(wins, sample, solve.centre), region=region)
+
+
+def add(box: Box, solve: Solve, sample: Sample) -> Solve:
+    """Give the models a point from elsewhere, in place of the farthest, if it is nearer than that."""
+    region, centre = solve.region, solve.centre
+    distances = norm((region.numbers - centre.numbers[None]) / box.width[None])
+    distances = jnp.where(region.outputs[0] < huge(), distances, jnp.inf)
+    is_useful = (sample.categories == centre.categories).all() & (sample.outputs[0] < huge())
+    is_useful &= norm((sample.numbers - centre.numbers) / box.width) < distances.max()
+    farthest = jax.lax.argmax(distances, 0, jnp.int32)
+    return solve._replace(region=_with_point(region, sample, farthest, is_useful))
+
+
+def _with_point(region: Region, sample: Sample, slot: jax.Array, is_wanted: jax.Array) -> Region:
+    is_slot = (jnp.arange(len(region.numbers), dtype=jnp.int32) == slot) & is_wanted
+    return region._replace(
+        numbers=jnp.where(is_slot[:, None], sample.numbers[None], region.numbers),
+        outputs=jnp.where(is_slot[None], sample.outputs[:, None], region.outputs),
+    )
 
 
 def has_converged(solve: Solve, sizes: jax.Array) -> jax.Array:
