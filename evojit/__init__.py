@@ -4,7 +4,7 @@ import importlib
 import typing
 
 from evojit import extend, problems
-from evojit.running import Result, load, minimize, reassess, run, save, trace
+from evojit.running import Optimizer, Result, load, minimize, reassess, run, save, trace
 from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
@@ -20,6 +20,7 @@ __all__ = [
     "Best",
     "Categorical",
     "Integer",
+    "Optimizer",
     "Ordinal",
     "Real",
     "Result",

@@ -1,9 +1,10 @@
 """Running a strategy: `run`, `minimize`, devices, checkpoints and Python objectives."""
 
 from evojit.running.driver import minimize
+from evojit.running.host.optimizer import Optimizer
 from evojit.running.noise import reassess
 from evojit.running.result import Result
 from evojit.running.single import run, trace
 from evojit.storage.states import load, save
 
-__all__ = ["Result", "load", "minimize", "reassess", "run", "save", "trace"]
+__all__ = ["Optimizer", "Result", "load", "minimize", "reassess", "run", "save", "trace"]

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import inspect
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -11,10 +12,13 @@ import jax
 import numpy as np
 
 from evojit._jax.keys import to_host
+from evojit.space import Layout
+from evojit.strategies import registry
+from evojit.strategies.base import Strategy
 
 Entry = TypeVar("Entry")
 
-MAX_ENTRIES = 64  # a call of minimize uses up to four
+MAX_ENTRIES = 80  # a call of minimize uses about five
 
 _entries: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -27,6 +31,17 @@ def cached(description: Any, make: Callable[[], Entry]) -> Entry:
     if entry is None:
         remember(key, entry := make())
     return entry
+
+
+def strategy_for(
+    strategy: Any, layout: Layout, budget: int, n_constraints: int, stochastic: bool
+) -> Strategy:
+    """The strategy for a name, a factory or a Strategy; the very same one for equal arguments."""
+    factory = registry.factory_named(strategy) if isinstance(strategy, str) else strategy
+    takes_budget = callable(factory) and "max_evaluations" in inspect.signature(factory).parameters
+    options: dict[str, Any] = {"n_constraints": n_constraints, "stochastic": stochastic}
+    make = functools.partial(registry.build, factory, layout.space, max_evaluations=budget, **options)
+    return cached(("strategy", factory, layout, takes_budget and budget, options), make)
 
 
 def key_for(description: Any) -> Hashable:

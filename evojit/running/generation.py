@@ -1,4 +1,4 @@
-"""One run, generation by generation: the step that `run`, `minimize` and Python objectives share."""
+"""One run, generation by generation: the step that `run` and `minimize` share."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +20,14 @@ _MEAN: Any = np.uint32(2**32 - 2)
 _INIT: Any = np.uint32(2**32 - 1)
 
 
+class Evaluations(NamedTuple):
+    """Points with what they evaluated to, along an axis after those of the runs."""
+
+    params: Params
+    values: Any  # NaN for a failure
+    constraints: Any
+
+
 class Run(NamedTuple):
     """A run between two generations."""
 
@@ -28,6 +36,7 @@ class Run(NamedTuple):
     generation: jax.Array  # int32, the number of generations done
     reached: jax.Array  # whether it ended at the target
     stopped: jax.Array  # whether it ended before its budget could end it: at the target or by should_stop
+    log: Any = None  # if asked for, the Evaluations of the latest generations, as a ring
 
 
 Step = Callable[[Run], Run]
@@ -38,9 +47,19 @@ def key_of(bits: Any) -> jax.Array:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
+def key_of_run(seed: Any, index: Any) -> jax.Array:
+    """The key of a run of a batch. The seed is given as two uint32 words."""
+    return fold_in(key_of(seed), index)
+
+
 def start_of(layout: Layout, key: jax.Array, mean: Any, sigma: Any, probabilities: Any) -> Start:
     """Where the run of `key` starts; `mean` may be a function of a key."""
-    return resolve_start(layout, mean(fold_in(key, _MEAN)) if callable(mean) else mean, sigma, probabilities)
+    return resolve_start(layout, mean_of(key, mean), sigma, probabilities)
+
+
+def mean_of(key: jax.Array, mean: Any) -> Any:
+    """The mean of the run of `key`."""
+    return mean(fold_in(key, _MEAN)) if callable(mean) else mean
 
 
 def begin(strategy: Strategy, key: jax.Array, start: Start) -> Run:
@@ -56,11 +75,10 @@ def propose(strategy: Strategy, run: Run) -> tuple[Params, Run]:
     return candidates, run._replace(state=state)
 
 
-def evaluation_keys(strategy: Strategy, run: Run) -> jax.Array:
-    """A key for each point of the next population."""
-    size = strategy.population_size
-    first = _FIRST_EVALUATION + (run.generation * size).astype(jnp.uint32)
-    return jax.vmap(fold_in, (None, 0))(run.key, first + jnp.arange(size, dtype=jnp.uint32))
+def evaluation_keys(key: jax.Array, first: Any, count: int) -> jax.Array:
+    """A key for each of some evaluations of a run, which are numbered from 0."""
+    numbers = _FIRST_EVALUATION + jnp.asarray(first).astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+    return jax.vmap(fold_in, (None, 0))(key, numbers)
 
 
 def absorb(
@@ -68,10 +86,15 @@ def absorb(
 ) -> Run:
     """The run after its proposed population has been evaluated."""
     state = strategy.tell(run.state, values, constraints if strategy.n_constraints else None)
-    best = strategy.best(state)
+    return judged(strategy, run._replace(state=state, generation=run.generation + 1), target, stop_early)
+
+
+def judged(strategy: Strategy, run: Run, target: Any, stop_early: bool) -> Run:
+    """The run with its verdict: whether it has reached the target, and whether it ends here."""
+    best = strategy.best(run.state)
     reached = (best.violation == 0) & (best.value <= target) & (best.value < jnp.inf)
-    stopped = reached | strategy.should_stop(state) if stop_early else reached
-    return Run(state, run.key, run.generation + 1, reached, stopped)
+    stopped = reached | strategy.should_stop(run.state) if stop_early else reached
+    return run._replace(reached=reached, stopped=stopped)
 
 
 def step(
@@ -86,8 +109,12 @@ def step(
 ) -> Run:
     """One generation with a traceable objective."""
     candidates, run = propose(strategy, run)
-    keys = evaluation_keys(strategy, run) if stochastic else None
+    size = strategy.population_size
+    keys = evaluation_keys(run.key, run.generation * size, size) if stochastic else None
     values, constraints = evaluate(objective, strategy.n_constraints, candidates, data, keys)
+    if run.log is not None:
+        row, made = run.generation % len(run.log.values), Evaluations(candidates, values, constraints)
+        run = run._replace(log=jax.tree.map(lambda ring, new: ring.at[row].set(new), run.log, made))
     return absorb(strategy, run, values, constraints, target, stop_early)
 
 

@@ -1,6 +1,8 @@
 """Calling the user's objective, with clear errors for what it takes and what it returns."""
 
 import inspect
+import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.space import Params, float_dtype
+from evojit.space import Categorical, Layout, Params, float_dtype
 
 Objective = Callable[..., Any]
 
@@ -34,6 +36,33 @@ def check_arguments(objective: Objective, *, has_data: bool, stochastic: bool) -
             f"the objective is called as objective({', '.join(names)}), which it does not accept: {error}. "
             "It gets data only with per_run=, and a key only with stochastic=True"
         ) from None
+
+
+def warn_of_numeric_labels(layout: Layout) -> None:
+    """A traced objective that computes with such a variable gets its index, and nothing else would say so."""
+    for slot in layout.slots:
+        labels = slot.variable.choices if isinstance(slot.variable, Categorical) else None
+        is_numeric = labels and all(isinstance(label, numbers.Real) for label in labels)
+        if (
+            labels
+            and is_numeric
+            and list(labels) != list(range(len(labels)))
+            and not isinstance(labels[0], bool)
+        ):
+            warnings.warn(
+                f"{slot.name} = {slot.variable} gives a traced objective the index of a label (0, 1, ...), "
+                "not the label. For the numbers themselves use Ordinal",
+                stacklevel=3,
+            )
+            return
+
+
+def negated(objective: Objective, *arguments: Any) -> Any:
+    """The objective with the sign of its value changed, and its constraints as they are."""
+    outcome = objective(*arguments)
+    if isinstance(outcome, tuple | list) and len(outcome) == 2:
+        return -_real("value", outcome[0], jnp), outcome[1]
+    return -_real("value", outcome, jnp)
 
 
 def evaluate(
@@ -63,7 +92,12 @@ def evaluate(
 
 
 def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np) -> tuple[Any, Any]:
-    """What the objective returned for one point, as a scalar and a vector of the array module `xp`."""
+    """What the objective returned for one point, as a scalar and a vector of the array module `xp`.
+
+    Anything of one element is that number. From a Python objective, None and a masked value are NaN.
+    """
+    if xp is np and (outcome is None or outcome is np.ma.masked):
+        return np.asarray(np.nan), np.full(n_constraints, np.nan)
     is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
     if is_pair and not n_constraints:
         raise ValueError(
@@ -76,15 +110,17 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np) -> tuple[Any
             f"with g of shape {(n_constraints,)}"
         )
     value, constraints = outcome if is_pair else (outcome, np.zeros(0))
+    if xp is np and (value is None or constraints is None):
+        return checked_outcome(None, n_constraints)
     value, constraints = _real("value", value, xp), _real("constraints", constraints, xp)
-    if value.shape != ():
+    if value.size != 1:
         raise ValueError(f"the objective must return a scalar, of shape (), but got shape {value.shape}")
     if constraints.shape != (n_constraints,) and (constraints.shape, n_constraints) != ((), 1):
         raise ValueError(
             f"with n_constraints={n_constraints} the objective's constraints must have shape "
             f"{(n_constraints,)}, but got shape {constraints.shape}"
         )
-    return value, constraints.reshape(n_constraints)
+    return value.reshape(()), constraints.reshape(n_constraints)
 
 
 def _real(name: str, given: Any, xp: Any) -> Any:
@@ -92,6 +128,8 @@ def _real(name: str, given: Any, xp: Any) -> Any:
     try:
         if any(leaf is None or isinstance(leaf, str | bytes) or np.iscomplexobj(leaf) for leaf in leaves):
             raise TypeError
+        if any(map(np.ma.is_masked, leaves)):
+            return xp.full(np.shape(jax.tree.map(np.ma.getdata, given)), np.nan)
         return xp.asarray(given, dtype=np.float64 if xp is np else float_dtype())
     except (TypeError, ValueError):
         raise ValueError(f"the objective's {name} must be real and numeric, but got {given!r}") from None

@@ -1,6 +1,7 @@
 """The progress bar of `minimize`."""
 
 import contextlib
+import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,7 +12,9 @@ _DELAY = 0.5  # seconds; unasked, the bar leaves no trace of a call that is over
 
 
 @contextlib.contextmanager
-def progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    progress: bool | None, done: int, total: int, best_value: Callable[[], float]
+) -> Iterator[Callable[[int], object]]:
     """Yields a function that moves the bar on by some evaluations. None shows it only where someone looks."""
     if jax.process_index() != 0 or not (_is_watched() if progress is None else progress):
         yield lambda evaluations: None
@@ -24,7 +27,13 @@ def progress_bar(progress: bool | None, done: int, total: int) -> Iterator[Calla
     with tqdm(
         initial=done, total=total, unit=" evaluations", unit_scale=total >= 10_000, delay=delay, miniters=1
     ) as bar:
-        yield bar.update
+
+        def move(evaluations: int) -> None:
+            if math.isfinite(best := best_value()):
+                bar.set_postfix_str(f"best {best:.6g}", refresh=False)
+            bar.update(evaluations)
+
+        yield move
 
 
 def _is_watched() -> bool:

@@ -1,21 +1,41 @@
 """What a run, or a batch of runs, gives back."""
 
 import dataclasses
-from typing import Any
+import enum
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from flax import struct
 
+from evojit.running.display import columns, summary
 from evojit.running.generation import Run
-from evojit.running.schedule import Schedule
+from evojit.running.schedule import MAX_EVALUATIONS, Schedule
 from evojit.space import Layout, Params, labels
 from evojit.strategies.base import Best
-from evojit.strategies.incumbent import first_best
 from evojit.strategies.state import State
 
-_SHOWN_ELEMENTS = 8
-_SHOWN_VARIABLES = 20
+
+class Stop(enum.IntEnum):
+    """Why a run ended. The numbers are stored."""
+
+    UNKNOWN = -1  # a result that the first release saved
+    UNFINISHED = 0
+    BUDGET = 1
+    TARGET = 2
+    CONVERGED = 3
+    EXHAUSTED = 4
+    TIMEOUT = 5
+    CALLBACK = 6
+
+
+class Log(NamedTuple):
+    """The evaluations of each run, along an axis after those of the runs."""
+
+    params: Params
+    values: Any  # in the objective's own sign; NaN for a failure
+    constraints: Any
+    length: Any  # later rows mean nothing
 
 
 @struct.dataclass
@@ -34,6 +54,8 @@ class Result:
         history: the best feasible value so far at each of `history_evaluations`; +inf before there is one.
         history_evaluations: increasing evaluation counts, the same for every run.
         state: the strategy's final state.
+
+    With `maximize=True`, `best_value` and `history` are in the objective's own sign, and -inf for +inf.
     """
 
     best_params: Params
@@ -46,6 +68,36 @@ class Result:
     state: State
     _layout: Layout = struct.field(pytree_node=False)
     _has_target: bool = struct.field(pytree_node=False)
+    _stop: Any = None  # a Stop, as int32
+    _record: Log | None = None
+    _maximize: bool = struct.field(pytree_node=False, default=False)
+
+    @property
+    def best(self) -> Any:
+        """The best point with labels and Python numbers; for a batch, a list of them."""
+        if np.ndim(self.best_value):
+            return [self[run].best for run in range(len(self.best_value))]
+        return labels(self._layout.space, self.best_params)
+
+    @property
+    def stop_reason(self) -> Any:
+        """Why the run ended; for a batch, an array of such strings.
+
+        "budget", "target", "converged", "exhausted" if no point of the space is left, "timeout" or
+        "callback". A result of a search that is still under way says "unfinished".
+        """
+        names = np.array([stop.name.lower() for stop in Stop])[np.asarray(self._stop) - min(Stop)]
+        return names if names.ndim else str(names)
+
+    def trials(self) -> dict[str, list[Any]]:
+        """Every evaluation, as columns for `pandas.DataFrame`.
+
+        There is one for each variable, with labels, and "value", which is NaN for a failure. Constraints add
+        "constraints", and a batch adds "run".
+        """
+        if self._record is None:
+            raise ValueError("this search kept no record of its evaluations; pass record=True to minimize")
+        return columns(self._layout, self._record)
 
     def __getitem__(self, runs: Any) -> "Result":
         shape = np.shape(self.best_value)
@@ -58,11 +110,20 @@ class Result:
 
     def __repr__(self) -> str:
         try:
-            return "\n".join(_summary(self))
+            return "\n".join(summary(self))
         except (TypeError, ValueError, IndexError, AttributeError, RuntimeError):
             # A pytree's leaves may be anything: tracers, shapes, or the means of a batch's categories.
             names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+
+def in_own_sign(result: Any, maximize: bool) -> Result:
+    """The result of a search that minimised the negative, for the user who asked for a maximum."""
+    if not maximize:
+        return result
+    record = result._record and result._record._replace(values=0.0 - result._record.values)
+    flipped = {name: np.asarray(0.0 - getattr(result, name)) for name in ("best_value", "history")}
+    return dataclasses.replace(result, **flipped, _record=record, _maximize=True)
 
 
 def make_result(
@@ -73,68 +134,18 @@ def make_result(
     history = noted[..., schedule.history_marks]
     counts = xp.broadcast_to(schedule.history_evaluations, history.shape)
     to_target = xp.where(run.reached, evaluations, -1)
-    return Result(*best, evaluations, to_target, history, counts, run.state, layout, has_target)
-
-
-def _summary(result: Result) -> list[str]:
-    fields = (result.best_value, result.violation, result.evaluations, result.evaluations_to_target)
-    shape = np.shape(result.best_value)
-    values, violations, evaluations, to_target = (np.asarray(f).astype(float).reshape(shape) for f in fields)
-    best = tuple(int(i) for i in np.unravel_index(first_best(values, violations, np), shape))
-    rows = {}
-    if shape:
-        runs = values.size
-        title = f"Result of {' x '.join(f'{length:,}' for length in shape)} run{'s' * (runs > 1)}"
-        if result._has_target:
-            successes = int((to_target >= 0).sum())
-            rows["reached the target"] = f"{successes:,} of {runs:,} ({successes / runs:.1%})"
-            if successes:
-                rows["evaluations to target"] = _quartiles(to_target[to_target >= 0], ",.0f")
-        if (violations > 0).any():
-            rows["feasible"] = f"{int((violations == 0).sum()):,} of {runs:,}"
-        if (violations == 0).any():
-            rows["best value"] = _quartiles(values[violations == 0], ".4g")
-        rows["evaluations"] = _quartiles(evaluations, ",.0f")
-        rows["best run"] = f"{', '.join(map(str, best))}, with value {_value(values[best], violations[best])}"
-    else:
-        title = "Result"
-        rows["best value"] = _value(values[best], violations[best])
-        rows["evaluations"] = f"{evaluations:,.0f}"
-        if result._has_target:
-            rows["reached the target"] = "yes" if to_target >= 0 else "no"
-    width = max(map(len, rows))
-    lines = [f"  {name:<{width}}  {text}" for name, text in rows.items()]
-    params = jax.tree.map(lambda leaf: np.asarray(leaf)[best], result.best_params)
-    return [title, *lines, *(f"  {line}" for line in _point(result._layout, params))]
-
-
-def _value(value: float, violation: float) -> str:
-    if value == np.inf:
-        return "inf (no evaluation succeeded)"
-    return f"{value:.6g}" + (f" (infeasible, violation {violation:.3g})" if violation > 0 else "")
-
-
-def _quartiles(numbers: np.ndarray, style: str) -> str:
-    with np.errstate(invalid="ignore"):
-        between = np.quantile(numbers, [0.25, 0.5, 0.75])  # NaN next to an infinite value
-    nearest = np.quantile(numbers, [0.25, 0.5, 0.75], method="higher")
-    lower, median, upper = np.where(np.isnan(between), nearest, between)
-    return f"median {median:{style}}, quartiles {lower:{style}} to {upper:{style}}"
-
-
-def _point(layout: Layout, params: Params) -> list[str]:
-    leaves = layout.treedef.flatten_up_to(params)
-    lines = [
-        f"params{slot.name.removeprefix('space')} = {_brief(labels(slot.variable, leaf), leaf.shape)}"
-        for slot, leaf in zip(layout.slots[:_SHOWN_VARIABLES], leaves, strict=False)
-    ]
-    hidden = len(leaves) - len(lines)
-    return lines + [f"and {hidden:,} more variables"] * (hidden > 0)
-
-
-def _brief(value: Any, shape: tuple[int, ...]) -> str:
-    if not shape:
-        return f"{value:.6g}" if isinstance(value, float) else repr(value)
-    shown = _SHOWN_ELEMENTS if len(shape) == 1 else 2
-    entries = [_brief(entry, shape[1:]) for entry in value[:shown]]
-    return f"[{', '.join(entries + [f'... {shape[0] - shown:,} more'] * (shape[0] > shown))}]"
+    is_early = run.generation < schedule.marks[-1]
+    # A search of one point at a time repeats none, so its count tells that it has seen them all.
+    has_seen_all = (evaluations >= min(layout.n_points, MAX_EVALUATIONS + 1)) & (
+        schedule.population_size == 1
+    )
+    endings = {
+        Stop.TARGET: run.reached,
+        Stop.EXHAUSTED: has_seen_all & run.stopped,
+        Stop.BUDGET: ~is_early,
+        Stop.CONVERGED: run.stopped,
+    }
+    stop = xp.full(evaluations.shape, Stop.UNFINISHED, np.int32)
+    for reason, holds in reversed(endings.items()):
+        stop = xp.where(holds, np.int32(reason), stop)
+    return Result(*best, evaluations, to_target, history, counts, run.state, layout, has_target, stop)

@@ -11,7 +11,7 @@ from evojit._jax.batching import varying_together
 from evojit._jax.keys import typed_key
 from evojit.running import caching
 from evojit.running.generation import Run, Step, advance, begin, feasible_value, start_of, step
-from evojit.running.objective import Objective, check_arguments
+from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
 from evojit.running.result import Result, make_result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.space import Start
@@ -54,6 +54,7 @@ def run(
         history: the number of points in the history, spaced geometrically, or their evaluation counts.
     """
     check_call(strategy, objective, stochastic)
+    warn_of_numeric_labels(strategy.kernel.layout)
     schedule = make_schedule(checked_budget(max_evaluations), strategy.population_size, history)
     layout, key = strategy.kernel.layout, typed_key(key)
     stops = not stochastic if stop_early is None else bool(stop_early)

@@ -44,14 +44,24 @@ def write_atomically(path: Path, data: bytes) -> None:
     _sync_folder(path.parent)
 
 
+def require_folder(folder: Path) -> None:
+    """Make a checkpoint's folder if need be, and raise unless it can be written to."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"checkpoint= takes a folder, but {folder} is a file")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"the checkpoint folder {folder} cannot be written to")
+
+
 def decode(path: Path, data: bytes) -> Content:
     """What a file's bytes hold, in the current version, if they are whole."""
     damaged = ValueError(f"{path} is damaged, cut short, or not an evojit checkpoint; it was left as it is")
     try:
         stored: Any = serialization.msgpack_restore(data)
-        version, content = stored["version"], Content(stored.get("identity", {}), stored.get("arrays", {}))
+        version = stored["version"]
+        content = Content(stored.get("identity", {}), stored.get("arrays", {}), version)
         is_ours = stored["format"] == FORMAT and isinstance(version, int) and version >= 1
-        is_whole = version > VERSION or stored["checksum"] == _checksum(*content)
+        is_whole = version > VERSION or stored["checksum"] == _checksum(content.identity, content.arrays)
     except MemoryError:
         raise
     except Exception as error:  # what a decoder raises on arbitrary bytes is not a closed list

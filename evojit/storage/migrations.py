@@ -5,7 +5,7 @@ release. When an engine of `auto` is replaced, it needs none; see `handover`.
 """
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Content(NamedTuple):
 
     identity: Identity
     arrays: Arrays
+    version: int  # in which it was written
 
 
 # The trust region's fields of version 1, by the record into which they went.
@@ -41,20 +42,34 @@ def _from_1_to_2(old: Content) -> Content:
         strategies.append(wrappers + public + ")" * depth if found else name)
         engines.append(engine)
     identity = old.identity | {"strategy": ", ".join(strategies), "engine": "; ".join(engines)}
+    if identity["writer"] == "evojit.minimize":
+        identity |= {"maximize": "False", "initial": "None", "record": "False"}
 
     arrays = dict(old.arrays)
+    record_of = {field: record for record, fields in _PHASES_OF_2.items() for field in fields.split()}
     for root in [name.removesuffix("took_step") for name in arrays if name.endswith("/took_step")]:
-        arrays[root + "draw/row"] = np.minimum(
-            arrays[root + "evaluations"], arrays[root + "design"].shape[-2]
-        )
-        for record, fields in _PHASES_OF_2.items():
-            for name in old.arrays:
-                if (
-                    name.startswith(root)
-                    and (rest := name.removeprefix(root)).split("/")[0] in fields.split()
-                ):
-                    arrays[f"{root}{record}/{rest}"] = arrays.pop(name)
-    return Content(identity, {name: np.asarray(array) for name, array in arrays.items()})
+        size = arrays[root + "design"].shape[-2]
+        arrays[root + "draw/row"] = np.asarray(np.minimum(arrays[root + "evaluations"], size))
+        for rest in [name.removeprefix(root) for name in old.arrays if name.startswith(root)]:
+            if record := record_of.get(rest.split("/")[0]):
+                arrays[f"{root}{record}/{rest}"] = arrays.pop(root + rest)
+    return old._replace(identity=identity, arrays=arrays)
 
 
 MIGRATIONS = (_from_1_to_2,)
+
+
+# The arrays that each version added, by a pattern of their paths, and what an older file means by their
+# absence. Their shapes follow from settings that such a file does not tell, so the reader supplies them.
+ADDED = {2: {r"(.*/)?asked": True, r"(.*/)?_stop": -1, r"(.*/)?arrays/(.*/)?inbox/.*": 0}}
+
+
+def completed(content: Content, expected: dict[str, Any]) -> Arrays:
+    """The arrays, with those of the `expected` shapes and dtypes that the file's version did not have."""
+    fills = [item for version, added in ADDED.items() if version > content.version for item in added.items()]
+    return {
+        name: np.full(like.shape, fill, like.dtype)
+        for name, like in expected.items()
+        for pattern, fill in fills
+        if re.fullmatch(pattern, name)
+    } | content.arrays

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,11 +13,14 @@ from jax.experimental import multihost_utils
 from evojit._jax.keys import Plain, to_host, without_key
 from evojit.space import default_start, float_dtype
 from evojit.storage import files, handover
-from evojit.storage.migrations import Arrays, Identity
+from evojit.storage.migrations import Arrays, Identity, completed
 from evojit.strategies.base import Kernel, handed_over
 from evojit.strategies.state import State
 
 Tree = TypeVar("Tree")
+
+# A Result's evaluations and the points of its history, which may be more or fewer than in `like`.
+_OF_ANY_LENGTH = r"(.*?/)??(_record/.*|history|history_evaluations)"
 
 
 def save(path: str | os.PathLike[str], state: Any) -> None:
@@ -62,7 +66,8 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
         ValueError: if the file is damaged, of a newer format, or from another space, strategy or precision.
     """
     path = Path(path)
-    stored, arrays = files.decode(path, path.read_bytes())
+    content, leaves = files.decode(path, path.read_bytes()), named_leaves(like)
+    stored, arrays = content.identity, completed(content, leaves)
     expected = identity_of("evojit.save", like)
     files.check_identity(path, stored, expected | {"engine": stored["engine"]})
     for (prefix, state), engine in zip(
@@ -70,7 +75,14 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
     ):
         if engine != state.signature.engine:
             arrays = _handed_over(path, arrays, prefix, state.signature.kernel)
-    leaves = named_leaves(like)
+    for name, leaf in leaves.items():
+        match = re.fullmatch(_OF_ANY_LENGTH, name)
+        if match and (stop := leaves.get(f"{match[1] or ''}_stop")) is not None:
+            if "_record/" in name:
+                empty = (*stop.shape, 0, *leaf.shape[stop.ndim + 1 :])[: leaf.ndim]
+                arrays.setdefault(name, np.zeros(empty, leaf.dtype))
+            if name in arrays:
+                leaves[name] = leaf if arrays[name].shape == leaf.shape else arrays[name]
     check_arrays(path, arrays, leaves)
     return jax.tree.unflatten(
         jax.tree.structure(like), [_placed(arrays[n], leaf) for n, leaf in leaves.items()]
@@ -96,6 +108,11 @@ def identity_of(writer: str, tree: Any) -> Identity:
         "space": ", ".join(signature.space for signature in signatures) or "none",
         "precision": float_dtype().name,
     }
+
+
+def without_budget(name: str) -> str:
+    """A strategy's name, less the budget that it was made for."""
+    return re.sub(r"max_evaluations=\d+", "max_evaluations", name)
 
 
 def check_arrays(path: Path, arrays: Arrays, expected: dict[str, Any]) -> None:
@@ -140,6 +157,7 @@ def _handed_over(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arr
         take_over = jax.vmap(take_over)
     new = jax.jit(take_over)(keys, best, np.full(runs, handover.evaluations_in(old), np.int32))
     kept = {name: array for name, array in arrays.items() if not name.startswith(prefix)}
+    kept[prefix.removesuffix("arrays/") + "asked"] = to_host(new.asked)
     return kept | {prefix + name: to_host(leaf) for name, leaf in new.arrays.items()}
 
 
@@ -161,7 +179,7 @@ def _placed(array: np.ndarray, like: Any) -> Any:
     if not hasattr(like, "dtype"):
         return array.item()
     if isinstance(like, np.ndarray | np.generic):
-        return array.copy()
+        return array.copy().view(type(like) if isinstance(like, np.ndarray) else np.ndarray)
     sharding = getattr(like, "sharding", None)
     if isinstance(sharding, jax.sharding.NamedSharding) and isinstance(sharding.mesh, jax.sharding.Mesh):
         return Plain.of(like).typed(jax.make_array_from_callback(array.shape, sharding, array.__getitem__))

@@ -1,57 +1,83 @@
-"""A stored batch that goes on under another engine of `auto`, with its best points, histories and counts."""
+"""A stored batch that goes on under a larger budget, or under another engine of `auto`.
+
+Either way the runs keep their best points, their histories and their counts.
+"""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from evojit._jax.precision import narrowed
 from evojit._jax.random import fold_in
 from evojit.running.batches.devices import ChunkProgram
 from evojit.running.batches.job import Job
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
-from evojit.running.generation import Run, feasible_value, key_of, start_of
-from evojit.running.schedule import Schedule
+from evojit.running.generation import Run, begin, judged, key_of
+from evojit.running.schedule import Schedule, make_schedule
 from evojit.storage.handover import best_in, within
 from evojit.storage.migrations import Arrays
 from evojit.strategies.base import handed_over
 
 
-def hand_over(
-    job: Job, pool: Pool, stored: Arrays, old: Schedule, devices: tuple[Any, ...], width: int
-) -> None:
-    """Fill the pool from the arrays of a checkpoint, whose runs followed the `old` schedule."""
-    best, size = best_in(within("run/state/arrays/", stored)), pool.schedule.population_size
+def carry_counts(pool: Pool, stored: Arrays, old: Schedule, old_budget: int, budget: int) -> np.ndarray:
+    """Give the pool the history of runs that followed the `old` schedule, and return their generations."""
+    size, counts = pool.schedule.population_size, pool.schedule.history_evaluations
+    is_kept = old.history_evaluations <= old_budget
+    later = counts[counts > old_budget]
+    pool.reschedule(make_schedule(budget, size, np.append(old.history_evaluations[is_kept], later)))
+
     spent = stored["run/generation"] * old.population_size - stored.get("earlier/skipped", 0)
     generation = np.minimum(-(-spent // size), pool.schedule.generations)
-
-    so_far = feasible_value(best, np)[:, None]
-    history = np.where(old.marks > stored["run/generation"][:, None], so_far, stored["noted"])[
-        :, old.history_marks
-    ]
-    history = np.where(
-        np.isnan(stored.get("earlier/history", np.nan)), history, stored.get("earlier/history", 0)
-    )
-    counts = pool.schedule.history_evaluations
+    so_far = np.where(stored["best/violation"] == 0, stored["best/value"], np.inf)[:, None]
+    noted = np.where(old.marks > stored["run/generation"][:, None], so_far, stored["noted"])
+    earlier = stored.get("earlier/history", np.nan)
+    history = np.where(np.isnan(earlier), noted[:, old.history_marks], earlier)[:, is_kept]
+    history = np.pad(history, ((0, 0), (0, later.size)), constant_values=np.nan)
     pool.noted[:] = so_far
     pool.earlier.update(
         skipped=generation * size - spent,
-        history=np.where(counts <= spent[:, None], history, np.nan),
-        history_evaluations=counts,
+        history=narrowed(np.where(pool.schedule.history_evaluations <= spent[:, None], history, np.nan)),
+        history_evaluations=pool.schedule.history_evaluations,
     )
+    return generation
+
+
+def carry_states(
+    job: Job,
+    pool: Pool,
+    stored: Arrays,
+    generation: np.ndarray,
+    had_ended: np.ndarray,
+    is_enlarged: bool,
+    devices: Any,
+    width: int,
+) -> None:
+    """Fill the pool with states of this kernel: the stored ones enlarged, or new ones at their bests."""
+    kernel, arrays = job.strategy.kernel, within("run/state/arrays/", stored)
+    spent = generation * pool.schedule.population_size - pool.earlier["skipped"]
+    own = stored["run/key"], arrays if is_enlarged else best_in(arrays), spent, generation, had_ended
 
     def rows_of(own: Any, start: Any) -> Rows:
-        bits, best, spent, *progress = own
-        key, kernel = key_of(bits), job.strategy.kernel
-        start = start_of(kernel.layout, key, *job.given_start) if start is None else start
-        return job.pack(Run(handed_over(kernel, start, fold_in(key, spent), best, spent), key, *progress))
-
-    own = stored["run/key"], best, spent, generation, stored["run/reached"], stored["run/stopped"]
+        bits, old, spent, generation, had_ended = own
+        key = key_of(bits)
+        if is_enlarged:
+            assert kernel.enlarge is not None
+            fresh = begin(job.strategy, key, job.start_for(key, start)).state
+            state = fresh.of(kernel.enlarge(fresh.search, fresh.replace(arrays=old).search), fresh.signature)
+        else:
+            state = handed_over(kernel, job.start_for(key, start), fold_in(key, spent), old, spent)
+        run = judged(
+            job.strategy, Run(state, key, generation, had_ended, had_ended), job.target, job.call.stop_early
+        )
+        return job.pack(run._replace(stopped=run.stopped | had_ended))
 
     def take(runs: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[runs], own)
 
     program = ChunkProgram(rows_of, take(0), job.start, devices, width)
-    chunks = program.split(np.arange(pool.num_runs))
-    for runs, _, rows in program.map(chunks, lambda runs: (take(runs), job.start)):
+    for runs, _, rows in program.map(
+        program.split(np.arange(pool.num_runs)), lambda runs: (take(runs), job.start)
+    ):
         pool.put(runs, rows)

@@ -1,137 +1,133 @@
-"""The checked arguments of a `minimize` call, and the start of its runs."""
+"""A call of `minimize` with its strategy built, and the start of its runs."""
 
 import functools
-import inspect
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.keys import Plain, to_host
-from evojit._jax.random import fold_in
+from evojit._jax.precision import narrowed
 from evojit.running.batches.devices import ChunkProgram
 from evojit.running.batches.packing import Packing, Rows
 from evojit.running.batches.pool import Pool, Record
-from evojit.running.caching import cached
-from evojit.running.generation import Run, begin, key_of, start_of
-from evojit.running.objective import Objective
-from evojit.space import Layout, Start, default_start
-from evojit.strategies import registry
-from evojit.strategies.base import Strategy, whole_number
-
-MAX_RUNS = 100_000_000
-
-
-class PerRun(NamedTuple):
-    """The user's `per_run` on the host."""
-
-    treedef: Any  # of the objective's extra arguments: () or (data,)
-    arrays: list[np.ndarray]  # each with a leading axis of runs, and keys as their bits
-    kinds: list[Plain]
+from evojit.running.caching import cached, strategy_for
+from evojit.running.call import Call
+from evojit.running.generation import (
+    Evaluations,
+    Run,
+    begin,
+    evaluation_keys,
+    feasible_value,
+    judged,
+    key_of,
+    key_of_run,
+    start_of,
+)
+from evojit.running.objective import evaluate, negated
+from evojit.running.schedule import checked_target
+from evojit.space import Start, default_start, resolve_start
+from evojit.strategies.base import Strategy
 
 
 class Job(NamedTuple):
-    """What a batch of runs is to do, whether its objective is traced or not."""
+    """What a batch of runs is to do, in JAX's present precision."""
 
-    factory: Any  # what the user gave as `strategy`
+    call: Call
     strategy: Strategy
     packing: Packing
-    objective: Objective
-    per_run: PerRun
-    seed: int
-    budget: int
-    history: Any
-    jit: bool
+    objective: Any  # what is minimised
     target: np.ndarray
-    given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
-    start: Start | None  # what they come to; None if the mean is drawn for each run
-    stochastic: bool
-    stop_early: bool
+    start: Start | None  # None if the mean is drawn for each run
+
+    @classmethod
+    def of(cls, call: Call) -> "Job":
+        """Build the strategy, and check the start."""
+        layout = call.layout
+        is_drawn = callable(call.given_start[0])
+        start = None if is_drawn else jax.device_get(resolve_start(layout, *call.given_start))
+        strategy = strategy_for(call.factory, layout, call.budget, call.n_constraints, call.stochastic)
+        if call.initial and strategy.kernel.learn is None:
+            raise TypeError(f"{strategy.kernel.name} takes no initial=, since its Kernel has no `learn`")
+
+        def first_record() -> Record:
+            run = begin(strategy, key_of(np.zeros(2, np.uint32)), default_start(layout))
+            return Record(run, strategy.best(run.state))
+
+        packing = cached(("packing", strategy), lambda: Packing(jax.eval_shape(first_record)))
+        objective = functools.partial(negated, call.objective) if call.maximize else call.objective  # type: ignore[arg-type]
+        target = checked_target(None if np.isnan(call.target) else call.target)
+        return cls(call, strategy, packing, objective, target, start)
 
     def pack(self, run: Run) -> Rows:
         """A run's rows for the pool."""
-        return self.packing.pack(Record(run, self.strategy.best(run.state)))
+        return self.packing.pack(Record(run._replace(log=None), self.strategy.best(run.state)))
 
+    def start_for(self, key: jax.Array, start: Start | None) -> Start:
+        """A run's start, given `self.start` as the program has it."""
+        return start_of(self.call.layout, key, *self.call.given_start) if start is None else start
 
-def strategy_for(
-    strategy: Any, layout: Layout, budget: int, n_constraints: int, stochastic: bool
-) -> tuple[Strategy, Packing]:
-    """The strategy for a name, a factory or a Strategy; the very same one for equal arguments."""
-    if isinstance(strategy, str):
-        strategy = registry.factory_named(strategy)
-
-    def make() -> tuple[Strategy, Packing]:
-        built = registry.build(
-            strategy, layout.space, max_evaluations=budget, n_constraints=n_constraints, stochastic=stochastic
-        )
-
-        def first_record() -> Record:
-            run = begin(built, key_of(np.zeros(2, np.uint32)), default_start(layout))
-            return Record(run, built.best(run.state))
-
-        return built, Packing(jax.eval_shape(first_record))
-
-    return cached(
-        ("strategy", strategy, layout, _takes_budget(strategy) and budget, n_constraints, stochastic), make
-    )
-
-
-def checked_runs(num_runs: Any) -> int:
-    """The number of runs, within the limit."""
-    count = 1 if num_runs is None else whole_number("num_runs", num_runs, 1)
-    if count > MAX_RUNS:
-        raise ValueError(
-            f"num_runs is {count:,}, more than memory can hold; the limit is {MAX_RUNS:,}. "
-            "Use fewer runs in each of several calls with different seeds"
-        )
-    return count
-
-
-def checked_seed(seed: Any) -> int:
-    """The seed as an int of 64 bits."""
-    if np.ndim(seed) or Plain.of(seed).key_kind is not None:
-        raise TypeError("seed must be a whole number; evojit.run is the one that takes a key")
-    number = whole_number("seed", seed, 0)
-    if number >= 2**64:
-        raise ValueError(f"seed must be below 2**64, but it is {number}")
-    return number
-
-
-def checked_per_run(per_run: Any, num_runs: int | None) -> PerRun:
-    """`per_run` on the host, after a check of its leading axis."""
-    if per_run is not None and num_runs is None:
-        raise ValueError("per_run needs num_runs=, the length of its leading axis")
-    for path, leaf in jax.tree.leaves_with_path(per_run):
-        if np.shape(leaf)[:1] != (num_runs,):
-            hint = "" if np.ndim(leaf) else "; a list is a pytree of its items, so pass numpy.array(the_list)"
-            raise ValueError(
-                f"per_run{jax.tree_util.keystr(path)} must have a leading axis of num_runs={num_runs}, "
-                f"but it has shape {np.shape(leaf)}{hint}"
-            )
-    leaves, treedef = jax.tree.flatten(() if per_run is None else (per_run,))
-    arrays = [to_host(leaf) for leaf in leaves]
-    kinds = [
-        Plain.of(leaf if isinstance(leaf, jax.Array) else a) for leaf, a in zip(leaves, arrays, strict=True)
-    ]
-    return PerRun(treedef, arrays, kinds)
+    def extra_arguments(self, arrays: list[jax.Array]) -> tuple[Any, ...]:
+        """What the objective gets besides the point, from a run's slices of `per_run`."""
+        treedef, _, kinds = self.call.per_run
+        return treedef.unflatten([kind.typed(array) for kind, array in zip(kinds, arrays, strict=True)])
 
 
 def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> None:
     """Fill the pool with runs before their first generation."""
-    layout = job.strategy.kernel.layout
-    shared = np.array(divmod(job.seed, 2**32), np.uint32), job.start
+    shared = job.call.seed_words, job.start
 
     def first_rows(index: jax.Array, shared: tuple[jax.Array, Start | None]) -> Rows:
-        key = fold_in(key_of(shared[0]), index)
-        start = start_of(layout, key, *job.given_start) if shared[1] is None else shared[1]
-        return job.pack(begin(job.strategy, key, start))
+        key = key_of_run(shared[0], index)
+        return job.pack(begin(job.strategy, key, job.start_for(key, shared[1])))
 
     make = functools.partial(ChunkProgram, first_rows, np.uint32(0), shared, devices, width)
-    program = cached(("start", job.strategy, job.start is None and job.given_start, devices, width), make)
+    program = cached(
+        ("start", job.strategy, job.start is None and job.call.given_start, devices, width), make
+    )
     chunks = program.split(np.arange(pool.num_runs, dtype=np.uint32))
     for runs, _, rows in program.map(chunks, lambda runs: (runs, shared)):
         pool.put(runs, rows)
 
 
-def _takes_budget(factory: Any) -> bool:
-    return callable(factory) and "max_evaluations" in inspect.signature(factory).parameters
+def evaluate_initial(
+    job: Job, pool: Pool, data: list[np.ndarray], devices: tuple[Any, ...], width: int
+) -> None:
+    """Tell each fresh run the user's points, and count them as the generations that they would fill."""
+    call, strategy, count, schedule = job.call, job.strategy, len(job.call.initial), pool.schedule
+    like = pool.records.best.params
+    points = jax.tree.map(lambda own, *leaves: np.stack(leaves).astype(own.dtype), like, *call.initial)
+    generation = np.int32(min(-(-count // schedule.population_size), schedule.generations))
+
+    def told(own: tuple[Rows, list[jax.Array]], shared: Any) -> tuple[Rows, jax.Array, jax.Array]:
+        run, (points, target, generation) = job.packing.unpack(own[0]).run, shared
+        keys = evaluation_keys(run.key, 0, count) if call.stochastic else None
+        values, g = evaluate(job.objective, strategy.n_constraints, points, job.extra_arguments(own[1]), keys)
+        state = strategy.tell(run.state, values, g if strategy.n_constraints else None, params=points)
+        run = run._replace(state=state, generation=jnp.asarray(generation))
+        return job.pack(judged(strategy, run, target, call.stop_early)), values, g
+
+    def take(runs: np.ndarray) -> Any:
+        return pool.take(runs), [array[runs] for array in data]
+
+    shared, one = (points, job.target, generation), jax.tree.map(lambda leaf: leaf[0], take(np.arange(1)))
+    make = functools.partial(ChunkProgram, told, one, shared, devices, width)
+    shapes = [(array.shape[1:], array.dtype) for array in data], call.per_run.treedef, call.per_run.kinds
+    what = strategy, job.objective, call.stochastic, call.stop_early, count
+    program = cached(("initial", what, shapes, devices, width), make)
+
+    counts, so_far = schedule.history_evaluations, np.full((pool.num_runs, 1 + count), np.inf)
+    for runs, _, (rows, values, g) in program.map(
+        program.split(np.arange(pool.num_runs)), lambda r: (take(r), shared)
+    ):
+        pool.put(runs, rows)
+        so_far[runs, 1:] = np.where((g <= 0).all(-1) & ~np.isnan(values), values, np.inf)
+        spread = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(runs), *leaf.shape)), points)  # noqa: B023
+        pool.keep(runs, np.arange(count)[None], np.ones(values.shape, bool), Evaluations(spread, values, g))
+    history = np.minimum.accumulate(so_far, axis=1)[:, np.minimum(counts, count)]
+    pool.noted[:] = feasible_value(pool.records.best, np)[:, None]
+    pool.earlier.update(
+        skipped=np.full(pool.num_runs, generation * schedule.population_size - count, np.int32),
+        history=narrowed(np.where(counts <= count, history, np.nan)),
+        history_evaluations=counts,
+    )

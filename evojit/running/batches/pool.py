@@ -1,20 +1,18 @@
 """All the runs of a batch, on the host."""
 
-import contextlib
 import dataclasses
-import signal
-import threading
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from evojit.running.batches.packing import Packing, Rows
-from evojit.running.generation import Run, feasible_value
-from evojit.running.result import Result, make_result
+from evojit.running.call import Call
+from evojit.running.generation import Evaluations, Run, feasible_value
+from evojit.running.interrupts import uninterrupted
+from evojit.running.result import Log, Result, Stop, in_own_sign, make_result
 from evojit.running.schedule import Schedule
-from evojit.space import Layout, float_dtype
+from evojit.space import float_dtype
 from evojit.strategies.base import Best
 
 
@@ -36,6 +34,7 @@ class Pool:
         # Of runs that did not get here by whole generations: "skipped", the evaluations that their count of
         # generations overstates, and their "history" until then, with NaN after, at "history_evaluations".
         self.earlier: dict[str, np.ndarray] = {}
+        self.record: Evaluations | None = None
 
     def reschedule(self, schedule: Schedule) -> None:
         """Follow this schedule, with nothing noted yet."""
@@ -69,19 +68,33 @@ class Pool:
         """The runs that had not stopped by a generation, wherever they are now."""
         return np.flatnonzero(~self.records.run.stopped | (self.records.run.generation > generation))
 
+    def keep_record(self, budget: int, n_constraints: int) -> None:
+        """Make room for every evaluation."""
+        values = np.full((self.num_runs, budget), np.nan, float_dtype())
+        params = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], budget, 1), self.records.best.params)
+        self.record = Evaluations(params, values, np.repeat(values[..., None], n_constraints, 2))
+
+    def keep(self, runs: np.ndarray, places: np.ndarray, is_real: np.ndarray, made: Evaluations) -> None:
+        """Put some runs' evaluations at their places in the record, if there is one."""
+        if self.record is not None:
+            where = tuple(index[is_real] for index in np.broadcast_arrays(runs[:, None], places))
+            made = made._replace(values=np.where(np.isnan(made.constraints).any(-1), np.nan, made.values))
+            jax.tree.map(lambda kept, new: kept.__setitem__(where, new[is_real]), self.record, made)
+
     def arrays(self) -> dict[str, Any]:
         """Everything that a checkpoint must hold, as views that can be written to."""
-        return {**self.records._asdict(), "noted": self.noted, "earlier": self.earlier}
+        return {**self.records._asdict(), "noted": self.noted, "earlier": self.earlier, "record": self.record}
 
-    def result(
-        self, layout: Layout, has_target: bool, is_batch: bool, records: Any = None, pending: Any = 0
-    ) -> Result:
-        """The result in JAX arrays. `records` and `pending` evaluations add an unfinished generation."""
-        records = self.records if records is None else records
+    def result(self, call: Call, stop: Stop = Stop.UNFINISHED) -> Result:
+        """The result in JAX arrays, with `stop` as the reason of the runs that are unfinished."""
+        records, has_target = self.records, not np.isnan(call.target)
         is_ahead = self.schedule.marks > records.run.generation[:, None]
         noted = np.where(is_ahead, feasible_value(records.best, np)[:, None], self.noted)
-        result: Any = make_result(records.run, records.best, noted, self.schedule, layout, has_target, np)
-        result = dataclasses.replace(result, evaluations=result.evaluations + pending)
+        result: Any = make_result(
+            records.run, records.best, noted, self.schedule, call.layout, has_target, np
+        )
+        reasons = np.where(result._stop == Stop.UNFINISHED, np.int32(stop), result._stop)
+        result = dataclasses.replace(result, _stop=reasons)
         if self.earlier:
             evaluations, history = result.evaluations - self.earlier["skipped"], self.earlier["history"]
             result = dataclasses.replace(
@@ -90,23 +103,12 @@ class Pool:
                 evaluations_to_target=np.where(records.run.reached, evaluations, -1),
                 history=np.where(np.isnan(history), result.history, history),
             )
-        result = jax.device_put(jax.tree.map(lambda leaf: leaf if is_batch else leaf[0, ...], result))
+        if self.record is not None:
+            result = dataclasses.replace(result, _record=Log(*self.record, result.evaluations))
+        result = in_own_sign(result, call.maximize)
+        # A copy, since a CPU device may share memory with NumPy, and the pool goes on changing.
+        result = jax.device_put(
+            jax.tree.map(lambda leaf: np.array(leaf if call.is_batch else leaf[0]), result)
+        )
         records = records._replace(run=records.run._replace(state=result.state))
         return dataclasses.replace(result, state=self.packing.typed(records).run.state)
-
-
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C until the block ends, so that what it changes is never saved half changed."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    received = []
-    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if received:
-            handler(*received[0])

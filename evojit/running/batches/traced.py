@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojit.running.batches.devices import (
@@ -20,12 +21,14 @@ from evojit.running.batches.memory import require_memory
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
 from evojit.running.caching import cached
-from evojit.running.generation import advance, step
+from evojit.running.generation import Evaluations, advance, step
+from evojit.running.schedule import Schedule
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.
 _WORKING_STATES = 6
 MARKS_PER_CALL = 128
 SECONDS_PER_CALL = 1.0
+_LOGGED_EVALUATIONS = 256  # in a call with `record`; a batched loop copies its log in every generation
 
 
 class Pace:
@@ -60,13 +63,13 @@ class TracedBatch:
 
     def __init__(self, job: Job, num_runs: int) -> None:
         self.job, self.devices = job, devices_for(num_runs)
-        self.pending: dict[str, np.ndarray] = {}
-        self._data = [_for_jax(array) for array in job.per_run.arrays]
+        self._ring = max(_LOGGED_EVALUATIONS // job.strategy.population_size, 1) if job.call.record else 0
+        self.data = [_for_jax(array) for array in job.call.per_run.arrays]
         memory = device_memory(self.devices)
         width_for = functools.partial(
             runs_per_device, num_runs, len(self.devices), self.devices[0].platform, memory=memory
         )
-        data_bytes = sum(array[0].nbytes for array in self._data)
+        data_bytes = sum(array[0].nbytes for array in self.data)
         self.width = width_for(_WORKING_STATES * job.packing.bytes_per_run + data_bytes)
         self._program, self._pace = self._compile()
         while self._program.bytes_per_device > CHUNK_SHARE * memory and self.width > 1:
@@ -77,21 +80,23 @@ class TracedBatch:
         on_host = sum(d.platform == "cpu" and d.process_index == jax.process_index() for d in self.devices)
         self.host_bytes = self._program.bytes_per_device * on_host * (1 + (num_runs > self._program.size))
 
-    def finish(self, pool: Pool, report: Callable[[int], None]) -> None:
+    def finish(self, pool: Pool, report: Callable[[int], None], after_round: Callable[[], None]) -> None:
         """Advance the runs to their ends, reporting the generations that each call settles.
 
-        A resumed batch goes through its finished segments too, at no cost, and so finds the same chunks.
+        A round is one call for each chunk. A resumed batch goes through its finished segments too, at no
+        cost, and so finds the same chunks.
         """
         has_target, budget = not np.isnan(self.job.target), pool.schedule.generations
         generation = 0
         while generation < budget and (runs := pool.unstopped_at(generation)).size:
             chunks = self._program.split(runs)
-            if len(chunks) > 1 and (has_target or self.job.stop_early):
+            if len(chunks) > 1 and (has_target or self.job.call.stop_early):
                 generation = pool.schedule.segment_end(generation, has_target or runs.size < pool.num_runs)
             else:  # regrouping could save nothing
                 generation = budget
             while chunks := [chunk for chunk in chunks if pool.generation(chunk) < generation]:
                 self._advance(pool, chunks, generation, report)
+                after_round()
 
     def _advance(self, pool: Pool, chunks: list[np.ndarray], end: int, report: Callable[[int], None]) -> None:
         """Call the program once for each chunk, to the segment's end or to a pause before it."""
@@ -99,22 +104,48 @@ class TracedBatch:
 
         def inputs(runs: np.ndarray) -> tuple[Any, Any]:
             now = pool.generation(runs)
-            pause = min(now + self._pace.generations(schedule.generations), end)
+            pause = min(now + self._stretch(schedule, now), end)
             marks = np.union1d(schedule.marks[schedule.marks_within(now, pause)][:MARKS_PER_CALL], [pause])
             padded = np.concatenate([marks, np.zeros(MARKS_PER_CALL)])[:MARKS_PER_CALL].astype(np.int32)
-            return (pool.take(runs), [array[runs] for array in self._data]), (padded, self.job.target)
+            return (pool.take(runs), [array[runs] for array in self.data]), (padded, self.job.target)
 
         self._pace.start()
-        for runs, (marks, _), (rows, noted) in self._program.map(chunks, inputs):
+        for runs, (marks, _), (rows, noted, log) in self._program.map(chunks, inputs):
             before = pool.generation(runs)
             passed = schedule.marks_within(before, marks.max())
+            if log is not None:
+                self._keep(pool, runs, rows, log)
             settled = pool.put(runs, rows, passed, noted[:, : passed.stop - passed.start])
             self._pace.note(int(pool.records.run.generation[runs].max()) - before)
             report(settled)
 
+    def _stretch(self, schedule: Schedule, now: int) -> int:
+        """The generations of the next call: fewer near the deadline, and with a callback up to a mark."""
+        call, generations = self.job.call, self._pace.generations(schedule.generations)
+        if jax.process_count() == 1:
+            generations = int(
+                generations * min(max(call.deadline - time.monotonic(), 0) / SECONDS_PER_CALL, 1)
+            )
+        if call.callback is not None:
+            generations = min(generations, schedule.marks[schedule.marks > now][0] - now)
+        return max(min(generations, self._ring or generations), 1)
+
+    def _keep(self, pool: Pool, runs: np.ndarray, rows: Rows, log: Evaluations) -> None:
+        """Copy the generations that a call made from its ring to the record."""
+        before, after = (
+            pool.records.run.generation[runs, None],
+            pool.packing.views(rows).run.generation[:, None],
+        )
+        size = pool.schedule.population_size
+        generations = np.repeat(before + (np.arange(self._ring) - before) % self._ring, size, axis=1)
+        skipped = pool.earlier["skipped"][runs, None] if pool.earlier else 0
+        places = generations * size + np.tile(np.arange(size), self._ring) - skipped
+        flat = jax.tree.map(lambda leaf: leaf.reshape(len(runs), self._ring * size, *leaf.shape[3:]), log)
+        pool.keep(runs, places, generations < after, flat)
+
     def _compile(self) -> tuple[ChunkProgram, Pace]:
         job = self.job
-        treedef, _, kinds = job.per_run
+        call, ring = job.call, (self._ring, job.strategy.population_size)
 
         def segment(own: tuple[Rows, list[jax.Array]], shared: tuple[jax.Array, jax.Array]) -> Any:
             (rows, arrays), (marks, target) = own, shared
@@ -123,17 +154,26 @@ class TracedBatch:
                 strategy=job.strategy,
                 objective=job.objective,
                 target=target,
-                stochastic=job.stochastic,
-                stop_early=job.stop_early,
-                data=treedef.unflatten([kind.typed(a) for kind, a in zip(kinds, arrays, strict=True)]),
+                stochastic=call.stochastic,
+                stop_early=call.stop_early,
+                data=job.extra_arguments(arrays),
             )
-            run, noted = advance(job.strategy, next_generation, job.packing.unpack(rows).run, marks)
-            return job.pack(run), noted
+            run, best = job.packing.unpack(rows)
+            if call.record:
+                one = Evaluations(
+                    best.params, best.value, jnp.zeros(job.strategy.n_constraints, best.value.dtype)
+                )
+                run = run._replace(
+                    log=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ring + leaf.shape), one)
+                )
+            run, noted = advance(job.strategy, next_generation, run, marks)
+            return job.pack(run), noted, run.log
 
-        data = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self._data]
+        data = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self.data]
         own, shared = (job.packing.shapes(), data), (np.zeros(MARKS_PER_CALL, np.int32), job.target)
-        what = job.strategy, job.objective, job.stochastic, job.stop_early
-        with_what = treedef, data, [kind.key_kind for kind in kinds], self.devices, self.width
+        what = job.strategy, job.objective, call.stochastic, call.stop_early, call.record
+        kinds = [kind.key_kind for kind in call.per_run.kinds]
+        with_what = call.per_run.treedef, data, kinds, self.devices, self.width
         make = functools.partial(ChunkProgram, segment, own, shared, self.devices, self.width)
         return cached(("segment", what, with_what), lambda: (make(), Pace()))
 

@@ -1,0 +1,242 @@
+"""The checked arguments of `minimize` and `Optimizer`, and what of them a checkpoint must agree with."""
+
+import contextlib
+import functools
+import hashlib
+import math
+import numbers
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from evojit._jax.keys import Plain, to_host
+from evojit.running.caching import comparable
+from evojit.running.objective import Objective
+from evojit.running.result import Result
+from evojit.running.schedule import checked_budget, checked_target
+from evojit.space import Layout, Params, Space, Start
+from evojit.space.points import checked_params
+from evojit.storage.migrations import Identity
+from evojit.strategies.base import whole_number
+
+MAX_RUNS = 100_000_000
+
+
+class PerRun(NamedTuple):
+    """The user's `per_run` on the host."""
+
+    treedef: Any  # of the objective's extra arguments: () or (data,)
+    arrays: list[np.ndarray]  # each with a leading axis of runs, and keys as their bits
+    kinds: list[Plain]
+
+
+class Call(NamedTuple):
+    """What is to be searched, and how. None of it depends on JAX's precision."""
+
+    objective: Objective | None  # None if the user evaluates
+    layout: Layout
+    factory: Any  # what the user gave as `strategy`
+    budget: int
+    num_runs: int
+    is_batch: bool
+    seed: int
+    n_constraints: int
+    maximize: bool
+    target: float  # for the value that is minimised; NaN if there is none
+    given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
+    initial: tuple[Params, ...]
+    stochastic: bool
+    stop_early: bool
+    history: Any
+    record: bool
+    per_run: PerRun
+    checkpoint: Any
+    progress: bool | None
+    deadline: float  # on the monotonic clock
+    callback: Callable[[Result], Any] | None
+    jit: bool
+
+    @property
+    def seed_words(self) -> np.ndarray:
+        """The seed as two uint32."""
+        return np.array(divmod(self.seed, 2**32), np.uint32)
+
+    def identity(self) -> Identity:
+        """The arguments that decide a result, besides the space, the strategy, the start and the budget."""
+        factory = self.factory
+        settings: dict[Any, Any] = (
+            {**dict(enumerate(factory.args)), **factory.keywords}
+            if isinstance(factory, functools.partial)
+            else {}
+        )
+        text = ", ".join(sorted(f"{name}={comparable(value, _spelling)}" for name, value in settings.items()))
+        return {
+            "strategy's settings": text or "the defaults",
+            "seed": str(self.seed),
+            "num_runs": str(self.num_runs),
+            "per_run": digest(self.per_run.arrays) if self.per_run.arrays else "None",
+            "stochastic": str(self.stochastic),
+            "maximize": str(self.maximize),
+            "jit": str(self.jit),
+        }
+
+
+def checked_call(
+    objective: Objective | None,
+    space: Space,
+    *,
+    max_evaluations: Any,
+    num_runs: Any = None,
+    seed: Any = 0,
+    strategy: Any = "auto",
+    n_constraints: Any = 0,
+    maximize: Any = False,
+    target: Any = None,
+    mean: Any = None,
+    sigma: Any = None,
+    probabilities: Any = None,
+    initial: Any = None,
+    stochastic: Any = False,
+    stop_early: Any = None,
+    history: Any = 100,
+    record: Any = None,
+    per_run: Any = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+    timeout: Any = None,
+    callback: Any = None,
+    jit: bool = False,
+) -> Call:
+    """The arguments as `minimize` documents them, after every check that needs no strategy."""
+    started, layout = time.monotonic(), Layout(space)
+    budget, runs = checked_budget(max_evaluations), _checked_runs(num_runs)
+    if not isinstance(maximize, bool | np.bool_ | int):
+        raise TypeError(f"maximize must be True or False, but it is {maximize!r}")
+    is_number = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
+    if timeout is not None and not (is_number and timeout >= 0):
+        raise ValueError(f"timeout must be a number of seconds, 0 or more, but it is {timeout!r}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, but it is {callback!r}")
+    checked_target(target)
+    return Call(
+        objective=objective,
+        layout=layout,
+        factory=strategy,
+        budget=budget,
+        num_runs=runs,
+        is_batch=num_runs is not None,
+        seed=_checked_seed(seed),
+        n_constraints=whole_number("n_constraints", n_constraints, 0),
+        maximize=bool(maximize),
+        target=math.nan if target is None else -float(target) if maximize else float(target),
+        given_start=(mean, sigma, probabilities),
+        initial=_checked_initial(layout, initial, budget),
+        stochastic=bool(stochastic),
+        stop_early=not stochastic if stop_early is None else bool(stop_early),
+        history=history,
+        record=not jit if record is None else bool(record),
+        per_run=_checked_per_run(per_run, None if num_runs is None else runs),
+        checkpoint=checkpoint,
+        progress=progress,
+        deadline=math.inf if timeout is None else started + timeout,
+        callback=callback,
+        jit=bool(jit),
+    )
+
+
+def digest(value: Any) -> str:
+    """A short text for arrays and settings that is the same in every process."""
+    return hashlib.sha256(repr(comparable(value, _spelling)).encode()).hexdigest()[:16]
+
+
+def rough_digest(start: Start) -> str:
+    """Of a start less its last bits, which vary between machines."""
+    parts = [np.frexp(np.asarray(leaf, np.float64)) for leaf in start]
+    return digest([np.ldexp(np.round(fraction * 2**12), exponent) for fraction, exponent in parts])
+
+
+def attach_result(error: BaseException, result_so_far: Callable[[], Result]) -> None:
+    """Let an exception carry the result so far. Whatever goes wrong with that must not hide it."""
+    with contextlib.suppress(Exception):
+        error.partial_result = result_so_far()  # type: ignore[attr-defined]
+        error.add_note("The result so far is this exception's attribute `partial_result`.")
+
+
+def warn_of_failures(result: Result, *messages: str) -> None:
+    """One warning, with the messages, and with the runs in which every evaluation failed."""
+    worst, runs = -np.inf if result._maximize else np.inf, np.size(result.best_value)
+    failed = np.flatnonzero((np.asarray(result.best_value) == worst) & (np.asarray(result.evaluations) > 0))
+    if failed.size:
+        which = ", ".join(map(str, failed[:10])) + ", ..." * (failed.size > 10)
+        where = f" in {failed.size:,} of {runs:,} runs ({which})" if runs > 1 else ""
+        messages = (
+            *messages,
+            f"every evaluation failed (NaN or {worst:+}){where}, so best_value is {worst:+}",
+        )
+    if messages:
+        warnings.warn("; ".join(messages), RuntimeWarning, stacklevel=4)
+
+
+def _checked_initial(layout: Layout, initial: Any, budget: int) -> tuple[Params, ...]:
+    if initial is None:
+        return ()
+    if isinstance(initial, Mapping | str) or not isinstance(initial, Iterable):
+        raise TypeError(f"initial must be a list of points, such as [{initial!r}]")
+    points = tuple(checked_params(layout, point, f"initial[{index}]") for index, point in enumerate(initial))
+    if len(points) > budget:
+        raise ValueError(f"initial has {len(points):,} points, more than max_evaluations={budget:,}")
+    return points
+
+
+def _checked_runs(num_runs: Any) -> int:
+    """The number of runs, within the limit."""
+    count = 1 if num_runs is None else whole_number("num_runs", num_runs, 1)
+    if count > MAX_RUNS:
+        raise ValueError(
+            f"num_runs is {count:,}, more than memory can hold; the limit is {MAX_RUNS:,}. "
+            "Use fewer runs in each of several calls with different seeds"
+        )
+    return count
+
+
+def _checked_seed(seed: Any) -> int:
+    """The seed as an int of 64 bits."""
+    if np.ndim(seed) or Plain.of(seed).key_kind is not None:
+        raise TypeError("seed must be a whole number; evojit.run is the one that takes a key")
+    number = whole_number("seed", seed, 0)
+    if number >= 2**64:
+        raise ValueError(f"seed must be below 2**64, but it is {number}")
+    return number
+
+
+def _checked_per_run(per_run: Any, num_runs: int | None) -> PerRun:
+    """`per_run` on the host, after a check of its leading axis."""
+    if per_run is not None and num_runs is None:
+        raise ValueError("per_run needs num_runs=, the length of its leading axis")
+    for path, leaf in jax.tree.leaves_with_path(per_run):
+        if np.shape(leaf)[:1] != (num_runs,):
+            hint = "" if np.ndim(leaf) else "; a list is a pytree of its items, so pass numpy.array(the_list)"
+            raise ValueError(
+                f"per_run{jax.tree_util.keystr(path)} must have a leading axis of num_runs={num_runs}, "
+                f"but it has shape {np.shape(leaf)}{hint}"
+            )
+    leaves, treedef = jax.tree.flatten(() if per_run is None else (per_run,))
+    arrays = [to_host(leaf) for leaf in leaves]
+    kinds = [
+        Plain.of(leaf if isinstance(leaf, jax.Array) else a) for leaf, a in zip(leaves, arrays, strict=True)
+    ]
+    return PerRun(treedef, arrays, kinds)
+
+
+def _spelling(value: Any) -> str:
+    """The same in every process."""
+    if hasattr(value, "__qualname__"):
+        return value.__qualname__
+    value = value.item() if isinstance(value, np.generic) else value
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

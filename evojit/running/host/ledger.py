@@ -1,0 +1,107 @@
+"""The trials of one run: what was asked, what was told, and in which order."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evojit.running.generation import Evaluations
+from evojit.running.host.points import Codec
+from evojit.strategies.incumbent import Outcome, is_ahead
+
+Outputs = tuple[float, ...]  # the value that is minimised, then each constraint
+
+
+class Event(NamedTuple):
+    """A trial was asked for or, with `outputs`, told."""
+
+    trial: int
+    point: bytes
+    outputs: Outputs | None = None
+    is_given: bool = False  # whether the user chose the point
+
+
+class Ledger:
+    """Trials are numbered from 0 as they are asked for. Every value is kept exactly."""
+
+    def __init__(self, codec: Codec, n_constraints: int) -> None:
+        self.codec = codec
+        self.events: list[Event] = []
+        self.under_way: dict[int, bytes] = {}
+        self.owners: dict[int, str | None] = {}  # of the trials under way: the process that evaluates each
+        self.points: set[bytes] = set()
+        self.given: list[bytes] = []
+        self.asked = self.told = 0
+        self.best, self.best_point = Outcome(math.inf, math.inf if n_constraints else 0.0), b""
+        self._best_trial = 0
+        self._told_before: dict[int, int] = {}  # the values that will have come when all earlier trials have
+        columns: Any = [
+            ("trial", np.int64),
+            ("point", f"V{codec.dtype.itemsize}"),
+            ("outputs", float, (1 + n_constraints,)),
+        ]
+        self._rows = np.zeros(16, [*columns, ("violation", float)])
+
+    def ask(self, point: bytes, owner: str | None = None, is_given: bool = False) -> int:
+        """Note a new trial, and return its number."""
+        trial, self.asked = self.asked, self.asked + 1
+        self.under_way[trial], self.owners[trial] = point, owner
+        self._told_before[trial] = self.told + len(self.under_way)
+        self.points.add(point)
+        self.given += [point] * is_given
+        self.events.append(Event(trial, point, None, is_given))
+        return trial
+
+    def tell(self, trial: int, outputs: Outputs) -> None:
+        """Note a trial's outputs."""
+        point, outcome = self.withdraw(trial), outcome_of(outputs)
+        is_tie = (
+            outcome == self.best and trial < self._best_trial
+        )  # so that the order of arrival is no matter
+        if is_ahead(outcome, self.best) or (is_tie and self.best_point):
+            self.best, self.best_point, self._best_trial = outcome, point, trial
+        if self.told == len(self._rows):
+            self._rows = np.resize(self._rows, 2 * self.told)
+        value = math.nan if any(map(math.isnan, outputs)) else outputs[0]
+        self._rows[self.told] = trial, point, (value, *outputs[1:]), outcome.violation
+        self.told += 1
+        self.events.append(Event(trial, point, outputs))
+
+    def withdraw(self, trial: int) -> bytes:
+        """Take a trial off those under way, and return its point."""
+        del self.owners[trial], self._told_before[trial]
+        return self.under_way.pop(trial)
+
+    def expected(self) -> int:
+        """The trials that are told, or under way and not overdue."""
+        patience = overdue_after(len(self.under_way))
+        return self.told + sum(self.told - before < patience for before in self._told_before.values())
+
+    def evaluations(self, is_ordered: bool) -> tuple[Evaluations, np.ndarray]:
+        """The told trials as they came in, or else by number; and the feasible value of each, or +inf."""
+        rows = self._rows[: self.told]
+        if is_ordered and (np.diff(rows["trial"]) < 0).any():
+            rows = rows[np.argsort(rows["trial"], kind="stable")]
+        points, values = rows["point"].view(self.codec.dtype), rows["outputs"][:, 0]
+        params = self.codec.layout.treedef.unflatten([points[name] for name in points.dtype.names or ()])
+        feasible = np.where((rows["violation"] == 0) & ~np.isnan(values), values, np.inf)
+        return Evaluations(params, values, rows["outputs"][:, 1:]), feasible
+
+
+def overdue_after(under_way: int) -> int:
+    """A trial is given up for lost once so many later ones have been told. It can still be told."""
+    return max(8, 3 * under_way)
+
+
+def outcome_of(outputs: Outputs) -> Outcome:
+    """What `mark_failures` and `violation_of` make of one point's outputs, in Python's floats."""
+    value, *constraints = outputs
+    if value == math.inf or any(map(math.isnan, outputs)):
+        return Outcome(math.inf, math.inf if constraints else 0.0)
+    worst = max([0.0, *constraints])
+    if worst in (0, math.inf):
+        return Outcome(value, worst)
+    info = np.finfo(float)
+    return Outcome(
+        value, min(max(sum(g * g for g in constraints if g > 0), float(info.tiny)), float(info.max))
+    )

@@ -1,0 +1,220 @@
+"""The runs of one call on the host: their ledgers and searchers, and the journal that they share."""
+
+import contextlib
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+
+import jax
+
+from evojit.running.call import Call, rough_digest
+from evojit.running.host.ledger import Ledger, Outputs
+from evojit.running.host.origin import Origin, read_origins
+from evojit.running.host.programs import Programs, run_key
+from evojit.running.host.results import Standing, history_counts, result_of
+from evojit.running.host.searcher import Searcher
+from evojit.running.interrupts import uninterrupted
+from evojit.running.result import Result, Stop
+from evojit.storage.journal import Entry, Journal
+from evojit.storage.migrations import Identity
+from evojit.storage.states import without_budget
+
+
+class Loop:
+    """Trials are known by their run and their number. Its methods may be called from several threads.
+
+    Args:
+        call: what to search.
+        is_owned: whether `minimize` drives it. Then runs end at their targets and on convergence, a strategy
+            that the user named keeps to its generations, and a full disk does not end the search.
+    """
+
+    def __init__(self, call: Call, is_owned: bool) -> None:
+        self.call, self._is_owned, self._lock = call, is_owned, threading.RLock()
+        found = read_origins(call)
+        self.programs = found[0] if found else Programs.of(call)
+        self._origins: list[Origin | None] = [*found[1]] if found else [None] * call.num_runs
+        self.codec, kernel = self.programs.codec, self.programs.strategy.kernel
+        self.n_constraints = self.programs.strategy.n_constraints
+        is_generational = kernel.learn is None or (kernel.population_size > 1 and not kernel.engine)
+        self.in_step = is_owned and is_generational
+        self._counts = history_counts(call, kernel.population_size)
+        self.keys = [run_key(call, run) for run in range(call.num_runs)]
+        self._first_start = self.programs.start(call, self.keys[0])
+        initial = [self.codec.encode(point)[0] for point in call.initial]
+        self._initial = initial if call.stochastic else list(dict.fromkeys(initial))
+
+        self.ledgers = [Ledger(self.codec, self.n_constraints) for _ in range(call.num_runs)]
+        self._searchers: dict[int, Searcher] = {}
+        self._waiting: dict[int, list[bytes]] = {}  # the initial points that each run has yet to ask for
+        for ledger, origin in zip(self.ledgers, self._origins, strict=True):
+            for point, outputs in origin.unfinished if origin else ():
+                trial = ledger.ask(point)
+                if outputs is not None:
+                    ledger.tell(trial, outputs)
+        self.journal = (
+            None if call.checkpoint is None else Journal(call.checkpoint, self._identity(), call.budget)
+        )
+        with self.current():
+            pass
+
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        """Read what other processes have added, and keep them and other threads out."""
+        with self._lock, self.journal.locked() if self.journal else contextlib.nullcontext():
+            if self.journal:
+                with uninterrupted():
+                    for entry in self.journal.read():
+                        self._apply(entry)
+            yield
+
+    def spent(self, run: int) -> int:
+        """The evaluations that a run made before its ledger began."""
+        origin = self._origins[run]
+        return 0 if origin is None else int(origin.result.evaluations)
+
+    def remaining(self, run: int) -> int:
+        """The trials that the budget still allows. One that the user seems to have dropped does not count."""
+        ledger = self.ledgers[run]
+        left = self.call.budget - self.spent(run) - ledger.asked
+        return left if self._is_owned or left > 0 else left + ledger.asked - ledger.expected()
+
+    def ask(self, run: int, owner: str | None = None) -> int | None:
+        """A new trial; None if there is none to be had now. It is called within `current`, as is `tell`."""
+        if self.remaining(run) <= 0:
+            return None
+        with self._searcher(run) as searcher:
+            point, is_given = self._next_initial(run, searcher), True
+            # In step a generation is finished even past the target, as it would be by workers side by side.
+            has_ended = self._is_owned and self._ending(run) in (Stop.TARGET, Stop.CONVERGED)
+            if has_ended and not (self.in_step and (point or searcher.is_within_population)):
+                return None
+            if point is None:
+                point, is_given = searcher.propose(), False
+        if point is None:
+            return None
+        self._write(self._trial_entry(run, point, is_given) | ({"owner": owner} if owner else {}))
+        return self.ledgers[run].asked - 1
+
+    def tell(self, run: int, trial: int, outputs: Outputs) -> None:
+        """Note the outputs of a trial that is under way, in the objective's own sign."""
+        self._write(self._value_entry(run, trial, outputs))
+
+    def add(self, run: int, point: bytes, outputs: Outputs) -> None:
+        """Note a point that was evaluated elsewhere."""
+        trial = self.ledgers[run].asked
+        self._write(self._trial_entry(run, point, True), self._value_entry(run, trial, outputs))
+
+    def claim(self, run: int, trial: int, owner: str | None) -> None:
+        """Take over a trial that its process left unfinished."""
+        self._write({"run": run, "trial": trial, "owner": owner})
+
+    def result(self, stop: Stop = Stop.UNFINISHED) -> Result:
+        """The result so far, with `stop` as the reason of the runs that are unfinished."""
+        runs = []
+        with self.current():
+            for run, (ledger, origin) in enumerate(zip(self.ledgers, self._origins, strict=True)):
+                with self._searcher(run) as searcher:
+                    state = searcher.final_state()
+                    fallback = ledger.best_point or self.programs.best(state)[0]
+                    reason = self._ending(run) or stop
+                    runs.append(Standing(ledger, origin, self.programs.for_caller(state), fallback, reason))
+            return result_of(self.call, runs, self._counts, self.in_step)
+
+    def _ending(self, run: int) -> Stop:
+        ledger, searcher, origin = self.ledgers[run], self._searchers[run], self._origins[run]
+        if origin is not None and origin.result._stop in (Stop.TARGET, Stop.CONVERGED, Stop.EXHAUSTED):
+            return Stop(origin.result._stop)
+        endings = {
+            Stop.TARGET: ledger.best.violation == 0
+            and ledger.best.value <= self.call.target
+            and ledger.best_point,
+            Stop.EXHAUSTED: searcher.is_exhausted,
+            Stop.BUDGET: self.spent(run) + ledger.told >= self.call.budget,
+            Stop.CONVERGED: searcher.has_converged
+            if self._is_owned
+            else searcher.should_stop and self.call.stop_early,
+        }
+        return next((reason for reason, holds in endings.items() if holds), Stop.UNFINISHED)
+
+    @contextlib.contextmanager
+    def _searcher(self, run: int) -> Iterator[Searcher]:
+        """The run's searcher, up to date. One that is interrupted is dropped, to be replayed later."""
+        try:
+            if run not in self._searchers:
+                self._searchers[run] = self._new_searcher(run)
+            self._searchers[run].catch_up()
+            yield self._searchers[run]
+        except BaseException:
+            self._searchers.pop(run, None)
+            raise
+
+    def _new_searcher(self, run: int) -> Searcher:
+        call, origin, key = self.call, self._origins[run], self.keys[run]
+        start = self.programs.start(call, key) if run and callable(call.given_start[0]) else self._first_start
+        return Searcher(
+            self.programs,
+            self.ledgers[run],
+            key,
+            self.programs.init(key, start) if origin is None else origin.state,
+            asks=0 if origin is None else origin.asks,
+            budget=call.budget - self.spent(run),
+            in_step=self.in_step,
+            stochastic=call.stochastic,
+            stop_early=call.stop_early and self._is_owned,
+        )
+
+    def _next_initial(self, run: int, searcher: Searcher) -> bytes | None:
+        if run not in self._waiting:
+            self._waiting[run] = list((Counter(self._initial) - Counter(self.ledgers[run].given)).elements())
+        waiting = self._waiting[run]
+        while waiting and not self.call.stochastic and searcher.knows(waiting[0]):
+            del waiting[0]
+        return waiting[0] if waiting else None
+
+    def _trial_entry(self, run: int, point: bytes, is_given: bool) -> Entry:
+        entry = {"run": run, "trial": self.ledgers[run].asked, "point": self.codec.to_numbers(point)}
+        return entry | ({"given": True} if is_given else {})
+
+    def _value_entry(self, run: int, trial: int, outputs: Outputs) -> Entry:
+        return {"run": run, "trial": trial, "value": outputs[0], "constraints": outputs[1:]}
+
+    def _write(self, *entries: Entry) -> None:
+        with uninterrupted():
+            try:
+                if self.journal:
+                    self.journal.append(*entries)
+            except OSError as error:
+                if not self._is_owned:
+                    raise
+                self.journal = None
+                warnings.warn(
+                    f"the checkpoint was not saved, and ends here: {error}", RuntimeWarning, stacklevel=1
+                )
+            for entry in entries:
+                self._apply(entry)
+
+    def _apply(self, entry: Entry) -> None:
+        ledger = self.ledgers[entry["run"]]
+        if "point" in entry:
+            point, waiting = self.codec.from_numbers(entry["point"]), self._waiting.get(entry["run"], [])
+            ledger.ask(point, entry.get("owner"), "given" in entry)
+            if "given" in entry and point in waiting:
+                waiting.remove(point)
+        elif "value" in entry:
+            value = -entry["value"] if self.call.maximize else entry["value"]
+            ledger.tell(entry["trial"], (value, *entry["constraints"]))
+        else:
+            ledger.owners[entry["trial"]] = entry["owner"]
+
+    def _identity(self) -> Identity:
+        is_default = all(part is None for part in self.call.given_start)
+        return self.call.identity() | {
+            "space": self.call.layout.fingerprint(),
+            "strategy": without_budget(self.programs.strategy.kernel.name),
+            "n_constraints": str(self.n_constraints),
+            "start (mean, sigma, probabilities)": "the default"
+            if is_default
+            else rough_digest(jax.device_get(self._first_start)),
+        }

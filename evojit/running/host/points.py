@@ -1,0 +1,87 @@
+"""Points on the host. Each is the bytes of its leaves, so it can be a dict's key and is exact in a file."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from evojit.space import Layout, Params
+from evojit.space.conversion import plain_leaf
+from evojit.space.variables import is_continuous, nearest_values
+
+_TRIES = 12  # changes to the best point, of ever more variables
+
+
+class Codec:
+    """Between the bytes of a point, its leaves, and its labels."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._variables: list[Any] = [slot.variable for slot in layout.slots]
+        self.some_leaves = [nearest_values(v, np.zeros(v.shape, np.int64)) for v in self._variables]
+        self.dtype = np.dtype([(str(i), leaf.dtype, leaf.shape) for i, leaf in enumerate(self.some_leaves)])
+
+    def encode(self, params: Params, count: int | None = None) -> list[bytes]:
+        """One point, or `count` along a leading axis."""
+        rows = np.zeros(count or 1, self.dtype)
+        leaves = self.layout.treedef.flatten_up_to(params)
+        for index, (variable, leaf) in enumerate(zip(self._variables, leaves, strict=True)):
+            leaf = np.asarray(leaf)
+            # A float gets the very number that the user wrote for it, and -0.0 becomes 0.0.
+            rows[str(index)] = nearest_values(variable, leaf) + 0.0 if leaf.dtype.kind == "f" else leaf
+        return [row.tobytes() for row in rows]
+
+    def leaves(self, points: Any) -> list[np.ndarray]:
+        """The leaves of the points in a buffer, with a leading axis."""
+        rows = np.frombuffer(points, self.dtype)
+        return [rows[str(index)] for index in range(len(self._variables))]
+
+    def labels(self, point: bytes) -> Any:
+        """A point as the user sees it."""
+        pairs = zip(self.layout.slots, self.leaves(point), strict=True)
+        return self.layout.treedef.unflatten(
+            [plain_leaf(s.name, s.variable, leaf[0, ...]) for s, leaf in pairs]
+        )
+
+    def to_numbers(self, point: bytes) -> list[Any]:
+        """The leaves as nested lists, for JSON."""
+        return [leaf[0].tolist() for leaf in self.leaves(point)]
+
+    def from_numbers(self, leaves: Sequence[Any]) -> bytes:
+        """The inverse of `to_numbers`."""
+        return np.array(tuple(leaves), self.dtype).tobytes()
+
+    def changed(self, point: bytes, random: np.random.Generator) -> Iterator[bytes]:
+        """Random neighbours of a point, each farther than the last."""
+        slots, leaves = self.layout.slots, [np.array(leaf[0]) for leaf in self.leaves(point)]
+        shares = np.array([slot.free.size for slot in slots]) / self.layout.n_variables
+        for index in random.choice(len(slots), _TRIES, p=shares):
+            variable, leaf = self._variables[index], leaves[index]
+            if is_continuous(variable):
+                width = np.minimum(variable.high - variable.low, 1 + np.abs(leaf))
+                drawn = nearest_values(
+                    variable, np.asarray(leaf + width * random.normal() * 1e-6 ** random.random())
+                )
+            else:
+                drawn = np.asarray(variable.value_at(random.integers(variable.count, size=leaf.shape)))
+            element = random.choice(slots[index].free)
+            leaf.flat[element] = drawn.flat[element]
+            yield self.from_numbers(leaves)
+
+    def listing(self) -> Callable[[int], bytes]:
+        """The point with a given number, in a space that has no continuous variable."""
+        counts = [np.ones(v.shape, np.int64) if is_continuous(v) else v.count for v in self._variables]
+        flat = np.concatenate([count.ravel() for count in counts])
+        places, ends = np.cumprod(flat) // flat, [0, *itertools.accumulate(count.size for count in counts)]
+
+        def numbered(number: int) -> bytes:
+            digits = number // places % flat
+            return self.from_numbers(
+                [
+                    v.low if is_continuous(v) else v.value_at(digits[first:last].reshape(v.shape))
+                    for v, first, last in zip(self._variables, ends, ends[1:], strict=False)
+                ]
+            )
+
+        return numbered

@@ -1,0 +1,117 @@
+"""The `Result` of runs on the host, with every float in full precision."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax.keys import is_key
+from evojit.running.call import Call
+from evojit.running.generation import Evaluations
+from evojit.running.host.ledger import Ledger
+from evojit.running.host.origin import Origin
+from evojit.running.result import Log, Result, Stop, in_own_sign
+from evojit.running.schedule import make_schedule
+from evojit.strategies.incumbent import Outcome, is_ahead
+
+
+class Exact(np.ndarray):
+    """Numbers of 64 bits while JAX is set to 32, with the methods that JAX's arrays add to NumPy's."""
+
+    @property
+    def at(self) -> Any:
+        return jnp.asarray(self).at
+
+    def block_until_ready(self) -> "Exact":
+        return self
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(self.item(), digits)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+class Standing(NamedTuple):
+    """Where one run is."""
+
+    ledger: Ledger
+    origin: Origin | None
+    state: Any  # in the caller's precision
+    fallback: bytes  # the point to show if no evaluation has succeeded
+    stop: Stop
+
+
+def history_counts(call: Call, population_size: int) -> np.ndarray:
+    """The counts that a traced objective would get, but up to the last evaluation of the budget."""
+    counts = make_schedule(call.budget, min(population_size, call.budget), call.history).history_evaluations
+    if np.ndim(call.history) == 0:
+        counts[-1:] = call.budget
+    return counts
+
+
+def result_of(call: Call, runs: list[Standing], counts: np.ndarray, is_ordered: bool) -> Result:
+    """The result of all runs. With `is_ordered`, trials count by their numbers and not as they came in."""
+    if runs[0].origin is not None:
+        counts = runs[0].origin.result.history_evaluations  # type: ignore[assignment]
+    longest = max(run.ledger.told for run in runs)
+    results = [_one_run(call, run, counts, is_ordered, longest) for run in runs]
+    result = jax.tree.map(_stacked, *results) if call.is_batch else results[0]
+    return jax.tree.map(_presented, in_own_sign(result, call.maximize))
+
+
+def _spent(run: Standing) -> int:
+    return 0 if run.origin is None else int(run.origin.result.evaluations)
+
+
+def _one_run(call: Call, run: Standing, counts: np.ndarray, is_ordered: bool, longest: int) -> Result:
+    ledger, spent = run.ledger, _spent(run)
+    record, feasible = ledger.evaluations(is_ordered)
+    best, point = ledger.best, ledger.best_point or run.fallback
+    so_far = np.minimum.accumulate(np.append(np.inf, feasible))
+    history = so_far[np.clip(counts - spent, 0, ledger.told)]
+    reaches = (so_far <= call.target) & (so_far < np.inf)
+    to_target = spent + reaches.argmax() if reaches.any() else -1
+    if run.origin is not None:
+        old: Any = run.origin.result
+        history, to_target = (
+            np.minimum(history, old.history),
+            old.evaluations_to_target if old._stop == Stop.TARGET else to_target,
+        )
+        if not is_ahead(best, old_best := Outcome(float(old.best_value), float(old.violation))):
+            best, point = old_best, ledger.codec.encode(old.best_params)[0]
+    count, arrays = np.asarray(ledger.told, np.int32), ledger.codec.leaves(point)
+    fields: list[Any] = [
+        call.layout.treedef.unflatten([leaf[0, ...] for leaf in arrays]),
+        *map(np.asarray, best),
+        *(np.asarray(number, np.int32) for number in (spent + ledger.told, to_target)),
+        *(history, counts, run.state, call.layout, not np.isnan(call.target), np.asarray(run.stop, np.int32)),
+        Log(*_padded(record, longest - ledger.told), count) if call.record else None,
+    ]
+    return Result(*fields)
+
+
+def _padded(record: Evaluations, missing: int) -> Evaluations:
+    if not missing:
+        return record
+    return jax.tree.map(lambda leaf: np.pad(leaf, [(0, missing)] + [(0, 0)] * (leaf.ndim - 1)), record)
+
+
+def _stacked(*leaves: Any) -> Any:
+    return jnp.stack(leaves) if is_key(leaves[0]) else np.stack(leaves)
+
+
+def _presented(leaf: Any) -> Any:
+    """A JAX array wherever that loses nothing."""
+    if is_key(leaf):
+        return leaf
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+    if dtype != leaf.dtype and (leaf.dtype.kind == "f" or (leaf.astype(dtype) != leaf).any()):
+        leaf = np.asarray(leaf).view(Exact)
+        leaf.flags.writeable = False
+        return leaf
+    return jax.device_put(np.array(leaf, dtype))
