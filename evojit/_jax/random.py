@@ -92,8 +92,7 @@ def _quantile_polynomial() -> list[Any]:
 def _words(key: jax.Array) -> Words:
     data = without_key(key)
     words = data[0], data[1]
-    # A longer key is hashed. Its own generator would not do: under vmap, "rbg" draws from the first key
-    # alone.
+    # A longer key is hashed, since under vmap the generator of "rbg" draws from the first key alone.
     for first in range(2, data.size, 2):
         words = threefry(words, (data[first], data[first + 1]))
     return words

@@ -57,6 +57,7 @@ class Call(NamedTuple):
     per_run: PerRun
     checkpoint: Any
     progress: bool | None
+    timeout: float  # seconds; inf if there is none
     deadline: float  # on the monotonic clock
     callback: Callable[[Result], Any] | None
     jit: bool
@@ -123,6 +124,7 @@ def checked_call(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but it is {callback!r}")
     checked_target(target)
+    seconds = math.inf if timeout is None else float(timeout)
     return Call(
         objective=objective,
         layout=layout,
@@ -143,7 +145,8 @@ def checked_call(
         per_run=_checked_per_run(per_run, None if num_runs is None else runs),
         checkpoint=checkpoint,
         progress=progress,
-        deadline=math.inf if timeout is None else started + timeout,
+        timeout=seconds,
+        deadline=started + seconds,
         callback=callback,
         jit=bool(jit),
     )

@@ -81,9 +81,8 @@ def minimize(
         record: keep every evaluation for `Result.trials`; the default with `jit=False`.
     """
     _check_mode(jit, executor, workers, on_error)
-    probe = (
-        jax.device_put(np.int32(0)) if jit else None
-    )  # a tracer even if only the objective's closure is traced
+    # This is a tracer even if only the objective's closure is traced.
+    probe = jax.device_put(np.int32(0)) if jit else None
     given = jax.tree.leaves((probe, seed, target, mean, sigma, per_run, initial))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
         raise TypeError("minimize drives the devices from the host; under jit or vmap use evojit.run")

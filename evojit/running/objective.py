@@ -42,13 +42,8 @@ def warn_of_numeric_labels(layout: Layout) -> None:
     """A traced objective that computes with such a variable gets its index, and nothing else would say so."""
     for slot in layout.slots:
         labels = slot.variable.choices if isinstance(slot.variable, Categorical) else None
-        is_numeric = labels and all(isinstance(label, numbers.Real) for label in labels)
-        if (
-            labels
-            and is_numeric
-            and list(labels) != list(range(len(labels)))
-            and not isinstance(labels[0], bool)
-        ):
+        are_numbers = all(isinstance(n, numbers.Real) and not isinstance(n, bool) for n in labels or ())
+        if labels and are_numbers and list(labels) != list(range(len(labels))):
             warnings.warn(
                 f"{slot.name} = {slot.variable} gives a traced objective the index of a label (0, 1, ...), "
                 "not the label. For the numbers themselves use Ordinal",
@@ -115,7 +110,7 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np) -> tuple[Any
     value, constraints = _real("value", value, xp), _real("constraints", constraints, xp)
     if value.size != 1:
         raise ValueError(f"the objective must return a scalar, of shape (), but got shape {value.shape}")
-    if constraints.shape != (n_constraints,) and (constraints.shape, n_constraints) != ((), 1):
+    if constraints.shape != (n_constraints,) and (constraints.size, n_constraints) != (1, 1):
         raise ValueError(
             f"with n_constraints={n_constraints} the objective's constraints must have shape "
             f"{(n_constraints,)}, but got shape {constraints.shape}"

@@ -55,12 +55,13 @@ class Journal:
         with self._lock.acquire(poll_interval=0.002):
             yield
 
+    def has_news(self) -> bool:
+        """Whether the file has changed since this process last read or wrote. It needs no lock."""
+        return self.path.stat().st_size != self._offset
+
     def read(self) -> list[Entry]:
-        """The entries that others have added since this process last read or wrote. It needs the lock."""
-        size = self.path.stat().st_size
-        if size == self._offset:
-            return []
-        if size < self._offset:
+        """The entries that others have added since then. It needs the lock."""
+        if (size := self.path.stat().st_size) < self._offset:
             raise self._damaged(size)
         with self.path.open("rb") as file:
             file.seek(self._offset)

@@ -92,7 +92,10 @@ SAVED = {
     [
         ({"seed": 1}, "seed is 0, but here it is 1"),
         ({"num_runs": 1, "per_run": np.zeros(1)}, "num_runs is 2"),
-        ({"max_evaluations": 80}, "max_evaluations is 40"),
+        ({"max_evaluations": 20}, "max_evaluations is 40"),
+        ({"maximize": True}, "maximize is False"),
+        ({"record": True}, "record is False"),
+        ({"initial": [{"x": [0, 0], "c": "a"}]}, "initial is None"),
         ({"target": 0.5}, "target is None"),
         ({"mean": {"x": 2.00001}}, "start"),
         ({"mean": lambda key: {"x": 3.0}}, "start"),

@@ -139,7 +139,7 @@ def test_it_lowers_for_accelerators_under_strict_settings(platform):
     ("objective", "n_constraints", "message"),
     [
         (lambda p: p["x"], 0, r"shape \(\), but got shape \(2,\)"),
-        (lambda p: p["x"][:1], 0, r"shape \(\), but got shape \(1,\)"),
+        (lambda p: p["x"][:0], 0, r"shape \(\), but got shape \(0,\)"),
         (lambda p: (1.0, p["x"]), 0, "n_constraints="),
         (lambda p: 1.0, 2, r"pair \(value, g\)"),
         (lambda p: (1.0, p["x"]), 3, r"shape \(3,\), but got shape \(2,\)"),

@@ -32,7 +32,7 @@ def random_words(key, count):
     return words
 
 
-def local_search(space, population_size=POPULATION, n_constraints=0, smallest_radius=0.0):
+def local_search(space, population_size=POPULATION, n_constraints=0, smallest_radius=0.0, learns=True):
     """Sample round the best point, widening on a success and narrowing on a failure."""
     layout = searchable(space)
     n, m = layout.n_continuous, layout.n_categorical
@@ -40,7 +40,7 @@ def local_search(space, population_size=POPULATION, n_constraints=0, smallest_ra
     def init(key, start):
         best = no_incumbent(layout, start, n_constraints)
         pending = jax.tree.map(lambda leaf: jnp.zeros((population_size, *leaf.shape), leaf.dtype), best.point)
-        return Search(best, start.x_deviation[0], pending, key)
+        return Search(best, jnp.append(start.x_deviation, 1)[0], pending, key)
 
     def ask(key, search):
         words = random_words(key, population_size * (n + m)).reshape(population_size, n + m)
@@ -56,6 +56,12 @@ def local_search(space, population_size=POPULATION, n_constraints=0, smallest_ra
         is_success = (best.value != search.best.value) | (best.violation != search.best.violation)
         return search._replace(best=best, radius=search.radius * jnp.where(is_success, 1.25, 0.875))
 
+    def learn(search, point, value, constraints):
+        told = best_of(jax.tree.map(lambda leaf: leaf[None], point), value[None], constraints[None])
+        best = better_of(search.best, told)
+        is_success = (best.value != search.best.value) | (best.violation != search.best.violation)
+        return search._replace(best=best, radius=search.radius * jnp.where(is_success, 1.25, 0.96875))
+
     kernel = Kernel(
         name="local_search",
         layout=layout,
@@ -67,8 +73,14 @@ def local_search(space, population_size=POPULATION, n_constraints=0, smallest_ra
         best=lambda search: search.best,
         should_stop=lambda search: search.radius < smallest_radius,
         diagnostics=lambda search: {"step_size": search.radius},
+        learn=learn if learns else None,
     )
     return to_strategy(kernel)
+
+
+def streaming(space, n_constraints=0):
+    """`local_search` as an engine, which `minimize` does not keep to its generations."""
+    return to_strategy(local_search(space, n_constraints=n_constraints).kernel._replace(engine="toy"))
 
 
 def bowl(params):

@@ -123,9 +123,9 @@ def test_a_log_grid_gives_each_value_the_width_of_its_half_steps():
     ("space", "message"),
     [
         *itertools.product([{}, [], None, {"a": ()}], ["the space is empty"]),
-        ({"lr": (1e-5, 1e-1)}, r"space\['lr'\]\[0\] is 1e-05, which is not a variable"),
-        ({"act": ["relu", "tanh"]}, r"space\['act'\]\[0\] is 'relu'"),
-        ([Real(), None], r"space\[1\] is None"),
+        ({"lr": (1e-5, np.nan)}, r"space\['lr'\]\[1\] is nan, which is not a variable"),
+        ({"act": {"relu"}}, r"space\['act'\] is {'relu'}"),
+        ([Real(), 1j], r"space\[1\] is 1j"),
         ({"x": Real}, r"space\['x'\] is <class"),
         (np.zeros(2), "space is array"),
     ],

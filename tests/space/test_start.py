@@ -115,7 +115,7 @@ def test_a_mean_finds_its_variables_in_any_container(space, mean):
         (Categorical(["a", "b", "c"], shape=2), "b", [1, 1]),
         (Categorical([(1, 2), (3, 4)]), (3, 4), [1]),
         (Categorical([2, 1, 0]), 0, [2]),
-        (Categorical([2, 1, 0]), np.int32(0), [0]),
+        (Categorical([2, 1, 0]), jax.numpy.int32(0), [0]),
         (Categorical([True, False]), False, [1]),
     ],
 )

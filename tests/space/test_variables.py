@@ -50,7 +50,7 @@ from evojit import Categorical, Integer, Ordinal, Real
         (lambda: Categorical({"a", "b"}), TypeError, "fixed order"),
         (lambda: Categorical(["a", "b", "a"]), ValueError, "duplicate label 'a'"),
         (lambda: Categorical([[1, 2], [1, 2]]), ValueError, r"duplicate label \[1, 2\]"),
-        (lambda: Categorical([1, np.float32(1)]), ValueError, "duplicate label"),
+        (lambda: Categorical([1.0, np.float32(1)]), ValueError, "duplicate label"),
         (lambda: Categorical([np.ones(2), np.ones(2)]), ValueError, "duplicate label"),
         (lambda: jax.eval_shape(Real, 1.0), TypeError, "low is traced"),
     ],

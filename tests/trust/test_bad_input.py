@@ -27,7 +27,7 @@ def strategy_and_state(contender):
     ("space", "message"),
     [
         ({}, "the space is empty"),
-        ({"x": Real(0, 1), "lr": (1e-5, 1e-1)}, r"space\['lr'\]\[0\] is 1e-05, which is not a variable"),
+        ({"x": Real(0, 1), "lr": range(3)}, r"space\['lr'\] is range\(0, 3\), which is not a variable"),
         ([Real(2, 2), Categorical(["only"])], "every variable of the space is constant"),
         ({"t": Real(1e9, 1e9 + 1)}, r"space\['t'\] = .*cannot be told apart in float32"),
     ],

@@ -8,6 +8,7 @@ import os
 import queue
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ Task = tuple[int, int]  # a run and a trial
 
 _NONES = 10  # if the first evaluations all return None, the objective lacks a `return`
 _POLL_SECONDS = 0.05  # between looks at the trials of another process
+_WAKE_SECONDS = 1.0  # the longest wait for a worker, since on Windows Ctrl-C does not end one
 
 
 def minimize_untraced(
@@ -63,13 +65,12 @@ class _Crew:
         self._done: queue.SimpleQueue[futures.Future] = queue.SimpleQueue()
         self._evaluated = self._nones = 0
         self._stop = Stop.UNFINISHED
-        self._least = min(
-            ledger.best.value if ledger.best.violation == 0 else math.inf for ledger in loop.ledgers
-        )
+        self._least = min(ledger.least for ledger in loop.ledgers)
+        self._first_deadline: float | None = None
         # The run that has asked least goes next. One that has no point now rests until it is told a value.
         self._turns: list[tuple[int, int]] = []
         self._resting = set(range(loop.call.num_runs))
-        self._orphans: list[Task] = []
+        self._ready: deque[Task] = deque()  # asked for, and not yet with a worker
 
     def work(self) -> Stop:
         """Evaluate until every run has ended, or else say what ended the search."""
@@ -94,33 +95,39 @@ class _Crew:
 
     def _step(self, move_bar: Callable[[int], object]) -> bool:
         """Give every free worker a point, take in one value, and tell whether there may be more."""
-        left = self._call.deadline - time.monotonic() if self._evaluated else math.inf
-        if left <= 0:
+        call, loop = self._call, self._loop
+        if self._first_deadline is not None and self._seconds_left() <= 0:
             self._stop = self._stop or Stop.TIMEOUT
             return False
-        while not self._stop and len(self._active) < self._size and (task := self._next_task()):
-            self._submit(task)
+        if not self._ready and self._has_room():
+            with loop.current():
+                self._ask_ahead()
+        self._first_deadline = self._first_deadline or time.monotonic() + call.timeout
+        while self._ready and not self._stop and len(self._active) < self._size:
+            self._submit(self._ready.popleft())
         if not self._active:
-            if self._stop or not any(ledger.under_way for ledger in self._loop.ledgers):
-                return False
+            if self._stop or not any(ledger.under_way for ledger in loop.ledgers):
+                return not self._stop and self._has_room()
             time.sleep(_POLL_SECONDS)  # another process has the last trials, and may yet die
             self._look_around()
-            return time.monotonic() < self._call.deadline or self._end(Stop.TIMEOUT)
+            return True
         try:
-            future = self._done.get(timeout=min(left, 1.0))
+            future = self._done.get(timeout=min(max(self._seconds_left(), 0), _WAKE_SECONDS))
         except queue.Empty:
             return True
-        self._note(future)
+        # Without a callback, one turn at the journal's lock serves this value and the next point.
+        self._note(future, asks_ahead=call.callback is None)
         move_bar(1)
         if self._nones == self._evaluated == _NONES and self._least == math.inf:
             raise _lacks_return(_NONES)
-        if self._call.callback is not None and not self._stop and self._call.callback(self._loop.result()):
+        if call.callback is not None and not self._stop and call.callback(loop.glance()):
             self._stop = Stop.CALLBACK
         return True
 
-    def _end(self, stop: Stop) -> bool:
-        self._stop = stop
-        return False
+    def _seconds_left(self) -> float:
+        """Compiling may use up a short timeout, so the first evaluation gets the whole of it to itself."""
+        deadline = self._call.deadline if self._evaluated else self._first_deadline or math.inf
+        return deadline - time.monotonic()
 
     def _look_around(self) -> None:
         """Give every run a turn, and take over the trials that no living process is evaluating."""
@@ -129,27 +136,26 @@ class _Crew:
             for run, ledger in enumerate(loop.ledgers):
                 self._wake(run)
                 for trial, owner in list(ledger.owners.items()):
-                    if not (loop.journal and loop.journal.is_alive(owner)):
+                    if (run, trial) not in self._ready and not (loop.journal and loop.journal.is_alive(owner)):
                         loop.claim(run, trial, self._owner)
-                        self._orphans.append((run, trial))
+                        self._ready.append((run, trial))
 
     def _wake(self, run: int) -> None:
         if run in self._resting:
             self._resting.remove(run)
             heapq.heappush(self._turns, (self._loop.ledgers[run].asked, run))
 
-    def _next_task(self) -> Task | None:
-        if self._orphans:
-            return self._orphans.pop(0)
-        while self._turns:
+    def _has_room(self) -> bool:
+        return bool(self._turns) and not self._stop and len(self._active) + len(self._ready) < self._size
+
+    def _ask_ahead(self) -> None:
+        """Find a trial for each free worker. It is called within the loop's `current`."""
+        while self._has_room():
             run = heapq.heappop(self._turns)[1]
             self._resting.add(run)
-            with self._loop.current():
-                trial = self._loop.ask(run, self._owner)
-            if trial is not None:
+            if (trial := self._loop.ask(run, self._owner)) is not None:
                 self._wake(run)
-                return run, trial
-        return None
+                self._ready.append((run, trial))
 
     def _submit(self, task: Task) -> None:
         (run, trial), loop, objective = task, self._loop, self._call.objective
@@ -163,15 +169,14 @@ class _Crew:
         self._active[future] = task
         future.add_done_callback(self._done.put)
 
-    def _note(self, future: futures.Future) -> None:
+    def _note(self, future: futures.Future, asks_ahead: bool = False) -> None:
         (run, trial), loop = self._active.pop(future), self._loop
         try:
             outcome = future.result()
             self._nones += outcome is None
         except Exception as error:
-            if self._on_error == "raise" or isinstance(
-                error, futures.BrokenExecutor | futures.CancelledError
-            ):
+            is_the_executors = isinstance(error, futures.BrokenExecutor | futures.CancelledError)
+            if self._on_error == "raise" or is_the_executors:
                 raise
             self.errors.append("" if self.errors else f"{type(error).__name__}: {error}")
             outcome = None
@@ -179,9 +184,10 @@ class _Crew:
         with loop.current():
             if trial in loop.ledgers[run].under_way:
                 loop.tell(run, trial, (float(value), *constraints.tolist()))
-        best, self._evaluated = loop.ledgers[run].best, self._evaluated + 1
-        self._least = min(self._least, best.value if best.violation == 0 else math.inf)
-        self._wake(run)
+            self._evaluated, self._least = self._evaluated + 1, min(self._least, loop.ledgers[run].least)
+            self._wake(run)
+            if asks_ahead and self._seconds_left() > 0:
+                self._ask_ahead()
 
     def _wind_up(self, waits: bool) -> None:
         """Cancel what has not begun, and keep the values of the rest: all, or those that are there."""

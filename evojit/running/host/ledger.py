@@ -40,7 +40,7 @@ class Ledger:
             ("point", f"V{codec.dtype.itemsize}"),
             ("outputs", float, (1 + n_constraints,)),
         ]
-        self._rows = np.zeros(16, [*columns, ("violation", float)])
+        self._rows = np.zeros(16, [*columns, ("feasible", float), ("least", float)])
 
     def ask(self, point: bytes, owner: str | None = None, is_given: bool = False) -> int:
         """Note a new trial, and return its number."""
@@ -55,15 +55,15 @@ class Ledger:
     def tell(self, trial: int, outputs: Outputs) -> None:
         """Note a trial's outputs."""
         point, outcome = self.withdraw(trial), outcome_of(outputs)
-        is_tie = (
-            outcome == self.best and trial < self._best_trial
-        )  # so that the order of arrival is no matter
+        # A tie goes to the earlier trial, so that the order of arrival is no matter.
+        is_tie = outcome == self.best and trial < self._best_trial
         if is_ahead(outcome, self.best) or (is_tie and self.best_point):
             self.best, self.best_point, self._best_trial = outcome, point, trial
         if self.told == len(self._rows):
             self._rows = np.resize(self._rows, 2 * self.told)
         value = math.nan if any(map(math.isnan, outputs)) else outputs[0]
-        self._rows[self.told] = trial, point, (value, *outputs[1:]), outcome.violation
+        feasible = outcome.value if outcome.violation == 0 else math.inf
+        self._rows[self.told] = trial, point, (value, *outputs[1:]), feasible, self.least
         self.told += 1
         self.events.append(Event(trial, point, outputs))
 
@@ -72,20 +72,29 @@ class Ledger:
         del self.owners[trial], self._told_before[trial]
         return self.under_way.pop(trial)
 
+    @property
+    def least(self) -> float:
+        """The best feasible value; +inf before there is one."""
+        return self.best.value if self.best.violation == 0 else math.inf
+
+    def overdue(self) -> int:
+        """How many of the trials under way are given up for lost."""
+        patience = overdue_after(len(self.under_way))
+        return sum(self.told - before >= patience for before in self._told_before.values())
+
     def expected(self) -> int:
         """The trials that are told, or under way and not overdue."""
-        patience = overdue_after(len(self.under_way))
-        return self.told + sum(self.told - before < patience for before in self._told_before.values())
+        return self.told + len(self.under_way) - self.overdue()
 
     def evaluations(self, is_ordered: bool) -> tuple[Evaluations, np.ndarray]:
-        """The told trials as they came in, or else by number; and the feasible value of each, or +inf."""
+        """The told trials as they came in, or else by number; and the best feasible value after each."""
         rows = self._rows[: self.told]
         if is_ordered and (np.diff(rows["trial"]) < 0).any():
             rows = rows[np.argsort(rows["trial"], kind="stable")]
+            rows["least"] = np.minimum.accumulate(rows["feasible"])
         points, values = rows["point"].view(self.codec.dtype), rows["outputs"][:, 0]
         params = self.codec.layout.treedef.unflatten([points[name] for name in points.dtype.names or ()])
-        feasible = np.where((rows["violation"] == 0) & ~np.isnan(values), values, np.inf)
-        return Evaluations(params, values, rows["outputs"][:, 1:]), feasible
+        return Evaluations(params, values, rows["outputs"][:, 1:]), rows["least"]
 
 
 def overdue_after(under_way: int) -> int:

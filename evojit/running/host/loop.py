@@ -1,6 +1,7 @@
 """The runs of one call on the host: their ledgers and searchers, and the journal that they share."""
 
 import contextlib
+import math
 import threading
 import warnings
 from collections import Counter
@@ -12,13 +13,14 @@ from evojit.running.call import Call, rough_digest
 from evojit.running.host.ledger import Ledger, Outputs
 from evojit.running.host.origin import Origin, read_origins
 from evojit.running.host.programs import Programs, run_key
-from evojit.running.host.results import Standing, history_counts, result_of
+from evojit.running.host.results import Standing, history_counts, presented, result_of
 from evojit.running.host.searcher import Searcher
 from evojit.running.interrupts import uninterrupted
 from evojit.running.result import Result, Stop
 from evojit.storage.journal import Entry, Journal
 from evojit.storage.migrations import Identity
 from evojit.storage.states import without_budget
+from evojit.strategies.state import State
 
 
 class Loop:
@@ -39,6 +41,7 @@ class Loop:
         self.n_constraints = self.programs.strategy.n_constraints
         is_generational = kernel.learn is None or (kernel.population_size > 1 and not kernel.engine)
         self.in_step = is_owned and is_generational
+        self._is_compiled = not is_owned  # a user's own loop may ask in one process and tell in another
         self._counts = history_counts(call, kernel.population_size)
         self.keys = [run_key(call, run) for run in range(call.num_runs)]
         self._first_start = self.programs.start(call, self.keys[0])
@@ -48,26 +51,32 @@ class Loop:
         self.ledgers = [Ledger(self.codec, self.n_constraints) for _ in range(call.num_runs)]
         self._searchers: dict[int, Searcher] = {}
         self._waiting: dict[int, list[bytes]] = {}  # the initial points that each run has yet to ask for
-        for ledger, origin in zip(self.ledgers, self._origins, strict=True):
-            for point, outputs in origin.unfinished if origin else ():
-                trial = ledger.ask(point)
-                if outputs is not None:
-                    ledger.tell(trial, outputs)
+        self._shown: dict[int, tuple[State, State]] = {}  # each run's state, and its copy for the caller
         self.journal = (
             None if call.checkpoint is None else Journal(call.checkpoint, self._identity(), call.budget)
         )
         with self.current():
-            pass
+            for run, origin in enumerate(self._origins):
+                if origin and origin.unfinished and not self.ledgers[run].asked:
+                    self._take_over(run, origin)
 
     @contextlib.contextmanager
-    def current(self) -> Iterator[None]:
-        """Read what other processes have added, and keep them and other threads out."""
-        with self._lock, self.journal.locked() if self.journal else contextlib.nullcontext():
-            if self.journal:
-                with uninterrupted():
-                    for entry in self.journal.read():
-                        self._apply(entry)
-            yield
+    def current(self, writes: bool = True) -> Iterator[None]:
+        """Read what other processes have added, and keep other threads out; if it `writes`, processes too.
+
+        The file's lock costs as much as all else in a trial, so it is taken only where it is needed.
+        """
+        with self._lock:
+            journal = self.journal
+            if journal is None or not (writes or journal.has_news()):
+                yield
+                return
+            with journal.locked():
+                if journal.has_news():
+                    with uninterrupted():
+                        for entry in journal.read():
+                            self._apply(entry)
+                yield
 
     def spent(self, run: int) -> int:
         """The evaluations that a run made before its ledger began."""
@@ -75,14 +84,17 @@ class Loop:
         return 0 if origin is None else int(origin.result.evaluations)
 
     def remaining(self, run: int) -> int:
-        """The trials that the budget still allows. One that the user seems to have dropped does not count."""
-        ledger = self.ledgers[run]
-        left = self.call.budget - self.spent(run) - ledger.asked
-        return left if self._is_owned or left > 0 else left + ledger.asked - ledger.expected()
+        """The trials that the budget still allows."""
+        return self.call.budget - self.spent(run) - self.ledgers[run].asked
+
+    def may_ask(self, run: int) -> bool:
+        """Whether the budget allows a trial, if need be in place of one that the user seems to have dropped."""
+        left = self.remaining(run)
+        return left > 0 or (not self._is_owned and left + self.ledgers[run].overdue() > 0)
 
     def ask(self, run: int, owner: str | None = None) -> int | None:
         """A new trial; None if there is none to be had now. It is called within `current`, as is `tell`."""
-        if self.remaining(run) <= 0:
+        if not self.may_ask(run):
             return None
         with self._searcher(run) as searcher:
             point, is_given = self._next_initial(run, searcher), True
@@ -92,6 +104,9 @@ class Loop:
                 return None
             if point is None:
                 point, is_given = searcher.propose(), False
+            if point and not self._is_compiled:
+                searcher.compile()
+                self._is_compiled = True
         if point is None:
             return None
         self._write(self._trial_entry(run, point, is_given) | ({"owner": owner} if owner else {}))
@@ -111,30 +126,43 @@ class Loop:
         self._write({"run": run, "trial": trial, "owner": owner})
 
     def result(self, stop: Stop = Stop.UNFINISHED) -> Result:
-        """The result so far, with `stop` as the reason of the runs that are unfinished."""
+        """The result, with `stop` as the reason of the runs that are unfinished."""
+        return presented(self._result(stop, is_final=True))
+
+    def glance(self) -> Result:
+        """The result so far in NumPy arrays, cheap enough to make after every evaluation."""
+        return self._result(Stop.UNFINISHED, is_final=False)
+
+    def _result(self, stop: Stop, is_final: bool) -> Result:
         runs = []
-        with self.current():
+        with self.current(writes=False):
             for run, (ledger, origin) in enumerate(zip(self.ledgers, self._origins, strict=True)):
                 with self._searcher(run) as searcher:
-                    state = searcher.final_state()
+                    state = searcher.final_state() if is_final else searcher.state
+                    if run not in self._shown or self._shown[run][0] is not state:
+                        self._shown[run] = state, self.programs.for_caller(state)
                     fallback = ledger.best_point or self.programs.best(state)[0]
-                    reason = self._ending(run) or stop
-                    runs.append(Standing(ledger, origin, self.programs.for_caller(state), fallback, reason))
-            return result_of(self.call, runs, self._counts, self.in_step)
+                    runs.append(Standing(ledger, origin, self._shown[run][1], fallback, self._ending(run) or stop))
+            return result_of(self.call, runs, self._counts, is_ordered=self.in_step and is_final)
+
+    def _take_over(self, run: int, origin: Origin) -> None:
+        """Begin the journal with the older file's last generation, which another budget may not make again."""
+        entries = []
+        for trial, (point, outputs) in enumerate(origin.unfinished):
+            entries.append(self._trial_entry(run, point, False) | {"trial": trial})
+            entries += [] if outputs is None else [self._value_entry(run, trial, outputs)]
+        self._write(*entries)
 
     def _ending(self, run: int) -> Stop:
         ledger, searcher, origin = self.ledgers[run], self._searchers[run], self._origins[run]
         if origin is not None and origin.result._stop in (Stop.TARGET, Stop.CONVERGED, Stop.EXHAUSTED):
             return Stop(origin.result._stop)
+        only_reports = self.call.stop_early and not self._is_owned
         endings = {
-            Stop.TARGET: ledger.best.violation == 0
-            and ledger.best.value <= self.call.target
-            and ledger.best_point,
+            Stop.TARGET: ledger.least <= self.call.target and ledger.least < math.inf,
             Stop.EXHAUSTED: searcher.is_exhausted,
             Stop.BUDGET: self.spent(run) + ledger.told >= self.call.budget,
-            Stop.CONVERGED: searcher.has_converged
-            if self._is_owned
-            else searcher.should_stop and self.call.stop_early,
+            Stop.CONVERGED: searcher.has_converged or (searcher.should_stop and only_reports),
         }
         return next((reason for reason, holds in endings.items() if holds), Stop.UNFINISHED)
 

@@ -94,13 +94,13 @@ class Optimizer:
     @property
     def pending(self) -> list[Trial]:
         """The trials that were asked for, by any process, and are not yet told."""
-        with self._loop.current():
+        with self._loop.current(writes=False):
             return [self._trial(number) for number in self._ledger.under_way]
 
     @property
     def remaining(self) -> int:
-        """How many more trials `ask` can give: what is left of the budget, or of a small space."""
-        with self._loop.current():
+        """What is left of the budget, or of a small space, after the trials that are told or pending."""
+        with self._loop.current(writes=False):
             taken = (
                 set(self._ledger.under_way.values()) if self._loop.call.stochastic else self._ledger.points
             )
@@ -110,7 +110,8 @@ class Optimizer:
         """A point that is neither under way nor, unless `stochastic`, evaluated already.
 
         Raises:
-            RuntimeError: if none is `remaining`.
+            RuntimeError: if none is `remaining`, and no pending trial is so long overdue that a new one
+                can take its place.
         """
         with self._loop.current():
             number = self._loop.ask(0)
@@ -119,7 +120,7 @@ class Optimizer:
             counts = (
                 f"{self._ledger.told:,} trials are told and {len(self._ledger.under_way):,} are under way"
             )
-            if self._loop.remaining(0) > 0:
+            if self._loop.may_ask(0):
                 raise RuntimeError(f"the space is exhausted, with no new point left: {counts}")
             raise RuntimeError(
                 f"the budget of max_evaluations={self._loop.call.budget:,} is spent: {counts}. "
@@ -148,7 +149,8 @@ class Optimizer:
 
     def add(self, params: Any, value: float | None, constraints: Any = None) -> None:
         """Give the search a point, with labels, that was evaluated elsewhere."""
-        point, outputs = self._point(params, "the added point"), self._outputs(value, constraints)
+        params = checked_params(self._loop.call.layout, params, "the added point")
+        point, outputs = self._loop.codec.encode(params)[0], self._outputs(value, constraints)
         with self._loop.current():
             self._loop.add(0, point, outputs)
 
@@ -159,9 +161,6 @@ class Optimizer:
     def _trial(self, number: int) -> Trial:
         point = self._ledger.under_way[number]
         return Trial(number, self._loop.codec.labels(point), point)
-
-    def _point(self, params: Any, what: str) -> bytes:
-        return self._loop.codec.encode(checked_params(self._loop.call.layout, params, what))[0]
 
     def _outputs(self, value: Any, constraints: Any) -> Outputs:
         count = self._loop.n_constraints

@@ -39,11 +39,11 @@ class Programs:
 
     @classmethod
     def of(cls, call: Call, bits: int = 64) -> "Programs":
-        """The programs of a call. A ready-made strategy that fails in float64 keeps the caller's floats."""
+        """The programs of a call. A user's strategy that fails in float64 keeps the caller's floats."""
         try:
             return cls._in_bits(call, bits)
         except TypeError:
-            if not isinstance(call.factory, Strategy):
+            if isinstance(call.factory, str):
                 raise
             return cls._in_bits(call, 8 * float_dtype().itemsize)
 
@@ -56,7 +56,7 @@ class Programs:
 
             def make() -> Programs:
                 programs, key = cls(strategy, bits), np.zeros(2, np.uint32)
-                if strategy is call.factory:
+                if not isinstance(call.factory, str):
                     outputs = np.zeros((strategy.population_size, len(programs.failure)), float_dtype())
                     state = jax.eval_shape(programs._init, key, default_start(call.layout))
                     jax.eval_shape(programs._tell, jax.eval_shape(programs._ask, key, 0, state)[1], outputs)

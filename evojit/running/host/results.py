@@ -1,5 +1,7 @@
 """The `Result` of runs on the host, with every float in full precision."""
 
+import bisect
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.keys import is_key
+from evojit._jax.precision import float_dtype, on_cpu
 from evojit.running.call import Call
 from evojit.running.generation import Evaluations
 from evojit.running.host.ledger import Ledger
@@ -61,7 +64,13 @@ def result_of(call: Call, runs: list[Standing], counts: np.ndarray, is_ordered: 
     longest = max(run.ledger.told for run in runs)
     results = [_one_run(call, run, counts, is_ordered, longest) for run in runs]
     result = jax.tree.map(_stacked, *results) if call.is_batch else results[0]
-    return jax.tree.map(_presented, in_own_sign(result, call.maximize))
+    return in_own_sign(result, call.maximize)
+
+
+def presented(result: Result) -> Result:
+    """In JAX arrays wherever that loses nothing. They are on the CPU, and free to move to any device."""
+    with on_cpu(8 * float_dtype().itemsize):
+        return jax.tree.map(_presented, result)
 
 
 def _spent(run: Standing) -> int:
@@ -70,18 +79,17 @@ def _spent(run: Standing) -> int:
 
 def _one_run(call: Call, run: Standing, counts: np.ndarray, is_ordered: bool, longest: int) -> Result:
     ledger, spent = run.ledger, _spent(run)
-    record, feasible = ledger.evaluations(is_ordered)
+    record, least = ledger.evaluations(is_ordered)
     best, point = ledger.best, ledger.best_point or run.fallback
-    so_far = np.minimum.accumulate(np.append(np.inf, feasible))
-    history = so_far[np.clip(counts - spent, 0, ledger.told)]
-    reaches = (so_far <= call.target) & (so_far < np.inf)
-    to_target = spent + reaches.argmax() if reaches.any() else -1
+    places, history = np.minimum(counts - spent, ledger.told) - 1, np.full(len(counts), np.inf)
+    history[places >= 0] = least[places[places >= 0]]
+    to_target, target = -1, min(call.target, np.finfo(float).max)  # a failure reaches none
+    if ledger.least <= target:
+        to_target = spent + 1 + bisect.bisect_left(least, -target, key=operator.neg)
     if run.origin is not None:
         old: Any = run.origin.result
-        history, to_target = (
-            np.minimum(history, old.history),
-            old.evaluations_to_target if old._stop == Stop.TARGET else to_target,
-        )
+        history = np.minimum(history, old.history)
+        to_target = old.evaluations_to_target if old._stop == Stop.TARGET else to_target
         if not is_ahead(best, old_best := Outcome(float(old.best_value), float(old.violation))):
             best, point = old_best, ledger.codec.encode(old.best_params)[0]
     count, arrays = np.asarray(ledger.told, np.int32), ledger.codec.leaves(point)
@@ -106,7 +114,6 @@ def _stacked(*leaves: Any) -> Any:
 
 
 def _presented(leaf: Any) -> Any:
-    """A JAX array wherever that loses nothing."""
     if is_key(leaf):
         return leaf
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)

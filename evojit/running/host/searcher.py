@@ -105,6 +105,14 @@ class Searcher:
             self._spares = None
         return self._unseen()
 
+    def compile(self) -> None:
+        """Compile the tell that values will need, so that no worker waits for it and no value for a fault in it."""
+        failure = self._programs.failure
+        if self._holds:
+            self._programs.tell(self.state, [failure] * self._size)
+        else:
+            self._programs.tell(self.state, [failure], self._programs.codec.from_numbers(self._programs.codec.some_leaves))
+
     def final_state(self) -> State:
         """The state with all that was told. Members of a held population that have no value rank last."""
         if not self._population:
@@ -118,12 +126,13 @@ class Searcher:
             self._members[event.trial] = [self._queue.popleft()[0]]
         elif self._in_step:
             self._others[event.trial] = event
-        self._under_way[event.point] = event.trial
+        self._under_way.setdefault(event.point, event.trial)
 
     def _take_value(self, event: Event) -> None:
         assert event.outputs is not None
         self._told += 1
-        self._under_way.pop(event.point, None)
+        if self._under_way.get(event.point) == event.trial:
+            del self._under_way[event.point]
         if self._reuses:
             self._known[event.point] = event.outputs
         for member in self._members.get(event.trial, ()):
@@ -193,8 +202,7 @@ class Searcher:
 
     def _advance(self, state: State, should_stop: bool, count: int) -> None:
         self.state, self._fed, self._spares = state, self._fed + count, None
-        # A strategy of one point at a time also stops at its budget, and it counts a value that is told
-        # twice.
+        # A strategy of one point at a time also stops at its budget, against which it counts known points.
         self.should_stop = should_stop and (self._size > 1 or self._fed < self._budget)
 
     def _look_ahead(self) -> Iterator[bytes]:

@@ -133,14 +133,11 @@ def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -
 
     def learn(state: CatMADSState, point: Point, value: jax.Array, constraints: jax.Array) -> CatMADSState:
         """The point is data for the models and the cache, and an incumbent from the next iteration on."""
-        trial, awaited = (
-            Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c),
-            state.progress.trial,
-        )
+        trial = Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c)
+        awaited = state.progress.trial
         outputs, known = jnp.append(value, constraints), find(domain, state.archive, trial)
-        is_next = (jnp.abs(trial.q - awaited.q) <= domain.resolution(awaited.q)).all() & (
-            trial.c == awaited.c
-        ).all()
+        is_next = (jnp.abs(trial.q - awaited.q) <= domain.resolution(awaited.q)).all()
+        is_next &= (trial.c == awaited.c).all()
         is_new = (known == MISSING) & has_room(state)
         trial = select(is_next, awaited, trial)
         state = take_in(state, trial, outputs, is_new, is_new & is_next & ~should_stop(state))
