@@ -41,7 +41,8 @@ def assert_true_record(result, sign=1, height=0):
     np.testing.assert_allclose(trials["value"], expected, rtol=1e-5, atol=1e-6)
     so_far = sign * np.minimum.accumulate(sign * np.array(trials["value"]))
     assert result.best_value == so_far[-1]
-    assert result.best in points_of(trials)
+    best = points_of(trials)[trials["value"].index(so_far[-1])]
+    assert (result.best["c"], result.best["x"]) == (best["c"], pytest.approx(best["x"], abs=1e-3))
     # A traced run notes its history after whole generations, which initial points shift by up to one.
     for count, value in zip(result.history_evaluations.tolist(), result.history.tolist(), strict=True):
         assert value in so_far[max(min(count, len(so_far)) - 4, 0) : count]
@@ -156,19 +157,36 @@ def scaled(params, data):
 
 @pytest.mark.parametrize(
     ("offset", "scale", "ties"),
-    [(1e9, 1, True), (-1e8, 1, True), (1e6, 1, True), (0, 1, False), (100, 1, False), (0, 1e20, False), (1e5, 1e5, False)],
+    [
+        (1e9, 1, True),
+        (-1e8, 1, True),
+        (1e6, 1, True),
+        (0, 1, False),
+        (100, 1, False),
+        (0, 1e20, False),
+        (1e5, 1e5, False),
+    ],
 )
 def test_values_that_tie_by_rounding_get_one_warning(offset, scale, ties):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         minimize(scaled, num_runs=2, per_run=np.array([[offset, scale]] * 2, float))
-    assert [("float64" in str(w.message), "offset" in str(w.message)) for w in caught] == [(True, True)] * ties
+    assert [("float64" in str(w.message), "offset" in str(w.message)) for w in caught] == [
+        (True, True)
+    ] * ties
     assert all(w.filename.endswith("toy.py") for w in caught)
 
 
 @pytest.mark.parametrize(
     ("labels", "warns"),
-    [([32, 64, 128], True), ([0.1, 0.5], True), ([0, 1, 2], False), (["a", 2], False), ([False, True], False), (3, False)],
+    [
+        ([32, 64, 128], True),
+        ([0.1, 0.5], True),
+        ([0, 1, 2], False),
+        (["a", 2], False),
+        ([False, True], False),
+        (3, False),
+    ],
 )
 def test_numeric_labels_get_one_warning_under_a_trace(labels, warns):
     space = [evojit.Categorical(labels)] * 2

@@ -32,12 +32,20 @@ def test_every_kind_of_variable_comes_back_from_its_coordinates(precision):
         "order": Ordinal([0.3, 0.1, 7]),
         "label": Categorical([1, 1.0, True, "sqrt", None], shape=3),
     }
-    point = {"real": [0.25, 2.0], "step": [0.15, -0.35], "whole": 197, "order": 0.3, "label": [1.0, True, None]}
+    point = {
+        "real": [0.25, 2.0],
+        "step": [0.15, -0.35],
+        "whole": 197,
+        "order": 0.3,
+        "label": [1.0, True, None],
+    }
     assert Layout(space).n_variables == 8
     assert repr(round_trip(space, point)) == repr(dict(sorted((constants | point).items())))
 
 
-@pytest.mark.parametrize(("low", "high", "step"), [("0", "0.3", "0.1"), ("-0.7", "0.75", "0.07"), ("1e-5", "1e-4", "1e-5")])
+@pytest.mark.parametrize(
+    ("low", "high", "step"), [("0", "0.3", "0.1"), ("-0.7", "0.75", "0.07"), ("1e-5", "1e-4", "1e-5")]
+)
 def test_a_stepped_real_has_the_decimal_values(low, high, step):
     count = int((Decimal(high) - Decimal(low)) // Decimal(step)) + 1
     values = [float(Decimal(low) + index * Decimal(step)) for index in range(count)]
@@ -46,7 +54,10 @@ def test_a_stepped_real_has_the_decimal_values(low, high, step):
     assert round_trip(space, values) == values
 
 
-@pytest.mark.parametrize(("arguments", "message"), [((0, None, 1), "both bounds"), ((0, 1, 0), "positive"), ((0, 1, np.nan), "NaN")])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((0, None, 1), "both bounds"), ((0, 1, 0), "positive"), ((0, 1, np.nan), "NaN")],
+)
 def test_a_bad_step_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         Real(*arguments[:2], step=arguments[2])
@@ -84,4 +95,6 @@ def test_a_search_starts_from_a_models_parameters(make, jit):
     model = make()
     options = {"mean": model, "sigma": 1e-4, "strategy": local_search, "max_evaluations": 4, "jit": jit}
     result = evojit.minimize(lambda params: 0.0, evojit.space_like(model), **options)
-    jax.tree.map(lambda found, given: np.testing.assert_allclose(found, given, atol=1e-3), result.best_params, model)
+    jax.tree.map(
+        lambda found, given: np.testing.assert_allclose(found, given, atol=1e-3), result.best_params, model
+    )

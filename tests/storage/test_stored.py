@@ -93,6 +93,25 @@ def test_a_checkpoint_resumes_without_repeating_an_evaluation(path, tmp_path):
         assert np.asarray(result.best_value).min() < min(map(script.objective, evaluated))
 
 
+@pytest.mark.parametrize("budgets", [(100, 130), (130, 130)])
+def test_a_python_checkpoint_of_version_1_goes_on_under_a_larger_budget(budgets, tmp_path):
+    folder = shutil.copytree(STORED / "version1" / "minimize", tmp_path / "run")
+    points = json.loads((STORED / "version1" / "minimize.json").read_text())["evaluated"]
+    for budget in budgets:
+        result = script.minimize(
+            "minimize",
+            objective=lambda params: points.append(params) or script.objective(params),
+            max_evaluations=budget,
+            checkpoint=folder,
+        )
+        assert result.evaluations.tolist() == [budget] * 2 and len(points) == 2 * budget
+        assert (
+            result.history_evaluations[0, -1] == budget and (result.history[:, -1] == result.best_value).all()
+        )
+    assert len({repr(sorted(point.items())) for point in points}) == 260
+    assert result.best_value.min() == min(map(script.objective, points))
+
+
 def assert_goes_on(stored, result):
     history, generation = np.atleast_2d(result.history), int(stored["run/generation"].min())
     kept = np.isfinite(stored["noted"]).all(0).sum()

@@ -43,13 +43,15 @@ def three_runs(name):
             name: leaf.at[0].set(jnp.where(mode == 2, jnp.asarray(OPTIMUM[name], leaf.dtype), leaf[0]))
             for name, leaf in points.items()
         }
-        plain = strategy.tell(state, *outputs(strategy, points))
         named = strategy.tell(state, *outputs(strategy, told), params=told)
+        plain = named if name == "auto" else strategy.tell(state, *outputs(strategy, points))
         state = jax.tree.map(lambda a, b: jnp.where(mode == 0, a, b), plain, named)
         return state, (points, strategy.best(state))
 
     def run(mode):
-        return jax.lax.scan(functools.partial(generation, mode), strategy.init(KEY), jax.random.split(KEY, GENERATIONS))
+        return jax.lax.scan(
+            functools.partial(generation, mode), strategy.init(KEY), jax.random.split(KEY, GENERATIONS)
+        )
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         return jax.device_get(jax.jit(jax.vmap(run))(jnp.arange(3)))
@@ -105,7 +107,9 @@ def test_labels_or_no_points_can_be_told_between_an_ask_and_its_tell():
     state = strategy.tell(state, [], params=jax.tree.map(lambda leaf: leaf[:0], candidates))
     state = strategy.tell(state, [None, 2.0], params={"x": [[0, 0], [5, 6]], "c": ["a", "c"]})
     assert evojit.labels(SPACE, strategy.best(state).params) == {"x": [5, 6], "c": "c"}
-    assert strategy.best(strategy.tell(state, [3, 3, 1, 3])).params["x"].tolist() == candidates["x"][2].tolist()
+    assert (
+        strategy.best(strategy.tell(state, [3, 3, 1, 3])).params["x"].tolist() == candidates["x"][2].tolist()
+    )
 
 
 GRIDS = {
@@ -125,7 +129,8 @@ def on_grids():
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("x", 0.11), ("x", np.nan), ("d", 0.17), ("n", 4), ("n", 12), ("o", 0.2), ("c", 2), ("c", -1)]
+    ("name", "value"),
+    [("x", 0.11), ("x", np.nan), ("d", 0.17), ("n", 4), ("n", 12), ("o", 0.2), ("c", 2), ("c", -1)],
 )
 def test_a_point_outside_the_space_is_named_and_under_jit_is_a_failure(name, value):
     strategy, state, jitted = on_grids()

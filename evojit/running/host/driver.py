@@ -136,7 +136,7 @@ class _Crew:
             for run, ledger in enumerate(loop.ledgers):
                 self._wake(run)
                 for trial, owner in list(ledger.owners.items()):
-                    if (run, trial) not in self._ready and not (loop.journal and loop.journal.is_alive(owner)):
+                    if not (loop.journal and loop.journal.is_alive(owner)):
                         loop.claim(run, trial, self._owner)
                         self._ready.append((run, trial))
 

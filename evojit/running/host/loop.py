@@ -42,7 +42,7 @@ class Loop:
         is_generational = kernel.learn is None or (kernel.population_size > 1 and not kernel.engine)
         self.in_step = is_owned and is_generational
         self._is_compiled = not is_owned  # a user's own loop may ask in one process and tell in another
-        self._counts = history_counts(call, kernel.population_size)
+        self._counts = history_counts(call, kernel.population_size, self._origins[0])
         self.keys = [run_key(call, run) for run in range(call.num_runs)]
         self._first_start = self.programs.start(call, self.keys[0])
         initial = [self.codec.encode(point)[0] for point in call.initial]
@@ -88,7 +88,7 @@ class Loop:
         return self.call.budget - self.spent(run) - self.ledgers[run].asked
 
     def may_ask(self, run: int) -> bool:
-        """Whether the budget allows a trial, if need be in place of one that the user seems to have dropped."""
+        """Whether the budget allows a trial, if need be in place of one that the user has dropped."""
         left = self.remaining(run)
         return left > 0 or (not self._is_owned and left + self.ledgers[run].overdue() > 0)
 
@@ -142,11 +142,13 @@ class Loop:
                     if run not in self._shown or self._shown[run][0] is not state:
                         self._shown[run] = state, self.programs.for_caller(state)
                     fallback = ledger.best_point or self.programs.best(state)[0]
-                    runs.append(Standing(ledger, origin, self._shown[run][1], fallback, self._ending(run) or stop))
+                    runs.append(
+                        Standing(ledger, origin, self._shown[run][1], fallback, self._ending(run) or stop)
+                    )
             return result_of(self.call, runs, self._counts, is_ordered=self.in_step and is_final)
 
     def _take_over(self, run: int, origin: Origin) -> None:
-        """Begin the journal with the older file's last generation, which another budget may not make again."""
+        """Begin the journal with the older file's last generation, which another budget may not repeat."""
         entries = []
         for trial, (point, outputs) in enumerate(origin.unfinished):
             entries.append(self._trial_entry(run, point, False) | {"trial": trial})
@@ -162,7 +164,7 @@ class Loop:
             Stop.TARGET: ledger.least <= self.call.target and ledger.least < math.inf,
             Stop.EXHAUSTED: searcher.is_exhausted,
             Stop.BUDGET: self.spent(run) + ledger.told >= self.call.budget,
-            Stop.CONVERGED: searcher.has_converged or (searcher.should_stop and only_reports),
+            Stop.CONVERGED: searcher.has_converged or (only_reports and searcher.should_stop),
         }
         return next((reason for reason, holds in endings.items() if holds), Stop.UNFINISHED)
 

@@ -80,12 +80,11 @@ class Programs:
             candidates, state = self._ask(key, np.uint32(count), state)
         return self.codec.encode(candidates, self.strategy.population_size), state
 
-    def tell(self, state: State, outputs: list[Outputs], point: bytes | None = None) -> tuple[State, bool]:
-        """Tell the last ask's population, or else one point; and say whether the search should stop."""
+    def tell(self, state: State, outputs: list[Outputs], point: bytes | None = None) -> tuple[State, Any]:
+        """Tell the last ask's population, or else one point; and give `should_stop`, without waiting for it."""
         with on_cpu(self.bits):
             leaves = () if point is None else self.codec.leaves(point)
-            state, should_stop = self._tell(state, narrowed(np.array(outputs)), *leaves)
-            return state, bool(should_stop)
+            return self._tell(state, narrowed(np.array(outputs)), *leaves)
 
     def best(self, state: State) -> tuple[bytes, float, float]:
         with on_cpu(self.bits):

@@ -49,9 +49,10 @@ class Standing(NamedTuple):
     stop: Stop
 
 
-def history_counts(call: Call, population_size: int) -> np.ndarray:
-    """The counts that a traced objective would get, but up to the last evaluation of the budget."""
-    counts = make_schedule(call.budget, min(population_size, call.budget), call.history).history_evaluations
+def history_counts(call: Call, population_size: int, origin: Origin | None) -> np.ndarray:
+    """The counts of a traced objective, or of the older file, but up to the last evaluation of the budget."""
+    schedule = make_schedule(call.budget, min(population_size, call.budget), call.history)
+    counts = np.array(origin.result.history_evaluations if origin else schedule.history_evaluations)
     if np.ndim(call.history) == 0:
         counts[-1:] = call.budget
     return counts
@@ -59,8 +60,6 @@ def history_counts(call: Call, population_size: int) -> np.ndarray:
 
 def result_of(call: Call, runs: list[Standing], counts: np.ndarray, is_ordered: bool) -> Result:
     """The result of all runs. With `is_ordered`, trials count by their numbers and not as they came in."""
-    if runs[0].origin is not None:
-        counts = runs[0].origin.result.history_evaluations  # type: ignore[assignment]
     longest = max(run.ledger.told for run in runs)
     results = [_one_run(call, run, counts, is_ordered, longest) for run in runs]
     result = jax.tree.map(_stacked, *results) if call.is_batch else results[0]

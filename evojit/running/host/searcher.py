@@ -13,6 +13,7 @@ A point with a known value is told that value, and never evaluated again, unless
 
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Searcher:
         self._holds = in_step or not self._learns or self._size == 1
         self._n_points = kernel.layout.n_points
         self._may_stop = stop_early and not (self._reuses and self._n_points <= min(budget, _LISTED))
-        self.should_stop = False
+        self._should_stop: Any = False
 
         self._seen = self._fed = self._told = self._listed = 0  # events, values told to the strategy, trials
         self._known: dict[bytes, Outputs] = {}
@@ -61,6 +62,11 @@ class Searcher:
         self._others: dict[int, Event] = {}  # in step, the trials of no population, until all are told
         self._spares: Iterator[bytes] | None = None
         self._is_prepared = False
+
+    @property
+    def should_stop(self) -> bool:
+        """The strategy's own test, except at the budget, against which it also counts known points."""
+        return (self._size > 1 or self._fed < self._budget) and bool(self._should_stop)
 
     @property
     def has_converged(self) -> bool:
@@ -106,12 +112,10 @@ class Searcher:
         return self._unseen()
 
     def compile(self) -> None:
-        """Compile the tell that values will need, so that no worker waits for it and no value for a fault in it."""
-        failure = self._programs.failure
-        if self._holds:
-            self._programs.tell(self.state, [failure] * self._size)
-        else:
-            self._programs.tell(self.state, [failure], self._programs.codec.from_numbers(self._programs.codec.some_leaves))
+        """Compile the tell now, so that no worker waits for it, and a fault in it costs no evaluation."""
+        codec, count = self._programs.codec, self._size if self._holds else 1
+        point = None if self._holds else codec.from_numbers(codec.some_leaves)
+        self._programs.tell(self.state, [self._programs.failure] * count, point)
 
     def final_state(self) -> State:
         """The state with all that was told. Members of a held population that have no value rank last."""
@@ -135,14 +139,15 @@ class Searcher:
             del self._under_way[event.point]
         if self._reuses:
             self._known[event.point] = event.outputs
-        for member in self._members.get(event.trial, ()):
+        members = self._members.pop(event.trial, [])
+        for member in members:
             self._settle(member, event.point, event.outputs)
-        if self._members.pop(event.trial, None):
+        if members:
             self._others.pop(event.trial, None)
-        elif event.trial not in self._others:
-            self._learn(event.point, event.outputs)
-        else:
+        elif event.trial in self._others:
             self._others[event.trial] = event
+        else:
+            self._learn(event.point, event.outputs)
         if self._others and all(other.outputs for other in self._others.values()):
             for other in self._others.values():
                 self._learn(other.point, other.outputs or ())
@@ -200,10 +205,8 @@ class Searcher:
             if not self._holds and self._fed % self._size == 0:
                 self._queue.clear()
 
-    def _advance(self, state: State, should_stop: bool, count: int) -> None:
-        self.state, self._fed, self._spares = state, self._fed + count, None
-        # A strategy of one point at a time also stops at its budget, against which it counts known points.
-        self.should_stop = should_stop and (self._size > 1 or self._fed < self._budget)
+    def _advance(self, state: State, should_stop: Any, count: int) -> None:
+        self.state, self._should_stop, self._fed, self._spares = state, should_stop, self._fed + count, None
 
     def _look_ahead(self) -> Iterator[bytes]:
         """What a copy of the strategy asks for, if it takes every open trial for a failure."""

@@ -171,7 +171,9 @@ def _through_map(plain: Encoding, widest: np.ndarray, init: Any, apply: Any) -> 
         output, forward = jax.linearize(lambda v: apply(frame, v, c), near)
         backward = jax.linear_transpose(forward, near)
         missing = plain.encode(frame, x, c, output) - output
-        weights, _ = jax.scipy.sparse.linalg.cg(lambda u: forward(*backward(u)), missing, maxiter=_SOLVER_STEPS)
+        weights, _ = jax.scipy.sparse.linalg.cg(
+            lambda u: forward(*backward(u)), missing, maxiter=_SOLVER_STEPS
+        )
         return near + jnp.nan_to_num(backward(weights)[0], posinf=0.0, neginf=0.0)
 
     return Encoding(widest.size, widest, init, decode, encode)

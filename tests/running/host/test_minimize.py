@@ -1,8 +1,8 @@
 import functools
 import math
 import pickle
-import types
 import threading
+import types
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import jax
@@ -51,7 +51,9 @@ def test_it_is_the_same_search_with_labels_and_plain_numbers():
         np.testing.assert_array_equal(getattr(result, field), getattr(traced, field))
     np.testing.assert_allclose(result.best_params["x"], traced.best_params["x"], rtol=1e-4)
     for run in range(2):
-        assert result.evaluations_to_target[run] == 1 + np.argmax(np.array(result[run].trials()["value"]) <= 0.01)
+        assert result.evaluations_to_target[run] == 1 + np.argmax(
+            np.array(result[run].trials()["value"]) <= 0.01
+        )
     assert result.evaluations[0] != result.evaluations[1]
     assert len(objective.points) == result.evaluations.sum()
     assert {point["c"] for point in objective.points} == {"a", "b", "c"}

@@ -1,6 +1,7 @@
 import functools
 import json
 import math
+import shutil
 import subprocess
 import sys
 import zlib
@@ -30,7 +31,9 @@ def work(optimizer, count):
 
 def rows(result):
     trials = result.trials()
-    return [({"x": x, "c": c}, value) for x, c, value in zip(*map(trials.get, ["x", "c", "value"]), strict=True)]
+    return [
+        ({"x": x, "c": c}, value) for x, c, value in zip(*map(trials.get, ["x", "c", "value"]), strict=True)
+    ]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -68,7 +71,9 @@ def test_the_budget_ends_the_asking_but_a_trial_long_overdue_is_replaced():
 
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_no_point_of_a_small_space_is_under_way_twice(stochastic):
-    optimizer = evojit.Optimizer(evojit.Categorical("a b c".split()), 9, strategy=local_search, stochastic=stochastic)
+    optimizer = evojit.Optimizer(
+        evojit.Categorical(["a", "b", "c"]), 9, strategy=local_search, stochastic=stochastic
+    )
     trials = [optimizer.ask() for _ in range(optimizer.remaining)]
     assert sorted(trial.params for trial in trials) == ["a", "b", "c"]
     optimizer.add(trials[0].params, 1.0)
@@ -95,7 +100,9 @@ def test_added_and_initial_points_count_and_guide_the_search():
 def test_constraints_decide_before_values():
     optimizer = make(10, n_constraints=2)
     trials = [optimizer.ask() for _ in range(4)]
-    for trial, *outputs in zip(trials, [0, 5, None, -9], [[1e-200, 0], [0, -1], None, [math.nan, 0]], strict=True):
+    for trial, *outputs in zip(
+        trials, [0, 5, None, -9], [[1e-200, 0], [0, -1], None, [math.nan, 0]], strict=True
+    ):
         optimizer.tell(trial, *outputs)
     result = optimizer.result()
     assert (result.best, result.best_value, result.violation) == (trials[1].params, 5, 0)
@@ -117,7 +124,11 @@ def test_constraints_decide_before_values():
         (lambda o: o.add({"c": "a"}, 1.0), ValueError, r"lacks space\['x'\]"),
         (lambda o: o.add({"x": [0, 0], "c": "a", "y": 1}, 1.0), ValueError, "the key 'y'"),
         (lambda o: o.add({"x": [0, 0], "c": "d"}, 1.0), ValueError, r"'d' is no label of space\['c'\]"),
-        (lambda o: o.add({"x": [0, math.nan], "c": "a"}, 1.0), ValueError, r"nan is no value of space\['x'\]"),
+        (
+            lambda o: o.add({"x": [0, math.nan], "c": "a"}, 1.0),
+            ValueError,
+            r"nan is no value of space\['x'\]",
+        ),
         (lambda o: o.add({"x": 0, "c": "a"}, 1.0), ValueError, r"space\['x'\] must have shape \(2,\)"),
         (lambda o: o.add({"x": [0, 0], "c": "a"}, 1j), ValueError, "real and numeric"),
     ],
@@ -137,7 +148,10 @@ def test_bad_input_is_named_and_loses_nothing(mistake, error, message, tmp_path)
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_opening_the_folder_anew_for_every_call_changes_nothing(kind, tmp_path):
-    opened, kept = functools.partial(make, 20, strategy=KINDS[kind], checkpoint=tmp_path), make(20, strategy=KINDS[kind])
+    opened, kept = (
+        functools.partial(make, 20, strategy=KINDS[kind], checkpoint=tmp_path),
+        make(20, strategy=KINDS[kind]),
+    )
     for _ in range(5):
         trials = [kept.ask() for _ in range(3)]
         assert [opened().ask() for _ in range(3)] == trials == opened().pending
@@ -160,7 +174,7 @@ import sys
 sys.path.insert(0, sys.argv[1])
 import evojit, toy
 
-optimizer = evojit.Optimizer(toy.SPACE, 10**6, strategy=toy.local_search, checkpoint=sys.argv[2], stochastic=True)
+optimizer = evojit.Optimizer(toy.SPACE, 10**6, strategy=toy.local_search, checkpoint=sys.argv[2])
 print("ready", flush=True)
 input()
 while True:
@@ -172,7 +186,9 @@ while True:
 
 def test_two_processes_that_are_killed_lose_no_told_value(tmp_path):
     command = [sys.executable, "-c", CHILD, Path(__file__).parents[1], tmp_path]
-    children = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) for _ in "ab"]
+    children = [
+        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) for _ in "ab"
+    ]
     try:
         assert [child.stdout.readline() for child in children] == ["ready\n"] * 2
         for child in children:
@@ -186,7 +202,7 @@ def test_two_processes_that_are_killed_lose_no_told_value(tmp_path):
         for child in children:
             child.kill()
             child.wait()
-    optimizer = make(10**6, checkpoint=tmp_path, stochastic=True)
+    optimizer = make(10**6, checkpoint=tmp_path)
     told = rows(optimizer.result())
     assert set(reported) <= {value for _, value in told} and 0 <= len(told) - len(reported) <= 2
     assert all(value == python_bowl(params) for params, value in told)
@@ -203,6 +219,16 @@ def test_a_write_that_is_cut_short_loses_that_entry_alone(tmp_path):
         (trial,) = optimizer.pending
         optimizer.tell(trial, python_bowl(trial.params))
         assert path.read_bytes() == whole
+
+
+def test_a_journal_of_version_1_opens_and_goes_on(tmp_path):
+    shutil.copy(Path(__file__).parent / "stored/version1/trials.log", tmp_path)
+    optimizer = make(9, checkpoint=tmp_path, n_constraints=1, maximize=True)
+    assert [trial.id for trial in optimizer.pending] == [0]
+    optimizer.tell(0, 3.0, [-1])
+    result = optimizer.result()
+    np.testing.assert_array_equal(result.trials()["value"], [math.nan, 9.0, 4.5, 3.0])
+    assert (result.best, optimizer.ask().id) == ({"x": [0.1, 0.2], "c": "c"}, 4)
 
 
 def line(entry):

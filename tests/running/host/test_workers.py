@@ -52,7 +52,9 @@ INITIAL = [{"x": [x, 1], "c": "b"} for x in (3, 1.5, 0)]
         functools.partial(in_python, python_bowl),
         functools.partial(in_python, python_bowl, num_runs=3, target=0.3, initial=INITIAL),
         functools.partial(in_python, lambda params: round(python_bowl(params))),
-        functools.partial(in_python, lambda params, key: python_bowl(params) + key[0] / 2**32, stochastic=True),
+        functools.partial(
+            in_python, lambda params, key: python_bowl(params) + key[0] / 2**32, stochastic=True
+        ),
         functools.partial(
             evojit.minimize, lambda p: sum(p["c"]), GRID, max_evaluations=50, strategy=local_search, jit=False
         ),
@@ -92,7 +94,9 @@ def test_one_slow_evaluation_holds_up_no_other():
 def test_a_timeout_does_not_wait_for_an_evaluation_that_hangs(tmp_path):
     release = threading.Event()
     with ThreadPoolExecutor(2) as executor:
-        result = in_python(lambda params: release.wait(300), executor=executor, timeout=0.05, checkpoint=tmp_path)
+        result = in_python(
+            lambda params: release.wait(300), executor=executor, timeout=0.05, checkpoint=tmp_path
+        )
         release.set()
     assert (result.evaluations, result.stop_reason) == (0, "timeout")
     assert_identical(in_python(python_bowl, checkpoint=tmp_path), in_python(python_bowl))
