@@ -81,7 +81,7 @@ class Programs:
         return self.codec.encode(candidates, self.strategy.population_size), state
 
     def tell(self, state: State, outputs: list[Outputs], point: bytes | None = None) -> tuple[State, Any]:
-        """Tell the last ask's population, or else one point; and give `should_stop`, without waiting for it."""
+        """Tell the last ask's population, or else one point; and give `should_stop` without waiting."""
         with on_cpu(self.bits):
             leaves = () if point is None else self.codec.leaves(point)
             return self._tell(state, narrowed(np.array(outputs)), *leaves)

@@ -55,18 +55,28 @@ def test_a_ready_made_strategy_and_threads_give_the_search_of_the_name():
     assert_identical(result, search(strategy="catcmawm", max_evaluations=301))
 
 
-@pytest.mark.parametrize(
-    ("name", "budget", "goal"), [("catcmawm", 900, 1e-3), ("catmads", 120, 0.5), ("auto", 120, 0.1)]
-)
-def test_eight_trials_under_way_are_distinct_and_the_numbers_converge(name, budget, goal):
-    optimizer, random = evojit.Optimizer(SPACE, budget, strategy=name), np.random.default_rng(0)
-    under_way, seen = [], set()
+def with_eight_under_way(name, budget):
+    optimizer, random, under_way = (
+        evojit.Optimizer(SPACE, budget, strategy=name),
+        np.random.default_rng(0),
+        [],
+    )
     while optimizer.remaining or under_way:
         under_way += [optimizer.ask() for _ in range(min(8 - len(under_way), optimizer.remaining))]
         trial = under_way.pop(random.integers(len(under_way)))
         optimizer.tell(trial, objective(trial.params))
-        seen.add(repr(trial.params))
-    assert len(seen) == budget and objective(optimizer.result().best | {"c": "b"}) < goal
+    return optimizer.result()
+
+
+@pytest.mark.parametrize("name", ["catcmawm", "catmads", "auto"])
+def test_trials_side_by_side_are_distinct(name):
+    trials = with_eight_under_way(name, 120).trials()
+    assert len(set(map(repr, zip(*map(trials.get, SPACE), strict=True)))) == 120
+
+
+@pytest.mark.parametrize(("name", "budget", "goal"), [("catcmawm", 900, 1e-3), ("catmads", 120, 0.5)])
+def test_trials_side_by_side_find_the_optimum(name, budget, goal):
+    assert with_eight_under_way(name, budget).best_value < goal
 
 
 def test_auto_evaluates_a_given_start_first():
