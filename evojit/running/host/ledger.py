@@ -19,6 +19,7 @@ class Event(NamedTuple):
     point: bytes
     outputs: Outputs | None = None
     is_given: bool = False  # whether the user chose the point
+    is_cancelled: bool = False
 
 
 class Ledger:
@@ -66,6 +67,10 @@ class Ledger:
         self._rows[self.told] = trial, point, (value, *outputs[1:]), feasible, self.least
         self.told += 1
         self.events.append(Event(trial, point, outputs))
+
+    def cancel(self, trial: int) -> None:
+        """Note that a trial's point will not be evaluated."""
+        self.events.append(Event(trial, self.withdraw(trial), is_cancelled=True))
 
     def withdraw(self, trial: int) -> bytes:
         """Take a trial off those under way, and return its point."""

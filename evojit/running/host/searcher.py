@@ -88,10 +88,17 @@ class Searcher:
         """Whether a point is under way, or need not be evaluated again."""
         return point in self._under_way or point in self._known
 
+    def reseed(self, key: np.ndarray) -> None:
+        """Ask with another key from now on. A replay must do so at the same place."""
+        self._key = key
+
     def catch_up(self) -> None:
         """Take in the ledger's new events."""
         for event in self._ledger.events[self._seen :]:
-            self._take_trial(event) if event.outputs is None else self._take_value(event)
+            if event.is_cancelled:
+                self._take_back(event)
+            else:
+                self._take_trial(event) if event.outputs is None else self._take_value(event)
             self._seen, self._is_prepared = self._seen + 1, False
 
     def propose(self) -> bytes | None:
@@ -131,6 +138,13 @@ class Searcher:
         elif self._in_step:
             self._others[event.trial] = event
         self._under_way.setdefault(event.point, event.trial)
+
+    def _take_back(self, event: Event) -> None:
+        self._under_way.pop(event.point, None)
+        members = self._members.pop(event.trial, [])
+        if members and self._population is not None:  # which still needs their values
+            self._queue.extend((member, event.point) for member in members)
+            self._held_since = self._told
 
     def _take_value(self, event: Event) -> None:
         assert event.outputs is not None
