@@ -9,6 +9,8 @@ import jax
 import jax.experimental
 import numpy as np
 
+from evojit._jax.forks import require_working_jax
+
 X64_ADVICE = 'switch on float64 with jax.config.update("jax_enable_x64", True)'
 
 
@@ -61,6 +63,7 @@ def in_bits(bits: int) -> Any:
 @contextlib.contextmanager
 def on_cpu(bits: int = 64) -> Iterator[None]:
     """Compute on the CPU with floats of so many bits, in this thread alone, whatever the caller has set."""
+    require_working_jax()
     with in_bits(bits), jax.default_device(_host_device()), jax.disable_jit(False):
         yield
 
