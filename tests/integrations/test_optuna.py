@@ -4,53 +4,65 @@ import json
 import math
 import pickle
 import sys
-import time
+import threading
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import evojit
+from evojit.running.host.programs import Programs
 
 optuna = pytest.importorskip("optuna")
 
 from optuna.trial import TrialState  # noqa: E402
 
 from evojit.integrations.optuna import EvojitSampler, records  # noqa: E402
-from evojit.integrations.optuna.ranges import to_values  # noqa: E402
-from evojit.integrations.optuna.trials import outcomes  # noqa: E402
+from evojit.integrations.optuna.ranges import groups  # noqa: E402
+from evojit.integrations.optuna.trials import History, Judge  # noqa: E402
+
+from .light import one_at_a_time, random_search  # noqa: E402
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning", "error::DeprecationWarning")
 
 POPULATION = 8
-TOLD = []  # (candidates, values) of every tell
+STRATEGY = functools.partial(evojit.catcmawm, population_size=POPULATION)
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version1"
+ACTS = ["relu", None, "gelu", 2.5]
+GOOD = {"x": 1.0, "rate": 1e-3, "share": 0.3, "depth": 7, "width": 32, "act": "gelu"}
+TOLD = []  # (point, outputs) of every tell
 
 
-@functools.cache
-def _catcmawm(layout):
-    return evojit.catcmawm(layout.space, population_size=POPULATION)
+@pytest.fixture(autouse=True)
+def spy(monkeypatch):
+    tell = Programs.tell
+
+    def noted(self, state, outputs, point=None):
+        TOLD.append((point, outputs[0]))
+        return tell(self, state, outputs, point)
+
+    monkeypatch.setattr(Programs, "tell", noted)
 
 
-def spy(space):
-    """CatCMAwM, noting what it is told about the candidates that its state holds."""
-    strategy = _catcmawm(evojit.space.Layout(space))
-    pending = {}
-
-    def ask(key, state):
-        candidates, state = strategy.ask(key, state)
-        pending[records.pack(state)] = candidates
-        return candidates, state
-
-    def tell(state, values, constraints=None):
-        TOLD.append((pending[records.pack(state)], values))
-        return strategy.tell(state, values, constraints)
-
-    return strategy._replace(ask=ask, tell=tell)
-
-
-def new_study(seed=0, **options):
+def new_study(seed=0, strategy=STRATEGY, **options):
     TOLD.clear()
-    return optuna.create_study(sampler=EvojitSampler(strategy=spy, seed=seed), **options)
+    return optuna.create_study(sampler=EvojitSampler(strategy=strategy, seed=seed), **options)
+
+
+def worker_of(study, strategy=STRATEGY):
+    """The study as another process has it, with a sampler that knows nothing yet."""
+    sampler = EvojitSampler(strategy=strategy, seed=123)
+    return optuna.load_study(study_name=study.study_name, storage=study._storage, sampler=sampler)
+
+
+def search_of(study):
+    return (
+        getattr(study.sampler, "_base_sampler", study.sampler)
+        ._memories[study._storage][study._study_id]
+        .search
+    )
 
 
 def loss(p):
@@ -71,16 +83,22 @@ def objective(trial, x_high=5):
     trial.suggest_float("share", 0, 1, step=0.1)
     trial.suggest_int("depth", 1, 19, step=3)
     trial.suggest_int("width", 1, 1024, log=True)
-    trial.suggest_categorical("act", ["relu", None, "gelu", 2.5])
+    trial.suggest_categorical("act", ACTS)
     return loss(trial.params)
 
 
 def told(study):
     """(parameters, value) for all that the strategy was told, in a study whose ranges stay the same."""
-    ranges, pairs = records.read_generation(study).ranges, []
-    for candidates, values in TOLD:
-        for point, value in zip(to_values(ranges, candidates), values, strict=True):
-            pairs.append((point | {"act": ["relu", None, "gelu", 2.5][point["act"]]}, value))
+    search, pairs = search_of(study), []
+    ranges = search.goal.ranges
+    for point, outputs in TOLD:
+        leaves = search._codec.labels(point)
+        values = {
+            name: ranges[name].value(at)
+            for group, names in groups(ranges).items()
+            for name, at in zip(names, np.asarray(leaves[group]).tolist(), strict=True)
+        }
+        pairs.append((values | {"act": ACTS[values["act"]]}, outputs[0]))
     return pairs
 
 
@@ -90,8 +108,8 @@ def assert_told_faithfully(study, at_least, sign=1):
         assert value == pytest.approx(sign * loss(point))
 
 
-def slots(study):
-    return [trial.system_attrs.get(records.TICKET_KEY, {}).get("slot") for trial in study.trials]
+def params_of(study):
+    return [trial.params for trial in study.trials]
 
 
 def test_far_better_than_random_search():
@@ -100,7 +118,7 @@ def test_far_better_than_random_search():
         study.optimize(objective, n_trials=250)
         return study.best_value
 
-    ours = [best(EvojitSampler(strategy=spy, seed=seed)) for seed in range(5)]
+    ours = [best(EvojitSampler(strategy=STRATEGY, seed=seed)) for seed in range(5)]
     random = [best(optuna.samplers.RandomSampler(seed)) for seed in range(5)]
     assert np.median(ours) < np.median(random) / 5
 
@@ -110,7 +128,7 @@ def test_values_are_valid_and_maximising_mirrors_minimising():
     down.optimize(objective, n_trials=50)
     up = new_study(direction="maximize")
     up.optimize(lambda trial: -objective(trial), n_trials=50)
-    assert_told_faithfully(up, 48)
+    assert_told_faithfully(up, 49)
     assert [trial.params for trial in up.trials] == [trial.params for trial in down.trials]
     for trial in up.trials:
         assert type(trial.params["x"]) is float and type(trial.params["width"]) is int
@@ -146,7 +164,7 @@ def test_a_pruned_study_converges(pruner):
     study = new_study(pruner=pruner, study_name="brackets depend on the name")
     study.optimize(training, n_trials=130)
     assert len(study.get_trials(False, [TrialState.PRUNED])) > 5
-    assert len(TOLD) == 16
+    assert len(TOLD) == 129
     losses = [loss(trial.params) for trial in study.trials]
     assert np.median(losses[-24:]) < np.median(losses[:24]) / 2
 
@@ -165,59 +183,120 @@ def test_pruned_trials_rank_between_completed_and_failed_ones(sign):
         pruned(),
         optuna.trial.create_trial(state=TrialState.FAIL),
     ]
-    values = outcomes(ordered[::-1], ordered, sign, [])[0][::-1].astype(np.float32)
+    judge = Judge(sign, [], ordered[:3])
+    values = np.array([judge.outputs(trial)[0] for trial in ordered])
     assert np.isfinite(values[:6]).all() and (np.diff(values[:6]) > 0).all() and np.isnan(values[6:]).all()
 
+    judge = Judge(sign, [], [])  # a trial is pruned before any is complete, and another after
+    early, complete, late = (judge.outputs(ordered[index])[0] for index in (3, 2, 3))
+    assert complete < late < early
 
-def test_threads_get_their_own_candidates():
-    def uneven(trial):
-        value = objective(trial)
-        time.sleep(0.004 * (trial.number % 3))
-        return value
+
+def test_values_keep_their_precision_and_jax_its_setting():
+    def offset(trial):
+        assert not jax.config.jax_enable_x64
+        return 1e9 + parabola(trial)
 
     study = new_study()
-    study.optimize(uneven, n_trials=150, n_jobs=4)
-    assert_told_faithfully(study, 3 * POPULATION)
-    assert len({trial.params["x"] for trial in study.trials}) > 130
+    study.optimize(offset, n_trials=150)
+    assert study.best_params["x"] == pytest.approx(1, abs=3e-3)  # float32 ties all from -5 to 5
 
 
-def test_a_batch_larger_than_the_population_told_backwards():
+def test_threads_get_their_own_points_and_all_are_told():
+    def side_by_side(trial):
+        value = objective(trial)
+        barrier.wait(timeout=300)
+        return value
+
+    study, barrier = new_study(), threading.Barrier(4)
+    study.optimize(side_by_side, n_trials=60, n_jobs=4)
+    study.optimize(objective, n_trials=1)
+    assert_told_faithfully(study, 60)
+    assert len({trial.params["x"] for trial in study.trials}) == 61
+
+
+def test_a_batch_larger_than_the_population_suggested_and_told_backwards():
     study = new_study()
     study.optimize(objective, n_trials=1)
     for _ in range(3):
-        trials = [study.ask() for _ in range(POPULATION + 3)]
-        values = [objective(trial) for trial in trials]
-        for trial, value in zip(trials[::-1], values[::-1], strict=True):
+        for trial, value in [(t, objective(t)) for t in [study.ask() for _ in range(POPULATION + 3)][::-1]]:
             study.tell(trial, value)
-    assert slots(study)[1:] == [*range(POPULATION), None, None, None] * 3
+    study.optimize(objective, n_trials=1)
     assert len({trial.params["x"] for trial in study.trials}) == len(study.trials)
-    assert_told_faithfully(study, 2 * POPULATION)
+    assert_told_faithfully(study, len(study.trials) - 1)
 
 
-def test_a_trial_that_never_ends_does_not_stall_the_search():
-    study = new_study()
+@pytest.mark.parametrize("strategy", [STRATEGY, one_at_a_time], ids=["population", "one point"])
+def test_workers_that_sample_in_the_same_instant_get_different_points(strategy):
+    study = new_study(strategy=strategy)
+    study.optimize(objective, n_trials=5)
+    trials = [worker_of(study, strategy).ask() for _ in range(POPULATION + 2)]
+    assert len({trial.relative_params["x"] for trial in trials}) == len(trials)  # none is stored yet
+
+
+def test_workers_that_finish_out_of_order_learn_from_each_other():
+    def best(seed):
+        study, random = new_study(seed), np.random.default_rng(seed)
+        study.optimize(objective, n_trials=2)
+        workers, running = [worker_of(study) for _ in range(4)], {}
+        for index in random.integers(4, size=250).tolist():
+            if index in running:
+                workers[index].tell(*running[index])
+            trial = workers[index].ask()
+            running[index] = trial, objective(trial)
+        assert len({trial.params["x"] for trial in study.trials}) == len(study.trials)
+        assert_told_faithfully(workers[0], 4 * 230)
+        return study.best_value
+
+    # One worker reaches about 0.1 with as many trials, and about 1.5 with a quarter of them.
+    assert np.median([best(seed) for seed in range(3)]) < 0.4
+
+
+@pytest.mark.parametrize("strategy", [STRATEGY, one_at_a_time], ids=["population", "one point"])
+def test_a_trial_that_never_ends_does_not_stall_the_search(strategy):
+    study = new_study(strategy=strategy)
     study.optimize(objective, n_trials=3)
-    abandoned = study.ask()
-    objective(abandoned)
+    objective(study.ask())
     study.optimize(objective, n_trials=3 * POPULATION)
-    assert [trial.params for trial in study.trials].count(abandoned.params) == 2
-    assert_told_faithfully(study, 2 * POPULATION)
+    assert len(set(map(str, params_of(study)))) == len(study.trials)
+    assert search_of(study)._searcher._fed >= len(study.trials) - 2
 
 
-def test_enqueued_and_added_trials_are_kept_and_never_told():
-    good = {"x": 1.0, "rate": 1e-3, "share": 0.3, "depth": 7, "width": 32, "act": "gelu"}
+def test_enqueued_and_added_trials_are_told():
     study = new_study()
-    study.enqueue_trial(good | {"x": 4.9})
+    study.enqueue_trial(GOOD | {"x": 4.9})
     study.optimize(objective, n_trials=3)
-    study.enqueue_trial(good)
+    study.enqueue_trial(GOOD)
     study.enqueue_trial({"x": -4.0})
     study.optimize(objective, n_trials=2)
-    study.add_trial(study.trials[3])
-    study.optimize(objective, n_trials=2 * POPULATION)
-    assert study.trials[3].params == good and study.trials[4].params["x"] == -4
-    assert slots(study)[:7] == [None, 0, 1, None, None, None, 2]
-    assert_told_faithfully(study, 2 * POPULATION)
-    assert np.median([point["x"] for point, _ in told(study)[:POPULATION]]) > 1.5  # it began at x = 4.9
+    added = GOOD | {"x": 2.0}
+    kinds = study.trials[0].distributions
+    study.add_trial(optuna.trial.create_trial(params=added, distributions=kinds, value=loss(added)))
+    study.optimize(objective, n_trials=2)
+    assert study.trials[3].params == GOOD and study.trials[4].params["x"] == -4
+    assert [point for point, _ in told(study)] == [pytest.approx(p) for p in params_of(study)[:-1]]
+    assert_told_faithfully(study, 7)
+
+
+def test_a_search_starts_at_a_guess_that_was_enqueued():
+    def first_points(x):
+        study = new_study()
+        study.enqueue_trial(GOOD | {"x": x})
+        study.optimize(objective, n_trials=POPULATION)
+        return [trial.params["x"] for trial in study.trials[1:]]
+
+    assert np.median(first_points(-4.9)) < -1.5 and np.median(first_points(4.9)) > 1.5
+
+
+def test_a_point_that_was_offered_in_vain_is_offered_again_by_a_strategy_that_waits_for_it():
+    study = new_study(strategy=one_at_a_time)
+    study.optimize(objective, n_trials=2)
+    trial = study.ask()
+    offered = trial.relative_params
+    study.tell(trial, state=TrialState.FAIL)
+    study.optimize(objective, n_trials=1)
+    assert study.trials[-1].params == offered
+    assert not any(math.isnan(outputs[0]) for _, outputs in TOLD)
 
 
 @pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
@@ -231,7 +310,7 @@ def test_fixed_and_single_valued_parameters_stay_out_of_the_search():
     study = new_study()
     study.sampler = optuna.samplers.PartialFixedSampler({"fixed": 0.25}, study.sampler)
     study.optimize(with_constants, n_trials=20)
-    assert list(records.read_generation(study).ranges) == ["act", "depth", "rate", "share", "width", "x"]
+    assert list(search_of(study).goal.ranges) == ["act", "depth", "rate", "share", "width", "x"]
     assert_told_faithfully(study, 2 * POPULATION)
 
     nothing_to_search = new_study()
@@ -261,7 +340,7 @@ def test_a_changed_range_restarts_the_search_within_it():
     study = new_study()
     study.optimize(objective, n_trials=60)
     study.optimize(functools.partial(objective, x_high=-4), n_trials=2)
-    assert records.read_generation(study).ranges["x"].high == -4
+    assert search_of(study).goal.ranges["x"].high == -4
     TOLD.clear()
     study.optimize(functools.partial(objective, x_high=-4), n_trials=3 * POPULATION)
     assert all(trial.params["x"] <= -4 for trial in study.trials[60:])
@@ -273,49 +352,63 @@ def test_a_range_that_keeps_changing_is_left_out():
         value = objective(trial)
         return value + 1e-9 * trial.suggest_float("below x", -6, trial.params["x"])
 
-    study = new_study()
-    for _ in range(3):
-        trial = study.ask()
-        study.tell(trial, dependent(trial))
+    study = new_study(strategy=random_search)
+    study.optimize(dependent, n_trials=4)
     TOLD.clear()
     study.optimize(dependent, n_trials=3 * POPULATION + 1)
-    assert "below x" not in records.read_generation(study).ranges
+    assert "below x" not in search_of(study).goal.ranges
     assert_told_faithfully(study, 3 * POPULATION)
 
 
-def test_a_candidate_that_a_trial_did_not_take_is_not_credited_with_its_value():
+def test_the_order_in_which_trials_finish_does_not_change_what_is_searched():
+    def finished(high):
+        kind = optuna.distributions.FloatDistribution(0, high)
+        return optuna.trial.create_trial(params={"x": 0.0}, distributions={"x": kind}, value=0)
+
+    random, running = np.random.default_rng(0), optuna.trial.create_trial(state=TrialState.RUNNING)
+    for highs, is_steady in [
+        ("11122", True),
+        ("12211", True),
+        ("11121", False),
+        ("2121111", True),
+        ("212111", False),
+    ]:
+        for _ in range(10):
+            history, trials = History(), [running] * len(highs)
+            for number in random.permutation(len(highs)):
+                trials[number] = finished(int(highs[number]))
+                history.update(trials)
+            assert ("x" in history.steady()) == is_steady
+
+
+def test_a_point_that_a_trial_did_not_take_is_not_credited_with_its_value():
     study = new_study()
     study.optimize(objective, n_trials=1)
-    trials = [study.ask() for _ in range(POPULATION)]
-    values = [objective(trial, x_high=-4.999 if trial is trials[0] else 5) for trial in trials]
-    for trial, value in zip(trials, values, strict=True):
+    inside, outside, plain = (study.ask() for _ in range(3))
+    values = [objective(inside, x_high=-4.999)]
+    outside.suggest_float("x", 6, 7)
+    with pytest.warns(RuntimeWarning, match="Inconsistent"):
+        values += [objective(outside), objective(plain)]
+    for trial, value in zip((inside, outside, plain), values, strict=True):
         study.tell(trial, value)
-    study.optimize(objective, n_trials=1)
-    assert np.isnan(TOLD[0][1]).tolist() == [True] + [False] * (POPULATION - 1)
+    search_of(study).values_for(study.ask().number, study.trials)
+    expected = [study.trials[number].params["x"] for number in (0, 1, 3)]
+    assert [point["x"] for point, _ in told(study)] == pytest.approx(expected)
+    assert_told_faithfully(study, 3)
 
 
 @pytest.mark.skipif(not hasattr(optuna.Trial, "set_constraint"), reason="this Optuna has no set_constraint")
 def test_constraints_reach_the_strategy():
-    seen = []
-
-    def constrained_spy(space, n_constraints):
-        strategy = spy(space)
-
-        def tell(state, values, constraints):
-            seen.extend(constraints.tolist())
-            return strategy.tell(state, values)
-
-        return strategy._replace(tell=tell, n_constraints=n_constraints)
-
     def constrained(trial):
         value = objective(trial)
         trial.set_constraint("b", trial.params["x"])
         trial.set_constraint("a", -trial.params["depth"])
         return value
 
-    study = optuna.create_study(sampler=EvojitSampler(strategy=constrained_spy, seed=0))
-    study.optimize(constrained, n_trials=POPULATION + 2)
-    assert seen == [[-trial.params["depth"], trial.params["x"]] for trial in study.trials[1:-1]]
+    study = new_study(strategy=random_search)
+    study.optimize(constrained, n_trials=5)
+    expected = [(trial.value, -trial.params["depth"], trial.params["x"]) for trial in study.trials[:-1]]
+    assert [outputs for _, outputs in TOLD] == expected
 
 
 def parabola(trial):
@@ -324,35 +417,80 @@ def parabola(trial):
 
 def test_a_converged_search_starts_again():
     study = new_study()
-    study.optimize(parabola, n_trials=600)
+    study.optimize(parabola, n_trials=1000)
     converged = next(trial.number for trial in study.trials if trial.value < 1e-9)
     assert max(trial.value for trial in study.trials[converged:]) > 1
+
+
+def test_a_search_of_one_point_at_a_time_ends_with_its_budget():
+    study = optuna.create_study(sampler=EvojitSampler(strategy=one_at_a_time, max_evaluations=10))
+    study.optimize(objective, n_trials=25)
+    assert records.read(study).first == 20
+
+
+def test_a_small_space_is_searched_to_the_last_point_and_then_again():
+    study = new_study()
+    study.optimize(lambda trial: trial.suggest_int("n", 0, 9), n_trials=30)
+    for first in (0, 10, 20):
+        assert sorted(trial.value for trial in study.trials[first : first + 10]) == list(range(10))
 
 
 def test_new_parameters_join_when_the_generation_ends():
     study = new_study()
     study.optimize(parabola, n_trials=3)
     study.optimize(objective, n_trials=POPULATION - 2)
-    assert list(records.read_generation(study).ranges) == ["x"]
+    assert list(search_of(study).goal.ranges) == ["x"]
+    TOLD.clear()
     study.optimize(objective, n_trials=POPULATION + 1)
+    del TOLD[0]  # the old search's last
     assert_told_faithfully(study, POPULATION)
 
 
-def test_the_default_strategy_takes_over_from_another_with_a_warning(monkeypatch):
-    def nested(space):
-        """The same strategy with a state of another layout."""
-        strategy = spy(space)
-        return strategy._replace(
-            init=lambda key, mean=None: [strategy.init(key)], ask=lambda k, s: strategy.ask(k, s[0])
-        )
+def test_another_strategy_takes_over_with_all_trials():
+    study = new_study(strategy=random_search)
+    study.optimize(objective, n_trials=20)
+    TOLD.clear()
+    study.sampler = EvojitSampler(strategy=STRATEGY)
+    study.optimize(objective, n_trials=1)
+    assert_told_faithfully(study, 20)
 
-    study = optuna.create_study(sampler=EvojitSampler(strategy=nested))
-    study.optimize(objective, n_trials=3)
-    monkeypatch.setitem(evojit.strategies.registry.FACTORIES, "catcmawm", spy)
-    study.sampler = EvojitSampler()
-    with pytest.warns(UserWarning, match="another strategy, precision or version") as caught:
-        study.optimize(objective, n_trials=3)
-    assert len(caught) == 1 and slots(study) == [None, 0, 1, 0, 1, 2]
+
+@pytest.mark.parametrize("strategy", [STRATEGY, one_at_a_time], ids=["population", "one point"])
+def test_a_break_before_any_trial_changes_nothing(strategy):
+    def eventful(trial):
+        if trial.number < 4:
+            return parabola(trial)
+        value = objective(trial, x_high=5 if trial.number < 25 else 4.999999)
+        if trial.number % 7 == 0:
+            trial.report(value, 0)
+            raise optuna.TrialPruned
+        if trial.number % 9 == 0:
+            trial.study.enqueue_trial(GOOD | {"x": trial.number / 10})
+        return math.nan if trial.number % 11 == 0 else value
+
+    def drawn(breaks):
+        study = new_study(strategy=strategy)
+        independent = study.sampler._independent
+        for _ in range(40):
+            if breaks:
+                study.sampler = EvojitSampler(strategy=strategy, seed=0, independent_sampler=independent)
+            study.optimize(eventful, n_trials=1)
+        return params_of(study)
+
+    assert drawn(breaks=True) == drawn(breaks=False)
+
+
+def test_each_trial_is_read_and_told_once(monkeypatch):
+    study, reads, note = new_study(), [], History._note
+    monkeypatch.setattr(History, "_note", lambda self, *use: (reads.append(use[:2]), note(self, *use)))
+    study.ask()  # which stays unfinished
+    for _ in range(10):
+        first, second = study.ask(), study.ask()
+        value = objective(first)
+        study.tell(second, objective(second))
+        study.optimize(objective, n_trials=1)
+        study.tell(first, value)
+    assert len(reads) == len(set(reads)) == 6 * 28 and len(TOLD) == 28
 
 
 def test_resuming_from_sqlite_or_a_pickle_changes_nothing(tmp_path):
@@ -362,7 +500,7 @@ def test_resuming_from_sqlite_or_a_pickle_changes_nothing(tmp_path):
     storage = f"sqlite:///{tmp_path / 'study.db'}"
     stored = new_study(storage=storage, study_name="s")
     stored.optimize(objective, n_trials=12)
-    sampler = pickle.loads(pickle.dumps(EvojitSampler(strategy=spy, seed=123)))
+    sampler = pickle.loads(pickle.dumps(EvojitSampler(strategy=STRATEGY, seed=123)))
     resumed = optuna.load_study(study_name="s", storage=storage, sampler=sampler)
     resumed.optimize(objective, n_trials=10)
     assert [trial.params for trial in resumed.trials] == [trial.params for trial in whole.trials]
@@ -377,44 +515,91 @@ def test_one_sampler_serves_one_study_after_another():
     first.optimize(objective, n_trials=3)
     second = optuna.create_study(sampler=first.sampler)
     second.optimize(parabola, n_trials=5)
-    assert list(records.read_generation(second).ranges) == ["x"]
+    assert list(search_of(second).goal.ranges) == ["x"]
+
+
+def test_a_study_that_got_the_id_of_a_deleted_one_starts_afresh(tmp_path):
+    storage, sampler = optuna.storages.RDBStorage(f"sqlite:///{tmp_path / 's.db'}"), new_study().sampler
+    for function, names in ((objective, sorted(GOOD)), (parabola, ["x"])):
+        study = optuna.create_study(study_name="s", storage=storage, sampler=sampler)
+        storage = study._storage
+        study.optimize(function, n_trials=3)
+        assert list(search_of(study).goal.ranges) == names
+        optuna.delete_study(study_name="s", storage=storage)
 
 
 def test_a_worker_that_was_overtaken_does_not_wind_the_search_back(monkeypatch):
-    study = new_study(study_name="s", storage=(storage := optuna.storages.InMemoryStorage()))
-    study.optimize(objective, n_trials=1 + POPULATION)
-    rival = optuna.load_study(study_name="s", storage=storage, sampler=EvojitSampler(strategy=spy))
-    pack = records.pack
+    def cycle(trial):
+        return trial.suggest_int("n", 0, 9)
 
-    def slow_pack(state):
-        monkeypatch.undo()
-        rival.optimize(objective, n_trials=2 * POPULATION + 1)
-        return pack(state)
+    def slow_tell(*arguments):
+        monkeypatch.setattr(Programs, "tell", tell)
+        worker_of(study).optimize(cycle, n_trials=15)
+        return tell(*arguments)
 
-    monkeypatch.setattr(records, "pack", slow_pack)
-    study.optimize(objective, n_trials=1)
-    assert records.read_generation(study).number == 3
-    assert slots(study)[1 + POPULATION] == 1
+    study, tell = new_study(), Programs.tell
+    study.optimize(cycle, n_trials=10)
+    monkeypatch.setattr(Programs, "tell", slow_tell)
+    study.optimize(cycle, n_trials=1)
+    assert records.read(study).first == 21
+
+
+def test_what_is_stored_is_small_for_any_space():
+    study = new_study(strategy=random_search)
+    study.optimize(lambda t: sum(t.suggest_float(f"{i:0100}", 0, 1) for i in range(80)), n_trials=20)
+    assert len(search_of(study).goal.ranges) == 80
+    assert len(json.dumps(study._storage.get_study_system_attrs(study._study_id))) < 200
+    assert not any(trial.system_attrs for trial in study.trials)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "newer.*upgrade evojit"), ({"state": "AAAA"}, "damaged"), ({"ranges": 3}, "damaged")],
+    [
+        ({"version": 3}, "newer.*upgrade evojit"),
+        ({"version": 1}, "damaged"),
+        ({"seed": "0"}, "damaged"),
+        ({"first": -1}, "damaged"),
+    ],
 )
 def test_a_record_that_cannot_be_read_is_refused_and_left_alone(change, message):
     study = new_study()
     study.optimize(objective, n_trials=3)
     attributes = functools.partial(study._storage.get_study_system_attrs, study._study_id)
-    record = json.loads(json.dumps(attributes()[records.GENERATION_KEY])) | change
-    study._storage.set_study_system_attr(study._study_id, records.GENERATION_KEY, record)
+    record = attributes()[records.RECORD_KEY] | change
+    study._storage.set_study_system_attr(study._study_id, records.RECORD_KEY, record)
     with pytest.raises(ValueError, match=message):
         study.optimize(objective, n_trials=1)
-    assert attributes() == {records.GENERATION_KEY: record}
+    assert attributes() == {records.RECORD_KEY: record}
 
     rescued = new_study()
     rescued.add_trials(study.trials)
     rescued.optimize(objective, n_trials=1)
-    assert slots(rescued)[-1] == 0
+    assert_told_faithfully(rescued, 3)
+
+
+@pytest.mark.parametrize("name", ["study-catcmawm", "study-auto"])
+def test_a_study_of_version_1_keeps_its_seed_and_all_its_trials_are_told(name):
+    known = json.loads((STORED / f"{name}.json").read_text())
+    kinds = {n: optuna.distributions.json_to_distribution(text) for n, text in known["distributions"].items()}
+    study = new_study(seed=5, strategy=random_search)
+    study._storage.set_study_system_attr(study._study_id, *known["attributes"].popitem())
+    study.add_trials(optuna.trial.create_trial(distributions=kinds, **trial) for trial in known["trials"])
+    study.ask(kinds)
+    stored = study._storage.get_study_system_attrs(study._study_id)["evojit:generation"]
+    assert (stored["version"], stored["seed"], stored["first"]) == (2, 0, 0)
+    assert [outputs for _, outputs in TOLD] == [(trial["value"],) for trial in known["trials"]]
+
+
+def test_a_sampler_that_the_first_release_pickled_works():
+    sampler = EvojitSampler.__new__(EvojitSampler)
+    independent = optuna.samplers.RandomSampler(0)
+    sampler.__setstate__(
+        {"_strategy": STRATEGY, "_seed": 0, "_max_evaluations": 1000, "_independent": independent}
+    )
+    studies = optuna.create_study(sampler=sampler), new_study()
+    for study in studies:
+        study.optimize(objective, n_trials=4)
+    assert params_of(studies[0]) == params_of(studies[1])
 
 
 def test_a_strategy_that_cannot_search_integers_names_the_parameters():

@@ -1,7 +1,6 @@
-"""From Optuna's distributions to an evojit space, and from its points back to valid values.
+"""From Optuna's distributions to an evojit space, and between its points and valid values.
 
-The strategy sees only unit intervals and small indices. Values are worked out in Python's floats and
-integers, so they are valid whatever JAX's precision.
+The strategy sees only unit intervals and indices, so studies with other bounds share what was compiled.
 """
 
 import math
@@ -17,7 +16,7 @@ from optuna.distributions import (
 
 from evojit.space import Categorical, Integer, Real
 
-_MAX_GRID = 2**20  # a finer grid is searched as continuous and rounded: float32 cannot tell its steps apart
+_MAX_GRID = 2**20  # a finer grid is searched as continuous and rounded
 
 
 class Range(NamedTuple):
@@ -102,16 +101,6 @@ def space_of(ranges: dict[str, Range]) -> dict[str, Any]:
         else:
             space[group] = Categorical(sizes=[count + 1 for count in steps])
     return space
-
-
-def to_values(ranges: dict[str, Range], candidates: dict[str, Any]) -> list[dict[str, float]]:
-    """The value of each parameter, for each member of a population."""
-    columns = {
-        name: [ranges[name].value(coordinate) for coordinate in column]
-        for group, names in groups(ranges).items()
-        for name, column in zip(names, zip(*candidates[group].tolist(), strict=True), strict=True)
-    }
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def to_mean(ranges: dict[str, Range], values: dict[str, float]) -> dict[str, list[float]]:

@@ -1,10 +1,12 @@
-"""The sampler. Its search lives in the study, so any thread or process can carry it on."""
+"""The sampler. Its search follows from the study's trials, so any thread or process can carry it on."""
 
+import contextlib
+import dataclasses
 import secrets
 import sys
 import threading
-import warnings
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from optuna import Study
@@ -14,16 +16,10 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from evojit.integrations.optuna import records
-from evojit.integrations.optuna.ranges import Range, range_of
-from evojit.integrations.optuna.records import Generation, Ticket
-from evojit.integrations.optuna.search import Search
-from evojit.integrations.optuna.trials import (
-    History,
-    Progress,
-    best_values,
-    constraint_names,
-    outcomes,
-)
+from evojit.integrations.optuna.ranges import range_of
+from evojit.integrations.optuna.records import Record, digest_of
+from evojit.integrations.optuna.search import Goal, Search
+from evojit.integrations.optuna.trials import History
 from evojit.strategies.base import Strategy, whole_number
 from evojit.strategies.cma import catcma, catcmawm, icatcma
 from evojit.strategies.registry import factory_named
@@ -33,10 +29,19 @@ for _module in (catcma, catcmawm, icatcma):
     sys.modules.setdefault(_module.__name__.replace(".cma.", "."), _module)
 
 
+@dataclasses.dataclass
+class _Memory:
+    """What this process has made of one study. A replay of the trials gives it back."""
+
+    mark: Any  # tells the study from a deleted one whose id it got
+    history: History = dataclasses.field(default_factory=History)
+    search: Search | None = None
+
+
 class EvojitSampler(BaseSampler):
     """An Optuna sampler that searches floats, integers and categoricals jointly, for one objective.
 
-    Each trial takes one candidate of the strategy's population, which is told once all are evaluated.
+    It learns from every finished trial, and computes on the CPU and in float64, whatever JAX's settings.
 
     Args:
         strategy: a name, or a factory such as `functools.partial(evojit.catcmawm, population_size=32)`.
@@ -73,49 +78,43 @@ class EvojitSampler(BaseSampler):
         self._seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
         self._max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
         self._independent = independent_sampler or RandomSampler(None if seed is None else self._seed % 2**32)
-        self._history = History([], {})
-        self._lock = threading.Lock()
+        self.__setstate__({})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_history", "_lock")}
+        return {name: value for name, value in vars(self).items() if name not in ("_memories", "_lock")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _history=History([], {}), _lock=threading.Lock())
+        vars(self).update(state)
+        self._memories: weakref.WeakKeyDictionary[Any, dict[int, _Memory]] = weakref.WeakKeyDictionary()
+        self._lock = threading.Lock()
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         """Every parameter seen so far, conditional ones included; a trial ignores those it does not use."""
-        if len(study.directions) > 1:
-            raise ValueError(
-                f"EvojitSampler optimises one objective, but the study has {len(study.directions)}; "
-                "combine them, or use a multi-objective sampler such as optuna.samplers.NSGAIISampler"
-            )
-        return self._steady(records.all_trials(study))
+        _require_one_objective(study)
+        with self._memory(study) as (memory, _):
+            return memory.history.steady()
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        """The next candidate that needs a trial, or a spare sample if there is none."""
-        ranges = _ranges(search_space)
+        """The search's next point."""
+        _require_one_objective(study)
+        ranges = {name: own for name in sorted(search_space) if (own := range_of(search_space[name]))}
         if not ranges:
             return {}
-        preset = {*trial.params, *trial.system_attrs.get("fixed_params", ())}
-        with self._lock:
-            generation, slot = self._open_generation(study, ranges)
-            if slot is None or not preset.isdisjoint(generation.ranges):
-                slot, values = None, self._search(generation).spare(generation, trial.number)
-            else:
-                values = generation.candidates[slot]
-            records.write_ticket(study, trial, Ticket(generation.token(), slot))
-        return {
-            name: search_space[name].to_external_repr(value)
-            for name, value in values.items()
-            if ranges.get(name) == generation.ranges[name]
-        }
+        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+        values = None
+        while values is None:
+            with self._memory(study) as (memory, trials):
+                goal = Goal(ranges, sorted(memory.history.constraints), sign)
+                values = self._values(study, memory, goal, trial.number, trials)
+        return {name: search_space[name].to_external_repr(value) for name, value in values.items()}
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
         """A value from the independent sampler."""
+        _require_one_objective(study)
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
@@ -129,54 +128,60 @@ class EvojitSampler(BaseSampler):
         self._independent.after_trial(study, trial, state, values)
 
     def reseed_rng(self) -> None:
-        """Reseed the independent sampler. The search needs none: workers share its candidates out."""
+        """Reseed the independent sampler. The search needs none: workers share its points out."""
         self._independent.reseed_rng()
 
-    def _open_generation(self, study: Study, ranges: dict[str, Range]) -> tuple[Generation, int | None]:
-        """The generation to sample from, brought up to date, and its next open slot."""
-        stored, trials = records.read_generation(study), records.all_trials(study)
-        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-        following = None
-        if stored is not None and self._can_continue(stored, ranges, trials):
-            results, slot = Progress.of(stored, trials)
-            size = len(stored.candidates)
-            if len(results) < size:
-                return stored, slot
-            # New parameters have waited for the generation to end, so that several cause one restart.
-            if (stored.ranges, stored.constraints) == (ranges, constraint_names(trials)):
-                told = outcomes([results[index] for index in range(size)], trials, sign, stored.constraints)
-                following = self._search(stored).advance(stored, *told)
-        if following is None:
-            search = Search.of(self._strategy, self._max_evaluations, ranges, constraint_names(trials))
-            seed, number = (self._seed, 0) if stored is None else (stored.seed, stored.number + 1)
-            following = search.start(seed, number, best_values(trials, sign))
+    @contextlib.contextmanager
+    def _memory(self, study: Study) -> Iterator[tuple[_Memory, list[FrozenTrial]]]:
+        """The study's memory and trials, for this thread alone. An interrupted memory is dropped."""
+        with self._lock:
+            trials, memories = records.all_trials(study), self._memories.setdefault(study._storage, {})
+            mark = study.study_name, [trial.datetime_start for trial in trials[:1]]
+            memory = memories.pop(study._study_id, None)
+            if memory is None or memory.mark != mark:
+                memory = _Memory(mark)
+            memory.history.update(trials)
+            yield memory, trials
+            memories[study._study_id] = memory
 
-        # Compiling takes seconds, in which another process may have moved on.
-        if records.read_generation(study) != stored:
-            return self._open_generation(study, ranges)
-        records.write_generation(study, following)
-        return following, 0
-
-    def _can_continue(self, stored: Generation, ranges: dict[str, Range], trials: list[FrozenTrial]) -> bool:
-        # `ranges` was inferred outside the lock, so a difference is checked against the latest trials.
-        if stored.ranges != ranges and stored.ranges.items() - _ranges(self._steady(trials)).items():
-            return False
-        if stored.state_format != self._search(stored).state_format:
-            warnings.warn(
-                "the study's search was stored with another strategy, precision or version of evojit; "
-                "a new search starts from the best trial",
-                stacklevel=2,
-            )
-            return False
-        return True
-
-    def _steady(self, trials: list[FrozenTrial]) -> dict[str, BaseDistribution]:
-        history = self._history = self._history.updated(trials)
-        return history.steady()
-
-    def _search(self, generation: Generation) -> Search:
-        return Search.of(self._strategy, self._max_evaluations, generation.ranges, generation.constraints)
+    def _values(
+        self, study: Study, memory: _Memory, goal: Goal, number: int, trials: list[FrozenTrial]
+    ) -> dict[str, float] | None:
+        """A trial's values from the study's search; None if a new search had to begin first."""
+        record, space = records.read(study), digest_of(goal.ranges, goal.constraints)
+        if record is None:
+            records.write(study, Record(self._seed, space, 0, number, from_best=True))
+            return None
+        searched = goal if record.space == space else _before(record.began, goal, memory.history)
+        values: dict[str, float] = {}
+        is_over = record.space != digest_of(searched.ranges, searched.constraints)
+        if not is_over:
+            search = memory.search
+            if search is None or search.record != record:
+                search = memory.search = Search(
+                    self._strategy, self._max_evaluations, searched, record, trials
+                )
+            values = search.values_for(number, trials)
+            # New parameters wait for a generation to end, so that several cause one restart.
+            is_due = searched != goal and (number - record.began) % search.population_size == 0
+            is_over = search.has_ended or is_due
+        # A trial that came late does not wind the study back, and a search gets at least one trial.
+        if not is_over or number < record.began or number == record.first:
+            return values
+        if records.read(study) == record:  # or else another process has moved on meanwhile
+            records.write(study, Record(record.seed, space, number, number, from_best=record.space != space))
+        return None
 
 
-def _ranges(distributions: dict[str, BaseDistribution]) -> dict[str, Range]:
-    return {name: own for name in sorted(distributions) if (own := range_of(distributions[name]))}
+def _before(number: int, goal: Goal, history: History) -> Goal:
+    """The goal without the parameters and constraints that no trial before this one has."""
+    ranges = {name: own for name, own in goal.ranges.items() if history.first_use(name) < number}
+    return Goal(ranges, [name for name in goal.constraints if history.constraints[name] < number], goal.sign)
+
+
+def _require_one_objective(study: Study) -> None:
+    if len(study.directions) > 1:
+        raise ValueError(
+            f"EvojitSampler optimises one objective, but the study has {len(study.directions)}; "
+            "combine them, or use a multi-objective sampler such as optuna.samplers.NSGAIISampler"
+        )

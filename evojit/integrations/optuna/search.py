@@ -1,92 +1,141 @@
-"""A strategy, driven one stored generation at a time."""
+"""One search of a study, on the host loop. Each process feeds a ledger of its own from the study's trials.
 
-import functools
+Every trial, in the order of their numbers, is assumed to have got the searcher's next proposal. So a replay
+of a sequential study finds the very points that its trials have, and a worker passes over those that other
+workers are about to take. A trial that turns out to have another point is cancelled, and entered with that.
+"""
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from optuna.trial import FrozenTrial
 
-from evojit.integrations.optuna import records
-from evojit.integrations.optuna.ranges import Range, groups, space_of, to_mean, to_values
-from evojit.integrations.optuna.records import Generation
-from evojit.space import Layout, float_dtype
-from evojit.strategies import registry
+from evojit.integrations.optuna.ranges import Range, groups, space_of, to_mean
+from evojit.integrations.optuna.records import Record
+from evojit.integrations.optuna.trials import Judge, best_values
+from evojit.running.call import checked_call
+from evojit.running.host.ledger import Ledger
+from evojit.running.host.programs import Programs
+from evojit.running.host.searcher import Searcher
 from evojit.strategies.base import Strategy
 
-_INIT, _ASK, _SPARE = range(3)  # what a key is for
+_INIT, _ASK = range(2)  # what a key is for
 
 
-class Search(NamedTuple):
-    """A strategy over named parameters."""
+class Goal(NamedTuple):
+    """What a search is about."""
 
-    ranges: dict[str, Range]
+    ranges: dict[str, Range]  # in the order of their names
     constraints: list[str]
-    strategy: Strategy
-    template: Any  # a state, for its structure
-    state_format: str
+    sign: int  # -1 when maximising
 
-    @classmethod
-    def of(
-        cls,
+
+class _Entry(NamedTuple):
+    """An unfinished trial as the ledger has it."""
+
+    trial: int  # its number there
+    coordinates: dict[str, float]
+    values: dict[str, float]
+
+
+class Search:
+    """The search that a record names, as far as this process has read the study."""
+
+    def __init__(
+        self,
         factory: Callable[..., Strategy],
-        max_evaluations: int,
-        ranges: dict[str, Range],
-        constraints: list[str],
-    ) -> "Search":
-        """The search of these parameters. Spaces of the same kinds and sizes share what was compiled."""
-        layout = _layout(tuple(ranges.items()))
+        budget: int,
+        goal: Goal,
+        record: Record,
+        trials: list[FrozenTrial],
+    ) -> None:
+        self.goal, self.record, self._budget = goal, record, budget
+        self._groups = dict(sorted(groups(goal.ranges).items()))  # in the order of the space's leaves
+        best = best_values(trials[: record.began], goal.sign) if record.from_best else {}
         try:
-            built = _build(factory, layout, max_evaluations, len(constraints), float_dtype())
+            call = checked_call(
+                None,
+                space_of(goal.ranges),
+                max_evaluations=budget,
+                strategy=factory,
+                n_constraints=len(goal.constraints),
+                mean=to_mean(goal.ranges, best) if best else None,
+            )
+            programs = Programs.of(call)
         except ValueError as error:
-            parts = [f"space[{group!r}] holds {names}" for group, names in groups(ranges).items()]
+            parts = [f"space[{group!r}] holds {names}" for group, names in groups(goal.ranges).items()]
             error.add_note(f"Of the study's parameters, {'; '.join(parts)}.")
             raise
-        return cls(ranges, constraints, *built)
+        self.population_size, self._codec = programs.strategy.population_size, programs.codec
+        self._ledger, key = Ledger(self._codec, len(goal.constraints)), self._key(record.first, _INIT)
+        state = programs.init(key, programs.start(call, key))
+        self._searcher = Searcher(programs, self._ledger, key, state, budget=budget)
+        self._judge = Judge(goal.sign, goal.constraints, trials[: record.first])
+        self._entries: dict[int, _Entry] = {}  # by the trial's number in the study
+        self._next = record.first
 
-    def start(self, seed: int, number: int, values: dict[str, float]) -> Generation:
-        """The first generation of a new search, around `values` if there are any."""
-        mean = to_mean(self.ranges, values) if values else None
-        return self._ask(seed, number, self.strategy.init(_key(seed, number, _INIT), mean=mean))
+    @property
+    def has_ended(self) -> bool:
+        """Whether it has converged or spent the budget that it planned for, or a small space is exhausted."""
+        if self._codec.layout.n_points <= self._budget:
+            return self._searcher.is_exhausted
+        is_spent = self.population_size == 1 and self._ledger.told >= self._budget
+        return self._searcher.should_stop or self._searcher.is_exhausted or is_spent
 
-    def advance(self, generation: Generation, values: np.ndarray, g: np.ndarray) -> Generation:
-        """The generation after this one, which is the first of an independent search if it has converged."""
-        state = records.unpack(generation.state, self.template)
-        state = self.strategy.tell(state, values, g if self.constraints else None)
-        if self.strategy.should_stop(state):
-            return self.start(generation.seed, generation.number + 1, {})
-        return self._ask(generation.seed, generation.number + 1, state)
+    def values_for(self, number: int, trials: list[FrozenTrial]) -> dict[str, float]:
+        """Catch up as far as a running trial, and give its values; none if it is older than the search."""
+        for other in sorted(self._entries.keys() - {number}):
+            self._follow(trials[other])
+        for other in range(self._next, number + 1):
+            self._assume(other)
+            if other != number:
+                self._follow(trials[other])
+        self._next = max(self._next, number + 1)
+        self._searcher.catch_up()
+        return self._entries[number].values if number in self._entries else {}
 
-    def spare(self, generation: Generation, trial_number: int) -> dict[str, float]:
-        """One more sample like the generation's candidates. It leaves no trace in the state."""
-        state = records.unpack(generation.state, self.template)
-        candidates, _ = self.strategy.ask(_key(generation.seed, trial_number, _SPARE), state)
-        return to_values(self.ranges, candidates)[trial_number % self.strategy.population_size]
+    def _assume(self, number: int) -> None:
+        # Workers that see the values in different orders ask at different trials, and so draw apart.
+        self._searcher.catch_up()
+        self._searcher.reseed(self._key(number, _ASK))
+        proposal = self._searcher.propose()
+        point = proposal or self._codec.listing()(number)  # a repeat, if every point is taken
+        leaves = zip(self._groups.values(), self._codec.to_numbers(point), strict=True)
+        coordinates = {name: at for names, leaf in leaves for name, at in zip(names, leaf, strict=True)}
+        values = {name: own.value(coordinates[name]) for name, own in self.goal.ranges.items()}
+        self._entries[number] = _Entry(self._ledger.ask(point, is_given=not proposal), coordinates, values)
 
-    def _ask(self, seed: int, number: int, state: Any) -> Generation:
-        candidates, state = self.strategy.ask(_key(seed, number, _ASK), state)
-        values = to_values(self.ranges, candidates)
-        packed = records.pack(state)
-        return Generation(seed, number, self.ranges, self.constraints, values, self.state_format, packed)
+    def _follow(self, trial: FrozenTrial) -> None:
+        """Correct a trial's point by the parameters that it has so far, and tell it if it has finished."""
+        ranges, entry = self.goal.ranges, self._entries.pop(trial.number)
+        moved, is_finished = _departures(trial, entry.values), trial.state.is_finished()
+        is_outside = any(not ranges[name].low <= value <= ranges[name].high for name, value in moved.items())
+        if is_outside or (is_finished and ranges.keys().isdisjoint(trial.params)):
+            self._ledger.cancel(entry.trial)
+            return
+        if moved:
+            self._ledger.cancel(entry.trial)
+            coordinates = entry.coordinates | {name: ranges[name].coordinate(moved[name]) for name in moved}
+            point = self._codec.from_numbers([[coordinates[n] for n in ns] for ns in self._groups.values()])
+            entry = _Entry(self._ledger.ask(point, is_given=True), coordinates, entry.values | moved)
+        if is_finished:
+            self._ledger.tell(entry.trial, self._judge.outputs(trial))
+        else:
+            self._entries[trial.number] = entry
+
+    def _key(self, number: int, purpose: int) -> np.ndarray:
+        return np.random.SeedSequence([self.record.seed, number, purpose]).generate_state(2)
 
 
-@functools.lru_cache(maxsize=32)
-def _layout(ranges: tuple[tuple[str, Range], ...]) -> Layout:
-    return Layout(space_of(dict(ranges)))
-
-
-@functools.lru_cache(maxsize=32)
-def _build(
-    factory: Any, layout: Layout, max_evaluations: int, n_constraints: int, dtype: np.dtype
-) -> tuple[Strategy, Any, str]:
-    del dtype  # it only tells the cache's entries apart
-    strategy = registry.build(
-        factory, layout.space, max_evaluations=max_evaluations, n_constraints=n_constraints
-    )
-    template = strategy.init(_key(0, 0, _INIT))
-    return strategy, template, records.format_of(template)
-
-
-def _key(seed: int, counter: int, purpose: int) -> jax.Array:
-    words = np.random.SeedSequence([seed, counter, purpose]).generate_state(2)
-    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+def _departures(trial: FrozenTrial, values: dict[str, float]) -> dict[str, float]:
+    """The trial's values of those parameters in which it differs from `values`."""
+    found = {}
+    for name in values.keys() & trial.params.keys():
+        own, value = trial.distributions[name], values[name]
+        taken = own.to_internal_repr(trial.params[name])
+        # Optuna gives equal choices, such as 1 and True, the index of the first.
+        choices = getattr(own, "choices", ())
+        if taken != (own.to_internal_repr(choices[int(value)]) if 0 <= value < len(choices) else value):
+            found[name] = taken
+    return found

@@ -1,35 +1,52 @@
-"""What a study's trials say: which parameters to search, which candidates are evaluated, and to what."""
+"""What a study's trials say: which parameters to search, where to start, and what each trial is worth."""
 
+import bisect
+import itertools
 import math
-from typing import NamedTuple
+import sys
+from operator import itemgetter
 
-import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from evojit.integrations.optuna.ranges import range_of
-from evojit.integrations.optuna.records import Generation, ticket_holders
-from evojit.space import float_dtype
+from evojit.running.host.ledger import Outputs
 
-_FINISHED = tuple(state for state in TrialState if state.is_finished())
+_PRUNED_MARGIN = 0.1  # of the worst value's size: wide enough to order pruned trials, yet no cliff to a model
+_UNKNOWN_WORST = 1e30  # before any trial is complete
+_LARGEST_ASINH = math.ceil(math.asinh(sys.float_info.max))
 
 
-class History(NamedTuple):
-    """The distributions of the finished trials. It is carried forward so that each trial is read once."""
+class History:
+    """The parameters and constraints of a study's finished trials.
 
-    trials: list[FrozenTrial]
-    parameters: dict[str, tuple[BaseDistribution, int, int]]  # the latest, its changes, trials since the last
+    Each trial is read once, and the order in which they finish is no matter, so all workers agree.
+    """
 
-    def updated(self, trials: list[FrozenTrial]) -> "History":
-        """The history of these trials, whichever study they are from."""
-        finished = [trial for trial in trials if trial.state in _FINISHED]
-        known = self if finished[: len(self.trials)] == self.trials else History([], {})
-        parameters = dict(known.parameters)
-        for trial in finished[len(known.trials) :]:
+    def __init__(self) -> None:
+        self._count = 0
+        self._unfinished: list[int] = []
+        self._uses: dict[str, list[tuple[int, BaseDistribution]]] = {}  # in the order of the trials' numbers
+        self._changes: dict[str, int] = {}
+        self.constraints: dict[str, int] = {}  # the first complete trial that set each
+
+    def update(self, trials: list[FrozenTrial]) -> None:
+        """Take in the trials that have finished since the last call."""
+        unread = [*self._unfinished, *range(self._count, len(trials))]
+        self._count, self._unfinished = len(trials), []
+        for number in unread:
+            trial = trials[number]
+            if not trial.state.is_finished():
+                self._unfinished.append(number)
+                continue
             for name, own in trial.distributions.items():
-                latest, changes, streak = parameters.get(name, (own, 0, 0))
-                parameters[name] = (own, changes, streak + 1) if own == latest else (own, changes + 1, 1)
-        return History(finished, parameters)
+                self._note(name, number, own)
+            for name in _constraints(trial) if trial.state == TrialState.COMPLETE else ():
+                self.constraints[name] = min(number, self.constraints.get(name, number))
+
+    def first_use(self, name: str) -> int:
+        """The first finished trial that has this parameter."""
+        return self._uses[name][0][0] if name in self._uses else self._count
 
     def steady(self) -> dict[str, BaseDistribution]:
         """The latest distribution of every parameter, unless it keeps changing.
@@ -38,16 +55,50 @@ class History(NamedTuple):
         narrowed is searched again at once, while one that depends on another cannot keep restarting the
         search.
         """
-        return {
-            name: latest
-            for name, (latest, changes, streak) in sorted(self.parameters.items())
-            if streak.bit_length() >= changes and range_of(latest) is not None
-        }
+        steady = {}
+        for name, uses in sorted(self._uses.items()):
+            latest, needed = uses[-1][1], 2 ** self._changes[name] // 2
+            recent = itertools.islice(reversed(uses), min(needed, len(uses)))
+            if all(own == latest for _, own in recent) and range_of(latest) is not None:
+                steady[name] = latest
+        return steady
+
+    def _note(self, name: str, number: int, own: BaseDistribution) -> None:
+        uses = self._uses.setdefault(name, [])
+        place = bisect.bisect(uses, number, key=itemgetter(0))
+        neighbours = [other for _, other in uses[max(place - 1, 0) : place + 1]]
+        had_change = len(neighbours) == 2 and neighbours[0] != neighbours[1]
+        self._changes[name] = self._changes.get(name, 0) + sum(own != n for n in neighbours) - had_change
+        uses.insert(place, (number, own))
 
 
-def constraint_names(trials: list[FrozenTrial]) -> list[str]:
-    """The constraints that completed trials have set."""
-    return sorted({name for t in trials if t.state == TrialState.COMPLETE for name in _constraints(t)})
+class Judge:
+    """Turns finished trials into what the strategy minimises."""
+
+    def __init__(self, sign: int, constraints: list[str], earlier: list[FrozenTrial]) -> None:
+        self._sign, self._constraints = sign, constraints
+        losses = (sign * trial.values[0] for trial in earlier if trial.state == TrialState.COMPLETE)
+        self._worst = max(filter(math.isfinite, losses), default=-math.inf)
+
+    def outputs(self, trial: FrozenTrial) -> Outputs:
+        """The trial's value and constraints; NaN for a failure."""
+        if trial.state == TrialState.COMPLETE:
+            loss, own = self._sign * trial.values[0], _constraints(trial)
+            if math.isfinite(loss):
+                self._worst = max(self._worst, loss)
+            return (max(loss, -sys.float_info.max), *(own.get(name, 0.0) for name in self._constraints))
+        if trial.state == TrialState.PRUNED and trial.last_step is not None and not self._constraints:
+            return (self._pruned(trial.last_step, self._sign * trial.intermediate_values[trial.last_step]),)
+        return (math.nan,) * (1 + len(self._constraints))
+
+    def _pruned(self, step: int, last: float) -> float:
+        """An intermediate value cannot be compared with a final one. So a pruned trial goes behind every
+        complete one so far, ordered as in Optuna's TPE: by how far it got, then by its last value."""
+        if math.isnan(last):
+            return math.nan
+        merit = 0.5 - min(max(math.asinh(last) / _LARGEST_ASINH, -1), 1) / 2  # from 0 to 1
+        worst = self._worst if math.isfinite(self._worst) else _UNKNOWN_WORST
+        return worst + _PRUNED_MARGIN * (abs(worst) or 1.0) / (1 + math.log1p(step + merit))
 
 
 def best_values(trials: list[FrozenTrial], sign: int) -> dict[str, float]:
@@ -57,80 +108,10 @@ def best_values(trials: list[FrozenTrial], sign: int) -> dict[str, float]:
         return {}
 
     def badness(trial: FrozenTrial) -> tuple[float, float]:
-        return sum(max(g, 0) for g in _constraints(trial).values()), _loss(trial, sign)
+        return sum(max(g, 0) for g in _constraints(trial).values()), sign * trial.values[0]
 
-    return {
-        name: trial.distributions[name].to_internal_repr(value)
-        for trial in sorted(complete, key=badness, reverse=True)
-        for name, value in trial.params.items()
-    }
-
-
-class Progress(NamedTuple):
-    """How far the trials have got with a generation."""
-
-    results: dict[int, FrozenTrial | None]  # by slot; None if the trial did not take the candidate's values
-    open_slot: int | None  # a candidate that needs a trial
-
-    @classmethod
-    def of(cls, generation: Generation, trials: list[FrozenTrial]) -> "Progress":
-        """Match the trials' tickets with the generation's candidates."""
-        holders, size = ticket_holders(generation, trials), len(generation.candidates)
-        spares = [trial.number for trial in holders.get(None, ()) if trial.state.is_finished()]
-
-        results: dict[int, FrozenTrial | None] = {}
-        open_slots = []
-        for slot, candidate in enumerate(generation.candidates):
-            own = holders.get(slot, [])
-            if finished := [trial for trial in own if trial.state.is_finished()]:
-                faithful = [trial for trial in finished if _took(trial, candidate)]
-                results[slot] = min(faithful, key=lambda t: t.state != TrialState.COMPLETE, default=None)
-            # A killed worker leaves its trial running for good, so an overdue candidate is given out again.
-            elif not own or sum(number > own[-1].number for number in spares) >= size:
-                open_slots.append(slot)
-        return cls(results, min(open_slots, default=None))
-
-
-def outcomes(
-    results: list[FrozenTrial | None], trials: list[FrozenTrial], sign: int, constraints: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values and constraints to tell, NaN for a failure.
-
-    An intermediate value cannot be compared with a final one. So pruned trials go behind every completed
-    trial of the study, ordered as in Optuna's TPE: by how far they got, then by their last value.
-    """
-    values, g = np.full(len(results), np.nan), np.zeros((len(results), len(constraints)))
-    pruned = {}
-    for slot, trial in enumerate(results):
-        if trial is not None and trial.state == TrialState.COMPLETE:
-            values[slot] = _loss(trial, sign)
-            g[slot] = [_constraints(trial).get(name, 0.0) for name in constraints]
-        elif trial is not None and trial.state == TrialState.PRUNED and trial.last_step is not None:
-            last = sign * trial.intermediate_values[trial.last_step]
-            if not constraints and not math.isnan(last):
-                pruned[slot] = (-trial.last_step, last)
-    if pruned:
-        losses = (_loss(trial, sign) for trial in trials if trial.state == TrialState.COMPLETE)
-        worst = max(filter(math.isfinite, losses), default=0.0)
-        for place, slot in enumerate(sorted(pruned, key=pruned.__getitem__), start=1):
-            values[slot] = worst + place * 1e-3 * (abs(worst) or 1.0)
-    largest = float(np.finfo(float_dtype()).max)
-    return np.where(values == np.inf, np.nan, values.clip(-largest, largest)), g.clip(-largest, largest)
-
-
-def _took(trial: FrozenTrial, candidate: dict[str, float]) -> bool:
-    """Whether every searched parameter that the trial used has the candidate's value."""
-    return all(
-        # There and back, since Optuna gives equal choices, such as 1 and True, the index of the first.
-        own.to_internal_repr(trial.params[name])
-        == own.to_internal_repr(own.to_external_repr(candidate[name]))
-        for name, own in trial.distributions.items()
-        if name in candidate
-    )
-
-
-def _loss(trial: FrozenTrial, sign: int) -> float:
-    return sign * trial.values[0]
+    holders = {name: trial for trial in sorted(complete, key=badness, reverse=True) for name in trial.params}
+    return {name: t.distributions[name].to_internal_repr(t.params[name]) for name, t in holders.items()}
 
 
 def _constraints(trial: FrozenTrial) -> dict[str, float]:
