@@ -15,7 +15,7 @@ from evojit.experiments import report
 from evojit.experiments.cell import TPE, Cell
 from evojit.experiments.config.experiment import STRATEGY_NAMES, read_config, strategy_options
 from evojit.experiments.config.reading import bundled_configs, find_config, read_text
-from evojit.experiments.execution import assembly, process, tpe
+from evojit.experiments.execution import assembly, process, termination, tpe
 from evojit.experiments.execution.runner import run_experiment
 from evojit.experiments.plots import panels
 from evojit.experiments.results import comparison
@@ -39,10 +39,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ExperimentError, OSError) as error:
         print(f"evojit: error: {plain(error)}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         resumes = " The work so far is saved; the same command, without --overwrite, resumes it."
         print(f"\nevojit: interrupted.{resumes * (options.command is _run)}", file=sys.stderr)
-        return _INTERRUPTED
+        return termination.STATUS if isinstance(interrupt, termination.Terminated) else _INTERRUPTED
     return 0
 
 
@@ -104,6 +104,11 @@ def _run(options: argparse.Namespace) -> None:
     process.use_every_core()
     process.keep_compilations()
     process.join_cluster(options.distributed, options.coordinator, options.num_processes, options.process_id)
+    with termination.handled():  # after joining, which installs a handler that only takes note
+        _run_config(path, options)
+
+
+def _run_config(path: Path, options: argparse.Namespace) -> None:
     experiment = read_config(path)
     chosen = _chosen(experiment.cells, options.only)
     published = None if options.published is None else read_published(options.published)

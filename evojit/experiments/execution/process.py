@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from evojit.experiments.text import ExperimentError
+from evojit.running.batches.memory import usable_cores
 
 # JAX's default of one second would leave out most of the programs of a small experiment.
 _LEAST_CACHED_COMPILE_SECONDS = 0.05
@@ -20,9 +21,8 @@ def use_every_core() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.config.values["jax_num_cpu_devices"] > 0 or "xla_force_host_platform_device_count" in flags:
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.suppress(RuntimeError):  # called from a program whose backend has started
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+        jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 def keep_compilations() -> None:

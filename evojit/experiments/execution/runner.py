@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from evojit.experiments.cell import TPE, Cell, Experiment, Outcome
-from evojit.experiments.execution import assembly, process, tpe
+from evojit.experiments.execution import assembly, process, termination, tpe
 from evojit.experiments.results import folder
 from evojit.experiments.text import ExperimentError, located, plain
 from evojit.running import minimize
@@ -50,6 +50,7 @@ def run_experiment(
                 process.leave_cluster()
                 if not is_writer:
                     break
+                termination.end_if_requested()
             if is_writer:
                 _tell(f"[{position}/{len(pending)}] {cell.strategy_label} on {cell.problem_label}")
             with located(f"{cell.strategy_label} on {cell.problem_label}"):
@@ -99,8 +100,10 @@ def _minimize(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
         per_run=per_run,
         checkpoint=checkpoint,
         progress=progress,
+        callback=termination.callback(),
         **assembly.start_of(cell),
     )
+    termination.end_if_requested()
     return Outcome(
         best_params=jax.device_get(result.best_params),
         best_value=np.asarray(result.best_value),

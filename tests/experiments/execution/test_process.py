@@ -1,6 +1,7 @@
 """The command as a process of its own: JAX's settings, signals, and two processes on loopback."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -12,9 +13,13 @@ import numpy as np
 import pytest
 
 from evojit.experiments import load_results
-from evojit.experiments.execution import process
+from evojit.experiments.execution import process, termination
 from evojit.experiments.text import ExperimentError
 from evojit.running.batches.checkpoints import Checkpoint
+from evojit.running.batches.memory import usable_cores
+from evojit.running.interrupts import uninterrupted
+
+needs_signals = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 # The second cell lasts long enough to be caught while it runs.
 CONFIG = """
@@ -99,11 +104,74 @@ def test_ctrl_c_saves_and_exits_cleanly(undisturbed, evojit_command, tmp_path, m
     np.testing.assert_equal(numbers(tmp_path / "out"), undisturbed)
 
 
-def test_two_processes_give_the_results_of_one_and_only_the_first_writes(start, undisturbed, tmp_path):
+def test_sigterm_saves_and_ends_a_lone_process(undisturbed, evojit_command, tmp_path, monkeypatch):
+    def terminate_the_second_cell(checkpoint):
+        if checkpoint.path.parent.name == "00002":
+            assert callable(signal.getsignal(signal.SIGTERM))
+            signal.raise_signal(signal.SIGTERM)
+
+    before = signal.getsignal(signal.SIGTERM)
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "note_change", terminate_the_second_cell)  # in place of the regular saves
+        stopped = evojit_command("run", "study.toml", "--out", "out")
+    assert stopped.status == 143 and "resumes" in stopped.err
+    assert signal.getsignal(signal.SIGTERM) == before
+    assert any((tmp_path / "out" / "checkpoints" / "00002").iterdir())
+    assert evojit_command("run", "study.toml", "--out", "out", "--no-plots").status == 0
+    np.testing.assert_equal(numbers(tmp_path / "out"), undisturbed)
+
+
+@pytest.mark.parametrize("on_ctrl_c", [signal.default_int_handler, signal.SIG_IGN])
+def test_sigterm_waits_for_a_change_to_be_whole_and_interrupts_once(on_ctrl_c):
+    steps, before = [], signal.signal(signal.SIGINT, on_ctrl_c)
+    with pytest.raises(termination.Terminated), termination.handled():
+        try:
+            with uninterrupted():
+                signal.raise_signal(signal.SIGTERM)
+                steps.append("changed")
+        finally:
+            signal.raise_signal(signal.SIGTERM)
+            steps.append("saved")
+    assert signal.signal(signal.SIGINT, before) == on_ctrl_c
+    assert steps == ["changed", "saved"]
+
+
+@needs_signals
+def test_sigterm_ends_a_process_that_is_stuck_outside_python():
+    program = """
+import hashlib, os, signal, threading
+from evojit.experiments.execution import termination
+termination.GRACE_SECONDS = 0.01
+with termination.handled():
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=120).returncode == 143
+
+
+def start_cluster(start):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--num-processes", 2]
-    children = [start(*cluster, "--process-id", index, "--out", f"out{index}", devices=1) for index in (0, 1)]
+    return [start(*cluster, "--process-id", index, "--out", f"out{index}", devices=1) for index in (0, 1)]
+
+
+@needs_signals
+def test_sigterm_to_one_process_saves_and_ends_the_whole_cluster(start, write_config, tmp_path):
+    write_config(CONFIG.replace("100_000", "1e9").replace('{ name = "catcma", label = "short"', "#"))
+    children, checkpoint = start_cluster(start), tmp_path / "out0/checkpoints/00001/checkpoint.msgpack"
+    while not checkpoint.exists():
+        assert children[0].poll() is None, children[0].communicate()
+        time.sleep(0.005)
+    children[1].terminate()
+    outputs = [child.communicate(timeout=600) for child in children]
+    assert [child.returncode for child in children] == [143, 143], outputs
+    assert all("resumes" in errors and "Traceback" not in errors for _, errors in outputs), outputs
+    assert checkpoint.exists() and not (tmp_path / "out0/cells/00001.npz").exists()
+
+
+def test_two_processes_give_the_results_of_one_and_only_the_first_writes(start, undisturbed, tmp_path):
+    children = start_cluster(start)
     outputs = [child.communicate(timeout=600) for child in children]
     assert [child.returncode for child in children] == [0, 0], outputs
     assert ["median best value" in out for out, _ in outputs] == [True, False]
@@ -126,7 +194,35 @@ def settings(monkeypatch):
     return values
 
 
-def test_devices_follow_the_affinity_unless_the_user_chose(settings, monkeypatch):
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "20000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, 8),
+        ("0::/", {"cpu.max": "6400000 100000"}, 8),
+        ("0::/job/step", {"job/step/cpu.max": "500000 100000", "job/cpu.max": "150000 50000"}, 3),
+        ("3:cpu,cpuacct:/docker/a", {"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, 4),
+        (
+            "3:cpu,cpuacct:/",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "2000", "cpu,cpuacct/cpu.cfs_period_us": "1000"},
+            2,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+        ("", {}, 8),
+    ],
+)
+def test_a_quota_of_cpu_time_limits_the_cores(groups, files, cores, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(8)), raising=False)
+    texts = {"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in texts.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert usable_cores(tmp_path) == cores
+
+
+def test_devices_follow_the_affinity_unless_the_user_chose(settings, monkeypatch, tmp_path):
+    monkeypatch.setattr(process, "usable_cores", lambda: usable_cores(tmp_path))  # free of this host's quota
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 5, 9}, raising=False)
     with monkeypatch.context() as patch:
         patch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=8")
