@@ -1,3 +1,4 @@
+import datetime
 import functools
 import importlib
 import json
@@ -234,22 +235,31 @@ def test_workers_that_sample_in_the_same_instant_get_different_points(strategy):
     assert len({trial.relative_params["x"] for trial in trials}) == len(trials)  # none is stored yet
 
 
-def test_workers_that_finish_out_of_order_learn_from_each_other():
-    def best(seed):
-        study, random = new_study(seed), np.random.default_rng(seed)
+def test_workers_that_finish_out_of_order_search_as_one_sampler_would():
+    def drawn(worker):
+        study, running = new_study(), {}
         study.optimize(objective, n_trials=2)
-        workers, running = [worker_of(study) for _ in range(4)], {}
-        for index in random.integers(4, size=250).tolist():
+        workers = [worker(study) for _ in range(4)]
+        for index in np.random.default_rng(0).integers(4, size=80).tolist():
             if index in running:
                 workers[index].tell(*running[index])
             trial = workers[index].ask()
             running[index] = trial, objective(trial)
         assert len({trial.params["x"] for trial in study.trials}) == len(study.trials)
-        assert_told_faithfully(workers[0], 4 * 230)
-        return study.best_value
+        assert_told_faithfully(workers[0], 70)
+        return params_of(study)
 
-    # One worker reaches about 0.1 with as many trials, and about 1.5 with a quarter of them.
-    assert np.median([best(seed) for seed in range(3)]) < 0.4
+    assert drawn(worker_of) == drawn(lambda study: study)
+
+
+def test_a_trial_is_told_even_if_its_clock_was_ahead():
+    study = new_study()
+    study.optimize(objective, n_trials=2)
+    ahead = study.trials[0]
+    ahead.datetime_complete += datetime.timedelta(hours=5)
+    study.add_trials([ahead] * 3)
+    study.optimize(objective, n_trials=1)
+    assert_told_faithfully(study, 5)
 
 
 @pytest.mark.parametrize("strategy", [STRATEGY, one_at_a_time], ids=["population", "one point"])

@@ -1,11 +1,13 @@
 """One search of a study, on the host loop. Each process feeds a ledger of its own from the study's trials.
 
-Every trial, in the order of their numbers, is assumed to have got the searcher's next proposal. So a replay
-of a sequential study finds the very points that its trials have, and a worker passes over those that other
-workers are about to take. A trial that turns out to have another point is cancelled, and entered with that.
+Every trial, in the order of their numbers, is assumed to have got the searcher's next proposal, and values
+are told in between by the trials' time stamps. So all workers, and any replay, arrive at the same state and
+find the very points that the trials have, even before those are stored. A trial that turns out to have
+another point, because it was enqueued or two workers raced, is cancelled and entered with that one.
 """
 
 from collections.abc import Callable
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from evojit.running.host.searcher import Searcher
 from evojit.strategies.base import Strategy
 
 _INIT, _ASK = range(2)  # what a key is for
+_MAX_WAITING = 256  # finished trials that wait for their time; with more, the time stamps must be wrong
 
 
 class Goal(NamedTuple):
@@ -85,12 +88,15 @@ class Search:
 
     def values_for(self, number: int, trials: list[FrozenTrial]) -> dict[str, float]:
         """Catch up as far as a running trial, and give its values; none if it is older than the search."""
-        for other in sorted(self._entries.keys() - {number}):
-            self._follow(trials[other])
-        for other in range(self._next, number + 1):
+        for other in range(self._next, number):
+            self._tell_finished(trials, until=trials[other].datetime_start or datetime.max)
             self._assume(other)
-            if other != number:
-                self._follow(trials[other])
+            self._correct(trials[other])
+        self._tell_finished(trials, until=datetime.max)
+        for other in sorted(self._entries.keys() - {number}):
+            self._correct(trials[other])
+        if number >= self._next:
+            self._assume(number)
         self._next = max(self._next, number + 1)
         self._searcher.catch_up()
         return self._entries[number].values if number in self._entries else {}
@@ -106,23 +112,29 @@ class Search:
         values = {name: own.value(coordinates[name]) for name, own in self.goal.ranges.items()}
         self._entries[number] = _Entry(self._ledger.ask(point, is_given=not proposal), coordinates, values)
 
-    def _follow(self, trial: FrozenTrial) -> None:
-        """Correct a trial's point by the parameters that it has so far, and tell it if it has finished."""
-        ranges, entry = self.goal.ranges, self._entries.pop(trial.number)
-        moved, is_finished = _departures(trial, entry.values), trial.state.is_finished()
+    def _tell_finished(self, trials: list[FrozenTrial], until: datetime) -> None:
+        """Tell the trials that had finished by then, in that order."""
+        finished = [trials[number] for number in self._entries if trials[number].state.is_finished()]
+        for end, number in sorted((t.datetime_complete or datetime.min, t.number) for t in finished):
+            if end > until and len(finished) <= _MAX_WAITING:
+                return
+            self._correct(trials[number])
+            if entry := self._entries.pop(number, None):
+                self._ledger.tell(entry.trial, self._judge.outputs(trials[number]))
+
+    def _correct(self, trial: FrozenTrial) -> None:
+        """Change a trial's point by the parameters that it has so far, or drop it if it is none of ours."""
+        ranges, entry = self.goal.ranges, self._entries[trial.number]
+        moved = _departures(trial, entry.values)
         is_outside = any(not ranges[name].low <= value <= ranges[name].high for name, value in moved.items())
-        if is_outside or (is_finished and ranges.keys().isdisjoint(trial.params)):
-            self._ledger.cancel(entry.trial)
-            return
-        if moved:
+        if is_outside or (trial.state.is_finished() and ranges.keys().isdisjoint(trial.params)):
+            self._ledger.cancel(self._entries.pop(trial.number).trial)
+        elif moved:
             self._ledger.cancel(entry.trial)
             coordinates = entry.coordinates | {name: ranges[name].coordinate(moved[name]) for name in moved}
             point = self._codec.from_numbers([[coordinates[n] for n in ns] for ns in self._groups.values()])
-            entry = _Entry(self._ledger.ask(point, is_given=True), coordinates, entry.values | moved)
-        if is_finished:
-            self._ledger.tell(entry.trial, self._judge.outputs(trial))
-        else:
-            self._entries[trial.number] = entry
+            index = self._ledger.ask(point, is_given=True)
+            self._entries[trial.number] = _Entry(index, coordinates, entry.values | moved)
 
     def _key(self, number: int, purpose: int) -> np.ndarray:
         return np.random.SeedSequence([self.record.seed, number, purpose]).generate_state(2)
