@@ -1,6 +1,6 @@
 """Speed beside `cmaes` and `evosax`, as ratios taken in one run, on JAX's default backend.
 
-    python scripts/benchmark.py [peers] [scale] [start] [plot] [--out DIR]
+    python scripts/benchmark.py [peers] [scale] [start] [host] [plot] [--out DIR]
 
 Needs the `benchmark` extra and an idle machine. docs/performance.md explains the figures.
 """
@@ -8,6 +8,7 @@ Needs the `benchmark` extra and an idle machine. docs/performance.md explains th
 import argparse
 import functools
 import importlib.metadata
+import itertools
 import os
 import platform
 import statistics
@@ -17,6 +18,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import benchmark_host as host
 import benchmark_own as own
 import benchmark_peers as peers
 import jax
@@ -157,6 +159,26 @@ jax.block_until_ready(evojit.minimize(problem.objective, problem.space, target=t
             print(f"evojit run quickstart, compilation cache {turn}: {seconds(Workload(call, 1)):.1f} s")
 
 
+def host_loop(out: Path, evaluations: int = 400, block: int = 200, recorded: int = 100_000) -> None:
+    """How busy the workers of a Python objective are kept, and the host's cost for an evaluation."""
+    row(f"{host.WORKERS} threads, {evaluations} evaluations", "busy until the last start", "with ramp-down")
+    for seed in range(3):
+        row(f"seed {seed}", *(f"{share:.1%}" for share in host.busy_shares(evaluations, seed)))
+    print()
+    row("an evaluation with catcmawm", "evojit, µs", "peer", "peer, µs", "ratio")
+    works = {
+        "minimize(jit=False)": host.untraced(block),
+        "Optimizer": host.optimizer(block, 0),
+        f"Optimizer, after {recorded:,} trials": host.optimizer(block, recorded),
+        "EvojitSampler": host.study(block, 0),
+        f"EvojitSampler, after {recorded:,} trials": host.study(block, recorded),
+    }
+    others = {"cmaes": host.cmaes_catcmawm(block), f"TPE, first {block} trials": host.tpe(block)}
+    found = dict(zip(works | others, costs(*works.values(), *others.values())[0], strict=True))
+    for name, peer in itertools.product(works, others):
+        row(name, f"{found[name]:,.0f}", peer, f"{found[peer]:,.0f}", f"{found[peer] / found[name]:.2f}")
+
+
 def plot(out: Path) -> None:
     """Cost against the number of runs, and against the dimension."""
     import matplotlib.pyplot as plt
@@ -199,14 +221,14 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", "cmaes", "evosax"))
+    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", "cmaes", "evosax", "optuna"))
     processor = names[0] if names else platform.processor()
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}; host: {processor}; float64; {versions}"
 
 
 def main() -> None:
     """Run the chosen parts."""
-    parts = {"peers": against_peers, "scale": scale, "start": start, "plot": plot}
+    parts = {"peers": against_peers, "scale": scale, "start": start, "host": host_loop, "plot": plot}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: peers")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
