@@ -4,6 +4,7 @@ import hashlib
 import math
 import numbers
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -146,8 +147,25 @@ def named_variables(space: Space) -> tuple[dict[str, Variable], Any]:
     leaves, treedef = jax.tree_util.tree_flatten_with_path(space)
     if not leaves:
         raise ValueError("the space is empty; it needs at least one Real, Integer, Ordinal or Categorical")
+    _warn_of_bare_ranges(space)
     named = {"space" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
     return {name: _as_variable(name, leaf) for name, leaf in named.items()}, treedef
+
+
+def _warn_of_bare_ranges(space: Space) -> None:
+    """Other libraries write a range as (low, high) and choices as a list. Here those are constants."""
+
+    def is_bare(node: Any) -> bool:
+        is_listed = type(node) in (tuple, list) and len(node) > 1
+        return is_listed and all(isinstance(entry, numbers.Real | str) for entry in node)
+
+    for path, node in jax.tree_util.tree_leaves_with_path(space, is_leaf=is_bare):
+        if is_bare(node):
+            warnings.warn(
+                f"space{jax.tree_util.keystr(path)} = {node!r} is {len(node)} constants, and is not searched. "
+                "For a range use Real or Integer, and for a list of choices Ordinal or Categorical",
+                stacklevel=1,
+            )
 
 
 def _as_variable(name: str, leaf: Any) -> Variable:

@@ -160,3 +160,9 @@ def test_a_later_change_of_the_users_dict_does_not_reach_the_layout():
     layout = Layout(space)
     space["b"] = Real()
     assert layout.space == {"a": Real()}
+
+
+@pytest.mark.parametrize("bare", [(1e-5, 1e-1), ["relu", "tanh"]])
+def test_a_range_or_a_list_in_another_library_s_spelling_gets_a_warning(bare):
+    with pytest.warns(UserWarning, match=r"space\['a'\].*2 constants.*Real"):
+        Layout({"a": bare, "b": Real(0, 1)})

@@ -141,7 +141,6 @@ def test_a_checkpoint_outlives_a_change_of_auto_s_thresholds(name, planned_for, 
 
 
 @samples(script.STUDIES)
-@pytest.mark.filterwarnings("ignore:the study's search was stored with another")
 def test_a_study_goes_on(path):
     known = json.loads(path.read_text())
     study = optuna.create_study(sampler=EvojitSampler(strategy=path.stem.removeprefix("study-"), seed=0))
