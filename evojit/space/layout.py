@@ -162,7 +162,7 @@ def _warn_of_bare_ranges(space: Space) -> None:
     for path, node in jax.tree_util.tree_leaves_with_path(space, is_leaf=is_bare):
         if is_bare(node):
             warnings.warn(
-                f"space{jax.tree_util.keystr(path)} = {node!r} is {len(node)} constants, and is not searched. "
+                f"space{jax.tree_util.keystr(path)} = {node!r} is {len(node)} constants, and not searched. "
                 "For a range use Real or Integer, and for a list of choices Ordinal or Categorical",
                 stacklevel=1,
             )
