@@ -199,7 +199,9 @@ def first_samples_cover_the_decades(bench):
     """A folded Gaussian gives each of the eight 10% to 16% of them; a linear scale would give one 90%."""
     generations, seeds = (12, 8) if bench.has_small_budget else (1, 48)
     rates = [bench.awkward.drive(1, settings(), seed=seed).candidates["rate"] for seed in range(seeds)]
-    counts, _ = np.histogram(np.log10(np.array(rates)[:, :, :generations]), bins=8, range=(-8, 0))
+    samples = np.array(rates)[:, :, :generations].reshape(seeds * len(rates[0]), -1)
+    samples = samples[:, 1:]  # the first point of `auto` is the start itself
+    counts, _ = np.histogram(np.log10(samples), bins=8, range=(-8, 0))
     shares = counts / counts.sum()
     assert ((shares > 0.075) & (shares < 0.19)).all(), f"the decades have {counts} of the first samples"
 

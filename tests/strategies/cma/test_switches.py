@@ -105,7 +105,8 @@ def test_a_diagonal_state_is_linear_in_the_size(factory):
     space = {"x": evojit.Real(shape=100_000), "c": evojit.Categorical(2)}
     strategy = factory(space, covariance="diagonal")
     numbers = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(strategy.init, KEY)))
-    assert numbers < 4 * strategy.population_size * 100_000
+    # A sample has its point, its normals and its row of the inbox; in ICatCMA the last two are twice as long.
+    assert numbers < 6 * strategy.population_size * 100_000
 
 
 @pytest.mark.parametrize(
