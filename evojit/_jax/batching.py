@@ -40,19 +40,19 @@ def _varying_axes(leaf: Any) -> frozenset[Any]:
 
 
 @jax.custom_batching.custom_vmap
-def in_any_run(condition: jax.Array) -> jax.Array:
-    """`condition` itself; under `vmap`, one unbatched boolean: whether it holds in any run of the batch."""
-    return condition
+def most_in_any_run(scalar: jax.Array) -> jax.Array:
+    """`scalar` itself; under `vmap`, one unbatched scalar: the greatest in the batch."""
+    return scalar
 
 
-@in_any_run.def_vmap
-def _in_any_run_batched(axis_size: int, is_batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_run(jnp.any(condition)), False
+@most_in_any_run.def_vmap
+def _most_in_any_run_batched(axis_size: int, is_batched: Any, scalar: jax.Array) -> tuple[jax.Array, bool]:
+    return most_in_any_run(jnp.max(scalar)), False
 
 
 def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`update(tree)` if `condition`, else `tree`. A batch in which no run needs it skips the work."""
-    return jax.lax.cond(in_any_run(condition), lambda t: select(condition, update(t), t), lambda t: t, tree)
+    return jax.lax.cond(most_in_any_run(condition), lambda t: select(condition, update(t), t), lambda t: t, tree)
 
 
 def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: Tree, context: Any) -> Tree:

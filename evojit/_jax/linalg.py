@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+BLOCK = 16
 _IN_PLACE_WORK = 50_000  # runs times n^3
 
 
@@ -61,6 +63,26 @@ def norm(vectors: jax.Array) -> jax.Array:
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower Cholesky factor of a symmetric matrix; NaN if there is none."""
     return lapack(_cholesky, matrix)
+
+
+def inverse_cholesky(matrix: jax.Array, used: jax.Array) -> jax.Array:
+    """L^-1 for the Cholesky factor L of the first `used` rows or a few more; the other rows are 0.
+
+    The size is a multiple of BLOCK. A large triangular solve wakes OpenBLAS's threads, which on busy cores
+    takes a hundred times as long as the arithmetic. So this goes by blocks of rows, in products.
+    """
+    size, unit = len(matrix), np.eye(BLOCK, dtype=matrix.dtype)
+
+    def next_block(block: jax.Array, inverse: jax.Array) -> jax.Array:
+        first = block * BLOCK
+        rows = jax.lax.dynamic_slice_in_dim(matrix, first, BLOCK)
+        own = (first + jnp.arange(BLOCK, dtype=jnp.int32)[:, None] == np.arange(size)[None]).astype(matrix.dtype)
+        left = jnp.tensordot(rows, inverse, (1, 1), precision="highest")  # of L, left of its diagonal
+        corner = jax.lax.dynamic_slice_in_dim(rows, first, BLOCK, 1) - dot(left, left.T)
+        root = lapack(lambda a: _divide(jnp.asarray(unit), _cholesky(a), True), corner)
+        return jax.lax.dynamic_update_slice_in_dim(inverse, dot(root, own - dot(left, inverse)), first, 0)
+
+    return jax.lax.fori_loop(jnp.zeros_like(used), -(-used // BLOCK), next_block, matrix * 0)
 
 
 def divide(rows: jax.Array, factor: jax.Array, transpose: bool = False) -> jax.Array:

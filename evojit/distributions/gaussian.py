@@ -22,6 +22,10 @@ from evojit._jax import arrays
 from evojit._jax.linalg import lapack
 
 LEAST_STEP = 1e-15  # of the starting deviation: the papers' least eigenvalue of 1e-30
+# Beside a steep wall the mean keeps a few sigma away from it, so a growing sigma moves the mean, and a large
+# population takes that steady move for a reason to grow further. So its sigma may grow by no more than this
+# share of the mean's move, per coordinate. No default population is that large below 40,000 variables.
+_MANY_PARENTS, _GROWTH_PER_MOVE = 10, 0.25
 
 
 class Gaussian(struct.PyTreeNode):
@@ -158,7 +162,10 @@ def update(rates: Rates, gaussian: Gaussian, z: jax.Array, rank: jax.Array) -> G
     step_path = (1 - c_s) * gaussian.step_path + math.sqrt(c_s * (2 - c_s) * mu_w) * z_w
     path_length = jnp.sqrt(arrays.total(step_path**2))
     # The cap binds only when integer centering has moved a sample far across a narrow direction.
-    step_size = gaussian.step_size * jnp.exp(jnp.minimum(rates.step_size * (path_length / chi - 1), 1.0))
+    growth = jnp.minimum(rates.step_size * (path_length / chi - 1), 1.0)
+    if mu_w > _MANY_PARENTS:
+        growth = jnp.minimum(growth, _GROWTH_PER_MOVE * jnp.sqrt(arrays.total(z_w**2) / n))
+    step_size = gaussian.step_size * jnp.exp(growth)
 
     path_bias = gaussian.path_bias * (1 - c_s) ** 2
     h = (path_length < jnp.sqrt(1 - path_bias) * (1.4 + 2 / (n + 1)) * chi).astype(z.dtype)

@@ -1,30 +1,44 @@
-"""The default strategy, which picks its engine from the space and the budget."""
+"""The default strategy: a search on models while they pay, and an evolution strategy beyond that."""
 
-from evojit.space import Space
-from evojit.strategies.base import Strategy, searchable, to_strategy, whole_number
+from evojit.space import Layout, Space
+from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.cma.catcmawm import catcmawm
+from evojit.strategies.cma.centred import centred_kernel
 from evojit.strategies.cma.family import start_first
+from evojit.strategies.guided import guided_kernel
 from evojit.strategies.restarts.explorer import explorer_kernel
-from evojit.strategies.trust_region import trust_region_kernel
 
-# A model costs far more for each evaluation than a generation does. That pays while evaluations are few.
-_SMALL_PER_VARIABLE, _SMALL_EVALUATIONS, _SMALL_NUMBERS, _SMALL_CONSTRAINTS = 400, 5_000, 20, 100
+# A step on the models costs as much as dozens of an evolution strategy's evaluations. Whoever can afford more
+# evaluations than this has an objective so cheap that the models would be the whole cost.
+_MODEL_BUDGET, _NOISY_MODEL_BUDGET = 8_000, 600
+# A step is cubic in the numbers, and linear in the categories of all variables and in the constraints.
+_MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 64, 1_000, 100
+_LEAST_GENERATION = 4  # points: three samples and a centre
 
 
-def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochastic: bool = False) -> Strategy:
-    """Spend a budget well, without the user choosing an algorithm.
+def auto(
+    space: Space,
+    max_evaluations: int,
+    n_constraints: int = 0,
+    *,
+    stochastic: bool = False,
+    population_size: int | None = None,
+    models: bool | None = None,
+) -> Strategy:
+    """Spend a budget well, without the user choosing an algorithm. The starting point is evaluated first.
 
-    - A small budget goes to a local search on quadratic models, with restarts, one point at a time.
-    - A large one goes to episodes of CatCMAwM, some of which compare categories at their own best numbers.
-    - A stochastic objective, whose noise would mislead both, gets one run of CatCMAwM.
-
-    The covariance is diagonal where the budget could not learn a full one.
+    With models, a Gaussian process chooses where to look, and a trust region finishes each basin. Without,
+    episodes of CatCMAwM race the best so far.
 
     Args:
         space: a pytree of variables of any kinds.
         max_evaluations: the budget.
         n_constraints: how many constraint values `tell` gets for each candidate.
-        stochastic: whether the objective is noisy.
+        stochastic: the objective is noisy. `best` is then the point that the search believes best, with an
+            estimate of its true value.
+        population_size: the points of each ask; by default one with models, and a generation without.
+        models: whether to use them. By default it does on a budget up to 8,000, or 600 under noise, in a space
+            of up to 64 real and integer variables.
 
     >>> import evojit
     >>> space = evojit.Real(-5, 5, shape=4)
@@ -34,13 +48,34 @@ def auto(space: Space, max_evaluations: int, n_constraints: int = 0, *, stochast
     layout = searchable(space)
     budget = whole_number("max_evaluations", max_evaluations, 1)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
-    n = layout.n_continuous + layout.n_integer
-    is_small = budget <= min(_SMALL_PER_VARIABLE * layout.n_variables, _SMALL_EVALUATIONS)
-    if is_small and n <= _SMALL_NUMBERS and n_constraints <= _SMALL_CONSTRAINTS and not stochastic:
-        kernel = trust_region_kernel(layout, budget, n_constraints)
+    size = None if population_size is None else whole_number("population_size", population_size, 1)
+    if size is not None and size > layout.n_points:
+        raise ValueError(f"population_size is {size:,}, but the space has only {layout.n_points:,} distinct points")
+    if models is None:
+        is_small = budget <= (_NOISY_MODEL_BUDGET if stochastic else _MODEL_BUDGET)
+        # Only the models keep a few points, or those of a discrete space, distinct.
+        needs_models = size is not None and (size < _LEAST_GENERATION or not (layout.n_continuous or stochastic))
+        models = (is_small or needs_models) and _suits_models(layout, n_constraints)
+    if models:
+        kernel = guided_kernel(layout, budget, n_constraints, size or 1, bool(stochastic))
     else:
-        is_diagonal = n > 1_000 or (n > 100 and budget < 10 * n**2)
-        covariance = "diagonal" if is_diagonal else "full"
-        kernel = start_first(catcmawm(space, n_constraints=n_constraints, covariance=covariance).kernel)
-        kernel = kernel if stochastic else explorer_kernel(kernel)
+        kernel = _evolving(layout, budget, n_constraints, size, stochastic)
     return to_strategy(kernel._replace(name="auto(stochastic)" if stochastic else "auto", engine=kernel.name))
+
+
+def _suits_models(layout: Layout, n_constraints: int) -> bool:
+    is_narrow = layout.n_continuous + layout.n_integer <= _MODEL_NUMBERS
+    return is_narrow and layout.sizes.sum() <= _MODEL_CATEGORIES and n_constraints <= _MODEL_CONSTRAINTS
+
+
+def _evolving(layout: Layout, budget: int, n_constraints: int, size: int | None, stochastic: bool) -> Kernel:
+    """The covariance is diagonal where the budget could not learn a full one."""
+    n = layout.n_continuous + layout.n_integer
+    kernel = catcmawm(
+        layout.space,
+        population_size=size and size - bool(stochastic),
+        n_constraints=n_constraints,
+        covariance="diagonal" if n > 1_000 or (n > 100 and budget < 10 * n**2) else "full",
+        adapt_learning_rates=bool(stochastic),
+    ).kernel
+    return centred_kernel(kernel) if stochastic else explorer_kernel(start_first(kernel))

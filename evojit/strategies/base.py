@@ -47,6 +47,7 @@ class Kernel(NamedTuple):
         algorithm that takes only its own points
     adopt(search, best, evaluations) -> search, for a fresh search that starts at `best`, an Incumbent that
         another engine found in so many evaluations; None for an algorithm that is no engine of `auto`
+    centre(search) -> the Point about which it samples; None for an algorithm that has none
     enlarge(fresh, old) -> search, which goes on from `old`, a search of the same algorithm on a smaller
         budget; None for an algorithm whose state does not depend on the budget
     """
@@ -65,6 +66,9 @@ class Kernel(NamedTuple):
     learn: Callable[[Any, Point, jax.Array, jax.Array], Any] | None = None
     adopt: Callable[[Any, Incumbent, jax.Array], Any] | None = None
     enlarge: Callable[[Any, Any], Any] | None = None
+    centre: Callable[[Any], Point] | None = None
+    overlaps: bool = False  # whether each ask gives new points, even while earlier ones are not yet told
+    estimates: bool = False  # whether `best` is a belief about a noisy objective, and not the least value
     engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
 
 

@@ -23,6 +23,7 @@ def catcma(
     enhancements: bool = True,
     covariance: str = "full",
     constraint_handling: str = "lagrangian",
+    adapt_learning_rates: bool = False,
 ) -> Strategy:
     """CMA-ES on the continuous variables and ASNG on the categorical ones, updated from one ranking.
 
@@ -40,6 +41,7 @@ def catcma(
             and a fixed learning rate for the categories.
         covariance: "full", or "diagonal" for time and memory linear in the number of variables.
         constraint_handling: "lagrangian", or "violation" to rank by violation and then by value.
+        adapt_learning_rates: shorten each update as far as noise drowns it; see `learning_rates`.
 
     >>> import evojit, jax
     >>> strategy = evojit.catcma({"x": evojit.Real(shape=3), "c": evojit.Categorical(4)})
@@ -59,6 +61,7 @@ def catcma(
         active=False,
     )
     recipe = recipe._replace(category_margin=settings.category_margin(layout, recipe.population_size, margin))
+    recipe = recipe._replace(adapts_rates=adapt_learning_rates)
     if not enhancements:
         rates = recipe.rates and gaussian.rank_mu_only(recipe.rates)
         recipe = recipe._replace(rates=rates, adaptive_categories=False)
@@ -104,7 +107,7 @@ def update(recipe: Recipe, search: Search, rank: jax.Array) -> Search:
     eigenvalue of sigma^2 C is 1e-30.
     """
     if search.gaussian is not None:
-        search = search.replace(gaussian=family.adapted(recipe, search, family.normals_of(search), rank))
+        search = family.adapted(recipe, search, family.normals_of(search), rank)
     return update_categories(recipe, search, rank)
 
 
@@ -124,6 +127,8 @@ def update_categories(recipe: Recipe, search: Search, rank: jax.Array) -> Search
     weights = gaussian.by_rank(gaussian.selection_weights(recipe.population_size), rank)
     gradient = categorical.natural_gradient(search.categories.probabilities, search.pending.c, weights)
     step = categorical.update if recipe.adaptive_categories else categorical.update_at_fixed_rate
-    return search.replace(
-        categories=step(recipe.layout.sizes, recipe.category_margin, search.categories, gradient)
-    )
+    categories = step(recipe.layout.sizes, recipe.category_margin, search.categories, gradient)
+    if search.rates is not None:
+        q = search.categories.probabilities
+        categories = categories.replace(probabilities=q + search.rates.shape.eta * (categories.probabilities - q))
+    return search.replace(categories=categories)

@@ -28,6 +28,7 @@ def catcmawm(
     mutation_caps: bool = True,
     covariance: str = "full",
     constraint_handling: str = "lagrangian",
+    adapt_learning_rates: bool = False,
 ) -> Strategy:
     """CatCMA whose Gaussian also searches integers, each held at a least rate of change.
 
@@ -45,6 +46,7 @@ def catcmawm(
             margin is that of the older CMA-ES with Margin.
         covariance: "full", or "diagonal" for time and memory linear in the number of variables.
         constraint_handling: "lagrangian", or "violation" to rank by violation and then by value.
+        adapt_learning_rates: shorten each update as far as noise drowns it; see `learning_rates`.
 
     >>> import evojit
     >>> evojit.catcmawm({"x": evojit.Real(0, 1), "depth": evojit.Integer(1, 8)}).population_size
@@ -68,6 +70,7 @@ def catcmawm(
         integer_margin=alpha,
         centering=centering,
         mutation_caps=mutation_caps,
+        adapts_rates=adapt_learning_rates,
     )
     switches = {"active": active, "centering": centering, "mutation_caps": mutation_caps}
     return to_strategy(
@@ -109,7 +112,9 @@ def update(recipe: Recipe, search: Search, rank: jax.Array) -> Search:
     if recipe.centering:
         z += jnp.pad(gaussian.whiten_tail(normal, moves / margin.stretch[None]), ((0, 0), (split, 0)))
 
-    normal = family.adapted(recipe, search, z, rank)
+    search = family.adapted(recipe, search, z, rank)
+    normal = search.gaussian
+    assert normal is not None
 
     success |= not recipe.mutation_caps
     deviation = gaussian.deviations(normal)[split:]

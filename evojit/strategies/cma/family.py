@@ -20,7 +20,7 @@ from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.space.folding import fold, shoulder_for, unfold, unfold_near
 from evojit.strategies.base import Kernel
-from evojit.strategies.cma import injection, stopping
+from evojit.strategies.cma import injection, learning_rates, stopping
 from evojit.strategies.cma.selection import Selection
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
 
@@ -61,6 +61,7 @@ class Recipe(NamedTuple):
     adaptive_categories: bool = True
     centering: bool = True
     mutation_caps: bool = True
+    adapts_rates: bool = False
 
 
 class Search(struct.PyTreeNode):
@@ -76,6 +77,7 @@ class Search(struct.PyTreeNode):
     incumbent: Incumbent
     progress: stopping.Progress
     inbox: injection.Inbox
+    rates: learning_rates.LearningRates | None
 
 
 Sample = Callable[[Recipe, jax.Array, Search], Search]  # from a key, to `pending` and `normals`
@@ -132,6 +134,7 @@ def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
         diagnostics=diagnostics,
         recategorise=lambda search, c: search.replace(pending=search.pending._replace(c=c)),
         learn=functools.partial(injection.learn, recipe, tell),
+        centre=functools.partial(centre, recipe),
         adopt=lambda search, best, evaluations: search.replace(incumbent=best),
     )
 
@@ -165,8 +168,9 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
     categories = None
     if layout.n_categorical:
         categories = categorical.init(layout.sizes, recipe.category_margin, start.probabilities)
+    normal = gaussian.init(mean, deviation, diagonal=recipe.diagonal) if mean.size else None
     return Search(
-        gaussian=gaussian.init(mean, deviation, diagonal=recipe.diagonal) if mean.size else None,
+        gaussian=normal,
         frame=frame,
         margin=integer.init(start.z) if layout.n_integer else None,
         categories=categories,
@@ -176,6 +180,7 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
         incumbent=incumbent,
         progress=stopping.init(),
         inbox=injection.empty(recipe, mean.size),
+        rates=learning_rates.init(normal) if normal is not None and recipe.adapts_rates else None,
     )
 
 
@@ -225,13 +230,25 @@ def decoded(recipe: Recipe, search: Search, v: jax.Array, c: jax.Array) -> jax.A
     return jax.vmap(recipe.encoding.decode, (None, 0, 0))(search.frame, v, c)
 
 
-def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> gaussian.Gaussian:
-    """The Gaussian after a generation of CMA-ES, kept within what the space and the floats allow."""
+def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
+    """The search after a generation of CMA-ES, with its Gaussian within what the space and the floats allow."""
     assert search.gaussian is not None and recipe.rates is not None
-    normal = gaussian.update(recipe.rates, search.gaussian, z, rank)
-    return gaussian.confine(
-        recipe.rates, normal, jnp.minimum(_widest(recipe), _largest_step() * normal.scale)
-    )
+    normal, rates = gaussian.update(recipe.rates, search.gaussian, z, rank), search.rates
+    if rates is not None:
+        normal, rates = learning_rates.damped(rates, search.gaussian, normal)
+    widest = jnp.minimum(_widest(recipe), _largest_step() * normal.scale)
+    return search.replace(gaussian=gaussian.confine(recipe.rates, normal, widest), rates=rates)
+
+
+def centre(recipe: Recipe, search: Search) -> Point:
+    """The mean as a point, with the most likely categories."""
+    x, z, c = search.incumbent.point
+    if search.categories is not None:
+        c = jax.lax.argmax(search.categories.probabilities, 1, jnp.int32)
+    if search.gaussian is not None:
+        v, positions = jnp.split(search.gaussian.mean, [recipe.encoding.size])
+        x, z = recipe.encoding.decode(search.frame, v, c), recipe.layout.grids.nearest(positions).astype(z.dtype)
+    return Point(x, z, c)
 
 
 def _widest(recipe: Recipe) -> np.ndarray:

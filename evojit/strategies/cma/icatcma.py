@@ -236,6 +236,7 @@ def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -
         best=lambda warm: plain.best(warm.search),
         should_stop=lambda warm: plain.should_stop(warm.search),
         diagnostics=lambda warm: plain.diagnostics(warm.search) | {"frozen": warm.frozen},
+        centre=None,
         recategorise=None,  # the warm start does the same job
     )
 

@@ -107,9 +107,8 @@ def spread_over_categories(layout: Layout, mutation_rate: Any) -> Any:
 
 def kernel_name(name: str, recipe: Recipe, **switches: bool) -> str:
     """The algorithm with those switches that are off, so that a state cannot pass for another variant's."""
-    off = [
-        switch for switch, is_on in (switches | {"full_covariance": not recipe.diagonal}).items() if not is_on
-    ]
+    switches |= {"full_covariance": not recipe.diagonal, "fixed_learning_rates": not recipe.adapts_rates}
+    off = [switch for switch, is_on in switches.items() if not is_on]
     return f"{name}(without {', '.join(off)})" if off else name
 
 

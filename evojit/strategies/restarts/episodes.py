@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from knobs import K
 
 from evojit._jax import random
 from evojit.distributions import categorical
@@ -129,8 +130,11 @@ def far_start(layout: Layout, key: jax.Array, start: Start, memory: Memory) -> t
     return Start(x[chosen], x_deviation, z[chosen], z_deviation, probabilities, jnp.asarray(True)), c[chosen]
 
 
-def near_start(layout: Layout, key: jax.Array, start: Start, memory: Memory) -> tuple[Start, jax.Array]:
-    """A start at the numbers of a good end, and the least visited categories close to that end's."""
+def near_start(layout: Layout, key: jax.Array, start: Start, memory: Memory, stays: jax.Array) -> tuple[Start, jax.Array]:
+    """A start at the numbers of a good end, and the least visited categories close to that end's.
+
+    If it `stays`, it is a narrow start at the best end itself.
+    """
     m = layout.n_categorical
     uniform = _uniform(key, 2 * m + 3)
     for_parent, for_place, for_width = uniform[:, 0], uniform[:, 1], uniform[0, 2]
@@ -142,10 +146,11 @@ def near_start(layout: Layout, key: jax.Array, start: Start, memory: Memory) -> 
     is_changed |= uniform[:, 3 : 3 + m] < (boldness**4 * min(0.5, 4 / max(m, 1)))[:, None]
     shift = 1 + (uniform[:, 3 + m :] * (layout.sizes - 1.0)[None]).astype(jnp.int32)
     c = jnp.where(is_changed, (points.c + shift) % layout.sizes.astype(np.int32)[None], points.c)
-    chosen = _least_visited(layout, memory, c, jnp.asarray(boldness))
+    chosen = jnp.where(stays, 0, _least_visited(layout, memory, c, jnp.asarray(boldness)))
+    c = jnp.where(stays, points.c, c)
 
     point = Point(points.x[chosen], points.z[chosen], c[chosen])
-    narrowing = 0.05**for_width
+    narrowing = jnp.where(stays, 0.05, K('wide', 1.0) * (K('narrow', 0.05) / K('wide', 1.0)) ** for_width)
     near = start._replace(
         x=point.x,
         x_deviation=narrowing * start.x_deviation,

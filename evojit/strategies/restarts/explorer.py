@@ -1,12 +1,13 @@
-"""The engine of `auto` for large budgets: episodes of CatCMAwM, of two kinds, that race the best so far.
+"""`auto` without models: episodes of CatCMAwM, of three kinds, that race the best so far.
 
-The first episode is plain CatCMAwM. After it, two kinds share the budget equally, and one that sets a
-record is owed its share anew:
+The first episode is plain CatCMAwM. After it the kinds take turns by their shares of the budget, and one that
+sets a record is owed its share anew:
 
 - A *far* episode searches all variables from an unexplored start.
 - A *near* episode pins the categories to an unexplored neighbour of a good end, and searches the numbers
   from that end's. It compares categories at their own best numbers, which is what strong interaction needs
   (the bilevel idea of Ong, Shirakawa, Akimoto, arXiv 2606.12885).
+- A *climb* changes one or two variables of the best point at a time, for as long as that gains.
 
 An episode is reviewed after each window of generations. It is dropped once its values move too little,
 against the gap to the record, to close it. Only an episode that holds the record is run to convergence.
@@ -17,14 +18,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
+from knobs import K
 
 from evojit._jax.batching import select, update_if
 from evojit._jax.random import fold_in
 from evojit.space import Point, Start, float_dtype
 from evojit.strategies.base import Kernel
-from evojit.strategies.incumbent import Incumbent, agree, best_of, score
-from evojit.strategies.restarts import episodes, wrapper
+from evojit.strategies.incumbent import Incumbent, agree, best_of, is_ahead, score
+from evojit.strategies.restarts import episodes, mutation, wrapper
+
+FAR, NEAR, CLIMB = (np.int32(kind) for kind in range(3))
 
 # An episode is dropped when the gap is this many times its values' range over a window. The factor grows
 # with each visit to the same categories, so that slow descents get their turn in the end.
@@ -35,28 +40,35 @@ class Explorer(struct.PyTreeNode):
     """Restarts, with the state of the race."""
 
     restarts: wrapper.Restarts
-    near_lead: jax.Array  # the windows that near episodes have had more than far ones
+    kind: jax.Array  # of the episode
+    spent: jax.Array  # (3,) the windows that each kind has had, divided by its share
     age: jax.Array  # generations since the last review
     low: jax.Array  # (2,) the least violation and value of the generations' bests in this window
     high: jax.Array  # (2,) the greatest
     movement: jax.Array  # high - low of the window before
+    mark: jax.Array  # the episode's score at the last review
 
 
 def explorer_kernel(inner: Kernel) -> Kernel:
     """Episodes of an evolution strategy's kernel."""
     layout, book = inner.layout, wrapper.bookkeeping(inner)
     n_numbers = layout.n_continuous + layout.n_integer
-    window = math.ceil(6 + 10 * n_numbers / inner.population_size)
+    window = math.ceil(K("window", 0.5) * (6 + 10 * n_numbers / inner.population_size))
 
     def init(key: jax.Array, start: Start) -> Explorer:
         zero, pair = jnp.zeros((), jnp.int32), jnp.zeros(2, float_dtype())
-        return Explorer(book.init(key, start), zero, zero, pair, pair, pair[0])
+        return Explorer(book.init(key, start), zero, jnp.zeros(3, pair.dtype), zero, pair, pair, pair[0], pair[0])
 
     def ask(key: jax.Array, state: Explorer) -> tuple[Point, Explorer]:
         # All runs of a batch come up for review together, so the other generations skip its cost.
         state = update_if(state.age >= window, lambda due: _review(inner, key, due), state)
         points, asked = book.ask(key, state.restarts)
-        return points, state.replace(restarts=asked)
+
+        def climb(_: Point) -> Point:
+            return mutation.mutants(layout, key, asked.start, book.best(asked).point, inner.population_size)
+
+        points = update_if(state.kind == CLIMB, climb, points)
+        return points, state.replace(restarts=asked.replace(episode=asked.episode.replace(pending=points)))
 
     def tell(state: Explorer, values: jax.Array, constraints: jax.Array) -> Explorer:
         generation = best_of(state.restarts.episode.pending, values, constraints)
@@ -73,7 +85,7 @@ def explorer_kernel(inner: Kernel) -> Kernel:
         return state.replace(restarts=book.adopt(state.restarts, best, evaluations))
 
     return book._replace(
-        name=f"explorer({inner.name})",
+        name=f"race({inner.name})",
         init=init,
         ask=ask,
         tell=tell,
@@ -97,38 +109,46 @@ def _noted(state: Explorer, generation: Any) -> Explorer:
 
 def _review(inner: Kernel, key: jax.Array, state: Explorer) -> Explorer:
     """Let the episode go on for another window, or begin the next."""
-    past, found = state.restarts, inner.best(state.restarts.episode)
-    is_first, is_near, is_feasible = past.count == 0, past.pinned_for > 0, found.violation == 0
-    movement = jnp.nan_to_num(
-        jnp.where(is_feasible, state.high[1] - state.low[1], state.high[0] - state.low[0])
-    )
+    layout, past, found = inner.layout, state.restarts, inner.best(state.restarts.episode)
+    is_first, is_near, is_feasible = past.count == 0, state.kind == NEAR, found.violation == 0
+    movement = jnp.nan_to_num(jnp.where(is_feasible, state.high[1] - state.low[1], state.high[0] - state.low[0]))
     gap = jnp.where(is_feasible, found.value - past.earlier.value, found.violation - past.earlier.violation)
     gap = jnp.where(is_first | (is_feasible & (past.earlier.violation > 0)), -1.0, gap)
+    is_record = (gap < 0) & ~agree(score(found), score(past.earlier))
 
-    visits = jnp.minimum(episodes.visits(inner.layout, past.memory, found.point.c), _MOST_VISITS)
-    patience = jnp.where(is_near, _NEAR_PATIENCE, _FAR_PATIENCE).astype(gap.dtype)
-    patience *= _PATIENCE_PER_VISIT ** visits.astype(gap.dtype)
+    visits = jnp.minimum(episodes.visits(layout, past.memory, found.point.c), _MOST_VISITS)
+    patience = jnp.where(is_near, K("near", _NEAR_PATIENCE), K("far", _FAR_PATIENCE)).astype(gap.dtype)
+    patience *= K("visit", _PATIENCE_PER_VISIT) ** visits.astype(gap.dtype)
     # While the movement still grows, the step size is catching up and the episode cannot be judged.
     is_lost = (gap / patience > movement) & (movement <= state.movement)
+    is_lost |= gap / patience > K("sure", 1e9) * movement
+    is_lost |= ~is_feasible & (movement + state.movement == 0) & (score(found) == state.mark)
     # With the categories pinned there is no margin to wait for.
-    converged = inner.should_stop(past.episode) | (is_near & (past.episode.progress.lead >= state.age))
+    converged = inner.should_stop(past.episode) | ((is_near | (K("quick", 0) > 0)) & (past.episode.progress.lead >= state.age))
     again = episodes.is_revisit(past.start, past.memory, found)
+    is_climb = state.kind == CLIMB
+    is_over = jnp.where(is_climb, ~is_record | agree(score(found), state.mark), converged | again | is_lost)
 
-    lead = jnp.where(is_first, 0, state.near_lead + jnp.where(is_near, 1, -1).astype(jnp.int32))
-    state = state.replace(near_lead=lead, age=jnp.zeros_like(state.age), movement=movement)
-    is_record = (gap < 0) & ~agree(score(found), score(past.earlier))
-    closed = state.replace(
-        restarts=wrapper.close_episode(inner, past, converged, again),
-        near_lead=jnp.where(is_record & ~is_first, jnp.where(is_near, -1, 0).astype(jnp.int32), lead),
-        movement=jnp.zeros_like(movement),
-    )
-    return select(converged | again | is_lost, _next_episode(inner, key, closed), state)
+    has_pins = layout.n_categorical > 0 and layout.n_variables > layout.n_categorical
+    shares = jnp.stack([1.0, K("nshare", 2.0) if has_pins else K("nshare0", 0.5), K("cshare", 0.3) if layout.n_continuous else 1.0]).astype(gap.dtype)
+    is_own = (np.arange(3) == state.kind) & ~is_first
+    spent = state.spent + is_own / shares
+    state = state.replace(spent=spent, age=jnp.zeros_like(state.age), movement=movement, mark=jnp.nan_to_num(score(found)))
+    restarts = wrapper.close_episode(inner, past, converged & ~is_climb, again | (is_climb & ~is_record))
+    # A climb that fails says nothing about the other basins.
+    memory = restarts.memory.replace(repeats=past.memory.repeats, visits=past.memory.visits)
+    restarts = restarts.replace(memory=select(is_climb & ~is_record, memory, restarts.memory))
+    spent = jnp.where(is_own & is_record, spent.min(), spent)
+    closed = state.replace(restarts=restarts, spent=spent - spent.min(), movement=jnp.zeros_like(movement))
+    return select(is_over, _next_episode(inner, key, closed, is_climb & is_record & (layout.n_continuous > 0)), state)
 
 
-def _next_episode(inner: Kernel, key: jax.Array, state: Explorer) -> Explorer:
+def _next_episode(inner: Kernel, key: jax.Array, state: Explorer, polishes: jax.Array) -> Explorer:
+    """After a climb that has set a record, a near episode at that very point `polishes` it."""
     layout, past = inner.layout, state.restarts
+    kind = jnp.where(polishes, NEAR, CLIMB - jax.lax.argmin(state.spent[::-1], 0, jnp.int32))
     far = episodes.far_start(layout, fold_in(key, 0), past.start, past.memory)
-    near = episodes.near_start(layout, fold_in(key, 0), past.start, past.memory)
-    is_near = (state.near_lead < 0) & (layout.n_variables > layout.n_categorical)
-    held = jnp.where(is_near, jnp.iinfo(jnp.int32).max, 0)
-    return state.replace(restarts=wrapper.begin_episode(inner, key, past, *select(is_near, near, far), held))
+    near = episodes.near_start(layout, fold_in(key, 0), past.start, past.memory, polishes)
+    held = jnp.where((kind == NEAR) & (layout.n_variables > layout.n_categorical), jnp.iinfo(jnp.int32).max, 0)
+    restarts = wrapper.begin_episode(inner, key, past, *select(kind == FAR, far, near), held)
+    return state.replace(restarts=restarts, kind=kind)

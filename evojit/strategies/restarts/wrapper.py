@@ -123,6 +123,7 @@ def bookkeeping(inner: Kernel) -> Kernel:
         best=lambda state: best(inner, state),
         should_stop=lambda state: episodes.is_pointless(state.start, state.memory, best(inner, state)),
         diagnostics=lambda state: inner.diagnostics(state.episode),
+        centre=None,
         recategorise=None,
         learn=learn if inner.learn else None,
         adopt=adopt,

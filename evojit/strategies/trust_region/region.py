@@ -41,6 +41,7 @@ class Region(NamedTuple):
     multipliers: jax.Array  # (m,) of the last subproblem
     side: jax.Array  # (m + n,) its active set
     error: jax.Array  # (m,) by which recent steps missed their aim in each constraint, per length of step
+    slack: jax.Array  # (m,) by which each constraint may be exceeded for now
     age: jax.Array  # evaluations so far
     has_failed: jax.Array  # whether the last point was a step on the models that gained nothing
     is_slowing: jax.Array  # whether the last step on the models failed or was short
@@ -63,7 +64,7 @@ def capacity(n: int) -> int:
     return min((n + 1) * (n + 2) // 2 + n + 2, affordable)
 
 
-def around(centre: Sample, radius: jax.Array, is_free: jax.Array) -> Region:
+def around(centre: Sample, radius: jax.Array, is_free: jax.Array, slack: jax.Array) -> Region:
     """A round region that knows its centre alone."""
     n, m, dtype = centre.numbers.size, centre.outputs.size - 1, float_dtype()
     return Region(
@@ -77,6 +78,7 @@ def around(centre: Sample, radius: jax.Array, is_free: jax.Array) -> Region:
         multipliers=jnp.zeros(m, dtype),
         side=jnp.zeros(m + n, dtype),
         error=jnp.zeros(m, dtype),
+        slack=slack,
         age=jnp.zeros((), jnp.int32),
         has_failed=jnp.asarray(False),
         is_slowing=jnp.asarray(False),
@@ -153,7 +155,7 @@ def plan(
     # The volume stays. A change of the longest reach passes to the radius, which keeps the shape in range.
     longest = jnp.max(jnp.where(is_free, reach, _LEAST_REACH))
     frame = dot(factor, basis) * longest
-    is_feasible = jnp.all(outputs[1:] <= 0)
+    is_feasible = jnp.all(outputs[1:] <= region.slack)
     region = region._replace(
         radius=region.radius * longest,
         shape=dot(frame * _stiffening(region, curvature)[None], frame.T),
@@ -187,7 +189,7 @@ def _best_move(
     problem = subproblem.Subproblem(
         gradient=gradients[0],
         curvature=jnp.maximum(curvature, 0.0),
-        level=jnp.clip(outputs[1:] / model.unit[1:], -FAR, FAR) + rounding,
+        level=jnp.clip((outputs[1:] - region.slack) / model.unit[1:], -FAR, FAR) + rounding,
         slopes=gradients[1:],
         hessians=congruent(model.hessian[1:], basis),
         margin=_MARGIN * region.error,

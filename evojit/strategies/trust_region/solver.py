@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+from knobs import K
 import jax.numpy as jnp
 
 from evojit._jax.batching import select, update_if
@@ -35,6 +36,9 @@ _TINY_STEP, _RATIO_TOLERANCE = 0.1, 0.5
 _COLLAPSE = 0.4  # the factor on the radius then, since only a closer look can gain more
 # Of the logarithm of the radius, times sqrt(n): more variables need more points before a failure counts.
 _SHRINK_RATE, _PATIENT_SHRINK_RATE = 0.5, 0.25
+_BROAD = 0.02  # widths; in a smaller region a kink's curvature grows without bound
+_NEAR = 3.0  # radii, within which a point from elsewhere is of use to the models
+_SLACK = 10.0  # of a constraint's units in the region, at most
 _LARGEST_ERROR = 0.05  # of a constraint's model, so that the margin after a wild step leaves room to move
 _ERROR_DECAY = 2  # each step divides the remembered error by this, so that the margin follows the models
 
@@ -47,12 +51,22 @@ class Solve(NamedTuple):
     plan: Plan  # of the last ask
     took_step: jax.Array  # whether that ask chose the plan's step on the models, and not a scout
     is_patient: jax.Array  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
+    curvature: jax.Array  # (1 + m, n, n) per width squared, as this solve or earlier ones found it at large
 
 
-def begin(centre: Sample, radius: jax.Array, is_free: jax.Array, is_patient: jax.Array) -> Solve:
-    """A solve from an evaluated point, within `radius` widths at first, of the numbers that are free."""
-    nothing = no_plan(centre.numbers.size, centre.outputs.size - 1)
-    return Solve(centre, around(centre, radius, is_free), nothing, jnp.asarray(False), is_patient)
+def begin(
+    centre: Sample, radius: jax.Array, is_free: jax.Array, is_patient: jax.Array, slack: jax.Array, last: Solve | None
+) -> Solve:
+    """A solve from an evaluated point, within `radius` widths at first, of the numbers that are free.
+
+    Its models begin with the curvature of the `last` solve, which they keep as far as their points bear it out.
+    """
+    nothing, region = no_plan(centre.numbers.size, centre.outputs.size - 1), around(centre, radius, is_free, slack)
+    if last is None:
+        return Solve(centre, region, nothing, jnp.asarray(False), is_patient, region.hessian)
+    size = jnp.maximum(jnp.max(jnp.abs(last.curvature), axis=(1, 2), initial=0.0), tiny())
+    region = region._replace(unit=size * radius**2, hessian=K("warm", 1.0) * last.curvature / size[:, None, None])
+    return Solve(centre, region, nothing, jnp.asarray(False), is_patient, last.curvature)
 
 
 def ask(
@@ -87,7 +101,7 @@ def ask(
 def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> Solve:
     """Learn from the point of the last ask, now with its outputs. It becomes the centre if it `wins`."""
     region, offer, took_step = solve.region, solve.plan, solve.took_step
-    outputs, before = sample.outputs, solve.centre.outputs
+    outputs, before = relaxed(solve, sample).outputs, relaxed(solve, solve.centre).outputs
     change = (outputs - before) / region.unit
     factor = _resizing(box, solve, change[0], wins)
     has_succeeded = outputs[0] < huge()
@@ -99,23 +113,33 @@ def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> Solve:
     region = _with_point(region, sample, offer.slot, has_succeeded)._replace(
         radius=region.radius * factor,
         hessian=region.hessian * factor**2,
+        slack=jnp.where(is_informed(solve), jnp.minimum(region.slack, K('kappa', _SLACK) * region.unit[1:]), region.slack),
         error=jnp.where(took_step & has_succeeded, error, region.error),
         age=region.age + 1,
         has_failed=took_step & ~wins,
         is_slowing=jnp.where(took_step, ~wins | is_short, offer.wants_step | region.is_slowing),
     )
-    return solve._replace(centre=select(wins, sample, solve.centre), region=region)
+    curvature = jnp.clip(region.hessian * (region.unit / region.radius**2)[:, None, None], -huge(), huge())
+    is_sound = region.is_free & (region.radius > _BROAD) & (region.age > K("sound", 2) * n_free(region))
+    curvature = jnp.where((is_sound[:, None] & is_sound[None])[None], jnp.nan_to_num(curvature), solve.curvature)
+    return solve._replace(centre=select(wins, sample, solve.centre), region=region, curvature=curvature)
 
 
-def add(box: Box, solve: Solve, sample: Sample) -> Solve:
-    """Give the models a point from elsewhere, in place of the farthest, if it is nearer than that."""
+def add(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> tuple[Solve, jax.Array]:
+    """Learn from a point that is not the last ask's, and tell whether it was near enough for that."""
     region, centre = solve.region, solve.centre
     distances = norm((region.numbers - centre.numbers[None]) / box.width[None])
-    distances = jnp.where(region.outputs[0] < huge(), distances, jnp.inf)
-    is_useful = (sample.categories == centre.categories).all() & (sample.outputs[0] < huge())
-    is_useful &= norm((sample.numbers - centre.numbers) / box.width) < distances.max()
-    farthest = jax.lax.argmax(distances, 0, jnp.int32)
-    return solve._replace(region=_with_point(region, sample, farthest, is_useful))
+    farthest = jax.lax.argmax(jnp.where(region.outputs[0] < huge(), distances, jnp.inf), 0, jnp.int32)
+    offset = jnp.abs(sample.numbers - centre.numbers) / box.width
+    is_near = jnp.all(offset <= jnp.where(region.is_free, _NEAR * region.radius, 0.0))
+    is_near &= (sample.categories == centre.categories).all() & (sample.outputs[0] < huge())
+    region = _with_point(region, sample, farthest, is_near)._replace(age=region.age + is_near)
+    return solve._replace(centre=select(is_near & wins, sample, centre), region=region), is_near
+
+
+def relaxed(solve: Solve, sample: Sample) -> Sample:
+    """The sample as this solve judges it: with the slack taken off its constraints."""
+    return sample._replace(outputs=sample.outputs - jnp.pad(solve.region.slack, (1, 0)))
 
 
 def _with_point(region: Region, sample: Sample, slot: jax.Array, is_wanted: jax.Array) -> Region:
@@ -135,7 +159,7 @@ def is_flat(solve: Solve, sizes: jax.Array) -> jax.Array:
     """Whether the objective, or else the violation, varies over the region by no more than its rounding."""
     value, spread = solve.centre.outputs[0], solve.region.unit[0]
     is_level, is_stuck = spread <= epsilon() * jnp.abs(value) + tiny(), relief(solve, sizes) <= tiny() ** 0.5
-    return is_informed(solve) & jnp.where(shortfall(solve.centre, sizes) == 0, is_level, is_stuck)
+    return is_informed(solve) & jnp.where(shortfall(relaxed(solve, solve.centre), sizes) == 0, is_level, is_stuck)
 
 
 def is_informed(solve: Solve) -> jax.Array:
@@ -146,7 +170,7 @@ def is_informed(solve: Solve) -> jax.Array:
 def relief(solve: Solve, sizes: jax.Array) -> jax.Array:
     """By how much the centre's `shortfall` could fall within the region."""
     spreads = jnp.minimum(solve.region.unit[1:] / sizes, _MOST_EXCESS)
-    return norm(jnp.where(solve.centre.outputs[1:] > 0, spreads, 0.0))
+    return norm(jnp.where(solve.centre.outputs[1:] > solve.region.slack, spreads, 0.0))
 
 
 def shortfall(sample: Sample, sizes: jax.Array) -> jax.Array:
@@ -164,7 +188,7 @@ def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
 def _resizing(box: Box, solve: Solve, change: jax.Array, wins: jax.Array) -> jax.Array:
     """The factor on the radius, by how the objective's `change` in a step compares with the models'."""
     region, offer = solve.region, solve.plan
-    ratio = jnp.where(jnp.all(solve.centre.outputs[1:] <= 0), change / offer.expected[0], 1.0)
+    ratio = jnp.where(jnp.all(solve.centre.outputs[1:] <= region.slack), change / offer.expected[0], 1.0)
     rate = jnp.where(solve.is_patient, _PATIENT_SHRINK_RATE, _SHRINK_RATE)
     shrink = jnp.exp(-rate / jnp.sqrt(jnp.maximum(n_free(region), 1).astype(float_dtype())))
     by_length = jnp.where(offer.length < _SHORT_STEP, shrink, 1.0)

@@ -6,11 +6,15 @@ import numpy as np
 
 from evojit._jax.arrays import decided
 from evojit._jax.batching import select
+from evojit._jax.precision import tiny
 from evojit.space import Layout, float_dtype
-from evojit.strategies.trust_region import moves, solver
-from evojit.strategies.trust_region.box import huge, is_integer
+from evojit.strategies.bayesian import archive as archives
+from evojit.strategies.guided import moves
+from evojit.strategies.trust_region import solver
+from knobs import K
+from evojit.strategies.trust_region.box import huge, is_integer, row_of
 from evojit.strategies.trust_region.region import n_free
-from evojit.strategies.trust_region.state import DRAW, PROBE, SOLVE, Schedule, Search
+from evojit.strategies.guided.state import DRAW, PROBE, SOLVE, Schedule, Search
 
 # The first radius of a solve, in widths: the better its start, the less it needs to look around.
 WIDE_RADIUS = 0.3  # from a fresh start
@@ -26,6 +30,8 @@ _PROBES, _PROBES_BEHIND = 1.5, 0.5  # per alternative: at the best point, where 
 _REAL_IN_PROBE, _REAL_BEHIND, _REAL_IN_DRAW = 1.0, 0.3, 0.5
 _PATIENT_STEPS, _FURTHER_STEPS = 12, 6  # per variable, for a resumed solve to show a gain, and then the next
 
+_AGAIN = 0.05  # widths
+_THIN, _FIRST_SLACK = 1e-3, 0.3
 _HOPELESS = 3.0  # a solve is dropped when it is this many of its spreads behind, and so unlikely to catch up
 _HOPELESS_VIOLATION = 30.0  # likewise from feasibility, which is worth a longer try
 _ROUGH = 1e-3  # the spread, relative to the gain over the design, at which a probe can be judged fairly
@@ -37,8 +43,9 @@ _NEAR_ZERO = 1e3  # a value this many times smaller than the gain is measured ag
 
 def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array) -> Search:
     """Leave a draw or a probe that has run out, or turn to the best point when it is time to polish it."""
-    (phase, left, last_value), draw, solve, probe = search.schedule, search.draw, search.solve, search.probe
-    is_over = left <= 0
+    schedule, draw, solve, probe = search.schedule, search.draw, search.solve, search.probe
+    phase, left, last_value = schedule[:3]
+    is_over = (left <= 0) & (schedule.waiting == 0)
     after_draw, after_probe = is_over & (phase == DRAW), is_over & (phase == PROBE)
     resumes = after_probe & probe.is_paused & ~probe.has_gained
     solves = after_draw | (after_probe & probe.has_gained)
@@ -46,8 +53,9 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
 
     will_solve = (phase == SOLVE) | ((phase == PROBE) & (probe.is_paused | probe.has_gained))
     is_at_best = leads(search) & (will_solve | after_draw)
-    # A search that was adopted just then may have no point to polish yet.
-    polishes = (search.evaluations == polish_time(budget)) & ~is_at_best & (draw.row > 0)
+    polishes = (search.evaluations >= polish_time(budget)) & ~schedule.has_polished & ~schedule.is_exploring
+    polishes &= schedule.waiting == 0
+    has_polished, polishes = schedule.has_polished | polishes, polishes & ~is_at_best
     turns = solves | polishes, resumes & ~polishes, draws & ~polishes
     solves, resumes, draws, polishes = decided(*turns, polishes)
 
@@ -55,21 +63,23 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     radius = jnp.where(polishes, POLISH_RADIUS, jnp.where(after_draw, draw.next_radius, _NARROW_RADIUS))
     # An integer that was changed alone is held, or the solve would take it straight back.
     is_held = is_integer(layout) & draw.redraws[: centre.numbers.size] & is_single(search)
-    fresh = solver.begin(centre, radius, ~(is_held & after_draw & ~polishes), polishes)
+    fresh = solver.begin(centre, radius, ~(is_held & after_draw & ~polishes), polishes, _slack(search, polishes), solve)
     is_used = jnp.arange(layout.max_categories, dtype=jnp.int32)[None] == centre.categories[:, None]
 
-    redraws, n_draws, next_radius = _next_draw(layout, uniforms)
+    redraws, n_draws, next_radius, is_guided = _next_draw(layout, uniforms)
     is_paying = jnp.abs(last_value - centre.outputs[0]) > _WORTHWHILE * _fine_scale(search)
     extends = is_over & (phase == SOLVE) & solve.is_patient & is_paying
     patience = n_free(solve.region) * jnp.where(extends, np.int32(_FURTHER_STEPS), np.int32(_PATIENT_STEPS))
     return search._replace(
-        schedule=Schedule(
+        schedule=schedule._replace(
+            is_exploring=schedule.is_exploring & ~solves,
+            has_polished=has_polished,
             phase=jnp.where(solves | resumes, SOLVE, jnp.where(draws, DRAW, phase)),
             left=jnp.where(draws, n_draws, jnp.where(resumes | extends, patience, left)),
             last_value=jnp.where(resumes | extends, centre.outputs[0], last_value),
         ),
         draw=draw._replace(
-            row=jnp.where(solves, len(draw.design), draw.row),
+            is_guided=jnp.where(draws, is_guided, draw.is_guided),
             solves=draw.solves + (solves & is_used).astype(draw.solves.dtype),
             redraws=jnp.where(draws, redraws, draw.redraws),
             next_radius=jnp.where(draws, next_radius, draw.next_radius),
@@ -85,15 +95,34 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
 
 def end_solve(layout: Layout, budget: int, search: Search, has_point: jax.Array) -> Search:
     """Go from a solve to a probe if the solve has no new point, or its latest models say to end or pause."""
-    (phase, left, _), probe = search.schedule, search.probe
+    (phase, left, *_), probe = search.schedule, search.probe
     goes_on, pauses = _judge_solve(budget, search) if search.box.low.size else (has_point, has_point)
-    probes, pauses = decided((phase == SOLVE) & ~(goes_on & has_point), pauses)
-    left = jnp.where(probes, probe_length(layout, budget, search), left)
+    is_again = _is_again(layout, search)
+    goes_on, pauses = goes_on & ~is_again, pauses & ~is_again
+    probes, pauses = decided((phase == SOLVE) & (search.schedule.waiting == 0) & ~(goes_on & has_point), pauses)
+    left = jnp.where(probes, jnp.where(is_again, 0, probe_length(layout, budget, search)), left)
     is_paused = jnp.where(probes, pauses, probe.is_paused)
     return search._replace(
         schedule=search.schedule._replace(phase=jnp.where(probes, PROBE, phase), left=left),
         probe=probe._replace(has_gained=probe.has_gained & ~probes, is_paused=is_paused),
     )
+
+
+def _is_again(layout: Layout, search: Search) -> jax.Array:
+    """Whether the solve has come near the end of an earlier one, and is no better."""
+    solve, archive = search.solve, search.archive
+    is_known = archives.is_near(layout, search.box, archive, solve.centre, K("again", _AGAIN))
+    is_known &= archive.kinds == archives.END
+    end = jax.tree.map(lambda table: row_of(table, jax.lax.argmax(is_known, 0, jnp.int32)), archive.samples)
+    is_again = is_known.any() & solver.beats(end, solve.centre, search.scales.constraint_sizes)
+    return decided(is_again & ~solve.is_patient & ~(solve.region.slack > 0).any())[0]
+
+
+def _slack(search: Search, polishes: jax.Array) -> jax.Array:
+    """A constraint that was never well below 0 may be an equality, |h| - tolerance, with a kink to keep clear of."""
+    sizes = search.scales.constraint_sizes
+    is_thin = (search.scales.least > -_THIN * sizes) & (sizes > tiny())
+    return jnp.where(is_thin, jnp.where(polishes, 0.01, K("slack", _FIRST_SLACK)) * sizes, 0.0)
 
 
 def leads(search: Search) -> jax.Array:
@@ -115,7 +144,7 @@ def probe_odds(layout: Layout, search: Search) -> jax.Array:
 def probe_length(layout: Layout, budget: int, search: Search) -> jax.Array:
     """How many probes may fail in a row: at most half of what is left, which a paused solve needs too."""
     count, most = float(moves.alternatives(layout, _REAL_IN_PROBE).sum()), _LONGEST_PHASE * budget
-    at_best, behind = (np.int32(np.ceil(min(share * count, most))) for share in (_PROBES, _PROBES_BEHIND))
+    at_best, behind = (jnp.ceil(jnp.minimum(share * count, most)).astype(jnp.int32) for share in (K('probes',_PROBES), K('behind',_PROBES_BEHIND)))
     length, remaining = jnp.where(leads(search), at_best, behind), budget - search.evaluations
     return jnp.where(remaining > 0, jnp.minimum(length, remaining // 2 + 1), length)
 
@@ -130,19 +159,20 @@ def _judge_solve(budget: int, search: Search) -> tuple[jax.Array, jax.Array]:
     solve, region, sizes = search.solve, search.solve.region, search.scales.constraint_sizes
     value, spread = solve.centre.outputs[0], region.unit[0]
     is_early = search.evaluations < polish_time(budget)
-    violation = solver.shortfall(solve.centre, sizes)
+    violation = solver.shortfall(solver.relaxed(solve, solve.centre), sizes)
+    is_relaxed = jnp.any((region.slack > 0) & (solve.centre.outputs[1:] > 0))
     is_slowing = solver.is_informed(solve) & region.is_slowing
 
-    is_behind = value - search.leader.outputs[0] > _HOPELESS * spread
-    is_fine = is_early & (spread < _FINE * _fine_scale(search))
+    is_behind = (value - search.leader.outputs[0] > K('hopeless', _HOPELESS) * spread) & (search.leader.outputs[1:] <= 0).all()
+    is_fine = is_early & ~is_relaxed & (spread < _FINE * _fine_scale(search))
     is_stranded = violation > _HOPELESS_VIOLATION * solver.relief(solve, sizes)
     ends = is_slowing & jnp.where(violation == 0, is_behind | is_fine, is_stranded)
     ends |= solver.is_flat(solve, sizes) | (value == huge())
     ends |= solve.is_patient & is_early & (search.schedule.left <= 0)
 
-    is_rough = (violation == 0) & (spread < _ROUGH * jnp.abs(search.scales.good_value - value))
+    is_rough = (violation == 0) & (spread < K('rough', _ROUGH) * jnp.abs(search.scales.good_value - value))
     is_rough |= (region.radius < _ROUGH_RADIUS) | (region.age > int(_LONGEST_PHASE * budget))
-    pauses = is_slowing & is_rough & ~solve.is_patient & ~ends
+    pauses = is_slowing & is_rough & ~solve.is_patient & ~ends & ~is_relaxed
     return ~(ends | pauses | solver.has_converged(solve, sizes)), pauses
 
 
@@ -152,14 +182,17 @@ def _fine_scale(search: Search) -> jax.Array:
     return jnp.minimum(jnp.abs(search.scales.good_value - value), _NEAR_ZERO * jnp.abs(value))
 
 
-def _next_draw(layout: Layout, uniforms: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Which variables to redraw, how many times, and the radius of the solve after that."""
+def _next_draw(layout: Layout, uniforms: jax.Array) -> tuple[jax.Array, ...]:
+    """Which variables to redraw, how many times, the radius of the solve after that, and whether it is guided."""
     n = layout.n_continuous + layout.n_integer
     indices = np.arange(layout.n_variables, dtype=np.int32)
     variable = moves.choose(jnp.asarray(moves.alternatives(layout, _REAL_IN_DRAW)), uniforms[0])
-    is_one = uniforms[1] < _ONE_VARIABLE_SHARE
-    keeps_categories = (uniforms[1] < _ONE_VARIABLE_SHARE + _NUMBERS_SHARE) & (n > 0)
+    is_guided = uniforms[3] < K("guided", 0.3)
+    is_one = (uniforms[1] < K("one", _ONE_VARIABLE_SHARE)) & ~is_guided
+    keeps_categories = (uniforms[1] < K("one", _ONE_VARIABLE_SHARE) + K("numbers", _NUMBERS_SHARE)) & (n > 0)
     redraws = jnp.where(is_one, indices == variable, (indices < n) | ~keeps_categories)
-    count = jnp.where(is_one, jnp.where(variable < layout.n_continuous, _DRAWS_OF_ONE_REAL, 1), max(n, 1))
-    radius = jnp.where(is_one, _NARROW_RADIUS * (WIDE_RADIUS / _NARROW_RADIUS) ** uniforms[2], WIDE_RADIUS)
-    return redraws, count.astype(jnp.int32), radius.astype(float_dtype())
+    count = jnp.where(is_one, jnp.where(variable < layout.n_continuous, _DRAWS_OF_ONE_REAL, 1), jnp.maximum(K('draws',1.0) * n, 1))
+    count = jnp.where(is_guided, K("burst", 2), count)
+    radius = K('narrow',_NARROW_RADIUS) * (WIDE_RADIUS / K('narrow',_NARROW_RADIUS)) ** uniforms[2]
+    radius = jnp.where(is_one | is_guided, radius, WIDE_RADIUS)
+    return redraws, count.astype(jnp.int32), radius.astype(float_dtype()), is_guided

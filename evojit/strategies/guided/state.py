@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import jax
 
+from evojit.strategies.bayesian.acquisition import Surrogate
+from evojit.strategies.bayesian.archive import Archive
+from evojit.strategies.guided.memory import Seen
 from evojit.strategies.incumbent import Incumbent
 from evojit.strategies.trust_region.box import Box, Sample
 from evojit.strategies.trust_region.solver import Solve
@@ -17,6 +20,9 @@ class Schedule(NamedTuple):
     phase: jax.Array
     left: jax.Array  # evaluations, after which a draw, a probe or a stretch of a patient solve ends
     last_value: jax.Array  # of the centre, when that stretch began
+    waiting: jax.Array  # 0, or the asks since the solve's step that is under way, that one included
+    has_polished: jax.Array  # whether the search has turned to its best point for the last digits
+    is_exploring: jax.Array  # whether this is the first draw
 
 
 class Scales(NamedTuple):
@@ -25,17 +31,18 @@ class Scales(NamedTuple):
     first_values: jax.Array  # (design size,) their values, then huge()
     good_value: jax.Array  # the lower quartile of those, against which progress is measured
     constraint_sizes: jax.Array  # (n_constraints,) the mean of |g| at those points
+    least: jax.Array  # (n_constraints,) the least g at any point
 
 
 class Draw(NamedTuple):
     """Where the next solve may start."""
 
     design: jax.Array  # (design size, n_variables) the first draw, as fractions of each range
-    row: jax.Array  # the design's next; its size once the first draw is over
-    has_mean: jax.Array  # whether the start's mean takes the place of row 0
+    row: jax.Array  # the design's next
     probabilities: jax.Array  # (n_categorical, max_categories) the start's
     solves: jax.Array  # (n_categorical, max_categories) how many began in each category
     redraws: jax.Array  # (n_variables,) what this draw changes
+    is_guided: jax.Array  # whether its points come from the surrogate instead
     next_radius: jax.Array  # of the solve that follows it
 
 
@@ -52,12 +59,15 @@ class Search(NamedTuple):
 
     box: Box
     evaluations: jax.Array
-    seen: jax.Array  # the table of a Memory
+    seen: Seen
     scales: Scales
     best: Incumbent  # by the violation that users see
     leader: Sample  # the best by `shortfall`
-    pending: Sample  # the point last asked for; its outputs mean nothing
+    pending: Sample  # the points of the last ask, with a leading axis; their outputs mean nothing
+    awaited: Sample  # the solve's step
     schedule: Schedule
     draw: Draw
     solve: Solve  # draws and probes move its centre too, and then a fresh solve begins there
     probe: Probe
+    archive: Archive
+    surrogate: Surrogate

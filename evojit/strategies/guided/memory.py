@@ -1,4 +1,4 @@
-"""Which points have been evaluated: all of them in a small finite space, or else the recent ones."""
+"""Which points have been asked for: all of them in a small finite space, or else the recent ones."""
 
 import math
 from typing import NamedTuple
@@ -15,6 +15,13 @@ _LISTED_PER_EVALUATION = 2  # where the budget covers half the space, random tri
 _GOLDEN = np.uint32(0x9E3779B1)  # 2^32 / the golden ratio, made odd: it spreads neighbouring words apart
 
 
+class Seen(NamedTuple):
+    """The state of a Memory."""
+
+    table: jax.Array
+    cursor: jax.Array  # the ring's next slot
+
+
 class Memory(NamedTuple):
     """A table of nonzero uint32 tags: a slot for each point of the space, or else a ring of the latest."""
 
@@ -22,9 +29,9 @@ class Memory(NamedTuple):
     size: int
     is_complete: bool  # whether every point of the space has a slot to itself
 
-    def empty(self) -> jax.Array:
-        """The table before any evaluation."""
-        return jnp.zeros(self.size, jnp.uint32)
+    def empty(self) -> Seen:
+        """The table before any ask."""
+        return Seen(jnp.zeros(self.size, jnp.uint32), jnp.zeros((), jnp.int32))
 
     def tag(self, point: Point) -> jax.Array:
         """One more than the point's number in a listing of the space, or else a hash of it."""
@@ -36,27 +43,31 @@ class Memory(NamedTuple):
         words = _scramble(_scramble(words + salts))
         return jnp.maximum(jnp.sum(words, dtype=jnp.uint32), np.uint32(1))
 
-    def holds(self, table: jax.Array, tags: jax.Array) -> jax.Array:
+    def holds(self, seen: Seen, tags: jax.Array) -> jax.Array:
         """Which of the tags are in the table."""
         if self.is_complete:
-            return table[tags - np.uint32(1)] > 0
-        return jnp.any(table[None] == tags[:, None], axis=1)
+            return seen.table[tags - np.uint32(1)] > 0
+        return jnp.any(seen.table[None] == tags[:, None], axis=1)
 
-    def add(self, table: jax.Array, tag: jax.Array, count: jax.Array, has_failed: jax.Array) -> jax.Array:
-        """The table after evaluation number `count`. A failure may be passing, so the ring leaves it out."""
+    def add(self, seen: Seen, tag: jax.Array, is_kept: jax.Array | bool = True) -> Seen:
+        """The table with a point or, unless it `is_kept`, without it."""
+        entry = jnp.where(is_kept, tag, np.uint32(0))
         if self.is_complete:
-            return table.at[tag - np.uint32(1)].set(tag)
-        return table.at[count % self.size].set(jnp.where(has_failed, np.uint32(0), tag))
+            return seen._replace(table=seen.table.at[tag - np.uint32(1)].set(entry))
+        is_there = seen.table == tag
+        is_new = is_kept & ~is_there.any()
+        is_slot = is_there | (is_new & (jnp.arange(self.size, dtype=jnp.int32) == seen.cursor))
+        return Seen(jnp.where(is_slot, entry, seen.table), (seen.cursor + is_new) % self.size)
 
-    def is_exhausted(self, table: jax.Array) -> jax.Array:
-        """Whether every point of the space has been evaluated."""
-        return jnp.all(table > 0) if self.is_complete else jnp.asarray(False)
+    def is_exhausted(self, seen: Seen) -> jax.Array:
+        """Whether every point of the space has been asked for."""
+        return jnp.all(seen.table > 0) if self.is_complete else jnp.asarray(False)
 
-    def next_unseen(self, table: jax.Array, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def next_unseen(self, seen: Seen, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The grid indices and categories of the first new point past a fraction of a complete listing."""
         first = (fraction * self.size).astype(jnp.int32)
         order = (jnp.arange(self.size, dtype=jnp.int32) - first) % self.size
-        number = jax.lax.argmin(jnp.where(table > 0, self.size, order), 0, jnp.int32)
+        number = jax.lax.argmin(jnp.where(seen.table > 0, self.size, order), 0, jnp.int32)
         digits = number // self._places().astype(np.int32) % _counts(self.layout).astype(np.int32)
         return digits[: self.layout.n_integer], digits[self.layout.n_integer :]
 

@@ -1,0 +1,89 @@
+"""An evolution strategy that recommends its centre, for a noisy objective.
+
+The luckiest sample is no good point, and its value no estimate. So each generation also evaluates the centre,
+and a running mean of those values is the estimate. Its rate is 5 / t, or more while the errors keep one sign
+(the tracking signal of Trigg and Leach, 1967), which they do while the search gains more than the noise hides.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evojit._jax.batching import select
+from evojit._jax.precision import epsilon, float_dtype
+from evojit.space import Point, Start
+from evojit.strategies.base import Kernel
+from evojit.strategies.incumbent import Incumbent, violation_of
+
+_RECENCY = 5.0  # the mean rests on about the last third of the generations
+_TRACKING_RATE, _TRACKING_POWER = 0.1, 8  # under noise alone, the signal's power is mostly below 1e-3
+_OUTLIER = 6.0  # mean errors, at which an error is cut, so that heavy tails cannot move the estimate far
+
+
+class Centred(NamedTuple):
+    """A search, and what is known of its centre."""
+
+    search: Any
+    asked: Point  # the centre in the last ask
+    estimate: Incumbent  # the latest centre that was feasible, or else the latest
+    values: jax.Array  # how many the estimate has seen
+    bias: jax.Array  # the running mean of its errors
+    error: jax.Array  # and of their sizes
+
+
+def centred_kernel(inner: Kernel) -> Kernel:
+    """The kernel with one more point in each population, the first, which is its centre."""
+    centre_of, learn_sample = inner.centre, inner.learn
+    assert centre_of is not None and learn_sample is not None
+
+    def init(key: jax.Array, start: Start) -> Centred:
+        search, zero = inner.init(key, start), jnp.zeros((), float_dtype())
+        nothing = jax.tree.map(jnp.zeros_like, inner.best(search))
+        return Centred(search, centre_of(search), nothing, zero, zero, zero)
+
+    def ask(key: jax.Array, state: Centred) -> tuple[Point, Centred]:
+        centre, (points, search) = centre_of(state.search), inner.ask(key, state.search)
+        points = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), centre, points)
+        return points, state._replace(search=search, asked=centre)
+
+    def tell(state: Centred, values: jax.Array, constraints: jax.Array) -> Centred:
+        search = inner.tell(state.search, values[1:], constraints[1:])
+        return _estimated(state._replace(search=search), values[0], constraints[0])
+
+    def learn(state: Centred, point: Point, value: jax.Array, constraints: jax.Array) -> Centred:
+        is_centre = jnp.allclose(point.x, state.asked.x, 16 * epsilon(), 16 * epsilon())
+        is_centre &= (point.z == state.asked.z).all() & (point.c == state.asked.c).all()
+        # In a discrete space the samples repeat the centre, and the search must see them too.
+        sampled = state._replace(search=learn_sample(state.search, point, value, constraints))
+        return select(is_centre, _estimated(state if point.x.size else sampled, value, constraints), sampled)
+
+    return inner._replace(
+        name=f"centred({inner.name})",
+        population_size=inner.population_size + 1,
+        init=init,
+        ask=ask,
+        tell=tell,
+        learn=learn,
+        best=lambda state: select(state.values > 0, state.estimate, inner.best(state.search)),
+        should_stop=lambda state: jnp.asarray(False),  # more evaluations always average more noise away
+        diagnostics=lambda state: inner.diagnostics(state.search),
+        adopt=lambda state, best, _: state._replace(search=state.search.replace(incumbent=best)),
+        recategorise=None,
+        centre=None,
+        estimates=True,
+    )
+
+
+def _estimated(state: Centred, value: jax.Array, constraints: jax.Array) -> Centred:
+    old, values, violation = state.estimate, state.values + 1, violation_of(constraints)
+    error = jnp.where(values > 1, value - old.value, 0.0)
+    cut = jnp.where((values > _RECENCY) & (state.error > 0), _OUTLIER * state.error, jnp.inf)
+    error = jnp.clip(error, -cut, cut)
+    tracking = jnp.maximum(_TRACKING_RATE, 1 / values)
+    bias, size = (mean + tracking * (new - mean) for mean, new in ((state.bias, error), (state.error, jnp.abs(error))))
+    rate = jnp.clip(jnp.nan_to_num(jnp.abs(bias) / size) ** _TRACKING_POWER, jnp.minimum(_RECENCY / values, 1), 1)
+    estimate = Incumbent(state.asked, jnp.where(values > _RECENCY, old.value + rate * error, value), violation)
+    later = state._replace(estimate=estimate, values=values, bias=bias, error=size)
+    counts = jnp.isfinite(estimate.value + size) & jnp.isfinite(value)
+    return select(counts & ((violation == 0) | (old.violation > 0) | (values == 1)), later, state)

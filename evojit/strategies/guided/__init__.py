@@ -1,0 +1,5 @@
+"""TODO"""
+
+from evojit.strategies.guided.kernel import guided_kernel
+
+__all__ = ["guided_kernel"]
