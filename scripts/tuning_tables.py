@@ -57,7 +57,9 @@ def look_up(shape, params, values):
 
 
 def run_auto(table, values, budget, population_size=None):
-    space = tuple(evojit.Integer(0, n - 1) if ordered else evojit.Categorical(n) for n, ordered in settings(table))
+    space = tuple(
+        evojit.Integer(0, n - 1) if ordered else evojit.Categorical(n) for n, ordered in settings(table)
+    )
     shape = tuple(n for n, _ in settings(table))
     result = evojit.minimize(
         functools.partial(look_up, shape),
@@ -119,7 +121,10 @@ def main():
                 cost = 1e3 * (time.process_time() - started) / (len(runs) * budget)
                 logs = np.log([ranks[setting] for (_, ranks), setting in zip(runs, found, strict=True)])
                 rank, error = np.exp(logs.mean()), logs.std(ddof=1) / np.sqrt(len(logs))
-                print(f"| {table} | {solver} | {budget} | {rank:.1f} ± {rank * error:.1f} | {cost:.1f} |", flush=True)
+                print(
+                    f"| {table} | {solver} | {budget} | {rank:.1f} ± {rank * error:.1f} | {cost:.1f} |",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -27,7 +27,9 @@ def lapack(function: Callable[..., Any], *operands: jax.Array) -> Any:
         count = len(stacks[0])
         groups = math.ceil(count / group)
         if groups <= 1:
-            return jax.vmap(function)(*stacks)
+            # As a function of its own: beside a top_k, jaxlib 0.10.2 exports an inline call as an untyped
+            # one.
+            return jax.jit(jax.vmap(function))(*stacks)
         size = math.ceil(count / groups)
         padded = [jnp.concatenate([s, s[: groups * size - count]]) for s in stacks]
         grouped = [s.reshape(groups, size, *s.shape[1:]) for s in padded]
@@ -76,7 +78,9 @@ def inverse_cholesky(matrix: jax.Array, used: jax.Array) -> jax.Array:
     def next_block(block: jax.Array, inverse: jax.Array) -> jax.Array:
         first = block * BLOCK
         rows = jax.lax.dynamic_slice_in_dim(matrix, first, BLOCK)
-        own = (first + jnp.arange(BLOCK, dtype=jnp.int32)[:, None] == np.arange(size)[None]).astype(matrix.dtype)
+        own = (first + jnp.arange(BLOCK, dtype=jnp.int32)[:, None] == np.arange(size)[None]).astype(
+            matrix.dtype
+        )
         left = jnp.tensordot(rows, inverse, (1, 1), precision="highest")  # of L, left of its diagonal
         corner = jax.lax.dynamic_slice_in_dim(rows, first, BLOCK, 1) - dot(left, left.T)
         root = lapack(lambda a: _divide(jnp.asarray(unit), _cholesky(a), True), corner)

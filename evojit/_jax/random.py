@@ -96,3 +96,10 @@ def _words(key: jax.Array) -> Words:
     for first in range(2, data.size, 2):
         words = threefry(words, (data[first], data[first + 1]))
     return words
+
+
+def uniforms(key: jax.Array, *shapes: tuple[int, ...]) -> list[jax.Array]:
+    """Uniform numbers strictly between 0 and 1 in several shapes, from one draw, in the float dtype."""
+    ends = np.cumsum([np.prod(shape) for shape in shapes])
+    parts = jnp.split(uniform(bits(key, int(ends[-1]))).astype(float_dtype()), ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

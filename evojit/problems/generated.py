@@ -5,7 +5,8 @@ With u the reals and integers together, each in [-5, 5], an instance is
     f = shape_c(H (u - centre_c)) + offset_c - sum_k lambda_k g_k
 
 The shape is 0 at the origin and positive elsewhere, the offset is 0 for the best categories and positive
-for the others, and every g_k with lambda_k > 0 is 0 at the optimum. So f >= 0 wherever g <= 0. The key decides:
+for the others, and every g_k with lambda_k > 0 is 0 at the optimum. So f >= 0 wherever g <= 0. The key
+decides:
 
 - whether each categorical variable adds a cost, moves the optimum, changes the shape, or does not matter, and
   whether the combinations have costs and optima of their own on top of that;
@@ -58,7 +59,11 @@ def draw(key: jax.Array, n_continuous: int, n_integer: int, m: int, k: int, n_co
     n, streams = n_continuous + n_integer, iter(range(100))
 
     def uniform(*shape: int) -> jax.Array:
-        return random.uniform(random.bits(key, math.prod(shape), next(streams))).reshape(shape).astype(float_dtype())
+        return (
+            random.uniform(random.bits(key, math.prod(shape), next(streams)))
+            .reshape(shape)
+            .astype(float_dtype())
+        )
 
     def signed(*shape: int) -> jax.Array:
         return 2 * uniform(*shape) - 1
@@ -87,7 +92,9 @@ def draw(key: jax.Array, n_continuous: int, n_integer: int, m: int, k: int, n_co
         shapes=(shapes * len(SHAPES)).astype(jnp.int32),
         mirrors=signed(3, n) * (rotates < 0.65),
         stretch=(30**condition) ** (uniform(n) - 0.3),
-        basins=jnp.concatenate([4 * signed(_OTHER_BASINS, n) - optimum[None], 0.5 + 4 * uniform(_OTHER_BASINS, 1)], 1),
+        basins=jnp.concatenate(
+            [4 * signed(_OTHER_BASINS, n) - optimum[None], 0.5 + 4 * uniform(_OTHER_BASINS, 1)], 1
+        ),
         normals=jnp.where(is_band[:, None], -jnp.roll(normals, 1, 0), normals),
         bends=jnp.where(is_band, -jnp.roll(bends, 1), bends),
         slacks=jnp.where(is_band, 0.3 * 0.01 ** uniform(n_constraints), slacks),
@@ -131,7 +138,14 @@ def _shapes(instance: Instance, d: jax.Array) -> jax.Array:
 
 
 def _build(
-    name: str, *, n_continuous: int, n_integer: int, n_categorical: int, n_categories: int, n_constraints: int, key: Any
+    name: str,
+    *,
+    n_continuous: int,
+    n_integer: int,
+    n_categorical: int,
+    n_categories: int,
+    n_constraints: int,
+    key: Any,
 ) -> Problem:
     n = n_continuous + n_integer
     if not n:

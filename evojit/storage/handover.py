@@ -18,6 +18,7 @@ from evojit.strategies.incumbent import Incumbent, is_ahead
 # Where the engines of all releases keep these, below any wrappers.
 _BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
 _CONSTRAINTS = r"(?:.*/)?(?:multipliers|constraint_sizes)"
+_PENDING = r"(?:.*/)?pending/(numbers|categories)"
 _COUNT = r"(?:.*/)?evaluations"
 
 
@@ -43,6 +44,13 @@ def best_in(state: Arrays) -> Incumbent:
         return jax.tree.map(lambda a, b: np.where(wins, a.T, b.T).T, new, old)
 
     return functools.reduce(better, found)
+
+
+def pending_in(state: Arrays, new: Arrays) -> Arrays:
+    """The points of the last ask as arrays of the `new` state, if that keeps as many in the same form."""
+    names = [name for name in new if re.fullmatch(_PENDING, name)]
+    fits = all(name in state and state[name].size == new[name].size for name in names)
+    return {name: state[name].reshape(new[name].shape) for name in names if fits}
 
 
 def evaluations_in(state: Arrays) -> np.ndarray | int:

@@ -21,23 +21,13 @@ class Content(NamedTuple):
     version: int  # in which it was written
 
 
-# The trust region's fields of version 1, by the record into which they went.
-_PHASES_OF_2 = {
-    "schedule": "phase left last_value",
-    "scales": "first_values good_value constraint_sizes",
-    "draw": "design has_mean probabilities solves redraws next_radius",
-    "solve": "centre region plan took_step is_patient",
-    "probe": "has_gained stride is_paused",
-}
-
-
 def _from_1_to_2(old: Content) -> Content:
-    """Version 2 names `auto` apart from its engine, and has a record for each phase of the trust region."""
+    """Version 2 names `auto` apart from its engine, and its explorer has a third kind of episode."""
     strategies, engines = [], []
     for name in re.split(r", (?![^()]*\))", old.identity["strategy"]):
         wrappers, found, rest = name.partition("auto(")
         depth = wrappers.count("(")
-        engine = rest[: -1 - depth].replace("frugal", "trust_region")
+        engine = rest[: -1 - depth]
         public = "auto(stochastic)" if engine.startswith("catcmawm") else "auto"
         strategies.append(wrappers + public + ")" * depth if found else name)
         engines.append(engine)
@@ -46,13 +36,11 @@ def _from_1_to_2(old: Content) -> Content:
         identity |= {"maximize": "False", "initial": "None", "record": "False"}
 
     arrays = dict(old.arrays)
-    record_of = {field: record for record, fields in _PHASES_OF_2.items() for field in fields.split()}
-    for root in [name.removesuffix("took_step") for name in arrays if name.endswith("/took_step")]:
-        size = arrays[root + "design"].shape[-2]
-        arrays[root + "draw/row"] = np.asarray(np.minimum(arrays[root + "evaluations"], size))
-        for rest in [name.removeprefix(root) for name in old.arrays if name.startswith(root)]:
-            if record := record_of.get(rest.split("/")[0]):
-                arrays[f"{root}{record}/{rest}"] = arrays.pop(root + rest)
+    for root in [name.removesuffix("near_lead") for name in arrays if name.endswith("/near_lead")]:
+        del arrays[root + "near_lead"]
+        zero = np.zeros_like(arrays[root + "movement"])
+        arrays[root + "kind"] = np.asarray(arrays[root + "restarts/pinned_for"] > 0, np.int32)
+        arrays[root + "spent"], arrays[root + "mark"] = np.stack([zero] * 3, axis=-1), zero
     return old._replace(identity=identity, arrays=arrays)
 
 

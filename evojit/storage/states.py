@@ -157,8 +157,13 @@ def _handed_over(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arr
         take_over = jax.vmap(take_over)
     new = jax.jit(take_over)(keys, best, np.full(runs, handover.evaluations_in(old), np.int32))
     kept = {name: array for name, array in arrays.items() if not name.startswith(prefix)}
-    kept[prefix.removesuffix("arrays/") + "asked"] = to_host(new.asked)
-    return kept | {prefix + name: to_host(leaf) for name, leaf in new.arrays.items()}
+    own, asked = (
+        {name: to_host(leaf) for name, leaf in new.arrays.items()},
+        prefix.removesuffix("arrays/") + "asked",
+    )
+    pending = handover.pending_in(old, own)
+    kept[asked] = np.asarray(kept[asked] & bool(pending))
+    return kept | {prefix + name: array for name, array in (own | pending).items()}
 
 
 def _spans_processes(leaf: Any) -> bool:

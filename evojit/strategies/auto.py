@@ -37,8 +37,8 @@ def auto(
         stochastic: the objective is noisy. `best` is then the point that the search believes best, with an
             estimate of its true value.
         population_size: the points of each ask; by default one with models, and a generation without.
-        models: whether to use them. By default it does on a budget up to 8,000, or 600 under noise, in a space
-            of up to 64 real and integer variables.
+        models: whether to use them. By default it does on a budget up to 8,000, or 600 under noise, in a
+            space of up to 64 real and integer variables.
 
     >>> import evojit
     >>> space = evojit.Real(-5, 5, shape=4)
@@ -50,11 +50,15 @@ def auto(
     n_constraints = whole_number("n_constraints", n_constraints, 0)
     size = None if population_size is None else whole_number("population_size", population_size, 1)
     if size is not None and size > layout.n_points:
-        raise ValueError(f"population_size is {size:,}, but the space has only {layout.n_points:,} distinct points")
+        raise ValueError(
+            f"population_size is {size:,}, but the space has only {layout.n_points:,} distinct points"
+        )
     if models is None:
         is_small = budget <= (_NOISY_MODEL_BUDGET if stochastic else _MODEL_BUDGET)
         # Only the models keep a few points, or those of a discrete space, distinct.
-        needs_models = size is not None and (size < _LEAST_GENERATION or not (layout.n_continuous or stochastic))
+        needs_models = size is not None and (
+            size < _LEAST_GENERATION or not (layout.n_continuous or stochastic)
+        )
         models = (is_small or needs_models) and _suits_models(layout, n_constraints)
     if models:
         kernel = guided_kernel(layout, budget, n_constraints, size or 1, bool(stochastic))

@@ -143,7 +143,15 @@ class Loop:
                         self._shown[run] = state, self.programs.for_caller(state)
                     fallback = ledger.best_point or self.programs.best(state)[0]
                     runs.append(
-                        Standing(ledger, origin, self._shown[run][1], fallback, self._ending(run) or stop)
+                        Standing(
+                            ledger,
+                            origin,
+                            self._shown[run][1],
+                            fallback,
+                            self._ending(run) or stop,
+                            searcher.belief,
+                            searcher.estimates,
+                        )
                     )
             return result_of(self.call, runs, self._counts, is_ordered=self.in_step and is_final)
 
@@ -159,9 +167,10 @@ class Loop:
         ledger, searcher, origin = self.ledgers[run], self._searchers[run], self._origins[run]
         if origin is not None and origin.result._stop in (Stop.TARGET, Stop.CONVERGED, Stop.EXHAUSTED):
             return Stop(origin.result._stop)
+        least = searcher.least_estimate if searcher.belief else ledger.least
         only_reports = self.call.stop_early and not self._is_owned
         endings = {
-            Stop.TARGET: ledger.least <= self.call.target and ledger.least < math.inf,
+            Stop.TARGET: least <= self.call.target and least < math.inf,
             Stop.EXHAUSTED: searcher.is_exhausted,
             Stop.BUDGET: self.spent(run) + ledger.told >= self.call.budget,
             Stop.CONVERGED: searcher.has_converged or (only_reports and searcher.should_stop),

@@ -47,6 +47,8 @@ class Standing(NamedTuple):
     state: Any  # in the caller's precision
     fallback: bytes  # the point to show if no evaluation has succeeded
     stop: Stop
+    belief: tuple[bytes, float, float] | None  # what the strategy recommends under noise
+    estimates: list[float]  # of that point's value, after each trial
 
 
 def history_counts(call: Call, population_size: int, origin: Origin | None) -> np.ndarray:
@@ -83,13 +85,21 @@ def _one_run(call: Call, run: Standing, counts: np.ndarray, is_ordered: bool, lo
     places, history = np.minimum(counts - spent, ledger.told) - 1, np.full(len(counts), np.inf)
     history[places >= 0] = least[places[places >= 0]]
     to_target, target = -1, min(call.target, np.finfo(float).max)  # a failure reaches none
-    if ledger.least <= target:
+    if run.belief is not None:
+        point, best = run.belief[0], Outcome(*run.belief[1:])
+        history[places >= 0] = [run.estimates[place] for place in places[places >= 0]]
+        if run.stop == Stop.TARGET:
+            to_target = spent + 1 + int(np.argmax(np.less_equal(run.estimates, target)))
+    elif ledger.least <= target:
         to_target = spent + 1 + bisect.bisect_left(least, -target, key=operator.neg)
     if run.origin is not None:
         old: Any = run.origin.result
-        history = np.minimum(history, old.history)
+        history = np.where(
+            places < 0, old.history, history if run.belief else np.minimum(history, old.history)
+        )
         to_target = old.evaluations_to_target if old._stop == Stop.TARGET else to_target
-        if not is_ahead(best, old_best := Outcome(float(old.best_value), float(old.violation))):
+        old_best = Outcome(float(old.best_value), float(old.violation))
+        if not (run.belief or is_ahead(best, old_best)):
             best, point = old_best, ledger.codec.encode(old.best_params)[0]
     count, arrays = np.asarray(ledger.told, np.int32), ledger.codec.leaves(point)
     fields: list[Any] = [

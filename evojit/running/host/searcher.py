@@ -47,7 +47,13 @@ class Searcher:
         self._in_step, self._reuses = in_step, not stochastic
         kernel = programs.strategy.kernel
         self._size, self._learns = kernel.population_size, kernel.learn is not None
-        self._holds = in_step or not self._learns or self._size == 1
+        self._holds = in_step or not self._learns or (self._size == 1 and not kernel.overlaps)
+        self._overlaps, self._estimates = kernel.overlaps, kernel.estimates
+        # Of a strategy that estimates: the point that it believes best, and its feasible value after each
+        # trial.
+        self.belief: tuple[bytes, float, float] | None = None
+        self.estimates: list[float] = []
+        self.least_estimate = np.inf
         self._n_points = kernel.layout.n_points
         self._may_stop = stop_early and not (self._reuses and self._n_points <= min(budget, _LISTED))
         self._should_stop: Any = False
@@ -166,6 +172,10 @@ class Searcher:
             for other in self._others.values():
                 self._learn(other.point, other.outputs or ())
             self._others.clear()
+        if self._estimates:
+            self.belief = _, value, violation = self._programs.best(self.state)
+            self.estimates.append(value if violation == 0 else np.inf)
+            self.least_estimate = min(self.least_estimate, self.estimates[-1])
 
     def _prepare(self) -> None:
         """Ask until the head of the queue needs a trial, or that is of no use."""
@@ -216,7 +226,8 @@ class Searcher:
     def _learn(self, point: bytes, outputs: Outputs) -> None:
         if self._learns:
             self._advance(*self._programs.tell(self.state, [outputs], point), 1)
-            if not self._holds and self._fed % self._size == 0:
+            # A strategy whose asks overlap counts on each of its points to be evaluated.
+            if not (self._holds or self._overlaps) and self._fed % self._size == 0:
                 self._queue.clear()
 
     def _advance(self, state: State, should_stop: Any, count: int) -> None:

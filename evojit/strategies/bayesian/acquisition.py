@@ -7,6 +7,7 @@ Most candidates are good points with a few variables changed, which keeps the se
 had been evaluated, and leaves the mean as it is. A point that is under way does the same.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +15,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from knobs import K
 
 from evojit._jax import random
 from evojit._jax.batching import varying_together
@@ -24,7 +24,7 @@ from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import archive as archives
 from evojit.strategies.bayesian import process
 from evojit.strategies.bayesian.archive import EMPTY, END, Archive
-from evojit.strategies.trust_region.box import Box, Sample, extent, is_integer, row_of, snap
+from evojit.strategies.trust_region.box import Box, Sample, extent, row_of, snap
 
 QUEUE = 8  # points chosen from one fit
 _CANDIDATES, _RANDOM_SHARE, _NEARBY_SHARE = 256, 0.2, 0.3  # the rest have a few variables redrawn
@@ -73,19 +73,28 @@ def advise(
     width = 2 * total + 4
     uniforms = random.uniform(random.bits(key, _CANDIDATES * width + rows, stream=2))
     standing, (targets, limits) = archives.standings(archive, sizes), archives.targets(archive, sizes)
-    points = process.features(layout, archives.in_widths(box, archive.samples.numbers), archive.samples.categories)
+    points = process.features(
+        layout, archives.in_widths(box, archive.samples.numbers), archive.samples.categories
+    )
 
     def fit_step(_: jax.Array, fitted: tuple) -> tuple:
         return process.refit(layout, fitted[0], points, archive.kinds != EMPTY, targets)
 
-    unfitted = surrogate.settings, jnp.zeros((rows, rows), jnp.float32), jnp.zeros(points.shape[1], jnp.float32)
-    settings, *fit = jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), fit_step, varying_together(unfitted, points))
+    unfitted = (
+        surrogate.settings,
+        jnp.zeros((rows, rows), jnp.float32),
+        jnp.zeros(points.shape[1], jnp.float32),
+    )
+    settings, inverse_root, roots = jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(2), fit_step, varying_together(unfitted, points)
+    )
 
+    predict = functools.partial(process.predict, points, targets, inverse_root, roots)
     told, favourite = archives.is_told(archive), surrogate.favourite
     is_feasible = told & (archive.samples.outputs[:, 1:] <= 0).all(1)
     believed = targets[:, 0]
     if is_noisy:
-        means = process.predict(points, targets, *fit, points).mean
+        means = predict(points).mean
         believed, excess = means[:, 0], jnp.maximum(means[:, 1:] - limits[None], 0).sum(1)
         is_feasible, standing = told & (excess == 0), jnp.where(told, believed + 1e3 * excess, jnp.inf)
         favourite = _favourite(archive, targets, means, jax.lax.argmin(standing, 0, jnp.int32))
@@ -96,29 +105,38 @@ def advise(
     parents = jax.lax.top_k(-standing - rows * ~is_end - rows * ~told, min(_PARENTS, rows))[1]
     dice = uniforms[rows:].reshape(_CANDIDATES, width).astype(float_dtype())
     numbers, categories = _candidates(layout, box, probabilities, archive, parents, dice)
-    places = archives.in_widths(box, numbers)
-    posterior = process.predict(points, targets, *fit, process.features(layout, places, categories))
+    queries = process.features(layout, archives.in_widths(box, numbers), categories)
+    posterior = predict(queries)
 
     is_open = are_new(numbers, categories)
     if layout.n_continuous and not is_noisy:
-        is_open &= ~_is_covered(layout, points, is_end, process.features(layout, places, categories))
+        is_open &= ~_is_covered(layout, points, is_end, queries)
     best = jnp.min(jnp.where(is_feasible, believed, jnp.inf))
-    best = jnp.where(is_end.any(), best + K("ease", 0.0), best).astype(jnp.float32)
     chosen = _choose(posterior, best, limits, is_open, process.noise_of(settings))
     queue = Sample(numbers[chosen], categories[chosen], posterior.mean[chosen].astype(float_dtype()))
     zero = jnp.zeros_like(surrogate.age)
-    return archives.revalued(archive, standing, uniforms[:rows]), Surrogate(settings, queue, zero, zero, favourite)
+    return archives.revalued(archive, standing, uniforms[:rows]), Surrogate(
+        settings, queue, zero, zero, favourite
+    )
 
 
 def _candidates(
     layout: Layout, box: Box, probabilities: jax.Array, archive: Archive, parents: jax.Array, dice: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     total, n = layout.n_variables, box.low.size
-    places, coins, (for_parent, for_variable, for_length, for_reach) = dice[:, :total], dice[:, total:-4], dice[:, -4:].T
+    places, coins, (for_parent, for_variable, for_length, for_reach) = (
+        dice[:, :total],
+        dice[:, total:-4],
+        dice[:, -4:].T,
+    )
     kind = np.arange(_CANDIDATES)[:, None] / _CANDIDATES
     is_random, is_nearby = kind < _RANDOM_SHARE, (kind >= 1 - _NEARBY_SHARE) & (layout.n_continuous > 0)
-    parent = jax.tree.map(lambda table: table[parents[(for_parent**1.5 * len(parents)).astype(jnp.int32)]], archive.samples)
-    changes = (jnp.floor(for_variable * total)[:, None] == np.arange(total)[None]) | (coins < _CHANGES / total)
+    parent = jax.tree.map(
+        lambda table: table[parents[(for_parent**1.5 * len(parents)).astype(jnp.int32)]], archive.samples
+    )
+    changes = (jnp.floor(for_variable * total)[:, None] == np.arange(total)[None]) | (
+        coins < _CHANGES / total
+    )
     changes = jnp.where(is_nearby, coins < _CHANGES / total / 2, changes) | is_random
 
     # A redrawn number stays within a width of its parent, which matters if the range is open.
@@ -139,7 +157,9 @@ def _candidates(
 
 def _is_covered(layout: Layout, points: jax.Array, is_end: jax.Array, queries: jax.Array) -> jax.Array:
     n = layout.n_continuous + layout.n_integer
-    weights = np.where(np.arange(points.shape[1]) < n, 1 / math.sqrt(n) / _COVERED, 2.0).astype(np.float32)[None]
+    weights = np.where(np.arange(points.shape[1]) < n, 1 / math.sqrt(n) / _COVERED, 2.0).astype(np.float32)[
+        None
+    ]
     left, right = queries * weights, points * weights
     squares = jnp.sum(left**2, 1)[:, None] + jnp.sum(right**2, 1)[None] - 2 * dot(left, right.T)
     return jnp.any((squares < 1) & is_end[None], axis=1)
@@ -148,7 +168,7 @@ def _is_covered(layout: Layout, points: jax.Array, is_end: jax.Array, queries: j
 def _choose(
     posterior: process.Posterior, best: jax.Array, limits: jax.Array, is_open: jax.Array, noise: jax.Array
 ) -> jax.Array:
-    """The indices of the queue's points. With no feasible point yet, `best` is inf and feasibility decides."""
+    """The queue's points, as indices. With none feasible yet, `best` is inf and feasibility decides."""
 
     def pick(carry: tuple, turn: jax.Array) -> tuple[tuple, jax.Array]:
         variance, is_open, updates = carry
@@ -180,8 +200,12 @@ def _favourite(archive: Archive, targets: jax.Array, means: jax.Array, index: ja
     """A row, with each posterior mean taken back to the output's units by way of the nearest targets."""
     gaps = jnp.where(archives.is_told(archive)[:, None], targets - row_of(means, index)[None], jnp.nan)
     sides = [jnp.where(is_side, jnp.abs(gaps), jnp.inf) for is_side in (gaps <= 0, gaps >= 0)]
-    below, above = (jnp.take_along_axis(archive.samples.outputs, side.argmin(0)[None], 0)[0] for side in sides)
+    below, above = (
+        jnp.take_along_axis(archive.samples.outputs, side.argmin(0)[None], 0)[0] for side in sides
+    )
     to_below, to_above = (side.min(0) for side in sides)
-    share = jnp.where(to_below < jnp.inf, jnp.nan_to_num(to_below / (to_below + to_above)), 1).astype(below.dtype)
+    share = jnp.where(to_below < jnp.inf, jnp.nan_to_num(to_below / (to_below + to_above)), 1).astype(
+        below.dtype
+    )
     outputs = jnp.where(share == 0, below, jnp.where(share == 1, above, below + share * (above - below)))
     return jax.tree.map(lambda table: row_of(table, index), archive.samples)._replace(outputs=outputs)

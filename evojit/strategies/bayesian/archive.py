@@ -8,9 +8,9 @@ import numpy as np
 
 from evojit._jax.arrays import decided, total
 from evojit._jax.precision import tiny
-from evojit.space import Layout, float_dtype
+from evojit.space import Layout
 from evojit.strategies.incumbent import Outcome, is_ahead
-from evojit.strategies.trust_region.box import Box, Sample, huge, is_integer, row_of
+from evojit.strategies.trust_region.box import Box, Sample, huge, row_of
 from evojit.strategies.trust_region.solver import beats, shortfall
 
 # What a row holds. A row gives way only to one of at least its own kind.
@@ -32,7 +32,12 @@ class Archive(NamedTuple):
 def empty(like: Sample, capacity: int) -> Archive:
     """Room for so many points."""
     samples = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (capacity, leaf.size)), like)
-    return Archive(samples, jnp.zeros((capacity, 2), jnp.uint32), jnp.full(capacity, EMPTY), jnp.zeros(capacity, jnp.float32))
+    return Archive(
+        samples,
+        jnp.zeros((capacity, 2), jnp.uint32),
+        jnp.full(capacity, EMPTY),
+        jnp.zeros(capacity, jnp.float32),
+    )
 
 
 def is_told(archive: Archive) -> jax.Array:
@@ -47,14 +52,16 @@ def in_widths(box: Box, numbers: jax.Array) -> jax.Array:
 
 def tags_of(layout: Layout, numbers: jax.Array, categories: jax.Array) -> jax.Array:
     """A hash of the categories, and one of them with the integers."""
-    digits = jnp.concatenate([categories, layout.grids.nearest(numbers[layout.n_continuous :]).astype(jnp.int32)])
+    digits = jnp.concatenate(
+        [categories, layout.grids.nearest(numbers[layout.n_continuous :]).astype(jnp.int32)]
+    )
     factors = np.random.default_rng(0).integers(2**32, size=(2, digits.size), dtype=np.uint32) | np.uint32(1)
     factors[0, layout.n_categorical :] = 0
     return jnp.sum(factors * digits.astype(jnp.uint32)[None], axis=1, dtype=jnp.uint32)
 
 
 def is_near(layout: Layout, box: Box, archive: Archive, sample: Sample, reach: float) -> jax.Array:
-    """Which rows have the sample's categories and integers, and reals within `reach` widths, root mean square."""
+    """Which rows have the sample's categories and integers, and reals within `reach` widths (r.m.s.)."""
     n = layout.n_continuous
     gaps = (archive.samples.numbers[:, :n] - sample.numbers[None, :n]) / box.width[None, :n]
     is_same = archive.tags[:, 1] == tags_of(layout, sample.numbers, sample.categories)[1]
@@ -62,7 +69,13 @@ def is_near(layout: Layout, box: Box, archive: Archive, sample: Sample, reach: f
 
 
 def add(
-    layout: Layout, box: Box, archive: Archive, sample: Sample, kind: jax.Array, sizes: jax.Array, is_noisy: bool
+    layout: Layout,
+    box: Box,
+    archive: Archive,
+    sample: Sample,
+    kind: jax.Array,
+    sizes: jax.Array,
+    is_noisy: bool,
 ) -> Archive:
     """The archive with one more point, or as it was if `kind` is EMPTY or the point adds nothing."""
     is_same = is_near(layout, box, archive, sample, _SAME)
@@ -95,7 +108,9 @@ def standings(archive: Archive, sizes: jax.Array) -> jax.Array:
 def revalued(archive: Archive, standing: jax.Array, luck: jax.Array) -> Archive:
     """Good points and ends are worth most. Luck keeps some bad ones, or the process would go there again."""
     merit = 1 - standing / standing.size
-    return archive._replace(worth=merit**2 + luck + (archive.kinds == END) + (archive.kinds == UNDER_WAY) * luck)
+    return archive._replace(
+        worth=merit**2 + luck + (archive.kinds == END) + (archive.kinds == UNDER_WAY) * luck
+    )
 
 
 def targets(archive: Archive, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -110,7 +125,9 @@ def targets(archive: Archive, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     quantiles = np.float32(2**0.5) * jax.lax.erf_inv(jnp.sum(signs * told[None] * told[:, None], 1) / count)
 
     has_succeeded = (told & (values < huge()))[:, None]
-    g = jnp.arcsinh(jnp.clip(outputs[:, 1:] / jnp.maximum(sizes, tiny())[None], -1e3, 1e3)).astype(jnp.float32)
+    g = jnp.arcsinh(jnp.clip(outputs[:, 1:] / jnp.maximum(sizes, tiny())[None], -1e3, 1e3)).astype(
+        jnp.float32
+    )
     g = jnp.where(has_succeeded, g, jnp.max(jnp.where(has_succeeded, g, 0), 0, keepdims=True) + 0.1)
     mean = jnp.sum(g * told[:, None], 0) / count
     deviation = jnp.sqrt(jnp.sum((g - mean[None]) ** 2 * told[:, None], 0) / count + 1e-6)

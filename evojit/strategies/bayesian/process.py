@@ -65,7 +65,8 @@ def refit(
     """One step up the log posterior of the hyperparameters; and, from before it, L^-1 and the weights' roots.
 
     With K = L L^T, alpha = K^-1 y and G = (alpha alpha^T - K^-1) / 2, a derivative is sum_ab G_ab dK_ab.
-    The used points come first. `targets` is (points, outputs). The objective, which is the first, counts as much as all others together.
+    The used points come first. `targets` is (points, outputs). The objective, which is the first, counts as
+    much as all others together.
     """
     owners, identity = _owners(layout), np.eye(len(points), dtype=np.float32)
     roots, noise = jnp.exp(settings.logs[owners] / 2), jnp.exp(settings.logs[-1])
@@ -86,7 +87,9 @@ def refit(
     gradient = jnp.append(by_variable, noise * jnp.trace(g))
     gradient -= (settings.logs - _prior(layout)) / _PRIOR_DEVIATION**2
 
-    lengths = jnp.abs(settings.steps) * jnp.where(gradient * settings.steps > 0, np.float32(_GROWTH), _SHRINKING)
+    lengths = jnp.abs(settings.steps) * jnp.where(
+        gradient * settings.steps > 0, np.float32(_GROWTH), _SHRINKING
+    )
     steps = jnp.where(gradient > 0, np.float32(1), -1) * jnp.clip(lengths, _LEAST_STEP, _LONGEST_STEP)
     return Settings(settings.logs + steps, steps), inverse_root, roots
 

@@ -130,5 +130,7 @@ def update_categories(recipe: Recipe, search: Search, rank: jax.Array) -> Search
     categories = step(recipe.layout.sizes, recipe.category_margin, search.categories, gradient)
     if search.rates is not None:
         q = search.categories.probabilities
-        categories = categories.replace(probabilities=q + search.rates.shape.eta * (categories.probabilities - q))
+        categories = categories.replace(
+            probabilities=q + search.rates.shape.eta * (categories.probabilities - q)
+        )
     return search.replace(categories=categories)

@@ -2,7 +2,8 @@
 
 The luckiest sample is no good point, and its value no estimate. So each generation also evaluates the centre,
 and a running mean of those values is the estimate. Its rate is 5 / t, or more while the errors keep one sign
-(the tracking signal of Trigg and Leach, 1967), which they do while the search gains more than the noise hides.
+(the tracking signal of Trigg and Leach, 1967), which they do while the search gains more than the noise
+hides.
 """
 
 from typing import Any, NamedTuple
@@ -81,9 +82,15 @@ def _estimated(state: Centred, value: jax.Array, constraints: jax.Array) -> Cent
     cut = jnp.where((values > _RECENCY) & (state.error > 0), _OUTLIER * state.error, jnp.inf)
     error = jnp.clip(error, -cut, cut)
     tracking = jnp.maximum(_TRACKING_RATE, 1 / values)
-    bias, size = (mean + tracking * (new - mean) for mean, new in ((state.bias, error), (state.error, jnp.abs(error))))
-    rate = jnp.clip(jnp.nan_to_num(jnp.abs(bias) / size) ** _TRACKING_POWER, jnp.minimum(_RECENCY / values, 1), 1)
-    estimate = Incumbent(state.asked, jnp.where(values > _RECENCY, old.value + rate * error, value), violation)
+    bias, size = (
+        mean + tracking * (new - mean) for mean, new in ((state.bias, error), (state.error, jnp.abs(error)))
+    )
+    rate = jnp.clip(
+        jnp.nan_to_num(jnp.abs(bias) / size) ** _TRACKING_POWER, jnp.minimum(_RECENCY / values, 1), 1
+    )
+    estimate = Incumbent(
+        state.asked, jnp.where(values > _RECENCY, old.value + rate * error, value), violation
+    )
     later = state._replace(estimate=estimate, values=values, bias=bias, error=size)
     counts = jnp.isfinite(estimate.value + size) & jnp.isfinite(value)
     return select(counts & ((violation == 0) | (old.violation > 0) | (values == 1)), later, state)

@@ -231,7 +231,7 @@ def decoded(recipe: Recipe, search: Search, v: jax.Array, c: jax.Array) -> jax.A
 
 
 def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
-    """The search after a generation of CMA-ES, with its Gaussian within what the space and the floats allow."""
+    """The search after a generation of CMA-ES, with its Gaussian kept within the space and the floats."""
     assert search.gaussian is not None and recipe.rates is not None
     normal, rates = gaussian.update(recipe.rates, search.gaussian, z, rank), search.rates
     if rates is not None:
@@ -247,7 +247,10 @@ def centre(recipe: Recipe, search: Search) -> Point:
         c = jax.lax.argmax(search.categories.probabilities, 1, jnp.int32)
     if search.gaussian is not None:
         v, positions = jnp.split(search.gaussian.mean, [recipe.encoding.size])
-        x, z = recipe.encoding.decode(search.frame, v, c), recipe.layout.grids.nearest(positions).astype(z.dtype)
+        x, z = (
+            recipe.encoding.decode(search.frame, v, c),
+            recipe.layout.grids.nearest(positions).astype(z.dtype),
+        )
     return Point(x, z, c)
 
 

@@ -1,5 +1,7 @@
 """When one phase ends, and which comes next."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,10 @@ from evojit._jax.precision import tiny
 from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import archive as archives
 from evojit.strategies.guided import moves
+from evojit.strategies.guided.state import DRAW, PROBE, SOLVE, Search
 from evojit.strategies.trust_region import solver
-from knobs import K
 from evojit.strategies.trust_region.box import huge, is_integer, row_of
 from evojit.strategies.trust_region.region import n_free
-from evojit.strategies.guided.state import DRAW, PROBE, SOLVE, Schedule, Search
 
 # The first radius of a solve, in widths: the better its start, the less it needs to look around.
 WIDE_RADIUS = 0.3  # from a fresh start
@@ -23,15 +24,19 @@ POLISH_RADIUS = 0.01  # at the best point
 
 _POLISH_AFTER = 0.75  # of the budget; the rest is kept for the last digits of the best point
 _LONGEST_PHASE = 0.15  # of the budget, before a solve pauses or a fruitless probe ends, so that all get turns
-_ONE_VARIABLE_SHARE, _NUMBERS_SHARE = 0.45, 0.2  # of the draws keep the rest of the best point; others none
+_GUIDED_SHARE, _GUIDED_DRAWS = 0.2, 2  # of the draws are the surrogate's, of so many points
+_ONE_VARIABLE_SHARE, _NUMBERS_SHARE = 0.5, 0.15  # of the other draws keep the rest of the best point
+_DRAWS_PER_NUMBER = 0.5  # before a solve from afar: a long draw would always find the widest basin
 _DRAWS_OF_ONE_REAL = 6  # its range may hold several basins, and a draw costs less than a solve
-_PROBES, _PROBES_BEHIND = 1.5, 0.5  # per alternative: at the best point, where a gain counts most, and others
+_PROBES, _PROBES_BEHIND = 1.2, 0.3  # per alternative: at the best point, where a gain counts most, and others
 # How many alternatives a real counts for. Behind the best point and in draws, discrete changes come first.
 _REAL_IN_PROBE, _REAL_BEHIND, _REAL_IN_DRAW = 1.0, 0.3, 0.5
 _PATIENT_STEPS, _FURTHER_STEPS = 12, 6  # per variable, for a resumed solve to show a gain, and then the next
 
-_AGAIN = 0.05  # widths
-_THIN, _FIRST_SLACK = 1e-3, 0.3
+# In its usual sizes: how far below 0 an equality's tolerance may lie, and the slack that it is first given.
+_THIN, _FIRST_SLACK, _POLISH_SLACK = 1e-3, 0.3, 0.01
+
+_AGAIN = 0.05  # widths from an earlier end, root mean square, at which a solve has found that one again
 _HOPELESS = 3.0  # a solve is dropped when it is this many of its spreads behind, and so unlikely to catch up
 _HOPELESS_VIOLATION = 30.0  # likewise from feasibility, which is worth a longer try
 _ROUGH = 1e-3  # the spread, relative to the gain over the design, at which a probe can be judged fairly
@@ -63,7 +68,9 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     radius = jnp.where(polishes, POLISH_RADIUS, jnp.where(after_draw, draw.next_radius, _NARROW_RADIUS))
     # An integer that was changed alone is held, or the solve would take it straight back.
     is_held = is_integer(layout) & draw.redraws[: centre.numbers.size] & is_single(search)
-    fresh = solver.begin(centre, radius, ~(is_held & after_draw & ~polishes), polishes, _slack(search, polishes), solve)
+    fresh = solver.begin(
+        centre, radius, ~(is_held & after_draw & ~polishes), polishes, _slack(search, polishes), solve
+    )
     is_used = jnp.arange(layout.max_categories, dtype=jnp.int32)[None] == centre.categories[:, None]
 
     redraws, n_draws, next_radius, is_guided = _next_draw(layout, uniforms)
@@ -99,7 +106,9 @@ def end_solve(layout: Layout, budget: int, search: Search, has_point: jax.Array)
     goes_on, pauses = _judge_solve(budget, search) if search.box.low.size else (has_point, has_point)
     is_again = _is_again(layout, search)
     goes_on, pauses = goes_on & ~is_again, pauses & ~is_again
-    probes, pauses = decided((phase == SOLVE) & (search.schedule.waiting == 0) & ~(goes_on & has_point), pauses)
+    probes, pauses = decided(
+        (phase == SOLVE) & (search.schedule.waiting == 0) & ~(goes_on & has_point), pauses
+    )
     left = jnp.where(probes, jnp.where(is_again, 0, probe_length(layout, budget, search)), left)
     is_paused = jnp.where(probes, pauses, probe.is_paused)
     return search._replace(
@@ -111,7 +120,7 @@ def end_solve(layout: Layout, budget: int, search: Search, has_point: jax.Array)
 def _is_again(layout: Layout, search: Search) -> jax.Array:
     """Whether the solve has come near the end of an earlier one, and is no better."""
     solve, archive = search.solve, search.archive
-    is_known = archives.is_near(layout, search.box, archive, solve.centre, K("again", _AGAIN))
+    is_known = archives.is_near(layout, search.box, archive, solve.centre, _AGAIN)
     is_known &= archive.kinds == archives.END
     end = jax.tree.map(lambda table: row_of(table, jax.lax.argmax(is_known, 0, jnp.int32)), archive.samples)
     is_again = is_known.any() & solver.beats(end, solve.centre, search.scales.constraint_sizes)
@@ -119,10 +128,10 @@ def _is_again(layout: Layout, search: Search) -> jax.Array:
 
 
 def _slack(search: Search, polishes: jax.Array) -> jax.Array:
-    """A constraint that was never well below 0 may be an equality, |h| - tolerance, with a kink to keep clear of."""
+    """A constraint that was never well below 0 may be an equality, |h| - tolerance, with its kink."""
     sizes = search.scales.constraint_sizes
     is_thin = (search.scales.least > -_THIN * sizes) & (sizes > tiny())
-    return jnp.where(is_thin, jnp.where(polishes, 0.01, K("slack", _FIRST_SLACK)) * sizes, 0.0)
+    return jnp.where(is_thin, jnp.where(polishes, _POLISH_SLACK, _FIRST_SLACK) * sizes, 0.0)
 
 
 def leads(search: Search) -> jax.Array:
@@ -144,7 +153,7 @@ def probe_odds(layout: Layout, search: Search) -> jax.Array:
 def probe_length(layout: Layout, budget: int, search: Search) -> jax.Array:
     """How many probes may fail in a row: at most half of what is left, which a paused solve needs too."""
     count, most = float(moves.alternatives(layout, _REAL_IN_PROBE).sum()), _LONGEST_PHASE * budget
-    at_best, behind = (jnp.ceil(jnp.minimum(share * count, most)).astype(jnp.int32) for share in (K('probes',_PROBES), K('behind',_PROBES_BEHIND)))
+    at_best, behind = (np.int32(np.ceil(min(share * count, most))) for share in (_PROBES, _PROBES_BEHIND))
     length, remaining = jnp.where(leads(search), at_best, behind), budget - search.evaluations
     return jnp.where(remaining > 0, jnp.minimum(length, remaining // 2 + 1), length)
 
@@ -163,14 +172,16 @@ def _judge_solve(budget: int, search: Search) -> tuple[jax.Array, jax.Array]:
     is_relaxed = jnp.any((region.slack > 0) & (solve.centre.outputs[1:] > 0))
     is_slowing = solver.is_informed(solve) & region.is_slowing
 
-    is_behind = (value - search.leader.outputs[0] > K('hopeless', _HOPELESS) * spread) & (search.leader.outputs[1:] <= 0).all()
+    is_behind = (value - search.leader.outputs[0] > _HOPELESS * spread) & (
+        search.leader.outputs[1:] <= 0
+    ).all()
     is_fine = is_early & ~is_relaxed & (spread < _FINE * _fine_scale(search))
     is_stranded = violation > _HOPELESS_VIOLATION * solver.relief(solve, sizes)
     ends = is_slowing & jnp.where(violation == 0, is_behind | is_fine, is_stranded)
     ends |= solver.is_flat(solve, sizes) | (value == huge())
     ends |= solve.is_patient & is_early & (search.schedule.left <= 0)
 
-    is_rough = (violation == 0) & (spread < K('rough', _ROUGH) * jnp.abs(search.scales.good_value - value))
+    is_rough = (violation == 0) & (spread < _ROUGH * jnp.abs(search.scales.good_value - value))
     is_rough |= (region.radius < _ROUGH_RADIUS) | (region.age > int(_LONGEST_PHASE * budget))
     pauses = is_slowing & is_rough & ~solve.is_patient & ~ends & ~is_relaxed
     return ~(ends | pauses | solver.has_converged(solve, sizes)), pauses
@@ -183,16 +194,20 @@ def _fine_scale(search: Search) -> jax.Array:
 
 
 def _next_draw(layout: Layout, uniforms: jax.Array) -> tuple[jax.Array, ...]:
-    """Which variables to redraw, how many times, the radius of the solve after that, and whether it is guided."""
+    """Which variables to redraw, how many times, the next solve's radius, and whether it is guided."""
     n = layout.n_continuous + layout.n_integer
     indices = np.arange(layout.n_variables, dtype=np.int32)
     variable = moves.choose(jnp.asarray(moves.alternatives(layout, _REAL_IN_DRAW)), uniforms[0])
-    is_guided = uniforms[3] < K("guided", 0.3)
-    is_one = (uniforms[1] < K("one", _ONE_VARIABLE_SHARE)) & ~is_guided
-    keeps_categories = (uniforms[1] < K("one", _ONE_VARIABLE_SHARE) + K("numbers", _NUMBERS_SHARE)) & (n > 0)
+    is_guided = uniforms[3] < _GUIDED_SHARE
+    is_one = (uniforms[1] < _ONE_VARIABLE_SHARE) & ~is_guided
+    keeps_categories = (uniforms[1] < _ONE_VARIABLE_SHARE + _NUMBERS_SHARE) & (n > 0)
     redraws = jnp.where(is_one, indices == variable, (indices < n) | ~keeps_categories)
-    count = jnp.where(is_one, jnp.where(variable < layout.n_continuous, _DRAWS_OF_ONE_REAL, 1), jnp.maximum(K('draws',1.0) * n, 1))
-    count = jnp.where(is_guided, K("burst", 2), count)
-    radius = K('narrow',_NARROW_RADIUS) * (WIDE_RADIUS / K('narrow',_NARROW_RADIUS)) ** uniforms[2]
+    count = jnp.where(
+        is_one,
+        jnp.where(variable < layout.n_continuous, _DRAWS_OF_ONE_REAL, 1),
+        math.ceil(_DRAWS_PER_NUMBER * n) or 1,
+    )
+    count = jnp.where(is_guided, _GUIDED_DRAWS, count)
+    radius = _NARROW_RADIUS * (WIDE_RADIUS / _NARROW_RADIUS) ** uniforms[2]
     radius = jnp.where(is_one | is_guided, radius, WIDE_RADIUS)
     return redraws, count.astype(jnp.int32), radius.astype(float_dtype()), is_guided

@@ -4,14 +4,42 @@ from typing import NamedTuple
 
 import jax
 
+from evojit.space import Layout
 from evojit.strategies.bayesian.acquisition import Surrogate
-from evojit.strategies.bayesian.archive import Archive
-from evojit.strategies.guided.memory import Seen
+from evojit.strategies.bayesian.archive import Archive, add
+from evojit.strategies.guided.memory import Memory, Seen
 from evojit.strategies.incumbent import Incumbent
-from evojit.strategies.trust_region.box import Box, Sample
+from evojit.strategies.trust_region.box import Box, Sample, to_point
 from evojit.strategies.trust_region.solver import Solve
 
 DRAW, SOLVE, PROBE = range(3)
+LARGEST_COUNT = 2**30  # of evaluations, safely within int32
+_COSTLY = 500  # a budget up to this is taken for that of a costly objective
+
+
+class Settings(NamedTuple):
+    """What is fixed for the whole search."""
+
+    layout: Layout
+    budget: int
+    n_constraints: int
+    population_size: int
+    is_noisy: bool
+    memory: Memory
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether each point is worth a fit of the process."""
+        return self.budget <= _COSTLY or self.is_noisy
+
+    def tag(self, sample: Sample) -> jax.Array:
+        """By which the memory knows a point."""
+        return self.memory.tag(to_point(self.layout, sample.numbers, sample.categories))
+
+    def archived(self, search: "Search", sample: Sample, kind: jax.Array) -> Archive:
+        """The search's archive with one more point."""
+        sizes = search.scales.constraint_sizes
+        return add(self.layout, search.box, search.archive, sample, kind, sizes, self.is_noisy)
 
 
 class Schedule(NamedTuple):

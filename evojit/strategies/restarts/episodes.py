@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from knobs import K
 
 from evojit._jax import random
 from evojit.distributions import categorical
-from evojit.space import Layout, Point, Start, default_start, float_dtype
+from evojit.space import Layout, Point, Start, default_start
 from evojit.space.start import START_CATEGORY_SHARE
 from evojit.strategies.incumbent import Incumbent, agree, is_ahead, score
 
@@ -20,6 +19,7 @@ _PROPOSALS = 16  # of which the least explored becomes the next start
 _BASIN = 1e-2  # the radius around an exhausted end point, in starting deviations
 _UNANIMOUS = 8  # episodes, all with one result, after which more are pointless
 _MOST_DOUBT = 32  # more of them, at most, make up for episodes that came to other results
+_NARROWEST = 0.05  # of the starting deviation, for a start near an earlier end
 _RUNAWAY = 1e9  # starting deviations
 
 
@@ -99,7 +99,7 @@ def is_pointless(start: Start, memory: Memory, best: Incumbent) -> jax.Array:
 def far_start(layout: Layout, key: jax.Array, start: Start, memory: Memory) -> tuple[Start, jax.Array]:
     """A start far from the remembered ends, and the least visited categories, which it favours."""
     n, bounded = layout.n_continuous, layout.reals.bounded
-    uniform = _uniform(key, layout.n_variables + 1)
+    (uniform,) = random.uniforms(key, (_PROPOSALS, layout.n_variables + 1))
     for_x, for_z, for_c = jnp.split(uniform[:, 1:], [n, n + layout.n_integer], axis=1)
 
     # A range is covered whole; an open variable, six of its starting deviations to either side.
@@ -130,13 +130,15 @@ def far_start(layout: Layout, key: jax.Array, start: Start, memory: Memory) -> t
     return Start(x[chosen], x_deviation, z[chosen], z_deviation, probabilities, jnp.asarray(True)), c[chosen]
 
 
-def near_start(layout: Layout, key: jax.Array, start: Start, memory: Memory, stays: jax.Array) -> tuple[Start, jax.Array]:
+def near_start(
+    layout: Layout, key: jax.Array, start: Start, memory: Memory, stays: jax.Array
+) -> tuple[Start, jax.Array]:
     """A start at the numbers of a good end, and the least visited categories close to that end's.
 
     If it `stays`, it is a narrow start at the best end itself.
     """
     m = layout.n_categorical
-    uniform = _uniform(key, 2 * m + 3)
+    (uniform,) = random.uniforms(key, (_PROPOSALS, 2 * m + 3))
     for_parent, for_place, for_width = uniform[:, 0], uniform[:, 1], uniform[0, 2]
     # The first proposals change one variable of the best end; later ones change more, of lesser ends.
     boldness = np.arange(_PROPOSALS) / _PROPOSALS
@@ -150,7 +152,7 @@ def near_start(layout: Layout, key: jax.Array, start: Start, memory: Memory, sta
     c = jnp.where(stays, points.c, c)
 
     point = Point(points.x[chosen], points.z[chosen], c[chosen])
-    narrowing = jnp.where(stays, 0.05, K('wide', 1.0) * (K('narrow', 0.05) / K('wide', 1.0)) ** for_width)
+    narrowing = _NARROWEST ** jnp.where(stays, 1.0, for_width)
     near = start._replace(
         x=point.x,
         x_deviation=narrowing * start.x_deviation,
@@ -159,12 +161,6 @@ def near_start(layout: Layout, key: jax.Array, start: Start, memory: Memory, sta
         has_mean=jnp.asarray(True),
     )
     return near, point.c
-
-
-def _uniform(key: jax.Array, width: int) -> jax.Array:
-    return (
-        random.uniform(random.bits(key, _PROPOSALS * width)).reshape(_PROPOSALS, width).astype(float_dtype())
-    )
 
 
 def _but_for_integers(start: Start, ends: Point, point: Point) -> jax.Array:

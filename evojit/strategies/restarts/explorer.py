@@ -20,16 +20,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from knobs import K
 
 from evojit._jax.batching import select, update_if
 from evojit._jax.random import fold_in
 from evojit.space import Point, Start, float_dtype
 from evojit.strategies.base import Kernel
-from evojit.strategies.incumbent import Incumbent, agree, best_of, is_ahead, score
+from evojit.strategies.incumbent import Incumbent, agree, best_of, score
 from evojit.strategies.restarts import episodes, mutation, wrapper
 
 FAR, NEAR, CLIMB = (np.int32(kind) for kind in range(3))
+
+_WINDOW, _WINDOW_PER_NUMBER = 3, 5  # generations, and evaluations per real or integer variable
+_SETTLED = 2  # windows with one best value, after which an episode has converged
+# Of the budget, where far episodes have 1. Near ones are worth less with no categories to pin, and climbs get
+# as much as far ones in a discrete space.
+_NEAR_SHARE, _UNPINNED_NEAR_SHARE, _CLIMB_SHARE = 2.0, 0.5, 0.4
 
 # An episode is dropped when the gap is this many times its values' range over a window. The factor grows
 # with each visit to the same categories, so that slow descents get their turn in the end.
@@ -53,11 +58,13 @@ def explorer_kernel(inner: Kernel) -> Kernel:
     """Episodes of an evolution strategy's kernel."""
     layout, book = inner.layout, wrapper.bookkeeping(inner)
     n_numbers = layout.n_continuous + layout.n_integer
-    window = math.ceil(K("window", 0.5) * (6 + 10 * n_numbers / inner.population_size))
+    window = math.ceil(_WINDOW + _WINDOW_PER_NUMBER * n_numbers / inner.population_size)
 
     def init(key: jax.Array, start: Start) -> Explorer:
         zero, pair = jnp.zeros((), jnp.int32), jnp.zeros(2, float_dtype())
-        return Explorer(book.init(key, start), zero, jnp.zeros(3, pair.dtype), zero, pair, pair, pair[0], pair[0])
+        return Explorer(
+            book.init(key, start), zero, jnp.zeros(3, pair.dtype), zero, pair, pair, pair[0], pair[0]
+        )
 
     def ask(key: jax.Array, state: Explorer) -> tuple[Point, Explorer]:
         # All runs of a batch come up for review together, so the other generations skip its cost.
@@ -85,7 +92,7 @@ def explorer_kernel(inner: Kernel) -> Kernel:
         return state.replace(restarts=book.adopt(state.restarts, best, evaluations))
 
     return book._replace(
-        name=f"race({inner.name})",
+        name=f"explorer({inner.name})",
         init=init,
         ask=ask,
         tell=tell,
@@ -111,36 +118,44 @@ def _review(inner: Kernel, key: jax.Array, state: Explorer) -> Explorer:
     """Let the episode go on for another window, or begin the next."""
     layout, past, found = inner.layout, state.restarts, inner.best(state.restarts.episode)
     is_first, is_near, is_feasible = past.count == 0, state.kind == NEAR, found.violation == 0
-    movement = jnp.nan_to_num(jnp.where(is_feasible, state.high[1] - state.low[1], state.high[0] - state.low[0]))
+    movement = jnp.nan_to_num(
+        jnp.where(is_feasible, state.high[1] - state.low[1], state.high[0] - state.low[0])
+    )
     gap = jnp.where(is_feasible, found.value - past.earlier.value, found.violation - past.earlier.violation)
     gap = jnp.where(is_first | (is_feasible & (past.earlier.violation > 0)), -1.0, gap)
     is_record = (gap < 0) & ~agree(score(found), score(past.earlier))
 
     visits = jnp.minimum(episodes.visits(layout, past.memory, found.point.c), _MOST_VISITS)
-    patience = jnp.where(is_near, K("near", _NEAR_PATIENCE), K("far", _FAR_PATIENCE)).astype(gap.dtype)
-    patience *= K("visit", _PATIENCE_PER_VISIT) ** visits.astype(gap.dtype)
+    patience = jnp.where(is_near, _NEAR_PATIENCE, _FAR_PATIENCE).astype(gap.dtype)
+    patience *= _PATIENCE_PER_VISIT ** visits.astype(gap.dtype)
     # While the movement still grows, the step size is catching up and the episode cannot be judged.
     is_lost = (gap / patience > movement) & (movement <= state.movement)
-    is_lost |= gap / patience > K("sure", 1e9) * movement
+    # On a plateau of the violation, nothing leads to a feasible point.
     is_lost |= ~is_feasible & (movement + state.movement == 0) & (score(found) == state.mark)
-    # With the categories pinned there is no margin to wait for.
-    converged = inner.should_stop(past.episode) | ((is_near | (K("quick", 0) > 0)) & (past.episode.progress.lead >= state.age))
+    # There is no need to wait for the margins' rare changes, which the climbs make.
+    converged = inner.should_stop(past.episode) | (past.episode.progress.lead >= _SETTLED * state.age)
     again = episodes.is_revisit(past.start, past.memory, found)
     is_climb = state.kind == CLIMB
     is_over = jnp.where(is_climb, ~is_record | agree(score(found), state.mark), converged | again | is_lost)
 
     has_pins = layout.n_categorical > 0 and layout.n_variables > layout.n_categorical
-    shares = jnp.stack([1.0, K("nshare", 2.0) if has_pins else K("nshare0", 0.5), K("cshare", 0.3) if layout.n_continuous else 1.0]).astype(gap.dtype)
+    shares = jnp.array(
+        [1.0, _NEAR_SHARE if has_pins else _UNPINNED_NEAR_SHARE, _CLIMB_SHARE if layout.n_continuous else 1.0]
+    ).astype(gap.dtype)
     is_own = (np.arange(3) == state.kind) & ~is_first
     spent = state.spent + is_own / shares
-    state = state.replace(spent=spent, age=jnp.zeros_like(state.age), movement=movement, mark=jnp.nan_to_num(score(found)))
+    state = state.replace(
+        spent=spent, age=jnp.zeros_like(state.age), movement=movement, mark=jnp.nan_to_num(score(found))
+    )
     restarts = wrapper.close_episode(inner, past, converged & ~is_climb, again | (is_climb & ~is_record))
     # A climb that fails says nothing about the other basins.
     memory = restarts.memory.replace(repeats=past.memory.repeats, visits=past.memory.visits)
     restarts = restarts.replace(memory=select(is_climb & ~is_record, memory, restarts.memory))
     spent = jnp.where(is_own & is_record, spent.min(), spent)
     closed = state.replace(restarts=restarts, spent=spent - spent.min(), movement=jnp.zeros_like(movement))
-    return select(is_over, _next_episode(inner, key, closed, is_climb & is_record & (layout.n_continuous > 0)), state)
+    return select(
+        is_over, _next_episode(inner, key, closed, is_climb & is_record & (layout.n_continuous > 0)), state
+    )
 
 
 def _next_episode(inner: Kernel, key: jax.Array, state: Explorer, polishes: jax.Array) -> Explorer:
@@ -149,6 +164,8 @@ def _next_episode(inner: Kernel, key: jax.Array, state: Explorer, polishes: jax.
     kind = jnp.where(polishes, NEAR, CLIMB - jax.lax.argmin(state.spent[::-1], 0, jnp.int32))
     far = episodes.far_start(layout, fold_in(key, 0), past.start, past.memory)
     near = episodes.near_start(layout, fold_in(key, 0), past.start, past.memory, polishes)
-    held = jnp.where((kind == NEAR) & (layout.n_variables > layout.n_categorical), jnp.iinfo(jnp.int32).max, 0)
+    held = jnp.where(
+        (kind == NEAR) & (layout.n_variables > layout.n_categorical), jnp.iinfo(jnp.int32).max, 0
+    )
     restarts = wrapper.begin_episode(inner, key, past, *select(kind == FAR, far, near), held)
     return state.replace(restarts=restarts, kind=kind)

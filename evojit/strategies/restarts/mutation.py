@@ -21,9 +21,13 @@ def mutants(layout: Layout, key: jax.Array, start: Start, parent: Point, count: 
 
     x, z, c = (part[None].astype(float_dtype()) for part in parent)
     reach = 6 * start.x_deviation[None]
-    low = jnp.concatenate([jnp.where(np.isfinite(reals.low)[None], reals.low[None], x - reach), 0 * z, 0 * c], 1)
+    low = jnp.concatenate(
+        [jnp.where(np.isfinite(reals.low)[None], reals.low[None], x - reach), 0 * z, 0 * c], 1
+    )
     counts = np.concatenate([grids.count, layout.sizes])[None]
-    high = jnp.concatenate([jnp.where(np.isfinite(reals.high)[None], reals.high[None], x + reach), counts - 1.0], 1)
+    high = jnp.concatenate(
+        [jnp.where(np.isfinite(reals.high)[None], reals.high[None], x + reach), counts - 1.0], 1
+    )
     old, is_real = jnp.concatenate([x, z, c], 1), variables < n
     is_category = variables >= n + layout.n_integer
 
@@ -35,7 +39,9 @@ def mutants(layout: Layout, key: jax.Array, start: Start, parent: Point, count: 
     ended = jnp.where(is_category, drawn, jnp.where(side < 0.5, low, high))
     exchanges = (kind >= _REDRAW) & (kind < _EXCHANGE)
     values = [jnp.sum(jnp.where(is_own, old, 0.0), 1, keepdims=True) for is_own in (is_first, is_second)]
-    changed = jnp.where(kind < _STEP, stepped, jnp.where(kind < _END, ended, jnp.where(exchanges, values[1], drawn)))
+    changed = jnp.where(
+        kind < _STEP, stepped, jnp.where(kind < _END, ended, jnp.where(exchanges, values[1], drawn))
+    )
     new = jnp.where(is_second & (kind >= _REDRAW), jnp.where(exchanges, values[0], stepped), old)
     new = jnp.where(is_first, changed, new)
     new = jnp.clip(jnp.where(is_real, new, jnp.round(new)), low, high)

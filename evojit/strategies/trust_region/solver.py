@@ -1,20 +1,23 @@
 """A local solve for the numbers, with the categories fixed: a part that any kernel can call.
 
-    solve = begin(centre, radius, is_free, is_patient)
+    solve = begin(centre, radius, is_free, is_patient, slack, None)
     while not has_converged(solve, sizes):
         sample, _, solve = ask(layout, box, solve, uniforms)
         sample = sample._replace(outputs=...)
-        solve = tell(box, solve, sample, beats(sample, solve.centre, sizes))
+        solve = tell(box, solve, sample, beats(sample, solve.centre, sizes), sizes)
 
 `sizes`, (n_constraints,) and positive, are the usual sizes of the constraints, which make their violations
 comparable. Outputs lie within +-huge(), and are huge() after a failure.
+
+An equality written as |h| - tolerance <= 0 has a kink just inside its thin band, which no quadratic fits. So
+a constraint can be given `slack`. The solve then works on one smooth side of a thick band, and each time that
+it has converged there the slack falls to a tenth, until none is left.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-from knobs import K
 import jax.numpy as jnp
 
 from evojit._jax.batching import select, update_if
@@ -36,9 +39,11 @@ _TINY_STEP, _RATIO_TOLERANCE = 0.1, 0.5
 _COLLAPSE = 0.4  # the factor on the radius then, since only a closer look can gain more
 # Of the logarithm of the radius, times sqrt(n): more variables need more points before a failure counts.
 _SHRINK_RATE, _PATIENT_SHRINK_RATE = 0.5, 0.25
+_SOUND_AGE = 2  # evaluations per variable, after which a solve's curvature is worth passing on
 _BROAD = 0.02  # widths; in a smaller region a kink's curvature grows without bound
 _NEAR = 3.0  # radii, within which a point from elsewhere is of use to the models
-_SLACK = 10.0  # of a constraint's units in the region, at most
+_TIGHTENING, _LAST_SLACK = 10.0, 1e-6  # the divisor of a slack, and the usual sizes below which it is dropped
+_CROSSING, _MOST_WIDENING = 3.0, 100.0  # the region then widens, to cross what was taken off in so many steps
 _LARGEST_ERROR = 0.05  # of a constraint's model, so that the margin after a wild step leaves room to move
 _ERROR_DECAY = 2  # each step divides the remembered error by this, so that the margin follows the models
 
@@ -55,17 +60,26 @@ class Solve(NamedTuple):
 
 
 def begin(
-    centre: Sample, radius: jax.Array, is_free: jax.Array, is_patient: jax.Array, slack: jax.Array, last: Solve | None
+    centre: Sample,
+    radius: jax.Array,
+    is_free: jax.Array,
+    is_patient: jax.Array,
+    slack: jax.Array,
+    last: Solve | None,
 ) -> Solve:
     """A solve from an evaluated point, within `radius` widths at first, of the numbers that are free.
 
-    Its models begin with the curvature of the `last` solve, which they keep as far as their points bear it out.
+    Its models begin with the curvature of the `last` solve, which they keep as far as their points bear it
+    out.
     """
-    nothing, region = no_plan(centre.numbers.size, centre.outputs.size - 1), around(centre, radius, is_free, slack)
+    nothing, region = (
+        no_plan(centre.numbers.size, centre.outputs.size - 1),
+        around(centre, radius, is_free, slack),
+    )
     if last is None:
         return Solve(centre, region, nothing, jnp.asarray(False), is_patient, region.hessian)
     size = jnp.maximum(jnp.max(jnp.abs(last.curvature), axis=(1, 2), initial=0.0), tiny())
-    region = region._replace(unit=size * radius**2, hessian=K("warm", 1.0) * last.curvature / size[:, None, None])
+    region = region._replace(unit=size * radius**2, hessian=last.curvature / size[:, None, None])
     return Solve(centre, region, nothing, jnp.asarray(False), is_patient, last.curvature)
 
 
@@ -98,7 +112,7 @@ def ask(
     return centre._replace(numbers=row_of(offer.numbers, choice)), priority.max() > 0, solve
 
 
-def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> Solve:
+def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array, sizes: jax.Array) -> Solve:
     """Learn from the point of the last ask, now with its outputs. It becomes the centre if it `wins`."""
     region, offer, took_step = solve.region, solve.plan, solve.took_step
     outputs, before = relaxed(solve, sample).outputs, relaxed(solve, solve.centre).outputs
@@ -110,18 +124,22 @@ def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> Solve:
     miss = jnp.maximum(jnp.abs(change[1:] - offer.expected[1:]), overshoot) / offer.length
     error = jnp.maximum(region.error / _ERROR_DECAY, jnp.fmin(miss, _LARGEST_ERROR))
     is_short = offer.length < _SHORT_STEP
+    slack, widening = _tightened(solve, sizes)
+    factor = jnp.maximum(factor, widening)
     region = _with_point(region, sample, offer.slot, has_succeeded)._replace(
+        slack=slack,
         radius=region.radius * factor,
         hessian=region.hessian * factor**2,
-        slack=jnp.where(is_informed(solve), jnp.minimum(region.slack, K('kappa', _SLACK) * region.unit[1:]), region.slack),
         error=jnp.where(took_step & has_succeeded, error, region.error),
         age=region.age + 1,
         has_failed=took_step & ~wins,
         is_slowing=jnp.where(took_step, ~wins | is_short, offer.wants_step | region.is_slowing),
     )
     curvature = jnp.clip(region.hessian * (region.unit / region.radius**2)[:, None, None], -huge(), huge())
-    is_sound = region.is_free & (region.radius > _BROAD) & (region.age > K("sound", 2) * n_free(region))
-    curvature = jnp.where((is_sound[:, None] & is_sound[None])[None], jnp.nan_to_num(curvature), solve.curvature)
+    is_sound = region.is_free & (region.radius > _BROAD) & (region.age > _SOUND_AGE * n_free(region))
+    curvature = jnp.where(
+        (is_sound[:, None] & is_sound[None])[None], jnp.nan_to_num(curvature), solve.curvature
+    )
     return solve._replace(centre=select(wins, sample, solve.centre), region=region, curvature=curvature)
 
 
@@ -159,7 +177,9 @@ def is_flat(solve: Solve, sizes: jax.Array) -> jax.Array:
     """Whether the objective, or else the violation, varies over the region by no more than its rounding."""
     value, spread = solve.centre.outputs[0], solve.region.unit[0]
     is_level, is_stuck = spread <= epsilon() * jnp.abs(value) + tiny(), relief(solve, sizes) <= tiny() ** 0.5
-    return is_informed(solve) & jnp.where(shortfall(relaxed(solve, solve.centre), sizes) == 0, is_level, is_stuck)
+    return is_informed(solve) & jnp.where(
+        shortfall(relaxed(solve, solve.centre), sizes) == 0, is_level, is_stuck
+    )
 
 
 def is_informed(solve: Solve) -> jax.Array:
@@ -183,6 +203,15 @@ def shortfall(sample: Sample, sizes: jax.Array) -> jax.Array:
 def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
     """Whether one point is less infeasible than the other, or as feasible and lower."""
     return is_ahead(*(Outcome(point.outputs[0], shortfall(point, sizes)) for point in (one, other)))
+
+
+def _tightened(solve: Solve, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The slack from now on, and the least factor on the radius."""
+    slack, unit, g = solve.region.slack, solve.region.unit[1:], solve.centre.outputs[1:]
+    is_due = is_informed(solve) & jnp.all(g <= slack) & (_TIGHTENING * unit < slack)
+    tighter = jnp.where(slack > _TIGHTENING * _LAST_SLACK * sizes, slack / _TIGHTENING, 0.0)
+    widening = jnp.where(is_due, jnp.minimum((g - tighter) / (_CROSSING * unit), _MOST_WIDENING), 0.0)
+    return jnp.where(is_due, tighter, slack), jnp.max(widening, initial=0.0)
 
 
 def _resizing(box: Box, solve: Solve, change: jax.Array, wins: jax.Array) -> jax.Array:

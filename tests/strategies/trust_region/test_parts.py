@@ -10,9 +10,9 @@ from scipy import stats
 
 import evojit
 from evojit.space import Layout, Point, resolve_start
+from evojit.strategies.guided.memory import memory_for
 from evojit.strategies.trust_region import moves
 from evojit.strategies.trust_region.box import Sample, box_for, snap, spacing, to_point
-from evojit.strategies.guided.memory import memory_for
 
 from ...trust.harness import quick_compilation
 
