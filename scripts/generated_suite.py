@@ -56,7 +56,7 @@ def relative_values(size, per_variable, runs, strategy="auto", first_key=FIRST_K
         per_run=numbers,
     )
     usual = jax.jit(jax.vmap(lambda number: usual_value(size, jax.random.key(number))))(numbers)
-    return np.where(result.best_violation == 0, result.best_value / usual, np.inf)
+    return np.where(result.violation == 0, result.best_value / usual, np.inf)
 
 
 def cell(out, size, per_variable, runs, strategy):

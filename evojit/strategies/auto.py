@@ -10,7 +10,10 @@ from evojit.strategies.restarts.explorer import explorer_kernel
 
 # A step on the models costs as much as dozens of an evolution strategy's evaluations. Whoever can afford more
 # evaluations than this has an objective so cheap that the models would be the whole cost.
-_MODEL_BUDGET, _NOISY_MODEL_BUDGET = 8_000, 600
+_MODEL_BUDGET = 8_000
+# Under noise the evolution strategy overtakes the models' bounded memory at about this many evaluations
+# per variable, and not before so many in all.
+_NOISY_BUDGET_PER_VARIABLE, _NOISY_MODEL_BUDGET = 100, 600
 # A step is cubic in the numbers, and linear in the categories of all variables and in the constraints.
 _MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 64, 1_000, 100
 _LEAST_GENERATION = 4  # points: three samples and a centre
@@ -54,7 +57,9 @@ def auto(
             f"population_size is {size:,}, but the space has only {layout.n_points:,} distinct points"
         )
     if models is None:
-        is_small = budget <= (_NOISY_MODEL_BUDGET if stochastic else _MODEL_BUDGET)
+        is_small = budget <= _MODEL_BUDGET
+        if stochastic:
+            is_small &= budget <= max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
         # Only the models keep a few points, or those of a discrete space, distinct.
         needs_models = size is not None and (
             size < _LEAST_GENERATION or not (layout.n_continuous or stochastic)

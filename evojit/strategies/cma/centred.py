@@ -1,9 +1,9 @@
 """An evolution strategy that recommends its centre, for a noisy objective.
 
 The luckiest sample is no good point, and its value no estimate. So each generation also evaluates the centre,
-and a running mean of those values is the estimate. Its rate is 5 / t, or more while the errors keep one sign
-(the tracking signal of Trigg and Leach, 1967), which they do while the search gains more than the noise
-hides.
+and a running mean of those values is the estimate. Its memory grows to a fifth of the generations. It is
+halved while the errors keep one sign (the tracking signal of Trigg and Leach, 1967), which they do while the
+search gains more than the noise hides.
 """
 
 from typing import Any, NamedTuple
@@ -17,8 +17,8 @@ from evojit.space import Point, Start
 from evojit.strategies.base import Kernel
 from evojit.strategies.incumbent import Incumbent, violation_of
 
-_RECENCY = 5.0  # the mean rests on about the last third of the generations
-_TRACKING_RATE, _TRACKING_POWER = 0.1, 8  # under noise alone, the signal's power is mostly below 1e-3
+_RECENCY = 5.0  # the generations, over the longest memory
+_TRACKING_RATE, _ALARM = 0.1, 0.85  # under noise alone, the signal's deviation is about 0.3
 _OUTLIER = 6.0  # mean errors, at which an error is cut, so that heavy tails cannot move the estimate far
 
 
@@ -29,6 +29,7 @@ class Centred(NamedTuple):
     asked: Point  # the centre in the last ask
     estimate: Incumbent  # the latest centre that was feasible, or else the latest
     values: jax.Array  # how many the estimate has seen
+    memory: jax.Array  # 1 / its rate
     bias: jax.Array  # the running mean of its errors
     error: jax.Array  # and of their sizes
 
@@ -41,7 +42,7 @@ def centred_kernel(inner: Kernel) -> Kernel:
     def init(key: jax.Array, start: Start) -> Centred:
         search, zero = inner.init(key, start), jnp.zeros((), float_dtype())
         nothing = jax.tree.map(jnp.zeros_like, inner.best(search))
-        return Centred(search, centre_of(search), nothing, zero, zero, zero)
+        return Centred(search, centre_of(search), nothing, zero, zero, zero, zero)
 
     def ask(key: jax.Array, state: Centred) -> tuple[Point, Centred]:
         centre, (points, search) = centre_of(state.search), inner.ask(key, state.search)
@@ -85,12 +86,11 @@ def _estimated(state: Centred, value: jax.Array, constraints: jax.Array) -> Cent
     bias, size = (
         mean + tracking * (new - mean) for mean, new in ((state.bias, error), (state.error, jnp.abs(error)))
     )
-    rate = jnp.clip(
-        jnp.nan_to_num(jnp.abs(bias) / size) ** _TRACKING_POWER, jnp.minimum(_RECENCY / values, 1), 1
-    )
+    memory = jnp.where(jnp.abs(bias) > _ALARM * size, state.memory / 2, state.memory + 1)
+    memory = jnp.maximum(jnp.minimum(memory, values / _RECENCY), 1)
     estimate = Incumbent(
-        state.asked, jnp.where(values > _RECENCY, old.value + rate * error, value), violation
+        state.asked, jnp.where(values > _RECENCY, old.value + error / memory, value), violation
     )
-    later = state._replace(estimate=estimate, values=values, bias=bias, error=size)
+    later = state._replace(estimate=estimate, values=values, memory=memory, bias=bias, error=size)
     counts = jnp.isfinite(estimate.value + size) & jnp.isfinite(value)
     return select(counts & ((violation == 0) | (old.violation > 0) | (values == 1)), later, state)

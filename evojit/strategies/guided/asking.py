@@ -123,7 +123,7 @@ def _visits(layout: Layout, search: Search, numbers: jax.Array, categories: jax.
 def _advised(
     settings: Settings, key: jax.Array, search: Search, is_wanted: jax.Array, are_new: Any
 ) -> Search:
-    """Refit the process if its advice is wanted and old. A batch's runs keep to one clock, to share the cost."""
+    """Refit the process if its advice is wanted and old. A batch shares the cost by keeping to one clock."""
     surrogate, is_empty = search.surrogate, search.surrogate.taken >= acquisition.QUEUE
     if settings.is_costly:
         is_due = is_wanted & (is_empty | (surrogate.age > 0))

@@ -156,7 +156,11 @@ def _init(settings: Settings, key: jax.Array, start: Start) -> Search:
         solve=solver.begin(nothing, radius, jnp.ones(box.low.size, bool), no, jnp.zeros(m, dtype), None),
         probe=Probe(has_gained=no, stride=jnp.zeros(box.low.size, dtype), is_paused=no),
         archive=archives.empty(
-            nothing, min(BLOCK * (budget // BLOCK + 1), _ROWS_IF_COSTLY if settings.is_costly else _ROWS)
+            nothing,
+            min(
+                BLOCK * (budget // BLOCK + 1),
+                _ROWS_IF_COSTLY if settings.is_costly or settings.is_noisy else _ROWS,
+            ),
         ),
         surrogate=acquisition.first_surrogate(layout, nothing),
     )

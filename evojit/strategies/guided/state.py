@@ -30,7 +30,7 @@ class Settings(NamedTuple):
     @property
     def is_costly(self) -> bool:
         """Whether each point is worth a fit of the process."""
-        return self.budget <= _COSTLY or self.is_noisy
+        return self.budget <= _COSTLY
 
     def tag(self, sample: Sample) -> jax.Array:
         """By which the memory knows a point."""
