@@ -1,6 +1,6 @@
 """Speed beside `cmaes` and `evosax`, as ratios taken in one run, on JAX's default backend.
 
-    python scripts/benchmark.py [peers] [scale] [start] [host] [plot] [--out DIR]
+    python scripts/benchmark.py [peers] [scale] [start] [host] [plot] [--out DIR] [--against CHECKOUT]
 
 Needs the `benchmark` extra and an idle machine. docs/performance.md explains the figures.
 """
@@ -18,6 +18,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import benchmark_checkouts as checkouts
 import benchmark_host as host
 import benchmark_own as own
 import benchmark_peers as peers
@@ -179,6 +180,23 @@ def host_loop(out: Path, evaluations: int = 400, block: int = 200, recorded: int
         row(name, f"{found[name]:,.0f}", peer, f"{found[peer]:,.0f}", f"{found[peer] / found[name]:.2f}")
 
 
+def against_checkout(other: Path) -> None:
+    """This checkout beside another, such as the last release."""
+    works = {
+        "catcmawm, 1,024 runs of 10,000": "strategy='catcmawm', num_runs=1024, max_evaluations=10_000",
+        "auto, 1,024 runs of 10,000": "num_runs=1024, max_evaluations=10_000",
+        "auto, 16 runs of 2,000": "num_runs=16, max_evaluations=2000",
+        "auto, one run of 500": "max_evaluations=500",
+    }
+    row("work", "first call, s", "the other's", "later calls, s", "the other's", "ratio of those")
+    here = Path(__file__).parents[1]
+    for name, options in works.items():
+        with checkouts.minimize_in(here, options) as ours, checkouts.minimize_in(other, options) as theirs:
+            firsts = [f"{seconds(workload):.1f}" for workload in (ours, theirs)]
+            (mine, others), _ = costs(ours, theirs)
+        row(name, *firsts, f"{mine / 1e6:.2f}", f"{others / 1e6:.2f}", f"{mine / others:.2f}")
+
+
 def plot(out: Path) -> None:
     """Cost against the number of runs, and against the dimension."""
     import matplotlib.pyplot as plt
@@ -232,13 +250,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: peers")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="also time that one beside this")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
     use_every_core()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    for name in arguments.parts or ["peers"]:
+    if arguments.against:
+        against_checkout(arguments.against)
+    for name in arguments.parts or ([] if arguments.against else ["peers"]):
         print()
         parts[name](arguments.out)
 

@@ -59,7 +59,12 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def norm(vectors: jax.Array) -> jax.Array:
     """The Euclidean length along the last axis."""
-    return jnp.sqrt(jnp.sum(vectors**2, axis=-1))
+    return jnp.sqrt(row_sums(vectors**2))
+
+
+def row_sums(table: jax.Array) -> jax.Array:
+    """The sum along the last axis. As a product: on a CPU, jaxlib 0.10.2 reduces many short rows slowly."""
+    return dot(table, jnp.ones(table.shape[-1], table.dtype)) if table.ndim > 1 else jnp.sum(table)
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:

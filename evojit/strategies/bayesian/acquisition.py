@@ -18,7 +18,7 @@ import numpy as np
 
 from evojit._jax import random
 from evojit._jax.batching import varying_together
-from evojit._jax.linalg import dot
+from evojit._jax.linalg import dot, row_sums
 from evojit.distributions import categorical
 from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import archive as archives
@@ -60,6 +60,7 @@ def advise(
     surrogate: Surrogate,
     are_new: Callable[[jax.Array, jax.Array], jax.Array],
     is_noisy: bool,
+    fit_steps: int,
 ) -> tuple[Archive, Surrogate]:
     """Refit the process and fill the queue.
 
@@ -68,6 +69,7 @@ def advise(
         sizes: the usual sizes of the constraints.
         are_new: which rows of numbers and categories have not been asked for.
         is_noisy: whether to believe the posterior mean over the values.
+        fit_steps: how many the hyperparameters take.
     """
     rows, total = archive.kinds.size, layout.n_variables
     width = 2 * total + 4
@@ -86,7 +88,7 @@ def advise(
         jnp.zeros(points.shape[1], jnp.float32),
     )
     settings, inverse_root, roots = jax.lax.fori_loop(
-        jnp.int32(0), jnp.int32(2), fit_step, varying_together(unfitted, points)
+        jnp.int32(0), jnp.int32(fit_steps), fit_step, varying_together(unfitted, points)
     )
 
     predict = functools.partial(process.predict, points, targets, inverse_root, roots)
@@ -160,8 +162,7 @@ def _is_covered(layout: Layout, points: jax.Array, is_end: jax.Array, queries: j
     weights = np.where(np.arange(points.shape[1]) < n, 1 / math.sqrt(n) / _COVERED, 2.0).astype(np.float32)[
         None
     ]
-    left, right = queries * weights, points * weights
-    squares = jnp.sum(left**2, 1)[:, None] + jnp.sum(right**2, 1)[None] - 2 * dot(left, right.T)
+    squares = process.squared_distances(queries * weights, points * weights)
     return jnp.any((squares < 1) & is_end[None], axis=1)
 
 
@@ -185,7 +186,7 @@ def _choose(
         is_twin = (posterior.places == row_of(posterior.places, index)[None]).all(1)
         return (variance - update**2, is_open & ~is_twin, updates.at[turn].set(update)), index
 
-    first = 1 - jnp.sum(posterior.rows**2, axis=1), is_open, jnp.zeros((QUEUE, is_open.size), jnp.float32)
+    first = 1 - row_sums(posterior.rows**2), is_open, jnp.zeros((QUEUE, is_open.size), jnp.float32)
     return jax.lax.scan(pick, varying_together(first), jnp.arange(QUEUE, dtype=jnp.int32))[1]
 
 

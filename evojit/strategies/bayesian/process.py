@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.batching import most_in_any_run
-from evojit._jax.linalg import dot, inverse_cholesky
+from evojit._jax.linalg import dot, inverse_cholesky, row_sums
 from evojit.space import Layout
 
 _PRIOR_WEIGHT, _PRIOR_NOISE, _PRIOR_DEVIATION = -1.0, -3.0, 1.5  # of the logarithms
@@ -108,9 +108,13 @@ def noise_of(settings: Settings) -> jax.Array:
     return jnp.exp(settings.logs[-1]) + _LEAST_NOISE
 
 
+def squared_distances(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Between each row of one table and each of another."""
+    return jnp.maximum(row_sums(left**2)[:, None] + row_sums(right**2)[None] - 2 * dot(left, right.T), 0.0)
+
+
 def _distances(left: jax.Array, right: jax.Array) -> jax.Array:
-    squares = jnp.sum(left**2, 1)[:, None] + jnp.sum(right**2, 1)[None] - 2 * dot(left, right.T)
-    return jnp.sqrt(5 * jnp.maximum(squares, 0.0))
+    return jnp.sqrt(5 * squared_distances(left, right))
 
 
 def _owners(layout: Layout) -> np.ndarray:

@@ -38,7 +38,7 @@ _NUDGE = 0.01  # in widths: enough to make a point new, and too little to leave 
 _STRIDE_GROWTH = 2  # an integer that has just gained goes this much farther again, to cross a long grid soon
 _VISITS_PER_CHANGE = 0.6  # a try with one more change is taken if that saves this many earlier solves
 _OVERDUE = 64  # asks, after which a solve stops waiting for its step
-_EXPLORING_PERIOD, _PERIOD = 4, 32  # values between fits of the process, unless the objective is costly
+_EXPLORING_PERIOD, _PERIOD = 4, 64  # values between fits of the process, unless the objective is costly
 
 
 def ask_one(settings: Settings, search: Search, key: jax.Array) -> tuple[Search, Sample]:
@@ -137,7 +137,16 @@ def _advised(
         box, odds, sizes = search.box, search.draw.probabilities, search.scales.constraint_sizes
         archive, surrogate = both
         return acquisition.advise(
-            settings.layout, key, box, odds, sizes, archive, surrogate, are_new, settings.is_noisy
+            settings.layout,
+            key,
+            box,
+            odds,
+            sizes,
+            archive,
+            surrogate,
+            are_new,
+            settings.is_noisy,
+            1 + settings.is_costly,
         )
 
     archive, surrogate = update_if(is_due, advise, varying_together((search.archive, surrogate), key))

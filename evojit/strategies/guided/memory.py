@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.linalg import row_sums
 from evojit.space import Layout, Point
 
 _SLOTS = 1024  # of the ring, which every ask reads whole
@@ -47,7 +48,7 @@ class Memory(NamedTuple):
         """Which of the tags are in the table."""
         if self.is_complete:
             return seen.table[tags - np.uint32(1)] > 0
-        return jnp.any(seen.table[None] == tags[:, None], axis=1)
+        return row_sums((seen.table[None] == tags[:, None]).astype(jnp.float32)) > 0
 
     def add(self, seen: Seen, tag: jax.Array, is_kept: jax.Array | bool = True) -> Seen:
         """The table with a point or, unless it `is_kept`, without it."""

@@ -8,6 +8,7 @@ import numpy as np
 from flax import struct
 
 from evojit._jax import random
+from evojit._jax.arrays import total
 from evojit.distributions import categorical
 from evojit.space import Layout, Point, Start, default_start
 from evojit.space.start import START_CATEGORY_SHARE
@@ -117,7 +118,7 @@ def far_start(layout: Layout, key: jax.Array, start: Start, memory: Memory) -> t
         jnp.concatenate([memory.ends.point.x, jax.vmap(layout.grids.position)(memory.ends.point.z)], 1)
         / units
     )
-    distances = jnp.abs((jnp.concatenate([x, z], 1) / units)[:, None] - ends[None]).sum(2)
+    distances = total(jnp.abs((jnp.concatenate([x, z], 1) / units)[:, None] - ends[None]), 2)
     nearest = jnp.where(jnp.arange(_ENDS, dtype=jnp.int32)[None] < memory.kept, distances, 1e30).min(1)
     chosen = _least_visited(layout, memory, c, -nearest)
 

@@ -17,7 +17,8 @@ def mutants(layout: Layout, key: jax.Array, start: Start, parent: Point, count: 
     dice = random.uniform(random.bits(key, 5 * count, stream=3)).astype(float_dtype())
     first, second, kind, place, side = dice.reshape(5, count, 1)
     variables = np.arange(layout.n_variables, dtype=float)[None]
-    is_first, is_second = (jnp.floor(die * layout.n_variables) == variables for die in (first, second))
+    picks = [jnp.floor(die * layout.n_variables) for die in (first, second)]
+    is_first, is_second = (index == variables for index in picks)
 
     x, z, c = (part[None].astype(float_dtype()) for part in parent)
     reach = 6 * start.x_deviation[None]
@@ -34,11 +35,12 @@ def mutants(layout: Layout, key: jax.Array, start: Start, parent: Point, count: 
     width = high - low + ~is_real
     drawn = jnp.where(is_real, low + place * width, jnp.floor(place * width))
     # Steps of every size, and on a grid mostly of one.
-    length = jnp.where(is_real, width * 0.1 * place**4, jnp.ceil(width ** (1.5 * place - 1)))
+    log_counts = np.pad(np.log(counts), ((0, 0), (n, 0)))
+    length = jnp.where(is_real, width * 0.1 * place**4, jnp.ceil(jnp.exp(log_counts * (1.5 * place - 1))))
     stepped = jnp.where(is_category, drawn, old + jnp.where(side < 0.5, -length, length))
     ended = jnp.where(is_category, drawn, jnp.where(side < 0.5, low, high))
     exchanges = (kind >= _REDRAW) & (kind < _EXCHANGE)
-    values = [jnp.sum(jnp.where(is_own, old, 0.0), 1, keepdims=True) for is_own in (is_first, is_second)]
+    values = [old[0, index.astype(jnp.int32)] for index in picks]
     changed = jnp.where(
         kind < _STEP, stepped, jnp.where(kind < _END, ended, jnp.where(exchanges, values[1], drawn))
     )

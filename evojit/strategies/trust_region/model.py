@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.linalg import cholesky, divide, dot, norm
+from evojit._jax.linalg import cholesky, divide, dot, norm, row_sums
 from evojit._jax.precision import epsilon, tiny
 
 _SLOPE_VARIANCE = 30.0  # a: the prior variance of a slope, relative to that of a change of curvature
@@ -82,7 +82,7 @@ def fit(
     unit = jnp.maximum(jnp.max(jnp.abs(targets), axis=1), tiny())
     targets, unit = targets / unit[:, None], jnp.maximum(unit * size, tiny())
     last_hessian *= jnp.minimum(last_unit / unit, _LARGEST_RESCALING)[:, None, None]
-    expected = jnp.sum(dot(last_hessian, offsets.T) * weighted.T[None], axis=1) / 2
+    expected = row_sums(jnp.swapaxes(dot(last_hessian, offsets.T), 1, 2) * weighted[None]) / 2
 
     query_length = jnp.maximum(norm(queries), _NEAREST)
     query_rows = covariance(queries, 1 / (query_length * jnp.sqrt(_SLOPE_VARIANCE + query_length**2 / 4)))
@@ -111,4 +111,4 @@ def _is_outlier(slopes: jax.Array) -> jax.Array:
     """Which values rise far more steeply than most, as where an objective returns a large penalty."""
     counts = slopes != 0
     is_dwarfed = counts[None] & (jnp.abs(slopes)[None] < slopes[:, None] / _OUTLIER)
-    return 2 * jnp.sum(is_dwarfed, axis=1, dtype=jnp.int32) > jnp.sum(counts, dtype=jnp.int32)
+    return 2 * row_sums(is_dwarfed.astype(jnp.float32)) > jnp.sum(counts, dtype=jnp.float32)
