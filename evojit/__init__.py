@@ -7,11 +7,12 @@ from evojit import extend, problems
 from evojit.running import Optimizer, Result, load, minimize, reassess, run, save, trace
 from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
-from evojit.strategies.base import Best, Strategy
+from evojit.strategies.base import Best, Front, Strategy
 from evojit.strategies.catmads import catmads
 from evojit.strategies.cma.catcma import catcma
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.icatcma import icatcma
+from evojit.strategies.pareto.como import como_catcmawm
 from evojit.strategies.restarts.wrapper import with_restarts
 
 __version__ = "0.1.0"
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Best",
     "Categorical",
+    "Front",
     "Integer",
     "Optimizer",
     "Ordinal",
@@ -29,6 +31,7 @@ __all__ = [
     "catcma",
     "catcmawm",
     "catmads",
+    "como_catcmawm",
     "experiments",
     "extend",
     "icatcma",

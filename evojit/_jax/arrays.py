@@ -54,6 +54,11 @@ def running_total(table: jax.Array) -> jax.Array:
     return _either(len(table), lambda t: _sum_of_outer_products(jnp.asarray(triangle), t), library, table)
 
 
+def running_least(array: jax.Array, reverse: bool = False) -> jax.Array:
+    """The cumulative minimum along the last axis."""
+    return jax.lax.associative_scan(jnp.minimum, array, reverse=reverse, axis=array.ndim - 1)
+
+
 @jax.jit
 def count_reached(thresholds: jax.Array, numbers: jax.Array) -> jax.Array:
     """How many of the thresholds in its column each number has reached, as int32. Both are tables."""

@@ -21,7 +21,10 @@ class Problem:
         space: a dict of vectors, "x" continuous, "z" integer and "c" categorical; an absent kind has no key.
         objective: maps one point to a scalar, or with constraints to `(value, g)`, feasible where g <= 0.
         n_constraints: the length of g.
-        best_known: the lowest feasible value known, or None if there is none for these options.
+        best_known: the lowest feasible value known, or None if there is none for these options. With several
+            objectives, the greatest hypervolume against `reference_point`.
+        n_objectives: with more than one, the objective's value is a vector.
+        reference_point: of a problem with several objectives.
     """
 
     name: str
@@ -29,6 +32,8 @@ class Problem:
     objective: Callable[[Any], Any] = dataclasses.field(repr=False)
     n_constraints: int
     best_known: float | None
+    n_objectives: int = 1
+    reference_point: tuple[float, ...] | None = None
 
 
 class Recipe(NamedTuple):

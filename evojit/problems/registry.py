@@ -5,11 +5,11 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-from evojit.problems import catsuite, generated, interaction, mixed
+from evojit.problems import catsuite, fronts, generated, interaction, mixed
 from evojit.problems.checks import checked, is_traced
 from evojit.problems.problem import Problem
 
-_RECIPES = {**mixed.RECIPES, **interaction.RECIPES, **catsuite.RECIPES, **generated.RECIPES}
+_RECIPES = {**mixed.RECIPES, **interaction.RECIPES, **catsuite.RECIPES, **generated.RECIPES, **fronts.RECIPES}
 
 
 def names() -> list[str]:

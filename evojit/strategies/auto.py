@@ -1,16 +1,29 @@
 """The default strategy: a search on models while they pay, and an evolution strategy beyond that."""
 
+from typing import Any
+
 from evojit.space import Layout, Space
-from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
+from evojit.strategies.base import (
+    Kernel,
+    Strategy,
+    checked_objectives,
+    checked_reference,
+    searchable,
+    to_strategy,
+    whole_number,
+)
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.centred import centred_kernel
 from evojit.strategies.cma.family import start_first
 from evojit.strategies.guided import guided_kernel
+from evojit.strategies.pareto.como import como_catcmawm
+from evojit.strategies.pareto.sweep import sweep_kernel
 from evojit.strategies.restarts.explorer import explorer_kernel
 
 # A step on the models costs as much as dozens of an evolution strategy's evaluations. Whoever can afford more
 # evaluations than this has an objective so cheap that the models would be the whole cost.
 _MODEL_BUDGET = 8_000
+_FRONT_MODEL_BUDGET = 50_000  # COMO shares its budget among ten searches, and so catches up later
 # Under noise the evolution strategy overtakes the models' bounded memory at about this many evaluations
 # per variable, and not before so many in all.
 _NOISY_BUDGET_PER_VARIABLE, _NOISY_MODEL_BUDGET = 100, 600
@@ -27,6 +40,8 @@ def auto(
     stochastic: bool = False,
     population_size: int | None = None,
     models: bool | None = None,
+    n_objectives: int = 1,
+    reference_point: Any = None,
 ) -> Strategy:
     """Spend a budget well, without the user choosing an algorithm. The starting point is evaluated first.
 
@@ -42,6 +57,9 @@ def auto(
         population_size: the points of each ask; by default one with models, and a generation without.
         models: whether to use them. By default it does on a budget up to 8,000, or 600 under noise, in a
             space of up to 64 real and integer variables.
+        n_objectives: with 2 or 3, the models aim at one gap of the front after another. Without models it is
+            `como_catcmawm`. Neither allows for noise.
+        reference_point: the worst values of interest, for `como_catcmawm`.
 
     >>> import evojit
     >>> space = evojit.Real(-5, 5, shape=4)
@@ -56,20 +74,31 @@ def auto(
         raise ValueError(
             f"population_size is {size:,}, but the space has only {layout.n_points:,} distinct points"
         )
+    n_objectives = checked_objectives(n_objectives)
+    reference = checked_reference(reference_point, n_objectives)
+    stochastic, has_several = bool(stochastic) and n_objectives == 1, n_objectives > 1
     if models is None:
-        is_small = budget <= _MODEL_BUDGET
+        is_small = budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
         if stochastic:
             is_small &= budget <= max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
-        # Only the models keep a few points, or those of a discrete space, distinct.
-        needs_models = size is not None and (
-            size < _LEAST_GENERATION or not (layout.n_continuous or stochastic)
-        )
+        # Only the models keep a few points, or those of a discrete space, distinct; and COMO has its own
+        # size.
+        is_awkward = has_several or not (layout.n_continuous or stochastic)
+        needs_models = size is not None and (size < _LEAST_GENERATION or is_awkward)
         models = (is_small or needs_models) and _suits_models(layout, n_constraints)
-    if models:
-        kernel = guided_kernel(layout, budget, n_constraints, size or 1, bool(stochastic))
+    if models and has_several:
+        kernel = sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1)
+    elif models:
+        kernel = guided_kernel(layout, budget, n_constraints, size or 1, stochastic)
+    elif has_several:
+        if size is not None:
+            raise ValueError("without models, several objectives take no population_size; see como_catcmawm")
+        options = {"reference_point": reference, "covariance": _covariance(layout, budget)}
+        kernel = como_catcmawm(space, n_objectives, n_constraints=n_constraints, **options).kernel
     else:
         kernel = _evolving(layout, budget, n_constraints, size, stochastic)
-    return to_strategy(kernel._replace(name="auto(stochastic)" if stochastic else "auto", engine=kernel.name))
+    name = "auto(stochastic)" if stochastic else f"auto({n_objectives} objectives)" if has_several else "auto"
+    return to_strategy(kernel._replace(name=name, engine=kernel.name))
 
 
 def _suits_models(layout: Layout, n_constraints: int) -> bool:
@@ -77,14 +106,18 @@ def _suits_models(layout: Layout, n_constraints: int) -> bool:
     return is_narrow and layout.sizes.sum() <= _MODEL_CATEGORIES and n_constraints <= _MODEL_CONSTRAINTS
 
 
-def _evolving(layout: Layout, budget: int, n_constraints: int, size: int | None, stochastic: bool) -> Kernel:
-    """The covariance is diagonal where the budget could not learn a full one."""
+def _covariance(layout: Layout, budget: int) -> str:
+    """It is diagonal where the budget could not learn a full one."""
     n = layout.n_continuous + layout.n_integer
+    return "diagonal" if n > 1_000 or (n > 100 and budget < 10 * n**2) else "full"
+
+
+def _evolving(layout: Layout, budget: int, n_constraints: int, size: int | None, stochastic: bool) -> Kernel:
     kernel = catcmawm(
         layout.space,
         population_size=size and size - bool(stochastic),
         n_constraints=n_constraints,
-        covariance="diagonal" if n > 1_000 or (n > 100 and budget < 10 * n**2) else "full",
+        covariance=_covariance(layout, budget),
         adapt_learning_rates=bool(stochastic),
     ).kernel
     return centred_kernel(kernel) if stochastic else explorer_kernel(start_first(kernel))

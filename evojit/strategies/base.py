@@ -20,13 +20,22 @@ from evojit.space.start import moved_to
 from evojit.strategies.incumbent import Incumbent, mark_failures
 from evojit.strategies.state import Signature, State
 
+_MOST_OBJECTIVES = 3  # beyond them nearly every point is undominated, and the hypervolume is costly
+
 
 class Best(NamedTuple):
     """The best feasible point so far or, failing that, the least violating one."""
 
-    params: Params
-    value: jax.Array  # +inf until an evaluation has succeeded
+    params: Params  # with several objectives, a balanced point of the front
+    value: jax.Array  # +inf until an evaluation has succeeded; with several objectives, a vector
     violation: jax.Array  # the sum of max(0, g)^2; 0 if and only if the point is feasible
+
+
+class Front(NamedTuple):
+    """The feasible points that no other dominates, by their first objective, in a fixed number of rows."""
+
+    params: Params  # with a leading axis; in an unused row, floats are NaN and integers mean nothing
+    values: jax.Array  # (rows, n_objectives); NaN in an unused row
 
 
 class Kernel(NamedTuple):
@@ -47,6 +56,8 @@ class Kernel(NamedTuple):
         algorithm that takes only its own points
     adopt(search, best, evaluations) -> search, for a fresh search that starts at `best`, an Incumbent that
         another engine found in so many evaluations; None for an algorithm that is no engine of `auto`
+    front(search) -> pareto.archive.Archive; None for one objective. With several, a value is a vector
+        wherever one stands above, and `adopt` takes such an archive for `best`
     centre(search) -> the Point about which it samples; None for an algorithm that has none
     enlarge(fresh, old) -> search, which goes on from `old`, a search of the same algorithm on a smaller
         budget; None for an algorithm whose state does not depend on the budget
@@ -67,6 +78,8 @@ class Kernel(NamedTuple):
     adopt: Callable[[Any, Incumbent, jax.Array], Any] | None = None
     enlarge: Callable[[Any, Any], Any] | None = None
     centre: Callable[[Any], Point] | None = None
+    front: Callable[[Any], Any] | None = None
+    n_objectives: int = 1
     overlaps: bool = False  # whether each ask gives new points, even while earlier ones are not yet told
     estimates: bool = False  # whether `best` is a belief about a noisy objective, and not the least value
     engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
@@ -94,6 +107,32 @@ class Strategy(NamedTuple):
     n_constraints: int
     kernel: Kernel
 
+    @property
+    def n_objectives(self) -> int:
+        """With more than one, `tell` takes values of shape (population_size, n_objectives)."""
+        return self.kernel.n_objectives
+
+    def front(self, state: State) -> Front:
+        """The front so far, of a strategy for several objectives."""
+        if self.kernel.front is None:
+            raise TypeError(f"{self.kernel.name} has one objective, and so no front; see `best`")
+        points, values, constraints = self.kernel.front(_search_of(state, signature_of(self.kernel)))
+        values = jnp.where((constraints <= 0).all(1, keepdims=True), values, jnp.inf)
+        return front_of(jax.vmap(self.kernel.layout.to_params)(points), values)
+
+
+def front_of(params: Params, values: jax.Array) -> Front:
+    """Rows of points as users get them. An unused row comes with +inf for its values."""
+    order = jnp.argsort(values[:, 0])
+
+    def shown(leaf: jax.Array) -> jax.Array:
+        is_used = (values[:, 0] < jnp.inf).reshape(-1, *(1,) * (leaf.ndim - 1))
+        return (jnp.where(is_used, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf)[
+            order
+        ]
+
+    return jax.tree.map(shown, Front(params, values))
+
 
 def searchable(space: Space) -> Layout:
     """The layout of a space that the current precision can search."""
@@ -114,6 +153,31 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if not is_number or not float(value).is_integer() or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}")
     return int(value)
+
+
+def checked_objectives(n_objectives: Any) -> int:
+    """The number of objectives, as an int."""
+    count = whole_number("n_objectives", n_objectives, 1)
+    if count > _MOST_OBJECTIVES:
+        raise ValueError(
+            f"n_objectives is {count}, but at most {_MOST_OBJECTIVES} can be searched; turn the others into "
+            "constraints, or add some of them up with weights"
+        )
+    return count
+
+
+def checked_reference(reference_point: Any, n_objectives: int) -> Any:
+    """A reference point as an array, which may be traced; or None."""
+    if reference_point is None:
+        return None
+    if n_objectives == 1:
+        raise ValueError("reference_point= is for several objectives; pass n_objectives= too")
+    array = _as_array("reference_point", reference_point)
+    if array.shape != (n_objectives,) or not (isinstance(array, jax.core.Tracer) or np.isfinite(array).all()):
+        raise ValueError(
+            f"reference_point must be {n_objectives} finite numbers, but it is {reference_point!r}"
+        )
+    return array
 
 
 def in_any_precision(make: Callable[[], Kernel]) -> Kernel:
@@ -148,12 +212,8 @@ def to_strategy(kernel: Kernel) -> Strategy:
     layout, population, n_constraints = kernel.layout, kernel.population_size, kernel.n_constraints
     signature = signature_of(kernel)
 
-    def search_of(state: State) -> Any:
-        if not isinstance(state, State):
-            raise TypeError(f"expected a state from init, ask or tell, but got {type(state).__name__}")
-        if state.signature != signature:
-            raise ValueError(f"this state belongs to {state.signature}, not to {signature}")
-        return state.search
+    search_of = functools.partial(_search_of, signature=signature)
+    of_value = (kernel.n_objectives,) if kernel.n_objectives > 1 else ()
 
     @jax.jit
     def init_from(key: jax.Array, start: Start) -> State:
@@ -179,7 +239,7 @@ def to_strategy(kernel: Kernel) -> Strategy:
         return candidates, state.with_changes(changes, np.True_ if is_constant else asked)
 
     def outcomes(count: int, values: jax.Array, constraints: jax.Array | None) -> Any:
-        values = _checked("values", values, (count,))
+        values = _checked("values", values, (count, *of_value))
         if constraints is None and n_constraints:
             raise ValueError(f"tell needs constraints= of shape {(count, n_constraints)}")
         if constraints is not None and constraints.size and not n_constraints:
@@ -203,7 +263,11 @@ def to_strategy(kernel: Kernel) -> Strategy:
         state: State, count: int, params: Params, values: jax.Array, constraints: jax.Array | None
     ) -> Any:
         points, is_inside = jax.vmap(layout.from_params)(params)
-        values = jnp.where(is_inside, _checked("values", values, (count,)), jnp.nan)
+        values = jnp.where(
+            is_inside.reshape(count, *(1,) * len(of_value)),
+            _checked("values", values, (count, *of_value)),
+            jnp.nan,
+        )
         told = points, *outcomes(count, values, constraints)
 
         def step(search: Any, one: Any) -> tuple[Any, None]:
@@ -241,6 +305,14 @@ def to_strategy(kernel: Kernel) -> Strategy:
     should_stop = jax.jit(lambda state: kernel.should_stop(search_of(state)))
     diagnostics = jax.jit(lambda state: kernel.diagnostics(search_of(state)))
     return Strategy(init, ask, tell, best, should_stop, diagnostics, population, n_constraints, kernel)
+
+
+def _search_of(state: State, signature: Signature) -> Any:
+    if not isinstance(state, State):
+        raise TypeError(f"expected a state from init, ask or tell, but got {type(state).__name__}")
+    if state.signature != signature:
+        raise ValueError(f"this state belongs to {state.signature}, not to {signature}")
+    return state.search
 
 
 def _as_array(name: str, data: Any) -> Any:

@@ -4,6 +4,7 @@ Less violation wins, and then the lower value. So a feasible point beats every i
 evaluation is +inf throughout, and loses to both.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -31,8 +32,9 @@ class Incumbent(NamedTuple):
 
 def mark_failures(values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A population's results, with +inf throughout each failed evaluation: NaN anywhere, or f = +inf."""
-    failed = ~(values < jnp.inf) | jnp.isnan(constraints).any(axis=1)
-    return jnp.where(failed, jnp.inf, values), jnp.where(failed[:, None], jnp.inf, constraints)
+    rows = values.reshape(len(values), math.prod(values.shape[1:]))  # of one objective or several
+    failed = (~(rows < jnp.inf)).any(1, keepdims=True) | jnp.isnan(constraints).any(1, keepdims=True)
+    return jnp.where(failed, jnp.inf, rows).reshape(values.shape), jnp.where(failed, jnp.inf, constraints)
 
 
 def violation_of(constraints: jax.Array) -> jax.Array:

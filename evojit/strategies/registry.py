@@ -13,6 +13,7 @@ from evojit.strategies.catmads import catmads
 from evojit.strategies.cma.catcma import catcma
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.icatcma import icatcma
+from evojit.strategies.pareto.como import como_catcmawm
 
 Factory = Callable[..., Strategy]
 
@@ -22,6 +23,7 @@ FACTORIES: dict[str, Factory] = {
     "catcmawm": catcmawm,
     "icatcma": icatcma,
     "catmads": catmads,
+    "como_catcmawm": como_catcmawm,
 }
 
 
@@ -43,6 +45,8 @@ def build(
     max_evaluations: int,
     n_constraints: int = 0,
     stochastic: bool = False,
+    n_objectives: int = 1,
+    reference_point: Any = None,
 ) -> Strategy:
     """A strategy from its name or its factory, which gets those of the keywords that it accepts."""
     if not isinstance(strategy, Strategy):
@@ -54,6 +58,8 @@ def build(
             "n_constraints": n_constraints,
             "stochastic": stochastic,
         }
+        if n_objectives > 1:
+            offered |= {"n_objectives": n_objectives, "reference_point": reference_point}
         strategy = factory(space, **_accepted(factory, offered))
         if not isinstance(strategy, Strategy):
             raise TypeError(f"the factory {factory!r} must return a Strategy, but it returned {strategy!r}")
@@ -64,6 +70,13 @@ def build(
     if n_constraints and strategy.n_constraints != n_constraints:
         raise ValueError(
             f"n_constraints is {n_constraints}, but the strategy was made for {strategy.n_constraints}"
+        )
+    if strategy.n_objectives != n_objectives:
+        several = 'for several use "auto" or "como_catcmawm"'
+        way_out = several if strategy.n_objectives == 1 else f"pass n_objectives={strategy.n_objectives}"
+        raise ValueError(
+            f"n_objectives is {n_objectives}, but {strategy.kernel.name} takes "
+            f"{strategy.n_objectives}; {way_out}"
         )
     return strategy
 

@@ -64,21 +64,20 @@ def guided_kernel(
         A kernel. Its diagnostics are "trust_radius", in widths of the ranges, and "phase": 0 while it draws,
         1 while it solves and 2 while it probes.
     """
-    budget = min(budget, LARGEST_COUNT)
-    settings = Settings(layout, budget, n_constraints, population_size, is_noisy, memory_for(layout, budget))
+    settings = settings_for(layout, budget, n_constraints, population_size, is_noisy)
 
     def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
         keys = jax.vmap(random.fold_in, (None, 0))(key, jnp.arange(population_size, dtype=jnp.uint32))
-        search, pending = _in_turn(functools.partial(ask_one, settings), search, keys)
+        search, pending = in_turn(functools.partial(ask_one, settings), search, keys)
         points = jax.vmap(functools.partial(to_point, layout))(pending.numbers, pending.categories)
         return points, search._replace(pending=pending)
 
     def tell(search: Search, values: jax.Array, constraints: jax.Array) -> Search:
         told = search.pending._replace(outputs=jnp.concatenate([values[:, None], constraints], axis=1))
-        return _in_turn(lambda search, sample: (tell_one(settings, search, sample), None), search, told)[0]
+        return in_turn(lambda search, sample: (tell_one(settings, search, sample), None), search, told)[0]
 
     def learn(search: Search, point: Point, value: jax.Array, constraints: jax.Array) -> Search:
-        sample = _sample_at(layout, point, search.leader)._replace(outputs=jnp.append(value, constraints))
+        sample = sample_at(layout, point, search.leader)._replace(outputs=jnp.append(value, constraints))
         return tell_one(settings, search, sample)
 
     def best(search: Search) -> Incumbent:
@@ -90,25 +89,36 @@ def guided_kernel(
         )
 
     return Kernel(
-        name=f"guided(max_evaluations={budget}, population_size={population_size})",
+        name=f"guided(max_evaluations={settings.budget}, population_size={population_size})",
         layout=layout,
         population_size=population_size,
         n_constraints=n_constraints,
-        init=functools.partial(_init, settings),
+        init=functools.partial(init, settings),
         ask=ask,
         tell=tell,
         best=best,
-        should_stop=lambda search: (search.evaluations >= budget) | settings.memory.is_exhausted(search.seen),
+        should_stop=functools.partial(should_stop, settings),
         diagnostics=lambda s: {"trust_radius": s.solve.region.radius, "phase": s.schedule.phase},
         learn=learn,
         overlaps=True,
         estimates=is_noisy,
         adopt=functools.partial(_adopt, settings),
-        enlarge=functools.partial(_enlarge, settings),
+        enlarge=functools.partial(enlarge, settings),
     )
 
 
-def _in_turn(step: Any, search: Search, inputs: Any) -> tuple[Search, Any]:
+def settings_for(layout: Layout, budget: int, n_constraints: int, size: int, is_noisy: bool) -> Settings:
+    """From the arguments of `guided_kernel`."""
+    budget = min(budget, LARGEST_COUNT)
+    return Settings(layout, budget, n_constraints, size, is_noisy, memory_for(layout, budget))
+
+
+def should_stop(settings: Settings, search: Search) -> jax.Array:
+    """Whether the budget is spent, or every point has been asked for."""
+    return (search.evaluations >= settings.budget) | settings.memory.is_exhausted(search.seen)
+
+
+def in_turn(step: Any, search: Any, inputs: Any) -> tuple[Any, Any]:
     """`lax.scan`, without the loop for one input."""
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.lax.scan(
@@ -130,7 +140,8 @@ def _exploration(settings: Settings) -> int:
     return max(min(int(share * budget), per_variable * layout.n_variables), 1)
 
 
-def _init(settings: Settings, key: jax.Array, start: Start) -> Search:
+def init(settings: Settings, key: jax.Array, start: Start) -> Search:
+    """The search before its first point."""
     layout, budget, m, *_, memory = settings
     dtype, box, total = float_dtype(), box_for(layout, start), layout.n_variables
     size = max(1, min(_DESIGN, budget // 5))
@@ -170,7 +181,7 @@ def _adopt(settings: Settings, search: Search, best: Incumbent, evaluations: jax
     """Let `best` lead a first draw that suits the remaining budget."""
     layout, budget, m, *_ = settings
     count, is_found = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32), best.value < jnp.inf
-    start = _sample_at(layout, best.point, search.leader)
+    start = sample_at(layout, best.point, search.leader)
     search = search._replace(leader=start)
     if (
         not m
@@ -185,7 +196,7 @@ def _adopt(settings: Settings, search: Search, best: Incumbent, evaluations: jax
     return search._replace(best=best, evaluations=count, schedule=search.schedule._replace(left=left))
 
 
-def _enlarge(settings: Settings, fresh: Search, old: Search) -> Search:
+def enlarge(settings: Settings, fresh: Search, old: Search) -> Search:
     """Tell a fresh search what the old one's archive holds, and its best point."""
     samples = jax.tree.map(
         lambda rows, one: jnp.concatenate([rows, one[None]]), old.archive.samples, old.leader
@@ -196,10 +207,11 @@ def _enlarge(settings: Settings, fresh: Search, old: Search) -> Search:
         outputs = jnp.where(told[0].outputs[0] < huge(), told[0].outputs, jnp.inf)
         return select(told[1], tell_one(settings, search, told[0]._replace(outputs=outputs)), search), None
 
-    search, _ = _in_turn(retell, fresh, (samples, is_told))
+    search, _ = in_turn(retell, fresh, (samples, is_told))
     draw = search.draw._replace(row=jnp.minimum(old.evaluations, len(search.draw.design)))
     return search._replace(evaluations=old.evaluations, best=old.best, draw=draw)
 
 
-def _sample_at(layout: Layout, point: Point, like: Sample) -> Sample:
+def sample_at(layout: Layout, point: Point, like: Sample) -> Sample:
+    """A point, with the outputs of another sample."""
     return Sample(jnp.concatenate([point.x, layout.grids.position(point.z)]), point.c, like.outputs)

@@ -1,6 +1,7 @@
 """When one phase ends, and which comes next."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from evojit.strategies.bayesian import archive as archives
 from evojit.strategies.guided import moves
 from evojit.strategies.guided.state import DRAW, PROBE, SOLVE, Search
 from evojit.strategies.trust_region import solver
-from evojit.strategies.trust_region.box import huge, is_integer, row_of
+from evojit.strategies.trust_region.box import Sample, huge, is_integer, row_of
 from evojit.strategies.trust_region.region import n_free
 
 # The first radius of a solve, in widths: the better its start, the less it needs to look around.
@@ -114,6 +115,36 @@ def end_solve(layout: Layout, budget: int, search: Search, has_point: jax.Array)
     return search._replace(
         schedule=search.schedule._replace(phase=jnp.where(probes, PROBE, phase), left=left),
         probe=probe._replace(has_gained=probe.has_gained & ~probes, is_paused=is_paused),
+    )
+
+
+def has_settled(search: Search) -> jax.Array:
+    """Whether a solve has roughly converged, and its probes have ended without a gain."""
+    return (search.schedule.phase == PROBE) & (search.schedule.left <= 0) & ~search.probe.has_gained
+
+
+def turned_to(
+    search: Search, leader: Sample, restated: Callable[[jax.Array], jax.Array], draws: jax.Array
+) -> Search:
+    """The search on a changed problem, whose best point so far is `leader`.
+
+    `restated` takes rows of old outputs to new ones. The first draw goes on. After it comes a solve from the
+    leader or, if it `draws`, a draw.
+    """
+    archive, schedule = search.archive, search.schedule
+    outputs = archive.samples.outputs
+    outputs = jnp.where(
+        (archives.is_told(archive) & (outputs[:, 0] < huge()))[:, None], restated(outputs), outputs
+    )
+    kinds = jnp.where(archive.kinds == archives.END, archives.TOLD, archive.kinds)
+    zero = jnp.zeros_like(schedule.left)
+    ended = schedule._replace(phase=zero + PROBE, left=zero, waiting=zero)
+    return search._replace(
+        leader=leader,
+        archive=archive._replace(samples=archive.samples._replace(outputs=outputs), kinds=kinds),
+        schedule=select(schedule.is_exploring, schedule, ended)._replace(has_polished=jnp.asarray(True)),
+        solve=search.solve._replace(centre=leader),
+        probe=search.probe._replace(has_gained=~draws, is_paused=jnp.asarray(False)),
     )
 
 

@@ -49,6 +49,8 @@ def with_restarts(strategy: Strategy) -> Strategy:
     """
     if not isinstance(strategy, Strategy):
         raise TypeError(f"with_restarts takes a Strategy, such as evojit.catcma(space), but got {strategy!r}")
+    if strategy.n_objectives > 1:
+        raise ValueError("with_restarts takes one objective; for several use auto or como_catcmawm alone")
     inner = strategy.kernel
     layout, book = inner.layout, bookkeeping(inner)
     n_numbers = layout.n_continuous + layout.n_integer

@@ -1,0 +1,1 @@
+"""Several objectives: the `hypervolume`, the `archive` of a front, and the searches `como` and `sweep`."""

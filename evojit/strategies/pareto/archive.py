@@ -1,0 +1,128 @@
+"""The evaluated points that no other dominates, in a fixed number of rows.
+
+Only points of the least violation so far count, so feasible ones once there are any. When there are too many,
+those that add least go. Nothing here depends on the units of an objective.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax.arrays import running_least
+from evojit._jax.precision import float_dtype, tiny
+from evojit.space import Point
+from evojit.strategies.incumbent import Incumbent, violation_of
+
+CAPACITY = 256  # so many points hold about 99.7% of the hypervolume of a smooth front in two objectives
+_LEAST_CAPACITY, _MOST_NUMBERS = 16, 2**20  # in a very wide space there are fewer rows
+MARGIN = 0.1  # of an objective's range, by which an inferred reference point lies beyond it
+
+
+class Archive(NamedTuple):
+    """A row for each point."""
+
+    points: Point
+    values: jax.Array  # (rows, n_objectives); +inf in an unused row
+    constraints: jax.Array  # (rows, n_constraints); likewise
+
+    @property
+    def is_used(self) -> jax.Array:
+        """Which rows hold a point."""
+        return self.values[:, 0] < jnp.inf
+
+
+def empty(like: Point, n_objectives: int, n_constraints: int) -> Archive:
+    """No point yet."""
+    rows = int(np.clip(_MOST_NUMBERS // sum(part.size for part in like), _LEAST_CAPACITY, CAPACITY))
+    values, constraints = (jnp.full((rows, n), jnp.inf, float_dtype()) for n in (n_objectives, n_constraints))
+    return Archive(jax.tree.map(lambda leaf: jnp.tile(leaf, (rows, 1)), like), values, constraints)
+
+
+def add(archive: Archive, points: Point, values: jax.Array, constraints: jax.Array) -> Archive:
+    """The archive after a batch of evaluations, of which a failed one is +inf throughout."""
+    both = jax.tree.map(lambda *two: jnp.concatenate(two), archive, Archive(points, values, constraints))
+    rows, is_kept = chosen_rows(both.values, violation_of(both.constraints), len(archive.values))
+    kept = jax.tree.map(lambda table: table[rows], both)
+    return Archive(kept.points, *(jnp.where(is_kept[:, None], table, jnp.inf) for table in kept[1:]))
+
+
+def chosen_rows(values: jax.Array, violations: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """So many rows, and which of them belong to the front. Of two equal vectors it takes the earlier."""
+    values = jnp.where((violations == violations.min())[:, None], values, jnp.inf)
+    rows, merits = _by_area(values) if values.shape[1] == 2 else _by_lead(values)
+    merits, places = jax.lax.top_k(merits.astype(jnp.float32), count)
+    return rows[places], merits >= 0
+
+
+def extent(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least finite value of each objective, and the range up to the greatest; both 0 if there is none."""
+    low, high = widened(values[:0], values)
+    return jnp.where(low < jnp.inf, low, 0.0), jnp.nan_to_num(high - low)
+
+
+def widened(extremes: jax.Array, values: jax.Array) -> jax.Array:
+    """The least and the greatest finite value of each objective, as two rows, after some more values."""
+    both = jnp.concatenate([extremes, values])
+    low, high = (
+        jnp.min(both, 0, initial=jnp.inf, where=both > -jnp.inf),
+        jnp.max(both, 0, initial=-jnp.inf, where=both < jnp.inf),
+    )
+    return jnp.stack([low, jnp.maximum(low, high)])
+
+
+def normalised(values: jax.Array) -> jax.Array:
+    """Each objective from 0 to 1 over its finite values."""
+    low, span = extent(values)
+    return jnp.maximum((values - low[None]) / jnp.maximum(span, tiny())[None], 0.0)
+
+
+def inferred_reference(values: jax.Array) -> jax.Array:
+    """A little beyond the worst value of each objective on a front; by its own size if all are the same."""
+    low, span = extent(values)
+    return low + span + MARGIN * jnp.where(span > 0, span, jnp.where(low == 0, 1.0, jnp.abs(low)))
+
+
+def balanced_row(values: jax.Array) -> jax.Array:
+    """The point whose worst objective, as a share of its range on the front, is least."""
+    worst = jnp.where(values[:, 0] < jnp.inf, normalised(values).max(1), jnp.inf)
+    return jax.lax.argmin(worst, 0, jnp.int32)
+
+
+def balanced(archive: Archive) -> Incumbent:
+    """That point, with its vector of values."""
+    point, values, constraints = jax.tree.map(lambda table: table[balanced_row(archive.values)], archive)
+    return Incumbent(point, values, violation_of(constraints))
+
+
+def _by_area(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rows by their first objective, and the area that each alone dominates; -1 if it is dominated."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    first, second, rows = jax.lax.sort((values[:, 0], values[:, 1], index), num_keys=2)
+    above = jnp.pad(running_least(second)[:-1], (1, 0), constant_values=np.inf)
+    is_front = second < above
+    right = running_least(jnp.where(is_front, first, jnp.inf), reverse=True)
+    right = jnp.pad(right[1:], (0, 1), constant_values=np.inf)
+    span = jnp.maximum(
+        extent(jnp.where(is_front[:, None], jnp.stack([first, second], 1), jnp.inf))[1], tiny()
+    )
+    areas = ((right - first) / span[0]) * ((above - second) / span[1])
+    return rows, jnp.where(is_front, jnp.nan_to_num(areas, nan=np.inf), -1.0)
+
+
+def _by_lead(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rows, and by how much each leads its nearest rival in some objective; -1 if it is dominated.
+
+    Only a point with a greater lead counts as a rival in the end, or two close points would both go.
+    """
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    is_earlier = index[None] < index[:, None]
+    covers = (values.T[:, None] <= values.T[:, :, None]).all(0)  # [i, j]: whether j is nowhere worse than i
+    is_front = (values[:, 0] < jnp.inf) & ~(covers & (~covers.T | is_earlier)).any(1)
+    shares = jnp.where(is_front[:, None], normalised(jnp.where(is_front[:, None], values, jnp.inf)), 0.0).T
+    leads = jnp.max(shares[:, None] - shares[:, :, None], axis=0)
+    leads = jnp.where(is_front[None] & (is_earlier | is_earlier.T), leads, jnp.inf)
+    least = leads.min(1)
+    is_rival = (least[None] > least[:, None]) | ((least[None] == least[:, None]) & is_earlier)
+    return index, jnp.where(is_front, jnp.where(is_rival, leads, jnp.inf).min(1), -1.0)

@@ -1,0 +1,222 @@
+"""COMO-CatCMAwM (Toure, Hansen, Auger, Brockhoff, GECCO 2019; for mixed variables, arXiv 2504.07884).
+
+Each of p *kernels* is a whole CatCMAwM, and seeks the point that adds most to the centres of the others: it
+ranks its samples by their uncrowded hypervolume improvement. Here all kernels advance at once, and a
+population is the p centres followed by each kernel's samples. The result is an archive of evaluated points,
+which does not steer the search.
+
+Without a given reference point, each objective is mapped to (f - lo) / (r - lo), where r = hi + 0.1 (hi - lo)
+for the least and greatest values told. A sample that adds no volume then scores
+
+    -(distance to the undominated region) - 10 max_j f_j,
+
+whose second term draws dominated kernels away from the axes, towards the middle of the front.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax import random
+from evojit._jax.batching import select
+from evojit._jax.precision import epsilon, float_dtype, tiny
+from evojit.space import Layout, Point, Space, Start
+from evojit.space.start import DEFAULT_DEVIATION
+from evojit.strategies.base import (
+    Kernel,
+    Strategy,
+    checked_objectives,
+    checked_reference,
+    to_strategy,
+    whole_number,
+)
+from evojit.strategies.cma.catcmawm import catcmawm
+from evojit.strategies.cma.family import Search
+from evojit.strategies.incumbent import no_incumbent, violation_of
+from evojit.strategies.pareto import archive as archives
+from evojit.strategies.pareto.hypervolume import improvements
+
+_DEVIATION = 0.2  # of a kernel at the start, in widths of the box over which the means are spread
+_PULL = 10.0  # towards the middle of the front
+_ROUNDING = 64  # by which a real on a log scale may differ from a sample after its way through exp and log
+_FARTHEST = 1e6  # ranges; beyond them a square or a volume could overflow
+
+
+class Como(NamedTuple):
+    """The state."""
+
+    kernels: Search  # with a leading axis
+    centres: Point  # (kernels,) as last asked for
+    values: jax.Array  # (kernels, n_objectives) of the centres; +inf for one that failed or is infeasible
+    extremes: jax.Array  # (2, n_objectives) lo and hi
+    archive: archives.Archive
+
+
+def como_catcmawm(
+    space: Space,
+    n_objectives: int = 2,
+    *,
+    n_constraints: int = 0,
+    reference_point: Any = None,
+    n_kernels: int = 10,
+    samples_per_kernel: int | None = None,
+    covariance: str = "full",
+) -> Strategy:
+    """Several CatCMAwM searches that spread over the front of two or three objectives.
+
+    Hamano, Nomura, Saito, Uchida, Shirakawa, "CatCMA with Margin", arXiv 2504.07884.
+
+    Args:
+        space: a pytree of variables of any kinds.
+        n_objectives: 2 or 3; `tell` takes values of shape (population, n_objectives).
+        n_constraints: how many constraint values `tell` gets for each candidate. A kernel ranks by violation
+            first.
+        reference_point: the worst values of interest, to which the search then keeps; by default inferred.
+        n_kernels: p.
+        samples_per_kernel: lambda; by default that of `catcmawm`. The population is p (lambda + 1).
+        covariance: as for `catcmawm`.
+
+    >>> import evojit
+    >>> evojit.como_catcmawm(evojit.Real(-5, 5, shape=2), n_objectives=2).population_size
+    70
+    """
+    n_objectives, n_constraints = (
+        checked_objectives(n_objectives),
+        whole_number("n_constraints", n_constraints, 0),
+    )
+    if n_objectives == 1:
+        raise ValueError("como_catcmawm needs n_objectives=2 or 3; for one objective use catcmawm")
+    count = whole_number("n_kernels", n_kernels, 1)
+    inner = catcmawm(
+        space,
+        population_size=None
+        if samples_per_kernel is None
+        else whole_number("samples_per_kernel", samples_per_kernel, 3),
+        n_constraints=min(n_constraints, 1),
+        constraint_handling="violation",
+        covariance=covariance,
+    ).kernel
+    reference = checked_reference(reference_point, n_objectives)
+    return to_strategy(_kernel(inner, count, n_objectives, n_constraints, reference))
+
+
+def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, reference: Any) -> Kernel:
+    layout, size, indices = inner.layout, inner.population_size, np.arange(count, dtype=np.uint32)
+    centre_of, learn_sample = inner.centre, inner.learn
+    assert centre_of is not None and learn_sample is not None
+
+    def keys_of(key: jax.Array) -> jax.Array:
+        return jax.vmap(random.fold_in, (None, 0))(key, indices)
+
+    def init(key: jax.Array, start: Start) -> Como:
+        begin = functools.partial(_start_of_kernel, layout, start)
+        kernels = jax.vmap(lambda key, index: inner.init(key, begin(key, index)))(keys_of(key), indices)
+        values, extremes = (jnp.full((rows, n_objectives), jnp.inf, float_dtype()) for rows in (count, 2))
+        archive = archives.empty(no_incumbent(layout, start, 0).point, n_objectives, n_constraints)
+        return Como(kernels, kernels.incumbent.point, values, extremes, archive)
+
+    def population(state: Como) -> Point:
+        parts = zip(state.centres, state.kernels.pending, strict=True)
+        return Point(*(jnp.concatenate([one, own.reshape(count * size, one.shape[1])]) for one, own in parts))
+
+    def ask(key: jax.Array, state: Como) -> tuple[Point, Como]:
+        kernels = jax.vmap(inner.ask)(keys_of(key), state.kernels)[1]
+        state = state._replace(kernels=kernels, centres=jax.vmap(centre_of)(kernels))
+        return population(state), state
+
+    def tell(state: Como, values: jax.Array, constraints: jax.Array) -> Como:
+        state = _noted(state, population(state), values, constraints)
+        state = state._replace(values=_if_feasible(values[:count], constraints[:count]))
+        own = values[count:].reshape(count, size, n_objectives)
+        losses = jax.vmap(functools.partial(_losses, state, reference))(indices, own)
+        excess = _excess(constraints[count:]).reshape(count, size, inner.n_constraints)
+        return state._replace(kernels=jax.vmap(inner.tell)(state.kernels, losses, excess))
+
+    def learn(state: Como, point: Point, value: jax.Array, constraints: jax.Array) -> Como:
+        """A centre gets its value. A sample goes to its kernel, and any other point to the nearest one."""
+        one, value, constraints = jax.tree.map(lambda leaf: leaf[None], (point, value, constraints))
+        state, distances = _noted(state, one, value, constraints), _distances(state, population(state), point)
+        row = jax.lax.argmin(distances, 0, jnp.int32)
+        index = jnp.where(row < count, row, (row - count) // size).astype(jnp.uint32)
+        is_centre, is_sample = distances[:count] == 0, (distances[count:] == 0).any()
+        values = jnp.where(is_centre[:, None], _if_feasible(value, constraints), state.values)
+        own = jax.tree.map(lambda leaf: leaf[index], state.kernels)
+        later = learn_sample(own, point, _losses(state, reference, index, value)[0], _excess(constraints)[0])
+        later = select(is_centre.any() & ~is_sample, own, later)
+        kernels = jax.tree.map(lambda leaf, new: leaf.at[index].set(new), state.kernels, later)
+        return state._replace(values=values, kernels=kernels)
+
+    return Kernel(
+        f"como({inner.name}, n_kernels={count})",
+        layout,
+        count * (size + 1),
+        n_constraints,
+        init,
+        ask,
+        tell,
+        best=lambda state: archives.balanced(state.archive),
+        should_stop=lambda state: jnp.asarray(False),  # the samples go on filling the front
+        diagnostics=lambda state: jax.vmap(inner.diagnostics)(state.kernels),
+        learn=learn,
+        adopt=lambda state, archive, _: state._replace(archive=archive),
+        n_objectives=n_objectives,
+        front=lambda state: state.archive,
+    )
+
+
+def _start_of_kernel(layout: Layout, start: Start, key: jax.Array, index: jax.Array) -> Start:
+    """The first kernel begins at the start, and the others anywhere in the box about it."""
+    for_x, for_z = random.uniforms(key, start.x.shape, start.z.shape)
+    reach, (first, last) = (index > 0) / DEFAULT_DEVIATION, layout.grids.extent
+    return start._replace(
+        x=jnp.clip(start.x + reach * start.x_deviation * (for_x - 0.5), *layout.reals).astype(start.x.dtype),
+        z=jnp.clip(start.z + reach * start.z_deviation * (for_z - 0.5), first, last).astype(start.z.dtype),
+        x_deviation=start.x_deviation * (_DEVIATION / DEFAULT_DEVIATION),
+        z_deviation=start.z_deviation * (_DEVIATION / DEFAULT_DEVIATION),
+    )
+
+
+def _noted(state: Como, points: Point, values: jax.Array, constraints: jax.Array) -> Como:
+    """The state with some evaluations in its archive and its extremes."""
+    extremes = archives.widened(state.extremes, values)
+    return state._replace(extremes=extremes, archive=archives.add(state.archive, points, values, constraints))
+
+
+def _losses(state: Como, reference: Any, index: jax.Array, values: jax.Array) -> jax.Array:
+    """Minus the scores of one kernel's samples; +inf for a failure."""
+    low, span = archives.extent(state.extremes)
+    unit = jnp.maximum((1 + archives.MARGIN) * span, tiny())
+
+    def mapped(vectors: jax.Array) -> jax.Array:
+        return jnp.clip((vectors - low[None]) / unit[None], -_FARTHEST, _FARTHEST)
+
+    is_other = (np.arange(len(state.values), dtype=np.uint32) != index) & (state.values[:, 0] < jnp.inf)
+    others, own = jnp.where(is_other[:, None], mapped(state.values), jnp.inf), mapped(values)
+    scores = improvements(
+        others, jnp.ones_like(low) if reference is None else mapped(reference[None])[0], own
+    )
+    if reference is None:
+        scores -= jnp.where(scores > 0, 0.0, _PULL * own.max(1))
+    return jnp.where(values[:, 0] < jnp.inf, -scores, jnp.inf)
+
+
+def _if_feasible(values: jax.Array, constraints: jax.Array) -> jax.Array:
+    return jnp.where((constraints <= 0).all(1, keepdims=True), values, jnp.inf)
+
+
+def _excess(constraints: jax.Array) -> jax.Array:
+    """The constraints as one of the same violation, or none if there are none."""
+    return jnp.sqrt(violation_of(constraints))[:, None][:, : constraints.shape[1]]
+
+
+def _distances(state: Como, points: Point, point: Point) -> jax.Array:
+    """From each point, in starting deviations and changed discrete values; 0 within rounding."""
+    scale = state.kernels.gaussian.scale[0, : point.x.size] if point.x.size else point.x
+    gaps = jnp.where(
+        jnp.isclose(points.x, point.x[None], _ROUNDING * epsilon(), 0), 0.0, points.x - point.x[None]
+    )
+    changes = (points.z != point.z[None]).sum(1) + (points.c != point.c[None]).sum(1)
+    return jnp.abs(gaps / scale[None]).sum(1) + changes
