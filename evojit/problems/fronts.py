@@ -35,7 +35,7 @@ def rotated(c: jax.Array, z: jax.Array, x: jax.Array) -> jax.Array:
     rows = np.arange(4)
     matrix = np.cos(np.pi * rows[:, None] * (2 * rows + 1) / 8) / np.where(rows, math.sqrt(2), 2)[:, None]
     y = dot(jnp.asarray(matrix, x.dtype), x)
-    g = _penalty(c, z) + _square(10 ** (2 * rows[1:] / 3) * y[1:])
+    g = _penalty(c, z) + _square(y[1:] * 10 ** (2 * rows[1:] / 3))
     return jnp.stack([y[0] ** 2, (y[0] - 1) ** 2]) + g
 
 

@@ -75,7 +75,7 @@ class Kernel(NamedTuple):
     diagnostics: Callable[[Any], dict[str, jax.Array]]
     recategorise: Callable[[Any, jax.Array], Any] | None = None
     learn: Callable[[Any, Point, jax.Array, jax.Array], Any] | None = None
-    adopt: Callable[[Any, Incumbent, jax.Array], Any] | None = None
+    adopt: Callable[[Any, Any, jax.Array], Any] | None = None
     enlarge: Callable[[Any, Any], Any] | None = None
     centre: Callable[[Any], Point] | None = None
     front: Callable[[Any], Any] | None = None

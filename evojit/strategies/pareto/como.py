@@ -104,7 +104,8 @@ def como_catcmawm(
 
 
 def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, reference: Any) -> Kernel:
-    layout, size, indices = inner.layout, inner.population_size, np.arange(count, dtype=np.uint32)
+    layout, size = inner.layout, inner.population_size
+    indices: Any = np.arange(count, dtype=np.uint32)
     centre_of, learn_sample = inner.centre, inner.learn
     assert centre_of is not None and learn_sample is not None
 
@@ -214,7 +215,8 @@ def _excess(constraints: jax.Array) -> jax.Array:
 
 def _distances(state: Como, points: Point, point: Point) -> jax.Array:
     """From each point, in starting deviations and changed discrete values; 0 within rounding."""
-    scale = state.kernels.gaussian.scale[0, : point.x.size] if point.x.size else point.x
+    normal = state.kernels.gaussian
+    scale = point.x if normal is None else normal.scale[0, : point.x.size]
     gaps = jnp.where(
         jnp.isclose(points.x, point.x[None], _ROUNDING * epsilon(), 0), 0.0, points.x - point.x[None]
     )

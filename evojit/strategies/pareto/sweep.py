@@ -96,7 +96,7 @@ def sweep_kernel(
         )
 
     return Kernel(
-        name=f"sweep(max_evaluations={settings.budget}, population_size={population_size}, n_objectives={n_objectives})",
+        name=f"sweep(max_evaluations={settings.budget}, population_size={population_size})",
         layout=layout,
         population_size=population_size,
         n_constraints=n_constraints,
