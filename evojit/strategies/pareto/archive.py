@@ -51,7 +51,7 @@ def add(archive: Archive, points: Point, values: jax.Array, constraints: jax.Arr
 def chosen_rows(values: jax.Array, violations: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """So many rows, and which of them belong to the front. Of two equal vectors it takes the earlier."""
     values = jnp.where((violations == violations.min())[:, None], values, jnp.inf)
-    rows, merits = _by_area(values) if values.shape[1] == 2 else _by_lead(values)
+    rows, merits = _by_area(values, count // 2) if values.shape[1] == 2 else _by_lead(values)
     merits, places = jax.lax.top_k(merits.astype(jnp.float32), count)
     return rows[places], merits >= 0
 
@@ -96,8 +96,12 @@ def balanced(archive: Archive) -> Incumbent:
     return Incumbent(point, values, violation_of(constraints))
 
 
-def _by_area(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The rows by their first objective, and the area that each alone dominates; -1 if it is dominated."""
+def _by_area(values: jax.Array, stretches: int) -> tuple[jax.Array, jax.Array]:
+    """The rows by their first objective, and the area that each alone dominates; -1 if it is dominated.
+
+    Close points each add little, and could all go at once. So the front is cut into stretches of equal
+    sum of sqrt(width * height), and the first point of each counts for more than any area.
+    """
     index = jnp.arange(len(values), dtype=jnp.int32)
     first, second, rows = jax.lax.sort((values[:, 0], values[:, 1], index), num_keys=2)
     above = jnp.pad(running_least(second)[:-1], (1, 0), constant_values=np.inf)
@@ -107,8 +111,14 @@ def _by_area(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     span = jnp.maximum(
         extent(jnp.where(is_front[:, None], jnp.stack([first, second], 1), jnp.inf))[1], tiny()
     )
-    areas = ((right - first) / span[0]) * ((above - second) / span[1])
-    return rows, jnp.where(is_front, jnp.nan_to_num(areas, nan=np.inf), -1.0)
+    widths, heights = (right - first) / span[0], (above - second) / span[1]
+    left = -jnp.pad(running_least(jnp.where(is_front, -first, jnp.inf))[:-1], (1, 0))
+    lengths = jnp.sqrt(heights * (first - left) / span[0])
+    lengths = jnp.where(is_front & (lengths < jnp.inf), lengths, 0.0)
+    ends = jax.lax.associative_scan(jnp.add, lengths)
+    stretch = jnp.floor(ends / jnp.maximum(ends[-1], tiny()) * stretches)
+    is_first = stretch > jnp.pad(stretch[:-1], (1, 0))
+    return rows, jnp.where(is_front, jnp.nan_to_num(widths * heights, nan=np.inf) + is_first, -1.0)
 
 
 def _by_lead(values: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -5,12 +5,14 @@ ranks its samples by their uncrowded hypervolume improvement. Here all kernels a
 population is the p centres followed by each kernel's samples. The result is an archive of evaluated points,
 which does not steer the search.
 
-Without a given reference point, each objective is mapped to (f - lo) / (r - lo), where r = hi + 0.1 (hi - lo)
-for the least and greatest values told. A sample that adds no volume then scores
+Each objective is mapped to (f - lo) / (1.1 (hi - lo)), where lo is the least value told, and hi the greatest
+of late. Without a given reference point, that is 1 in every objective, and a sample that adds no volume
+scores
 
-    -(distance to the undominated region) - 10 max_j f_j,
+    -(distance to the undominated region) - 10 max_j w_j f_j.
 
-whose second term draws dominated kernels away from the axes, towards the middle of the front.
+The second term draws a dominated kernel away from the axes. Each kernel has its own weights w, and so goes to
+its own part of the front.
 """
 
 import functools
@@ -40,7 +42,8 @@ from evojit.strategies.pareto import archive as archives
 from evojit.strategies.pareto.hypervolume import improvements
 
 _DEVIATION = 0.2  # of a kernel at the start, in widths of the box over which the means are spread
-_PULL = 10.0  # towards the middle of the front
+_PULL, _WEIGHT_SPREAD = 10.0, 1.5  # the logarithm of a weight lies within plus or minus the spread
+_SHRINKING = 0.5  # of hi - lo in each generation, so that the first, wild values are forgotten
 _ROUNDING = 64  # by which a real on a log scale may differ from a sample after its way through exp and log
 _FARTHEST = 1e6  # ranges; beyond them a square or a volume could overflow
 
@@ -125,7 +128,9 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
 
     def ask(key: jax.Array, state: Como) -> tuple[Point, Como]:
         kernels = jax.vmap(inner.ask)(keys_of(key), state.kernels)[1]
-        state = state._replace(kernels=kernels, centres=jax.vmap(centre_of)(kernels))
+        low, span = state.extremes[0], archives.extent(state.extremes)[1]
+        extremes = jnp.stack([low, low + _SHRINKING * span])
+        state = state._replace(kernels=kernels, centres=jax.vmap(centre_of)(kernels), extremes=extremes)
         return population(state), state
 
     def tell(state: Como, values: jax.Array, constraints: jax.Array) -> Como:
@@ -200,8 +205,17 @@ def _losses(state: Como, reference: Any, index: jax.Array, values: jax.Array) ->
         others, jnp.ones_like(low) if reference is None else mapped(reference[None])[0], own
     )
     if reference is None:
-        scores -= jnp.where(scores > 0, 0.0, _PULL * own.max(1))
+        weights = jnp.asarray(_weights(*state.values.shape), own.dtype)[index]
+        scores -= jnp.where(scores > 0, 0.0, _PULL * jnp.max(weights[None] * own, axis=1))
     return jnp.where(values[:, 0] < jnp.inf, -scores, jnp.inf)
+
+
+def _weights(count: int, n_objectives: int) -> np.ndarray:
+    """w for each kernel: along half a circle for two objectives, and round a whole one for three."""
+    turns = np.linspace(0, 0.5, count) if n_objectives == 2 else np.arange(count) / count
+    return np.exp(
+        _WEIGHT_SPREAD * np.cos(2 * np.pi * (turns[:, None] + np.arange(n_objectives) / n_objectives))
+    )
 
 
 def _if_feasible(values: jax.Array, constraints: jax.Array) -> jax.Array:
