@@ -1,6 +1,7 @@
 """Speed beside `cmaes` and `evosax`, as ratios taken in one run, on JAX's default backend.
 
-    python scripts/benchmark.py [peers] [scale] [start] [host] [plot] [--out DIR] [--against CHECKOUT]
+    python scripts/benchmark.py [peers] [fronts] [scale] [start] [host] [plot] [--out DIR] [--against
+    CHECKOUT]
 
 Needs the `benchmark` extra and an idle machine. docs/performance.md explains the figures.
 """
@@ -88,6 +89,13 @@ def against_peers(out: Path) -> None:
     for name, ours, peer, theirs in comparisons():
         (mine, other), compiling = costs(ours, theirs)
         row(name, f"{mine:,.2f}", peer, f"{other:,.1f}", f"{other / mine:,.1f}", f"{compiling:.1f}")
+
+
+def fronts(out: Path) -> None:
+    """Several objectives."""
+    (mine, other), _ = costs(own.como(256, 11_000), with_best_blas(peers.cmaes_como(2_200)), repeats=3)
+    row("work", "evojit, µs", "peer", "peer, µs", "ratio")
+    row("an evaluation of COMO, 256 runs", f"{mine:.2f}", "cmaes", f"{other:.0f}", f"{other / mine:.0f}")
 
 
 def scale(out: Path) -> None:
@@ -246,7 +254,14 @@ def hardware() -> str:
 
 def main() -> None:
     """Run the chosen parts."""
-    parts = {"peers": against_peers, "scale": scale, "start": start, "host": host_loop, "plot": plot}
+    parts = {
+        "peers": against_peers,
+        "fronts": fronts,
+        "scale": scale,
+        "start": start,
+        "host": host_loop,
+        "plot": plot,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: peers")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")

@@ -48,6 +48,16 @@ def minimize(problem: Problem, strategy: Any, runs: int, generations: int, **opt
     return Workload(lambda: jax.block_until_ready(call()), runs * generations)
 
 
+def como(runs: int, evaluations: int) -> Workload:
+    """COMO-CatCMAwM on the problem convex. It counts evaluations, not generations."""
+    problem = evojit.problems.get("convex")
+    options = {"strategy": "como_catcmawm", "n_objectives": 2, "num_runs": runs, "progress": False}
+    call = functools.partial(
+        evojit.minimize, problem.objective, problem.space, max_evaluations=evaluations, **options
+    )
+    return Workload(lambda: jax.block_until_ready(call()), runs * evaluations)
+
+
 def vmapped(problem: Problem, runs: int, generations: int) -> Workload:
     """A user's own scan over CatCMA's ask and tell, vmapped and sharded just as evosax's is."""
     strategy = evojit.catcma(problem.space)

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cmaes
 import jax
@@ -71,6 +71,25 @@ def cmaes_catcmawm(size: int, generations: int) -> Workload:
             optimiser.tell([(p, p.x @ p.x + p.z @ p.z + size - p.c[:, 0].sum()) for p in points])
 
     return Workload(call, generations)
+
+
+def cmaes_como(evaluations: int) -> Workload:
+    """`cmaes.COMOCatCMAwM` on the problem convex. It counts evaluations, not generations."""
+
+    def values(p: Any) -> list[float]:
+        return [
+            ((p.x - a) ** 2).sum() / 12 + ((p.z - 2 * a) ** 2).sum() / 36 + (3 - p.c[:, a].sum()) / 9
+            for a in (0, 1)
+        ]
+
+    def call() -> None:
+        optimiser, made = cmaes.COMOCatCMAwM([[-5, 5]] * 4, [list(range(-5, 6))] * 3, [4] * 3, seed=0), 0
+        while made < evaluations:
+            solutions = [(p, values(p)) for p in optimiser.ask_iter()]
+            optimiser.tell(solutions)
+            made += len(solutions)
+
+    return Workload(call, evaluations)
 
 
 def evosax_cma(*sizes: int) -> Workload:

@@ -1,6 +1,8 @@
 """The worked examples of docs/training-loops.md, on small budgets."""
 
 import importlib.util
+import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -70,3 +72,9 @@ def test_a_budget_that_cannot_work_is_refused(name, arguments, capsys):
     with pytest.raises(SystemExit):
         script(name).main(arguments.split())
     assert f"{arguments.split()[0]} " in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_models_are_chosen_for_error_against_cost_on_a_process_pool():
+    path = Path(__file__).parents[2] / "scripts/choose_model.py"
+    output = subprocess.check_output([sys.executable, path, "--trials", "40"], text=True)
+    assert float(re.search(r"hypervolume\s+([\d.]+)", output)[1]) > 0.5

@@ -39,7 +39,11 @@ _END_SHARE = 0.15  # of the goals have no levels, and so seek an end of the fron
 _DRAW_SHARE = 0.2  # of the goals begin with a draw, which may find another basin, and not at the front
 _LONGEST_GOAL = 0.1  # of the budget
 _SAMPLED = 24  # points of the front, among whose gaps one is chosen
+_ACROSS_SHARE = 0.6  # of the gaps in three objectives are to any point, and not to a neighbour
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
+_COARSENESS = (
+    10.0  # ranges of the front, against which a solve measures its progress: the last digits add little
+)
 
 
 class Goal(NamedTuple):
@@ -117,7 +121,7 @@ def sweep_kernel(
 
 def _ask(settings: Settings, state: Sweep, key: jax.Array) -> tuple[Sweep, Sample]:
     layout, schedule = settings.layout, state.search.schedule
-    dice, coins = random.uniforms(random.fold_in(key, 1), (8,), (layout.n_variables,))
+    dice, coins = random.uniforms(random.fold_in(key, 1), (9,), (layout.n_variables,))
     is_over = phases.has_settled(state.search) | (state.age > _LONGEST_GOAL * settings.budget)
     is_due = state.archive.is_used.any() & (schedule.is_exploring | is_over)
     state = update_if(is_due, lambda old: _aimed(settings, old, dice), state)
@@ -157,7 +161,7 @@ def _aimed(settings: Settings, state: Sweep, dice: jax.Array) -> Sweep:
         scales=search.scales._replace(
             constraint_sizes=sizes,
             least=search.scales.least.at[-k:].set(-span),
-            good_value=front.outputs[row, 0] + 1,
+            good_value=front.outputs[row, 0] + _COARSENESS,
         ),
         solve=search.solve._replace(
             curvature=curvature.at[0].set(jnp.sum(goal.weights[:, None, None] * curvature[-k:], 0))
@@ -189,7 +193,11 @@ def _gap(archive: archives.Archive, dice: jax.Array) -> tuple[jax.Array, jax.Arr
     pairs = np.arange(_SAMPLED), jax.lax.argmin(distances, 1, jnp.int32)
     widths = jnp.where(distances[pairs] < jnp.inf, jnp.sqrt(jnp.abs(gains[pairs] * losses[pairs])), 0.0)
     chosen = moves.choose(widths, dice[1])
-    return is_own, rows[chosen], jnp.where(widths[chosen] > 0, pairs[1][chosen], rows[chosen])
+    other = jnp.where(widths[chosen] > 0, pairs[1][chosen], rows[chosen])
+    if k > 2:  # Neighbours along the edge of a surface would never lead into it.
+        anywhere = (dice[8] / _ACROSS_SHARE * is_used.sum(dtype=dice.dtype)).astype(jnp.int32)
+        other = jnp.where(dice[8] < _ACROSS_SHARE, anywhere, other)
+    return is_own, rows[chosen], other
 
 
 def _blend(layout: Layout, state: Sweep, dice: jax.Array, coins: jax.Array) -> Sample:
