@@ -151,7 +151,8 @@ def _build(
     if not n:
         raise ValueError(f"{name} needs n_continuous or n_integer of at least 1")
     check_table(name, numbers=n, n_categorical=n_categorical, n_categories=n_categories)
-    check_table(name, numbers=n, n_constraints=n_constraints + _COMBINATIONS)
+    check_table(name, numbers=n, n_constraints=n_constraints)
+    check_table(name, numbers=n, combinations=_COMBINATIONS)
     sizes = n_continuous, n_integer, n_categorical, n_categories, n_constraints
     with jax.ensure_compile_time_eval():
         instance = draw(key.to_key() if isinstance(key, ConcreteKey) else key, *sizes)
