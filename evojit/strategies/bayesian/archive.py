@@ -10,7 +10,7 @@ from evojit._jax.arrays import decided, total
 from evojit._jax.precision import tiny
 from evojit.space import Layout
 from evojit.strategies.incumbent import Outcome, is_ahead
-from evojit.strategies.trust_region.box import Box, Sample, huge, row_of
+from evojit.strategies.trust_region.box import Box, Sample, grid_indices, huge, row_of
 from evojit.strategies.trust_region.solver import beats, shortfall
 
 # What a row holds. A row gives way only to one of at least its own kind.
@@ -52,9 +52,7 @@ def in_widths(box: Box, numbers: jax.Array) -> jax.Array:
 
 def tags_of(layout: Layout, numbers: jax.Array, categories: jax.Array) -> jax.Array:
     """A hash of the categories, and one of them with the integers."""
-    digits = jnp.concatenate(
-        [categories, layout.grids.nearest(numbers[layout.n_continuous :]).astype(jnp.int32)]
-    )
+    digits = jnp.concatenate([categories, grid_indices(layout, numbers).astype(jnp.int32)])
     factors = np.random.default_rng(0).integers(2**32, size=(2, digits.size), dtype=np.uint32) | np.uint32(1)
     factors[0, layout.n_categorical :] = 0
     return jnp.sum(factors * digits.astype(jnp.uint32)[None], axis=1, dtype=jnp.uint32)

@@ -63,10 +63,19 @@ def extent(layout: Layout, low: jax.Array, high: jax.Array) -> tuple[jax.Array, 
     return jnp.concatenate([low[:n], first]), jnp.concatenate([high[:n], last])
 
 
+def grid_indices(layout: Layout, numbers: jax.Array) -> jax.Array:
+    """The nearest index on each integer's grid, as a float."""
+    if not layout.n_integer:
+        # An empty slice at the end of a concatenation can make jaxlib 0.10.2 export all LAPACK calls of the
+        # program as untyped ones, which then do not compile.
+        return jnp.zeros(0, numbers.dtype)
+    return layout.grids.nearest(numbers[layout.n_continuous :])
+
+
 def snap(layout: Layout, box: Box, numbers: jax.Array, steps: jax.Array | None = None) -> jax.Array:
     """The nearest numbers within the bounds and on the grids, after moving the integers by `steps`."""
     n, grids = layout.n_continuous, layout.grids
-    index = grids.nearest(numbers[n:])
+    index = grid_indices(layout, numbers)
     if steps is not None:
         index = jnp.clip(index + steps[n:], 0.0, _finite(grids.count - 1.0))
     return jnp.concatenate([jnp.clip(numbers[:n], box.low[:n], box.high[:n]), grids.position(index)])
@@ -76,14 +85,14 @@ def spacing(layout: Layout, box: Box, numbers: jax.Array) -> jax.Array:
     """The shortest step worth taking in each variable: one of its grid, or a few of the floats."""
     n, grids = layout.n_continuous, layout.grids
     of_reals = jnp.maximum(_FINEST_ROUNDINGS * epsilon() * jnp.abs(numbers[:n]), _FINEST * box.width[:n])
-    of_grids = jnp.where(grids.log, 1 / (grids.nearest(numbers[n:]) + _finite(grids.offset)), 1.0)
+    of_grids = jnp.where(grids.log, 1 / (grid_indices(layout, numbers) + _finite(grids.offset)), 1.0)
     return jnp.concatenate([jnp.maximum(of_reals, _FINEST_TINIES * tiny()), of_grids])
 
 
 def to_point(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point:
     """Numbers and categories in the form that the other strategies use."""
     n = layout.n_continuous
-    return Point(numbers[:n], layout.grids.nearest(numbers[n:]).astype(layout.index_dtype), categories)
+    return Point(numbers[:n], grid_indices(layout, numbers).astype(layout.index_dtype), categories)
 
 
 def row_of(table: jax.Array, index: jax.Array) -> jax.Array:
