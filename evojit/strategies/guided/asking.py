@@ -69,11 +69,11 @@ def ask_one(settings: Settings, search: Search, key: jax.Array) -> tuple[Search,
         ended = was_solving & (search.schedule.phase != SOLVE)
 
     # While the solve's step is under way, its scouts and the surrogate take turns.
-    phase, draw = search.schedule.phase, search.draw
+    phase, draw, rows = search.schedule.phase, search.draw, len(search.draw.design)
     is_step = (phase == SOLVE) & (waiting == 0)
     is_scout = (phase == SOLVE) & (waiting % 2 == 1) & are_new(step.numbers[None])[0]
     is_guided = jnp.where(phase == DRAW, draw.is_guided, (phase == SOLVE) & ~is_step & ~is_scout)
-    is_guided &= draw.row >= len(draw.design)
+    is_guided &= draw.row >= rows
     search = _advised(settings, key, search, is_guided, are_new)
     advice = jax.tree.map(lambda table: row_of(table, search.surrogate.taken), search.surrogate.queue)
 
@@ -101,7 +101,7 @@ def ask_one(settings: Settings, search: Search, key: jax.Array) -> tuple[Search,
         seen=memory.add(search.seen, settings.tag(point)),
         awaited=select(is_step, point, search.awaited),
         schedule=search.schedule._replace(waiting=jnp.where(phase == SOLVE, waiting + 1, 0)),
-        draw=draw._replace(row=jnp.minimum(draw.row + 1, len(draw.design))),
+        draw=draw._replace(row=jnp.where(phase == DRAW, jnp.minimum(draw.row + 1, rows), rows)),
         archive=settings.archived(search, select(ended, search.solve.centre, point), kind),
         surrogate=search.surrogate._replace(taken=search.surrogate.taken + is_guided),
     ), point
