@@ -9,11 +9,12 @@ from evojit import problems
 
 
 def test_every_name_builds_from_its_listed_defaults():
-    assert len(problems.names()) == 12 + 32
+    assert len(problems.names()) == 12 + 32 + 1
     for name in problems.names():
         assert problems.get(name.upper(), **problems.options(name)) is problems.get(name)
         assert problems.get(name).name == name
-    assert [name for name in problems.names() if "key" in problems.options(name)] == ["f_i", "f_ii", "f_iii"]
+    drawn = [name for name in problems.names() if "key" in problems.options(name)]
+    assert drawn == ["f_i", "f_ii", "f_iii", "random_mixed"]
 
 
 def test_equal_options_give_the_same_problem():
@@ -51,6 +52,11 @@ def test_one_tied_size_sets_the_others():
         ("f_ii", {"n_categories": 3}, "binary"),
         ("mc_proximity", {"n_continuous": 3, "n_categorical": 4}, "n_continuous = n_categorical"),
         ("cat-10", {"n_continuous": 1}, "at least 2"),
+        ("random_mixed", {"n_continuous": 0, "n_integer": 0}, "n_continuous or n_integer of at least 1"),
+        ("random_mixed", {"n_constraints": -1}, "n_constraints must be a whole number"),
+        ("random_mixed", {"n_categories": 0}, "n_categories must be a whole number from 1"),
+        ("random_mixed", {"n_categorical": 10**4, "n_categories": 10**3}, "n_categories=1,000 exceeds"),
+        ("random_mixed", {"n_continuous": 1000, "n_constraints": 10**5}, "n_constraints=100,000 exceeds"),
     ],
 )
 def test_bad_requests_name_the_cause(name, options, message):

@@ -39,10 +39,20 @@ def test_restarts_find_the_category_that_one_start_gives_up_and_keep_the_best():
 @pytest.mark.parametrize(
     ("size", "budget", "options", "engine"),
     [
-        (3, 500, {}, "trust_region"),
+        (3, 500, {}, "guided"),
+        (3, 8_000, {}, "guided"),
+        (3, 8_001, {}, "explorer(catcmawm)"),
         (3, 50_000, {}, "explorer(catcmawm)"),
-        (3, 500, {"stochastic": True}, "catcmawm"),
-        (50, 500, {}, "explorer(catcmawm)"),
+        (3, 500, {"models": False}, "explorer(catcmawm)"),
+        (3, 50_000, {"models": True}, "guided"),
+        (3, 50_000, {"population_size": 3}, "guided"),
+        (3, 50_000, {"population_size": 4}, "explorer(catcmawm)"),
+        (3, 500, {"n_constraints": 101}, "explorer(catcmawm)"),
+        (3, 600, {"stochastic": True}, "guided"),
+        (3, 601, {"stochastic": True}, "centred(catcmawm"),
+        (10, 1_000, {"stochastic": True}, "guided"),
+        (64, 500, {}, "guided"),
+        (65, 500, {}, "explorer(catcmawm)"),
         (5000, 50_000, {}, "explorer(catcmawm(without full_covariance))"),
     ],
 )

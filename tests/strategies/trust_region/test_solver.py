@@ -33,9 +33,9 @@ def solved(start, first, optimum, level, is_free):
     def step(solve):
         sample, _, solve = solver.ask(LAYOUT, box, solve, uniforms[solve.region.age])
         sample = evaluated(sample.numbers)
-        return solver.tell(box, solve, sample, solver.beats(sample, solve.centre, sizes))
+        return solver.tell(box, solve, sample, solver.beats(sample, solve.centre, sizes), sizes)
 
-    solve = solver.begin(evaluated(first), jnp.asarray(0.1), is_free, is_patient=jnp.asarray(False))
+    solve = solver.begin(evaluated(first), jnp.asarray(0.1), is_free, jnp.asarray(False), jnp.zeros(1), None)
     return jax.lax.while_loop(lambda s: ~solver.has_converged(s, sizes) & (s.region.age < LIMIT), step, solve)
 
 

@@ -9,8 +9,8 @@ import pytest
 
 import evojit
 from evojit.space import Layout, Point, resolve_start
+from evojit.strategies.guided import guided_kernel
 from evojit.strategies.incumbent import Incumbent
-from evojit.strategies.trust_region import trust_region_kernel
 
 from ...trust.harness import quick_compilation
 
@@ -45,7 +45,7 @@ def resumed(kernel, objective, mean, steps):
 @functools.cache
 def program(n_constraints):
     layout = Layout((evojit.Real(-5, 5, shape=2), evojit.Categorical(3)))
-    return resumed(trust_region_kernel(layout, BUDGET, n_constraints), objective, (X, 2), BUDGET)
+    return resumed(guided_kernel(layout, BUDGET, n_constraints), objective, (X, 2), BUDGET)
 
 
 def incumbent(n_constraints, has_failed=False):
@@ -69,17 +69,21 @@ def test_it_goes_on_from_the_incumbent_to_the_optimum_within_the_budget(n_constr
     np.testing.assert_allclose(best.value[last], 0.25 * n_constraints, atol=1e-4)
 
 
-def test_an_early_adoption_draws_a_whole_design_and_a_late_one_stays_near():
-    early, late = (program(0)(incumbent(0), count)[1].x[:, 0] for count in (60, 160))
+def test_an_early_adoption_draws_a_whole_design():
+    early = program(0)(incumbent(0), 60)[1].x[:, 0]
     low, high = np.maximum(X - 5, -5), np.minimum(X + 5, 5)
-    strata = np.floor(10 * (early[:9] - low) / (high - low))  # of a Latin hypercube that the incumbent leads
-    assert all(len(set(column)) == 9 for column in strata.T)
+    strata = np.floor(8 * (early[:7] - low) / (high - low))  # of a Latin hypercube that the incumbent leads
+    assert all(len(set(column)) == 7 for column in strata.T)
+
+
+def test_a_late_adoption_stays_near():
+    late = program(0)(incumbent(0), 160)[1].x[:, 0]
     assert np.abs(late[:3] - X).max() < 0.3
 
 
 def test_a_design_that_is_cut_short_leaves_no_rows_for_the_probes():
-    rows = program(0)(incumbent(0), 160)[-1]
-    assert (rows == 10).all()
+    rows = program(0)(incumbent(0), 185)[-1]  # a fifth of what is left is 3 points
+    assert rows[0] < 8 and (rows[3:] == 8).all()
 
 
 @pytest.mark.parametrize("count", [60, 150])
@@ -92,7 +96,7 @@ def test_it_starts_afresh_if_nothing_has_succeeded(n_constraints, count):
 
 
 def test_in_a_finite_space_the_incumbent_counts_as_seen_unless_it_is_a_mere_start():
-    kernel = trust_region_kernel(Layout(evojit.Categorical(6)), 30)
+    kernel = guided_kernel(Layout(evojit.Categorical(6)), 30)
     run = resumed(kernel, lambda point: (point.c[0].astype(float), point.x), 2, 6)
     for value, expected in ((2, [0, 1, 3, 4, 5]), (np.inf, [0, 1, 2, 3, 4, 5])):
         best = Incumbent(Point(np.float32([]), np.int32([]), C), np.float32(value), np.float32(0))

@@ -1,4 +1,4 @@
-"""The box, the memory and the moves, against values worked out by hand or with NumPy."""
+"""The memory and the moves, against values worked out by hand or with NumPy."""
 
 import itertools
 
@@ -10,57 +10,15 @@ from scipy import stats
 
 import evojit
 from evojit.space import Layout, Point, resolve_start
+from evojit.strategies.guided import moves
 from evojit.strategies.guided.memory import memory_for
-from evojit.strategies.trust_region import moves
-from evojit.strategies.trust_region.box import Sample, box_for, snap, spacing, to_point
+from evojit.strategies.trust_region.box import Sample, box_for
 
 from ...trust.harness import quick_compilation
 
 
 def run(function, *arguments):
     return jax.device_get(jax.jit(function, compiler_options=quick_compilation())(*arguments))
-
-
-# The box. The numbers are a bounded real, an open one, a grid of 5 values and a logarithmic one.
-
-LAYOUT = Layout(
-    (evojit.Real(-2, 6), evojit.Real(), evojit.Integer(0, 12, step=3), evojit.Integer(1, 100, log=True))
-)
-
-
-@pytest.fixture(scope="module")
-def box():
-    return run(lambda start: box_for(LAYOUT, start), resolve_start(LAYOUT))
-
-
-def test_a_width_is_the_whole_range_with_half_a_step_at_each_end_of_a_grid(box):
-    np.testing.assert_allclose(box.width, [8, 1 / 0.3, 5, np.log(100.5 / 0.5)], rtol=1e-5)
-    np.testing.assert_allclose(box.low[[0, 2, 3]], [-2, 0, np.log(0.01)], rtol=1e-5)
-    np.testing.assert_allclose(box.high[[0, 2, 3]], [6, 4, 0], atol=1e-6)
-    assert -np.inf < box.low[1] < -1e9 and 1e9 < box.high[1] < np.inf
-
-
-def test_a_narrow_start_narrows_the_width_but_not_the_bounds():
-    layout = Layout(evojit.Real(-2, 6))
-    box = run(lambda start: box_for(layout, start), resolve_start(layout, mean=5.0, sigma=0.03))
-    np.testing.assert_allclose(np.concatenate(box), [-2, 6, 5, 0.1], rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("steps", "expected"), [(0, [6, -70, 9, 37]), (-1, [6, -70, 6, 36]), (2, [6, -70, 12, 39])]
-)
-def test_numbers_snap_into_the_bounds_and_onto_the_grids(box, steps, expected):
-    def params(numbers, steps):
-        return LAYOUT.to_params(to_point(LAYOUT, snap(LAYOUT, box, numbers, steps), jnp.zeros(0, int)))
-
-    assert list(run(params, np.float32([7, -70, 2.6, np.log(0.372)]), np.full(4, float(steps)))) == expected
-
-
-def test_the_shortest_step_reaches_the_next_float_or_the_next_value_of_a_grid(box):
-    numbers = np.float32([5, 0, 2, np.log(0.5)])
-    steps = run(lambda numbers: spacing(LAYOUT, box, numbers), numbers)
-    assert (numbers[:2] + steps[:2] > numbers[:2]).all() and (steps[:2] < 1e-5).all()
-    np.testing.assert_allclose(steps[2:], [1, np.log(51 / 50)], rtol=0.02)
 
 
 # The memory.
@@ -74,7 +32,7 @@ def test_a_complete_memory_lists_each_point_once_and_is_then_exhausted():
     def visit(table, fraction):
         z, c = memory.next_unseen(table, fraction)
         tag = memory.tag(Point(jnp.zeros(0), z, c))
-        after = memory.add(table, tag, 0, jnp.asarray(True))
+        after = memory.add(table, tag)
         held = [memory.holds(t, tag[None])[0] for t in (table, after)]
         return after, (jnp.concatenate([z, c]), *held, memory.is_exhausted(after))
 
@@ -93,11 +51,11 @@ def test_a_ring_holds_the_latest_points_that_did_not_fail():
 
     def held(x):
         tags = jax.vmap(lambda row: memory.tag(Point(row, jnp.zeros(0, int), jnp.zeros(0, int))))(x)
-        inputs = tags, jnp.arange(16), fails
+        inputs = tags, ~fails
         table, _ = jax.lax.scan(lambda table, new: (memory.add(table, *new), None), memory.empty(), inputs)
         return memory.holds(table, tags)
 
-    np.testing.assert_array_equal(run(held, x), (np.arange(16) >= 6) & ~fails)
+    np.testing.assert_array_equal(run(held, x), (np.arange(16) >= 5) & ~fails)  # a failure takes no slot
 
 
 # The moves, from the point (3, 4, category 1).

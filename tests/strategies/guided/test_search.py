@@ -1,4 +1,4 @@
-"""The small-budget engine of `auto`, against optima known in closed form.
+"""`auto` with models, against optima known in closed form.
 
 Compiling dominates, so each space has one program, and the cases are the runs of its batch.
 """
@@ -26,7 +26,7 @@ def jit(function):
 def search(space, objective, budget, n_constraints=0):
     """A function of a seed and the objective's data: the best, the points, the values and the stop flags."""
     strategy = evojit.auto(space, max_evaluations=budget, n_constraints=n_constraints)
-    assert "trust_region" in strategy.kernel.engine
+    assert "guided" in strategy.kernel.engine
 
     def one_run(seed, data):
         def step(state, key):
@@ -54,10 +54,14 @@ class Run(NamedTuple):
 SEEDS = 4
 
 
-def batch(one_run, cases):
-    """The runs of each named case, as NumPy arrays with a leading axis of seeds."""
+def batch(one_run, cases, is_vmapped=False):
+    """The runs of each named case, as NumPy arrays with a leading axis of seeds.
+
+    Under vmap every run pays whenever one of them fits its process, so by default they go in turn.
+    """
     data = jax.tree.map(lambda *leaves: np.repeat(leaves, SEEDS, axis=0), *cases.values())
-    runs = jax.device_get(jit(jax.vmap(one_run))(np.tile(np.arange(SEEDS), len(cases)), data))
+    runs = jax.vmap(one_run) if is_vmapped else lambda *both: jax.lax.map(lambda own: one_run(*own), both)
+    runs = jax.device_get(jit(runs)(np.tile(np.arange(SEEDS), len(cases)), data))
     return {
         name: jax.tree.map(lambda leaf, i=i: leaf[i * SEEDS : (i + 1) * SEEDS], runs)
         for i, name in enumerate(cases)
@@ -191,7 +195,7 @@ search_reals = functools.partial(search, REALS, quadratic, 200)
 
 @pytest.fixture(scope="module")
 def real_runs():
-    return batch(search_reals(), QUADRATICS)
+    return batch(search_reals(), QUADRATICS, is_vmapped=True)
 
 
 def test_a_rotated_ill_conditioned_quadratic_takes_few_evaluations(real_runs):
@@ -210,7 +214,7 @@ def test_the_state_stays_finite(real_runs):
 
 def test_a_run_is_the_same_alone_as_in_a_batch(real_runs):
     alone = jit(search_reals())(2, QUADRATICS["valley"])
-    # Rounding sets the two apart once the models' steps are as small as it. The design has 12 points.
+    # Rounding sets the two apart once the models' steps are as small as it.
     np.testing.assert_allclose(alone.points[:25], real_runs["valley"].points[2, :25], atol=0.01)
     np.testing.assert_allclose(alone.best.params, real_runs["valley"].best.params[2], atol=1e-4)
     assert np.abs(alone.points[:25] - real_runs["valley"].points[1, :25]).max() > 1
