@@ -172,16 +172,17 @@ def _adopt(settings: Settings, search: Search, best: Incumbent, evaluations: jax
     count, is_found = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32), best.value < jnp.inf
     start = _sample_at(layout, best.point, search.leader)
     search = search._replace(leader=start)
-    if (
-        not m
-    ):  # An incumbent lacks the values of constraints, so with any it is evaluated again, as the start.
+    is_late = jnp.asarray(False)
+    # An incumbent lacks the values of constraints, so with any it is evaluated again, as the start.
+    if not m:
         told = tell_one(settings, search, start._replace(outputs=best.value[None]))
         search = select(is_found, told._replace(draw=told.draw._replace(row=told.draw.row + 1)), search)
-    left = (
-        search.schedule.left
-        if settings.is_noisy
-        else jnp.clip((budget - count) // 5, 1, search.schedule.left)
-    )
+        is_late = is_found & (count >= phases.polish_time(budget))  # then it goes straight to the last digits
+    left = search.schedule.left
+    if not settings.is_noisy:
+        left = jnp.where(is_late, 0, jnp.clip((budget - count) // 5, 1, left))
+        radius = jnp.where(is_late, phases.POLISH_RADIUS, search.draw.next_radius)
+        search = search._replace(draw=search.draw._replace(next_radius=radius))
     return search._replace(best=best, evaluations=count, schedule=search.schedule._replace(left=left))
 
 

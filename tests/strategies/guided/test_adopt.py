@@ -82,7 +82,7 @@ def test_a_late_adoption_stays_near():
 
 
 def test_a_design_that_is_cut_short_leaves_no_rows_for_the_probes():
-    rows = program(0)(incumbent(0), 185)[-1]  # a fifth of what is left is 3 points
+    rows = program(1)(incumbent(1), 185)[-1]  # a fifth of what is left is 3 points
     assert rows[0] < 8 and (rows[3:] == 8).all()
 
 
