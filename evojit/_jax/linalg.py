@@ -83,9 +83,7 @@ def inverse_cholesky(matrix: jax.Array, used: jax.Array) -> jax.Array:
     def next_block(block: jax.Array, inverse: jax.Array) -> jax.Array:
         first = block * BLOCK
         rows = jax.lax.dynamic_slice_in_dim(matrix, first, BLOCK)
-        own = (first + jnp.arange(BLOCK, dtype=jnp.int32)[:, None] == np.arange(size)[None]).astype(
-            matrix.dtype
-        )
+        own = jax.nn.one_hot(first + jnp.arange(BLOCK, dtype=jnp.int32), size, dtype=matrix.dtype)
         left = jnp.tensordot(rows, inverse, (1, 1), precision="highest")  # of L, left of its diagonal
         corner = jax.lax.dynamic_slice_in_dim(rows, first, BLOCK, 1) - dot(left, left.T)
         root = lapack(lambda a: _divide(jnp.asarray(unit), _cholesky(a), True), corner)

@@ -22,8 +22,11 @@ ON_THE_DEVICE = re.compile(
     r"mhlo\.(erf|topk)$|cusolver_|cublas_|cu_threefry|Sharding$|Eigh$|Qr$|ProductOfElementaryHouseholder"
 )
 LARGE = {"x": evojit.Real(shape=30), "z": evojit.Integer(0, 9, shape=20), "c": evojit.Categorical(40)}
+SMALL = mixed_space(CONTENDERS["catcmawm"])
 VARIANTS = {
     **{name: functools.partial(c.make, mixed_space(c), n_constraints=2) for name, c in CONTENDERS.items()},
+    "auto under noise": lambda: evojit.auto(SMALL, 200, 2, stochastic=True, population_size=3),
+    "auto under noise, without models": lambda: evojit.auto(SMALL, 10**6, 2, stochastic=True),
     "past the unrolled sizes": lambda: evojit.catcmawm(LARGE, population_size=100),
     "diagonal": lambda: evojit.catcmawm(LARGE, covariance="diagonal"),
 }
@@ -85,7 +88,8 @@ def test_those_checks_can_fail(request):
     assert any(re.match("64 bits.*2xi64", fault) for fault in faults(jnp.negative, np.arange(2)))
 
 
-def test_a_float64_loop_of_the_users_own_works_under_shard_map(contender, x64):
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if name in CONTENDERS or "noise" in name])
+def test_a_float64_loop_of_the_users_own_works_under_shard_map(variant, x64):
     """`scan` and `while_loop` need a state whose types, and the mesh axes it varies over, never change."""
 
     def loops(key):
@@ -96,7 +100,7 @@ def test_a_float64_loop_of_the_users_own_works_under_shard_map(contender, x64):
 
     mesh, spec = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
     with strict_promotion():
-        strategy = contender.make(mixed_space(contender), n_constraints=2)
+        strategy = VARIANTS[variant]()
         sharded = jax.shard_map(jax.vmap(loops), mesh=mesh, in_specs=spec, out_specs=spec)
         values, _ = jax.eval_shape(sharded, np.zeros((4, 2), np.uint32))
     assert (values.shape, values.dtype) == ((4,), np.float64)

@@ -104,7 +104,8 @@ def advise(
 
     # Once solves have ended, their ends are the parents: the other good points are on the way to them.
     is_end = (archive.kinds == END) & (layout.n_continuous > 0)
-    parents = jax.lax.top_k(-standing - rows * ~is_end - rows * ~told, min(_PARENTS, rows))[1]
+    tier = is_end.astype(standing.dtype) + told.astype(standing.dtype)
+    parents = jax.lax.top_k(rows * tier - standing, min(_PARENTS, rows))[1]
     dice = uniforms[rows:].reshape(_CANDIDATES, width).astype(float_dtype())
     numbers, categories = _candidates(layout, box, probabilities, archive, parents, dice)
     queries = process.features(layout, archives.in_widths(box, numbers), categories)
@@ -136,9 +137,8 @@ def _candidates(
     parent = jax.tree.map(
         lambda table: table[parents[(for_parent**1.5 * len(parents)).astype(jnp.int32)]], archive.samples
     )
-    changes = (jnp.floor(for_variable * total)[:, None] == np.arange(total)[None]) | (
-        coins < _CHANGES / total
-    )
+    is_chosen = jnp.floor(for_variable * total)[:, None] == np.arange(total, dtype=dice.dtype)[None]
+    changes = is_chosen | (coins < _CHANGES / total)
     changes = jnp.where(is_nearby, coins < _CHANGES / total / 2, changes) | is_random
 
     # A redrawn number stays within a width of its parent, which matters if the range is open.

@@ -108,9 +108,8 @@ def standings(archive: Archive, sizes: jax.Array) -> jax.Array:
 def revalued(archive: Archive, standing: jax.Array, luck: jax.Array) -> Archive:
     """Good points and ends are worth most. Luck keeps some bad ones, or the process would go there again."""
     merit = 1 - standing / standing.size
-    return archive._replace(
-        worth=merit**2 + luck + (archive.kinds == END) + (archive.kinds == UNDER_WAY) * luck
-    )
+    bonus = jnp.where(archive.kinds == END, 1.0, jnp.where(archive.kinds == UNDER_WAY, luck, 0.0))
+    return archive._replace(worth=merit**2 + luck + bonus)
 
 
 def targets(archive: Archive, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -121,16 +120,17 @@ def targets(archive: Archive, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     told, outputs = is_told(archive), archive.samples.outputs
     count, values = jnp.maximum(told.sum(dtype=jnp.float32), 1), outputs[:, 0]
-    signs = (values[:, None] > values[None]).astype(jnp.float32) - (values[:, None] < values[None])
-    quantiles = np.float32(2**0.5) * jax.lax.erf_inv(jnp.sum(signs * told[None] * told[:, None], 1) / count)
+    above, below = values[:, None] > values[None], values[:, None] < values[None]
+    signs, weights = above.astype(jnp.float32) - below.astype(jnp.float32), told.astype(jnp.float32)[:, None]
+    quantiles = np.float32(2**0.5) * jax.lax.erf_inv(jnp.sum(signs * weights.T * weights, 1) / count)
 
     has_succeeded = (told & (values < huge()))[:, None]
     g = jnp.arcsinh(jnp.clip(outputs[:, 1:] / jnp.maximum(sizes, tiny())[None], -1e3, 1e3)).astype(
         jnp.float32
     )
     g = jnp.where(has_succeeded, g, jnp.max(jnp.where(has_succeeded, g, 0), 0, keepdims=True) + 0.1)
-    mean = jnp.sum(g * told[:, None], 0) / count
-    deviation = jnp.sqrt(jnp.sum((g - mean[None]) ** 2 * told[:, None], 0) / count + 1e-6)
+    mean = jnp.sum(g * weights, 0) / count
+    deviation = jnp.sqrt(jnp.sum((g - mean[None]) ** 2 * weights, 0) / count + 1e-6)
     own = jnp.concatenate([quantiles[:, None], (g - mean[None]) / deviation[None]], axis=1)
     guesses = jnp.where((archive.kinds == UNDER_WAY)[:, None], outputs, 0.0).astype(jnp.float32)
     return jnp.where(told[:, None], own, guesses), -mean / deviation

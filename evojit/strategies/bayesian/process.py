@@ -50,7 +50,7 @@ def features(layout: Layout, numbers: jax.Array, categories: jax.Array) -> jax.A
     """Rows whose squared differences, summed within each variable, are the d_j."""
     variable, category = np.nonzero(np.arange(layout.max_categories) < layout.sizes[:, None])
     is_chosen = categories[:, variable] == category.astype(np.int32)[None]
-    return jnp.concatenate([numbers, is_chosen * np.float32(0.5**0.5)], axis=1).astype(jnp.float32)
+    return jnp.concatenate([numbers, is_chosen.astype(jnp.float32) * 0.5**0.5], axis=1).astype(jnp.float32)
 
 
 def kernel(left: jax.Array, right: jax.Array) -> jax.Array:

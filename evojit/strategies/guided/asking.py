@@ -103,7 +103,7 @@ def ask_one(settings: Settings, search: Search, key: jax.Array) -> tuple[Search,
         schedule=search.schedule._replace(waiting=jnp.where(phase == SOLVE, waiting + 1, 0)),
         draw=draw._replace(row=jnp.minimum(draw.row + 1, len(draw.design))),
         archive=settings.archived(search, select(ended, search.solve.centre, point), kind),
-        surrogate=search.surrogate._replace(taken=search.surrogate.taken + is_guided),
+        surrogate=search.surrogate._replace(taken=search.surrogate.taken + is_guided.astype(jnp.int32)),
     ), point
 
 
@@ -117,7 +117,7 @@ def _visits(layout: Layout, search: Search, numbers: jax.Array, categories: jax.
     same = (own[:, None] == tags[None]) & (archive.kinds == archives.END)[None]
     applies = (search.schedule.phase == DRAW) & ~search.draw.is_guided & (counts_integers | redraws[n:].any())
     extra = np.minimum(np.append(0, _EXTRA_CHANGES), 3) * _VISITS_PER_CHANGE
-    return jnp.where(applies, same.sum(1, dtype=jnp.int32) + extra, 0.0)
+    return jnp.where(applies, same.sum(1, dtype=float_dtype()) + extra, 0.0)
 
 
 def _advised(

@@ -58,7 +58,7 @@ class Memory(NamedTuple):
         is_there = seen.table == tag
         is_new = is_kept & ~is_there.any()
         is_slot = is_there | (is_new & (jnp.arange(self.size, dtype=jnp.int32) == seen.cursor))
-        return Seen(jnp.where(is_slot, entry, seen.table), (seen.cursor + is_new) % self.size)
+        return Seen(jnp.where(is_slot, entry, seen.table), (seen.cursor + jnp.int32(is_new)) % self.size)
 
     def is_exhausted(self, seen: Seen) -> jax.Array:
         """Whether every point of the space has been asked for."""

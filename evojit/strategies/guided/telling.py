@@ -75,7 +75,7 @@ def tell_one(settings: Settings, search: Search, told: Sample) -> Search:
         archive=settings.archived(search, sample, jnp.where(is_archived, archives.TOLD, archives.EMPTY)),
         surrogate=search.surrogate._replace(age=search.surrogate.age + 1),
     )
-    left = jnp.maximum(schedule.left - (is_step | ~is_solving), 0)
+    left = jnp.maximum(schedule.left - (is_step | ~is_solving).astype(jnp.int32), 0)
     left = jnp.where(prolongs, phases.probe_length(layout, budget, search), left)
     return search._replace(
         schedule=schedule._replace(

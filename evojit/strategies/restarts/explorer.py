@@ -142,8 +142,8 @@ def _review(inner: Kernel, key: jax.Array, state: Explorer) -> Explorer:
     shares = jnp.array(
         [1.0, _NEAR_SHARE if has_pins else _UNPINNED_NEAR_SHARE, _CLIMB_SHARE if layout.n_continuous else 1.0]
     ).astype(gap.dtype)
-    is_own = (np.arange(3) == state.kind) & ~is_first
-    spent = state.spent + is_own / shares
+    is_own = (np.arange(3, dtype=np.int32) == state.kind) & ~is_first
+    spent = state.spent + jnp.where(is_own, 1 / shares, 0.0)
     state = state.replace(
         spent=spent, age=jnp.zeros_like(state.age), movement=movement, mark=jnp.nan_to_num(score(found))
     )

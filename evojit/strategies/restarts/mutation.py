@@ -26,7 +26,7 @@ def mutants(layout: Layout, key: jax.Array, start: Start, parent: Point, count: 
     picks, (kind, place, side) = (dice[:2] * layout.n_variables).astype(jnp.int32), dice[2:, None]
     old, low, high = jnp.moveaxis(jnp.stack([point, lows, highs], axis=1)[picks], 2, 0)
     is_real, is_category = picks < n, picks >= m
-    width = high - low + ~is_real
+    width = jnp.where(is_real, high - low, high - low + 1)
     drawn = jnp.where(is_real, low + place * width, jnp.floor(place * width))
     # Steps of every size, and on a grid mostly of one.
     length = jnp.where(is_real, width * 0.1 * place**4, jnp.ceil(width ** (1.5 * place - 1)))

@@ -151,7 +151,7 @@ def add(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> tuple[Solve,
     offset = jnp.abs(sample.numbers - centre.numbers) / box.width
     is_near = jnp.all(offset <= jnp.where(region.is_free, _NEAR * region.radius, 0.0))
     is_near &= (sample.categories == centre.categories).all() & (sample.outputs[0] < huge())
-    region = _with_point(region, sample, farthest, is_near)._replace(age=region.age + is_near)
+    region = _with_point(region, sample, farthest, is_near)._replace(age=region.age + jnp.int32(is_near))
     return solve._replace(centre=select(is_near & wins, sample, centre), region=region), is_near
 
 
