@@ -19,6 +19,7 @@ from evojit.strategies.incumbent import Incumbent, is_ahead
 _BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
 _CONSTRAINTS = r"(?:.*/)?(?:multipliers|constraint_sizes)"
 _PENDING = r"(?:.*/)?pending/(numbers|categories)"
+_POPULATION = r"((?:.*/)?pending/)x"
 _COUNT = r"(?:.*/)?evaluations"
 
 
@@ -51,6 +52,14 @@ def pending_in(state: Arrays, new: Arrays) -> Arrays:
     names = [name for name in new if re.fullmatch(_PENDING, name)]
     fits = all(name in state and state[name].size == new[name].size for name in names)
     return {name: state[name].reshape(new[name].shape) for name in names if fits}
+
+
+def population_in(state: Arrays) -> Point | None:
+    """The points of the last ask, if the state is of one run of an evolution strategy."""
+    for match in filter(None, (re.fullmatch(_POPULATION, name) for name in state)):
+        own: Any = within(match[1], state)
+        return Point(own["x"], own["z"], own["c"]) if own["x"].ndim == 2 else None
+    return None
 
 
 def evaluations_in(state: Arrays) -> np.ndarray | int:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from evojit._jax.keys import Plain, to_host, without_key
-from evojit.space import default_start, float_dtype
+from evojit.space import Params, default_start, float_dtype
 from evojit.storage import files, handover
 from evojit.storage.migrations import Arrays, Identity, completed
 from evojit.strategies.base import Kernel, handed_over
@@ -61,6 +61,7 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
         like: a state of the same strategy, space and batch shape, such as a fresh one from `init`, or its
             `jax.eval_shape`. Its values are not used; where it is sharded, the result is sharded alike.
             If `auto` has another engine here than in the file, that goes on from the file's best point.
+            It takes the values of the file's last ask; those of a population only outside `jit` and `vmap`.
 
     Raises:
         ValueError: if the file is damaged, of a newer format, or from another space, strategy or precision.
@@ -70,10 +71,10 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
     stored, arrays = content.identity, completed(content, leaves)
     expected = identity_of("evojit.save", like)
     files.check_identity(path, stored, expected | {"engine": stored["engine"]})
-    for (prefix, state), engine in zip(
-        _named_states(like).items(), stored["engine"].split("; "), strict=False
-    ):
+    engines, inherited = stored["engine"].split("; "), {}
+    for (prefix, state), engine in zip(_named_states(like).items(), engines, strict=False):
         if engine != state.signature.engine:
+            inherited[prefix] = _open_ask(arrays, prefix, state.signature.kernel)
             arrays = _handed_over(path, arrays, prefix, state.signature.kernel)
     for name, leaf in leaves.items():
         match = re.fullmatch(_OF_ANY_LENGTH, name)
@@ -84,9 +85,11 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
             if name in arrays:
                 leaves[name] = leaf if arrays[name].shape == leaf.shape else arrays[name]
     check_arrays(path, arrays, leaves)
-    return jax.tree.unflatten(
-        jax.tree.structure(like), [_placed(arrays[n], leaf) for n, leaf in leaves.items()]
-    )
+    placed = [_placed(arrays[name], leaf) for name, leaf in leaves.items()]
+    tree = jax.tree.unflatten(jax.tree.structure(like), placed)
+    for prefix, candidates in inherited.items():
+        object.__setattr__(_named_states(tree)[prefix], "inherited", candidates)
+    return tree
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -142,6 +145,14 @@ def _named_states(tree: Any) -> dict[str, State]:
     }
 
 
+def _open_ask(arrays: Arrays, prefix: str, kernel: Kernel) -> Params:
+    """The candidates whose values a stored evolution strategy was waiting for, or None."""
+    points = handover.population_in(handover.within(prefix, arrays))
+    if points is None or not arrays[prefix.removesuffix("arrays/") + "asked"]:
+        return None
+    return jax.jit(jax.vmap(kernel.layout.to_params))(points)
+
+
 def _handed_over(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arrays:
     """The arrays, with one state's replaced by those of this kernel, which goes on from its best point."""
     old = handover.within(prefix, arrays)
@@ -157,11 +168,8 @@ def _handed_over(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arr
         take_over = jax.vmap(take_over)
     new = jax.jit(take_over)(keys, best, np.full(runs, handover.evaluations_in(old), np.int32))
     kept = {name: array for name, array in arrays.items() if not name.startswith(prefix)}
-    own, asked = (
-        {name: to_host(leaf) for name, leaf in new.arrays.items()},
-        prefix.removesuffix("arrays/") + "asked",
-    )
-    pending = handover.pending_in(old, own)
+    own = {name: to_host(leaf) for name, leaf in new.arrays.items()}
+    pending, asked = handover.pending_in(old, own), prefix.removesuffix("arrays/") + "asked"
     kept[asked] = np.asarray(kept[asked] & bool(pending))
     return kept | {prefix + name: array for name, array in (own | pending).items()}
 

@@ -217,6 +217,7 @@ def to_strategy(kernel: Kernel) -> Strategy:
     def tell(state: State, values: Any, constraints: Any = None, *, params: Params = None) -> State:
         values = _as_array("values", values)
         constraints = None if constraints is None else _as_array("constraints", constraints)
+        params = getattr(state, "inherited", None) if params is None else params
         if params is not None:
             if kernel.learn is None:
                 raise TypeError(f"{kernel.name} takes no params=, since its Kernel has no `learn`")

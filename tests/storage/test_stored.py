@@ -41,6 +41,11 @@ def load(path, strategy):
     return evojit.load(path.with_suffix(".msgpack"), like=jax.eval_shape(strategy.init, KEY))
 
 
+def is_handed_over(path, state):
+    stored = evojit.storage.files.decode(path, path.with_suffix(".msgpack").read_bytes())
+    return stored.identity["engine"] != state.signature.engine
+
+
 def test_every_strategy_has_a_sample():
     assert set(FACTORIES) <= set(script.STATES)
 
@@ -53,19 +58,36 @@ def test_a_state_keeps_its_best_point_and_takes_the_values_of_its_last_ask(path)
         state = load(path, strategy)
         assert_known(strategy.best(state)._asdict(), known["best"], 1e-6)
         pending = {name: np.array(leaf) for name, leaf in known["pending"].items()}
-        assert_known(script.go_on(strategy, state, pending, [0])[0], known["following"], 1e-3)
+        if not is_handed_over(path, state):
+            assert_known(script.go_on(strategy, state, pending, [0])[0], known["following"], 1e-3)
+            return
+        # Another engine takes another path. The last value is so low that its point must become the best.
+        values = np.append(jax.vmap(script.objective)(pending)[:-1], -100)
+        state = strategy.tell(
+            state, values, np.full((len(values), 1), -1) if strategy.n_constraints else None
+        )
+        assert_known(strategy.best(state).params, jax.tree.map(lambda leaf: leaf[-1], pending), 1e-6)
+        _, state = script.go_on(strategy, *strategy.ask(KEY, state)[::-1], range(3))
+        assert strategy.best(state).value <= known["best"]["value"]
 
 
-@pytest.mark.parametrize(("name", "budget"), [("auto", 100_000), ("auto-large", 200)])
-def test_another_engine_goes_on_from_a_state_s_best_point(name, budget):
+@pytest.mark.parametrize(
+    ("name", "budget", "options"),
+    [
+        ("auto", 100_000, {"n_constraints": 1}),
+        ("auto-large", 200, {"n_constraints": 1}),
+        ("auto-stochastic", 100_000, {"stochastic": True}),
+    ],
+)
+def test_another_engine_goes_on_from_a_state_s_best_point(name, budget, options):
     path = STORED / "version1" / f"{name}.json"
-    strategy = evojit.auto(script.MIXED, budget, n_constraints=1)
+    strategy = evojit.auto(script.MIXED, budget, **options)
     state, known = load(path, strategy), json.loads(path.read_text())["best"]
     assert_known(strategy.best(state)._asdict(), known, 1e-6)
     _, state = script.go_on(strategy, *strategy.ask(KEY, state)[::-1], range(30))
     assert strategy.best(state).value <= min(known["value"] * (1 + 1e-6), 0.5)
-    with pytest.raises(ValueError, match="n_constraints is 1, but here it is 0"):
-        load(path, evojit.auto(script.MIXED, budget))
+    with pytest.raises(ValueError, match=f"n_constraints is {strategy.n_constraints}, but here it is 2"):
+        load(path, evojit.auto(script.MIXED, budget, **options | {"n_constraints": 2}))
 
 
 @samples(script.RESULTS)
