@@ -56,6 +56,8 @@ def auto(
         raise ValueError(
             f"population_size is {size:,}, but the space has only {layout.n_points:,} distinct points"
         )
+    if models not in (None, True, False):
+        raise ValueError(f"models must be true, false or None, but it is {models!r}")
     if models is None:
         is_small = budget <= _MODEL_BUDGET
         if stochastic:

@@ -84,6 +84,22 @@ def test_the_table_and_files_hold_what_each_runs_own_instance_gives(sweep):
     assert len(np.unique(stored["best_params.x"].round(2), axis=0)) == 8
 
 
+def test_each_run_has_a_generated_problem_of_its_own(evojit_command, write_config, tmp_path):
+    text = """
+    runs = 3
+    max_evaluations = 100
+    problems = [{ name = "random_mixed", n_continuous = 2, n_integer = 0, n_constraints = 1 }]
+    strategies = ["catcma"]
+    """
+    assert evojit_command("run", write_config(text), "--out", "out", "--no-plots").status == 0
+    with np.load(tmp_path / "out" / "cells" / "00001.npz") as stored:
+        for run in range(3):
+            options = {"n_continuous": 2, "n_integer": 0, "n_constraints": 1, "key": np.uint32([1, run])}
+            point = {kind: stored[f"best_params.{kind}"][run] for kind in "xc"}
+            value, _ = evojit.problems.get("random_mixed", **options).objective(point)
+            assert stored["best_value"][run] == pytest.approx(float(value), rel=1e-4, abs=1e-5)
+
+
 def test_another_alpha_compiles_nothing(sweep, evojit_command, write_config, caplog):
     with jax.log_compiles():
         done = evojit_command("run", write_config(SWEEP.replace("[0, 3]", "7"), "next.toml"), "--no-plots")

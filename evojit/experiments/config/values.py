@@ -82,7 +82,8 @@ def sigma(value: Any) -> float | str:
 
 def option(value: Any, default: Any) -> Any:
     """An option of the kind that its default suggests. Its problem or strategy checks the rest."""
-    if isinstance(default, bool):
+    is_switch = isinstance(value, bool) or (isinstance(value, str) and folded(value) in ("true", "false"))
+    if isinstance(default, bool) or (default is None and is_switch):
         return boolean(value)
     if isinstance(value, str) and not isinstance(default, int | float):
         try:

@@ -70,6 +70,8 @@ FAULTS = [
     (config(strategy='name = "catcma"\npopulation_size = 2.5'), ["population_size", "whole"]),
     (config(strategy='name = "catcma"\nprecision = "float64"'), ["'precision'", "above the first table"]),
     (config(strategy='name = ["catcma", "CatCMA"]'), ["'catcma' is there already"]),
+    (config(strategy='name = "auto"\nmodels = "no"'), ["models", "true, false"]),
+    (config(strategy='name = "catcma"\npopulation_size = true'), ["population_size", "whole number of"]),
     (config(strategy='name = "tpe"'), ["tpe needs a box", "bound"]),
     (config(strategy='name = "tpe"\nbound = 3\nmax_evaluations = 1e6'), ["limit for tpe"]),
     (config(strategy='name = "tpe"\nbound = 3\nrestarts = true'), ["tpe takes no restarts"]),
@@ -164,6 +166,23 @@ def test_the_start_is_as_the_papers_set_it(write_config):
     means = jax.vmap(assembly.start_of(without)["mean"])(jax.random.split(jax.random.key(0), 400))
     assert list(means) == ["x"]
     np.testing.assert_allclose(np.quantile(means["x"], [0, 0.25, 0.5, 1]), [1, 1.5, 2, 3], atol=0.08)
+
+
+def test_the_options_of_auto_and_of_the_learning_rates_reach_the_strategy(write_config):
+    strategy = """
+    name = "auto"
+    population_size = 6
+    models = [true, "False"]
+    [[strategies]]
+    name = ["catcma", "catcmawm"]
+    adapt_learning_rates = true
+    """
+    strategies = list(map(assembly.strategy_of, read_config(write_config(config(strategy=strategy))).cells))
+    assert [(own.kernel.engine.split("(")[0], own.population_size) for own in strategies[:2]] == [
+        ("guided", 6),
+        ("explorer", 6),
+    ]
+    assert ["fixed_learning_rates" in own.kernel.name for own in strategies[2:]] == [True, True]
 
 
 def test_restarts_wrap_the_strategy(write_config):
