@@ -1,5 +1,7 @@
 """The drivers with the real strategies."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,19 @@ def test_every_strategy_solves_a_constrained_python_objective(name):
     assert result.evaluations_to_target > 0
     assert best["c"] == "b"
     assert 1 <= best["x"][0] <= 1.005
+
+
+def test_auto_goes_on_under_larger_budgets_and_across_its_engines(tmp_path):
+    def objective(params):
+        return jnp.sum((params["x"] - 1) ** 4) + (params["c"] != 1)
+
+    options = {"num_runs": 2, "stop_early": False, "checkpoint": tmp_path}
+    results = [evojit.minimize(objective, SPACE, max_evaluations=n, **options) for n in (20, 80, 9000)]
+    assert [result.evaluations.tolist() for result in results[:2]] == [[20, 20], [80, 80]]
+    assert (results[2].evaluations > 8980).all() and "explorer" in results[2].state.signature.engine
+    for earlier, later in itertools.pairwise(results):
+        np.testing.assert_array_equal(later.history[:, : earlier.history.shape[1]], earlier.history)
+        assert (later.best_value < earlier.best_value).all()
 
 
 def test_a_real_strategy_passes_the_type_checks_of_shard_map():
