@@ -20,13 +20,14 @@ from evojit.strategies.incumbent import Incumbent, violation_of
 _RECENCY = 5.0  # the generations, over the longest memory
 _TRACKING_RATE, _ALARM = 0.1, 0.85  # under noise alone, the signal's deviation is about 0.3
 _OUTLIER = 6.0  # mean errors, at which an error is cut, so that heavy tails cannot move the estimate far
+_UNDER_WAY = 16  # asks, for which a centre is still known when its value comes late
 
 
 class Centred(NamedTuple):
     """A search, and what is known of its centre."""
 
     search: Any
-    asked: Point  # the centre in the last ask
+    asked: Point  # the centres of the last asks, with a leading axis, the latest first
     estimate: Incumbent  # the latest centre that was feasible, or else the latest
     values: jax.Array  # how many the estimate has seen
     memory: jax.Array  # 1 / its rate
@@ -38,27 +39,32 @@ def centred_kernel(inner: Kernel) -> Kernel:
     """The kernel with one more point in each population, the first, which is its centre."""
     centre_of, learn_sample = inner.centre, inner.learn
     assert centre_of is not None and learn_sample is not None
+    # In a discrete space the samples repeat the centres, so an old one would be taken for news.
+    depth = _UNDER_WAY if inner.layout.n_continuous else 1
 
     def init(key: jax.Array, start: Start) -> Centred:
         search, zero = inner.init(key, start), jnp.zeros((), float_dtype())
         nothing = jax.tree.map(jnp.zeros_like, inner.best(search))
-        return Centred(search, centre_of(search), nothing, zero, zero, zero, zero)
+        asked = jax.tree.map(lambda leaf: jnp.tile(leaf, (depth, 1)), centre_of(search))
+        return Centred(search, asked, nothing, zero, zero, zero, zero)
 
     def ask(key: jax.Array, state: Centred) -> tuple[Point, Centred]:
         centre, (points, search) = centre_of(state.search), inner.ask(key, state.search)
-        points = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), centre, points)
-        return points, state._replace(search=search, asked=centre)
+        asked = jax.tree.map(lambda table: table[:depth], _before(centre, state.asked))
+        return _before(centre, points), state._replace(search=search, asked=asked)
 
     def tell(state: Centred, values: jax.Array, constraints: jax.Array) -> Centred:
         search = inner.tell(state.search, values[1:], constraints[1:])
-        return _estimated(state._replace(search=search), values[0], constraints[0])
+        centre = jax.tree.map(lambda table: table[0], state.asked)
+        return _estimated(state._replace(search=search), centre, values[0], constraints[0])
 
     def learn(state: Centred, point: Point, value: jax.Array, constraints: jax.Array) -> Centred:
-        is_centre = jnp.allclose(point.x, state.asked.x, 16 * epsilon(), 16 * epsilon())
-        is_centre &= (point.z == state.asked.z).all() & (point.c == state.asked.c).all()
+        is_same = jnp.isclose(point.x[None], state.asked.x, 16 * epsilon(), 16 * epsilon()).all(1)
+        is_same &= (point.z[None] == state.asked.z).all(1) & (point.c[None] == state.asked.c).all(1)
         # In a discrete space the samples repeat the centre, and the search must see them too.
         sampled = state._replace(search=learn_sample(state.search, point, value, constraints))
-        return select(is_centre, _estimated(state if point.x.size else sampled, value, constraints), sampled)
+        estimated = _estimated(state if point.x.size else sampled, point, value, constraints)
+        return select(is_same.any(), estimated, sampled)
 
     return inner._replace(
         name=f"centred({inner.name})",
@@ -77,7 +83,11 @@ def centred_kernel(inner: Kernel) -> Kernel:
     )
 
 
-def _estimated(state: Centred, value: jax.Array, constraints: jax.Array) -> Centred:
+def _before(point: Point, points: Point) -> Point:
+    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), point, points)
+
+
+def _estimated(state: Centred, centre: Point, value: jax.Array, constraints: jax.Array) -> Centred:
     old, values, violation = state.estimate, state.values + 1, violation_of(constraints)
     error = jnp.where(values > 1, value - old.value, 0.0)
     cut = jnp.where((values > _RECENCY) & (state.error > 0), _OUTLIER * state.error, jnp.inf)
@@ -88,9 +98,7 @@ def _estimated(state: Centred, value: jax.Array, constraints: jax.Array) -> Cent
     )
     memory = jnp.where(jnp.abs(bias) > _ALARM * size, state.memory / 2, state.memory + 1)
     memory = jnp.maximum(jnp.minimum(memory, values / _RECENCY), 1)
-    estimate = Incumbent(
-        state.asked, jnp.where(values > _RECENCY, old.value + error / memory, value), violation
-    )
+    estimate = Incumbent(centre, jnp.where(values > _RECENCY, old.value + error / memory, value), violation)
     later = state._replace(estimate=estimate, values=values, memory=memory, bias=bias, error=size)
     counts = jnp.isfinite(estimate.value + size) & jnp.isfinite(value)
     return select(counts & ((violation == 0) | (old.violation > 0) | (values == 1)), later, state)
