@@ -9,6 +9,7 @@ in this way, a population has the effect of a plain tell. A new best point from 
 its generation. It moves the means at once, by the weight w_1 that the best sample has.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -120,7 +121,13 @@ def _coordinates(recipe: "Recipe", search: "Search", point: Point, sample: jax.A
     """
     split, grids, index = recipe.encoding.size, recipe.layout.grids, point.z.astype(sample.dtype)
     within = jnp.where(grids.nearest(sample[split:]) == index, sample[split:], grids.position(index))
-    return jnp.concatenate([recipe.encoding.encode(search.frame, point.x, point.c, sample[:split]), within])
+    encode, near = functools.partial(recipe.encoding.encode, search.frame, point.x, point.c), sample[:split]
+    if recipe.adapts_rates and search.gaussian is not None:
+        # A real goes to the side of a bound's mirror that `near` is on. The farther off it is, the likelier
+        # is the mean's side. By the sample alone, a slow mean would rest on the mirror for good.
+        mean, deviation = search.gaussian.mean[:split], gaussian.deviations(search.gaussian)[:split]
+        near = mean + (near - mean) / (1 + 2 * ((encode(mean) - mean) / deviation) ** 2)
+    return jnp.concatenate([encode(near), within])
 
 
 def _samples(search: "Search") -> jax.Array:
