@@ -55,16 +55,13 @@ def test_a_ready_made_strategy_and_threads_give_the_search_of_the_name():
     assert_identical(result, search(strategy="catcmawm", max_evaluations=301))
 
 
-def with_eight_under_way(name, budget):
-    optimizer, random, under_way = (
-        evojit.Optimizer(SPACE, budget, strategy=name),
-        np.random.default_rng(0),
-        [],
-    )
+def with_eight_under_way(name, budget, noise=0.0, **options):
+    optimizer = evojit.Optimizer(SPACE, budget, strategy=name, stochastic=noise > 0, **options)
+    random, errors, under_way = np.random.default_rng(0), np.random.default_rng(1), []
     while optimizer.remaining or under_way:
         under_way += [optimizer.ask() for _ in range(min(8 - len(under_way), optimizer.remaining))]
         trial = under_way.pop(random.integers(len(under_way)))
-        optimizer.tell(trial, objective(trial.params))
+        optimizer.tell(trial, objective(trial.params) + noise * errors.normal())
     return optimizer.result()
 
 
@@ -74,9 +71,59 @@ def test_trials_side_by_side_are_distinct(name):
     assert len(set(map(repr, zip(*map(trials.get, SPACE), strict=True)))) == 120
 
 
-@pytest.mark.parametrize(("name", "budget", "goal"), [("catcmawm", 900, 1e-3), ("catmads", 120, 0.5)])
+@pytest.mark.parametrize(
+    ("name", "budget", "goal"), [("catcmawm", 900, 1e-3), ("catmads", 120, 0.5), ("auto", 120, 1e-3)]
+)
 def test_trials_side_by_side_find_the_optimum(name, budget, goal):
     assert with_eight_under_way(name, budget).best_value < goal
+
+
+def assert_believed(result, noise):
+    """The estimate is within a deviation of the truth, and the luckiest value farther than that below it."""
+    trials, truth = result.trials(), objective(result.best)
+    assert min(trials["value"]) < result.best_value - noise
+    assert abs(result.best_value - truth) < noise
+    assert result.history[-1] == result.best_value
+
+
+@pytest.mark.parametrize(("budget", "goal"), [(200, 1.0), (1000, 0.1)], ids=["with models", "without"])
+def test_under_noise_auto_reports_what_it_believes(budget, goal):
+    random = np.random.default_rng(0)
+    alone = evojit.minimize(
+        lambda params, key: objective(params) + 0.3 * random.normal(),
+        SPACE,
+        max_evaluations=budget,
+        jit=False,
+        stochastic=True,
+    )
+    for result in (alone, with_eight_under_way("auto", budget, noise=0.3)):
+        assert_believed(result, 0.3)
+        assert objective(result.best) < goal
+
+
+def test_under_noise_trials_side_by_side_lead_away_from_a_bound():
+    for seed in range(3):
+        result = with_eight_under_way("auto", 1000, noise=0.3, seed=seed, mean={"x": 3.0})
+        assert objective(result.best) < 0.1
+
+
+def test_under_noise_a_centre_counts_although_its_value_comes_generations_later():
+    optimizer = evojit.Optimizer(SPACE, 1000, stochastic=True)
+    under_way = [optimizer.ask() for _ in range(40)]
+    while optimizer.remaining:
+        optimizer.tell(under_way[0], objective(under_way[0].params))
+        under_way = [*under_way[1:], optimizer.ask()]
+    assert optimizer.result().state.search.values > 80  # of the 107 populations that were told
+
+
+def test_auto_goes_on_under_a_budget_for_another_engine(tmp_path):
+    first = search(max_evaluations=120, checkpoint=tmp_path)
+    optimizer = evojit.Optimizer(SPACE, 10**6, checkpoint=tmp_path)
+    for trial in [optimizer.ask() for _ in range(20)]:
+        optimizer.tell(trial, objective(trial.params))
+    result = optimizer.result()
+    assert result.state.signature.engine != first.state.signature.engine
+    assert result.evaluations == first.evaluations + 20 and result.best_value <= first.best_value
 
 
 def test_auto_evaluates_a_given_start_first():
