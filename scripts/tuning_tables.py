@@ -25,6 +25,7 @@ TABLES = {
     "NAS-Bench-201": hpo_benchmarks.NASBench201,
     "HPOBench": hpo_benchmarks.HPOBench,
 }
+TASKS = {"tuning": slice(1), "held-out": slice(1, None), "all": slice(None)}
 
 
 @functools.cache
@@ -101,7 +102,7 @@ SOLVERS = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--tasks", choices=["tuning", "held-out"], default="held-out")
+    parser.add_argument("--tasks", choices=TASKS, default="held-out")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=["auto", "auto-8", "tpe", "random"])
     parser.add_argument("--budgets", nargs="+", type=int, default=[50, 200])
@@ -110,8 +111,7 @@ def main():
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     print("| table | solver | evaluations | rank, geometric mean | CPU ms a trial, with compilation |")
     for table in options.tables:
-        tasks = TABLES[table].available_dataset_names
-        tasks = tasks[:1] if options.tasks == "tuning" else tasks[1:]
+        tasks = TABLES[table].available_dataset_names[TASKS[options.tasks]]
         runs = [load(table, tasks[run % len(tasks)]) for run in range(options.runs)]
         values = np.array([one_training_each(losses, seed) for seed, (losses, _) in enumerate(runs)])
         for solver in options.solvers:
