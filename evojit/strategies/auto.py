@@ -1,5 +1,6 @@
 """The default strategy: a search on models while they pay, and an evolution strategy beyond that."""
 
+import warnings
 from typing import Any
 
 from evojit.space import Layout, Space
@@ -76,13 +77,18 @@ def auto(
         )
     n_objectives = checked_objectives(n_objectives)
     reference = checked_reference(reference_point, n_objectives)
+    if stochastic and n_objectives > 1:
+        warnings.warn(
+            "auto does not allow for noise in several objectives: its front has lucky values", stacklevel=2
+        )
     stochastic, has_several = bool(stochastic) and n_objectives == 1, n_objectives > 1
+    if models not in (None, True, False):
+        raise ValueError(f"models must be true, false or None, but it is {models!r}")
     if models is None:
         is_small = budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
         if stochastic:
             is_small &= budget <= max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
-        # Only the models keep a few points, or those of a discrete space, distinct; and COMO has its own
-        # size.
+        # Only the models keep a few points, or those of a discrete space, distinct. COMO has its own size.
         is_awkward = has_several or not (layout.n_continuous or stochastic)
         needs_models = size is not None and (size < _LEAST_GENERATION or is_awkward)
         models = (is_small or needs_models) and _suits_models(layout, n_constraints)

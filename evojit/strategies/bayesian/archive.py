@@ -10,7 +10,7 @@ from evojit._jax.arrays import decided, total
 from evojit._jax.precision import tiny
 from evojit.space import Layout
 from evojit.strategies.incumbent import Outcome, is_ahead
-from evojit.strategies.trust_region.box import Box, Sample, huge, row_of
+from evojit.strategies.trust_region.box import Box, Sample, grid_indices, huge, row_of
 from evojit.strategies.trust_region.solver import beats, shortfall
 
 # What a row holds. A row gives way only to one of at least its own kind.
@@ -52,9 +52,7 @@ def in_widths(box: Box, numbers: jax.Array) -> jax.Array:
 
 def tags_of(layout: Layout, numbers: jax.Array, categories: jax.Array) -> jax.Array:
     """A hash of the categories, and one of them with the integers."""
-    digits = jnp.concatenate(
-        [categories, layout.grids.nearest(numbers[layout.n_continuous :]).astype(jnp.int32)]
-    )
+    digits = jnp.concatenate([categories, grid_indices(layout, numbers).astype(jnp.int32)])
     factors = np.random.default_rng(0).integers(2**32, size=(2, digits.size), dtype=np.uint32) | np.uint32(1)
     factors[0, layout.n_categorical :] = 0
     return jnp.sum(factors * digits.astype(jnp.uint32)[None], axis=1, dtype=jnp.uint32)
@@ -108,9 +106,8 @@ def standings(archive: Archive, sizes: jax.Array) -> jax.Array:
 def revalued(archive: Archive, standing: jax.Array, luck: jax.Array) -> Archive:
     """Good points and ends are worth most. Luck keeps some bad ones, or the process would go there again."""
     merit = 1 - standing / standing.size
-    return archive._replace(
-        worth=merit**2 + luck + (archive.kinds == END) + (archive.kinds == UNDER_WAY) * luck
-    )
+    bonus = jnp.where(archive.kinds == END, 1.0, jnp.where(archive.kinds == UNDER_WAY, luck, 0.0))
+    return archive._replace(worth=merit**2 + luck + bonus)
 
 
 def targets(archive: Archive, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -121,16 +118,17 @@ def targets(archive: Archive, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     told, outputs = is_told(archive), archive.samples.outputs
     count, values = jnp.maximum(told.sum(dtype=jnp.float32), 1), outputs[:, 0]
-    signs = (values[:, None] > values[None]).astype(jnp.float32) - (values[:, None] < values[None])
-    quantiles = np.float32(2**0.5) * jax.lax.erf_inv(jnp.sum(signs * told[None] * told[:, None], 1) / count)
+    above, below = values[:, None] > values[None], values[:, None] < values[None]
+    signs, weights = above.astype(jnp.float32) - below.astype(jnp.float32), told.astype(jnp.float32)[:, None]
+    quantiles = np.float32(2**0.5) * jax.lax.erf_inv(jnp.sum(signs * weights.T * weights, 1) / count)
 
     has_succeeded = (told & (values < huge()))[:, None]
     g = jnp.arcsinh(jnp.clip(outputs[:, 1:] / jnp.maximum(sizes, tiny())[None], -1e3, 1e3)).astype(
         jnp.float32
     )
     g = jnp.where(has_succeeded, g, jnp.max(jnp.where(has_succeeded, g, 0), 0, keepdims=True) + 0.1)
-    mean = jnp.sum(g * told[:, None], 0) / count
-    deviation = jnp.sqrt(jnp.sum((g - mean[None]) ** 2 * told[:, None], 0) / count + 1e-6)
+    mean = jnp.sum(g * weights, 0) / count
+    deviation = jnp.sqrt(jnp.sum((g - mean[None]) ** 2 * weights, 0) / count + 1e-6)
     own = jnp.concatenate([quantiles[:, None], (g - mean[None]) / deviation[None]], axis=1)
     guesses = jnp.where((archive.kinds == UNDER_WAY)[:, None], outputs, 0.0).astype(jnp.float32)
     return jnp.where(told[:, None], own, guesses), -mean / deviation

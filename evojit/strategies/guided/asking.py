@@ -69,11 +69,11 @@ def ask_one(settings: Settings, search: Search, key: jax.Array) -> tuple[Search,
         ended = was_solving & (search.schedule.phase != SOLVE)
 
     # While the solve's step is under way, its scouts and the surrogate take turns.
-    phase, draw = search.schedule.phase, search.draw
+    phase, draw, rows = search.schedule.phase, search.draw, len(search.draw.design)
     is_step = (phase == SOLVE) & (waiting == 0)
     is_scout = (phase == SOLVE) & (waiting % 2 == 1) & are_new(step.numbers[None])[0]
     is_guided = jnp.where(phase == DRAW, draw.is_guided, (phase == SOLVE) & ~is_step & ~is_scout)
-    is_guided &= draw.row >= len(draw.design)
+    is_guided &= draw.row >= rows
     search = _advised(settings, key, search, is_guided, are_new)
     advice = jax.tree.map(lambda table: row_of(table, search.surrogate.taken), search.surrogate.queue)
 
@@ -101,9 +101,9 @@ def ask_one(settings: Settings, search: Search, key: jax.Array) -> tuple[Search,
         seen=memory.add(search.seen, settings.tag(point)),
         awaited=select(is_step, point, search.awaited),
         schedule=search.schedule._replace(waiting=jnp.where(phase == SOLVE, waiting + 1, 0)),
-        draw=draw._replace(row=jnp.minimum(draw.row + 1, len(draw.design))),
+        draw=draw._replace(row=jnp.where(phase == DRAW, jnp.minimum(draw.row + 1, rows), rows)),
         archive=settings.archived(search, select(ended, search.solve.centre, point), kind),
-        surrogate=search.surrogate._replace(taken=search.surrogate.taken + is_guided),
+        surrogate=search.surrogate._replace(taken=search.surrogate.taken + is_guided.astype(jnp.int32)),
     ), point
 
 
@@ -117,7 +117,7 @@ def _visits(layout: Layout, search: Search, numbers: jax.Array, categories: jax.
     same = (own[:, None] == tags[None]) & (archive.kinds == archives.END)[None]
     applies = (search.schedule.phase == DRAW) & ~search.draw.is_guided & (counts_integers | redraws[n:].any())
     extra = np.minimum(np.append(0, _EXTRA_CHANGES), 3) * _VISITS_PER_CHANGE
-    return jnp.where(applies, same.sum(1, dtype=jnp.int32) + extra, 0.0)
+    return jnp.where(applies, same.sum(1, dtype=float_dtype()) + extra, 0.0)
 
 
 def _advised(
