@@ -25,7 +25,7 @@ from evojit.running.schedule import make_schedule
 from evojit.storage import files
 from evojit.storage.handover import within
 from evojit.storage.migrations import Content
-from evojit.strategies.cma.catcmawm import catcmawm
+from evojit.strategies.registry import factory_named
 
 
 class Origin(NamedTuple):
@@ -80,7 +80,9 @@ def _last_ask(job: Job, pool: Pool, content: Content) -> Any:
         runs = jax.vmap(job.packing.unpack)(pool.rows).run
         return jax.device_get(jax.jit(jax.vmap(lambda run: propose(strategy, run)[0]))(runs))
     covariance = "diagonal" if "full_covariance" in engine else "full"
-    strategy = catcmawm(job.call.layout.space, n_constraints=strategy.n_constraints, covariance=covariance)
+    strategy = factory_named("catcmawm")(
+        job.call.layout.space, n_constraints=strategy.n_constraints, covariance=covariance
+    )
 
     def ask(key: jax.Array, generation: jax.Array, own: Any, pins: Any) -> Any:
         state = strategy.init(key_of(key))
