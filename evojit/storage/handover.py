@@ -1,4 +1,4 @@
-"""What one engine of `auto` leaves to another: the best point, and the count of evaluations.
+"""What one engine of `auto` leaves to another: the best point or the front, and the count of evaluations.
 
 Which engine `auto` picks depends on the budget and on the release, and is no part of the format. A stored
 state of another engine is read here by the names of its arrays, so no old engine has to stay alive.
@@ -18,6 +18,7 @@ from evojit.strategies.incumbent import Incumbent, is_ahead
 # Where the engines of all releases keep these, below any wrappers.
 _BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
 _CONSTRAINTS = r"(?:.*/)?(?:multipliers|constraint_sizes)"
+_FRONT = "archive/"  # of an engine for several objectives
 _PENDING = r"(?:.*/)?pending/(numbers|categories)"
 _COUNT = r"(?:.*/)?evaluations"
 
@@ -27,8 +28,11 @@ def within(prefix: str, arrays: Arrays) -> Arrays:
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
-def best_in(state: Arrays) -> Incumbent:
-    """The best point of each run of a stored state."""
+def best_in(state: Arrays, n_objectives: int = 1) -> Any:
+    """The Incumbent of each run of a stored state; with several objectives, the fields of its archive."""
+    if n_objectives > 1:
+        kept: Any = within(_FRONT, state)
+        return Point(*(kept[f"points/{kind}"] for kind in Point._fields)), kept["values"], kept["constraints"]
     found: list[Any] = []
     for match in filter(None, (re.fullmatch(_BEST, name) for name in state)):
         own: Any = within(match[1] + match[2] + "/", state)
@@ -58,6 +62,8 @@ def evaluations_in(state: Arrays) -> np.ndarray | int:
     return next((array for name, array in state.items() if re.fullmatch(_COUNT, name)), 0)
 
 
-def constraints_in(state: Arrays) -> int:
+def constraints_in(state: Arrays, n_objectives: int = 1) -> int:
     """The number of constraints."""
+    if n_objectives > 1:
+        return state[_FRONT + "constraints"].shape[-1]
     return next((array.shape[-1] for name, array in state.items() if re.fullmatch(_CONSTRAINTS, name)), 0)

@@ -147,20 +147,17 @@ def _handed_over(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arr
     old = handover.within(prefix, arrays)
     if not old:
         return arrays  # `check_arrays` says what is lacking
-    counts = ({"n_constraints": str(n)} for n in (handover.constraints_in(old), kernel.n_constraints))
-    files.check_identity(path, *counts)
-    best = handover.best_in(old)
-    runs = best.value.shape
+    counts = handover.constraints_in(old, kernel.n_objectives), kernel.n_constraints
+    files.check_identity(path, *({"n_constraints": str(count)} for count in counts))
+    best, asked = handover.best_in(old, kernel.n_objectives), prefix.removesuffix("arrays/") + "asked"
+    runs = arrays[asked].shape if kernel.n_objectives > 1 else best.value.shape
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), runs)
     take_over = functools.partial(handed_over, kernel, default_start(kernel.layout))
     for _ in runs:
         take_over = jax.vmap(take_over)
     new = jax.jit(take_over)(keys, best, np.full(runs, handover.evaluations_in(old), np.int32))
     kept = {name: array for name, array in arrays.items() if not name.startswith(prefix)}
-    own, asked = (
-        {name: to_host(leaf) for name, leaf in new.arrays.items()},
-        prefix.removesuffix("arrays/") + "asked",
-    )
+    own = {name: to_host(leaf) for name, leaf in new.arrays.items()}
     pending = handover.pending_in(old, own)
     kept[asked] = np.asarray(kept[asked] & bool(pending))
     return kept | {prefix + name: array for name, array in (own | pending).items()}

@@ -18,6 +18,8 @@ from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resol
 from evojit.space.points import checked_params, count_of
 from evojit.space.start import moved_to
 from evojit.strategies.incumbent import Incumbent, mark_failures
+from evojit.strategies.pareto import archive as archives
+from evojit.strategies.pareto.hypervolume import hypervolume
 from evojit.strategies.state import Signature, State
 
 _MOST_OBJECTIVES = 3  # beyond them nearly every point is undominated, and the hypervolume is costly
@@ -134,6 +136,26 @@ def front_of(params: Params, values: jax.Array) -> Front:
     return jax.tree.map(shown, Front(params, values))
 
 
+@jax.jit
+def volumes_of(fronts: jax.Array, reference: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    """The hypervolumes of some fronts' values, and their reference point.
+
+    If none is given it is inferred from the last front, and is NaN if that is empty.
+    """
+    point = archives.inferred_reference(fronts[-1]) if reference is None else reference
+    volumes = jax.lax.map(lambda values: hypervolume(values, point), fronts)
+    return volumes, jnp.where((fronts[-1] < jnp.inf).any(), point, jnp.nan) if reference is None else point
+
+
+@jax.jit
+def weakest_row_of(values: jax.Array) -> jax.Array:
+    """The row that a full archive would drop."""
+    return archives.chosen_rows(values, jnp.zeros(len(values)), len(values))[0][-1]
+
+
+balanced_row_of = jax.jit(archives.balanced_row)
+
+
 def searchable(space: Space) -> Layout:
     """The layout of a space that the current precision can search."""
     layout = Layout(space)
@@ -198,12 +220,12 @@ def signature_of(kernel: Kernel) -> Signature:
     )
 
 
-def handed_over(
-    kernel: Kernel, start: Start, key: jax.Array, best: Incumbent, evaluations: jax.Array
-) -> State:
-    """A state that goes on from the best point that another engine found in so many evaluations."""
+def handed_over(kernel: Kernel, start: Start, key: jax.Array, best: Any, evaluations: jax.Array) -> State:
+    """A state that goes on from the Incumbent, or an archive's fields, of another engine's evaluations."""
     assert kernel.adopt is not None
-    search = kernel.init(key, moved_to(kernel.layout, start, best.point))
+    best = archives.Archive(*best) if kernel.n_objectives > 1 else best
+    point = (archives.balanced(best) if kernel.n_objectives > 1 else best).point
+    search = kernel.init(key, moved_to(kernel.layout, start, point))
     return State.of(kernel.adopt(search, best, evaluations), signature_of(kernel))
 
 
