@@ -33,13 +33,10 @@ def cached(description: Any, make: Callable[[], Entry]) -> Entry:
     return entry
 
 
-def strategy_for(
-    strategy: Any, layout: Layout, budget: int, n_constraints: int, stochastic: bool
-) -> Strategy:
+def strategy_for(strategy: Any, layout: Layout, budget: int, **options: Any) -> Strategy:
     """The strategy for a name, a factory or a Strategy; the very same one for equal arguments."""
     factory = registry.factory_named(strategy) if isinstance(strategy, str) else strategy
     takes_budget = callable(factory) and "max_evaluations" in inspect.signature(factory).parameters
-    options: dict[str, Any] = {"n_constraints": n_constraints, "stochastic": stochastic}
     make = functools.partial(registry.build, factory, layout.space, max_evaluations=budget, **options)
     return cached(("strategy", factory, layout, takes_budget and budget, options), make)
 

@@ -15,14 +15,14 @@ import jax
 import numpy as np
 
 from evojit._jax.keys import Plain, to_host
-from evojit.running.caching import comparable
+from evojit.running.caching import comparable, strategy_for
 from evojit.running.objective import Objective
 from evojit.running.result import Result
 from evojit.running.schedule import checked_budget, checked_target
 from evojit.space import Layout, Params, Space, Start
 from evojit.space.points import checked_params
 from evojit.storage.migrations import Identity
-from evojit.strategies.base import whole_number
+from evojit.strategies.base import Strategy, checked_objectives, checked_reference, whole_number
 
 MAX_RUNS = 100_000_000
 
@@ -46,7 +46,9 @@ class Call(NamedTuple):
     is_batch: bool
     seed: int
     n_constraints: int
-    maximize: bool
+    n_objectives: int
+    maximize: tuple[bool, ...]  # for each objective
+    reference: tuple[float, ...] | None  # for the values that are minimised
     target: float  # for the value that is minimised; NaN if there is none
     given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
     initial: tuple[Params, ...]
@@ -67,6 +69,22 @@ class Call(NamedTuple):
         """The seed as two uint32."""
         return np.array(divmod(self.seed, 2**32), np.uint32)
 
+    def strategy(self) -> Strategy:
+        """The strategy, in JAX's present precision."""
+        return strategy_for(
+            self.factory,
+            self.layout,
+            self.budget,
+            n_constraints=self.n_constraints,
+            stochastic=self.stochastic,
+            n_objectives=self.n_objectives,
+            reference_point=self.reference,
+        )
+
+    def signed(self, values: Iterable[float]) -> tuple[float, ...]:
+        """A value for each objective, from its own sign to the one that is minimised, or back."""
+        return _signed(values, self.maximize)
+
     def identity(self) -> Identity:
         """The arguments that decide a result, besides the space, the strategy, the start and the budget."""
         factory = self.factory
@@ -76,15 +94,19 @@ class Call(NamedTuple):
             else {}
         )
         text = ", ".join(sorted(f"{name}={comparable(value, _spelling)}" for name, value in settings.items()))
-        return {
+        identity = {
             "strategy's settings": text or "the defaults",
             "seed": str(self.seed),
             "num_runs": str(self.num_runs),
             "per_run": digest(self.per_run.arrays) if self.per_run.arrays else "None",
             "stochastic": str(self.stochastic),
-            "maximize": str(self.maximize),
+            "maximize": str(self.maximize if self.n_objectives > 1 else self.maximize[0]),
             "jit": str(self.jit),
         }
+        if self.n_objectives > 1:
+            reference = self.reference and self.signed(self.reference)
+            identity |= {"n_objectives": str(self.n_objectives), "reference_point": str(reference)}
+        return identity
 
 
 def checked_call(
@@ -96,6 +118,8 @@ def checked_call(
     seed: Any = 0,
     strategy: Any = "auto",
     n_constraints: Any = 0,
+    n_objectives: Any = 1,
+    reference_point: Any = None,
     maximize: Any = False,
     target: Any = None,
     mean: Any = None,
@@ -116,14 +140,17 @@ def checked_call(
     """The arguments as `minimize` documents them, after every check that needs no strategy."""
     started, layout = time.monotonic(), Layout(space)
     budget, runs = checked_budget(max_evaluations), _checked_runs(num_runs)
-    if not isinstance(maximize, bool | np.bool_ | int):
-        raise TypeError(f"maximize must be True or False, but it is {maximize!r}")
+    n_objectives = checked_objectives(n_objectives)
+    if n_objectives == 1 and isinstance(strategy, Strategy):
+        n_objectives = strategy.n_objectives
+    maximize = _checked_directions(maximize, n_objectives)
+    has_reference = checked_reference(reference_point, n_objectives) is not None
     is_number = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
     if timeout is not None and not (is_number and timeout >= 0):
         raise ValueError(f"timeout must be a number of seconds, 0 or more, but it is {timeout!r}")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but it is {callback!r}")
-    checked_target(target)
+    checked_target(target, n_objectives)
     seconds = math.inf if timeout is None else float(timeout)
     return Call(
         objective=objective,
@@ -134,8 +161,10 @@ def checked_call(
         is_batch=num_runs is not None,
         seed=_checked_seed(seed),
         n_constraints=whole_number("n_constraints", n_constraints, 0),
-        maximize=bool(maximize),
-        target=math.nan if target is None else -float(target) if maximize else float(target),
+        n_objectives=n_objectives,
+        maximize=maximize,
+        reference=_signed(np.asarray(reference_point, float).tolist(), maximize) if has_reference else None,
+        target=math.nan if target is None else -float(target) if maximize[0] else float(target),
         given_start=(mean, sigma, probabilities),
         initial=_checked_initial(layout, initial, budget),
         stochastic=bool(stochastic),
@@ -172,8 +201,9 @@ def attach_result(error: BaseException, result_so_far: Callable[[], Result]) -> 
 
 def warn_of_failures(result: Result, *messages: str) -> None:
     """One warning, with the messages, and with the runs in which every evaluation failed."""
-    worst, runs = -np.inf if result._maximize else np.inf, np.size(result.best_value)
-    failed = np.flatnonzero((np.asarray(result.best_value) == worst) & (np.asarray(result.evaluations) > 0))
+    worst, runs = -np.inf if np.ravel(result._maximize)[0] else np.inf, np.size(result.evaluations)
+    first_values = np.asarray(result.best_value).reshape(runs, -1)[:, 0]
+    failed = np.flatnonzero((first_values == worst) & (np.ravel(result.evaluations) > 0))
     if failed.size:
         which = ", ".join(map(str, failed[:10])) + ", ..." * (failed.size > 10)
         where = f" in {failed.size:,} of {runs:,} runs ({which})" if runs > 1 else ""
@@ -183,6 +213,21 @@ def warn_of_failures(result: Result, *messages: str) -> None:
         )
     if messages:
         warnings.warn("; ".join(messages), RuntimeWarning, stacklevel=4)
+
+
+def _checked_directions(maximize: Any, n_objectives: int) -> tuple[bool, ...]:
+    """For each objective, whether higher is better."""
+    if isinstance(maximize, bool | np.bool_ | int):
+        return (bool(maximize),) * n_objectives
+    flags = np.asarray(maximize)
+    if n_objectives == 1 or flags.dtype != bool or flags.shape != (n_objectives,):
+        each = f"{n_objectives} of them" if n_objectives > 1 else "with n_objectives= one for each objective"
+        raise TypeError(f"maximize must be True or False, or {each}, but it is {maximize!r}")
+    return tuple(flags.tolist())
+
+
+def _signed(values: Iterable[float], maximize: tuple[bool, ...]) -> tuple[float, ...]:
+    return tuple(-value if flag else value for value, flag in zip(values, maximize, strict=True))
 
 
 def _checked_initial(layout: Layout, initial: Any, budget: int) -> tuple[Params, ...]:

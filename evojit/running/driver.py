@@ -39,11 +39,13 @@ def minimize(
     executor: Executor | None = None,
     workers: int | None = None,
     on_error: str = "raise",
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
     initial: Sequence[Any] | None = None,
     timeout: float | None = None,
     callback: Callable[[Result], Any] | None = None,
     record: bool | None = None,
+    n_objectives: int = 1,
+    reference_point: Any = None,
 ) -> Result:
     """Minimise an objective over a space, in one run or in many independent ones spread over the devices.
 
@@ -74,16 +76,21 @@ def minimize(
         on_error: with `jit=False`, what an exception from the objective does. "raise" lets it through, with
             the result so far as its attribute `partial_result`; "fail" counts the point as failed.
         maximize: higher is better. `target`, `best_value` and `history` are in the objective's own sign.
+            With several objectives it holds for all, or is one boolean for each.
         initial: points, with labels, that each run evaluates first. They count against the budget.
         timeout: seconds from the call, compilation included, after which it returns the result so far.
         callback: gets the `Result` so far, and stops the search by returning a true value. It is called after
             each evaluation of a Python objective, or else at each point of the history and every second.
         record: keep every evaluation for `Result.trials`; the default with `jit=False`.
+        n_objectives: with 2 or 3 the objective's value is a vector, and the result has a `front`. A Strategy
+            tells its own.
+        reference_point: the worst values of interest, against which the hypervolume is measured; by default a
+            little beyond the final front.
     """
     _check_mode(jit, executor, workers, on_error)
     # This is a tracer even if only the objective's closure is traced.
     probe = jax.device_put(np.int32(0)) if jit else None
-    given = jax.tree.leaves((probe, seed, target, mean, sigma, per_run, initial))
+    given = jax.tree.leaves((probe, seed, target, mean, sigma, per_run, initial, reference_point))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
         raise TypeError("minimize drives the devices from the host; under jit or vmap use evojit.run")
     check_arguments(objective, has_data=per_run is not None, stochastic=bool(stochastic))
@@ -95,6 +102,8 @@ def minimize(
         seed=seed,
         strategy=strategy,
         n_constraints=n_constraints,
+        n_objectives=n_objectives,
+        reference_point=reference_point,
         maximize=maximize,
         target=target,
         mean=mean,

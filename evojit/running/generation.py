@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.random import fold_in
+from evojit.running.notes import note_of
 from evojit.running.objective import Objective, evaluate
 from evojit.space import Layout, Params, Start, float_dtype, resolve_start
 from evojit.strategies.base import Strategy, signature_of
@@ -91,8 +92,11 @@ def absorb(
 
 def judged(strategy: Strategy, run: Run, target: Any, stop_early: bool) -> Run:
     """The run with its verdict: whether it has reached the target, and whether it ends here."""
-    best = strategy.best(run.state)
-    reached = (best.violation == 0) & (best.value <= target) & (best.value < jnp.inf)
+    if strategy.n_objectives > 1:
+        reached = jnp.zeros_like(run.reached)
+    else:
+        best = strategy.best(run.state)
+        reached = (best.violation == 0) & (best.value <= target) & (best.value < jnp.inf)
     stopped = reached | strategy.should_stop(run.state) if stop_early else reached
     return run._replace(reached=reached, stopped=stopped)
 
@@ -111,20 +115,19 @@ def step(
     candidates, run = propose(strategy, run)
     size = strategy.population_size
     keys = evaluation_keys(run.key, run.generation * size, size) if stochastic else None
-    values, constraints = evaluate(objective, strategy.n_constraints, candidates, data, keys)
+    values, constraints = evaluate(
+        objective, strategy.n_constraints, candidates, data, keys, strategy.n_objectives
+    )
     if run.log is not None:
         row, made = run.generation % len(run.log.values), Evaluations(candidates, values, constraints)
         run = run._replace(log=jax.tree.map(lambda ring, new: ring.at[row].set(new), run.log, made))
     return absorb(strategy, run, values, constraints, target, stop_early)
 
 
-def feasible_value(best: Any, xp: Any = jnp) -> Any:
-    """The best feasible value; +inf before there is one."""
-    return xp.where(best.violation == 0, best.value, np.inf)
-
-
-def advance(strategy: Strategy, next_generation: Step, run: Run, marks: jax.Array) -> tuple[Run, jax.Array]:
-    """Take a run to the last of some generation counts, and note its best feasible value at each.
+def advance(
+    strategy: Strategy, next_generation: Step, run: Run, marks: jax.Array, reference: Any = None
+) -> tuple[Run, jax.Array]:
+    """Take a run to the last of some generation counts, and take its note at each.
 
     `marks` increases; it may be padded with zeros, whose values mean nothing. A run that stops early keeps
     its state, so that its last value fills the rest.
@@ -134,7 +137,12 @@ def advance(strategy: Strategy, next_generation: Step, run: Run, marks: jax.Arra
         run, values = carry
         mark = marks[index]
         run = jax.lax.while_loop(lambda run: ~run.stopped & (run.generation < mark), next_generation, run)
-        return run, values.at[index].set(feasible_value(strategy.best(run.state)))
+        return run, values.at[index].set(note_of(strategy, run.state, reference))
 
-    values = jnp.full_like(run.generation, jnp.inf, float_dtype(), marks.shape)
+    of_note = (
+        jax.eval_shape(strategy.front, run.state).values.shape
+        if strategy.n_objectives > 1 and reference is None
+        else ()
+    )
+    values = jnp.full_like(run.generation, jnp.inf, float_dtype(), marks.shape + of_note)
     return jax.lax.fori_loop(np.int32(0), jax.lax.argmax(marks, 0, jnp.int32) + 1, to_mark, (run, values))

@@ -36,6 +36,11 @@ def reassess(
         repeats: the evaluations of each point.
     """
     check_call(strategy, objective, stochastic=True)
+    if strategy.n_objectives > 1:
+        raise ValueError(
+            f"reassess chooses by one objective, but the strategy has {strategy.n_objectives}; "
+            "evaluate the points of result.front again and average their values"
+        )
     repeats = whole_number("repeats", repeats, 1)
 
     def choose(state: State, key: jax.Array) -> Best:

@@ -60,12 +60,20 @@ def negated(objective: Objective, *arguments: Any) -> Any:
     return -_real("value", outcome, jnp)
 
 
+def signed(objective: Objective, n_constraints: int, maximize: tuple[bool, ...], *arguments: Any) -> Any:
+    """The same for those of several objectives that are to be maximised."""
+    values, constraints = checked_outcome(objective(*arguments), n_constraints, jnp, len(maximize))
+    values = jnp.where(np.array(maximize), -values, values)
+    return (values, constraints) if n_constraints else values
+
+
 def evaluate(
     objective: Objective,
     n_constraints: int,
     candidates: Params,
     data: tuple[Any, ...],
     keys: jax.Array | None,
+    n_objectives: int = 1,
 ) -> tuple[jax.Array, jax.Array]:
     """The values and constraints of a population, by `vmap`. `data` is empty or holds the run's slice."""
 
@@ -81,23 +89,26 @@ def evaluate(
                 "dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
                 "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)"
             ) from error
-        return checked_outcome(outcome, n_constraints, jnp)
+        return checked_outcome(outcome, n_constraints, jnp, n_objectives)
 
     return jax.vmap(at)(candidates, keys)
 
 
-def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np) -> tuple[Any, Any]:
-    """What the objective returned for one point, as a scalar and a vector of the array module `xp`.
+def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives: int = 1) -> tuple[Any, Any]:
+    """What the objective returned for one point, as its value and constraints in the array module `xp`.
 
     Anything of one element is that number. From a Python objective, None and a masked value are NaN.
     """
     if xp is np and (outcome is None or outcome is np.ma.masked):
-        return np.asarray(np.nan), np.full(n_constraints, np.nan)
+        return np.full((n_objectives,) if n_objectives > 1 else (), np.nan), np.full(n_constraints, np.nan)
+    if n_objectives > 1 and not n_constraints:
+        return _vector(outcome, n_objectives, xp), xp.zeros(0)
     is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
     if is_pair and not n_constraints:
         raise ValueError(
             "the objective must return a scalar, of shape (), but it returned a pair, of shape (2,); "
-            "if that is (value, g), give the length of g as n_constraints="
+            "if that is (value, g), give the length of g as n_constraints=; "
+            "for two objectives, pass n_objectives=2"
         )
     if n_constraints and not is_pair:
         raise ValueError(
@@ -106,16 +117,43 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np) -> tuple[Any
         )
     value, constraints = outcome if is_pair else (outcome, np.zeros(0))
     if xp is np and (value is None or constraints is None):
-        return checked_outcome(None, n_constraints)
-    value, constraints = _real("value", value, xp), _real("constraints", constraints, xp)
-    if value.size != 1:
-        raise ValueError(f"the objective must return a scalar, of shape (), but got shape {value.shape}")
+        return checked_outcome(None, n_constraints, np, n_objectives)
+    value = _vector(value, n_objectives, xp) if n_objectives > 1 else _scalar(value, xp)
+    constraints = _real("constraints", constraints, xp)
     if constraints.shape != (n_constraints,) and (constraints.size, n_constraints) != (1, 1):
         raise ValueError(
             f"with n_constraints={n_constraints} the objective's constraints must have shape "
             f"{(n_constraints,)}, but got shape {constraints.shape}"
         )
-    return value.reshape(()), constraints.reshape(n_constraints)
+    return value, constraints.reshape(n_constraints)
+
+
+def _scalar(given: Any, xp: Any) -> Any:
+    value = _real("value", given, xp)
+    if value.size != 1:
+        raise ValueError(
+            f"the objective must return a scalar, of shape (), but got shape {value.shape}; "
+            "for several objectives, give their number as n_objectives="
+        )
+    return value.reshape(())
+
+
+def _vector(given: Any, count: int, xp: Any) -> Any:
+    """The values of several objectives. From a Python objective, a lone NaN stands for all of them."""
+    if isinstance(given, tuple | list):
+        parts = [_real("value", np.nan if xp is np and part is None else part, xp) for part in given]
+        if [part.size for part in parts] == [1] * count:
+            return xp.stack([part.reshape(()) for part in parts])
+        found = f"a {type(given).__name__} of the shapes {[part.shape for part in parts]}"
+    else:
+        values = _real("value", given, xp)
+        if values.shape == (count,) or (xp is np and values.shape == () and np.isnan(values)):
+            return xp.broadcast_to(values, (count,))
+        found = f"shape {values.shape}"
+    raise ValueError(
+        f"with n_objectives={count} the objective's value must be {count} numbers, of shape {(count,)}, but "
+        f"got {found}. With n_constraints=, and only then, it returns a pair (values, g)"
+    )
 
 
 def _real(name: str, given: Any, xp: Any) -> Any:

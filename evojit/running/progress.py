@@ -13,7 +13,7 @@ _DELAY = 0.5  # seconds; unasked, the bar leaves no trace of a call that is over
 
 @contextlib.contextmanager
 def progress_bar(
-    progress: bool | None, done: int, total: int, best_value: Callable[[], float]
+    progress: bool | None, done: int, total: int, status: Callable[[], str]
 ) -> Iterator[Callable[[int], object]]:
     """Yields a function that moves the bar on by some evaluations. None shows it only where someone looks."""
     if jax.process_index() != 0 or not (_is_watched() if progress is None else progress):
@@ -29,11 +29,20 @@ def progress_bar(
     ) as bar:
 
         def move(evaluations: int) -> None:
-            if math.isfinite(best := best_value()):
-                bar.set_postfix_str(f"best {best:.6g}", refresh=False)
+            bar.set_postfix_str(status(), refresh=False)
             bar.update(evaluations)
 
         yield move
+
+
+def value_status(best: float) -> str:
+    """What the bar says of one objective."""
+    return f"best {best:.6g}" if math.isfinite(best) else ""
+
+
+def front_status(size: int) -> str:
+    """What it says of several. A hypervolume would jump about with an inferred reference point."""
+    return f"{size:,} on the front"
 
 
 def _is_watched() -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,10 @@ from evojit.running.display import columns, summary
 from evojit.running.generation import Run
 from evojit.running.schedule import MAX_EVALUATIONS, Schedule
 from evojit.space import Layout, Params, labels
-from evojit.strategies.base import Best
+from evojit.strategies.base import Best, Front
 from evojit.strategies.state import State
+
+_OF_A_FRONT = ("front", "hypervolume", "reference_point")
 
 
 class Stop(enum.IntEnum):
@@ -54,8 +57,14 @@ class Result:
         history: the best feasible value so far at each of `history_evaluations`; +inf before there is one.
         history_evaluations: increasing evaluation counts, the same for every run.
         state: the strategy's final state.
+        front: the feasible points that no other dominates, as `params` and `values`, from the best in the
+            first objective on. Unused rows are NaN. Like the next two it is None with one objective.
+        hypervolume: the volume between the front and the reference point.
+        reference_point: as given, or else a little beyond the front; then NaN while that is empty.
 
-    With `maximize=True`, `best_value` and `history` are in the objective's own sign, and -inf for +inf.
+    With several objectives `best_params` is a balanced point of the front, `best_value` its vector, and
+    `history` the hypervolume against the same reference point. With `maximize`, values are in each
+    objective's own sign, and -inf for +inf.
     """
 
     best_params: Params
@@ -70,14 +79,28 @@ class Result:
     _has_target: bool = struct.field(pytree_node=False)
     _stop: Any = None  # a Stop, as int32
     _record: Log | None = None
-    _maximize: bool = struct.field(pytree_node=False, default=False)
+    _maximize: bool | tuple[bool, ...] = struct.field(pytree_node=False, default=False)
+    front: Front | None = None
+    hypervolume: jax.Array | None = None
+    reference_point: jax.Array | None = None
 
     @property
     def best(self) -> Any:
         """The best point with labels and Python numbers; for a batch, a list of them."""
-        if np.ndim(self.best_value):
-            return [self[run].best for run in range(len(self.best_value))]
+        if np.ndim(self.violation):
+            return [self[run].best for run in range(len(self.violation))]
         return labels(self._layout.space, self.best_params)
+
+    @property
+    def front_points(self) -> list[Any]:
+        """The front's points with labels, in the order of its used rows; for a batch, such lists."""
+        if self.front is None:
+            raise ValueError("this search had one objective, and so has no front; see `best`")
+        if np.ndim(self.violation):
+            return [self[run].front_points for run in range(len(self.violation))]
+        params, values = jax.device_get(self.front)
+        rows = np.flatnonzero(~np.isnan(values[:, 0]))
+        return [labels(self._layout.space, jax.tree.map(operator.itemgetter(row), params)) for row in rows]
 
     @property
     def stop_reason(self) -> Any:
@@ -92,15 +115,15 @@ class Result:
     def trials(self) -> dict[str, list[Any]]:
         """Every evaluation, as columns for `pandas.DataFrame`.
 
-        There is one for each variable, with labels, and "value", which is NaN for a failure. Constraints add
-        "constraints", and a batch adds "run".
+        There is one for each variable, with labels, and "value", which is NaN for a failure. With several
+        objectives it holds lists. Constraints add "constraints", and a batch adds "run".
         """
         if self._record is None:
             raise ValueError("this search kept no record of its evaluations; pass record=True to minimize")
         return columns(self._layout, self._record)
 
     def __getitem__(self, runs: Any) -> "Result":
-        shape = np.shape(self.best_value)
+        shape = np.shape(self.violation)
         if not shape:
             raise TypeError("this Result is of one run, so it has no axis of runs to index")
         if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(runs)):
@@ -114,25 +137,43 @@ class Result:
         except (TypeError, ValueError, IndexError, AttributeError, RuntimeError):
             # A pytree's leaves may be anything: tracers, shapes, or the means of a batch's categories.
             names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+            names = [name for name in names if self.front is not None or name not in _OF_A_FRONT]
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
-def in_own_sign(result: Any, maximize: bool) -> Result:
-    """The result of a search that minimised the negative, for the user who asked for a maximum."""
-    if not maximize:
+def in_own_sign(result: Any, maximize: tuple[bool, ...]) -> Result:
+    """The result of a search that minimised negatives, for the user who asked for their maxima."""
+    if not any(maximize):
         return result
-    record = result._record and result._record._replace(values=0.0 - result._record.values)
-    flipped = {name: np.asarray(0.0 - getattr(result, name)) for name in ("best_value", "history")}
-    return dataclasses.replace(result, **flipped, _record=record, _maximize=True)
+
+    def flipped(values: np.ndarray) -> np.ndarray:
+        return np.where(np.squeeze(maximize), 0.0 - values, values)
+
+    record = result._record and result._record._replace(values=flipped(result._record.values))
+    result = dataclasses.replace(result, best_value=flipped(result.best_value), _record=record)
+    if result.front is None:
+        return dataclasses.replace(result, history=flipped(result.history), _maximize=True)
+    front, reference = (
+        result.front._replace(values=flipped(result.front.values)),
+        flipped(result.reference_point),
+    )
+    return dataclasses.replace(result, front=front, reference_point=reference, _maximize=maximize)
+
+
+def with_front(result: Result, front: Front, history: Any, hypervolume: Any, reference: Any) -> Result:
+    """The result of several objectives."""
+    return dataclasses.replace(
+        result, front=front, history=history, hypervolume=hypervolume, reference_point=reference
+    )
 
 
 def make_result(
     run: Run, best: Best, noted: Any, schedule: Schedule, layout: Layout, has_target: bool, xp: Any
 ) -> Result:
-    """The result of a run or a batch whose values at the schedule's marks are `noted`, by `np` or `jnp`."""
+    """The result of a run or a batch whose notes at the schedule's marks are `noted`, by `np` or `jnp`."""
     evaluations = run.generation * schedule.population_size
-    history = noted[..., schedule.history_marks]
-    counts = xp.broadcast_to(schedule.history_evaluations, history.shape)
+    history = noted[(slice(None),) * evaluations.ndim + (schedule.history_marks,)]
+    counts = xp.broadcast_to(schedule.history_evaluations, history.shape[: evaluations.ndim + 1])
     to_target = xp.where(run.reached, evaluations, -1)
     is_early = run.generation < schedule.marks[-1]
     # A search of one point at a time repeats none, so its count tells that it has seen them all.

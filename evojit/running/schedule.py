@@ -49,10 +49,15 @@ def checked_budget(max_evaluations: Any) -> int:
     return budget
 
 
-def checked_target(target: Any) -> Any:
+def checked_target(target: Any, n_objectives: int = 1) -> Any:
     """The target as a scalar of the float dtype. Without one it is NaN, which no value reaches."""
     if target is None:
         return np.asarray(np.nan, float_dtype())
+    if n_objectives > 1:
+        raise ValueError(
+            f"a target is for one objective, but there are {n_objectives}; to stop at some hypervolume, "
+            "give minimize a callback="
+        )
     is_array = isinstance(target, np.ndarray | jax.Array) and target.ndim == 0
     if not (is_array or isinstance(target, numbers.Real)):
         raise ValueError(f"target must be one number or None, but it is {target!r}")

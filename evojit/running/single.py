@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from evojit._jax.batching import varying_together
 from evojit._jax.keys import typed_key
 from evojit.running import caching
-from evojit.running.generation import Run, Step, advance, begin, feasible_value, start_of, step
+from evojit.running.generation import Run, Step, advance, begin, start_of, step
+from evojit.running.notes import feasible_value, measured, note_of
 from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
-from evojit.running.result import Result, make_result
+from evojit.running.result import Result, make_result, with_front
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.space import Start
-from evojit.strategies.base import Strategy, whole_number
+from evojit.strategies.base import Strategy, checked_reference, whole_number
 
 
 def run(
@@ -31,6 +32,7 @@ def run(
     stochastic: bool = False,
     stop_early: bool | None = None,
     history: int | Sequence[int] = 100,
+    reference_point: Any = None,
 ) -> Result:
     """Minimise a traceable objective in one run. It is pure: `jit` it, `vmap` it or `shard_map` it.
 
@@ -52,6 +54,8 @@ def run(
         stochastic: call `objective(params, key)`, with a new key for every evaluation.
         stop_early: whether `should_stop` ends the run; by default it does unless `stochastic`.
         history: the number of points in the history, spaced geometrically, or their evaluation counts.
+        reference_point: with a strategy for several objectives, whose value is a vector, that of the
+            hypervolume; by default a little beyond the final front. It may be traced.
     """
     check_call(strategy, objective, stochastic)
     warn_of_numeric_labels(strategy.kernel.layout)
@@ -60,7 +64,9 @@ def run(
     stops = not stochastic if stop_early is None else bool(stop_early)
     has_target = target is not None
 
-    def whole_run(key: jax.Array, start: Start, target: jax.Array, schedule_arrays: Any) -> Result:
+    def whole_run(
+        key: jax.Array, start: Start, target: jax.Array, schedule_arrays: Any, reference: Any
+    ) -> Result:
         next_generation = functools.partial(
             step,
             strategy=strategy,
@@ -71,10 +77,18 @@ def run(
         )
         traced = Schedule(strategy.population_size, *schedule_arrays)
         first, ready_step = _first_run(strategy, key, start, next_generation)
-        last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks))
-        return make_result(last, strategy.best(last.state), noted, traced, layout, has_target, jnp)
+        last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks), reference)
+        result = make_result(last, strategy.best(last.state), noted, traced, layout, has_target, jnp)
+        if strategy.n_objectives == 1:
+            return result
+        volumes = measured(result.history, note_of(strategy, last.state, reference), reference)
+        return with_front(result, strategy.front(last.state), *volumes)
 
-    arguments = key, start_of(layout, key, mean, sigma, probabilities), checked_target(target), schedule[1:]
+    start, target = (
+        start_of(layout, key, mean, sigma, probabilities),
+        checked_target(target, strategy.n_objectives),
+    )
+    arguments = key, start, target, schedule[1:], checked_reference(reference_point, strategy.n_objectives)
     return call_compiled(("run", strategy, objective, stochastic, stops, has_target), whole_run, *arguments)
 
 
@@ -88,6 +102,7 @@ def trace(
     sigma: Any = None,
     probabilities: Any = None,
     stochastic: bool = False,
+    reference_point: Any = None,
 ) -> dict[str, jax.Array]:
     """Record the inside of the run that `run` makes with the same key, for a fixed number of generations.
 
@@ -101,31 +116,40 @@ def trace(
 
     Returns:
         Arrays with a row for the end of each generation: "evaluations", "best_value" (the best feasible value
-        so far) and the entries of `strategy.diagnostics`.
+        so far) and the entries of `strategy.diagnostics`. With several objectives "best_value" is the
+        vector of the balanced point, and there is "hypervolume".
     """
     check_call(strategy, objective, stochastic)
     length = whole_number("generations", generations, 1)
     checked_budget(length * strategy.population_size)
-    key = typed_key(key)
+    key, has_several = typed_key(key), strategy.n_objectives > 1
+    reference = checked_reference(reference_point, strategy.n_objectives)
     next_generation = functools.partial(
         step, strategy=strategy, objective=objective, target=jnp.nan, stochastic=stochastic, stop_early=False
     )
 
-    def whole_trace(key: jax.Array, start: Start) -> dict[str, jax.Array]:
+    def whole_trace(key: jax.Array, start: Start, reference: Any) -> dict[str, jax.Array]:
         first, ready_step = _first_run(strategy, key, start, next_generation)
 
         def record(run: Run, _: None) -> tuple[Run, dict[str, jax.Array]]:
             run = ready_step(run)
+            note = {"hypervolume": note_of(strategy, run.state, reference)} if has_several else {}
             return run, {
                 "evaluations": run.generation * strategy.population_size,
                 "best_value": feasible_value(strategy.best(run.state)),
+                **note,
                 **strategy.diagnostics(run.state),
             }
 
-        return jax.lax.scan(record, first, length=length)[1]
+        rows = jax.lax.scan(record, first, length=length)[1]
+        if has_several:
+            rows["hypervolume"] = measured(rows["hypervolume"], rows["hypervolume"][-1], reference)[0]
+        return rows
 
     start = start_of(strategy.kernel.layout, key, mean, sigma, probabilities)
-    return call_compiled(("trace", strategy, objective, stochastic, length), whole_trace, key, start)
+    return call_compiled(
+        ("trace", strategy, objective, stochastic, length), whole_trace, key, start, reference
+    )
 
 
 def check_call(strategy: Any, objective: Objective, stochastic: bool) -> None:

@@ -24,6 +24,7 @@ FILE_NAME = "checkpoint.msgpack"
 SECONDS_BETWEEN_SAVES = 3.0
 SAVING_SHARE = 0.05  # of the time, at most
 _ALGORITHM = ("strategy", "engine")
+_OF_A_RUN = ("run/", "best/", "front/", "latest")  # the arrays of a pool's records
 
 
 class Checkpoint:
@@ -64,13 +65,13 @@ class Checkpoint:
         if is_same and not is_larger:
             pool.reschedule(old)
             pool.earlier.update({name: array.copy() for name, array in within("earlier/", arrays).items()})
-            self._copy(arrays, ("run/", "best/", "noted"))
+            self._copy(arrays, (*_OF_A_RUN, "noted"))
         else:
             generation = carry_counts(pool, arrays, old, budget, job.call.budget)
             # A search that stopped in its last generation may have stopped because of the budget.
             had_ended = arrays["run/stopped"] & (arrays["run/generation"] < old.generations)
             if is_same:
-                self._copy(arrays, ("run/", "best/"))
+                self._copy(arrays, _OF_A_RUN)
             else:
                 carry_states(job, pool, arrays, generation, had_ended, is_enlarged, devices, width)
         for name, view in named_leaves({"record": pool.record}).items():

@@ -14,8 +14,7 @@ from evojit.running.batches.memory import host_available, require_memory
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.traced import TracedBatch
 from evojit.running.call import Call, attach_result, warn_of_failures
-from evojit.running.generation import feasible_value
-from evojit.running.progress import progress_bar
+from evojit.running.progress import front_status, progress_bar, value_status
 from evojit.running.result import Result, Stop
 from evojit.running.schedule import Schedule, make_schedule
 from evojit.space import float_dtype
@@ -57,19 +56,26 @@ def minimize_traced(call: Call) -> Result:
         multihost_utils.sync_global_devices("evojit.minimize")  # none returns before the file is there
     result = pool.result(call, stop)
     warn_of_failures(result)
-    _warn_of_ties(call, pool)
+    if call.n_objectives == 1:
+        _warn_of_ties(call, pool)
     return result
 
 
 def _check_memory(job: Job, schedule: Schedule, working_bytes: int) -> None:
     call, itemsize = job.call, float_dtype().itemsize
     history_bytes = max(schedule.marks.size, schedule.history_marks.size) * itemsize
-    columns = sum(slot.variable.size for slot in call.layout.slots) + 1 + job.strategy.n_constraints
+    note = jax.eval_shape(job.packing.views, job.packing.shapes()).latest if call.n_objectives > 1 else None
+    history_bytes *= 1 if note is None else note.size
+    columns = (
+        sum(slot.variable.size for slot in call.layout.slots) + call.n_objectives + job.strategy.n_constraints
+    )
     kept = job.packing.bytes_per_run + call.record * call.budget * columns * itemsize
     # Besides the pool there is the result or, in passing, a checkpoint's bytes and the encoder's buffer.
     per_run = (2 if call.checkpoint is None else 4) * kept + 6 * history_bytes
     way_out = 'lower num_runs and make several calls with different seeds, or use covariance="diagonal"'
     way_out = "leave out record=True, or " * call.record + way_out
+    if note is not None and call.reference is None:
+        way_out = f"give a reference_point=, so that the history need not keep its fronts, or {way_out}"
     require_memory(
         f"{call.num_runs:,} runs", call.num_runs * per_run + working_bytes, host_available(), way_out
     )
@@ -79,11 +85,12 @@ def _finish(call: Call, batch: TracedBatch, pool: Pool, saver: Checkpoint | None
     size, total = pool.schedule.population_size, pool.num_runs * pool.schedule.generations
     done = total - int(pool.left().sum(dtype=np.int64))
 
-    def best_value() -> float:
-        least = float(feasible_value(pool.records.best, np).min())
-        return -least if call.maximize else least
+    def status() -> str:
+        if call.n_objectives > 1:
+            return front_status(int((~np.isnan(pool.records.front.values[..., 0])).sum(1).max()))
+        return value_status(*call.signed([float(pool.latest().min())]))
 
-    with progress_bar(call.progress, done * size, total * size, best_value) as move_bar:
+    with progress_bar(call.progress, done * size, total * size, status) as move_bar:
 
         def report(generations: int) -> None:
             move_bar(generations * size)

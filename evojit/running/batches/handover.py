@@ -15,6 +15,7 @@ from evojit.running.batches.job import Job
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
 from evojit.running.generation import Run, begin, judged, key_of
+from evojit.running.notes import where_leading
 from evojit.running.schedule import Schedule, make_schedule
 from evojit.storage.handover import best_in, within
 from evojit.storage.migrations import Arrays
@@ -30,15 +31,16 @@ def carry_counts(pool: Pool, stored: Arrays, old: Schedule, old_budget: int, bud
 
     spent = stored["run/generation"] * old.population_size - stored.get("earlier/skipped", 0)
     generation = np.minimum(-(-spent // size), pool.schedule.generations)
-    so_far = np.where(stored["best/violation"] == 0, stored["best/value"], np.inf)[:, None]
-    noted = np.where(old.marks > stored["run/generation"][:, None], so_far, stored["noted"])
+    feasible = where_leading(stored["best/violation"] == 0, stored["best/value"], np.inf)
+    so_far = stored.get("latest", feasible)[:, None]
+    noted = where_leading(old.marks > stored["run/generation"][:, None], so_far, stored["noted"])
     earlier = stored.get("earlier/history", np.nan)
     history = np.where(np.isnan(earlier), noted[:, old.history_marks], earlier)[:, is_kept]
-    history = np.pad(history, ((0, 0), (0, later.size)), constant_values=np.nan)
+    history = np.concatenate([history, np.repeat(np.full_like(so_far, np.nan), later.size, 1)], axis=1)
     pool.noted[:] = so_far
     pool.earlier.update(
         skipped=generation * size - spent,
-        history=narrowed(np.where(pool.schedule.history_evaluations <= spent[:, None], history, np.nan)),
+        history=narrowed(where_leading(pool.schedule.history_evaluations <= spent[:, None], history, np.nan)),
         history_evaluations=pool.schedule.history_evaluations,
     )
     return generation
@@ -57,7 +59,13 @@ def carry_states(
     """Fill the pool with states of this kernel: the stored ones enlarged, or new ones at their bests."""
     kernel, arrays = job.strategy.kernel, within("run/state/arrays/", stored)
     spent = generation * pool.schedule.population_size - pool.earlier["skipped"]
-    own = stored["run/key"], arrays if is_enlarged else best_in(arrays), spent, generation, had_ended
+    own = (
+        stored["run/key"],
+        arrays if is_enlarged else best_in(arrays, kernel.n_objectives),
+        spent,
+        generation,
+        had_ended,
+    )
 
     def rows_of(own: Any, start: Any) -> Rows:
         bits, old, spent, generation, had_ended = own

@@ -11,23 +11,23 @@ from evojit._jax.precision import narrowed
 from evojit.running.batches.devices import ChunkProgram
 from evojit.running.batches.packing import Packing, Rows
 from evojit.running.batches.pool import Pool, Record
-from evojit.running.caching import cached, strategy_for
+from evojit.running.caching import cached
 from evojit.running.call import Call
 from evojit.running.generation import (
     Evaluations,
     Run,
     begin,
     evaluation_keys,
-    feasible_value,
     judged,
     key_of,
     key_of_run,
     start_of,
 )
-from evojit.running.objective import evaluate, negated
+from evojit.running.notes import note_of, where_leading
+from evojit.running.objective import evaluate, negated, signed
 from evojit.running.schedule import checked_target
 from evojit.space import Start, default_start, resolve_start
-from evojit.strategies.base import Strategy
+from evojit.strategies.base import State, Strategy
 
 
 class Job(NamedTuple):
@@ -46,22 +46,26 @@ class Job(NamedTuple):
         layout = call.layout
         is_drawn = callable(call.given_start[0])
         start = None if is_drawn else jax.device_get(resolve_start(layout, *call.given_start))
-        strategy = strategy_for(call.factory, layout, call.budget, call.n_constraints, call.stochastic)
+        strategy = call.strategy()
         if call.initial and strategy.kernel.learn is None:
             raise TypeError(f"{strategy.kernel.name} takes no initial=, since its Kernel has no `learn`")
 
         def first_record() -> Record:
             run = begin(strategy, key_of(np.zeros(2, np.uint32)), default_start(layout))
-            return Record(run, strategy.best(run.state))
+            return _record_of(strategy, run, call.reference)
 
-        packing = cached(("packing", strategy), lambda: Packing(jax.eval_shape(first_record)))
-        objective = functools.partial(negated, call.objective) if call.maximize else call.objective  # type: ignore[arg-type]
+        packing = cached(("packing", strategy, call.reference), lambda: Packing(jax.eval_shape(first_record)))
+        objective: Any = call.objective
+        if any(call.maximize) and call.n_objectives > 1:
+            objective = functools.partial(signed, objective, strategy.n_constraints, call.maximize)
+        elif any(call.maximize):
+            objective = functools.partial(negated, objective)
         target = checked_target(None if np.isnan(call.target) else call.target)
         return cls(call, strategy, packing, objective, target, start)
 
     def pack(self, run: Run) -> Rows:
         """A run's rows for the pool."""
-        return self.packing.pack(Record(run._replace(log=None), self.strategy.best(run.state)))
+        return self.packing.pack(_record_of(self.strategy, run._replace(log=None), self.call.reference))
 
     def start_for(self, key: jax.Array, start: Start | None) -> Start:
         """A run's start, given `self.start` as the program has it."""
@@ -71,6 +75,13 @@ class Job(NamedTuple):
         """What the objective gets besides the point, from a run's slices of `per_run`."""
         treedef, _, kinds = self.call.per_run
         return treedef.unflatten([kind.typed(array) for kind, array in zip(kinds, arrays, strict=True)])
+
+
+def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:
+    best = strategy.best(run.state)
+    if strategy.n_objectives == 1:
+        return Record(run, best)
+    return Record(run, best, strategy.front(run.state), note_of(strategy, run.state, reference))
 
 
 def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> None:
@@ -83,7 +94,15 @@ def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> No
 
     make = functools.partial(ChunkProgram, first_rows, np.uint32(0), shared, devices, width)
     program = cached(
-        ("start", job.strategy, job.start is None and job.call.given_start, devices, width), make
+        (
+            "start",
+            job.strategy,
+            job.call.reference,
+            job.start is None and job.call.given_start,
+            devices,
+            width,
+        ),
+        make,
     )
     chunks = program.split(np.arange(pool.num_runs, dtype=np.uint32))
     for runs, _, rows in program.map(chunks, lambda runs: (runs, shared)):
@@ -99,13 +118,20 @@ def evaluate_initial(
     points = jax.tree.map(lambda own, *leaves: np.stack(leaves).astype(own.dtype), like, *call.initial)
     generation = np.int32(min(-(-count // schedule.population_size), schedule.generations))
 
-    def told(own: tuple[Rows, list[jax.Array]], shared: Any) -> tuple[Rows, jax.Array, jax.Array]:
+    def told(own: tuple[Rows, list[jax.Array]], shared: Any) -> tuple[Rows, jax.Array, jax.Array, Any]:
         run, (points, target, generation) = job.packing.unpack(own[0]).run, shared
         keys = evaluation_keys(run.key, 0, count) if call.stochastic else None
-        values, g = evaluate(job.objective, strategy.n_constraints, points, job.extra_arguments(own[1]), keys)
-        state = strategy.tell(run.state, values, g if strategy.n_constraints else None, params=points)
+        values, g = evaluate(
+            job.objective,
+            strategy.n_constraints,
+            points,
+            job.extra_arguments(own[1]),
+            keys,
+            call.n_objectives,
+        )
+        state, notes = _told(job, run.state, Evaluations(points, values, g))
         run = run._replace(state=state, generation=jnp.asarray(generation))
-        return job.pack(judged(strategy, run, target, call.stop_early)), values, g
+        return job.pack(judged(strategy, run, target, call.stop_early)), values, g, notes
 
     def take(runs: np.ndarray) -> Any:
         return pool.take(runs), [array[runs] for array in data]
@@ -113,21 +139,43 @@ def evaluate_initial(
     shared, one = (points, job.target, generation), jax.tree.map(lambda leaf: leaf[0], take(np.arange(1)))
     make = functools.partial(ChunkProgram, told, one, shared, devices, width)
     shapes = [(array.shape[1:], array.dtype) for array in data], call.per_run.treedef, call.per_run.kinds
-    what = strategy, job.objective, call.stochastic, call.stop_early, count
+    what = strategy, job.objective, call.stochastic, call.stop_early, call.reference, count
     program = cached(("initial", what, shapes, devices, width), make)
 
-    counts, so_far = schedule.history_evaluations, np.full((pool.num_runs, 1 + count), np.inf)
-    for runs, _, (rows, values, g) in program.map(
+    counts = schedule.history_evaluations
+    so_far = np.full((pool.num_runs, 1 + count, *pool.noted.shape[2:]), np.inf)
+    for runs, _, (rows, values, g, notes) in program.map(
         program.split(np.arange(pool.num_runs)), lambda r: (take(r), shared)
     ):
         pool.put(runs, rows)
-        so_far[runs, 1:] = np.where((g <= 0).all(-1) & ~np.isnan(values), values, np.inf)
+        if notes is None:
+            notes = np.minimum.accumulate(
+                np.where((g <= 0).all(-1) & ~np.isnan(values), values, np.inf), axis=1
+            )
+        so_far[runs, 1:] = notes
         spread = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(runs), *leaf.shape)), points)  # noqa: B023
-        pool.keep(runs, np.arange(count)[None], np.ones(values.shape, bool), Evaluations(spread, values, g))
-    history = np.minimum.accumulate(so_far, axis=1)[:, np.minimum(counts, count)]
-    pool.noted[:] = feasible_value(pool.records.best, np)[:, None]
+        pool.keep(
+            runs, np.arange(count)[None], np.ones(values.shape[:2], bool), Evaluations(spread, values, g)
+        )
+    history = so_far[:, np.minimum(counts, count)]
+    pool.noted[:] = pool.latest()[:, None]
     pool.earlier.update(
         skipped=np.full(pool.num_runs, generation * schedule.population_size - count, np.int32),
-        history=narrowed(np.where(counts <= count, history, np.nan)),
+        history=narrowed(where_leading(counts[None] <= count, history, np.nan)),
         history_evaluations=counts,
     )
+
+
+def _told(job: Job, state: State, made: Evaluations) -> tuple[State, jax.Array | None]:
+    """The state after the user's points; with several objectives, also the note after each of them."""
+    strategy = job.strategy
+
+    def tell(state: State, some: Evaluations) -> State:
+        constraints = some.constraints if strategy.n_constraints else None
+        return strategy.tell(state, some.values, constraints, params=some.params)
+
+    def tell_one(state: State, one: Evaluations) -> tuple[State, jax.Array]:
+        state = tell(state, jax.tree.map(lambda leaf: leaf[None], one))
+        return state, note_of(strategy, state, job.call.reference)
+
+    return (tell(state, made), None) if strategy.n_objectives == 1 else jax.lax.scan(tell_one, state, made)

@@ -8,12 +8,13 @@ import numpy as np
 
 from evojit.running.batches.packing import Packing, Rows
 from evojit.running.call import Call
-from evojit.running.generation import Evaluations, Run, feasible_value
+from evojit.running.generation import Evaluations, Run
 from evojit.running.interrupts import uninterrupted
-from evojit.running.result import Log, Result, Stop, in_own_sign, make_result
+from evojit.running.notes import feasible_value, measured_runs, where_leading
+from evojit.running.result import Log, Result, Stop, in_own_sign, make_result, with_front
 from evojit.running.schedule import Schedule
 from evojit.space import float_dtype
-from evojit.strategies.base import Best
+from evojit.strategies.base import Best, Front
 
 
 class Record(NamedTuple):
@@ -21,6 +22,8 @@ class Record(NamedTuple):
 
     run: Run
     best: Best
+    front: Front | None = None  # with several objectives, as is the next
+    latest: Any = None  # the run's note
 
 
 class Pool:
@@ -39,18 +42,23 @@ class Pool:
     def reschedule(self, schedule: Schedule) -> None:
         """Follow this schedule, with nothing noted yet."""
         self.schedule = schedule
-        self.noted = np.full((self.num_runs, schedule.marks.size), np.inf, float_dtype())
+        shape = (self.num_runs, schedule.marks.size, *self.latest().shape[1:])
+        self.noted = np.full(shape, np.inf, float_dtype())
+
+    def latest(self) -> np.ndarray:
+        """Each run's note where it is now."""
+        return feasible_value(self.records.best, np) if self.records.latest is None else self.records.latest
 
     def take(self, runs: np.ndarray) -> Rows:
         """A copy of some runs' rows."""
         return {name: matrix[runs] for name, matrix in self.rows.items()}
 
     def put(self, runs: np.ndarray, rows: Rows, marks: slice = slice(0), noted: Any = np.inf) -> int:
-        """Store some runs' rows and their values at some marks, and count the generations that settles."""
+        """Store some runs' rows and their notes at some marks, and count the generations that settles."""
         before = self.left(runs).sum()
         is_new = self.schedule.marks[marks] > self.records.run.generation[runs, None]
         with uninterrupted():
-            self.noted[runs, marks] = np.where(is_new, noted, self.noted[runs, marks])
+            self.noted[runs, marks] = where_leading(is_new, noted, self.noted[runs, marks])
             for name, matrix in self.rows.items():
                 matrix[runs] = rows[name]
         return int(before - self.left(runs).sum())
@@ -70,15 +78,19 @@ class Pool:
 
     def keep_record(self, budget: int, n_constraints: int) -> None:
         """Make room for every evaluation."""
-        values = np.full((self.num_runs, budget), np.nan, float_dtype())
+        values, constraints = (
+            np.full((self.num_runs, budget, *shape), np.nan, float_dtype())
+            for shape in (self.records.best.value.shape[1:], (n_constraints,))
+        )
         params = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], budget, 1), self.records.best.params)
-        self.record = Evaluations(params, values, np.repeat(values[..., None], n_constraints, 2))
+        self.record = Evaluations(params, values, constraints)
 
     def keep(self, runs: np.ndarray, places: np.ndarray, is_real: np.ndarray, made: Evaluations) -> None:
         """Put some runs' evaluations at their places in the record, if there is one."""
         if self.record is not None:
             where = tuple(index[is_real] for index in np.broadcast_arrays(runs[:, None], places))
-            made = made._replace(values=np.where(np.isnan(made.constraints).any(-1), np.nan, made.values))
+            outputs = np.dstack([made.values, made.constraints])
+            made = made._replace(values=where_leading(np.isnan(outputs).any(-1), np.nan, made.values))
             jax.tree.map(lambda kept, new: kept.__setitem__(where, new[is_real]), self.record, made)
 
     def arrays(self) -> dict[str, Any]:
@@ -89,7 +101,7 @@ class Pool:
         """The result in JAX arrays, with `stop` as the reason of the runs that are unfinished."""
         records, has_target = self.records, not np.isnan(call.target)
         is_ahead = self.schedule.marks > records.run.generation[:, None]
-        noted = np.where(is_ahead, feasible_value(records.best, np)[:, None], self.noted)
+        noted = where_leading(is_ahead, self.latest()[:, None], self.noted)
         result: Any = make_result(
             records.run, records.best, noted, self.schedule, call.layout, has_target, np
         )
@@ -103,6 +115,9 @@ class Pool:
                 evaluations_to_target=np.where(records.run.reached, evaluations, -1),
                 history=np.where(np.isnan(history), result.history, history),
             )
+        if records.front is not None:
+            volumes = jax.device_get(measured_runs(result.history, records.latest, call.reference))
+            result = with_front(result, records.front, *volumes)
         if self.record is not None:
             result = dataclasses.replace(result, _record=Log(*self.record, result.evaluations))
         result = in_own_sign(result, call.maximize)

@@ -158,7 +158,7 @@ class TracedBatch:
                 stop_early=call.stop_early,
                 data=job.extra_arguments(arrays),
             )
-            run, best = job.packing.unpack(rows)
+            run, best, *_ = job.packing.unpack(rows)
             if call.record:
                 one = Evaluations(
                     best.params, best.value, jnp.zeros(job.strategy.n_constraints, best.value.dtype)
@@ -166,12 +166,12 @@ class TracedBatch:
                 run = run._replace(
                     log=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ring + leaf.shape), one)
                 )
-            run, noted = advance(job.strategy, next_generation, run, marks)
+            run, noted = advance(job.strategy, next_generation, run, marks, call.reference)
             return job.pack(run), noted, run.log
 
         data = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self.data]
         own, shared = (job.packing.shapes(), data), (np.zeros(MARKS_PER_CALL, np.int32), job.target)
-        what = job.strategy, job.objective, call.stochastic, call.stop_early, call.record
+        what = job.strategy, job.objective, call.stochastic, call.stop_early, call.record, call.reference
         kinds = [kind.key_kind for kind in call.per_run.kinds]
         with_what = call.per_run.treedef, data, kinds, self.devices, self.width
         make = functools.partial(ChunkProgram, segment, own, shared, self.devices, self.width)

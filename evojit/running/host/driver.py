@@ -18,7 +18,7 @@ from evojit.running.call import Call, attach_result, warn_of_failures
 from evojit.running.host.loop import Loop
 from evojit.running.host.programs import evaluation_key
 from evojit.running.objective import checked_outcome
-from evojit.running.progress import progress_bar
+from evojit.running.progress import front_status, progress_bar, value_status
 from evojit.running.result import Result, Stop
 from evojit.strategies.base import whole_number
 
@@ -76,10 +76,7 @@ class _Crew:
         """Evaluate until every run has ended, or else say what ended the search."""
         call, loop = self._call, self._loop
         done = sum(loop.spent(run) + ledger.told for run, ledger in enumerate(loop.ledgers))
-        sign = -1 if call.maximize else 1
-        with progress_bar(
-            call.progress, done, call.num_runs * call.budget, lambda: sign * self._least
-        ) as move_bar:
+        with progress_bar(call.progress, done, call.num_runs * call.budget, self._status) as move_bar:
             try:
                 self._look_around()
                 while self._step(move_bar):
@@ -92,6 +89,11 @@ class _Crew:
         if self._nones == self._evaluated == sum(ledger.told for ledger in loop.ledgers) > 0:
             raise _lacks_return(self._nones)
         return self._stop
+
+    def _status(self) -> str:
+        if self._call.n_objectives > 1:
+            return front_status(max(len(ledger.frontier().front) for ledger in self._loop.ledgers))
+        return value_status(*self._call.signed([self._least]))
 
     def _step(self, move_bar: Callable[[int], object]) -> bool:
         """Give every free worker a point, take in one value, and tell whether there may be more."""
@@ -180,10 +182,10 @@ class _Crew:
                 raise
             self.errors.append("" if self.errors else f"{type(error).__name__}: {error}")
             outcome = None
-        value, constraints = checked_outcome(outcome, loop.n_constraints)
+        value, constraints = checked_outcome(outcome, loop.n_constraints, np, self._call.n_objectives)
         with loop.current():
             if trial in loop.ledgers[run].under_way:
-                loop.tell(run, trial, (float(value), *constraints.tolist()))
+                loop.tell(run, trial, (*value.ravel().tolist(), *constraints.tolist()))
             self._evaluated, self._least = self._evaluated + 1, min(self._least, loop.ledgers[run].least)
             self._wake(run)
             if asks_ahead and self._seconds_left() > 0:

@@ -48,7 +48,9 @@ class Loop:
         initial = [self.codec.encode(point)[0] for point in call.initial]
         self._initial = initial if call.stochastic else list(dict.fromkeys(initial))
 
-        self.ledgers = [Ledger(self.codec, self.n_constraints) for _ in range(call.num_runs)]
+        self.ledgers = [
+            Ledger(self.codec, self.n_constraints, self.programs.front_shape) for _ in range(call.num_runs)
+        ]
         self._searchers: dict[int, Searcher] = {}
         self._waiting: dict[int, list[bytes]] = {}  # the initial points that each run has yet to ask for
         self._shown: dict[int, tuple[State, State]] = {}  # each run's state, and its copy for the caller
@@ -217,7 +219,9 @@ class Loop:
         return entry | ({"given": True} if is_given else {})
 
     def _value_entry(self, run: int, trial: int, outputs: Outputs) -> Entry:
-        return {"run": run, "trial": trial, "value": outputs[0], "constraints": outputs[1:]}
+        count = self.call.n_objectives
+        value = outputs[:count] if count > 1 else outputs[0]
+        return {"run": run, "trial": trial, "value": value, "constraints": outputs[count:]}
 
     def _write(self, *entries: Entry) -> None:
         with uninterrupted():
@@ -242,8 +246,8 @@ class Loop:
             if "given" in entry and point in waiting:
                 waiting.remove(point)
         elif "value" in entry:
-            value = -entry["value"] if self.call.maximize else entry["value"]
-            ledger.tell(entry["trial"], (value, *entry["constraints"]))
+            values = entry["value"] if self.call.n_objectives > 1 else [entry["value"]]
+            ledger.tell(entry["trial"], (*self.call.signed(values), *entry["constraints"]))
         else:
             ledger.owners[entry["trial"]] = entry["owner"]
 

@@ -1,11 +1,12 @@
 """`Optimizer`: the host loop in the user's hands."""
 
 import dataclasses
-import math
 import operator
 import os
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from evojit.running.call import checked_call
 from evojit.running.host.ledger import Outputs
@@ -57,7 +58,9 @@ class Optimizer:
         seed: int = 0,
         strategy: Any = "auto",
         n_constraints: int = 0,
-        maximize: bool = False,
+        n_objectives: int = 1,
+        reference_point: Any = None,
+        maximize: bool | Sequence[bool] = False,
         target: float | None = None,
         mean: Any = None,
         sigma: Any = None,
@@ -76,6 +79,8 @@ class Optimizer:
             seed=seed,
             strategy=strategy,
             n_constraints=n_constraints,
+            n_objectives=n_objectives,
+            reference_point=reference_point,
             maximize=maximize,
             target=target,
             mean=mean,
@@ -127,8 +132,8 @@ class Optimizer:
                 "With a checkpoint, an Optimizer with a larger max_evaluations goes on from here"
             )
 
-    def tell(self, trial: Trial | int, value: float | None, constraints: Any = None) -> None:
-        """Give a trial, or its id, its value and any constraints. None or NaN is a failure."""
+    def tell(self, trial: Trial | int, value: Any, constraints: Any = None) -> None:
+        """Give a trial, or its id, its values and any constraints. None or NaN anywhere is a failure."""
         given = getattr(trial, "id", trial)
         if isinstance(given, bool) or not hasattr(given, "__index__"):
             raise TypeError(
@@ -147,7 +152,7 @@ class Optimizer:
                 raise ValueError(f"trial {number} was already told, and keeps its first value")
             self._loop.tell(0, number, outputs)
 
-    def add(self, params: Any, value: float | None, constraints: Any = None) -> None:
+    def add(self, params: Any, value: Any, constraints: Any = None) -> None:
         """Give the search a point, with labels, that was evaluated elsewhere."""
         params = checked_params(self._loop.call.layout, params, "the added point")
         point, outputs = self._loop.codec.encode(params)[0], self._outputs(value, constraints)
@@ -163,10 +168,11 @@ class Optimizer:
         return Trial(number, self._loop.codec.labels(point), point)
 
     def _outputs(self, value: Any, constraints: Any) -> Outputs:
-        count = self._loop.n_constraints
-        number = float(checked_outcome(value, 0)[0])
+        count, n_objectives = self._loop.n_constraints, self._loop.call.n_objectives
+        values = checked_outcome(value, 0, np, n_objectives)[0].ravel()
         if constraints is not None and not count:
             raise ValueError("constraints were given, but the Optimizer was made without n_constraints=")
-        if constraints is None and count and not math.isnan(number):
+        if constraints is None and count and not np.isnan(values).any():
             raise ValueError(f"with n_constraints={count} a value needs constraints= of shape {(count,)}")
-        return (number, *(checked_outcome((value, constraints), count)[1].tolist() if count else ()))
+        checked = checked_outcome((value, constraints), count, np, n_objectives)[1].tolist() if count else ()
+        return (*values.tolist(), *checked)

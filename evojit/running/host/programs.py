@@ -8,7 +8,7 @@ import numpy as np
 from evojit._jax.keys import is_key
 from evojit._jax.precision import float_dtype, narrowed, on_cpu
 from evojit._jax.random import fold_in
-from evojit.running.caching import cached, strategy_for
+from evojit.running.caching import cached
 from evojit.running.call import Call
 from evojit.running.generation import begin, evaluation_keys, key_of, key_of_run, mean_of
 from evojit.running.host.ledger import Outputs
@@ -22,20 +22,26 @@ class Programs:
 
     def __init__(self, strategy: Strategy, bits: int) -> None:
         self.strategy, self.bits, self.codec = strategy, bits, Codec(strategy.kernel.layout)
-        self.failure: Outputs = (np.nan,) * (1 + strategy.n_constraints)
+        count = strategy.n_objectives
+        self.failure: Outputs = (np.nan,) * (count + strategy.n_constraints)
         treedef = strategy.kernel.layout.treedef
 
         def tell(state: State, outputs: jax.Array, *leaves: jax.Array) -> tuple[State, jax.Array]:
-            constraints = outputs[:, 1:] if strategy.n_constraints else None
+            constraints = outputs[:, count:] if strategy.n_constraints else None
+            values = outputs[:, :count] if count > 1 else outputs[:, 0]
             if leaves:
-                state = strategy.tell(state, outputs[:, 0], constraints, params=treedef.unflatten(leaves))
+                state = strategy.tell(state, values, constraints, params=treedef.unflatten(leaves))
             else:
-                state = strategy.tell(state.replace(asked=np.True_), outputs[:, 0], constraints)
+                state = strategy.tell(state.replace(asked=np.True_), values, constraints)
             return state, strategy.should_stop(state)
 
         self._init = jax.jit(lambda key, start: begin(strategy, key_of(key), start).state)
         self._ask = jax.jit(lambda key, count, state: strategy.ask(fold_in(key_of(key), count), state))
         self._tell, self._best = jax.jit(tell), strategy.best
+        self.front_shape: tuple[int, ...] = ()  # of its values
+        if count > 1:
+            state = jax.eval_shape(self._init, np.zeros(2, np.uint32), default_start(strategy.kernel.layout))
+            self.front_shape = jax.eval_shape(strategy.front, state).values.shape
 
     @classmethod
     def of(cls, call: Call, bits: int = 64) -> "Programs":
@@ -50,9 +56,7 @@ class Programs:
     @classmethod
     def _in_bits(cls, call: Call, bits: int) -> "Programs":
         with on_cpu(bits):
-            strategy = strategy_for(
-                call.factory, call.layout, call.budget, call.n_constraints, call.stochastic
-            )
+            strategy = call.strategy()
 
             def make() -> Programs:
                 programs, key = cls(strategy, bits), np.zeros(2, np.uint32)
@@ -87,9 +91,10 @@ class Programs:
             return self._tell(state, narrowed(np.array(outputs)), *leaves)
 
     def best(self, state: State) -> tuple[bytes, float, float]:
+        """The best point, its value in the first objective, and its violation."""
         with on_cpu(self.bits):
             params, value, violation = jax.device_get(self._best(state))
-        return self.codec.encode(params)[0], float(value), float(violation)
+        return self.codec.encode(params)[0], float(np.ravel(value)[0]), float(violation)
 
     def for_caller(self, state: Any) -> Any:
         """A state in NumPy arrays of the caller's precision, with which any device can carry on."""

@@ -1,6 +1,7 @@
 """The `Result` of runs on the host, with every float in full precision."""
 
 import bisect
+import dataclasses
 import operator
 from typing import Any, NamedTuple
 
@@ -12,10 +13,12 @@ from evojit._jax.keys import is_key
 from evojit._jax.precision import float_dtype, on_cpu
 from evojit.running.call import Call
 from evojit.running.generation import Evaluations
+from evojit.running.host.front import Frontier
 from evojit.running.host.ledger import Ledger
 from evojit.running.host.origin import Origin
-from evojit.running.result import Log, Result, Stop, in_own_sign
+from evojit.running.result import Log, Result, Stop, in_own_sign, with_front
 from evojit.running.schedule import make_schedule
+from evojit.strategies.base import Front
 from evojit.strategies.incumbent import Outcome, is_ahead
 
 
@@ -109,7 +112,29 @@ def _one_run(call: Call, run: Standing, counts: np.ndarray, is_ordered: bool, lo
         *(history, counts, run.state, call.layout, not np.isnan(call.target), np.asarray(run.stop, np.int32)),
         Log(*_padded(record, longest - ledger.told), count) if call.record else None,
     ]
-    return Result(*fields)
+    result = Result(*fields)
+    return (
+        result if call.n_objectives == 1 else _of_several(call, result, ledger.frontier(is_ordered), record)
+    )
+
+
+def _of_several(call: Call, result: Any, frontier: Frontier, record: Evaluations) -> Result:
+    """The result with its front, and the balanced point as its best."""
+    params, value, violation = result.best_params, np.full(call.n_objectives, np.inf), result.violation
+    if (found := frontier.balanced()) is not None:
+        params, value = jax.tree.map(lambda leaf: leaf[found[0], ...].copy(), (record.params, record.values))
+        violation = np.asarray(found[1])
+    places = frontier.front
+    values: Any = frontier.padded(places, np.nan)
+
+    def rows_of(leaf: np.ndarray, best: np.ndarray) -> np.ndarray:
+        rows = np.full((len(values), *best.shape), np.nan if best.dtype.kind == "f" else best, best.dtype)
+        rows[: len(places)] = leaf[places]
+        return rows
+
+    front = Front(jax.tree.map(rows_of, record.params, params), values)
+    result = dataclasses.replace(result, best_params=params, best_value=value, violation=violation)
+    return with_front(result, front, *frontier.measured(result.history_evaluations, call.reference))
 
 
 def _padded(record: Evaluations, missing: int) -> Evaluations:

@@ -1,0 +1,49 @@
+"""What is noted of a run at each mark of its schedule, from which its history is made.
+
+With one objective it is the best feasible value. With several it is the hypervolume or, while the reference
+point is still to be inferred, the values of the front. In each case +inf stands for nothing yet.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit.space import float_dtype
+from evojit.strategies.base import State, Strategy, volumes_of
+
+
+def feasible_value(best: Any, xp: Any = jnp) -> Any:
+    """The best feasible value; +inf before there is one."""
+    return xp.where(best.violation == 0, best.value, np.inf)
+
+
+def note_of(strategy: Strategy, state: State, reference: Any) -> jax.Array:
+    """The note of one run."""
+    if strategy.n_objectives == 1:
+        return feasible_value(strategy.best(state))
+    values = strategy.front(state).values
+    if reference is None:
+        return jnp.where(jnp.isnan(values), jnp.inf, values)
+    return volumes_of(values[None], jnp.asarray(reference, float_dtype()))[0][0]
+
+
+def measured(notes: jax.Array, last: jax.Array, reference: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The history, the final hypervolume and the reference point of one run on several objectives."""
+    if reference is not None:
+        return jnp.where(notes == jnp.inf, 0.0, notes), last, jnp.asarray(reference, float_dtype())
+    volumes, reference = volumes_of(jnp.concatenate([notes, last[None]]), None)
+    return volumes[:-1], volumes[-1], reference
+
+
+@jax.jit
+def measured_runs(notes: jax.Array, last: jax.Array, reference: Any) -> Any:
+    """The same for a batch; run by run, since a hypervolume takes much more memory than its front."""
+    return jax.lax.map(lambda own: measured(own[0], own[1], reference), (notes, last))
+
+
+def where_leading(condition: Any, one: Any, other: Any) -> np.ndarray:
+    """`np.where` with a condition on the leading axes, such as runs and marks, and not on those of a note."""
+    missing = max(np.ndim(one), np.ndim(other)) - np.ndim(condition)
+    return np.where(np.reshape(condition, np.shape(condition) + (1,) * missing), one, other)
