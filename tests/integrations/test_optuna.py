@@ -184,11 +184,11 @@ def test_pruned_trials_rank_between_completed_and_failed_ones(sign):
         pruned(),
         optuna.trial.create_trial(state=TrialState.FAIL),
     ]
-    judge = Judge(sign, [], ordered[:3])
+    judge = Judge((sign,), [], ordered[:3])
     values = np.array([judge.outputs(trial)[0] for trial in ordered])
     assert np.isfinite(values[:6]).all() and (np.diff(values[:6]) > 0).all() and np.isnan(values[6:]).all()
 
-    judge = Judge(sign, [], [])  # a trial is pruned before any is complete, and another after
+    judge = Judge((sign,), [], [])  # a trial is pruned before any is complete, and another after
     early, complete, late = (judge.outputs(ordered[index])[0] for index in (3, 2, 3))
     assert complete < late < early
 
@@ -618,9 +618,33 @@ def test_a_strategy_that_cannot_search_integers_names_the_parameters():
         study.optimize(objective, n_trials=2)
 
 
-def test_several_objectives_are_refused():
+def test_several_objectives_are_refused_by_a_strategy_for_one():
     with pytest.raises(ValueError, match="one objective"):
         new_study(directions=["minimize"] * 2).optimize(lambda trial: (objective(trial), 0), n_trials=1)
+
+
+def test_four_objectives_are_refused():
+    study = optuna.create_study(sampler=EvojitSampler(), directions=["minimize"] * 4)
+    with pytest.raises(ValueError, match=r"at most 3.*NSGAIIISampler"):
+        study.optimize(lambda trial: [objective(trial)] * 4, n_trials=1)
+
+
+def test_two_directions_are_searched_and_resumed():
+    def both(trial):
+        x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
+        if trial.number == 7:
+            raise optuna.TrialPruned
+        return x**2 + (y - 3) ** 2, -((x - 1) ** 2) - (y - 3) ** 2
+
+    strategy = functools.partial(evojit.como_catcmawm, n_kernels=2, samples_per_kernel=4)
+    whole, halves = (new_study(strategy=strategy, directions=["minimize", "maximize"]) for _ in range(2))
+    whole.optimize(both, n_trials=240)
+    late = np.array([[trial.params["x"], trial.params["y"]] for trial in whole.trials[-30:]])
+    assert (np.median(np.abs(late - [0.5, 3]), axis=0) < [1, 0.5]).all()  # the front is 0 < x < 1 at y = 3
+    for _ in range(2):
+        halves.sampler = EvojitSampler(strategy=strategy, seed=0)
+        halves.optimize(both, n_trials=15)
+    assert params_of(halves) == params_of(whole)[:30]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import secrets
 import sys
 import threading
@@ -20,7 +21,7 @@ from evojit.integrations.optuna.ranges import range_of
 from evojit.integrations.optuna.records import Record, digest_of
 from evojit.integrations.optuna.search import Goal, Search
 from evojit.integrations.optuna.trials import History
-from evojit.strategies.base import Strategy, whole_number
+from evojit.strategies.base import Strategy, checked_objectives, whole_number
 from evojit.strategies.cma import catcma, catcmawm, icatcma
 from evojit.strategies.registry import factory_named
 
@@ -39,12 +40,13 @@ class _Memory:
 
 
 class EvojitSampler(BaseSampler):
-    """An Optuna sampler that searches floats, integers and categoricals jointly, for one objective.
+    """An Optuna sampler that searches floats, integers and categoricals jointly, for up to three objectives.
 
     It learns from every finished trial, and computes on the CPU and in float64, whatever JAX's settings.
 
     Args:
-        strategy: a name, or a factory such as `functools.partial(evojit.catcmawm, population_size=32)`.
+        strategy: a name, or a factory such as `functools.partial(evojit.catcmawm, population_size=32)`. By
+            default "catcmawm" for one objective, and "auto" for several.
         seed: makes a sequential study repeatable. A resumed study goes on with the seed that it began with.
         max_evaluations: the budget that "catmads" and "auto" plan a search for. It does not end the study.
         independent_sampler: suggests what is not part of the search; by default a `RandomSampler`.
@@ -60,12 +62,12 @@ class EvojitSampler(BaseSampler):
     def __init__(
         self,
         *,
-        strategy: str | Callable[..., Strategy] = "catcmawm",
+        strategy: str | Callable[..., Strategy] | None = None,
         seed: int | None = None,
         max_evaluations: int = 1000,
         independent_sampler: BaseSampler | None = None,
     ) -> None:
-        if not isinstance(strategy, str) and not callable(strategy):
+        if not isinstance(strategy, str | None) and not callable(strategy):
             raise TypeError(
                 "strategy must be a name or a factory, since the space is known only once trials have run, "
                 f"but got {type(strategy).__name__}"
@@ -90,7 +92,7 @@ class EvojitSampler(BaseSampler):
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         """Every parameter seen so far, conditional ones included; a trial ignores those it does not use."""
-        _require_one_objective(study)
+        self._factory_for(study)
         with self._memory(study) as (memory, _):
             return memory.history.steady()
 
@@ -98,15 +100,15 @@ class EvojitSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         """The search's next point."""
-        _require_one_objective(study)
+        self._factory_for(study)
         ranges = {name: own for name in sorted(search_space) if (own := range_of(search_space[name]))}
         if not ranges:
             return {}
-        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+        signs = tuple(-1 if own == StudyDirection.MAXIMIZE else 1 for own in study.directions)
         values = None
         while values is None:
             with self._memory(study) as (memory, trials):
-                goal = Goal(ranges, sorted(memory.history.constraints), sign)
+                goal = Goal(ranges, sorted(memory.history.constraints), signs)
                 values = self._values(study, memory, goal, trial.number, trials)
         return {name: search_space[name].to_external_repr(value) for name, value in values.items()}
 
@@ -114,7 +116,7 @@ class EvojitSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
         """A value from the independent sampler."""
-        _require_one_objective(study)
+        self._factory_for(study)
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
@@ -130,6 +132,22 @@ class EvojitSampler(BaseSampler):
     def reseed_rng(self) -> None:
         """Reseed the independent sampler. The search needs none: workers share its points out."""
         self._independent.reseed_rng()
+
+    def _factory_for(self, study: Study) -> Callable[..., Strategy]:
+        """The strategy's factory. It raises if that cannot search the study's objectives."""
+        count = len(study.directions)
+        if count == 1:
+            return self._strategy or factory_named("catcmawm")
+        try:
+            checked_objectives(count)
+        except ValueError as error:
+            raise ValueError(f"{error}, or use a sampler such as optuna.samplers.NSGAIIISampler") from None
+        if self._strategy and "n_objectives" not in inspect.signature(self._strategy).parameters:
+            raise ValueError(
+                f"the sampler's strategy optimises one objective, but the study has {count}; "
+                'use strategy="auto" or "como_catcmawm"'
+            )
+        return self._strategy or factory_named("auto")
 
     @contextlib.contextmanager
     def _memory(self, study: Study) -> Iterator[tuple[_Memory, list[FrozenTrial]]]:
@@ -159,7 +177,7 @@ class EvojitSampler(BaseSampler):
             search = memory.search
             if search is None or search.record != record:
                 search = memory.search = Search(
-                    self._strategy, self._max_evaluations, searched, record, trials
+                    self._factory_for(study), self._max_evaluations, searched, record, trials
                 )
             values = search.values_for(number, trials)
             # New parameters wait for a generation to end, so that several cause one restart.
@@ -176,12 +194,4 @@ class EvojitSampler(BaseSampler):
 def _before(number: int, goal: Goal, history: History) -> Goal:
     """The goal without the parameters and constraints that no trial before this one has."""
     ranges = {name: own for name, own in goal.ranges.items() if history.first_use(name) < number}
-    return Goal(ranges, [name for name in goal.constraints if history.constraints[name] < number], goal.sign)
-
-
-def _require_one_objective(study: Study) -> None:
-    if len(study.directions) > 1:
-        raise ValueError(
-            f"EvojitSampler optimises one objective, but the study has {len(study.directions)}; "
-            "combine them, or use a multi-objective sampler such as optuna.samplers.NSGAIISampler"
-        )
+    return Goal(ranges, [name for name in goal.constraints if history.constraints[name] < number], goal.signs)

@@ -31,7 +31,7 @@ class Goal(NamedTuple):
 
     ranges: dict[str, Range]  # in the order of their names
     constraints: list[str]
-    sign: int  # -1 when maximising
+    signs: tuple[int, ...]  # of each objective; -1 when maximising
 
 
 class _Entry(NamedTuple):
@@ -55,7 +55,7 @@ class Search:
     ) -> None:
         self.goal, self.record, self._budget = goal, record, budget
         self._groups = dict(sorted(groups(goal.ranges).items()))  # in the order of the space's leaves
-        best = best_values(trials[: record.began], goal.sign) if record.from_best else {}
+        best = best_values(trials[: record.began], goal.signs) if record.from_best else {}
         try:
             call = checked_call(
                 None,
@@ -63,6 +63,7 @@ class Search:
                 max_evaluations=budget,
                 strategy=factory,
                 n_constraints=len(goal.constraints),
+                n_objectives=len(goal.signs),
                 mean=to_mean(goal.ranges, best) if best else None,
             )
             programs = Programs.of(call)
@@ -71,10 +72,11 @@ class Search:
             error.add_note(f"Of the study's parameters, {'; '.join(parts)}.")
             raise
         self.population_size, self._codec = programs.strategy.population_size, programs.codec
-        self._ledger, key = Ledger(self._codec, len(goal.constraints)), self._key(record.first, _INIT)
+        self._ledger = Ledger(self._codec, len(goal.constraints), programs.front_shape)
+        key = self._key(record.first, _INIT)
         state = programs.init(key, programs.start(call, key))
         self._searcher = Searcher(programs, self._ledger, key, state, budget=budget)
-        self._judge = Judge(goal.sign, goal.constraints, trials[: record.first])
+        self._judge = Judge(goal.signs, goal.constraints, trials[: record.first])
         self._entries: dict[int, _Entry] = {}  # by the trial's number in the study
         self._next = record.first
 

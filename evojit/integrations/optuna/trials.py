@@ -75,21 +75,24 @@ class History:
 class Judge:
     """Turns finished trials into what the strategy minimises."""
 
-    def __init__(self, sign: int, constraints: list[str], earlier: list[FrozenTrial]) -> None:
-        self._sign, self._constraints = sign, constraints
-        losses = (sign * trial.values[0] for trial in earlier if trial.state == TrialState.COMPLETE)
+    def __init__(self, signs: tuple[int, ...], constraints: list[str], earlier: list[FrozenTrial]) -> None:
+        self._signs, self._constraints = signs, constraints
+        losses = (signs[0] * trial.values[0] for trial in earlier if trial.state == TrialState.COMPLETE)
         self._worst = max(filter(math.isfinite, losses), default=-math.inf)
 
     def outputs(self, trial: FrozenTrial) -> Outputs:
-        """The trial's value and constraints; NaN for a failure."""
+        """The trial's values and constraints; NaN for a failure."""
         if trial.state == TrialState.COMPLETE:
-            loss, own = self._sign * trial.values[0], _constraints(trial)
-            if math.isfinite(loss):
-                self._worst = max(self._worst, loss)
-            return (max(loss, -sys.float_info.max), *(own.get(name, 0.0) for name in self._constraints))
-        if trial.state == TrialState.PRUNED and trial.last_step is not None and not self._constraints:
-            return (self._pruned(trial.last_step, self._sign * trial.intermediate_values[trial.last_step]),)
-        return (math.nan,) * (1 + len(self._constraints))
+            losses, own = _losses(trial, self._signs), _constraints(trial)
+            if math.isfinite(losses[0]):
+                self._worst = max(self._worst, losses[0])
+            finite = (max(loss, -sys.float_info.max) for loss in losses)
+            return (*finite, *(own.get(name, 0.0) for name in self._constraints))
+        count = len(self._signs) + len(self._constraints)
+        if trial.state == TrialState.PRUNED and trial.last_step is not None and count == 1:
+            last = self._signs[0] * trial.intermediate_values[trial.last_step]
+            return (self._pruned(trial.last_step, last),)
+        return (math.nan,) * count
 
     def _pruned(self, step: int, last: float) -> float:
         """An intermediate value cannot be compared with a final one. So a pruned trial goes behind every
@@ -101,17 +104,27 @@ class Judge:
         return worst + _PRUNED_MARGIN * (abs(worst) or 1.0) / (1 + math.log1p(step + merit))
 
 
-def best_values(trials: list[FrozenTrial], sign: int) -> dict[str, float]:
-    """A start: each parameter's value in the best trial that has it. A lone trial must be enqueued."""
+def best_values(trials: list[FrozenTrial], signs: tuple[int, ...]) -> dict[str, float]:
+    """A start: each parameter's value in the best trial that has it. A lone trial must be enqueued.
+
+    A trial counts by the worst of its ranks in the objectives.
+    """
     complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
     if len(complete) == 1 and "fixed_params" not in complete[0].system_attrs:
         return {}
 
+    orders = [sorted(column) for column in zip(*(_losses(trial, signs) for trial in complete), strict=True)]
+
     def badness(trial: FrozenTrial) -> tuple[float, float]:
-        return sum(max(g, 0) for g in _constraints(trial).values()), sign * trial.values[0]
+        rank = max(map(bisect.bisect_left, orders, _losses(trial, signs)))
+        return sum(max(g, 0) for g in _constraints(trial).values()), rank
 
     holders = {name: trial for trial in sorted(complete, key=badness, reverse=True) for name in trial.params}
     return {name: t.distributions[name].to_internal_repr(t.params[name]) for name, t in holders.items()}
+
+
+def _losses(trial: FrozenTrial, signs: tuple[int, ...]) -> list[float]:
+    return [sign * value for sign, value in zip(signs, trial.values, strict=True)]
 
 
 def _constraints(trial: FrozenTrial) -> dict[str, float]:
