@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evojit.storage.handover import within
+from evojit.strategies.base import Front
+
 TPE = "tpe"
 ICATCMA_SIGMA = "1/(l+m)"
 
@@ -34,6 +37,12 @@ class Cell:
     stop_early: bool
     history: int
     data_profile: bool
+    reference_point: list[float] | None = None  # of a problem with several objectives
+
+    @property
+    def n_objectives(self) -> int:
+        """Those of the problem."""
+        return 1 if self.reference_point is None else len(self.reference_point)
 
 
 class Experiment(NamedTuple):
@@ -55,15 +64,24 @@ class Outcome:
     history: np.ndarray  # (runs, points)
     history_evaluations: np.ndarray  # (points,)
     design_value: np.ndarray  # the best value of a random design, for data profiles; NaN without one
+    front: Front | None = None  # with several objectives, as are the next two
+    hypervolume: np.ndarray | None = None
+    reference_point: np.ndarray | None = None
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Flat names for the arrays, as in a cell's file."""
-        arrays = dict(vars(self))
-        return {f"best_params.{kind}": array for kind, array in arrays.pop("best_params").items()} | arrays
+        arrays = {name: array for name, array in vars(self).items() if array is not None}
+        groups = {"best_params": arrays.pop("best_params")}
+        if "front" in arrays:
+            groups["front.params"], arrays["front.values"] = arrays.pop("front")
+        return {f"{name}.{kind}": own[kind] for name, own in groups.items() for kind in own} | arrays
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Outcome":
         """The inverse of `to_arrays`."""
-        prefix = "best_params."
-        params = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
-        return cls(params, *(arrays[field.name] for field in dataclasses.fields(cls)[1:]))
+        names = [field.name for field in dataclasses.fields(cls)[1:] if field.default is not None]
+        fields: list[Any] = [within("best_params.", arrays), *(arrays[name] for name in names)]
+        if "front.values" in arrays:
+            front: Any = within("front.params.", arrays), arrays["front.values"]
+            fields += [Front(*front), arrays["hypervolume"], arrays["reference_point"]]
+        return cls(*fields)

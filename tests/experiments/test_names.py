@@ -7,7 +7,7 @@ import pytest
 
 NAMES = {
     "experiments": ["load_results", "data_profile", "Yardstick"],
-    "plots": ["convergence", "success", "data_profile", "inside", "Yardstick"],
+    "plots": ["convergence", "success", "data_profile", "inside", "front", "hypervolume", "Yardstick"],
 }
 
 

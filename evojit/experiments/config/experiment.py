@@ -126,8 +126,19 @@ def _cell(
         strategy=strategy.name,
         strategy_label=strategy.label,
         strategy_options=strategy.options,
+        reference_point=None if built.reference_point is None else list(built.reference_point),
         **settings,
     )
+    if cell.n_objectives > 1:
+        needs_one = {
+            "target": cell.target is not None,
+            "data_profile": cell.data_profile,
+            TPE: cell.strategy == TPE,
+        }
+        for name in filter(needs_one.get, needs_one):
+            raise ExperimentError(
+                f"{name} is for problems of one objective, but this has {cell.n_objectives}"
+            )
     assembly.check_stored_size(cell)
     if cell.strategy != TPE:
         assembly.check(cell)

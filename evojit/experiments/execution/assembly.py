@@ -27,7 +27,14 @@ from evojit.strategies.restarts.wrapper import with_restarts
 MAX_HISTORY = 10_000
 _SMALL_CELL = 1_000_000  # runs times variables squared, below which the states are not worth tracing
 _PER_RUN_OPTIONS = {"alpha"}  # the numbers that a problem takes as traced values
-_SET_BY_THE_CELL = {"space", "max_evaluations", "n_constraints", "stochastic"}
+_SET_BY_THE_CELL = {
+    "space",
+    "max_evaluations",
+    "n_constraints",
+    "stochastic",
+    "n_objectives",
+    "reference_point",
+}
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -84,8 +91,16 @@ def of_run(per_run: Any, index: int) -> Any:
 def strategy_of(cell: Cell) -> Strategy:
     """The cell's strategy, for the current precision."""
     takes_budget = "max_evaluations" in inspect.signature(registry.factory_named(cell.strategy)).parameters
-    sizes = Layout(problem_of(cell).space), cell.max_evaluations if takes_budget else 0, cell.n_constraints
-    return _strategy(cell.strategy, _items(cell.strategy_options), cell.restarts, *sizes, float_dtype())
+    sizes = Layout(problem_of(cell).space), cell.max_evaluations if takes_budget else 0
+    return _strategy(
+        cell.strategy,
+        _items(cell.strategy_options),
+        cell.restarts,
+        *sizes,
+        cell.n_constraints,
+        cell.n_objectives,
+        float_dtype(),
+    )
 
 
 def start_of(cell: Cell) -> dict[str, Any]:
@@ -140,7 +155,16 @@ def trace_of(cell: Cell, run: int, evaluations: int) -> dict[str, np.ndarray]:
         objective = functools.partial(objective, data=of_run(per_run, run))
     key = fold_in(jax.random.key(cell.seed, impl="threefry2x32"), run)
     generations = max(1, evaluations // strategy.population_size)
-    return jax.device_get(trace(strategy, objective, key, generations=generations, **start_of(cell)))
+    return jax.device_get(
+        trace(
+            strategy,
+            objective,
+            key,
+            generations=generations,
+            reference_point=cell.reference_point,
+            **start_of(cell),
+        )
+    )
 
 
 def _items(options: dict[str, Any], without: Any = ()) -> Options:
@@ -163,10 +187,19 @@ def _instance_objective(name: str, options: Options) -> Callable[..., Any]:
 
 @functools.lru_cache(maxsize=16)
 def _strategy(
-    name: str, options: Options, restarts: bool, layout: Layout, budget: int, n_constraints: int, dtype: Any
+    name: str,
+    options: Options,
+    restarts: bool,
+    layout: Layout,
+    budget: int,
+    n_constraints: int,
+    n_objectives: int,
+    dtype: Any,
 ) -> Strategy:
     factory = functools.partial(registry.FACTORIES[name], **dict(options))
-    strategy = registry.build(factory, layout.space, max_evaluations=budget, n_constraints=n_constraints)
+    strategy = registry.build(
+        factory, layout.space, max_evaluations=budget, n_constraints=n_constraints, n_objectives=n_objectives
+    )
     return with_restarts(strategy) if restarts else strategy
 
 

@@ -94,6 +94,8 @@ def _minimize(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
         seed=cell.seed,
         strategy=assembly.strategy_of(cell),
         n_constraints=cell.n_constraints,
+        n_objectives=cell.n_objectives,
+        reference_point=cell.reference_point,
         target=cell.target,
         stop_early=cell.stop_early,
         history=assembly.history_of(cell),
@@ -113,6 +115,10 @@ def _minimize(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
         history=np.asarray(result.history),
         history_evaluations=np.asarray(result.history_evaluations)[0],
         design_value=np.full(cell.runs, np.nan),
+        **{
+            name: jax.device_get(getattr(result, name))
+            for name in ("front", "hypervolume", "reference_point")
+        },
     )
 
 

@@ -3,7 +3,7 @@
 Each takes a `Result` or a dict of them by label, draws on `ax` or on a new figure, and returns the axes.
 """
 
-from evojit.experiments.plots.panels import convergence, data_profile, inside, success
+from evojit.experiments.plots.panels import convergence, data_profile, front, hypervolume, inside, success
 from evojit.experiments.results.statistics import Yardstick
 
-__all__ = ["Yardstick", "convergence", "data_profile", "inside", "success"]
+__all__ = ["Yardstick", "convergence", "data_profile", "front", "hypervolume", "inside", "success"]

@@ -27,15 +27,24 @@ def png_files(
     for cell, outcome in finished:
         by_problem.setdefault(cell.problem_label, {})[cell.strategy_label] = outcome
     with_target = list(dict.fromkeys(cell.problem_label for cell, _ in finished if cell.target is not None))
-    for kind, labels in (("convergence", list(by_problem)), ("success", with_target)):
+    single = [label for label in by_problem if cells[label].n_objectives == 1]
+    several = [label for label in by_problem if cells[label].n_objectives > 1]
+    kinds = {"convergence": single, "success": with_target, "front": several, "hypervolume": several}
+    for kind, labels in kinds.items():
         for page, first in enumerate(range(0, len(labels), _PANELS_PER_FILE), 1):
             shown = labels[first : first + _PANELS_PER_FILE]
-            figure, axes = panel_grid(len(shown))
+            figure, axes = panel_grid(
+                len(shown),
+                [i for i, own in enumerate(shown) if kind == "front" and cells[own].n_objectives == 3],
+            )
             for label, ax in zip(shown, axes, strict=True):
                 if kind == "success":
                     panels.success(by_problem[label], ax=ax)
+                elif kind == "front":
+                    panels.front(by_problem[label], ax=ax)
                 else:
-                    panels.convergence(by_problem[label], optimum=cells[label].best_known, ax=ax)
+                    draw = panels.convergence if kind == "convergence" else panels.hypervolume
+                    draw(by_problem[label], optimum=cells[label].best_known, ax=ax)
                 set_title(ax, label)
             yield f"{kind}{f'-{page}' * (page > 1)}.png", png(figure)
     if comparisons:
@@ -56,12 +65,15 @@ def inside_png(cell: Cell, run: int, trace: Mapping[str, Any]) -> bytes:
     return png(figure)
 
 
-def panel_grid(count: int) -> tuple[Any, list[Any]]:
-    """A figure with that many axes, in rows."""
+def panel_grid(count: int, in_3d: Sequence[int] = ()) -> tuple[Any, list[Any]]:
+    """A figure with that many axes, in rows, of which some may have three dimensions."""
     columns = 2 if count == 4 else min(count, _COLUMNS)
     rows = math.ceil(count / columns)
     figure = _figure(6.4, 4.2) if count == 1 else _figure(4.0 * columns, 2.9 * rows + 0.6)
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    kinds = ["3d" if index in in_3d else None for index in range(count)]
+    return figure, [
+        figure.add_subplot(rows, columns, at, projection=kind) for at, kind in enumerate(kinds, 1)
+    ]
 
 
 def set_title(ax: Any, title: str) -> None:
@@ -75,7 +87,9 @@ def png(figure: Any) -> bytes:
     labels = {legend and tuple(text.get_text() for text in legend.get_texts()) for legend in legends}
     if len(legends) > 1 and len(labels) == 1 and (shared := labels.pop()):
         columns = int(np.clip(12 * figure.get_figwidth() // (max(map(len, shared)) + 8), 1, len(shared)))
-        legend = figure.legend(figure.axes[0].lines, shared, loc="outside lower center", ncols=columns)
+        legend = figure.legend(
+            figure.axes[0].lines[: len(shared)], shared, loc="outside lower center", ncols=columns
+        )
         for text in legend.get_texts():
             text.set(parse_math=False, usetex=False)
         for own in legends:

@@ -1,12 +1,13 @@
-"""What is drawn on a pair of axes: convergence, success, data profiles and the inside of a run."""
+"""What is drawn on a pair of axes: convergence, success, fronts, data profiles and the inside of a run."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from evojit.experiments.results import statistics
-from evojit.experiments.results.statistics import Yardstick, histories, quartiles
+from evojit.experiments.results.statistics import Yardstick, check_result, histories, quartiles
 from evojit.experiments.text import plain
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ _MOST_PROBABILITY_ROWS = 200
 # A trace's key, the title of its panel, and whether it spans decades.
 _PANELS = {
     "best_value": ("best value", True),
+    "hypervolume": ("hypervolume", False),
     "step_size": ("step size", True),
     "axis_lengths": ("axis lengths", True),
     "probabilities": ("category probabilities", False),
@@ -79,6 +81,60 @@ def success(results: Any, *, target: float | None = None, ax: "Axes | None" = No
     return _finish(ax)
 
 
+def front(results: Any, *, names: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The points of a front; of a batch, those of the run with the median hypervolume.
+
+    Args:
+        results: a `Result` of two or three objectives, or a dict of them by label.
+        names: of the objectives, for the axes.
+        ax: the axes to draw on; for three objectives, with `projection="3d"`.
+    """
+    fronts = {label: _median_front(result) for label, result in _by_label(results).items()}
+    count, *others = {values.shape[1] for values in fronts.values()}
+    names = [f"objective {index}" for index in range(count)] if names is None else names
+    if others or len(names) != count:
+        raise ValueError("the results must all have the same number of objectives, and names one for each")
+    ax = _axes(ax, projection="3d" if count == 3 else None)
+    if (ax.name == "3d") != (count == 3):
+        raise ValueError('three objectives need axes with projection="3d", and two need flat ones')
+    for label, values in fronts.items():
+        marker = "o^sDv"[len(ax.lines) % 5]
+        ax.plot(*values.T, label=label, linestyle="", marker=marker, markersize=3, alpha=0.7)
+    ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
+    if count == 3:
+        space: Any = ax
+        space.view_init(elev=25, azim=35)  # from the side of the reference point, which a front faces
+        space.set_box_aspect(None, zoom=0.85)  # or the labels are cut off
+    return _finish(ax)
+
+
+def hypervolume(results: Any, *, optimum: float | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The median hypervolume against evaluations, in a band between the quartiles.
+
+    Args:
+        results: a `Result` of several objectives, or a dict of them by label. It warns unless all runs have
+            the same reference point.
+        optimum: the greatest possible hypervolume, which is drawn as a line.
+        ax: the axes to draw on.
+    """
+    by_label = _by_label(results)
+    curves = {label: histories(result, has_several=True) for label, result in by_label.items()}
+    points = [np.asarray(result.reference_point, np.float32) for result in by_label.values()]
+    if len({row.tobytes() for own in points for row in own.reshape(-1, own.shape[-1])}) > 1:
+        message = "these runs have different reference points, so their hypervolumes cannot be compared"
+        warnings.warn(f"{message}; give them all one reference_point=", stacklevel=2)
+    ax = _axes(ax)
+    for (label, (counts, volumes)), style in zip(curves.items(), _styles(ax), strict=False):
+        low, median, high = quartiles(volumes)
+        (line,) = ax.plot(counts, median, label=label, **style)
+        ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    if optimum is not None:
+        ax.axhline(optimum, color="0.4", linestyle=":", linewidth=1)
+    ax.set(xlabel="evaluations", xscale="log", ylabel="hypervolume")
+    _label_log_axis(ax)
+    return _finish(ax)
+
+
 def data_profile(
     results: Any, yardsticks: Sequence[Yardstick], *, tau: float = 1e-3, ax: "Axes | None" = None
 ) -> "Axes":
@@ -129,7 +185,7 @@ def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "
         values = np.asarray(trace[name], float)
         title, spans_decades = _PANELS.get(name, (name.replace("_", " "), bool((values > 0).all())))
         if name == "probabilities":
-            _draw_probabilities(panel, counts, values)
+            _draw_probabilities(panel, counts, values.reshape(counts.size, -1, values.shape[-1]))
         else:
             values = values.reshape(counts.size, -1)
             floor = _log_floor(values, False) if spans_decades else None
@@ -156,6 +212,13 @@ def _draw_probabilities(ax: "Axes", counts: np.ndarray, probabilities: np.ndarra
             ax.fill_between(counts, *edges[:, category : category + 2].T, color=f"C{category}", linewidth=0)
     ax.set_ylabel("variable")
     ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+
+
+def _median_front(result: Any) -> np.ndarray:
+    check_result(result, has_several=True)
+    values, order = np.asarray(result.front.values, float), np.argsort(np.ravel(result.hypervolume))
+    values = values.reshape(-1, *values.shape[-2:])[order[len(order) // 2]]
+    return values[~np.isnan(values[:, 0])]
 
 
 def _by_label(results: Any) -> Mapping[str, Any]:
@@ -202,8 +265,8 @@ def _finish(ax: "Axes") -> "Axes":
     return ax
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+def _axes(ax: "Axes | None", **options: Any) -> "Axes":
+    return _pyplot().subplots(layout="constrained", subplot_kw=options)[1] if ax is None else ax
 
 
 def _pyplot() -> Any:

@@ -11,6 +11,7 @@ import sys
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,12 +23,14 @@ from evojit.storage import versions
 from evojit.storage.files import write_atomically
 
 FORMAT = "evojit-results"
-MIGRATIONS: versions.Migrations = ()  # of the manifest
+# Of the manifest. Version 2 only adds cells of several objectives, so a folder without them is of version 1.
+MIGRATIONS: versions.Migrations = (lambda manifest: manifest,)
 VERSION = versions.current_version(MIGRATIONS)
 
 MANIFEST = "experiment.json"
 _UNFINISHED = r"\..+\.[0-9a-f]{32}\.tmp"
-_REPORTS = r"(summary|runs|data-profile)\.csv|(convergence|success|data-profile|inside)(-\d+)?\.png"
+_PLOTS = "convergence|success|front|hypervolume|data-profile|inside"
+_REPORTS = rf"(summary|runs|data-profile)\.csv|({_PLOTS})(-\d+)?\.png"
 
 
 def outcome_path(folder: Path, cell: Cell) -> Path:
@@ -143,11 +146,11 @@ def claim(folder: Path, text: str, cells: list[Cell], redo: Sequence[Cell] | Non
     if not is_ours or redo is not None:
         manifest = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": VERSION if any(cell.n_objectives > 1 for cell in cells) else 1,
             "evojit": evojit.__version__,
             "jax": jax.__version__,
             "device": jax.devices()[0].device_kind,
-            "cells": [dataclasses.asdict(cell) for cell in cells],
+            "cells": [_entry_of(cell) for cell in cells],
         }
         write_atomically(folder / MANIFEST, (json.dumps(manifest, indent=1) + "\n").encode())
     if not is_ours or redo is not None or not (folder / "config.toml").exists():
@@ -160,6 +163,13 @@ def drop_checkpoint(folder: Path, cell: Cell) -> None:
     _remove_matching(path.parent, path.name)
     with contextlib.suppress(OSError):
         path.parent.rmdir()
+
+
+def _entry_of(cell: Cell) -> dict[str, Any]:
+    entry = dataclasses.asdict(cell)
+    if cell.n_objectives == 1:
+        del entry["reference_point"]
+    return entry
 
 
 def _remove_matching(folder: Path, pattern: str) -> None:

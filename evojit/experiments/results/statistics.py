@@ -26,10 +26,19 @@ def quartiles(values: Any) -> np.ndarray:
     return np.where(np.isfinite(between), between, np.where(np.isinf(below), below, above))
 
 
-def histories(result: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The evaluation counts, of shape (points,), and the best values, (runs, points), of one run or many."""
+def check_result(result: Any, has_several: bool) -> None:
+    """Raise unless this is like a Result, of several objectives or of one."""
     if not hasattr(result, "history"):
         raise TypeError(f"expected a Result of run or minimize, but got {type(result).__name__}")
+    if has_several and getattr(result, "front", None) is None:
+        raise ValueError("the result has one objective, and so no front; see evojit.plots.convergence")
+    if not has_several and getattr(result, "front", None) is not None:
+        raise ValueError("the result has several objectives; see evojit.plots.front and hypervolume")
+
+
+def histories(result: Any, has_several: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The evaluation counts, of shape (points,), and the histories, (runs, points), of one run or many."""
+    check_result(result, has_several)
     values = np.asarray(result.history, float)
     if values.shape[-1] == 0:
         raise ValueError("the result has no history; run it with history= of at least 1")

@@ -21,7 +21,11 @@ def summary(cell: Cell, outcome: Outcome) -> dict[str, Any]:
     reached = outcome.evaluations_to_target[outcome.evaluations_to_target >= 0]
     success = (reached.size, reached.size / cell.runs, *wilson_interval(reached.size, cell.runs))
     to_target = quartiles(reached).tolist() if reached.size else [None] * 3
-    values = quartiles(np.where(outcome.violation == 0, outcome.best_value, np.inf)).tolist()
+    values, volumes = [None] * 3, {}
+    if outcome.hypervolume is None:
+        values = quartiles(np.where(outcome.violation == 0, outcome.best_value, np.inf)).tolist()
+    else:
+        volumes = dict(zip(_QUARTILES, quartiles(outcome.hypervolume).tolist(), strict=True))
     names = "successes", "success_rate", "success_low", "success_high"
     return {
         "cell": cell.number,
@@ -34,6 +38,7 @@ def summary(cell: Cell, outcome: Outcome) -> dict[str, Any]:
         **{f"best_value_{name}": entry for name, entry in zip(_QUARTILES, values, strict=True)},
         "feasible": int((outcome.violation == 0).sum()),
         "evaluations_median": float(np.median(outcome.evaluations)),
+        **{f"hypervolume_{name}": entry for name, entry in volumes.items()},
     }
 
 
@@ -62,15 +67,17 @@ def csv_files(finished: Finished, comparisons: dict[str, Comparison]) -> dict[st
     """The content of each CSV file, by name."""
     summaries = [summary(*pair) for pair in finished]
     columns = ["best_value", "violation", "evaluations", "evaluations_to_target"]
+    columns += ["hypervolume"] * any(cell.n_objectives > 1 for cell, _ in finished)
     runs = itertools.chain.from_iterable(
         (
             (cell.number, cell.problem_label, cell.strategy_label, run, *numbers)
-            for run, numbers in enumerate(zip(*(getattr(outcome, c).tolist() for c in columns), strict=True))
+            for run, numbers in enumerate(zip(*(_column(outcome, c) for c in columns), strict=True))
         )
         for cell, outcome in finished
     )
+    header = list(dict.fromkeys(name for row in summaries for name in row))
     files = {
-        "summary.csv": csv_bytes(list(summaries[0]), (list(row.values()) for row in summaries)),
+        "summary.csv": csv_bytes(header, (list(map(row.get, header)) for row in summaries)),
         "runs.csv": csv_bytes(["cell", "problem", "strategy", "run", *columns], runs),
     }
     if comparisons:
@@ -85,9 +92,17 @@ def csv_files(finished: Finished, comparisons: dict[str, Comparison]) -> dict[st
     return files
 
 
+def _column(outcome: Outcome, name: str) -> list[Any]:
+    """A number for each run, or None where there is no one number."""
+    array = getattr(outcome, name)
+    return array.tolist() if np.ndim(array) == 1 else [None] * len(outcome.violation)
+
+
 def _line(cell: Cell, row: dict[str, Any]) -> dict[str, str | None]:
     has_target, median = cell.target is not None, row["evaluations_to_target_median"]
     low, high = row["success_low"], row["success_high"]
+    has_several = cell.n_objectives > 1
+    lower, middle, upper = (row[f"{'hypervolume' if has_several else 'best_value'}_{q}"] for q in _QUARTILES)
     return {
         "cell": str(cell.number),
         "problem": cell.problem_label,
@@ -96,8 +111,9 @@ def _line(cell: Cell, row: dict[str, Any]) -> dict[str, str | None]:
         "success (95% interval)": f"{row['success_rate']:.1%} ({low:.1%}-{high:.1%})" if has_target else None,
         "evaluations to target": None if not has_target else "-" if median is None else f"{median:,.0f}",
         "feasible": f"{row['feasible']:,}" if cell.n_constraints else None,
-        "median best value": f"{row['best_value_median']:.4g}",
-        "quartiles": f"{row['best_value_q25']:.4g} to {row['best_value_q75']:.4g}",
+        "median best value": None if has_several else f"{middle:.4g}",
+        "median hypervolume": f"{middle:.4g}" if has_several else None,
+        "quartiles": f"{lower:.4g} to {upper:.4g}",
     }
 
 

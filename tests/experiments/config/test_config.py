@@ -180,6 +180,7 @@ CELLS = {
     "catcmawm-functions": 4 * 3 * 2,
     "catmads-profiles": 32 * 3,
     "catmads-xi": 32 * 4,
+    "fronts": 3 * 2,
     "icatcma-f-ii": 5 * 6,
     "icatcma-f-ii-tanh": 5 * 2,
     "icatcma-f-iii": 6 * 6,
