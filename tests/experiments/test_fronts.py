@@ -53,7 +53,7 @@ def test_what_needs_one_objective_is_refused_before_any_run(config, words, evoji
 
 
 def test_the_plots_show_the_median_run_and_warn_of_different_reference_points():
-    values = np.array([[[1, 2], [np.nan] * 2], [[0, 1], [1, 0]], [[2, 2], [np.nan] * 2]])
+    values = np.array([[[1, 2], [9, 0]], [[0, 1], [1, 0]], [[2, 2], [np.nan] * 2]])
     result = types.SimpleNamespace(
         front=evojit.Front(None, values),
         hypervolume=[2, 8, 1],

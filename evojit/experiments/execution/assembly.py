@@ -221,4 +221,4 @@ def _gaussian_dimension(strategy: Strategy) -> int:
     shapes = jax.eval_shape(lambda: strategy.diagnostics(strategy.init(jax.random.key(0))))
     if "axis_lengths" not in shapes:
         raise ExperimentError(f'sigma = "{ICATCMA_SIGMA}" needs a strategy with a Gaussian')
-    return int(shapes["axis_lengths"].shape[0])
+    return int(shapes["axis_lengths"].shape[-1])

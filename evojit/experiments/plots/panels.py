@@ -84,27 +84,32 @@ def success(results: Any, *, target: float | None = None, ax: "Axes | None" = No
 def front(results: Any, *, names: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
     """The points of a front; of a batch, those of the run with the median hypervolume.
 
+    Points beyond the reference point would dwarf the rest, and are left out unless there are no others.
+
     Args:
         results: a `Result` of two or three objectives, or a dict of them by label.
         names: of the objectives, for the axes.
         ax: the axes to draw on; for three objectives, with `projection="3d"`.
     """
     fronts = {label: _median_front(result) for label, result in _by_label(results).items()}
-    count, *others = {values.shape[1] for values in fronts.values()}
+    count, *others = {values.shape[1] for values, _ in fronts.values()}
+    has_any_inside = any(is_inside.any() for _, is_inside in fronts.values())
     names = [f"objective {index}" for index in range(count)] if names is None else names
     if others or len(names) != count:
         raise ValueError("the results must all have the same number of objectives, and names one for each")
     ax = _axes(ax, projection="3d" if count == 3 else None)
     if (ax.name == "3d") != (count == 3):
         raise ValueError('three objectives need axes with projection="3d", and two need flat ones')
-    for label, values in fronts.items():
+    for label, (values, is_inside) in fronts.items():
+        shown = values[is_inside] if has_any_inside else values
         marker = "o^sDv"[len(ax.lines) % 5]
-        ax.plot(*values.T, label=label, linestyle="", marker=marker, markersize=3, alpha=0.7)
+        ax.plot(*shown.T, label=label, linestyle="", marker=marker, markersize=3, alpha=0.7)
     ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
     if count == 3:
         space: Any = ax
         space.view_init(elev=25, azim=35)  # from the side of the reference point, which a front faces
         space.set_box_aspect(None, zoom=0.85)  # or the labels are cut off
+        space.locator_params(nbins=3)
     return _finish(ax)
 
 
@@ -214,11 +219,19 @@ def _draw_probabilities(ax: "Axes", counts: np.ndarray, probabilities: np.ndarra
     ax.locator_params(axis="y", integer=True, min_n_ticks=1)
 
 
-def _median_front(result: Any) -> np.ndarray:
+def _median_front(result: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Its values, and which rows lie within the reference point."""
     check_result(result, has_several=True)
     values, order = np.asarray(result.front.values, float), np.argsort(np.ravel(result.hypervolume))
-    values = values.reshape(-1, *values.shape[-2:])[order[len(order) // 2]]
-    return values[~np.isnan(values[:, 0])]
+    run = order[len(order) // 2]
+    values = values.reshape(-1, *values.shape[-2:])[run]
+    values, reference = (
+        values[~np.isnan(values[:, 0])],
+        np.reshape(result.reference_point, (len(order), -1))[run],
+    )
+    return values, np.where(
+        getattr(result, "_maximize", False), values >= reference, values <= reference
+    ).all(1)
 
 
 def _by_label(results: Any) -> Mapping[str, Any]:
