@@ -42,6 +42,7 @@ STATES = {
     "catcmawm": (lambda: evojit.catcmawm(MIXED, n_constraints=1), 2),
     "icatcma": (lambda: evojit.icatcma(PLAIN, n_constraints=1), 2),
     "catmads": (lambda: evojit.catmads(MIXED, 200, n_constraints=1), 2),
+    "como_catcmawm": (lambda: evojit.como_catcmawm(MIXED, n_constraints=1, n_kernels=3), 2),
     "auto": (lambda: evojit.auto(MIXED, 200, n_constraints=1), 2),
     "auto-solving-float64": (lambda: evojit.auto(MIXED, 200), 19),
     "auto-large": (lambda: evojit.auto(MIXED, 100_000, n_constraints=1), 400),
@@ -89,7 +90,10 @@ def go_on(strategy, state, candidates, seeds):
     """A tell and an ask for each seed."""
     for seed in seeds:
         g = jnp.full((strategy.population_size, 1), SLACK) if strategy.n_constraints else None
-        state = strategy.tell(state, jax.vmap(objective)(candidates), g)
+        values = jax.vmap(objective)(candidates)
+        if getattr(strategy, "n_objectives", 1) > 1:
+            values = jnp.stack([values, candidates["x"][:, 0]], axis=1)
+        state = strategy.tell(state, values, g)
         candidates, state = strategy.ask(jax.random.key(seed), state)
     return candidates, state
 
