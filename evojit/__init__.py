@@ -5,7 +5,7 @@ import typing
 
 from evojit import extend, problems
 from evojit.running import Optimizer, Result, load, minimize, reassess, run, save, trace
-from evojit.space import Categorical, Integer, Ordinal, Real, labels, space_like
+from evojit.space import Categorical, Choice, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Front, Strategy
 from evojit.strategies.catmads import catmads
@@ -20,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Best",
     "Categorical",
+    "Choice",
     "Front",
     "Integer",
     "Optimizer",

@@ -46,8 +46,13 @@ def sample(sizes: np.ndarray, probabilities: jax.Array, uniform: jax.Array) -> j
 
 
 def natural_gradient(probabilities: jax.Array, chosen: jax.Array, weights: jax.Array) -> jax.Array:
-    """G = sum_i w_i (c_i - q), for indices of shape (population, variables) and weights that sum to 1."""
+    """G = sum_i w_i (c_i - q), for indices of shape (population, variables) and weights that sum to 1.
+
+    Weights of the indices' shape are each variable's own, and may have any sum.
+    """
     is_chosen = chosen[:, :, None] == jnp.arange(probabilities.shape[1], dtype=jnp.int32)[None, None, :]
+    if weights.ndim > 1:
+        return arrays.total(weights[:, :, None] * (is_chosen - probabilities[None]))
     return arrays.total(jnp.where(is_chosen, weights[:, None, None], 0.0)) - probabilities
 
 

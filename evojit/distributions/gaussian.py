@@ -11,7 +11,7 @@ C^(-1/2) y (Krause, Arbonès, Igel, NeurIPS 2016). A diagonal covariance is the 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Gaussian(struct.PyTreeNode):
 
     mean: jax.Array  # m, (n,)
     scale: jax.Array  # (n,), the starting deviations, in whose units the rest is measured
-    step_size: jax.Array  # sigma
+    step_size: jax.Array  # sigma; (n,) if the Gaussian is made of blocks that are updated apart
     factor: jax.Array  # L, (n, n) lower triangular or (n,); its longest row has length 1
     step_path: jax.Array  # p_sigma, (n,)
     shape_path: jax.Array  # u = L^-1 p_c, (n,)
@@ -129,7 +129,7 @@ def whiten_tail(gaussian: Gaussian, moves: jax.Array) -> jax.Array:
     L is lower triangular, so only the last k coordinates of z change; they are what is returned.
     """
     tail = slice(gaussian.mean.size - moves.shape[1], None)
-    y = moves / (gaussian.step_size * gaussian.scale[None, tail])
+    y = moves / (gaussian.step_size * gaussian.scale)[None, tail]
     if gaussian.factor.ndim == 1:
         return y / gaussian.factor[None, tail]
     return arrays.solve_lower(gaussian.factor[tail, tail], y.T).T
@@ -147,16 +147,27 @@ def axis_lengths(gaussian: Gaussian) -> jax.Array:
 
 def has_collapsed(rates: Rates, gaussian: Gaussian) -> jax.Array:
     """Whether the step size is down at its floor, about which it then wanders."""
-    return gaussian.step_size * _diagonal(gaussian.factor).min() < 1e2 * rates.least_step
+    return (gaussian.step_size * _diagonal(gaussian.factor)).min() < 1e2 * rates.least_step
 
 
-def update(rates: Rates, gaussian: Gaussian, z: jax.Array, rank: jax.Array) -> Gaussian:
-    """One generation of CMA-ES, from the standard normal z, (population, n), behind the ranked samples."""
+def update(
+    rates: Rates, gaussian: Gaussian, z: jax.Array, rank: jax.Array, counts: jax.Array | None = None
+) -> Gaussian:
+    """One generation of CMA-ES, from the standard normal z, (population, n), behind the ranked samples.
+
+    With `counts`, the other samples have no weight. The best must count.
+    """
     n = gaussian.mean.size
     c_s, c_c, mu_w = rates.step_path, rates.shape_path, rates.effective_size
     chi = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # the expected length of N(0, I)
 
-    z_w = arrays.matmul(by_rank(rates.weights, rank), z)
+    weights, shape_weights = by_rank(rates.weights, rank), by_rank(rates.rank_mu * rates.shape_weights, rank)
+    taken: Any = rates.rank_mu * float(rates.shape_weights.sum())
+    if counts is not None:
+        weights, shape_weights = weights * counts, shape_weights * counts
+        # Without selection z_w must keep its variance of 1 / mu_w, or the step size would drift.
+        weights, taken = weights * jax.lax.rsqrt(mu_w * jnp.sum(weights**2)), shape_weights.sum()
+    z_w = arrays.matmul(weights, z)
     mean = gaussian.mean + steps(gaussian, z_w)
 
     step_path = (1 - c_s) * gaussian.step_path + math.sqrt(c_s * (2 - c_s) * mu_w) * z_w
@@ -171,9 +182,9 @@ def update(rates: Rates, gaussian: Gaussian, z: jax.Array, rank: jax.Array) -> G
     h = (path_length < jnp.sqrt(1 - path_bias) * (1.4 + 2 / (n + 1)) * chi).astype(z.dtype)
     shape_path = (1 - c_c) * gaussian.shape_path + h * math.sqrt(c_c * (2 - c_c) * mu_w) * z_w
 
-    lost = rates.rank_one + rates.rank_mu * float(rates.shape_weights.sum())
+    lost = rates.rank_one + taken
     decay = 1 + rates.rank_one * (1 - h) * c_c * (2 - c_c) - lost
-    factor, shape_path = _update_factor(rates, gaussian.factor, decay, shape_path, z, rank)
+    factor, shape_path = _update_factor(rates, gaussian.factor, decay, shape_path, z, shape_weights)
     return Gaussian(mean, gaussian.scale, step_size, factor, step_path, shape_path, path_bias)
 
 
@@ -203,11 +214,10 @@ def confine(rates: Rates, gaussian: Gaussian, widest: jax.Array) -> Gaussian:
 
 
 def _update_factor(
-    rates: Rates, factor: jax.Array, decay: jax.Array, path: jax.Array, z: jax.Array, rank: jax.Array
+    rates: Rates, factor: jax.Array, decay: jax.Array, path: jax.Array, z: jax.Array, weights: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """L chol(M), and the path u in the coordinates of that new factor."""
     n = path.size
-    weights = by_rank(rates.rank_mu * rates.shape_weights, rank)
     if (rates.shape_weights < 0).any():  # a bad sample counts by its direction alone, which keeps M positive
         weights = jnp.where(weights < 0, weights * n / (arrays.total(z**2, 1) + 1e-20), weights)
 

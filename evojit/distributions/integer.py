@@ -30,11 +30,11 @@ def centre(grids: Grids, mean: jax.Array, v: jax.Array, selected: jax.Array) -> 
     """Moves for the samples v, (population, n_integer), and whether each coordinate had a success.
 
     A selected sample that left the mean's value is a success, and moves onto its own value. The other
-    selected samples move towards theirs as far as that cancels the bias.
+    selected samples move towards theirs as far as that cancels the bias. `selected` broadcasts to v.
     """
     index = jax.vmap(grids.nearest)(v)
-    offset = jnp.where(selected[:, None], jax.vmap(grids.position)(index) - v, 0.0)
-    mutated = selected[:, None] & (index != grids.nearest(mean)[None])
+    offset = jnp.where(selected, jax.vmap(grids.position)(index) - v, 0.0)
+    mutated = selected & (index != grids.nearest(mean)[None])
     bias = arrays.total(jnp.where(mutated, offset, 0.0))[None]
     opposed = jnp.where(~mutated & (offset * bias < 0), offset, 0.0)
     available = arrays.total(opposed)[None]

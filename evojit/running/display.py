@@ -1,5 +1,6 @@
 """A result for people: its printed summary, and its evaluations as a table."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -23,11 +24,17 @@ def columns(layout: Layout, record: Any) -> dict[str, list[Any]]:
     if counts.ndim:
         table["run"] = np.nonzero(is_real.reshape(counts.size, -1))[0].tolist()
     variables: dict[str, list[Any]] = {}
-    for slot, (path, leaf) in zip(layout.slots, jax.tree.leaves_with_path(record.params), strict=True):
+    paths = [path for path, _ in jax.tree.leaves_with_path(record.params)]
+    leaves = [np.asarray(leaf)[is_real] for leaf in jax.tree.leaves(record.params)]
+    for slot, path, leaf, is_active in zip(
+        layout.slots, paths, leaves, layout.active_slots(leaves), strict=True
+    ):
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
         while name in table or name in variables:
             name = f"params.{name}"
-        variables[name] = plain_leaf(slot.name, slot.variable, np.asarray(leaf)[is_real])
+        variables[name] = plain_leaf(slot.name, slot.variable, leaf)
+        if slot.route:
+            variables[name] = [v if own else None for v, own in zip(variables[name], is_active, strict=True)]
     return variables | table
 
 
@@ -85,11 +92,12 @@ def _quartiles(numbers: np.ndarray, style: str) -> str:
 
 def _point(layout: Layout, params: Params) -> list[str]:
     leaves = layout.treedef.flatten_up_to(params)
+    active = list(itertools.compress(zip(layout.slots, leaves, strict=True), layout.active_slots(leaves)))
     lines = [
         f"params{slot.name.removeprefix('space')} = {_brief(labels(slot.variable, leaf), leaf.shape)}"
-        for slot, leaf in zip(layout.slots[:_SHOWN_VARIABLES], leaves, strict=False)
+        for slot, leaf in active[:_SHOWN_VARIABLES]
     ]
-    hidden = len(leaves) - len(lines)
+    hidden = len(active) - len(lines)
     return lines + [f"and {hidden:,} more variables"] * (hidden > 0)
 
 

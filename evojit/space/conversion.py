@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from evojit.space.choices import chosen_alone
 from evojit.space.layout import Params, Space, named_variables
 from evojit.space.variables import Categorical, Ordinal, Real, Variable, is_continuous, nearest_values
 
@@ -13,7 +14,8 @@ from evojit.space.variables import Categorical, Ordinal, Real, Variable, is_cont
 def labels(space: Space, params: Params) -> Any:
     """One point as plain Python values, with labels in place of category indices.
 
-    A scalar leaf becomes a float, an int or a label, and an array leaf a (nested) list of them.
+    A scalar leaf becomes a float, an int or a label, and an array leaf a (nested) list of them. Of a
+    `Choice` only the chosen branch is left.
 
     >>> import evojit
     >>> evojit.labels({"act": evojit.Categorical(["relu", "tanh"])}, {"act": 1})
@@ -25,9 +27,8 @@ def labels(space: Space, params: Params) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"params does not have the structure of the space: {error}") from None
     named = zip(variables.items(), leaves, strict=True)
-    return treedef.unflatten(
-        [_one_point(name, variable, np.asarray(leaf)) for (name, variable), leaf in named]
-    )
+    plain = [_one_point(name, variable, np.asarray(leaf)) for (name, variable), leaf in named]
+    return chosen_alone(treedef.unflatten(variables.values()), treedef.unflatten(plain))
 
 
 def space_like(params: Params, low: ArrayLike | None = None, high: ArrayLike | None = None) -> Space:

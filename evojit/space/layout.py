@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
+from evojit.space.choices import Branches, Route, Selector, routes_of, spelled_out
 from evojit.space.scales import Grids, Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_continuous, is_uniform
 
@@ -38,6 +39,7 @@ class Slot(NamedTuple):
     kind: str  # the field of Point: "x", "z" or "c"
     start: int
     free: np.ndarray  # flat indices of the variable's elements that can take more than one value
+    route: Route  # the choices that it lies in, whose selectors are named by their slots
 
 
 class Layout:
@@ -53,9 +55,9 @@ class Layout:
 
         lengths = {"x": 0, "z": 0, "c": 0}
         self.slots: list[Slot] = []
-        for name, variable in variables.items():
+        for (name, variable), route in zip(variables.items(), routes_of(self.space), strict=True):
             kind, free = _kind_and_free_elements(variable)
-            self.slots.append(Slot(name, variable, kind, lengths[kind], free))
+            self.slots.append(Slot(name, variable, kind, lengths[kind], free, route))
             lengths[kind] += free.size
         self.n_continuous, self.n_integer, self.n_categorical = lengths.values()
         self.n_variables = sum(lengths.values())
@@ -73,6 +75,7 @@ class Layout:
         self.sizes = self._gather("c", np.int64, lambda v: v.count)  # (n_categorical,) numbers of categories
         self.max_categories = int(self.sizes.max(initial=1))
         self.index_dtype = integer_dtype(int(self.grids.count.max(initial=1)))
+        self.branches = self._branches()  # None if every variable is always active
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._key() == other._key()
@@ -127,14 +130,66 @@ class Layout:
             is_inside &= is_own.all()
         return Point(*map(jnp.concatenate, parts.values())), is_inside
 
+    def indices(self, kinds: str) -> slice:
+        """Where the variables of some neighbouring kinds, such as "xz", lie among all: x, then z, then c."""
+        ends = 0, self.n_continuous, self.n_continuous + self.n_integer, self.n_variables
+        first = "xzc".index(kinds)
+        return slice(ends[first], ends[first + len(kinds)])
+
+    def where_active(self, c: jax.Array, values: Any, otherwise: Any, kinds: str = "xzc") -> Any:
+        """`values` for the variables that exist under the categories c, and `otherwise` for the rest.
+
+        Their last axis has the variables of some `kinds`, the fields of a Point. c may have leading axes.
+        """
+        if self.branches is None:
+            return values
+        is_active = self.branches.active(c)[..., self.indices(kinds)]
+        return jnp.where(
+            is_active, *(jnp.broadcast_to(part, is_active.shape) for part in (values, otherwise))
+        )
+
+    def canonical(self, point: Point, rest: Point | None = None) -> Point:
+        """One form for all points that differ in inactive variables alone: those are `rest`'s, or else 0."""
+        parts = zip(point, rest or [np.zeros((), part.dtype) for part in point], Point._fields, strict=True)
+        return Point(*(self.where_active(point.c, *part) for part in parts))
+
+    def picked(self, c: jax.Array, uniforms: jax.Array, kinds: str = "xzc") -> jax.Array:
+        """For each uniform number, the index of an active variable among those of some `kinds`."""
+        count = len(range(self.n_variables)[self.indices(kinds)])
+        if self.branches is None:
+            return (uniforms * count).astype(jnp.int32)
+        totals = jnp.cumsum(self.where_active(c, np.int32(1), np.int32(0), kinds), -1, jnp.int32)
+        nth = (uniforms * totals[..., -1].astype(uniforms.dtype)).astype(jnp.int32)[..., None]
+        return jnp.sum(jnp.broadcast_to(totals, (*uniforms.shape, count)) <= nth, -1, jnp.int32)
+
+    def active_slots(self, leaves: list[Any]) -> list[Any]:
+        """Whether each slot is active in the points that have these NumPy leaves."""
+        return [is_on_route(slot.route, leaves) for slot in self.slots]
+
     @property
     def n_points(self) -> float:
         """How many points the space has; inf if a variable is continuous, or if they are beyond counting."""
+        if self.branches is not None and not self.n_continuous:
+            return count if (count := self.branches.n_points()) <= 2**62 else math.inf
         counts = np.concatenate([self.grids.count, self.sizes])
         return math.inf if self.n_continuous or np.log2(counts).sum() > 62 else math.prod(counts.tolist())
 
     def _key(self) -> tuple[Any, ...]:
         return self.treedef, tuple(slot.variable for slot in self.slots)
+
+    def _branches(self) -> Branches | None:
+        def flat(route: Route) -> Route:  # a choice of one branch is no variable, and always taken
+            return tuple((self.slots[i].start, k) for i, k in route if self.slots[i].free.size)
+
+        routes: list[Route] = [()]
+        for slot in sorted(self.slots, key=lambda slot: len(slot.route)):
+            if isinstance(slot.variable, Selector) and slot.free.size:
+                routes += [(*flat(slot.route), (slot.start, k)) for k in range(len(slot.variable.choices))]
+        if len(routes) == 1:
+            return None
+        slots = [slot for kind in Point._fields for slot in self.slots if slot.kind == kind]
+        owners = np.repeat([routes.index(flat(s.route)) for s in slots], [s.free.size for s in slots])
+        return Branches(routes, owners, np.concatenate([self.grids.count, self.sizes]), self.sizes)
 
     def _gather(self, kind: str, dtype: Any, field: Any) -> np.ndarray:
         slots = [slot for slot in self.slots if slot.kind == kind]
@@ -142,8 +197,14 @@ class Layout:
         return np.concatenate([np.zeros(0, dtype), *parts]).astype(dtype)
 
 
+def is_on_route(route: Route, leaves: Any) -> Any:
+    """Whether points take a slot's route, given the leaves of its selectors by their slots."""
+    return np.all([leaves[selector] == category for selector, category in route], axis=0)
+
+
 def named_variables(space: Space) -> tuple[dict[str, Variable], Any]:
     """The variables of a space by name, in pytree order, and its structure. A None stays in the structure."""
+    space = spelled_out(space)
     leaves, treedef = jax.tree_util.tree_flatten_with_path(space)
     if not leaves:
         raise ValueError("the space is empty; it needs at least one Real, Integer, Ordinal or Categorical")

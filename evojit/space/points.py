@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojit.space.layout import Layout, Params, Slot, rounding_of
-from evojit.space.variables import Categorical, Real, nearest_values
+from evojit.space.layout import Layout, Params, Slot, is_on_route, rounding_of
+from evojit.space.variables import Categorical, Real, nearest_values, resting_values
 
 _MISSING = object()
 
@@ -18,10 +18,19 @@ def checked_params(layout: Layout, given: Any, what: str, leading: tuple[int, ..
     """One point, or points with `leading` axes, with category indices in place of labels.
 
     A concrete leaf becomes a NumPy array of 64 bits, and one outside its variable is an error. A traced leaf
-    is checked for its shape alone. A constant may be left out.
+    is checked for its shape alone. A constant may be left out, and so may a branch that no point chooses.
     """
-    entries = zip(layout.slots, per_variable(what, layout.space, given, _MISSING), strict=True)
-    return layout.treedef.unflatten([_checked_leaf(slot, entry, what, leading) for slot, entry in entries])
+    entries = per_variable(what, layout.space, given, _MISSING)
+    leaves: dict[int, Any] = {}
+    for index, slot in sorted(
+        enumerate(layout.slots), key=lambda pair: len(pair[1].route)
+    ):  # selectors first
+        is_traced = any(isinstance(leaves[selector], jax.core.Tracer) for selector, _ in slot.route)
+        if entries[index] is _MISSING and not is_traced and not is_on_route(slot.route, leaves).any():
+            leaves[index] = np.broadcast_to(resting_values(slot.variable), (*leading, *slot.variable.shape))
+        else:
+            leaves[index] = _checked_leaf(slot, entries[index], what, leading)
+    return layout.treedef.unflatten([leaves[index] for index in sorted(leaves)])
 
 
 def count_of(layout: Layout, given: Any, what: str) -> int:

@@ -37,7 +37,8 @@ class Start(NamedTuple):
 def default_start(layout: Layout) -> Start:
     """The centre of each range with a deviation of 0.3 of its width, and uniform probabilities.
 
-    An open variable starts at 0 with deviation 1, moved inside its one bound if need be.
+    An open variable starts at 0 with deviation 1, moved inside its one bound if need be. A branch of a
+    Choice has a probability in proportion to one more than its variables.
     """
     return _finished(_default_tables(layout), has_mean=False)
 
@@ -60,13 +61,16 @@ def _default_tables(layout: Layout) -> Tables:
     open_deviation = np.maximum(1.0, 0.1 * np.abs(np.clip(0.0, low, high)))
     open_mean = np.clip(0.0, low + open_deviation, high - open_deviation)
     first, last = layout.grids.extent
-    exists = np.arange(layout.max_categories) < layout.sizes[:, None]
+    odds = 1.0 * (np.arange(layout.max_categories) < layout.sizes[:, None])
+    if layout.branches is not None:  # a branch with more variables takes more points to show its worth
+        for route, size in zip(layout.branches.routes[1:], layout.branches.sizes[1:], strict=True):
+            odds[route[-1]] += size
     return {
         "x": np.where(bounded, (box_low + box_high) / 2, open_mean),
         "x_deviation": np.where(bounded, DEFAULT_DEVIATION * (box_high - box_low), open_deviation),
         "z": (first + last) / 2,
         "z_deviation": DEFAULT_DEVIATION * (last - first),
-        "probabilities": exists / layout.sizes[:, None],
+        "probabilities": odds / odds.sum(1, keepdims=True),
     }
 
 

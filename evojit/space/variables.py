@@ -321,6 +321,16 @@ def nearest_values(variable: Any, numbers: np.ndarray) -> np.ndarray:
     return np.asarray(variable.value_at(variable.index_near(numbers)))
 
 
+def resting_values(variable: Any) -> np.ndarray:
+    """What stands in for a variable while it is inactive: its middle, or its first category."""
+    if not is_continuous(variable):
+        middle = 0 * variable.count if isinstance(variable, Categorical) else (variable.count - 1) // 2
+        return np.asarray(variable.value_at(middle))
+    is_bounded = np.isfinite(variable.low) & np.isfinite(variable.high)
+    low, high = (np.where(is_bounded, bound, 1.0 * variable.log) for bound in (variable.low, variable.high))
+    return nearest_values(variable, np.sqrt(low) * np.sqrt(high) if variable.log else low / 2 + high / 2)
+
+
 def is_uniform(array: np.ndarray) -> bool:
     """Whether all elements are equal, without expanding an array that was broadcast from one number."""
     return not any(array.strides) or bool((array == array.flat[0]).all())

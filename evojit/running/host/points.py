@@ -6,21 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from evojit.space import Layout, Params
+from evojit.space import Layout, Params, Point
+from evojit.space.choices import Selector, chosen_alone
 from evojit.space.conversion import plain_leaf
-from evojit.space.variables import is_continuous, nearest_values
+from evojit.space.layout import is_on_route
+from evojit.space.variables import is_continuous, nearest_values, resting_values
 
 _TRIES = 12  # changes to the best point, of ever more variables
 
 
 class Codec:
-    """Between the bytes of a point, its leaves, and its labels."""
+    """Between the bytes of a point, its leaves, and its labels. Inactive variables are at rest."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self._variables: list[Any] = [slot.variable for slot in layout.slots]
         self.some_leaves = [nearest_values(v, np.zeros(v.shape, np.int64)) for v in self._variables]
         self.dtype = np.dtype([(str(i), leaf.dtype, leaf.shape) for i, leaf in enumerate(self.some_leaves)])
+        self._has_choices = any(isinstance(variable, Selector) for variable in self._variables)
+        self._resting = {
+            i: resting_values(slot.variable) for i, slot in enumerate(layout.slots) if slot.route
+        }
 
     def encode(self, params: Params, count: int | None = None) -> list[bytes]:
         """One point, or `count` along a leading axis."""
@@ -30,7 +36,7 @@ class Codec:
             leaf = np.asarray(leaf)
             # A float gets the very number that the user wrote for it, and -0.0 becomes 0.0.
             rows[str(index)] = nearest_values(variable, leaf) + 0.0 if leaf.dtype.kind == "f" else leaf
-        return [row.tobytes() for row in rows]
+        return [row.tobytes() for row in self._at_rest(rows)]
 
     def leaves(self, points: Any) -> list[np.ndarray]:
         """The leaves of the points in a buffer, with a leading axis."""
@@ -40,9 +46,10 @@ class Codec:
     def labels(self, point: bytes) -> Any:
         """A point as the user sees it."""
         pairs = zip(self.layout.slots, self.leaves(point), strict=True)
-        return self.layout.treedef.unflatten(
+        labelled = self.layout.treedef.unflatten(
             [plain_leaf(s.name, s.variable, leaf[0, ...]) for s, leaf in pairs]
         )
+        return chosen_alone(self.layout.space, labelled) if self._has_choices else labelled
 
     def to_numbers(self, point: bytes) -> list[Any]:
         """The leaves as nested lists, for JSON."""
@@ -50,7 +57,7 @@ class Codec:
 
     def from_numbers(self, leaves: Sequence[Any]) -> bytes:
         """The inverse of `to_numbers`."""
-        return np.array(tuple(leaves), self.dtype).tobytes()
+        return self._at_rest(np.array([tuple(leaves)], self.dtype)).tobytes()
 
     def changed(self, point: bytes, random: np.random.Generator) -> Iterator[bytes]:
         """Random neighbours of a point, each farther than the last."""
@@ -73,10 +80,18 @@ class Codec:
         """The point with a given number, in a space that has no continuous variable."""
         counts = [np.ones(v.shape, np.int64) if is_continuous(v) else v.count for v in self._variables]
         flat = np.concatenate([count.ravel() for count in counts])
-        places, ends = np.cumprod(flat) // flat, [0, *itertools.accumulate(count.size for count in counts)]
+        branches, ends = self.layout.branches, [0, *itertools.accumulate(count.size for count in counts)]
+        slots = list(zip(self.layout.slots, ends, strict=False))
+        free = np.concatenate(
+            [first + s.free for kind in Point._fields for s, first in slots if s.kind == kind]
+        )
 
         def numbered(number: int) -> bytes:
-            digits = number // places % flat
+            if branches is None:
+                digits = number // (np.cumprod(flat) // flat) % flat
+            else:
+                digits = np.zeros_like(flat)
+                digits[free[self.layout.n_continuous :]] = branches.numbered(number)
             return self.from_numbers(
                 [
                     v.low if is_continuous(v) else v.value_at(digits[first:last].reshape(v.shape))
@@ -85,3 +100,9 @@ class Codec:
             )
 
         return numbered
+
+    def _at_rest(self, rows: np.ndarray) -> np.ndarray:
+        for index, values in self._resting.items():
+            is_active = is_on_route(self.layout.slots[index].route, self.leaves(rows))
+            rows[str(index)][~is_active] = values
+        return rows

@@ -106,7 +106,7 @@ def advise(
     is_end = (archive.kinds == END) & (layout.n_continuous > 0)
     parents = jax.lax.top_k(-standing - rows * ~is_end - rows * ~told, min(_PARENTS, rows))[1]
     dice = uniforms[rows:].reshape(_CANDIDATES, width).astype(float_dtype())
-    numbers, categories = _candidates(layout, box, probabilities, archive, parents, dice)
+    numbers, categories = _candidates(layout, box, probabilities, archive, sizes, parents, dice)
     queries = process.features(layout, archives.in_widths(box, numbers), categories)
     posterior = predict(queries)
 
@@ -123,7 +123,13 @@ def advise(
 
 
 def _candidates(
-    layout: Layout, box: Box, probabilities: jax.Array, archive: Archive, parents: jax.Array, dice: jax.Array
+    layout: Layout,
+    box: Box,
+    probabilities: jax.Array,
+    archive: Archive,
+    sizes: jax.Array,
+    parents: jax.Array,
+    dice: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     total, n = layout.n_variables, box.low.size
     places, coins, (for_parent, for_variable, for_length, for_reach) = (
@@ -136,9 +142,11 @@ def _candidates(
     parent = jax.tree.map(
         lambda table: table[parents[(for_parent**1.5 * len(parents)).astype(jnp.int32)]], archive.samples
     )
-    changes = (jnp.floor(for_variable * total)[:, None] == np.arange(total)[None]) | (
-        coins < _CHANGES / total
+    parent = jax.vmap(functools.partial(archives.recalled, layout, archive, sizes))(parent)
+    changes = (
+        layout.picked(parent.categories, for_variable)[:, None] == np.arange(total, dtype=np.int32)[None]
     )
+    changes |= coins < _CHANGES / total
     changes = jnp.where(is_nearby, coins < _CHANGES / total / 2, changes) | is_random
 
     # A redrawn number stays within a width of its parent, which matters if the range is open.

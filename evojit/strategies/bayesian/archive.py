@@ -9,7 +9,7 @@ import numpy as np
 from evojit._jax.arrays import decided, total
 from evojit._jax.precision import tiny
 from evojit.space import Layout
-from evojit.strategies.incumbent import Outcome, is_ahead
+from evojit.strategies.incumbent import Outcome, first_best, is_ahead
 from evojit.strategies.trust_region.box import Box, Sample, huge, row_of
 from evojit.strategies.trust_region.solver import beats, shortfall
 
@@ -95,6 +95,28 @@ def add(
     worth = jnp.where(is_slot, jnp.maximum(archive.worth.max(), 1.0), archive.worth)
     tags = jnp.where(is_slot[:, None], tags_of(layout, sample.numbers, sample.categories)[None], archive.tags)
     return Archive(samples, tags, jnp.where(is_slot, kind, archive.kinds), worth)
+
+
+def recalled(layout: Layout, archive: Archive, sizes: jax.Array, sample: Sample) -> Sample:
+    """The sample with each inactive variable as it was in the best point that had it, if any did.
+
+    So a change of branch leads to that branch at its best.
+    """
+    if layout.branches is None:
+        return sample
+    rows, n = archive.samples, sample.numbers.size
+    knows = (
+        layout.branches.taken(rows.categories).T & (is_told(archive) & (rows.outputs[:, 0] < huge()))[None]
+    )
+    violations = jnp.where(knows, jax.vmap(shortfall, (0, None))(rows, sizes)[None], jnp.inf)
+    best = jax.vmap(first_best, (None, 0))(rows.outputs[:, 0], violations)[layout.branches.owners]
+    is_recalled = knows.any(1)[layout.branches.owners] & ~layout.branches.active(sample.categories)
+    numbers = jnp.take_along_axis(rows.numbers, best[None, :n], 0)[0]
+    categories = jnp.take_along_axis(rows.categories, best[None, n:], 0)[0]
+    return sample._replace(
+        numbers=jnp.where(is_recalled[:n], numbers, sample.numbers),
+        categories=jnp.where(is_recalled[n:], categories, sample.categories),
+    )
 
 
 def standings(archive: Archive, sizes: jax.Array) -> jax.Array:

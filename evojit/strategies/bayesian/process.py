@@ -47,10 +47,11 @@ def first_settings(layout: Layout) -> Settings:
 
 
 def features(layout: Layout, numbers: jax.Array, categories: jax.Array) -> jax.Array:
-    """Rows whose squared differences, summed within each variable, are the d_j."""
+    """Rows whose squared differences, summed within each variable, are the d_j. Inactive ones are 0."""
     variable, category = np.nonzero(np.arange(layout.max_categories) < layout.sizes[:, None])
     is_chosen = categories[:, variable] == category.astype(np.int32)[None]
-    return jnp.concatenate([numbers, is_chosen * np.float32(0.5**0.5)], axis=1).astype(jnp.float32)
+    rows = jnp.concatenate([numbers, is_chosen * np.float32(0.5**0.5)], axis=1).astype(jnp.float32)
+    return rows if layout.branches is None else rows * layout.branches.active(categories)[:, _owners(layout)]
 
 
 def kernel(left: jax.Array, right: jax.Array) -> jax.Array:

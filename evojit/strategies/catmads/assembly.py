@@ -133,7 +133,7 @@ def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -
 
     def learn(state: CatMADSState, point: Point, value: jax.Array, constraints: jax.Array) -> CatMADSState:
         """The point is data for the models and the cache, and an incumbent from the next iteration on."""
-        trial = Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c)
+        trial = domain.at_rest(Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c))
         awaited = state.progress.trial
         outputs, known = jnp.append(value, constraints), find(domain, state.archive, trial)
         is_next = (jnp.abs(trial.q - awaited.q) <= domain.resolution(awaited.q)).all()

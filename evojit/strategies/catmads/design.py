@@ -34,7 +34,8 @@ def draw_design(domain: Domain, words: jax.Array, start: Start) -> Trial:
         q=domain.clip(jnp.concatenate([start.x, layout.grids.nearest(start.z)])),
         c=jax.lax.argmax(start.probabilities, 1, jnp.int32),
     )
-    return select(start.has_mean, jax.tree.map(lambda rows, row: rows.at[0].set(row), design, mean), design)
+    first = jax.tree.map(lambda rows, row: rows.at[0].set(row), design, mean)
+    return domain.at_rest(select(start.has_mean, first, design))
 
 
 def uniform_trial(domain: Domain, seed: jax.Array, number: jax.Array) -> Trial:
@@ -54,7 +55,10 @@ def uniform_trial(domain: Domain, seed: jax.Array, number: jax.Array) -> Trial:
 def numbered_trial(domain: Domain, number: jax.Array) -> Trial:
     """The point with a given number, modulo their count, in a space that is small and discrete."""
     counts = np.concatenate([domain.layout.grids.count, domain.layout.sizes])
-    digits = number // (np.cumprod(counts) // counts).astype(np.int32) % counts.astype(np.int32)
+    if domain.layout.branches is None:
+        digits = number // (np.cumprod(counts) // counts).astype(np.int32) % counts.astype(np.int32)
+    else:
+        digits = jnp.stack(domain.layout.branches.numbered(number))
     return Trial(digits[: domain.n_quantitative].astype(domain.dtype), digits[domain.n_quantitative :])
 
 

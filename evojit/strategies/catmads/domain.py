@@ -54,6 +54,14 @@ class Domain:
         is_near = jnp.minimum(above, below) <= 2 * self.resolution(q)
         return jnp.where(is_near, jnp.where(above < below, self.low, self.high), q)
 
+    def at_rest(self, trial: Trial) -> Trial:
+        """The trial with its inactive variables in one fixed place, so that the cache knows it again."""
+        middle = self.low / 2 + self.high / 2
+        q = self.layout.where_active(
+            trial.c, trial.q, np.where(self.is_integer, np.floor(middle), middle), "xz"
+        )
+        return Trial(q, self.layout.where_active(trial.c, trial.c, np.int32(0), "c"))
+
     def to_point(self, trial: Trial) -> Point:
         """The same point as the layout has it."""
         n = self.layout.n_continuous

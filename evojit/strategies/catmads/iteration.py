@@ -115,11 +115,16 @@ def next_iteration(
 
     barrier, improved = update_barrier(old.barrier, archive, dominated)
     failed = ~(is_first | dominated | improved)
-    centre = archive.take(barrier.centres[0]).q
+    centre, labels = archive.trial(barrier.centres[0])
     step = archive.take(success.index).q - archive.take(success.parent).q
+    for end in (success.index, success.parent):  # a change of branch is no step in its variables
+        step = domain.layout.where_active(archive.take(end).c, step, 0.0, "xz")
     rungs = jnp.where(dominated, mesh.enlarge(domain, old.rungs, step), old.rungs)
     rungs = jnp.where(failed, mesh.refine(domain, old.rungs, centre), rungs)
-    failed_at_floor = failed & mesh.at_floor(domain, old.rungs, centre).all()
+    # A variable's mesh waits while it is inactive.
+    rungs = domain.layout.where_active(labels, rungs, old.rungs, "xz")
+    at_floor = domain.layout.where_active(labels, mesh.at_floor(domain, old.rungs, centre), True, "xz")
+    failed_at_floor = failed & at_floor.all()
 
     new = Iteration(
         number=old.number + 1,

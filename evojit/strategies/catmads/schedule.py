@@ -89,7 +89,7 @@ def make_advance(setup: Setup) -> Callable[..., Progress]:
             iteration = update_few(must_plan, plan, progress.iteration, (archive, progress.success, key))
             progress = select(must_plan, _begin(setup, progress, iteration), progress)
             progress = progress.replace(iteration=iteration)
-            trial = _next_trial(setup, progress, archive, design, key[0])
+            trial = setup.domain.at_rest(_next_trial(setup, progress, archive, design, key[0]))
             index = jnp.where(progress.phase == DONE, MISSING, find(setup.domain, archive, trial))
             return progress.replace(trial=trial), index, jnp.zeros_like(is_first)
 

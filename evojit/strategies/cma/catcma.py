@@ -5,12 +5,13 @@ It searches with p(x, c) = N(x; m, sigma^2 C) prod_n q_(n, c_n). A generation, t
 """
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from evojit.distributions import categorical, gaussian
 from evojit.space import Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
-from evojit.strategies.cma import family, settings
+from evojit.strategies.cma import branching, family, settings
 from evojit.strategies.cma.family import Recipe, Search
 
 
@@ -64,7 +65,8 @@ def catcma(
     recipe = recipe._replace(adapts_rates=adapt_learning_rates)
     if not enhancements:
         rates = recipe.rates and gaussian.rank_mu_only(recipe.rates)
-        recipe = recipe._replace(rates=rates, adaptive_categories=False)
+        blocks = tuple(block._replace(rates=gaussian.rank_mu_only(block.rates)) for block in recipe.blocks)
+        recipe = recipe._replace(rates=rates, blocks=blocks, adaptive_categories=False)
     name = settings.kernel_name("catcma", recipe, enhancements=enhancements)
     return to_strategy(family.kernel(name, recipe, sample, update))
 
@@ -124,13 +126,21 @@ def update_categories(recipe: Recipe, search: Search, rank: jax.Array) -> Search
     """
     if search.categories is None:
         return search
-    weights = gaussian.by_rank(gaussian.selection_weights(recipe.population_size), rank)
+    by_rank = gaussian.selection_weights(recipe.population_size)
+    if recipe.layout.branches is None:
+        weights = gaussian.by_rank(by_rank, rank)
+    else:
+        ranks, counts = branching.ranks_for(recipe.layout, search.pending.c, rank, "c")
+        weights = gaussian.by_rank(by_rank, ranks) * counts
     gradient = categorical.natural_gradient(search.categories.probabilities, search.pending.c, weights)
     step = categorical.update if recipe.adaptive_categories else categorical.update_at_fixed_rate
     categories = step(recipe.layout.sizes, recipe.category_margin, search.categories, gradient)
     if search.rates is not None:
         q = search.categories.probabilities
-        categories = categories.replace(
-            probabilities=q + search.rates.shape.eta * (categories.probabilities - q)
+        eta = (
+            jnp.stack([own.shape.eta for own in search.rates]).min()
+            if recipe.blocks
+            else search.rates.shape.eta
         )
+        categories = categories.replace(probabilities=q + eta * (categories.probabilities - q))
     return search.replace(categories=categories)

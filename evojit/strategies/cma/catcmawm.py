@@ -5,6 +5,8 @@ values lie midway, and Enc rounds a coordinate to its value. A diagonal matrix A
 so that each integer keeps changing however small sigma becomes.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -13,7 +15,7 @@ from evojit._jax import arrays
 from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Point, Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
-from evojit.strategies.cma import catcma, family, settings
+from evojit.strategies.cma import branching, catcma, family, settings
 from evojit.strategies.cma.family import Recipe, Search
 
 
@@ -108,7 +110,13 @@ def update(recipe: Recipe, search: Search, rank: jax.Array) -> Search:
     grids, split, z = recipe.layout.grids, recipe.encoding.size, family.normals_of(search)
 
     _, positions = _stretched_samples(recipe, search)
-    moves, success = integer.centre(grids, normal.mean[split:], positions, rank < recipe.population_size // 2)
+    ranks, counts = rank[:, None], None
+    if recipe.blocks:
+        ranks, counts = branching.ranks_for(recipe.layout, search.pending.c, rank, "z")
+        ranks = jnp.where(counts, ranks, recipe.population_size)
+    moves, success = integer.centre(
+        grids, normal.mean[split:], positions, ranks < recipe.population_size // 2
+    )
     if recipe.centering:
         z += jnp.pad(gaussian.whiten_tail(normal, moves / margin.stretch[None]), ((0, 0), (split, 0)))
 
@@ -121,6 +129,9 @@ def update(recipe: Recipe, search: Search, rank: jax.Array) -> Search:
     mean, margin = integer.correct(
         grids, recipe.integer_margin, margin, normal.mean[split:], deviation, success
     )
+    if counts is not None:
+        later, earlier = (mean, margin), (normal.mean[split:], search.margin)
+        mean, margin = jax.tree.map(functools.partial(jnp.where, counts.any(0)), later, earlier)
     normal = normal.replace(mean=jnp.concatenate([normal.mean[:split], mean]))
     return catcma.update_categories(recipe, search.replace(gaussian=normal, margin=margin), rank)
 

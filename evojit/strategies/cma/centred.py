@@ -54,8 +54,9 @@ def centred_kernel(inner: Kernel) -> Kernel:
         return _estimated(state._replace(search=search), values[0], constraints[0])
 
     def learn(state: Centred, point: Point, value: jax.Array, constraints: jax.Array) -> Centred:
-        is_centre = jnp.allclose(point.x, state.asked.x, 16 * epsilon(), 16 * epsilon())
-        is_centre &= (point.z == state.asked.z).all() & (point.c == state.asked.c).all()
+        own, centre = map(inner.layout.canonical, (point, state.asked))
+        is_centre = jnp.allclose(own.x, centre.x, 16 * epsilon(), 16 * epsilon())
+        is_centre &= (own.z == centre.z).all() & (own.c == centre.c).all()
         # In a discrete space the samples repeat the centre, and the search must see them too.
         sampled = state._replace(search=learn_sample(state.search, point, value, constraints))
         return select(is_centre, _estimated(state if point.x.size else sampled, value, constraints), sampled)

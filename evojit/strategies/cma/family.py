@@ -16,11 +16,12 @@ from flax import struct
 from jax.typing import ArrayLike
 
 from evojit._jax import arrays, random
+from evojit._jax.batching import select
 from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.space.folding import fold, shoulder_for, unfold, unfold_near
 from evojit.strategies.base import Kernel
-from evojit.strategies.cma import injection, learning_rates, stopping
+from evojit.strategies.cma import branching, injection, learning_rates, stopping
 from evojit.strategies.cma.selection import Selection
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
 
@@ -45,6 +46,7 @@ class Encoding(NamedTuple):
     init: Callable[[jax.Array, Start], tuple[jax.Array, jax.Array, Frame]]
     decode: Callable[[Frame, jax.Array, jax.Array], jax.Array]
     encode: Callable[[Frame, jax.Array, jax.Array, jax.Array], jax.Array]
+    is_tiled: bool = True  # whether coordinate i moves the variable i mod n_continuous alone
 
 
 class Recipe(NamedTuple):
@@ -62,6 +64,7 @@ class Recipe(NamedTuple):
     centering: bool = True
     mutation_caps: bool = True
     adapts_rates: bool = False
+    blocks: tuple[branching.Block, ...] = ()  # of the Gaussian, in a space with a Choice
 
 
 class Search(struct.PyTreeNode):
@@ -77,7 +80,7 @@ class Search(struct.PyTreeNode):
     incumbent: Incumbent
     progress: stopping.Progress
     inbox: injection.Inbox
-    rates: learning_rates.LearningRates | None
+    rates: Any  # LearningRates, a tuple of them for the blocks, or None
 
 
 Sample = Callable[[Recipe, jax.Array, Search], Search]  # from a key, to `pending` and `normals`
@@ -169,6 +172,10 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
     if layout.n_categorical:
         categories = categorical.init(layout.sizes, recipe.category_margin, start.probabilities)
     normal = gaussian.init(mean, deviation, diagonal=recipe.diagonal) if mean.size else None
+    rates: Any = learning_rates.init(normal) if normal is not None and recipe.adapts_rates else None
+    if normal is not None and recipe.blocks:
+        normal = branching.with_own_steps(normal)
+        rates = rates and tuple(learning_rates.init(branching.part_of(normal, b)) for b in recipe.blocks)
     return Search(
         gaussian=normal,
         frame=frame,
@@ -180,7 +187,7 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
         incumbent=incumbent,
         progress=stopping.init(),
         inbox=injection.empty(recipe, mean.size),
-        rates=learning_rates.init(normal) if normal is not None and recipe.adapts_rates else None,
+        rates=rates,
     )
 
 
@@ -191,14 +198,18 @@ def should_stop(recipe: Recipe, search: Search) -> jax.Array:
     rarest = jnp.stack(rates).min() if rates else None
     wait = stopping.patience(search.normals.shape[1], recipe.population_size, rarest)
     is_over = stopping.is_over(search.progress, wait)
-    return is_over if search.gaussian is None else is_over | (search.gaussian.step_size > _largest_step() / 2)
+    return (
+        is_over
+        if search.gaussian is None
+        else is_over | (search.gaussian.step_size.max() > _largest_step() / 2)
+    )
 
 
 def diagnostics(search: Search) -> dict[str, jax.Array]:
     """The step size, the axis lengths, the category probabilities and the integers' mutation rates."""
     found = {}
     if search.gaussian is not None:
-        found["step_size"] = search.gaussian.step_size * search.gaussian.scale.max()
+        found["step_size"] = (search.gaussian.step_size * search.gaussian.scale).max()
         found["axis_lengths"] = gaussian.axis_lengths(search.gaussian)
     if search.categories is not None:
         found["probabilities"] = search.categories.probabilities
@@ -233,11 +244,31 @@ def decoded(recipe: Recipe, search: Search, v: jax.Array, c: jax.Array) -> jax.A
 def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
     """The search after a generation of CMA-ES, with its Gaussian kept within the space and the floats."""
     assert search.gaussian is not None and recipe.rates is not None
-    normal, rates = gaussian.update(recipe.rates, search.gaussian, z, rank), search.rates
-    if rates is not None:
-        normal, rates = learning_rates.damped(rates, search.gaussian, normal)
-    widest = jnp.minimum(_widest(recipe), _largest_step() * normal.scale)
-    return search.replace(gaussian=gaussian.confine(recipe.rates, normal, widest), rates=rates)
+    normal, widest = search.gaussian, _widest(recipe)
+    if not recipe.blocks:
+        normal, learned = _generation(recipe.rates, widest, normal, search.rates, z, rank)
+        return search.replace(gaussian=normal, rates=learned)
+    ranks, counts = branching.ranks_within(recipe.layout, search.pending.c, rank)
+    of_blocks = []
+    for index, block in enumerate(recipe.blocks):
+        (branch, own, rates), old = (
+            block,
+            (branching.part_of(normal, block), search.rates and search.rates[index]),
+        )
+        new = _generation(rates, widest[own], *old, z[:, own], ranks[:, branch], counts[:, branch])
+        part, learned = select(counts[:, branch].any(), new, old)
+        normal = branching.with_part(normal, block, part)
+        of_blocks.append(learned)
+    return search.replace(gaussian=normal, rates=search.rates and tuple(of_blocks))
+
+
+def _generation(
+    rates: gaussian.Rates, widest: np.ndarray, old: gaussian.Gaussian, learned: Any, *samples: jax.Array
+) -> tuple[gaussian.Gaussian, Any]:
+    new = gaussian.update(rates, old, *samples)
+    if learned is not None:
+        new, learned = learning_rates.damped(learned, old, new)
+    return gaussian.confine(rates, new, jnp.minimum(widest, _largest_step() * new.scale)), learned
 
 
 def centre(recipe: Recipe, search: Search) -> Point:

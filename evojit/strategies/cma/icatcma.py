@@ -158,7 +158,7 @@ def _mapped(layout: Layout, module: Any) -> Encoding:
         assert frame.origin is not None
         return frame.origin + jnp.nan_to_num(module.apply(unravel(v), _indicators(layout, c)).astype(v.dtype))
 
-    return _through_map(plain, np.full(example.size, np.inf), init, apply)
+    return _through_map(plain, np.full(example.size, np.inf), init, apply)._replace(is_tiled=False)
 
 
 def _through_map(plain: Encoding, widest: np.ndarray, init: Any, apply: Any) -> Encoding:
@@ -186,6 +186,7 @@ def _n_indicators(layout: Layout) -> int:
 
 def _indicators(layout: Layout, c: jax.Array) -> jax.Array:
     variable, category = np.nonzero(np.arange(1, layout.max_categories) < layout.sizes[:, None])
+    c = layout.where_active(c, c, np.int32(0), "c")
     return (c[variable] == (category + 1).astype(np.int32)).astype(float_dtype())
 
 
@@ -244,7 +245,7 @@ def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -
 def _thaw_when_done(warm: WarmSearch, window: int) -> WarmSearch:
     """End the warm start once the Gaussian has converged, or has kept its size for a whole window."""
     assert warm.search.gaussian is not None
-    size = jnp.log(warm.search.gaussian.step_size)
+    size = jnp.log(warm.search.gaussian.step_size.max())
     largest = jnp.maximum(warm.largest, size)
     has_moved = (size < warm.milestone - math.log(2)) | (size > warm.largest)
     since_milestone = jnp.where(has_moved, 0, warm.since_milestone + 1)

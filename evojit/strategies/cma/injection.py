@@ -53,10 +53,12 @@ def learn(
 ) -> "Search":
     """Take in one point, and `tell` the inbox as a generation once it is full."""
     before, inbox, n = search, search.inbox, search.normals.shape[1]
+    layout = recipe.layout
+    point, pending = layout.canonical(point), jax.vmap(layout.canonical)(search.pending)
     rounding = _ROUNDINGS * epsilon() * jnp.where(recipe.layout.reals_are_log, 1 + jnp.abs(point.x), 0.0)
-    is_same = jnp.abs(search.pending.x - point.x[None]) <= rounding[None]
-    is_own = is_same.all(1) & (search.pending.z == point.z[None]).all(1)
-    is_own &= (search.pending.c == point.c[None]).all(1)
+    is_same = jnp.abs(pending.x - point.x[None]) <= rounding[None]
+    is_own = is_same.all(1) & (pending.z == point.z[None]).all(1)
+    is_own &= (pending.c == point.c[None]).all(1)
     is_next = jnp.arange(recipe.population_size, dtype=jnp.int32) == inbox.size
     sample = jax.lax.argmax(2 * is_own.astype(jnp.int32) + is_next.astype(jnp.int32), 0, jnp.int32)
 
@@ -106,7 +108,8 @@ def _moved_towards(recipe: "Recipe", search: "Search", v: jax.Array, c: jax.Arra
     if search.categories is not None:
         # Categories move by less, as they do in a generation.
         q, rate = search.categories.probabilities, weight / math.sqrt((recipe.layout.sizes - 1).sum() + 1)
-        q += rate * (jax.nn.one_hot(c, q.shape[1], dtype=q.dtype) - q)
+        rates = jnp.reshape(recipe.layout.where_active(c, rate, 0.0, "c"), (-1, 1))
+        q += rates * (jax.nn.one_hot(c, q.shape[1], dtype=q.dtype) - q)
         q = categorical.keep_margin(recipe.layout.sizes, recipe.category_margin, q)
         search = search.replace(categories=search.categories.replace(probabilities=q))
     return search
@@ -120,7 +123,12 @@ def _coordinates(recipe: "Recipe", search: "Search", point: Point, sample: jax.A
     """
     split, grids, index = recipe.encoding.size, recipe.layout.grids, point.z.astype(sample.dtype)
     within = jnp.where(grids.nearest(sample[split:]) == index, sample[split:], grids.position(index))
-    return jnp.concatenate([recipe.encoding.encode(search.frame, point.x, point.c, sample[:split]), within])
+    v = jnp.concatenate([recipe.encoding.encode(search.frame, point.x, point.c, sample[:split]), within])
+    for branch, own, _ in recipe.blocks:  # an inactive variable takes no step
+        assert recipe.layout.branches is not None and search.gaussian is not None
+        is_taken = recipe.layout.branches.taken(point.c)[branch]
+        v = v.at[own].set(jnp.where(is_taken, v[own], search.gaussian.mean[own]))
+    return v
 
 
 def _samples(search: "Search") -> jax.Array:

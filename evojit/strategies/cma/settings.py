@@ -9,6 +9,7 @@ import numpy as np
 from evojit.distributions import categorical, gaussian
 from evojit.space import Layout, float_dtype
 from evojit.strategies.base import whole_number
+from evojit.strategies.cma.branching import Block
 from evojit.strategies.cma.family import Encoding, Recipe
 from evojit.strategies.cma.lagrangian import GENERATIONS
 from evojit.strategies.cma.selection import selection
@@ -47,8 +48,18 @@ def base_recipe(
         )
     diagonal = covariance == "diagonal"
     rates = gaussian.default_rates(n, population_size, active=active, diagonal=diagonal) if n else None
+    blocks = []
+    if layout.branches is not None:
+        owners = layout.branches.owners
+        of_reals = np.resize(owners[layout.indices("x")], encoding.size) * encoding.is_tiled
+        owners = np.append(of_reals, owners[layout.indices("z")])
+        for branch, size in zip(*np.unique(owners, return_counts=True), strict=True):
+            own = gaussian.default_rates(int(size), population_size, active=active, diagonal=diagonal)
+            blocks.append(Block(branch, np.flatnonzero(owners == branch), own))
     ranker = selection(n_constraints, population_size, constraint_handling)
-    return Recipe(layout, population_size, encoding, ranker, rates, diagonal, category_margin=None)
+    return Recipe(
+        layout, population_size, encoding, ranker, rates, diagonal, category_margin=None, blocks=tuple(blocks)
+    )
 
 
 def check_dimension(n: int, covariance: str) -> None:

@@ -13,7 +13,7 @@ from evojit._jax.batching import select, update_if, varying_together
 from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import acquisition
 from evojit.strategies.bayesian import archive as archives
-from evojit.strategies.guided import moves, phases
+from evojit.strategies.guided import moves, phases, tour
 from evojit.strategies.guided.state import (
     DRAW,
     SOLVE,
@@ -23,6 +23,7 @@ from evojit.strategies.guided.state import (
 from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import (
     Sample,
+    at_rest,
     huge,
     is_integer,
     row_of,
@@ -90,7 +91,7 @@ def ask_one(settings: Settings, search: Search, key: jax.Array) -> tuple[Search,
         indices, categories = memory.next_unseen(search.seen, decisions[4])
         listed = tried._replace(numbers=layout.grids.position(indices), categories=categories)
         tried = select(is_new.any(), tried, listed)
-    point = select(is_step | is_scout, step, tried)
+    point = at_rest(layout, search.box, select(is_step | is_scout, step, tried))
     # Computed twice, the point that is evaluated and the one that is kept could differ in the last bit.
     point = point._replace(numbers=stored(point.numbers))
 
@@ -112,7 +113,8 @@ def _visits(layout: Layout, search: Search, numbers: jax.Array, categories: jax.
     n, archive, redraws = numbers.shape[1], search.archive, search.draw.redraws
     is_single = phases.is_single(search)
     counts_integers = is_single & (redraws[:n] & is_integer(layout)).any()
-    own = jax.vmap(functools.partial(archives.tags_of, layout))(numbers, categories)
+    tries = at_rest(layout, search.box, Sample(numbers, categories, search.leader.outputs))
+    own = jax.vmap(functools.partial(archives.tags_of, layout))(tries.numbers, tries.categories)
     own, tags = (jnp.where(counts_integers, both[:, 1], both[:, 0]) for both in (own, archive.tags))
     same = (own[:, None] == tags[None]) & (archive.kinds == archives.END)[None]
     applies = (search.schedule.phase == DRAW) & ~search.draw.is_guided & (counts_integers | redraws[n:].any())
@@ -158,6 +160,8 @@ def _tries(layout: Layout, search: Search, uniforms: jax.Array) -> tuple[jax.Arr
     box, draw, stride, total = search.box, search.draw, search.probe.stride, layout.n_variables
     is_probe, is_design = search.schedule.phase != DRAW, draw.row < len(draw.design)
     base = select(is_probe, search.solve.centre, search.leader)
+    base = archives.recalled(layout, search.archive, search.scales.constraint_sizes, base)
+    base = tour.steered(layout, search, base)
     weights = draw.probabilities / jnp.where(is_probe, 1.0, 1 + draw.solves)
     odds, is_single = phases.probe_odds(layout, search), is_probe | phases.is_single(search)
     row = row_of(draw.design, draw.row)

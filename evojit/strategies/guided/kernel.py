@@ -39,11 +39,14 @@ from evojit.strategies.trust_region.box import (
     to_point,
 )
 
-_DESIGN = 8  # points, from which the process can begin
+_DESIGN = 8  # points, from which the process can begin; with branches, one more for each variable
 # The first draw takes this share of the budget, and at most so many points per variable. It is longer where
 # there are only categories and short grids, which leave a solve little to do.
 _EXPLORING_SHARE, _EXPLORING_PER_VARIABLE = 0.4, 6
 _DISCRETE_SHARE, _DISCRETE_PER_VARIABLE, _SHORT_GRID = 0.9, 20, 32
+# The process would spend a long draw on the branches that look best untuned, and leave too little for the
+# tour.
+_SHARE_BEFORE_TOUR = 0.2
 _LEAST_PROBABILITY = 1e-9  # so that a change of category always has another one to go to
 _ROWS_IF_COSTLY, _ROWS = 208, 96  # of the archive; a fit is cubic in them
 
@@ -137,6 +140,8 @@ def _exploration(settings: Settings) -> int:
         share, per_variable = _EXPLORING_SHARE, _EXPLORING_PER_VARIABLE
     else:
         share, per_variable = _DISCRETE_SHARE, _DISCRETE_PER_VARIABLE
+    if layout.branches is not None and layout.n_continuous:
+        share = _SHARE_BEFORE_TOUR
     return max(min(int(share * budget), per_variable * layout.n_variables), 1)
 
 
@@ -144,7 +149,7 @@ def init(settings: Settings, key: jax.Array, start: Start) -> Search:
     """The search before its first point."""
     layout, budget, m, *_, memory = settings
     dtype, box, total = float_dtype(), box_for(layout, start), layout.n_variables
-    size = max(1, min(_DESIGN, budget // 5))
+    size = max(1, min(_DESIGN + (0 if layout.branches is None else total), budget // 5))
     order, jitter = random.uniforms(key, (size, total), (size, total))
     design = (jnp.sum(order[None] < order[:, None], axis=1, dtype=jnp.int32).astype(dtype) + jitter) / size
     best = no_incumbent(layout, start, m)

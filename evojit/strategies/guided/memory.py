@@ -1,6 +1,5 @@
 """Which points have been asked for: all of them in a small finite space, or else the recent ones."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -36,7 +35,10 @@ class Memory(NamedTuple):
 
     def tag(self, point: Point) -> jax.Array:
         """One more than the point's number in a listing of the space, or else a hash of it."""
+        point, branches = self.layout.canonical(point), self.layout.branches
         digits = jnp.concatenate([point.z.astype(jnp.uint32), point.c.astype(jnp.uint32)])
+        if self.is_complete and branches is not None:
+            return branches.number_of(digits) + np.uint32(1)
         if self.is_complete:
             return jnp.sum(digits * self._places(), dtype=jnp.uint32) + np.uint32(1)
         words = jnp.concatenate([jax.lax.bitcast_convert_type(point.x, jnp.uint32).ravel(), digits])
@@ -69,7 +71,10 @@ class Memory(NamedTuple):
         first = (fraction * self.size).astype(jnp.int32)
         order = (jnp.arange(self.size, dtype=jnp.int32) - first) % self.size
         number = jax.lax.argmin(jnp.where(seen.table > 0, self.size, order), 0, jnp.int32)
-        digits = number // self._places().astype(np.int32) % _counts(self.layout).astype(np.int32)
+        if self.layout.branches is None:
+            digits = number // self._places().astype(np.int32) % _counts(self.layout).astype(np.int32)
+        else:
+            digits = jnp.stack(self.layout.branches.numbered(number))
         return digits[: self.layout.n_integer], digits[self.layout.n_integer :]
 
     def _places(self) -> np.ndarray:
@@ -80,10 +85,8 @@ class Memory(NamedTuple):
 def memory_for(layout: Layout, max_evaluations: int) -> Memory:
     """A complete table where the budget could cover much of the space."""
     limit = min(max(_SLOTS, _LISTED_PER_EVALUATION * max_evaluations), _MOST_LISTED)
-    counts = _counts(layout)[: limit.bit_length()]  # each is at least 2, so these are enough to tell
-    size = math.prod(counts.tolist())
-    is_complete = layout.n_continuous == 0 and size <= limit
-    return Memory(layout, size if is_complete else min(_SLOTS, max_evaluations), is_complete)
+    is_complete = layout.n_points <= limit
+    return Memory(layout, int(layout.n_points) if is_complete else min(_SLOTS, max_evaluations), is_complete)
 
 
 def _counts(layout: Layout) -> np.ndarray:

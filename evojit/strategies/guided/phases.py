@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from evojit._jax.batching import select
 from evojit._jax.precision import tiny
 from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import archive as archives
-from evojit.strategies.guided import moves
+from evojit.strategies.guided import moves, tour
 from evojit.strategies.guided.state import DRAW, PROBE, SOLVE, Search
 from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import Sample, huge, is_integer, row_of
@@ -54,6 +55,8 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     is_over = (left <= 0) & (schedule.waiting == 0)
     after_draw, after_probe = is_over & (phase == DRAW), is_over & (phase == PROBE)
     resumes = after_probe & probe.is_paused & ~probe.has_gained
+    if layout.branches is not None:  # the last digits of the best point can wait for the tour
+        resumes &= ~(tour.is_due(layout, search) & leads(search))
     solves = after_draw | (after_probe & probe.has_gained)
     draws = after_probe & ~resumes & ~solves
 
@@ -69,12 +72,16 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     radius = jnp.where(polishes, POLISH_RADIUS, jnp.where(after_draw, draw.next_radius, _NARROW_RADIUS))
     # An integer that was changed alone is held, or the solve would take it straight back.
     is_held = is_integer(layout) & draw.redraws[: centre.numbers.size] & is_single(search)
-    fresh = solver.begin(
-        centre, radius, ~(is_held & after_draw & ~polishes), polishes, _slack(search, polishes), solve
-    )
+    is_free = layout.where_active(centre.categories, ~(is_held & after_draw & ~polishes), False, "xz")
+    fresh = solver.begin(centre, radius, is_free, polishes, _slack(search, polishes), solve)
     is_used = jnp.arange(layout.max_categories, dtype=jnp.int32)[None] == centre.categories[:, None]
-
-    redraws, n_draws, next_radius, is_guided = _next_draw(layout, uniforms)
+    next_draw = _next_draw(layout, search.leader.categories, uniforms)
+    if layout.branches is not None:
+        is_used &= layout.where_active(centre.categories, True, False, "c")[:, None]
+        is_used |= tour.visited(layout, search)
+        visit = jnp.zeros_like(draw.redraws), np.int32(1), jnp.full_like(radius, WIDE_RADIUS), np.False_
+        next_draw = select(tour.is_due(layout, search), visit, next_draw)
+    redraws, n_draws, next_radius, is_guided = next_draw
     is_paying = jnp.abs(last_value - centre.outputs[0]) > _WORTHWHILE * _fine_scale(search)
     extends = is_over & (phase == SOLVE) & solve.is_patient & is_paying
     patience = n_free(solve.region) * jnp.where(extends, np.int32(_FURTHER_STEPS), np.int32(_PATIENT_STEPS))
@@ -178,14 +185,19 @@ def is_single(search: Search) -> jax.Array:
 def probe_odds(layout: Layout, search: Search) -> jax.Array:
     """The odds that a probe changes each variable."""
     at_best, behind = (moves.alternatives(layout, count) for count in (_REAL_IN_PROBE, _REAL_BEHIND))
-    return jnp.where(leads(search), at_best, behind)
+    return layout.where_active(search.solve.centre.categories, jnp.where(leads(search), at_best, behind), 0.0)
 
 
 def probe_length(layout: Layout, budget: int, search: Search) -> jax.Array:
     """How many probes may fail in a row: at most half of what is left, which a paused solve needs too."""
-    count, most = float(moves.alternatives(layout, _REAL_IN_PROBE).sum()), _LONGEST_PHASE * budget
-    at_best, behind = (np.int32(np.ceil(min(share * count, most))) for share in (_PROBES, _PROBES_BEHIND))
-    length, remaining = jnp.where(leads(search), at_best, behind), budget - search.evaluations
+    counts, most = moves.alternatives(layout, _REAL_IN_PROBE), _LONGEST_PHASE * budget
+    xp: Any = np if layout.branches is None else jnp
+    count = layout.where_active(search.solve.centre.categories, counts, 0.0).sum().astype(float)
+    at_best, behind = (
+        xp.ceil(xp.minimum(share * count, most)).astype(np.int32) for share in (_PROBES, _PROBES_BEHIND)
+    )
+    is_thorough = leads(search) if layout.branches is None else leads(search) & ~tour.is_due(layout, search)
+    length, remaining = jnp.where(is_thorough, at_best, behind), budget - search.evaluations
     return jnp.where(remaining > 0, jnp.minimum(length, remaining // 2 + 1), length)
 
 
@@ -224,11 +236,12 @@ def _fine_scale(search: Search) -> jax.Array:
     return jnp.minimum(jnp.abs(search.scales.good_value - value), _NEAR_ZERO * jnp.abs(value))
 
 
-def _next_draw(layout: Layout, uniforms: jax.Array) -> tuple[jax.Array, ...]:
+def _next_draw(layout: Layout, c: jax.Array, uniforms: jax.Array) -> tuple[jax.Array, ...]:
     """Which variables to redraw, how many times, the next solve's radius, and whether it is guided."""
     n = layout.n_continuous + layout.n_integer
     indices = np.arange(layout.n_variables, dtype=np.int32)
-    variable = moves.choose(jnp.asarray(moves.alternatives(layout, _REAL_IN_DRAW)), uniforms[0])
+    odds = layout.where_active(c, jnp.asarray(moves.alternatives(layout, _REAL_IN_DRAW)), 0.0)
+    variable = moves.choose(odds, uniforms[0])
     is_guided = uniforms[3] < _GUIDED_SHARE
     is_one = (uniforms[1] < _ONE_VARIABLE_SHARE) & ~is_guided
     keeps_categories = (uniforms[1] < _ONE_VARIABLE_SHARE + _NUMBERS_SHARE) & (n > 0)

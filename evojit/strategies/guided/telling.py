@@ -22,6 +22,7 @@ from evojit.strategies.incumbent import Incumbent, better_of, violation_of
 from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import (
     Sample,
+    at_rest,
     huge,
     is_integer,
     spacing,
@@ -35,7 +36,7 @@ def tell_one(settings: Settings, search: Search, told: Sample) -> Search:
     """The search with one more evaluated point."""
     layout, budget, *_, memory = settings
     schedule, solve, centre, box = search.schedule, search.solve, search.solve.centre, search.box
-    sample = told._replace(outputs=jnp.clip(told.outputs, -huge(), huge()))
+    sample = at_rest(layout, box, told)._replace(outputs=jnp.clip(told.outputs, -huge(), huge()))
     search = search._replace(scales=_calibrate(search.scales, sample.outputs))
     sizes, is_solving = search.scales.constraint_sizes, schedule.phase == SOLVE
     is_step = (
@@ -60,6 +61,8 @@ def tell_one(settings: Settings, search: Search, told: Sample) -> Search:
     # A real can gain a little for ever, so only a discrete gain prolongs a probe.
     gains = wins & (schedule.phase == PROBE)
     stride = jnp.where(gains & is_integer(layout), sample.numbers - centre.numbers, 0.0)
+    for c in (sample.categories, centre.categories):
+        stride = layout.where_active(c, stride, 0.0, "xz")
     prolongs = jnp.any(stride != 0) | (gains & jnp.any(sample.categories != centre.categories))
     # A failure may be passing, and under noise a point is worth repeating.
     is_kept = (memory.is_complete | (told.outputs[0] < jnp.inf)) & (not settings.is_noisy)

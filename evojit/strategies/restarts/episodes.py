@@ -12,7 +12,7 @@ from evojit._jax.arrays import total
 from evojit.distributions import categorical
 from evojit.space import Layout, Point, Start, default_start
 from evojit.space.start import START_CATEGORY_SHARE
-from evojit.strategies.incumbent import Incumbent, agree, is_ahead, score
+from evojit.strategies.incumbent import Incumbent, agree, is_ahead, no_incumbent, score
 
 _ENDS = 8  # the best end points are kept
 _COUNTERS = 1024  # combinations of categories beyond this many share counters
@@ -46,9 +46,14 @@ def visits(layout: Layout, memory: Memory, c: jax.Array) -> jax.Array:
     return memory.visits[_counter(layout, c)].astype(jnp.int32)
 
 
-def is_revisit(start: Start, memory: Memory, found: Incumbent) -> jax.Array:
+def at_start(layout: Layout, start: Start, point: Point) -> Point:
+    """The point with its inactive variables where the search began, as the memory keeps it."""
+    return layout.canonical(point, no_incumbent(layout, start, 0).point)
+
+
+def is_revisit(layout: Layout, start: Start, memory: Memory, found: Incumbent) -> jax.Array:
     """Whether an episode has come down into an exhausted basin, with nothing better to show."""
-    ends = memory.ends
+    ends, found = memory.ends, found._replace(point=at_start(layout, start, found.point))
     same = _but_for_integers(start, ends.point, found.point) & (ends.point.z == found.point.z[None]).all(1)
     no_better = ~is_ahead(found, ends) | agree(score(ends), score(found))
     return (memory.exhausted & same & no_better).any()
@@ -64,6 +69,7 @@ def remember(
     again: jax.Array,
 ) -> Memory:
     """Add an episode's end. One that was only found `again` is counted, but not kept twice."""
+    end = end._replace(point=at_start(layout, start, end.point))
     slots = jnp.arange(_ENDS, dtype=jnp.int32)
     place = jnp.sum((slots < memory.kept) & ~is_ahead(end, memory.ends), dtype=jnp.int32)
     place = jnp.where(again, _ENDS, place)
@@ -145,7 +151,7 @@ def near_start(
     boldness = np.arange(_PROPOSALS) / _PROPOSALS
     parents = (for_parent * boldness * memory.kept.astype(uniform.dtype)).astype(jnp.int32)
     points = jax.tree.map(lambda leaf: leaf[parents], memory.ends.point)
-    is_changed = jnp.floor(for_place * m)[:, None] == np.arange(m, dtype=float)[None]
+    is_changed = layout.picked(points.c, for_place, "c")[:, None] == np.arange(m, dtype=np.int32)[None]
     is_changed |= uniform[:, 3 : 3 + m] < (boldness**4 * min(0.5, 4 / max(m, 1)))[:, None]
     shift = 1 + (uniform[:, 3 + m :] * (layout.sizes - 1.0)[None]).astype(jnp.int32)
     c = jnp.where(is_changed, (points.c + shift) % layout.sizes.astype(np.int32)[None], points.c)
@@ -154,11 +160,13 @@ def near_start(
 
     point = Point(points.x[chosen], points.z[chosen], c[chosen])
     narrowing = _NARROWEST ** jnp.where(stays, 1.0, for_width)
+    # The end says nothing about the variables of a branch that it did not take.
+    of_x, of_z = (layout.where_active(points.c[chosen], narrowing, 1.0, kind) for kind in "xz")
     near = start._replace(
         x=point.x,
-        x_deviation=narrowing * start.x_deviation,
+        x_deviation=of_x * start.x_deviation,
         z=layout.grids.position(point.z),
-        z_deviation=narrowing * start.z_deviation,
+        z_deviation=of_z * start.z_deviation,
         has_mean=jnp.asarray(True),
     )
     return near, point.c
@@ -181,6 +189,7 @@ def _n_counters(layout: Layout) -> int:
 
 def _counter(layout: Layout, c: jax.Array) -> jax.Array:
     """The combination's own number if there are few enough, or else a multiplicative hash of it."""
+    c = layout.where_active(c, c, np.int32(0), "c")
     if math.prod(layout.sizes[:11].tolist()) <= _COUNTERS:
         places = np.cumprod(layout.sizes) // layout.sizes
         return jnp.sum(c.astype(jnp.uint32) * places.astype(np.uint32), dtype=jnp.uint32)

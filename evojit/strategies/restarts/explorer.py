@@ -134,7 +134,7 @@ def _review(inner: Kernel, key: jax.Array, state: Explorer) -> Explorer:
     is_lost |= ~is_feasible & (movement + state.movement == 0) & (score(found) == state.mark)
     # There is no need to wait for the margins' rare changes, which the climbs make.
     converged = inner.should_stop(past.episode) | (past.episode.progress.lead >= _SETTLED * state.age)
-    again = episodes.is_revisit(past.start, past.memory, found)
+    again = episodes.is_revisit(layout, past.start, past.memory, found)
     is_climb = state.kind == CLIMB
     is_over = jnp.where(is_climb, ~is_record | agree(score(found), state.mark), converged | again | is_lost)
 

@@ -23,7 +23,7 @@ def mutants(layout: Layout, key: jax.Array, start: Start, parent: Point, count: 
 
     # Each array below has a row for the first variable of each mutant, and one for the second.
     dice = random.uniform(random.bits(key, 5 * count, stream=3)).astype(float_dtype()).reshape(5, count)
-    picks, (kind, place, side) = (dice[:2] * layout.n_variables).astype(jnp.int32), dice[2:, None]
+    picks, (kind, place, side) = layout.picked(parent.c, dice[:2]), dice[2:, None]
     old, low, high = jnp.moveaxis(jnp.stack([point, lows, highs], axis=1)[picks], 2, 0)
     is_real, is_category = picks < n, picks >= m
     width = high - low + ~is_real

@@ -58,7 +58,7 @@ def with_restarts(strategy: Strategy) -> Strategy:
 
     def ask(key: jax.Array, state: Restarts) -> tuple[Point, Restarts]:
         converged = inner.should_stop(state.episode)
-        again = episodes.is_revisit(state.start, state.memory, inner.best(state.episode))
+        again = episodes.is_revisit(layout, state.start, state.memory, inner.best(state.episode))
 
         def restart(state: Restarts) -> Restarts:
             state = close_episode(inner, state, converged, again)

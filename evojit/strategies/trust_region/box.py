@@ -86,6 +86,15 @@ def to_point(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point
     return Point(numbers[:n], layout.grids.nearest(numbers[n:]).astype(layout.index_dtype), categories)
 
 
+def at_rest(layout: Layout, box: Box, sample: Sample) -> Sample:
+    """The sample with its inactive variables in one fixed place, so that no comparison sees them."""
+    if layout.branches is None:
+        return sample
+    numbers, c, _ = sample
+    numbers = layout.where_active(c, numbers, snap(layout, box, box.middle), "xz")
+    return sample._replace(numbers=numbers, categories=layout.where_active(c, c, np.int32(0), "c"))
+
+
 def row_of(table: jax.Array, index: jax.Array) -> jax.Array:
     """A row, or past the end the last. Plain indexing would also compile a case for negative indices."""
     return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

@@ -1,6 +1,6 @@
 """An ellipsoidal trust region over the numbers: the points that it offers, and how it changes shape."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -143,13 +143,20 @@ def plan(
     numbers = moved_by(move)
     step = offsets_of(numbers[None])[0]
     priority = jnp.where(wants_step & (norm(step) > _SHORTEST_STEP), _STEP_PRIORITY, 0.0)
+    # The table is made for all numbers, and in a branch with few of them it would keep stale points.
+    vacancy: Any = jnp.inf
+    if layout.branches is not None:
+        rooms = np.array([capacity(n) for n in range(centre.size + 1)], np.int32)
+        vacancy = jnp.where(
+            is_usable.sum(dtype=jnp.int32) < jnp.asarray(rooms)[n_free(region)], jnp.inf, -1.0
+        )
     offer = Plan(
         numbers=jnp.concatenate([numbers[None], scouts]),
         priority=jnp.append(priority, 1 + jnp.clip(ignorance, 0, 1)),
         expected=model.predict(step),
         length=norm(step),
         wants_step=wants_step,
-        slot=jax.lax.argmax(jnp.where(is_usable, norm(offsets), jnp.inf), 0, jnp.int32),
+        slot=jax.lax.argmax(jnp.where(is_usable, norm(offsets), vacancy), 0, jnp.int32),
     )
 
     # The volume stays. A change of the longest reach passes to the radius, which keeps the shape in range.
