@@ -346,6 +346,28 @@ def test_conditional_parameters_are_optimised_too():
     assert np.median([trial.value for trial in study.trials[-24:]]) < random_x / 10
 
 
+def test_conditional_parameters_become_branches_whose_points_are_not_repeated():
+    def nested(trial):
+        if trial.suggest_categorical("model", ["none", "tree"]) == "none":
+            return 1
+        depth = trial.suggest_int("depth", 1, 4)
+        is_pruned = trial.suggest_categorical("is pruned", [False, True])
+        return depth + (trial.suggest_int("leaves", 1, 3) if is_pruned else 0)
+
+    study = new_study(strategy=random_search)
+    tree = {"model": "tree", "depth": 1}
+    for params in ({"model": "none"}, tree | {"is pruned": False}, tree | {"is pruned": True, "leaves": 1}):
+        fixed = optuna.trial.FixedTrial(params)
+        value = nested(fixed)
+        study.add_trial(
+            optuna.trial.create_trial(params=params, distributions=fixed.distributions, value=value)
+        )
+    study.optimize(nested, n_trials=14)
+    conditions = {"depth": ("model", 1), "is pruned": ("model", 1), "leaves": ("is pruned", 1)}
+    assert search_of(study).goal.conditions == conditions
+    assert len({json.dumps(trial.params, sort_keys=True) for trial in study.trials}) == 1 + 4 * (1 + 3)
+
+
 def test_a_changed_range_restarts_the_search_within_it():
     study = new_study()
     study.optimize(objective, n_trials=60)

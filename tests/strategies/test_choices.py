@@ -58,26 +58,28 @@ def test_a_branch_that_no_sample_takes_stays_as_it_is(factory, more):
     np.testing.assert_allclose(after["bad"]["y"][is_comparable], before["bad"]["y"][is_comparable], atol=1e-6)
 
 
-def test_a_branch_learns_from_few_samples_and_does_not_collapse_without_a_signal():
-    space = Choice({"flat": Real(shape=2), "sloped": Real(shape=2), "best": {}})
-    strategy = evojit.catcma(space, population_size=8, margin=0.2)
+def test_a_branch_learns_from_few_samples_and_without_a_signal_shrinks_no_faster_than_alone():
+    def last_samples(space, objective):
+        strategy = evojit.catcma(space, population_size=8, margin=0.2)
 
-    def run(key):
         def step(state, keys):
-            p, state = strategy.ask(keys[0], state)
-            options = (
-                9 + jax.random.uniform(keys[1], (8,)),
-                1 + jnp.tanh(jnp.sum((p["sloped"] - 1) ** 2, 1) / 9),
-                jnp.zeros(8),
-            )
-            return strategy.tell(state, jnp.choose(p["choice"], options, mode="clip")), None
+            points, state = strategy.ask(keys[0], state)
+            return strategy.tell(state, objective(points, jax.random.uniform(keys[1], (8,)))), points
 
-        state, _ = jax.lax.scan(step, strategy.init(key), jax.random.split(key, (80, 2)))
-        return strategy.ask(key, state)[0]
+        def run(key):
+            points = jax.lax.scan(step, strategy.init(key), jax.random.split(key, (80, 2)))[1]
+            return jax.tree.map(lambda leaf: leaf[-1], points)
 
-    points = jax.vmap(run)(jax.random.split(jax.random.key(0), 32))
+        return jax.vmap(run)(jax.random.split(jax.random.key(0), 64))
+
+    def branching(p, noise):
+        sloped = 1 + jnp.tanh(jnp.sum((p["sloped"] - 1) ** 2, 1) / 9)
+        return jnp.choose(p["choice"], (9 + noise, sloped, 0 * noise), mode="clip")
+
+    points = last_samples(Choice({"flat": Real(shape=2), "sloped": Real(shape=2), "best": {}}), branching)
+    alone = last_samples(Real(shape=2), lambda _, noise: noise)
     assert np.median(np.abs(points["sloped"] - 1)) < 0.1
-    assert 0.3 < np.median(points["flat"].std(1)) < 3
+    assert np.median(alone.std(1)) < np.median(points["flat"].std(1)) < 3
 
 
 @pytest.mark.parametrize(

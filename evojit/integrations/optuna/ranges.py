@@ -4,9 +4,12 @@ The strategy sees only unit intervals and indices, so studies with other bounds 
 """
 
 import math
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from optuna.distributions import (
     BaseDistribution,
     CategoricalDistribution,
@@ -14,9 +17,13 @@ from optuna.distributions import (
     IntDistribution,
 )
 
-from evojit.space import Categorical, Integer, Real
+from evojit.space import Categorical, Choice, Integer, Real
+from evojit.space.choices import KEY
 
 _MAX_GRID = 2**20  # a finer grid is searched as continuous and rounded
+
+
+Conditions = dict[str, tuple[str, int]]  # for a parameter, the categorical one and the choice that it needs
 
 
 class Range(NamedTuple):
@@ -117,6 +124,51 @@ def to_mean(ranges: dict[str, Range], values: dict[str, float]) -> dict[str, lis
             )
         mean.setdefault(own.group, []).append(coordinate)
     return mean
+
+
+def in_branches(
+    ranges: dict[str, Range],
+    conditions: Conditions,
+    plain: Callable[[dict[str, Range]], dict[str, Any]],
+    choice: Callable[[str, dict[str, Any]], Any],
+    branch: tuple[str, int] | None = None,
+) -> dict[str, Any]:
+    """A tree like the space: `plain` of a branch's parameters, and a `choice` for each that others need."""
+    own = {name: ranges[name] for name in ranges if conditions.get(name) == branch}
+    selectors = sorted(own.keys() & {selector for selector, _ in conditions.values()})
+    tree = plain({name: own[name] for name in own if name not in selectors})
+    for name in selectors:
+        indices = range(int(own[name].high) + 1)
+        branches = {str(k): in_branches(ranges, conditions, plain, choice, (name, k)) for k in indices}
+        tree[f"{KEY} of {name}"] = choice(name, branches)
+    return tree
+
+
+def conditional_space(ranges: dict[str, Range], conditions: Conditions) -> dict[str, Any]:
+    """The space, with a Choice for each parameter that others depend on."""
+    return in_branches(ranges, conditions, space_of, lambda _, branches: Choice(branches))
+
+
+def conditional_mean(ranges: dict[str, Range], conditions: Conditions, values: dict[str, float]) -> Any:
+    """A `mean=` for that space."""
+
+    def choice(name: str, branches: dict[str, Any]) -> dict[str, Any]:
+        return {KEY: ranges[name].coordinate(values[name]) if name in values else None, **branches}
+
+    return in_branches(ranges, conditions, lambda own: to_mean(own, values), choice)
+
+
+def names_by_leaf(ranges: dict[str, Range], conditions: Conditions) -> list[np.ndarray]:
+    """The names of the parameters in each leaf of that space, in the leaf's shape."""
+
+    def plain(own: dict[str, Range]) -> dict[str, Any]:
+        return {group: np.array(names, object) for group, names in groups(own).items()}
+
+    return jax.tree.leaves(
+        in_branches(
+            ranges, conditions, plain, lambda name, branches: {KEY: np.array(name, object), **branches}
+        )
+    )
 
 
 def groups(ranges: dict[str, Range]) -> dict[str, list[str]]:

@@ -22,9 +22,12 @@ class Record(NamedTuple):
     from_best: bool  # whether it starts at the best of the trials before that one
 
 
-def digest_of(ranges: dict[str, Any], constraints: list[str]) -> str:
+def digest_of(
+    ranges: dict[str, Any], constraints: list[str], conditions: dict[str, Any] | None = None
+) -> str:
     """A name of fixed length for what is searched."""
-    return hashlib.sha256(json.dumps([ranges, constraints], sort_keys=True).encode()).hexdigest()[:16]
+    parts = [ranges, constraints, conditions] if conditions else [ranges, constraints]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _without_state(old: dict[str, Any]) -> dict[str, Any]:

@@ -106,7 +106,9 @@ class EvojitSampler(BaseSampler):
         values = None
         while values is None:
             with self._memory(study) as (memory, trials):
-                goal = Goal(ranges, sorted(memory.history.constraints), sign)
+                goal = Goal(
+                    ranges, sorted(memory.history.constraints), sign, memory.history.conditions(ranges)
+                )
                 values = self._values(study, memory, goal, trial.number, trials)
         return {name: search_space[name].to_external_repr(value) for name, value in values.items()}
 
@@ -148,13 +150,13 @@ class EvojitSampler(BaseSampler):
         self, study: Study, memory: _Memory, goal: Goal, number: int, trials: list[FrozenTrial]
     ) -> dict[str, float] | None:
         """A trial's values from the study's search; None if a new search had to begin first."""
-        record, space = records.read(study), digest_of(goal.ranges, goal.constraints)
+        record, space = records.read(study), digest_of(goal.ranges, goal.constraints, goal.conditions)
         if record is None:
             records.write(study, Record(self._seed, space, 0, number, from_best=True))
             return None
         searched = goal if record.space == space else _before(record.began, goal, memory.history)
         values: dict[str, float] = {}
-        is_over = record.space != digest_of(searched.ranges, searched.constraints)
+        is_over = record.space != digest_of(searched.ranges, searched.constraints, searched.conditions)
         if not is_over:
             search = memory.search
             if search is None or search.record != record:
@@ -176,7 +178,8 @@ class EvojitSampler(BaseSampler):
 def _before(number: int, goal: Goal, history: History) -> Goal:
     """The goal without the parameters and constraints that no trial before this one has."""
     ranges = {name: own for name, own in goal.ranges.items() if history.first_use(name) < number}
-    return Goal(ranges, [name for name in goal.constraints if history.constraints[name] < number], goal.sign)
+    constraints = [name for name in goal.constraints if history.constraints[name] < number]
+    return Goal(ranges, constraints, goal.sign, history.conditions(ranges, number))
 
 
 def _require_one_objective(study: Study) -> None:

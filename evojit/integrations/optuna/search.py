@@ -13,7 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from optuna.trial import FrozenTrial
 
-from evojit.integrations.optuna.ranges import Range, groups, space_of, to_mean
+from evojit.integrations.optuna.ranges import (
+    Conditions,
+    Range,
+    conditional_mean,
+    conditional_space,
+    groups,
+    names_by_leaf,
+)
 from evojit.integrations.optuna.records import Record
 from evojit.integrations.optuna.trials import Judge, best_values
 from evojit.running.call import checked_call
@@ -32,6 +39,7 @@ class Goal(NamedTuple):
     ranges: dict[str, Range]  # in the order of their names
     constraints: list[str]
     sign: int  # -1 when maximising
+    conditions: Conditions
 
 
 class _Entry(NamedTuple):
@@ -54,16 +62,16 @@ class Search:
         trials: list[FrozenTrial],
     ) -> None:
         self.goal, self.record, self._budget = goal, record, budget
-        self._groups = dict(sorted(groups(goal.ranges).items()))  # in the order of the space's leaves
+        self._names = names_by_leaf(goal.ranges, goal.conditions)
         best = best_values(trials[: record.began], goal.sign) if record.from_best else {}
         try:
             call = checked_call(
                 None,
-                space_of(goal.ranges),
+                conditional_space(goal.ranges, goal.conditions),
                 max_evaluations=budget,
                 strategy=factory,
                 n_constraints=len(goal.constraints),
-                mean=to_mean(goal.ranges, best) if best else None,
+                mean=conditional_mean(goal.ranges, goal.conditions, best) if best else None,
             )
             programs = Programs.of(call)
         except ValueError as error:
@@ -107,8 +115,12 @@ class Search:
         self._searcher.reseed(self._key(number, _ASK))
         proposal = self._searcher.propose()
         point = proposal or self._codec.listing()(number)  # a repeat, if every point is taken
-        leaves = zip(self._groups.values(), self._codec.to_numbers(point), strict=True)
-        coordinates = {name: at for names, leaf in leaves for name, at in zip(names, leaf, strict=True)}
+        leaves = zip(self._names, self._codec.leaves(point), strict=True)
+        coordinates = {
+            name: at
+            for names, leaf in leaves
+            for name, at in zip(names.flat, leaf.ravel().tolist(), strict=True)
+        }
         values = {name: own.value(coordinates[name]) for name, own in self.goal.ranges.items()}
         self._entries[number] = _Entry(self._ledger.ask(point, is_given=not proposal), coordinates, values)
 
@@ -132,7 +144,9 @@ class Search:
         elif moved:
             self._ledger.cancel(entry.trial)
             coordinates = entry.coordinates | {name: ranges[name].coordinate(moved[name]) for name in moved}
-            point = self._codec.from_numbers([[coordinates[n] for n in ns] for ns in self._groups.values()])
+            point = self._codec.from_numbers(
+                [np.reshape([coordinates[n] for n in ns.flat], ns.shape) for ns in self._names]
+            )
             index = self._ledger.ask(point, is_given=True)
             self._entries[trial.number] = _Entry(index, coordinates, entry.values | moved)
 

@@ -4,12 +4,13 @@ import bisect
 import itertools
 import math
 import sys
+from collections import defaultdict
 from operator import itemgetter
 
-from optuna.distributions import BaseDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from evojit.integrations.optuna.ranges import range_of
+from evojit.integrations.optuna.ranges import Conditions, Range, range_of
 from evojit.running.host.ledger import Outputs
 
 _PRUNED_MARGIN = 0.1  # of the worst value's size: wide enough to order pruned trials, yet no cliff to a model
@@ -28,6 +29,9 @@ class History:
         self._unfinished: list[int] = []
         self._uses: dict[str, list[tuple[int, BaseDistribution]]] = {}  # in the order of the trials' numbers
         self._changes: dict[str, int] = {}
+        # Sets of complete trials, a bit for each: those with a parameter, and those with one of its choices.
+        self._having: defaultdict[str, int] = defaultdict(int)
+        self._choosing: defaultdict[tuple[str, int], int] = defaultdict(int)
         self.constraints: dict[str, int] = {}  # the first complete trial that set each
 
     def update(self, trials: list[FrozenTrial]) -> None:
@@ -41,6 +45,10 @@ class History:
                 continue
             for name, own in trial.distributions.items():
                 self._note(name, number, own)
+                if trial.state == TrialState.COMPLETE:  # any other may have ended before it asked for all
+                    self._having[name] |= 1 << number
+                    if isinstance(own, CategoricalDistribution):
+                        self._choosing[name, int(own.to_internal_repr(trial.params[name]))] |= 1 << number
             for name in _constraints(trial) if trial.state == TrialState.COMPLETE else ():
                 self.constraints[name] = min(number, self.constraints.get(name, number))
 
@@ -62,6 +70,19 @@ class History:
             if all(own == latest for _, own in recent) and range_of(latest) is not None:
                 steady[name] = latest
         return steady
+
+    def conditions(self, ranges: dict[str, Range], before: int | None = None) -> Conditions:
+        """The parameters that the complete trials, or those `before` one, have exactly with one choice.
+
+        Other choices of that categorical must have been seen too, which also rules out a cycle.
+        """
+        counted = -1 if before is None else (1 << before) - 1
+        causes = {}
+        for (name, index), trials in sorted(self._choosing.items()):
+            is_searched = name in ranges and ranges[name].kind == "categorical" and index <= ranges[name].high
+            if is_searched and 0 != trials & counted != self._having[name] & counted:
+                causes[trials & counted] = name, index
+        return {name: causes[own] for name in ranges if (own := self._having[name] & counted) in causes}
 
     def _note(self, name: str, number: int, own: BaseDistribution) -> None:
         uses = self._uses.setdefault(name, [])

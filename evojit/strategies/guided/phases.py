@@ -111,7 +111,7 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
 def end_solve(layout: Layout, budget: int, search: Search, has_point: jax.Array) -> Search:
     """Go from a solve to a probe if the solve has no new point, or its latest models say to end or pause."""
     (phase, left, *_), probe = search.schedule, search.probe
-    goes_on, pauses = _judge_solve(budget, search) if search.box.low.size else (has_point, has_point)
+    goes_on, pauses = _judge_solve(layout, budget, search) if search.box.low.size else (has_point, has_point)
     is_again = _is_again(layout, search)
     goes_on, pauses = goes_on & ~is_again, pauses & ~is_again
     probes, pauses = decided(
@@ -206,7 +206,7 @@ def polish_time(budget: int) -> int:
     return int(np.ceil(_POLISH_AFTER * budget))
 
 
-def _judge_solve(budget: int, search: Search) -> tuple[jax.Array, jax.Array]:
+def _judge_solve(layout: Layout, budget: int, search: Search) -> tuple[jax.Array, jax.Array]:
     """Whether a solve should go on, and whether it should pause."""
     solve, region, sizes = search.solve, search.solve.region, search.scales.constraint_sizes
     value, spread = solve.centre.outputs[0], region.unit[0]
@@ -225,7 +225,10 @@ def _judge_solve(budget: int, search: Search) -> tuple[jax.Array, jax.Array]:
     ends |= solve.is_patient & is_early & (search.schedule.left <= 0)
 
     is_rough = (violation == 0) & (spread < _ROUGH * jnp.abs(search.scales.good_value - value))
-    is_rough |= (region.radius < _ROUGH_RADIUS) | (region.age > int(_LONGEST_PHASE * budget))
+    longest: Any = int(_LONGEST_PHASE * budget)
+    if layout.branches is not None:  # on the tour a pause can be the end, so a larger branch gets longer
+        longest = jnp.maximum(longest, _PATIENT_STEPS * n_free(region))
+    is_rough |= (region.radius < _ROUGH_RADIUS) | (region.age > longest)
     pauses = is_slowing & is_rough & ~solve.is_patient & ~ends & ~is_relaxed
     return ~(ends | pauses | solver.has_converged(solve, sizes)), pauses
 
