@@ -79,7 +79,7 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     if layout.branches is not None:
         is_used &= layout.where_active(centre.categories, True, False, "c")[:, None]
         is_used |= tour.visited(layout, search)
-        visit = jnp.zeros_like(draw.redraws), np.int32(1), jnp.full_like(radius, WIDE_RADIUS), np.False_
+        visit: Any = jnp.zeros_like(draw.redraws), np.int32(1), jnp.full_like(radius, WIDE_RADIUS), np.False_
         next_draw = select(tour.is_due(layout, search), visit, next_draw)
     redraws, n_draws, next_radius, is_guided = next_draw
     is_paying = jnp.abs(last_value - centre.outputs[0]) > _WORTHWHILE * _fine_scale(search)
