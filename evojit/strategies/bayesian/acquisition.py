@@ -107,7 +107,7 @@ def advise(
     tier = is_end.astype(standing.dtype) + told.astype(standing.dtype)
     parents = jax.lax.top_k(rows * tier - standing, min(_PARENTS, rows))[1]
     dice = uniforms[rows:].reshape(_CANDIDATES, width).astype(float_dtype())
-    numbers, categories = _candidates(layout, box, probabilities, archive, parents, dice)
+    numbers, categories = _candidates(layout, box, probabilities, archive, sizes, parents, dice)
     queries = process.features(layout, archives.in_widths(box, numbers), categories)
     posterior = predict(queries)
 
@@ -124,7 +124,13 @@ def advise(
 
 
 def _candidates(
-    layout: Layout, box: Box, probabilities: jax.Array, archive: Archive, parents: jax.Array, dice: jax.Array
+    layout: Layout,
+    box: Box,
+    probabilities: jax.Array,
+    archive: Archive,
+    sizes: jax.Array,
+    parents: jax.Array,
+    dice: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     total, n = layout.n_variables, box.low.size
     places, coins, (for_parent, for_variable, for_length, for_reach) = (
@@ -137,8 +143,11 @@ def _candidates(
     parent = jax.tree.map(
         lambda table: table[parents[(for_parent**1.5 * len(parents)).astype(jnp.int32)]], archive.samples
     )
-    is_chosen = jnp.floor(for_variable * total)[:, None] == np.arange(total, dtype=dice.dtype)[None]
-    changes = is_chosen | (coins < _CHANGES / total)
+    parent = jax.vmap(functools.partial(archives.recalled, layout, archive, sizes))(parent)
+    changes = (
+        layout.picked(parent.categories, for_variable)[:, None] == np.arange(total, dtype=np.int32)[None]
+    )
+    changes |= coins < _CHANGES / total
     changes = jnp.where(is_nearby, coins < _CHANGES / total / 2, changes) | is_random
 
     # A redrawn number stays within a width of its parent, which matters if the range is open.

@@ -47,10 +47,13 @@ def first_settings(layout: Layout) -> Settings:
 
 
 def features(layout: Layout, numbers: jax.Array, categories: jax.Array) -> jax.Array:
-    """Rows whose squared differences, summed within each variable, are the d_j."""
+    """Rows whose squared differences, summed within each variable, are the d_j. Inactive ones are 0."""
     variable, category = np.nonzero(np.arange(layout.max_categories) < layout.sizes[:, None])
     is_chosen = categories[:, variable] == category.astype(np.int32)[None]
-    return jnp.concatenate([numbers, is_chosen.astype(jnp.float32) * 0.5**0.5], axis=1).astype(jnp.float32)
+    rows = jnp.concatenate([numbers, is_chosen.astype(jnp.float32) * 0.5**0.5], axis=1).astype(jnp.float32)
+    if layout.branches is None:
+        return rows
+    return jnp.where(layout.branches.active(categories)[:, _owners(layout)], rows, 0.0)
 
 
 def kernel(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -59,8 +59,9 @@ def centred_kernel(inner: Kernel) -> Kernel:
         return _estimated(state._replace(search=search), centre, values[0], constraints[0])
 
     def learn(state: Centred, point: Point, value: jax.Array, constraints: jax.Array) -> Centred:
-        is_same = jnp.isclose(point.x[None], state.asked.x, 16 * epsilon(), 16 * epsilon()).all(1)
-        is_same &= (point.z[None] == state.asked.z).all(1) & (point.c[None] == state.asked.c).all(1)
+        own, centres = inner.layout.canonical(point), jax.vmap(inner.layout.canonical)(state.asked)
+        is_same = jnp.isclose(own.x[None], centres.x, 16 * epsilon(), 16 * epsilon()).all(1)
+        is_same &= (own.z[None] == centres.z).all(1) & (own.c[None] == centres.c).all(1)
         # In a discrete space the samples repeat the centre, and the search must see them too.
         sampled = state._replace(search=learn_sample(state.search, point, value, constraints))
         estimated = _estimated(state if point.x.size else sampled, point, value, constraints)

@@ -144,7 +144,10 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
     def learn(state: Como, point: Point, value: jax.Array, constraints: jax.Array) -> Como:
         """A centre gets its value. A sample goes to its kernel, and any other point to the nearest one."""
         one, value, constraints = jax.tree.map(lambda leaf: leaf[None], (point, value, constraints))
-        state, distances = _noted(state, one, value, constraints), _distances(state, population(state), point)
+        state, distances = (
+            _noted(state, one, value, constraints),
+            _distances(state, jax.vmap(layout.canonical)(population(state)), layout.canonical(point)),
+        )
         row = jax.lax.argmin(distances, 0, jnp.int32)
         index = jnp.where(row < count, row, (row - count) // size).astype(jnp.uint32)
         is_centre, is_sample = distances[:count] == 0, (distances[count:] == 0).any()
