@@ -1,7 +1,7 @@
 """Several objectives: evojit beside pymoo's mixed NSGA-II, and beside Optuna's TPE on a real table.
 
     python scripts/fronts.py --problems convex concave rotated --budgets 2000 20000 --solvers auto
-    como_catcmawm python scripts/fronts.py --problems pieces octant --budgets 1000 10000 --solvers auto nsga2
+    python scripts/fronts.py --problems pieces octant --budgets 1000 10000 --solvers auto nsga2
     python scripts/fronts.py --problems hpolib --budgets 100 --solvers auto tpe
 
 The figure is the hypervolume of all evaluated points, by moocore, as a share of the greatest. No solver is

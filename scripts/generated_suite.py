@@ -9,6 +9,7 @@ cells.
 """
 
 import argparse
+import functools
 from pathlib import Path
 
 import jax
@@ -43,9 +44,14 @@ def usual_value(size, key):
     return jnp.nanmedian(jnp.where(is_feasible | ~is_feasible.any(), jnp.abs(values), jnp.nan))
 
 
-def relative_values(size, per_variable, runs, strategy="auto", first_key=FIRST_KEY):
+@functools.cache
+def usual_values(size, runs):
+    keys = jax.vmap(jax.random.key)(FIRST_KEY + np.arange(runs))
+    return jax.jit(jax.vmap(functools.partial(usual_value, size)))(keys)
+
+
+def relative_values(size, per_variable, runs, strategy):
     """What each run ends on, over its instance's usual value; inf if that is infeasible."""
-    numbers = first_key + np.arange(runs)
     result = evojit.minimize(
         lambda params, number: instance(size, jax.random.key(number)).objective(params),
         instance(size, jax.random.key(0)).space,
@@ -53,10 +59,9 @@ def relative_values(size, per_variable, runs, strategy="auto", first_key=FIRST_K
         max_evaluations=per_variable * sum(size[:3]),
         n_constraints=size[4],
         num_runs=runs,
-        per_run=numbers,
+        per_run=FIRST_KEY + np.arange(runs),
     )
-    usual = jax.jit(jax.vmap(lambda number: usual_value(size, jax.random.key(number))))(numbers)
-    return np.where(result.violation == 0, result.best_value / usual, np.inf)
+    return np.where(result.violation == 0, result.best_value / usual_values(tuple(size), runs), np.inf)
 
 
 def cell(out, size, per_variable, runs, strategy):
