@@ -9,7 +9,7 @@ from evojit import problems
 
 
 def test_every_name_builds_from_its_listed_defaults():
-    assert len(problems.names()) == 12 + 32 + 1
+    assert len(problems.names()) == 12 + 32 + 1 + 5
     for name in problems.names():
         assert problems.get(name.upper(), **problems.options(name)) is problems.get(name)
         assert problems.get(name).name == name

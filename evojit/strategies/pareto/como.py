@@ -2,8 +2,7 @@
 
 Each of p *kernels* is a whole CatCMAwM, and seeks the point that adds most to the centres of the others: it
 ranks its samples by their uncrowded hypervolume improvement. Here all kernels advance at once, and a
-population is the p centres followed by each kernel's samples. The result is an archive of evaluated points,
-which does not steer the search.
+population is the p centres followed by each kernel's samples. The result is an archive of evaluated points.
 
 Each objective is mapped to (f - lo) / (1.1 (hi - lo)), where lo is the least value told, and hi the greatest
 of late. Without a given reference point, that is 1 in every objective, and a sample that adds no volume
@@ -13,6 +12,9 @@ scores
 
 The second term draws a dominated kernel away from the axes. Each kernel has its own weights w, and so goes to
 its own part of the front.
+
+A kernel can converge where it adds nothing: on a twin at the end of a concave front, or behind one piece of a
+broken front. Every few generations, one such kernel begins again at the archive's point that adds most.
 """
 
 import functools
@@ -23,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.batching import select
+from evojit._jax.batching import select, update_if
 from evojit._jax.precision import epsilon, float_dtype, tiny
 from evojit.space import Layout, Point, Space, Start
 from evojit.space.start import DEFAULT_DEVIATION
@@ -46,6 +48,9 @@ _PULL, _WEIGHT_SPREAD = 10.0, 1.5  # the logarithm of a weight lies within plus 
 _SHRINKING = 0.5  # of hi - lo in each generation, so that the first, wild values are forgotten
 _ROUNDING = 64  # by which a real on a log scale may differ from a sample after its way through exp and log
 _FARTHEST = 1e6  # ranges; beyond them a square or a volume could overflow
+_MOVE_EVERY = 4  # generations
+_SETTLED, _STEP_AFTER_MOVE = 0.02, 0.1  # step sizes, in starting deviations
+_WORTH_A_MOVE = 2.0  # times the volume that the kernel adds where it is
 
 
 class Como(NamedTuple):
@@ -56,6 +61,7 @@ class Como(NamedTuple):
     values: jax.Array  # (kernels, n_objectives) of the centres; +inf for one that failed or is infeasible
     extremes: jax.Array  # (2, n_objectives) lo and hi
     archive: archives.Archive
+    asks: jax.Array
 
 
 def como_catcmawm(
@@ -120,13 +126,17 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
         kernels = jax.vmap(lambda key, index: inner.init(key, begin(key, index)))(keys_of(key), indices)
         values, extremes = (jnp.full((rows, n_objectives), jnp.inf, float_dtype()) for rows in (count, 2))
         archive = archives.empty(no_incumbent(layout, start, 0).point, n_objectives, n_constraints)
-        return Como(kernels, kernels.incumbent.point, values, extremes, archive)
+        return Como(kernels, kernels.incumbent.point, values, extremes, archive, jnp.int32(0))
 
     def population(state: Como) -> Point:
         parts = zip(state.centres, state.kernels.pending, strict=True)
         return Point(*(jnp.concatenate([one, own.reshape(count * size, one.shape[1])]) for one, own in parts))
 
     def ask(key: jax.Array, state: Como) -> tuple[Point, Como]:
+        state = state._replace(asks=state.asks + 1)
+        if state.kernels.gaussian is not None:
+            move = functools.partial(_with_one_moved, inner, reference, key)
+            state = update_if(state.asks % _MOVE_EVERY == 0, move, state)
         kernels = jax.vmap(inner.ask)(keys_of(key), state.kernels)[1]
         low, span = state.extremes[0], archives.extent(state.extremes)[1]
         extremes = jnp.stack([low, low + _SHRINKING * span])
@@ -186,6 +196,30 @@ def _start_of_kernel(layout: Layout, start: Start, key: jax.Array, index: jax.Ar
         x_deviation=start.x_deviation * (_DEVIATION / DEFAULT_DEVIATION),
         z_deviation=start.z_deviation * (_DEVIATION / DEFAULT_DEVIATION),
     )
+
+
+def _with_one_moved(inner: Kernel, reference: Any, key: jax.Array, state: Como) -> Como:
+    """The settled kernel that adds least begins again, if the archive has a better place for it."""
+    layout, normal, archive = inner.layout, state.kernels.gaussian, state.archive
+    assert normal is not None
+    indices = np.arange(len(state.values), dtype=np.uint32)
+    adds = -jax.vmap(functools.partial(_losses, state, reference))(indices, state.values[:, None])[:, 0]
+    is_settled = normal.step_size.reshape(len(indices), -1).min(1) < _SETTLED
+    adds = jnp.where(is_settled, jnp.maximum(adds, 0.0), jnp.inf)
+    index = jax.lax.argmin(adds, 0, jnp.uint32)
+    gains = -_losses(state, reference, index, _if_feasible(archive.values, archive.constraints))
+    row = jax.lax.argmax(gains, 0, jnp.int32)
+
+    x, z, c = jax.tree.map(lambda table: table[row], archive.points)
+    x_deviation, z_deviation = jnp.split(normal.scale[index], [x.size])
+    chosen = jax.nn.one_hot(c, layout.max_categories, dtype=x.dtype)
+    positions = layout.grids.position(z).astype(x.dtype)
+    fresh = inner.init(key, Start(x, x_deviation, positions, z_deviation, chosen, jnp.asarray(True)))
+    fresh = fresh.replace(
+        gaussian=fresh.gaussian.replace(step_size=_STEP_AFTER_MOVE * fresh.gaussian.step_size)
+    )
+    moved = jax.tree.map(lambda leaf, new: leaf.at[index].set(new), state.kernels, fresh)
+    return state._replace(kernels=select(gains[row] > _WORTH_A_MOVE * adds[index], moved, state.kernels))
 
 
 def _noted(state: Como, points: Point, values: jax.Array, constraints: jax.Array) -> Como:

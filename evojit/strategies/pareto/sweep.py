@@ -41,9 +41,9 @@ _LONGEST_GOAL = 0.1  # of the budget
 _SAMPLED = 24  # points of the front, among whose gaps one is chosen
 _ACROSS_SHARE = 0.6  # of the gaps in three objectives are to any point, and not to a neighbour
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
-_COARSENESS = (
-    10.0  # ranges of the front, against which a solve measures its progress: the last digits add little
-)
+# A solve measures its progress against so many ranges of the front, since the last digits add little. A front
+# of one point has no range, and its second point may lie along a narrow valley, so there the digits count.
+_COARSENESS = 10.0
 
 
 class Goal(NamedTuple):
@@ -138,6 +138,7 @@ def _aimed(settings: Settings, state: Sweep, dice: jax.Array) -> Sweep:
     """The state under a new goal: a random place in a gap of the front, or one of its ends."""
     archive, search, k = state.archive, state.search, state.goal.levels.size
     (low, span), (_, whole) = archives.extent(archive.values), archives.extent(state.extremes)
+    coarseness = jnp.where((span > 0).any(), _COARSENESS, 0.0)
     span = jnp.where(span > 0, span, jnp.where(whole > 0, whole, 1.0))
     is_own, one, other = _gap(archive, dice)
     levels = archive.values[one] + dice[2] * (archive.values[other] - archive.values[one])
@@ -161,7 +162,7 @@ def _aimed(settings: Settings, state: Sweep, dice: jax.Array) -> Sweep:
         scales=search.scales._replace(
             constraint_sizes=sizes,
             least=search.scales.least.at[-k:].set(-span),
-            good_value=front.outputs[row, 0] + _COARSENESS,
+            good_value=front.outputs[row, 0] + coarseness,
         ),
         solve=search.solve._replace(
             curvature=curvature.at[0].set(jnp.sum(goal.weights[:, None, None] * curvature[-k:], 0))
