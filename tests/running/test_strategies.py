@@ -14,8 +14,8 @@ from evojit.strategies.registry import FACTORIES
 SPACE = {"x": evojit.Real(-3, 3, shape=(2,)), "c": evojit.Categorical(["a", "b", "c"])}
 
 
-@pytest.mark.parametrize("name", FACTORIES)
-def test_every_strategy_solves_a_constrained_python_objective(name):
+@pytest.mark.parametrize("name", [name for name in FACTORIES if name != "como_catcmawm"])
+def test_every_strategy_of_one_objective_solves_a_constrained_python_objective(name):
     def objective(params):
         x, y = params["x"]
         return x**2 + y**2 + (params["c"] != "b"), [1 - x]

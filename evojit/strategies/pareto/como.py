@@ -13,8 +13,9 @@ scores
 The second term draws a dominated kernel away from the axes. Each kernel has its own weights w, and so goes to
 its own part of the front.
 
-A kernel can converge where it adds nothing: on a twin at the end of a concave front, or behind one piece of a
-broken front. Every few generations, one such kernel begins again at the archive's point that adds most.
+A kernel that has converged adds no more points, and it may be stuck: on a twin at the end of a concave front,
+or behind one piece of a broken one. So every few generations, one such kernel begins again in a gap of the
+archive, with the covariance that it has learnt.
 """
 
 import functools
@@ -41,6 +42,7 @@ from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.family import Search
 from evojit.strategies.incumbent import no_incumbent, violation_of
 from evojit.strategies.pareto import archive as archives
+from evojit.strategies.pareto.gaps import N_DICE, gap
 from evojit.strategies.pareto.hypervolume import improvements
 
 _DEVIATION = 0.2  # of a kernel at the start, in widths of the box over which the means are spread
@@ -50,7 +52,6 @@ _ROUNDING = 64  # by which a real on a log scale may differ from a sample after 
 _FARTHEST = 1e6  # ranges; beyond them a square or a volume could overflow
 _MOVE_EVERY = 4  # generations
 _SETTLED, _STEP_AFTER_MOVE = 0.02, 0.1  # step sizes, in starting deviations
-_WORTH_A_MOVE = 2.0  # times the volume that the kernel adds where it is
 
 
 class Como(NamedTuple):
@@ -199,27 +200,26 @@ def _start_of_kernel(layout: Layout, start: Start, key: jax.Array, index: jax.Ar
 
 
 def _with_one_moved(inner: Kernel, reference: Any, key: jax.Array, state: Como) -> Como:
-    """The settled kernel that adds least begins again, if the archive has a better place for it."""
-    layout, normal, archive = inner.layout, state.kernels.gaussian, state.archive
-    assert normal is not None
-    indices = np.arange(len(state.values), dtype=np.uint32)
-    adds = -jax.vmap(functools.partial(_losses, state, reference))(indices, state.values[:, None])[:, 0]
-    is_settled = normal.step_size.reshape(len(indices), -1).min(1) < _SETTLED
-    adds = jnp.where(is_settled, jnp.maximum(adds, 0.0), jnp.inf)
-    index = jax.lax.argmin(adds, 0, jnp.uint32)
-    gains = -_losses(state, reference, index, _if_feasible(archive.values, archive.constraints))
-    row = jax.lax.argmax(gains, 0, jnp.int32)
+    """The narrowest kernel, if it has settled, begins again between two neighbours on the front."""
+    layout, normals, archive = inner.layout, state.kernels.gaussian, state.archive
+    assert normals is not None
+    steps = normals.step_size.reshape(len(state.values), -1).min(1)
+    index = jax.lax.argmin(steps, 0, jnp.int32)
+    old = jax.tree.map(lambda leaf: leaf[index], normals)
+    _, *rows = gap(archive.values, *random.uniforms(key, (N_DICE,)))
+    one, other = (jax.tree.map(lambda table, row=row: table[row], archive.points) for row in rows)
+    is_wanted = archive.is_used.any()
+    if reference is not None:
+        is_wanted &= (archive.values[jnp.stack(rows)] < reference[None]).all()
 
-    x, z, c = jax.tree.map(lambda table: table[row], archive.points)
-    x_deviation, z_deviation = jnp.split(normal.scale[index], [x.size])
-    chosen = jax.nn.one_hot(c, layout.max_categories, dtype=x.dtype)
-    positions = layout.grids.position(z).astype(x.dtype)
-    fresh = inner.init(key, Start(x, x_deviation, positions, z_deviation, chosen, jnp.asarray(True)))
-    fresh = fresh.replace(
-        gaussian=fresh.gaussian.replace(step_size=_STEP_AFTER_MOVE * fresh.gaussian.step_size)
-    )
+    x_deviation, z_deviation = jnp.split(old.scale, [one.x.size])
+    x, z = one.x / 2 + other.x / 2, layout.grids.position(one.z)
+    categories = jax.nn.one_hot(one.c, layout.max_categories, dtype=x.dtype)
+    fresh = inner.init(key, Start(x, x_deviation, z, z_deviation, categories, jnp.asarray(True)))
+    normal = fresh.gaussian.replace(step_size=_STEP_AFTER_MOVE * fresh.gaussian.step_size, factor=old.factor)
+    fresh = fresh.replace(gaussian=normal)
     moved = jax.tree.map(lambda leaf, new: leaf.at[index].set(new), state.kernels, fresh)
-    return state._replace(kernels=select(gains[row] > _WORTH_A_MOVE * adds[index], moved, state.kernels))
+    return state._replace(kernels=select(is_wanted & (steps[index] < _SETTLED), moved, state.kernels))
 
 
 def _noted(state: Como, points: Point, values: jax.Array, constraints: jax.Array) -> Como:

@@ -18,18 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.arrays import stored, total
+from evojit._jax.arrays import stored
 from evojit._jax.batching import select, update_if
 from evojit._jax.precision import float_dtype
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
 from evojit.strategies.guided import kernel as guided
-from evojit.strategies.guided import moves, phases
+from evojit.strategies.guided import phases
 from evojit.strategies.guided.asking import ask_one
 from evojit.strategies.guided.state import Search, Settings
 from evojit.strategies.guided.telling import tell_one
 from evojit.strategies.incumbent import first_best
 from evojit.strategies.pareto import archive as archives
+from evojit.strategies.pareto.gaps import N_DICE, gap
 from evojit.strategies.trust_region.box import Sample, huge, snap, to_point
 from evojit.strategies.trust_region.solver import shortfall
 
@@ -38,8 +39,6 @@ _NO_LEVEL = 10.0  # ranges of the front: a level that is too far off to matter
 _END_SHARE = 0.15  # of the goals have no levels, and so seek an end of the front
 _DRAW_SHARE = 0.2  # of the goals begin with a draw, which may find another basin, and not at the front
 _LONGEST_GOAL = 0.1  # of the budget
-_SAMPLED = 24  # points of the front, among whose gaps one is chosen
-_ACROSS_SHARE = 0.6  # of the gaps in three objectives are to any point, and not to a neighbour
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
 # A solve measures its progress against so many ranges of the front, since the last digits add little. A front
 # of one point has no range, and its second point may lie along a narrow valley, so there the digits count.
@@ -140,9 +139,9 @@ def _aimed(settings: Settings, state: Sweep, dice: jax.Array) -> Sweep:
     (low, span), (_, whole) = archives.extent(archive.values), archives.extent(state.extremes)
     coarseness = jnp.where((span > 0).any(), _COARSENESS, 0.0)
     span = jnp.where(span > 0, span, jnp.where(whole > 0, whole, 1.0))
-    is_own, one, other = _gap(archive, dice)
-    levels = archive.values[one] + dice[2] * (archive.values[other] - archive.values[one])
-    is_end = (dice[3] < _END_SHARE) | (one == other)
+    is_own, one, other = gap(archive.values, dice[:N_DICE])
+    levels = archive.values[one] + dice[7] * (archive.values[other] - archive.values[one])
+    is_end = (dice[8] < _END_SHARE) | (one == other)
     levels = jnp.where(is_own | is_end, low + _NO_LEVEL * span, levels)
     goal = Goal(jnp.where(is_own, 1.0, _SIDE_WEIGHT) / span, levels)
 
@@ -176,34 +175,9 @@ def _aimed(settings: Settings, state: Sweep, dice: jax.Array) -> Sweep:
     )
 
 
-def _gap(archive: archives.Archive, dice: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A random objective, as a mask; a point; and its nearest neighbour that is better in that objective.
-
-    Wide gaps are the likelier. Width is the geometric mean of the gain and the greatest loss, so a point that
-    pays dearly for almost nothing draws no search. With no gap, the two points are the same.
-    """
-    is_used, k = archive.is_used, archive.values.shape[1]
-    is_own = np.arange(k) == jnp.floor(dice[0] * k)
-    shares = jnp.where(is_used[None], archives.normalised(archive.values).T, 0.0)
-    # The used rows come first, those that add most to the front first of all. The others are sampled.
-    places = (np.arange(_SAMPLED) + dice[7]) / _SAMPLED
-    rows = (places**2 * is_used.sum(dtype=places.dtype)).astype(jnp.int32)
-    changes = shares[:, None] - shares[:, rows, None]
-    gains, losses = -total(changes * is_own[:, None, None]), functools.reduce(jnp.maximum, changes)
-    distances = jnp.where((gains > 0) & is_used[None], gains + losses, jnp.inf)
-    pairs = np.arange(_SAMPLED), jax.lax.argmin(distances, 1, jnp.int32)
-    widths = jnp.where(distances[pairs] < jnp.inf, jnp.sqrt(jnp.abs(gains[pairs] * losses[pairs])), 0.0)
-    chosen = moves.choose(widths, dice[1])
-    other = jnp.where(widths[chosen] > 0, pairs[1][chosen], rows[chosen])
-    if k > 2:  # Neighbours along the edge of a surface would never lead into it.
-        anywhere = (dice[8] / _ACROSS_SHARE * is_used.sum(dtype=dice.dtype)).astype(jnp.int32)
-        other = jnp.where(dice[8] < _ACROSS_SHARE, anywhere, other)
-    return is_own, rows[chosen], other
-
-
 def _blend(layout: Layout, state: Sweep, dice: jax.Array, coins: jax.Array) -> Sample:
     """A point between two neighbours on the front. Each discrete value is that of one or the other."""
-    _, *rows = _gap(state.archive, dice)
+    _, *rows = gap(state.archive.values, dice[:N_DICE])
     one, other = (
         guided.sample_at(
             layout, jax.tree.map(lambda t, row=row: t[row], state.archive.points), state.search.leader
