@@ -1,25 +1,37 @@
 """Where a front has room for more points."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.arrays import total
+from evojit._jax.batching import select
 from evojit.strategies.guided import moves
 from evojit.strategies.pareto.archive import normalised
 
-N_DICE = 4  # uniform numbers that choose a gap
+N_DICE = 8  # uniform numbers that choose a gap
 _SAMPLED = 24  # points of the front, among whose gaps one is chosen
 _ACROSS_SHARE = 0.6  # of the gaps in three objectives are to any point, and not to a neighbour
+_STRIDES = np.sqrt([2, 3, 5], dtype=np.float32)  # of three evenly spread sequences in [0, 1)
 
 
-def gap(values: jax.Array, dice: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A random objective, as a mask; a point; and its nearest neighbour that is better in that objective.
+class Gap(NamedTuple):
+    """A place between two rows of a front."""
+
+    is_own: jax.Array  # a mask of one random objective
+    one: jax.Array
+    other: jax.Array  # the same as `one` if there is no gap
+    share: jax.Array  # of the way from one to the other
+
+
+def gap(values: jax.Array, dice: jax.Array) -> Gap:
+    """Mostly a point, and its nearest neighbour that is better in a random objective.
 
     Wide gaps are the likelier. Width is the geometric mean of the gain and the greatest loss, so a point that
-    pays dearly for almost nothing draws no search. With no gap, the two points are the same.
+    pays dearly for almost nothing draws no search.
     """
     is_used, k = values[:, 0] < jnp.inf, values.shape[1]
     is_own = np.arange(k) == jnp.floor(dice[0] * k)
@@ -34,7 +46,19 @@ def gap(values: jax.Array, dice: jax.Array) -> tuple[jax.Array, jax.Array, jax.A
     widths = jnp.where(distances[pairs] < jnp.inf, jnp.sqrt(jnp.abs(gains[pairs] * losses[pairs])), 0.0)
     chosen = moves.choose(widths, dice[1])
     other = jnp.where(widths[chosen] > 0, pairs[1][chosen], rows[chosen])
-    if k > 2:  # Neighbours along the edge of a surface would never lead into it.
-        anywhere = (dice[3] / _ACROSS_SHARE * is_used.sum(dtype=dice.dtype)).astype(jnp.int32)
-        other = jnp.where(dice[3] < _ACROSS_SHARE, anywhere, other)
-    return is_own, rows[chosen], other
+    found = Gap(is_own, rows[chosen], other, 0.1 + 0.8 * dice[3])
+    if k == 2:
+        return found
+    # Neighbours along the edge of a surface would never lead into it.
+    return select(dice[4] < _ACROSS_SHARE, _emptiest(shares, is_used, found, dice[5:]), found)
+
+
+def _emptiest(shares: jax.Array, is_used: jax.Array, like: Gap, dice: jax.Array) -> Gap:
+    """Of some places between any two points, the farthest from all points, seen along the diagonal."""
+    spread = (dice[:, None] + _STRIDES[:, None] * np.arange(_SAMPLED, dtype=np.float32)[None]) % 1
+    one, other = (spread[:2] * is_used.sum(dtype=dice.dtype)).astype(jnp.int32)
+    places = shares[:, one] + spread[2:] * (shares[:, other] - shares[:, one])
+    changes = shares[:, None] - places[:, :, None]
+    squares = total(changes**2) - total(changes) ** 2 / len(shares)
+    chosen = jax.lax.argmax(jnp.where(is_used[None], squares, jnp.inf).min(1), 0, jnp.int32)
+    return Gap(like.is_own, one[chosen], other[chosen], spread[2, chosen])

@@ -30,15 +30,15 @@ from evojit.strategies.guided.state import Search, Settings
 from evojit.strategies.guided.telling import tell_one
 from evojit.strategies.incumbent import first_best
 from evojit.strategies.pareto import archive as archives
-from evojit.strategies.pareto.gaps import N_DICE, gap
+from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
 from evojit.strategies.trust_region.box import Sample, huge, snap, to_point
 from evojit.strategies.trust_region.solver import shortfall
 
 _SIDE_WEIGHT = 1e-3  # of the other objectives in a goal, so that its best point is not weakly dominated
 _NO_LEVEL = 10.0  # ranges of the front: a level that is too far off to matter
-_END_SHARE = 0.15  # of the goals have no levels, and so seek an end of the front
+_END_SHARE = {2: 0.15, 3: 0.3}  # of the goals have no levels, and so seek an end of the front
 _DRAW_SHARE = 0.2  # of the goals begin with a draw, which may find another basin, and not at the front
-_LONGEST_GOAL = 0.1  # of the budget
+_LONGEST_GOAL = {2: 0.1, 3: 0.03}  # of the budget; a surface needs more goals than a curve
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
 # A solve measures its progress against so many ranges of the front, since the last digits add little. A front
 # of one point has no range, and its second point may lie along a narrow valley, so there the digits count.
@@ -120,30 +120,34 @@ def sweep_kernel(
 
 def _ask(settings: Settings, state: Sweep, key: jax.Array) -> tuple[Sweep, Sample]:
     layout, schedule = settings.layout, state.search.schedule
-    dice, coins = random.uniforms(random.fold_in(key, 1), (9,), (layout.n_variables,))
-    is_over = phases.has_settled(state.search) | (state.age > _LONGEST_GOAL * settings.budget)
+    dice, for_gap, coins = random.uniforms(random.fold_in(key, 1), (3,), (N_DICE,), (layout.n_variables,))
+    place = gap(state.archive.values, for_gap)
+    longest = _LONGEST_GOAL[state.goal.levels.size] * settings.budget
+    is_over = phases.has_settled(state.search) | (state.age > longest)
     is_due = state.archive.is_used.any() & (schedule.is_exploring | is_over)
-    state = update_if(is_due, lambda old: _aimed(settings, old, dice), state)
+    state = update_if(is_due, lambda old: _aimed(settings, old, place, dice), state)
 
-    search, blend = state.search, _blend(layout, state, dice, coins)
-    blends = dice[6] * settings.budget < _BLEND_SHARE * search.evaluations
+    search, blend = state.search, _blend(layout, state, place, coins)
+    blends = dice[2] * settings.budget < _BLEND_SHARE * search.evaluations
     blends &= ~schedule.is_exploring & ~settings.memory.holds(search.seen, settings.tag(blend)[None])[0]
     if_blend = search._replace(seen=settings.memory.add(search.seen, settings.tag(blend), blends))
     search, point = select(blends, (if_blend, blend), ask_one(settings, search, key))
     return state._replace(search=search, age=state.age + ~blends), point
 
 
-def _aimed(settings: Settings, state: Sweep, dice: jax.Array) -> Sweep:
+def _aimed(settings: Settings, state: Sweep, place: Gap, dice: jax.Array) -> Sweep:
     """The state under a new goal: a random place in a gap of the front, or one of its ends."""
     archive, search, k = state.archive, state.search, state.goal.levels.size
     (low, span), (_, whole) = archives.extent(archive.values), archives.extent(state.extremes)
     coarseness = jnp.where((span > 0).any(), _COARSENESS, 0.0)
     span = jnp.where(span > 0, span, jnp.where(whole > 0, whole, 1.0))
-    is_own, one, other = gap(archive.values, dice[:N_DICE])
-    levels = archive.values[one] + dice[7] * (archive.values[other] - archive.values[one])
-    is_end = (dice[8] < _END_SHARE) | (one == other)
+    is_own, one, other, share = place
+    levels = archive.values[one] + share * (archive.values[other] - archive.values[one])
+    is_end = (dice[0] < _END_SHARE[k]) | (one == other)
     levels = jnp.where(is_own | is_end, low + _NO_LEVEL * span, levels)
-    goal = Goal(jnp.where(is_own, 1.0, _SIDE_WEIGHT) / span, levels)
+    # With three objectives a corner of the front is the best in one of them, or in all but one.
+    counts = is_own ^ (dice[0] < _END_SHARE[k] / 2)
+    goal = Goal(jnp.where(counts, 1.0, _SIDE_WEIGHT) / span, levels)
 
     def restated(outputs: jax.Array) -> jax.Array:
         return jnp.clip(
@@ -169,22 +173,22 @@ def _aimed(settings: Settings, state: Sweep, dice: jax.Array) -> Sweep:
     )
     leader = jax.tree.map(lambda table: table[row], front)
     return state._replace(
-        search=phases.turned_to(search, leader, restated, dice[4] < _DRAW_SHARE),
+        search=phases.turned_to(search, leader, restated, dice[1] < _DRAW_SHARE),
         goal=goal,
         age=jnp.int32(0),
     )
 
 
-def _blend(layout: Layout, state: Sweep, dice: jax.Array, coins: jax.Array) -> Sample:
+def _blend(layout: Layout, state: Sweep, place: Gap, coins: jax.Array) -> Sample:
     """A point between two neighbours on the front. Each discrete value is that of one or the other."""
-    _, *rows = gap(state.archive.values, dice[:N_DICE])
+    _, *rows, share = place
     one, other = (
         guided.sample_at(
             layout, jax.tree.map(lambda t, row=row: t[row], state.archive.points), state.search.leader
         )
         for row in rows
     )
-    n, share = one.numbers.size, 0.1 + 0.8 * dice[5]
+    n = one.numbers.size
     shares = jnp.where(np.arange(n) < layout.n_continuous, share, coins[:n])
     numbers = stored(snap(layout, state.search.box, one.numbers + shares * (other.numbers - one.numbers)))
     return one._replace(
