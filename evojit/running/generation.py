@@ -10,6 +10,7 @@ import numpy as np
 from evojit._jax.random import fold_in
 from evojit.running.notes import note_of
 from evojit.running.objective import Objective, evaluate
+from evojit.running.slices import WHOLE, Slices
 from evojit.space import Layout, Params, Start, float_dtype, resolve_start
 from evojit.strategies.base import Strategy, signature_of
 from evojit.strategies.state import State
@@ -110,13 +111,14 @@ def step(
     stochastic: bool,
     stop_early: bool,
     data: tuple[Any, ...] = (),
+    slices: Slices = WHOLE,
 ) -> Run:
     """One generation with a traceable objective."""
     candidates, run = propose(strategy, run)
     size = strategy.population_size
     keys = evaluation_keys(run.key, run.generation * size, size) if stochastic else None
     values, constraints = evaluate(
-        objective, strategy.n_constraints, candidates, data, keys, strategy.n_objectives
+        objective, strategy.n_constraints, candidates, data, keys, strategy.n_objectives, slices
     )
     if run.log is not None:
         row, made = run.generation % len(run.log.values), Evaluations(candidates, values, constraints)

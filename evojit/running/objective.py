@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.running.slices import WHOLE, Slices
 from evojit.space import Categorical, Layout, Params, float_dtype
 
 Objective = Callable[..., Any]
@@ -74,10 +75,11 @@ def evaluate(
     data: tuple[Any, ...],
     keys: jax.Array | None,
     n_objectives: int = 1,
+    slices: Slices = WHOLE,
 ) -> tuple[jax.Array, jax.Array]:
     """The values and constraints of a population, by `vmap`. `data` is empty or holds the run's slice."""
 
-    def at(params: Params, key: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    def at(params: Params, key: jax.Array | None) -> tuple[jax.Array, jax.Array | None]:
         try:
             outcome = objective(params, *data, *(() if key is None else (key,)))
         except (TypeError, IndexError) as error:
@@ -89,9 +91,11 @@ def evaluate(
                 "dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
                 "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)"
             ) from error
-        return checked_outcome(outcome, n_constraints, jnp, n_objectives)
+        value, constraints = checked_outcome(outcome, n_constraints, jnp, n_objectives)
+        return value, constraints if n_constraints else None  # lax.map cannot slice an empty array
 
-    return jax.vmap(at)(candidates, keys)
+    values, constraints = slices.map(lambda one: at(*one), (candidates, keys))
+    return values, constraints if n_constraints else jnp.zeros((len(values), 0), values.dtype)
 
 
 def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives: int = 1) -> tuple[Any, Any]:

@@ -5,6 +5,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 
@@ -16,15 +17,11 @@ def progress_bar(
     progress: bool | None, done: int, total: int, status: Callable[[], str]
 ) -> Iterator[Callable[[int], object]]:
     """Yields a function that moves the bar on by some evaluations. None shows it only where someone looks."""
-    if jax.process_index() != 0 or not (_is_watched() if progress is None else progress):
+    if not _is_shown(progress):
         yield lambda evaluations: None
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
-        from tqdm.auto import tqdm
-
     delay = _DELAY if progress is None else 0.0
-    with tqdm(
+    with _bar(
         initial=done, total=total, unit=" evaluations", unit_scale=total >= 10_000, delay=delay, miniters=1
     ) as bar:
 
@@ -35,6 +32,11 @@ def progress_bar(
         yield move
 
 
+def compiling(progress: bool | None) -> contextlib.AbstractContextManager[Any]:
+    """A line that says what the wait is for, and goes when it is over."""
+    return _bar(bar_format="compiling...", leave=False) if _is_shown(progress) else contextlib.nullcontext()
+
+
 def value_status(best: float) -> str:
     """What the bar says of one objective."""
     return f"best {best:.6g}" if math.isfinite(best) else ""
@@ -43,6 +45,18 @@ def value_status(best: float) -> str:
 def front_status(size: int) -> str:
     """What it says of several. A hypervolume would jump about with an inferred reference point."""
     return f"{size:,} on the front"
+
+
+def _bar(**options: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
+        from tqdm.auto import tqdm
+
+    return tqdm(**options)
+
+
+def _is_shown(progress: bool | None) -> bool:
+    return jax.process_index() == 0 and (_is_watched() if progress is None else progress)
 
 
 def _is_watched() -> bool:

@@ -19,7 +19,7 @@ if mode == "distributed":
 else:
     jax.config.update("jax_num_cpu_devices", 2)
 
-from toy import batch  # noqa: E402
+from toy import batch, costly, minimize  # noqa: E402
 
 import evojit  # noqa: E402
 from evojit.running.batches import checkpoints, traced  # noqa: E402
@@ -56,4 +56,5 @@ elif mode == "interrupt":  # five chunks in, of which only the first has been sa
     batch(checkpoint=folder)
 else:  # a folder for each process, as on hosts that share no file system
     evojit.save(folder / f"fresh{process}", batch())
+    evojit.save(folder / f"spread{process}", minimize(costly, max_evaluations=40))
     evojit.save(folder / f"resumed{process}", batch(checkpoint=folder / f"checkpoint{process}"))

@@ -51,7 +51,7 @@ def test_it_resumes_on_another_number_of_devices(chunks, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         batch(checkpoint=tmp_path)
     expected = batch()
-    monkeypatch.setattr(traced, "devices_for", lambda _: (jax.devices()[0],))
+    monkeypatch.setattr(traced, "default_devices", lambda: (jax.devices()[0],))
     assert_close(batch(checkpoint=tmp_path), expected)
 
 

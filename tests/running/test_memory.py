@@ -1,7 +1,7 @@
 import pytest
 
 from evojit.running.batches import memory
-from evojit.running.batches.devices import runs_per_device
+from evojit.running.batches.planning import runs_per_device
 
 from .toy import minimize
 
@@ -29,7 +29,7 @@ def test_a_container_limit_refuses_what_the_machine_could_hold(monkeypatch):
         minimize(num_runs=100_000)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
 def test_chunks_fit_the_memory_and_waste_little(platform):
     for num_runs in [1, 2, 3, 17, 100, 1024, 1025, 100_000]:
         for bytes_per_run in [1e3, 1e7, 1e12]:

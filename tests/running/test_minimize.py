@@ -236,22 +236,6 @@ def test_the_callers_own_mesh_does_not_matter():
     assert_close(result, minimize(num_runs=2, max_evaluations=40))
 
 
-def test_chunks_narrow_for_a_hungry_objective_until_one_run_does_not_fit(monkeypatch):
-    def hungry(params):
-        return jnp.sort(jnp.cos(params["x"][0] * jnp.arange(2.0**14)))[2**13]  # 256 KiB a generation
-
-    widths, compile_chunk = [], traced.ChunkProgram
-    monkeypatch.setattr(
-        traced, "ChunkProgram", lambda *given: widths.append(given[-1]) or compile_chunk(*given)
-    )
-    monkeypatch.setattr(traced, "device_memory", lambda _: 2**20)
-    assert minimize(hungry, num_runs=8, max_evaluations=4).evaluations.tolist() == [4] * 8
-    assert widths == [4, 1]
-    monkeypatch.setattr(traced, "device_memory", lambda _: 2**17)
-    with pytest.raises(ValueError, match=r"one generation of one run.*population_size"):
-        minimize(hungry, num_runs=8)
-
-
 @pytest.mark.parametrize(
     ("progress", "place", "is_shown"),
     [
@@ -276,3 +260,5 @@ def test_the_progress_bar(progress, place, is_shown, monkeypatch):
         monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
     minimize(num_runs=RUNS, target=1e-3, progress=progress)
     assert "30.0k/30.0k" in stream.getvalue() if is_shown else not stream.getvalue()
+    minimize(lambda params: bowl(params), progress=progress)
+    assert stream.getvalue().count("compiling") >= 1 if is_shown else not stream.getvalue()

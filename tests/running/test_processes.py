@@ -10,7 +10,7 @@ import pytest
 
 import evojit
 
-from .toy import assert_close, assert_identical, batch
+from .toy import assert_close, assert_identical, batch, costly, minimize
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -60,6 +60,10 @@ def test_two_processes_get_the_whole_result_and_one_of_them_writes(chunks, tmp_p
     expected, chunks.runs = batch(), []
     for name in ("fresh0", "fresh1", "resumed0", "resumed1"):
         assert_close(evojit.load(tmp_path / name, like=expected), expected)
+    one_run = minimize(costly, max_evaluations=40)
+    for name in ("spread0", "spread1"):
+        assert_close(evojit.load(tmp_path / name, like=one_run), one_run)
+    chunks.runs = []
     assert not (tmp_path / "checkpoint1").exists()
     assert_close(batch(checkpoint=tmp_path / "checkpoint0"), expected)
     assert not chunks.runs

@@ -88,6 +88,11 @@ def bowl(params):
     return jnp.sum((params["x"] - 1) ** 2) + jnp.where(params["c"] == 1, 0.0, 1.0)
 
 
+def costly(params):
+    """The bowl, after enough work to be worth two devices."""
+    return bowl(params) + 1e-3 * jnp.cos(params["x"][0] * jnp.linspace(0, 1, 2**15)).mean()
+
+
 def shifted(params, shift):
     return bowl(params) + shift
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from evojit.running.batches.devices import Plan
 from evojit.running.batches.handover import carry_counts, carry_states
 from evojit.running.batches.job import Job
 from evojit.running.batches.pool import Pool
@@ -36,7 +37,7 @@ class Checkpoint:
         self._job, self._due = job, -np.inf
         self._has_changed = self._has_warned = False
 
-    def resume(self, pool: Pool, devices: tuple[Any, ...], width: int) -> bool:
+    def resume(self, pool: Pool, plan: Plan) -> bool:
         """Fill the pool from the folder, if it has a checkpoint, and save that pool from now on."""
         job, self._pool = self._job, pool
         own = self._identity = identity_of("evojit.minimize", pool.records) | _identity(job, pool)
@@ -73,7 +74,7 @@ class Checkpoint:
             if is_same:
                 self._copy(arrays, _OF_A_RUN)
             else:
-                carry_states(job, pool, arrays, generation, had_ended, is_enlarged, devices, width)
+                carry_states(job, pool, arrays, generation, had_ended, is_enlarged, plan)
         for name, view in named_leaves({"record": pool.record}).items():
             view[:, :budget] = arrays[name]
         return True

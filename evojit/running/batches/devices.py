@@ -1,43 +1,45 @@
 """A function of one run, compiled for a chunk of runs that is spread over the devices."""
 
 import contextlib
-import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from evojit._jax.compiler import options_for
 from evojit.running.batches.memory import host_capacity
-
-# The share of a device's memory for one chunk. Two are in flight, and the user has arrays too.
-CHUNK_SHARE = 0.25
+from evojit.running.slices import AXIS, WHOLE, Slices
 
 
-def runs_per_device(num_runs: int, n_devices: int, platform: str, bytes_per_run: float, memory: float) -> int:
-    """The width of a chunk on each device.
+class Plan(NamedTuple):
+    """Where a program runs, and how it is compiled."""
 
-    On a CPU a chunk should stay in the cache, and a batch should have several, because finished runs save
-    time only by whole chunks. An accelerator wants as many runs at once as it can hold.
-    """
-    share = math.ceil(num_runs / n_devices)
-    widest = CHUNK_SHARE * memory / bytes_per_run
-    if platform == "cpu":
-        widest = min(widest, 128, max(math.ceil(share / 4), 16))
-    chunks = math.ceil(share / max(int(widest), 1))
-    return int(widest) if chunks > 16 and widest >= 1 else math.ceil(share / chunks)
+    devices: tuple[Any, ...]
+    width: int  # the runs on each device
+    slices: Slices = WHOLE
+    is_quick: bool = True  # whether to save time in compiling, and not in running
+
+    @property
+    def size(self) -> int:
+        """The runs of a chunk."""
+        return self.width * len(self.devices) // self.slices.spread
+
+    def split(self, runs: np.ndarray) -> list[np.ndarray]:
+        """The indices of some runs, in chunks."""
+        return [runs[first : first + self.size] for first in range(0, runs.size, self.size)]
 
 
-def devices_for(num_runs: int) -> tuple[Any, ...]:
-    """The devices of the default platform: all of them, but in one process no more than there are runs."""
+def default_devices() -> tuple[Any, ...]:
+    """The devices of the default platform; in one process, the default device first."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.devices(getattr(default, "platform", default))
-    if jax.process_count() > 1:
-        return tuple(devices)
-    return tuple(sorted(devices, key=lambda device: device != default)[:num_runs])
+    return tuple(
+        devices if jax.process_count() > 1 else sorted(devices, key=lambda device: device != default)
+    )
 
 
 def device_memory(devices: Sequence[Any]) -> int:
@@ -52,17 +54,15 @@ def device_memory(devices: Sequence[Any]) -> int:
 
 
 class ChunkProgram:
-    """`function(own, shared)` for `width` runs on each device, from and to NumPy arrays on the host.
+    """`function(own, shared)` for the runs of a chunk, from and to NumPy arrays on the host.
 
-    `own` and the output have a leading axis of runs. Each device loops on its own runs: nothing passes
-    between devices, except that several processes exchange the output at the end.
+    `own` and the output have a leading axis of runs. Each device loops on its own runs. Only the
+    values of a spread population pass between devices, and at the end several processes exchange the output.
     """
 
-    def __init__(
-        self, function: Callable[[Any, Any], Any], own: Any, shared: Any, devices: Sequence[Any], width: int
-    ) -> None:
-        self.size = width * len(devices)
-        mesh = self._mesh = Mesh(np.array(devices), ("runs",))
+    def __init__(self, function: Callable[[Any, Any], Any], own: Any, shared: Any, plan: Plan) -> None:
+        self.size, devices, spread = plan.size, plan.devices, plan.slices.spread
+        mesh = self._mesh = Mesh(np.array(devices).reshape(-1, spread), ("runs", AXIS))
         split, whole = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
         self._shardings = split, whole
         self._is_distributed = not split.is_fully_addressable
@@ -75,15 +75,12 @@ class ChunkProgram:
             batched, in_shardings=self._shardings, out_shardings=whole if self._is_distributed else split
         )
         own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.size, *leaf.shape), leaf.dtype), own)
+        options = options_for(devices[0].platform, is_quick=plan.is_quick, communicates=spread > 1)
         with self._own_context():
-            self.compiled = program.lower(own, shared).compile()
+            self.compiled = program.lower(own, shared).compile(options)
         usage: Any = self.compiled.memory_analysis()  # None on a backend that does not tell
         parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
         self.bytes_per_device = sum(getattr(usage, part, 0) for part in parts)
-
-    def split(self, runs: np.ndarray) -> list[np.ndarray]:
-        """The indices of some runs, in chunks."""
-        return [runs[first : first + self.size] for first in range(0, runs.size, self.size)]
 
     def map(
         self, chunks: Iterable[np.ndarray], inputs: Callable[[np.ndarray], tuple[Any, Any]]

@@ -33,16 +33,16 @@ def minimize_traced(call: Call) -> Result:
     job = Job.of(call)
     schedule = make_schedule(call.budget, job.strategy.population_size, call.history)
     _check_memory(job, schedule, 0)  # before the wait for the compiler, too
-    batch = TracedBatch(job, call.num_runs)
+    batch = TracedBatch(job)
     _check_memory(job, schedule, batch.host_bytes)
     pool = Pool(job.packing, call.num_runs, schedule)
     if call.record:
         pool.keep_record(call.budget, job.strategy.n_constraints)
     saver = None if call.checkpoint is None else Checkpoint(job)
-    if saver is None or not saver.resume(pool, batch.devices, batch.width):
-        start_runs(job, pool, batch.devices, batch.width)
+    if saver is None or not saver.resume(pool, batch.plan):
+        start_runs(job, pool, batch.plan)
         if call.initial:
-            evaluate_initial(job, pool, batch.data, batch.devices, batch.width)
+            evaluate_initial(job, pool, batch.data, batch.plan)
 
     try:
         stop = _finish(call, batch, pool, saver)

@@ -10,7 +10,7 @@ import numpy as np
 
 from evojit._jax.precision import narrowed
 from evojit._jax.random import fold_in
-from evojit.running.batches.devices import ChunkProgram
+from evojit.running.batches.devices import ChunkProgram, Plan
 from evojit.running.batches.job import Job
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
@@ -53,8 +53,7 @@ def carry_states(
     generation: np.ndarray,
     had_ended: np.ndarray,
     is_enlarged: bool,
-    devices: Any,
-    width: int,
+    plan: Plan,
 ) -> None:
     """Fill the pool with states of this kernel: the stored ones enlarged, or new ones at their bests."""
     kernel, arrays = job.strategy.kernel, within("run/state/arrays/", stored)
@@ -84,8 +83,8 @@ def carry_states(
     def take(runs: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[runs], own)
 
-    program = ChunkProgram(rows_of, take(0), job.start, devices, width)
+    program = ChunkProgram(rows_of, take(0), job.start, plan)
     for runs, _, rows in program.map(
-        program.split(np.arange(pool.num_runs)), lambda runs: (take(runs), job.start)
+        plan.split(np.arange(pool.num_runs)), lambda runs: (take(runs), job.start)
     ):
         pool.put(runs, rows)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.precision import narrowed
-from evojit.running.batches.devices import ChunkProgram
+from evojit.running.batches.devices import ChunkProgram, Plan
 from evojit.running.batches.packing import Packing, Rows
 from evojit.running.batches.pool import Pool, Record
 from evojit.running.caching import cached
@@ -84,7 +84,7 @@ def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:
     return Record(run, best, strategy.front(run.state), note_of(strategy, run.state, reference))
 
 
-def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> None:
+def start_runs(job: Job, pool: Pool, plan: Plan) -> None:
     """Fill the pool with runs before their first generation."""
     shared = job.call.seed_words, job.start
 
@@ -92,26 +92,23 @@ def start_runs(job: Job, pool: Pool, devices: tuple[Any, ...], width: int) -> No
         key = key_of_run(shared[0], index)
         return job.pack(begin(job.strategy, key, job.start_for(key, shared[1])))
 
-    make = functools.partial(ChunkProgram, first_rows, np.uint32(0), shared, devices, width)
+    make = functools.partial(ChunkProgram, first_rows, np.uint32(0), shared, plan)
     program = cached(
         (
             "start",
             job.strategy,
             job.call.reference,
             job.start is None and job.call.given_start,
-            devices,
-            width,
+            plan,
         ),
         make,
     )
-    chunks = program.split(np.arange(pool.num_runs, dtype=np.uint32))
+    chunks = plan.split(np.arange(pool.num_runs, dtype=np.uint32))
     for runs, _, rows in program.map(chunks, lambda runs: (runs, shared)):
         pool.put(runs, rows)
 
 
-def evaluate_initial(
-    job: Job, pool: Pool, data: list[np.ndarray], devices: tuple[Any, ...], width: int
-) -> None:
+def evaluate_initial(job: Job, pool: Pool, data: list[np.ndarray], plan: Plan) -> None:
     """Tell each fresh run the user's points, and count them as the generations that they would fill."""
     call, strategy, count, schedule = job.call, job.strategy, len(job.call.initial), pool.schedule
     like = pool.records.best.params
@@ -128,6 +125,7 @@ def evaluate_initial(
             job.extra_arguments(own[1]),
             keys,
             call.n_objectives,
+            plan.slices,
         )
         state, notes = _told(job, run.state, Evaluations(points, values, g))
         run = run._replace(state=state, generation=jnp.asarray(generation))
@@ -137,15 +135,15 @@ def evaluate_initial(
         return pool.take(runs), [array[runs] for array in data]
 
     shared, one = (points, job.target, generation), jax.tree.map(lambda leaf: leaf[0], take(np.arange(1)))
-    make = functools.partial(ChunkProgram, told, one, shared, devices, width)
+    make = functools.partial(ChunkProgram, told, one, shared, plan)
     shapes = [(array.shape[1:], array.dtype) for array in data], call.per_run.treedef, call.per_run.kinds
     what = strategy, job.objective, call.stochastic, call.stop_early, call.reference, count
-    program = cached(("initial", what, shapes, devices, width), make)
+    program = cached(("initial", what, shapes, plan), make)
 
     counts = schedule.history_evaluations
     so_far = np.full((pool.num_runs, 1 + count, *pool.noted.shape[2:]), np.inf)
     for runs, _, (rows, values, g, notes) in program.map(
-        program.split(np.arange(pool.num_runs)), lambda r: (take(r), shared)
+        plan.split(np.arange(pool.num_runs)), lambda r: (take(r), shared)
     ):
         pool.put(runs, rows)
         if notes is None:

@@ -1,4 +1,4 @@
-"""A batch with a traceable objective: segments of generations, in chunks of one width, on all devices."""
+"""A batch with a traceable objective: segments of generations, in chunks of runs, on all devices."""
 
 import functools
 import time
@@ -9,23 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.running.batches.devices import (
-    CHUNK_SHARE,
-    ChunkProgram,
-    device_memory,
-    devices_for,
-    runs_per_device,
-)
+from evojit._jax.compiler import operations
+from evojit.running.batches import planning
+from evojit.running.batches.devices import ChunkProgram, Plan, default_devices, device_memory
 from evojit.running.batches.job import Job
 from evojit.running.batches.memory import require_memory
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
 from evojit.running.caching import cached
-from evojit.running.generation import Evaluations, advance, step
+from evojit.running.generation import Evaluations, advance, evaluation_keys, step
+from evojit.running.objective import evaluate
+from evojit.running.progress import compiling
 from evojit.running.schedule import Schedule
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.
 _WORKING_STATES = 6
+_WORK_PER_NUMBER = 15  # of a strategy in a generation, for each number of its state
 MARKS_PER_CALL = 128
 SECONDS_PER_CALL = 1.0
 _LOGGED_EVALUATIONS = 256  # in a call with `record`; a batched loop copies its log in every generation
@@ -61,24 +60,44 @@ class Pace:
 class TracedBatch:
     """Compiles the one program that advances a chunk of runs, and takes a pool to its end with it."""
 
-    def __init__(self, job: Job, num_runs: int) -> None:
-        self.job, self.devices = job, devices_for(num_runs)
-        self._ring = max(_LOGGED_EVALUATIONS // job.strategy.population_size, 1) if job.call.record else 0
-        self.data = [_for_jax(array) for array in job.call.per_run.arrays]
-        memory = device_memory(self.devices)
-        width_for = functools.partial(
-            runs_per_device, num_runs, len(self.devices), self.devices[0].platform, memory=memory
+    def __init__(self, job: Job, devices: tuple[Any, ...] | None = None, memory: int | None = None) -> None:
+        self.job, call, size = job, job.call, job.strategy.population_size
+        devices = devices or default_devices()
+        memory = memory or device_memory(devices)
+        self._ring = max(_LOGGED_EVALUATIONS // size, 1) if call.record else 0
+        self.data = [_for_jax(array) for array in call.per_run.arrays]
+        self._data_shapes = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self.data]
+        kinds = [kind.key_kind for kind in call.per_run.kinds]
+        self._evaluation = (
+            job.strategy,
+            job.objective,
+            call.stochastic,
+            call.per_run.treedef,
+            self._data_shapes,
+            kinds,
         )
-        data_bytes = sum(array[0].nbytes for array in self.data)
-        self.width = width_for(_WORKING_STATES * job.packing.bytes_per_run + data_bytes)
-        self._program, self._pace = self._compile()
-        while self._program.bytes_per_device > CHUNK_SHARE * memory and self.width > 1:
-            self.width = min(width_for(self._program.bytes_per_device / self.width), self.width - 1)
-            self._program, self._pace = self._compile()
-        way_out = "use a smaller population_size, or jit=False to evaluate one point at a time"
-        require_memory("one generation of one run", self._program.bytes_per_device, memory, way_out)
-        on_host = sum(d.platform == "cpu" and d.process_index == jax.process_index() for d in self.devices)
-        self.host_bytes = self._program.bytes_per_device * on_host * (1 + (num_runs > self._program.size))
+        evaluating = cached(("work", self._evaluation), self._work_of_population)
+        self._work = evaluating + _WORK_PER_NUMBER * sum(job.packing.lengths.values())  # of a generation
+
+        plan: Plan | None = planning.first_plan(
+            devices,
+            memory,
+            call.num_runs,
+            size,
+            bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run
+            + sum(array[0].nbytes for array in self.data),
+            work_of_population=evaluating,
+            work_of_run=self._work * (call.budget // size),
+        )
+        while plan is not None:
+            self.plan, needed = plan, self._bytes_needed(plan, memory)
+            plan = planning.smaller(plan, call.num_runs, size, needed, memory)
+        way_out = "use a smaller population_size, or an objective that needs less"
+        require_memory("one run that evaluates one point at a time", needed, memory, way_out)
+        on_host = sum(
+            d.platform == "cpu" and d.process_index == jax.process_index() for d in self.plan.devices
+        )
+        self.host_bytes = needed * on_host * (1 + (call.num_runs > self.plan.size))
 
     def finish(self, pool: Pool, report: Callable[[int], None], after_round: Callable[[], None]) -> None:
         """Advance the runs to their ends, reporting the generations that each call settles.
@@ -87,41 +106,47 @@ class TracedBatch:
         cost, and so finds the same chunks.
         """
         has_target, budget = not np.isnan(self.job.target), pool.schedule.generations
-        generation = 0
+        plan, generation, idle_work = self.plan, 0, 0.0
         while generation < budget and (runs := pool.unstopped_at(generation)).size:
-            chunks = self._program.split(runs)
-            if len(chunks) > 1 and (has_target or self.job.call.stop_early):
+            if (narrower := planning.narrowed(plan, runs.size, idle_work)) != plan:
+                plan, idle_work = narrower, 0.0
+            chunks, start = plan.split(runs), generation
+            could_save = len(chunks) > 1 or planning.could_narrow(plan, plan.size * budget * self._work)
+            if could_save and (has_target or self.job.call.stop_early):
                 generation = pool.schedule.segment_end(generation, has_target or runs.size < pool.num_runs)
-            else:  # regrouping could save nothing
+            else:
                 generation = budget
+            idle_work += max(plan.size - runs.size, 0) * (generation - start) * self._work
             while chunks := [chunk for chunk in chunks if pool.generation(chunk) < generation]:
-                self._advance(pool, chunks, generation, report)
+                self._advance(pool, plan, chunks, generation, report)
                 after_round()
 
-    def _advance(self, pool: Pool, chunks: list[np.ndarray], end: int, report: Callable[[int], None]) -> None:
+    def _advance(
+        self, pool: Pool, plan: Plan, chunks: list[np.ndarray], end: int, report: Callable[[int], None]
+    ) -> None:
         """Call the program once for each chunk, to the segment's end or to a pause before it."""
-        schedule = pool.schedule
+        schedule, (program, pace) = pool.schedule, self.compiled(plan)
 
         def inputs(runs: np.ndarray) -> tuple[Any, Any]:
             now = pool.generation(runs)
-            pause = min(now + self._stretch(schedule, now), end)
+            pause = min(now + self._stretch(schedule, pace, now), end)
             marks = np.union1d(schedule.marks[schedule.marks_within(now, pause)][:MARKS_PER_CALL], [pause])
             padded = np.concatenate([marks, np.zeros(MARKS_PER_CALL)])[:MARKS_PER_CALL].astype(np.int32)
             return (pool.take(runs), [array[runs] for array in self.data]), (padded, self.job.target)
 
-        self._pace.start()
-        for runs, (marks, _), (rows, noted, log) in self._program.map(chunks, inputs):
+        pace.start()
+        for runs, (marks, _), (rows, noted, log) in program.map(chunks, inputs):
             before = pool.generation(runs)
             passed = schedule.marks_within(before, marks.max())
             if log is not None:
                 self._keep(pool, runs, rows, log)
             settled = pool.put(runs, rows, passed, noted[:, : passed.stop - passed.start])
-            self._pace.note(int(pool.records.run.generation[runs].max()) - before)
+            pace.note(int(pool.records.run.generation[runs].max()) - before)
             report(settled)
 
-    def _stretch(self, schedule: Schedule, now: int) -> int:
+    def _stretch(self, schedule: Schedule, pace: Pace, now: int) -> int:
         """The generations of the next call: fewer near the deadline, and with a callback up to a mark."""
-        call, generations = self.job.call, self._pace.generations(schedule.generations)
+        call, generations = self.job.call, pace.generations(schedule.generations)
         if jax.process_count() == 1:
             generations = int(
                 generations * min(max(call.deadline - time.monotonic(), 0) / SECONDS_PER_CALL, 1)
@@ -143,7 +168,30 @@ class TracedBatch:
         flat = jax.tree.map(lambda leaf: leaf.reshape(len(runs), self._ring * size, *leaf.shape[3:]), log)
         pool.keep(runs, places, generations < after, flat)
 
-    def _compile(self) -> tuple[ChunkProgram, Pace]:
+    def _work_of_population(self) -> float:
+        job, strategy = self.job, self.job.strategy
+
+        def evaluated(rows: Rows, arrays: list[jax.Array]) -> Any:
+            (run, best, *_), size = job.packing.unpack(rows), strategy.population_size
+            points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), best.params)
+            keys = evaluation_keys(run.key, 0, size) if job.call.stochastic else None
+            data = job.extra_arguments(arrays)
+            return evaluate(job.objective, strategy.n_constraints, points, data, keys, strategy.n_objectives)
+
+        with jax.disable_jit(False):
+            return operations(jax.make_jaxpr(evaluated)(job.packing.shapes(), self._data_shapes).jaxpr)
+
+    def _bytes_needed(self, plan: Plan, memory: int) -> float:
+        """On each device. A TPU's compiler refuses a program that is too large, and this then guesses."""
+        try:
+            return self.compiled(plan)[0].bytes_per_device
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            return 2 * memory
+
+    def compiled(self, plan: Plan) -> tuple[ChunkProgram, Pace]:
+        """The program of a plan, and how fast it has run."""
         job = self.job
         call, ring = job.call, (self._ring, job.strategy.population_size)
 
@@ -157,6 +205,7 @@ class TracedBatch:
                 stochastic=call.stochastic,
                 stop_early=call.stop_early,
                 data=job.extra_arguments(arrays),
+                slices=plan.slices,
             )
             run, best, *_ = job.packing.unpack(rows)
             if call.record:
@@ -169,13 +218,15 @@ class TracedBatch:
             run, noted = advance(job.strategy, next_generation, run, marks, call.reference)
             return job.pack(run), noted, run.log
 
-        data = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self.data]
-        own, shared = (job.packing.shapes(), data), (np.zeros(MARKS_PER_CALL, np.int32), job.target)
-        what = job.strategy, job.objective, call.stochastic, call.stop_early, call.record, call.reference
-        kinds = [kind.key_kind for kind in call.per_run.kinds]
-        with_what = call.per_run.treedef, data, kinds, self.devices, self.width
-        make = functools.partial(ChunkProgram, segment, own, shared, self.devices, self.width)
-        return cached(("segment", what, with_what), lambda: (make(), Pace()))
+        def make() -> tuple[ChunkProgram, Pace]:
+            own, shared = (
+                (job.packing.shapes(), self._data_shapes),
+                (np.zeros(MARKS_PER_CALL, np.int32), job.target),
+            )
+            with compiling(call.progress):
+                return ChunkProgram(segment, own, shared, plan), Pace()
+
+        return cached(("segment", self._evaluation, call.stop_early, call.record, call.reference, plan), make)
 
 
 def _for_jax(array: np.ndarray) -> np.ndarray:

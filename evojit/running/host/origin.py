@@ -14,6 +14,7 @@ import numpy as np
 from evojit._jax.precision import on_cpu
 from evojit._jax.random import fold_in
 from evojit.running.batches.checkpoints import FILE_NAME, Checkpoint
+from evojit.running.batches.devices import Plan
 from evojit.running.batches.job import Job
 from evojit.running.batches.pool import Pool
 from evojit.running.call import Call
@@ -51,7 +52,7 @@ def read_origins(call: Call) -> tuple[Programs, list[Origin]] | None:
             job.packing, call.num_runs, make_schedule(call.budget, job.strategy.population_size, call.history)
         )
         checkpoint = Checkpoint(job)
-        checkpoint.resume(pool, (jnp.zeros(()).device,), call.num_runs)
+        checkpoint.resume(pool, Plan((jnp.zeros(()).device,), call.num_runs))
         result, pending = pool.result(call), checkpoint.pending
         unfinished: list[Any] = [[] for _ in range(call.num_runs)]
         if pending:

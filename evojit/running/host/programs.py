@@ -1,10 +1,12 @@
 """A strategy's functions, compiled for one run on the CPU in float64, whatever the caller's settings."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from evojit._jax.compiler import options_for
 from evojit._jax.keys import is_key
 from evojit._jax.precision import float_dtype, narrowed, on_cpu
 from evojit._jax.random import fold_in
@@ -35,12 +37,13 @@ class Programs:
                 state = strategy.tell(state.replace(asked=np.True_), values, constraints)
             return state, strategy.should_stop(state)
 
-        self._init = jax.jit(lambda key, start: begin(strategy, key_of(key), start).state)
-        self._ask = jax.jit(lambda key, count, state: strategy.ask(fold_in(key_of(key), count), state))
-        self._tell, self._best = jax.jit(tell), strategy.best
+        jit = functools.partial(jax.jit, compiler_options=options_for("cpu"))
+        self._init = jit(lambda key, start: begin(strategy, key_of(key), start).state)
+        self._ask = jit(lambda key, count, state: strategy.ask(fold_in(key_of(key), count), state))
+        self._tell, self._best = jit(tell), strategy.best
         self.front_shape: tuple[int, ...] = ()  # of its values
         if count > 1:
-            state = jax.eval_shape(self._init, np.zeros(2, np.uint32), default_start(strategy.kernel.layout))
+            state = self._init.eval_shape(np.zeros(2, np.uint32), default_start(strategy.kernel.layout))
             self.front_shape = jax.eval_shape(strategy.front, state).values.shape
 
     @classmethod
@@ -62,8 +65,8 @@ class Programs:
                 programs, key = cls(strategy, bits), np.zeros(2, np.uint32)
                 if not isinstance(call.factory, str):
                     outputs = np.zeros((strategy.population_size, len(programs.failure)), float_dtype())
-                    state = jax.eval_shape(programs._init, key, default_start(call.layout))
-                    jax.eval_shape(programs._tell, jax.eval_shape(programs._ask, key, 0, state)[1], outputs)
+                    state = programs._init.eval_shape(key, default_start(call.layout))
+                    programs._tell.eval_shape(programs._ask.eval_shape(key, 0, state)[1], outputs)
                 return programs
 
             return cached(("host", strategy), make)

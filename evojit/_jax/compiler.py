@@ -1,0 +1,58 @@
+"""How much work a traced function is, and how hard XLA should try on it."""
+
+import functools
+import math
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+_WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
+_PRODUCTS_AT_ONCE = 16  # a library's matrix product does about so many for the cost of one plain operation
+# With jaxlib 0.10.2 these compile in under half the time. A batch then runs up to a tenth slower.
+_QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
+# XLA ends the process if one CPU device waits 40 s for another, which a costly objective may well cause.
+_PATIENT = (("xla_cpu_collective_call_terminate_timeout_seconds", 10**6),)
+
+
+def operations(jaxpr: Jaxpr) -> float:
+    """Roughly how many numbers a program computes. XLA's own count takes each loop once."""
+    return sum(map(_operations_of, jaxpr.eqns), 0.0)
+
+
+def _operations_of(equation: JaxprEqn) -> float:
+    name, params = equation.primitive.name, equation.params
+    if inner := [operations(jaxpr) for jaxpr in jaxprs_in_params(params)]:
+        return sum(inner) * (params["length"] if name == "scan" else _WHILE_ROUNDS if name == "while" else 1)
+    shapes = [getattr(variable.aval, "shape", ()) for variable in (*equation.invars, *equation.outvars)]
+    if name == "dot_general":
+        terms = math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
+        return math.prod(shapes[-1]) * (1 + terms / _PRODUCTS_AT_ONCE)
+    if name == "conv_general_dilated":
+        terms = math.prod(shapes[1]) // max(shapes[1][params["dimension_numbers"].rhs_spec[0]], 1)
+        return math.prod(shapes[-1]) * (1 + terms / _PRODUCTS_AT_ONCE)
+    is_lookup = name in ("gather", "dynamic_slice", "slice")
+    return max(map(math.prod, shapes[-1:] if is_lookup else shapes), default=0)
+
+
+def options_for(platform: str, *, is_quick: bool = True, communicates: bool = False) -> dict[str, Any]:
+    """The `compiler_options` of a program, less those that the user has set. Only a CPU has any."""
+    if platform != "cpu":
+        return {}
+    is_quick &= not jax.config.values["jax_disable_most_optimizations"]  # which is quicker still
+    options = _if_known(_QUICK * is_quick) + _if_known(_PATIENT * communicates)
+    return {name: value for name, value in options if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+@functools.cache
+def _if_known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+    """XLA's options come and go with its versions, and it refuses one that it does not know."""
+    if options:
+        on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+        try:
+            jax.jit(lambda x: x, in_shardings=on_cpu).lower(np.int32(0)).compile(dict(options))
+        except jax.errors.JaxRuntimeError:
+            return ()
+    return options

@@ -1,0 +1,116 @@
+"""However a batch is cut, over devices, into slices or into narrower chunks, it is the same search."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from evojit._jax import compiler
+from evojit.running.batches import planning, traced
+
+from .toy import assert_close, assert_identical, bowl, costly, minimize, shifted
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    """Those that are compiled."""
+    seen, compile_chunk = [], traced.ChunkProgram
+    monkeypatch.setattr(
+        traced, "ChunkProgram", lambda *given: seen.append(given[-1]) or compile_chunk(*given)
+    )
+    return seen
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_a_costly_run_is_spread_over_the_devices(count, plans, monkeypatch):
+    def noisy(params, key):
+        return costly(params) + 1e-3 * jax.random.normal(key)
+
+    options = {"stochastic": True, "record": True, "max_evaluations": 40}
+    initial = [{"x": [0.1 * index, 0.0], "c": "a"} for index in range(count)]
+    spread = minimize(noisy, initial=initial, **options)
+    monkeypatch.setattr(traced, "default_devices", lambda: (jax.devices()[0],))
+    alone = minimize(noisy, initial=initial, **options)
+    assert [(len(plan.devices), plan.slices.spread) for plan in plans] == [(2, 2), (1, 1)]
+    assert_close(spread, alone)
+
+
+def test_a_cheap_run_keeps_to_one_device(plans):
+    minimize(lambda params: bowl(params))
+    assert [(len(plan.devices), plan.is_quick) for plan in plans] == [(1, True)]
+
+
+@pytest.mark.parametrize(
+    ("runs", "population", "expected"), [(1, 256, (8, 8)), (3, 256, (6, 2)), (1, 3, (2, 2)), (5, 256, (5, 1))]
+)
+def test_the_devices_of_a_few_costly_runs(runs, population, expected):
+    work = {"bytes_per_run": 1, "work_of_population": 1e9, "work_of_run": 1e12}
+    plan = planning.first_plan(tuple(jax.devices()) * 4, 1e9, runs, population, **work)
+    assert (len(plan.devices), plan.slices.spread) == expected and plan.size == runs and not plan.is_quick
+
+
+def hungry(params):
+    return jnp.sort(jnp.cos(params["x"][0] * jnp.arange(2.0**14)))[2**13]  # 64 KiB a point
+
+
+def test_a_hungry_objective_gets_fewer_runs_and_then_fewer_points_at_once(plans, monkeypatch):
+    results = []
+    for memory in (2**30, 2**20, 2**17):
+        monkeypatch.setattr(traced, "device_memory", lambda _, memory=memory: memory)
+        results.append(minimize(hungry, num_runs=8, max_evaluations=4))
+        assert_close(results[-1], results[0])
+    assert [plan.width for plan in plans if plan.slices.at_once is None][:2] == [4, 1]
+    assert (plans[-1].width, plans[-1].slices.at_once) == (1, 1)
+    monkeypatch.setattr(traced, "device_memory", lambda _: 2**15)
+    with pytest.raises(ValueError, match="one point at a time would need"):
+        minimize(hungry, num_runs=8)
+
+
+def test_a_compiler_that_refuses_a_wide_chunk_gets_a_narrower_one(monkeypatch):
+    compile_chunk = traced.ChunkProgram
+
+    def refusing(*given):
+        if given[-1].width > 2:
+            raise jax.errors.JaxRuntimeError(message)
+        return compile_chunk(*given)
+
+    expected, message = minimize(num_runs=8), "RESOURCE_EXHAUSTED: Ran out of memory in memory space hbm"
+    monkeypatch.setattr(traced, "ChunkProgram", refusing)
+    assert_close(minimize(lambda params: bowl(params), num_runs=8), expected)
+    message = "INTERNAL: something else"
+    with pytest.raises(jax.errors.JaxRuntimeError, match="something else"):
+        minimize(lambda params: bowl(params), num_runs=8)
+
+
+def test_one_chunk_drops_its_finished_runs_and_resumes_to_the_same_bits(plans, monkeypatch, tmp_path):
+    def objective(params, shift):
+        return shifted(params, shift)
+
+    options = {"num_runs": 16, "per_run": 1.0 * (np.arange(16) == 5), "target": 1e-2, "max_evaluations": 8000}
+    wide = minimize(objective, **options)
+    assert [plan.width for plan in plans] == [8]
+    monkeypatch.setattr(planning, "_COMPILING", 1e5)
+    narrow = minimize(objective, **options)
+    assert plans[-1].width == 1 and narrow.evaluations[5] == 8000
+    assert_close(narrow, wide)
+    part = minimize(objective, checkpoint=tmp_path, callback=lambda r: r.evaluations.max() > 4000, **options)
+    assert part.evaluations[5] < 8000
+    assert_identical(minimize(objective, checkpoint=tmp_path, **options), narrow)
+
+
+def test_operations_count_each_round_of_a_scan():
+    def count(function):
+        return compiler.operations(jax.make_jaxpr(function)(jnp.ones((32, 32))).jaxpr)
+
+    assert count(jnp.sin) == 32**2 and count(lambda a: a @ a) == 3 * 32**2
+    assert count(lambda a: jax.lax.scan(lambda a, _: (jnp.sin(a), None), a, length=50)) == 50 * 32**2
+
+
+def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(compiler, "_QUICK", (("xla_cpu_no_such_option", True),))
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        assert compiler.options_for("cpu") == {}
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
