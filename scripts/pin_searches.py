@@ -41,6 +41,7 @@ SEARCHES = {
     "catmads": (lambda: evojit.catmads(MIXED, 100, n_constraints=1), 40, 0.0),
     "auto-small": (lambda: evojit.auto(MIXED, 100, n_constraints=1), 40, 0.0),
     "auto-large": (lambda: evojit.auto(MIXED, 100_000), 120, 2.5),
+    "como_catcmawm": (lambda: evojit.como_catcmawm(MIXED, n_kernels=3, samples_per_kernel=6), 20, 0.0),
 }
 
 
@@ -53,8 +54,9 @@ def search(name, told=None):
         key, kept = inputs
         candidates, state = strategy.ask(key, state)
         values, g = kept or jax.vmap(functools.partial(outcome, plateau=plateau))(candidates)
+        outputs = values if strategy.n_objectives == 1 else jnp.column_stack([values, g])
         columns = [leaf.reshape(len(values), -1).astype(values.dtype) for leaf in jax.tree.leaves(candidates)]
-        state = strategy.tell(state, values, g if strategy.n_constraints else None)
+        state = strategy.tell(state, outputs, g if strategy.n_constraints else None)
         return state, (jnp.concatenate(columns, axis=1), values, g)
 
     keys = np.random.default_rng(0).integers(2**32, size=(generations + 1, 2), dtype=np.uint32)
