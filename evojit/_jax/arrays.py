@@ -2,8 +2,9 @@
 
 On a CPU, a call into a library for each run costs more than the arithmetic of a 5 by 5 matrix, and XLA
 does not vectorise a short reduction. There they are written out term by term, so that they fuse into one
-loop over the runs. Every other backend, and every larger array, gets the ordinary operation.
-These forms, and `stored`, were measured to pay with jaxlib 0.10.2.
+loop over the runs. A TPU copies small arrays to another layout for a product or a gather, so there those are
+sums of elementwise products. A GPU, and every larger array, gets the ordinary operation.
+These forms and `stored` were measured with jaxlib 0.10.2: by time on a CPU, and on a TPU by counting kernels.
 """
 
 import functools
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.linalg import lapack
+from evojit._jax.linalg import divide, lapack
 
 _UNROLLED_TERMS = 16
 
@@ -51,7 +52,13 @@ def running_total(table: jax.Array) -> jax.Array:
     """The cumulative sum of a table's rows."""
     triangle = np.tri(min(len(table), _UNROLLED_TERMS), dtype=table.dtype)
     library = functools.partial(jax.lax.associative_scan, jnp.add)  # cumsum may lower to a 64-bit loop
-    return _either(len(table), lambda t: _sum_of_outer_products(jnp.asarray(triangle), t), library, table)
+    return _either(
+        len(table),
+        lambda t: _sum_of_outer_products(jnp.asarray(triangle), t),
+        library,
+        table,
+        tpu=lambda t: _summed_products(jnp.asarray(triangle), t),
+    )
 
 
 def running_least(array: jax.Array, reverse: bool = False) -> jax.Array:
@@ -78,7 +85,9 @@ def count_reached(thresholds: jax.Array, numbers: jax.Array) -> jax.Array:
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """a @ b for vectors and matrices, at full precision: TF32 or bfloat16 would corrupt the covariance."""
     library = functools.partial(jnp.matmul, precision="highest")
-    return _either(len(b), lambda a, b: stored(_sum_of_outer_products(a, b)), library, a, b)
+    return _either(
+        len(b), lambda a, b: stored(_sum_of_outer_products(a, b)), library, a, b, tpu=_summed_products
+    )
 
 
 @jax.jit
@@ -86,14 +95,13 @@ def factor_and_solve(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, j
     """The Cholesky factor R of a matrix, and R^-1 vector; not finite unless it is positive definite."""
 
     def unrolled(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        matrix = stored(matrix)
-
-        def next_row(j: jax.Array, rows: jax.Array) -> jax.Array:  # of R^T
-            row = stored(_at(matrix, j) - _sum_of_outer_products(_at(rows, j, 1), rows))
-            return jnp.where(jnp.arange(row.size, dtype=jnp.int32) >= j, row / jnp.sqrt(_at(row, j)), 0.0)
-
-        factor = _row_by_row(next_row, matrix).T
-        return factor, solve_lower(factor, vector)
+        places, columns = np.arange(len(matrix)), []
+        for j, row in enumerate(_slices(stored(matrix), 0)):
+            rest = stored(functools.reduce(lambda rest, column: rest - column * column[j], columns, row))
+            columns.append(stored(jnp.where(places >= j, rest / jnp.sqrt(rest[j]), 0.0)))
+            solved = vector[j] / columns[j][j]
+            vector = stored(jnp.where(places == j, solved, vector - solved * columns[j]))
+        return jnp.stack(columns, axis=1), vector
 
     def library(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -103,24 +111,46 @@ def factor_and_solve(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, j
 
 
 @jax.jit
-def solve_lower(factor: jax.Array, table: jax.Array) -> jax.Array:
-    """factor^-1 table, for a lower triangular factor."""
+def solve_lower(factor: jax.Array, rows: jax.Array) -> jax.Array:
+    """factor^-1 r for each row r of a table, and a lower triangular factor."""
 
-    def unrolled(factor: jax.Array, table: jax.Array) -> jax.Array:
-        def next_row(j: jax.Array, rows: jax.Array) -> jax.Array:
-            coefficients = _at(factor, j)
-            return stored((_at(table, j) - _sum_of_outer_products(coefficients, rows)) / _at(coefficients, j))
+    def unrolled(factor: jax.Array, rows: jax.Array) -> jax.Array:
+        found: list[jax.Array] = []
+        for j, column in enumerate(_slices(rows, 1)):
+            known = (-factor[j, k] * earlier for k, earlier in enumerate(found))
+            found.append(stored(_add([column, *known]) / factor[j, j]))
+        return jnp.stack(found, axis=1)
 
-        return _row_by_row(next_row, table)
-
-    library = functools.partial(lapack, functools.partial(jax.scipy.linalg.solve_triangular, lower=True))
-    return _either(len(factor), unrolled, library, factor, table)
+    return _either(len(factor), unrolled, lambda factor, rows: divide(rows, factor), factor, rows)
 
 
-def _either(terms: int, unrolled: Callable, library: Callable, *operands: jax.Array) -> Any:
+@jax.jit
+def look_up(table: jax.Array, index: jax.Array) -> jax.Array:
+    """table[index], for indices within bounds. A TPU gathers by way of copies, so there it selects."""
+
+    def gathered(table: jax.Array, index: jax.Array) -> jax.Array:
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def selected(table: jax.Array, index: jax.Array) -> jax.Array:
+        index = index.reshape(index.shape + (1,) * (table.ndim - 1))
+        is_row = index[None] == np.arange(len(table), dtype=index.dtype).reshape(-1, *(1,) * index.ndim)
+        rows = table.reshape(len(table), *(1,) * (index.ndim - table.ndim + 1), *table.shape[1:])
+        return jnp.sum(jnp.where(is_row, rows, jnp.zeros_like(rows)), axis=0, dtype=table.dtype)
+
+    if len(table) > _UNROLLED_TERMS:
+        return gathered(table, index)
+    return jax.lax.platform_dependent(table, index, tpu=selected, default=gathered)
+
+
+def _either(terms: int, unrolled: Callable, library: Callable, *operands: jax.Array, tpu: Any = None) -> Any:
     if not 0 < terms <= _UNROLLED_TERMS:
         return library(*operands)
-    return jax.lax.platform_dependent(*operands, cpu=unrolled, default=library)
+    return jax.lax.platform_dependent(*operands, cpu=unrolled, tpu=tpu or library, default=library)
+
+
+def _summed_products(a: jax.Array, b: jax.Array) -> jax.Array:
+    left, right = a.reshape(a.shape + (1,) * (b.ndim - 1)), b.reshape((1,) * (a.ndim - 1) + b.shape)
+    return jnp.sum(left * right, axis=a.ndim - 1)
 
 
 def _add(terms: Iterable[jax.Array]) -> jax.Array:
@@ -135,18 +165,3 @@ def _sum_of_outer_products(a: jax.Array, b: jax.Array) -> jax.Array:
     left = _slices(a.reshape(a.shape + (1,) * (b.ndim - 1)), a.ndim - 1)
     right = _slices(b.reshape((1,) * (a.ndim - 1) + b.shape), a.ndim - 1)
     return _add(map(jax.lax.mul, left, right))
-
-
-def _at(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
-    return jax.lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
-
-
-def _row_by_row(next_row: Callable[[jax.Array, jax.Array], jax.Array], like: jax.Array) -> jax.Array:
-    """A table of zeros, filled from the top with `next_row(index, table)`."""
-
-    def fill(j: jax.Array, rows: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(
-            rows, next_row(j, rows), j, 0, allow_negative_indices=False
-        )
-
-    return jax.lax.fori_loop(np.int32(0), np.int32(len(like)), fill, jnp.zeros_like(like))

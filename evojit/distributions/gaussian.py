@@ -77,9 +77,7 @@ def effective_size(weights: np.ndarray) -> float:
 
 def by_rank(weights: np.ndarray, rank: jax.Array) -> jax.Array:
     """Each sample's weight."""
-    return arrays.stored(
-        jnp.asarray(weights).at[rank].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    return arrays.stored(arrays.look_up(jnp.asarray(weights), rank))
 
 
 def default_rates(n: int, population_size: int, *, active: bool, diagonal: bool) -> Rates:
@@ -132,7 +130,7 @@ def whiten_tail(gaussian: Gaussian, moves: jax.Array) -> jax.Array:
     y = moves / (gaussian.step_size * gaussian.scale)[None, tail]
     if gaussian.factor.ndim == 1:
         return y / gaussian.factor[None, tail]
-    return arrays.solve_lower(gaussian.factor[tail, tail], y.T).T
+    return arrays.solve_lower(gaussian.factor[tail, tail], y)
 
 
 def deviations(gaussian: Gaussian) -> jax.Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.arrays import look_up
 from evojit._jax.batching import select
 from evojit.space import Layout, Point, Start, float_dtype
 
@@ -77,7 +78,7 @@ def best_of(points: Point, values: jax.Array, constraints: jax.Array) -> Incumbe
     """The best member of an evaluated population."""
     violations = violation_of(constraints) if constraints.shape[1] else jnp.zeros((), values.dtype)
     index = first_best(values, violations)
-    return Incumbent(jax.tree.map(lambda leaf: leaf[index], points), values[index], violations.min())
+    return Incumbent(*jax.tree.map(lambda leaf: look_up(leaf, index), (points, values)), violations.min())
 
 
 def score(incumbent: Incumbent) -> jax.Array:

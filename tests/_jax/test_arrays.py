@@ -26,7 +26,7 @@ def test_operations_agree_with_numpy(n):
             arrays.matmul(a, b),
             arrays.matmul(a[0], b),
             *arrays.factor_and_solve(positive, b[0]),
-            arrays.solve_lower(factor, b),
+            arrays.solve_lower(factor, b.T).T,
         )
 
     expected = (

@@ -61,7 +61,7 @@ def damped(rates: LearningRates, old: Gaussian, new: Gaussian) -> tuple[Gaussian
         ratio, identity = new.factor / old.factor, jnp.ones_like(old.factor)
         change = growth * ratio**2 - identity
     else:
-        ratio, identity = arrays.solve_lower(old.factor, new.factor), jnp.eye(move.size, dtype=move.dtype)
+        ratio, identity = arrays.solve_lower(old.factor, new.factor.T).T, jnp.eye(move.size, dtype=move.dtype)
         change = growth * arrays.matmul(ratio, ratio.T) - identity
     later = LearningRates(
         _adapted(rates.mean, whiten_tail(old, move[None])[0], _BETA_MEAN),
