@@ -1,7 +1,7 @@
 """Speed beside `cmaes` and `evosax`, as ratios taken in one run, on JAX's default backend.
 
-    python scripts/benchmark.py [peers] [fronts] [scale] [start] [host] [plot] [--out DIR] [--against
-    CHECKOUT]
+    python scripts/benchmark.py [peers] [fronts] [scale] [start] [host] [plot] [--out DIR]
+    python scripts/benchmark.py --against CHECKOUT
 
 Needs the `benchmark` extra and an idle machine. docs/performance.md explains the figures.
 """
@@ -190,19 +190,28 @@ def host_loop(out: Path, evaluations: int = 400, block: int = 200, recorded: int
 
 def against_checkout(other: Path) -> None:
     """This checkout beside another, such as the last release."""
+    wide = "functools.partial(evojit.catcmawm, population_size=256)"
     works = {
-        "catcmawm, 1,024 runs of 10,000": "strategy='catcmawm', num_runs=1024, max_evaluations=10_000",
-        "auto, 1,024 runs of 10,000": "num_runs=1024, max_evaluations=10_000",
-        "auto, 16 runs of 2,000": "num_runs=16, max_evaluations=2000",
-        "auto, one run of 500": "max_evaluations=500",
+        "catcmawm, 1,024 runs of 10,000": ["strategy='catcmawm', num_runs=1024, max_evaluations=10_000"],
+        "auto, 1,024 runs of 10,000": ["num_runs=1024, max_evaluations=10_000"],
+        "auto, one run of 10,000": ["max_evaluations=10_000"],
+        "auto, 16 runs of 2,000": ["num_runs=16, max_evaluations=2000"],
+        "auto, one run of 500": ["max_evaluations=500"],
+        "catcma, 1,024 runs of 2,000, float64": [
+            "strategy='catcma', num_runs=1024, max_evaluations=2000",
+            "sphere_com",
+            True,
+        ],
+        "one costly run of population 256": [f"objective=rollout, strategy={wide}, max_evaluations=5120"],
     }
-    row("work", "first call, s", "the other's", "later calls, s", "the other's", "ratio of those")
+    row("work", "compiling, s", "the other's", "ratio", "later calls, s", "the other's", "ratio")
     here = Path(__file__).parents[1]
-    for name, options in works.items():
-        with checkouts.minimize_in(here, options) as ours, checkouts.minimize_in(other, options) as theirs:
-            firsts = [f"{seconds(workload):.1f}" for workload in (ours, theirs)]
-            (mine, others), _ = costs(ours, theirs)
-        row(name, *firsts, f"{mine / 1e6:.2f}", f"{others / 1e6:.2f}", f"{mine / others:.2f}")
+    for name, work in works.items():
+        with checkouts.minimize_in(here, *work) as ours, checkouts.minimize_in(other, *work) as theirs:
+            firsts = seconds(ours), seconds(theirs)
+            later = [cost / 1e6 for cost in costs(ours, theirs, repeats=3)[0]]
+        extra = [first - usual for first, usual in zip(firsts, later, strict=True)]
+        row(name, *(f"{number:.2f}" for one, two in (extra, later) for number in (one, two, one / two)))
 
 
 def plot(out: Path) -> None:

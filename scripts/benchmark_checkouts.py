@@ -13,20 +13,31 @@ from benchmark_peers import Workload
 CHILD = """
 import os, sys, jax
 jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)) if sys.platform == "linux" else 2)
-import evojit
-problem = evojit.problems.get("sphere_int_com")
+jax.config.update("jax_enable_x64", {x64})
+import evojit, functools, jax.numpy as jnp
+problem = evojit.problems.get("{problem}")
+
+def rollout(params):  # as costly as a small policy search: 2,000 steps of a system of 32 numbers
+    step = lambda state, _: (jnp.tanh(state[::-1] * params["x"][0] + params["x"][1] - state), None)
+    return problem.objective(params) + jax.lax.scan(step, jnp.linspace(0, 1, 32), length=2000)[0].sum()
+
+options = dict(objective=problem.objective, stop_early=False, progress=False) | dict({options})
 print(flush=True)
 for _ in sys.stdin:
-    result = evojit.minimize(problem.objective, problem.space, stop_early=False, progress=False, {options})
-    jax.block_until_ready(result)
+    jax.block_until_ready(evojit.minimize(space=problem.space, **options))
     print(flush=True)
 """
 
 
 @contextlib.contextmanager
-def minimize_in(checkout: Path, options: str) -> Iterator[Workload]:
-    """`minimize` on sphere_int_com in float32, with these keywords."""
-    command, pipe = [sys.executable, "-c", CHILD.format(options=options)], subprocess.PIPE
+def minimize_in(
+    checkout: Path, options: str, problem: str = "sphere_int_com", x64: bool = False
+) -> Iterator[Workload]:
+    """`minimize` with these keywords."""
+    command, pipe = (
+        [sys.executable, "-c", CHILD.format(options=options, problem=problem, x64=x64)],
+        subprocess.PIPE,
+    )
     environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
     with subprocess.Popen(
         command, cwd=checkout, env=environment, stdin=pipe, stdout=pipe, text=True

@@ -8,8 +8,10 @@ import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
 if jax.__version_info__ < (0, 11):
-    # Compiling is most of the suite's time, and XLA's older code generator does it a third faster.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Compiling is most of the suite's time, and with the options that `minimize` uses it takes half as long.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 
 
 def _precision(is_x64):

@@ -95,7 +95,8 @@ def factor_and_solve(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, j
     """The Cholesky factor R of a matrix, and R^-1 vector; not finite unless it is positive definite."""
 
     def unrolled(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        places, columns = np.arange(len(matrix)), []
+        places = np.arange(len(matrix))
+        columns: list[jax.Array] = []
         for j, row in enumerate(_slices(stored(matrix), 0)):
             rest = stored(functools.reduce(lambda rest, column: rest - column * column[j], columns, row))
             columns.append(stored(jnp.where(places >= j, rest / jnp.sqrt(rest[j]), 0.0)))

@@ -49,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="evojit", description=evojit.__doc__)
     parser.add_argument("--version", action="version", version=f"evojit {evojit.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{run,plot,list}")
+    commands = parser.add_subparsers(required=True, metavar="{run,plot,list,benchmark}")
     published: dict[str, Any] = {
         "type": Path,
         "metavar": "DIR",
@@ -96,6 +96,10 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("list", help="list strategies, problems and bundled configs").set_defaults(
         command=_list
     )
+    benchmark = commands.add_parser(
+        "benchmark", help="time this machine's devices, and check them by its CPU"
+    )
+    benchmark.set_defaults(command=_benchmark)
     return parser
 
 
@@ -166,6 +170,14 @@ def _list(options: argparse.Namespace) -> None:
     sections = {("strategy", "options"): strategies, ("problem", "options"): benchmarks}
     sections["bundled config", "purpose"] = configs
     print("\n\n".join(table(header, rows, n_names=2) for header, rows in sections.items()))
+
+
+def _benchmark(options: argparse.Namespace) -> None:
+    from evojit.experiments import benchmark  # which imports scipy.stats, half a second
+
+    process.use_every_core()
+    for line in benchmark.report(benchmark.WORKS):
+        print(line, flush=True)
 
 
 def _defaults(options: dict[str, Any]) -> str:

@@ -78,7 +78,8 @@ def best_of(points: Point, values: jax.Array, constraints: jax.Array) -> Incumbe
     """The best member of an evaluated population."""
     violations = violation_of(constraints) if constraints.shape[1] else jnp.zeros((), values.dtype)
     index = first_best(values, violations)
-    return Incumbent(*jax.tree.map(lambda leaf: look_up(leaf, index), (points, values)), violations.min())
+    point, value = jax.tree.map(lambda leaf: look_up(leaf, index), (points, values))
+    return Incumbent(point, value, violations.min())
 
 
 def score(incumbent: Incumbent) -> jax.Array:

@@ -61,7 +61,7 @@ def minimize_traced(call: Call) -> Result:
     return result
 
 
-def _check_memory(job: Job, schedule: Schedule, working_bytes: int) -> None:
+def _check_memory(job: Job, schedule: Schedule, working_bytes: float) -> None:
     call, itemsize = job.call, float_dtype().itemsize
     history_bytes = max(schedule.marks.size, schedule.history_marks.size) * itemsize
     note = jax.eval_shape(job.packing.views, job.packing.shapes()).latest if call.n_objectives > 1 else None
