@@ -1,0 +1,38 @@
+"""The true value of what `auto` recommends on sphere_int_com under additive noise of scale 1.
+
+The start is uniform in [1, 3] with a deviation of 1, and the least true value is 0.
+"""
+
+import jax
+import numpy as np
+
+import evojit
+
+PROBLEM, RUNS = evojit.problems.get("sphere_int_com"), 32
+NOISES = {"normal": jax.random.normal, "Cauchy": jax.random.cauchy}
+
+
+def start(key):
+    return dict(zip("xz", jax.random.uniform(key, (2, 5), minval=1, maxval=3), strict=True))
+
+
+def main():
+    print("| noise | evaluations | true value | reported less true |")
+    for name, noise in NOISES.items():
+
+        def objective(params, key, noise=noise):
+            return PROBLEM.objective(params) + noise(key)
+
+        for budget in (20_000, 200_000):
+            options = {"max_evaluations": budget, "num_runs": RUNS, "mean": start, "sigma": 1.0}
+            result = evojit.minimize(objective, PROBLEM.space, stochastic=True, **options)
+            true = jax.vmap(PROBLEM.objective)(result.best_params)
+            cells = (
+                f"{a.mean():.4f} ± {a.std(ddof=1) / np.sqrt(RUNS):.4f} |"
+                for a in (true, result.best_value - true)
+            )
+            print(f"| {name} | {budget:,} |", *cells, flush=True)
+
+
+if __name__ == "__main__":
+    main()
