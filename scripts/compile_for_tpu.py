@@ -74,7 +74,7 @@ def main():
         problem = evojit.problems.get(problem)
         for runs, chips in ((runs, chips) for runs in options.runs for chips in options.chips):
             settings = {"strategy": strategy, "max_evaluations": budget, "n_objectives": problem.n_objectives}
-            job = Job.of(checked_call(problem.objective, problem.space, num_runs=runs, **settings))
+            job = Job.of(checked_call(problem.objective, problem.space, num_runs=runs, jit=True, **settings))
             began = time.perf_counter()
             batch = TracedBatch(job, devices[:chips], CHIP_MEMORY)
             seconds, (program, _) = time.perf_counter() - began, batch.compiled(batch.plan)

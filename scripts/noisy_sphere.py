@@ -17,7 +17,7 @@ def start(key):
 
 
 def main():
-    print("| noise | evaluations | true value | reported less true |")
+    print("| noise | evaluations | true value | reported less true | median true value |")
     for name, noise in NOISES.items():
 
         def objective(params, key, noise=noise):
@@ -31,7 +31,7 @@ def main():
                 f"{a.mean():.4f} ± {a.std(ddof=1) / np.sqrt(RUNS):.4f} |"
                 for a in (true, result.best_value - true)
             )
-            print(f"| {name} | {budget:,} |", *cells, flush=True)
+            print(f"| {name} | {budget:,} |", *cells, f"{np.median(true):.4f} |", flush=True)
 
 
 if __name__ == "__main__":
