@@ -19,7 +19,7 @@ import numpy as np
 import evojit
 
 DIMENSIONS = 5, 10, 20, 40, 80, 160
-PANELS = (5, 100, 5), (10, 100, 5), (5, 2000, 2), (10, 2000, 2)
+PANELS = (5, 100, 5), (10, 100, 5), (5, 2000, 2), (10, 2000, 5)
 TARGETS = np.logspace(2, -8, 51)  # COCO's distances from the optimum
 DEVIATION = 0.2  # the peers' first step, in ranges
 GROUPS = {"f1-5": (1, 5), "f6-9": (6, 9), "f10-14": (10, 14), "f15-19": (15, 19), "f20-24": (20, 24)}
