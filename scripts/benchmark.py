@@ -192,6 +192,11 @@ def against_checkout(other: Path) -> None:
     """This checkout beside another, such as the last release."""
     wide = "functools.partial(evojit.catcmawm, population_size=256)"
     works = {
+        "catcmawm, 1,024 runs of 2,400, float64": [
+            "strategy='catcmawm', num_runs=1024, max_evaluations=2400",
+            "sphere_int_com",
+            True,
+        ],
         "catcmawm, 1,024 runs of 10,000": ["strategy='catcmawm', num_runs=1024, max_evaluations=10_000"],
         "auto, 1,024 runs of 10,000": ["num_runs=1024, max_evaluations=10_000"],
         "auto, one run of 10,000": ["max_evaluations=10_000"],

@@ -8,7 +8,7 @@ import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
 if jax.__version_info__ < (0, 11):
-    # Compiling is most of the suite's time, and with the options that `minimize` uses it takes half as long.
+    # Compiling is most of the suite's time, and with the options that `minimize` uses it takes a third less.
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )

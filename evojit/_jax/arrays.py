@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.compiler import is_brief
 from evojit._jax.linalg import divide, lapack
 
 _UNROLLED_TERMS = 16
@@ -144,7 +145,7 @@ def look_up(table: jax.Array, index: jax.Array) -> jax.Array:
 
 
 def _either(terms: int, unrolled: Callable, library: Callable, *operands: jax.Array, tpu: Any = None) -> Any:
-    if not 0 < terms <= _UNROLLED_TERMS:
+    if not 0 < terms <= _UNROLLED_TERMS or is_brief():
         return library(*operands)
     return jax.lax.platform_dependent(*operands, cpu=unrolled, tpu=tpu or library, default=library)
 

@@ -1,5 +1,7 @@
 """How much work a traced function is, and how hard XLA should try on it."""
 
+import contextlib
+import enum
 import functools
 import math
 import os
@@ -11,10 +13,34 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 _WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
 _PRODUCTS_AT_ONCE = 16  # a library's matrix product does about so many for the cost of one plain operation
-# With jaxlib 0.10.2 these compile in under half the time. A batch then runs up to a tenth slower.
-_QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
+# With jaxlib 0.10.2 these compile in about two thirds of the time, and a batch runs up to a tenth slower.
+_QUICK = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 # XLA ends the process if one CPU device waits 40 s for another, which a costly objective may well cause.
 _PATIENT = (("xla_cpu_collective_call_terminate_timeout_seconds", 10**6),)
+# Unlike a variable of Python's, it is part of the key of `jit`'s cache. JAX 0.7 lacks it.
+_BRIEF: Any = jax.make_user_context(default_value=False) if hasattr(jax, "make_user_context") else None
+
+
+class Effort(enum.IntEnum):
+    """How much time to spend before a program runs, so that it runs faster."""
+
+    BRIEF = 0  # as QUICK, and small arrays are not written out
+    QUICK = 1
+    FULL = 2  # XLA's defaults
+
+
+def tracing(effort: Effort) -> contextlib.AbstractContextManager[Any]:
+    """The context in which to trace a program."""
+    return _BRIEF(True) if _BRIEF is not None and effort == Effort.BRIEF else contextlib.nullcontext()
+
+
+def is_brief() -> bool:
+    """Whether the program that is being traced should be small, and not fast."""
+    return _BRIEF is not None and _BRIEF.value
 
 
 def operations(jaxpr: Jaxpr) -> float:
@@ -37,11 +63,11 @@ def _operations_of(equation: JaxprEqn) -> float:
     return max(map(math.prod, shapes[-1:] if is_lookup else shapes), default=0)
 
 
-def options_for(platform: str, *, is_quick: bool = True, communicates: bool = False) -> dict[str, Any]:
+def options_for(platform: str, effort: Effort = Effort.QUICK, communicates: bool = False) -> dict[str, Any]:
     """The `compiler_options` of a program, less those that the user has set. Only a CPU has any."""
     if platform != "cpu":
         return {}
-    is_quick &= not jax.config.values["jax_disable_most_optimizations"]  # which is quicker still
+    is_quick = effort < Effort.FULL and not jax.config.values["jax_disable_most_optimizations"]
     options = _if_known(_QUICK * is_quick) + _if_known(_PATIENT * communicates)
     return {name: value for name, value in options if name not in os.environ.get("XLA_FLAGS", "")}
 

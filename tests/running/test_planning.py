@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from evojit._jax import compiler
+from evojit._jax import arrays, compiler
 from evojit.running.batches import planning, traced
 
 from .toy import assert_close, assert_identical, bowl, costly, minimize, shifted
@@ -37,7 +37,7 @@ def test_a_costly_run_is_spread_over_the_devices(count, plans, monkeypatch):
 
 def test_a_cheap_run_keeps_to_one_device(plans):
     minimize(lambda params: bowl(params))
-    assert [(len(plan.devices), plan.is_quick) for plan in plans] == [(1, True)]
+    assert [(len(plan.devices), plan.effort) for plan in plans] == [(1, compiler.Effort.BRIEF)]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,8 @@ def test_a_cheap_run_keeps_to_one_device(plans):
 def test_the_devices_of_a_few_costly_runs(runs, population, expected):
     work = {"bytes_per_run": 1, "work_of_population": 1e9, "work_of_run": 1e12}
     plan = planning.first_plan(tuple(jax.devices()) * 4, 1e9, runs, population, **work)
-    assert (len(plan.devices), plan.slices.spread) == expected and plan.size == runs and not plan.is_quick
+    assert (len(plan.devices), plan.slices.spread) == expected and plan.size == runs
+    assert plan.effort == compiler.Effort.FULL
 
 
 def hungry(params):
@@ -104,6 +105,17 @@ def test_operations_count_each_round_of_a_scan():
 
     assert count(jnp.sin) == 32**2 and count(lambda a: a @ a) == 3 * 32**2
     assert count(lambda a: jax.lax.scan(lambda a, _: (jnp.sin(a), None), a, length=50)) == 50 * 32**2
+
+
+@pytest.mark.skipif(not hasattr(jax, "make_user_context"), reason="this JAX cannot tell the two traces apart")
+def test_a_brief_program_is_smaller_and_leaves_later_ones_alone():
+    def size():
+        return len(str(jax.make_jaxpr(lambda a: arrays.matmul(a, a))(jnp.ones((9, 9)))))
+
+    usual = size()
+    with compiler.tracing(compiler.Effort.BRIEF):
+        assert size() < usual / 5
+    assert size() == usual
 
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):

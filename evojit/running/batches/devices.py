@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from evojit._jax.compiler import options_for
+from evojit._jax.compiler import Effort, options_for, tracing
 from evojit.running.batches.memory import host_capacity
 from evojit.running.slices import AXIS, WHOLE, Slices
 
@@ -21,7 +21,7 @@ class Plan(NamedTuple):
     devices: tuple[Any, ...]
     width: int  # the runs on each device
     slices: Slices = WHOLE
-    is_quick: bool = True  # whether to save time in compiling, and not in running
+    effort: Effort = Effort.QUICK
 
     @property
     def size(self) -> int:
@@ -75,8 +75,8 @@ class ChunkProgram:
             batched, in_shardings=self._shardings, out_shardings=whole if self._is_distributed else split
         )
         own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.size, *leaf.shape), leaf.dtype), own)
-        options = options_for(devices[0].platform, is_quick=plan.is_quick, communicates=spread > 1)
-        with self._own_context():
+        options = options_for(devices[0].platform, plan.effort, communicates=spread > 1)
+        with self._own_context(), tracing(plan.effort):
             self.compiled = program.lower(own, shared).compile(options)
         usage: Any = self.compiled.memory_analysis()  # None on a backend that does not tell
         parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")

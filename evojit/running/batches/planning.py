@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from evojit._jax.compiler import Effort
 from evojit.running.batches.devices import Plan
 from evojit.running.slices import Slices
 
@@ -17,7 +18,7 @@ CHUNK_SHARE = 0.25
 _WIDEST_ON_CPU = 128  # to stay in the cache
 _WIDEST_ON_TPU = 4096  # beyond it the time to compile grows quickly; see docs/devices.md
 _WORTH_SPREADING = 2e5  # in a population's evaluations; an exchange between CPU devices costs about 3e4
-_WORTH_OPTIMISING = 5e10  # on one device, of which a few percent pay for the longer compilation
+_WORTH_OPTIMISING = 1e11  # on one device, of which a few percent pay for the longer compilation
 _COMPILING = 5e9  # what a core could have done while one program compiles
 _ACCELERATION = 100  # an accelerator against a core; assumed, not measured
 _NARROWING = 4  # the least factor for which a chunk is compiled anew
@@ -57,8 +58,12 @@ def first_plan(
     if jax.process_count() == 1:
         devices = devices[: num_runs * spread]
     width = runs_per_device(num_runs, len(devices) // spread, platform, bytes_per_run, memory)
-    is_long = platform == "cpu" and num_runs * work_of_run >= _WORTH_OPTIMISING * len(devices)
-    return Plan(devices, width, Slices(spread), not is_long)
+    effort = Effort.QUICK
+    if platform == "cpu" and num_runs * work_of_run >= _WORTH_OPTIMISING * len(devices):
+        effort = Effort.FULL
+    elif platform == "cpu" and width == 1:  # writing small arrays out pays only across runs
+        effort = Effort.BRIEF
+    return Plan(devices, width, Slices(spread), effort)
 
 
 def smaller(plan: Plan, num_runs: int, population_size: int, needed: float, memory: float) -> Plan | None:
