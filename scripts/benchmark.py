@@ -207,16 +207,18 @@ def against_checkout(other: Path) -> None:
             "sphere_com",
             True,
         ],
-        "one costly run of population 256": [f"objective=rollout, strategy={wide}, max_evaluations=5120"],
+        "one costly run of population 256": [f"objective=rollout, strategy={wide}, max_evaluations=15_360"],
     }
-    row("work", "compiling, s", "the other's", "ratio", "later calls, s", "the other's", "ratio")
+    row("work", "first call, s", "the other's", "ratio", "later calls, s", "the other's", "ratio")
     here = Path(__file__).parents[1]
     for name, work in works.items():
-        with checkouts.minimize_in(here, *work) as ours, checkouts.minimize_in(other, *work) as theirs:
-            firsts = seconds(ours), seconds(theirs)
-            later = [cost / 1e6 for cost in costs(ours, theirs, repeats=3)[0]]
-        extra = [first - usual for first, usual in zip(firsts, later, strict=True)]
-        row(name, *(f"{number:.2f}" for one, two in (extra, later) for number in (one, two, one / two)))
+        firsts, later = [], []
+        for _ in range(3):
+            with checkouts.minimize_in(here, *work) as ours, checkouts.minimize_in(other, *work) as theirs:
+                firsts.append((seconds(ours), seconds(theirs)))
+                later += [(seconds(ours), seconds(theirs)) for _ in range(2)]
+        medians = (map(statistics.median, zip(*turns, strict=True)) for turns in (firsts, later))
+        row(name, *(f"{number:.2f}" for one, two in medians for number in (one, two, one / two)))
 
 
 def plot(out: Path) -> None:

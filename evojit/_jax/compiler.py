@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 _WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
 _PRODUCTS_AT_ONCE = 16  # a library's matrix product does about so many for the cost of one plain operation
-# With jaxlib 0.10.2 these compile in about two thirds of the time, and a batch runs up to a tenth slower.
+# With jaxlib 0.10.2 these compile in about two thirds of the time. The program may run slower.
 _QUICK = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),

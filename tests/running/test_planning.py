@@ -44,10 +44,16 @@ def test_a_cheap_run_keeps_to_one_device(plans):
     ("runs", "population", "expected"), [(1, 256, (8, 8)), (3, 256, (6, 2)), (1, 3, (2, 2)), (5, 256, (5, 1))]
 )
 def test_the_devices_of_a_few_costly_runs(runs, population, expected):
-    work = {"bytes_per_run": 1, "work_of_population": 1e9, "work_of_run": 1e12}
+    work = {"bytes_per_run": 1, "generations": 1, "objective_work": 1e6, "strategy_work": 1}
     plan = planning.first_plan(tuple(jax.devices()) * 4, 1e9, runs, population, **work)
     assert (len(plan.devices), plan.slices.spread) == expected and plan.size == runs
     assert plan.effort == compiler.Effort.FULL
+
+
+@pytest.mark.parametrize(("generations", "effort"), [(100, "QUICK"), (100_000, "FULL")])
+def test_a_long_batch_is_compiled_in_full(generations, effort):
+    work = {"bytes_per_run": 1, "generations": generations, "objective_work": 1e3, "strategy_work": 1e4}
+    assert planning.first_plan(tuple(jax.devices()), 1e9, 1024, 10, **work).effort.name == effort
 
 
 def hungry(params):

@@ -17,8 +17,9 @@ from evojit.running.slices import Slices
 CHUNK_SHARE = 0.25
 _WIDEST_ON_CPU = 128  # to stay in the cache
 _WIDEST_ON_TPU = 4096  # beyond it the time to compile grows quickly; see docs/devices.md
-_WORTH_SPREADING = 2e5  # in a population's evaluations; an exchange between CPU devices costs about 3e4
-_WORTH_OPTIMISING = 1e11  # on one device, of which a few percent pay for the longer compilation
+_COSTLY = 2e5  # a population's evaluations, beside which an exchange between CPU devices is cheap
+# Quick compilation saves a second or two, and adds about these shares to the work.
+_SAVING, _STRATEGY_LOSS, _OBJECTIVE_LOSS = 2e9, 0.05, 0.6
 _COMPILING = 5e9  # what a core could have done while one program compiles
 _ACCELERATION = 100  # an accelerator against a core; assumed, not measured
 _NARROWING = 4  # the least factor for which a chunk is compiled anew
@@ -47,19 +48,25 @@ def first_plan(
     population_size: int,
     *,
     bytes_per_run: float,
-    work_of_population: float,
-    work_of_run: float,
+    generations: int,
+    objective_work: float,
+    strategy_work: float,
 ) -> Plan:
-    """The plan to try first. Devices that have no run of their own share costly evaluations."""
+    """The plan to try first. The work is that of one generation of one run.
+
+    Devices that have no run of their own share costly evaluations, and those are always compiled in full.
+    """
     platform, spread = devices[0].platform, 1
-    if work_of_population >= _WORTH_SPREADING * _speed(platform):
+    is_costly = objective_work >= _COSTLY * _speed(platform)
+    if is_costly:
         most = max(min(len(devices) // num_runs, population_size), 1)
         spread = max(count for count in range(1, most + 1) if len(devices) % count == 0)
     if jax.process_count() == 1:
         devices = devices[: num_runs * spread]
     width = runs_per_device(num_runs, len(devices) // spread, platform, bytes_per_run, memory)
     effort = Effort.QUICK
-    if platform == "cpu" and num_runs * work_of_run >= _WORTH_OPTIMISING * len(devices):
+    loss = num_runs * generations * (_STRATEGY_LOSS * strategy_work + _OBJECTIVE_LOSS * objective_work)
+    if platform == "cpu" and (is_costly or loss >= _SAVING * len(devices)):
         effort = Effort.FULL
     elif platform == "cpu" and width == 1:  # writing small arrays out pays only across runs
         effort = Effort.BRIEF

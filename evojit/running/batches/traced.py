@@ -77,7 +77,8 @@ class TracedBatch:
             kinds,
         )
         evaluating = cached(("work", self._evaluation), self._work_of_population)
-        self._work = evaluating + _WORK_PER_NUMBER * sum(job.packing.lengths.values())  # of a generation
+        updating = _WORK_PER_NUMBER * sum(job.packing.lengths.values())
+        self._work = evaluating + updating  # of a generation
 
         plan: Plan | None = planning.first_plan(
             devices,
@@ -86,8 +87,9 @@ class TracedBatch:
             size,
             bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run
             + sum(array[0].nbytes for array in self.data),
-            work_of_population=evaluating,
-            work_of_run=self._work * (call.budget // size),
+            generations=call.budget // size,
+            objective_work=evaluating,
+            strategy_work=updating,
         )
         while plan is not None:
             self.plan, needed = plan, self._bytes_needed(plan, memory)
