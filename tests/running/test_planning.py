@@ -56,6 +56,11 @@ def test_a_long_batch_is_compiled_in_full(generations, effort):
     assert planning.first_plan(tuple(jax.devices()), 1e9, 1024, 10, **work).effort.name == effort
 
 
+def test_a_run_whose_update_outweighs_its_evaluations_keeps_to_one_device():
+    work = {"bytes_per_run": 1, "generations": 1, "objective_work": 1e6, "strategy_work": 1e7}
+    assert len(planning.first_plan(tuple(jax.devices()), 1e9, 1, 40, **work).devices) == 1
+
+
 def hungry(params):
     return jnp.sort(jnp.cos(params["x"][0] * jnp.arange(2.0**14)))[2**13]  # 64 KiB a point
 

@@ -58,7 +58,7 @@ def first_plan(
     """
     platform, spread = devices[0].platform, 1
     is_costly = objective_work >= _COSTLY * _speed(platform)
-    if is_costly:
+    if is_costly and objective_work >= strategy_work:  # each device repeats the strategy's work
         most = max(min(len(devices) // num_runs, population_size), 1)
         spread = max(count for count in range(1, most + 1) if len(devices) % count == 0)
     if jax.process_count() == 1:
