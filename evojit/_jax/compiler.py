@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 _WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
 _PRODUCTS_AT_ONCE = 16  # a library's matrix product does about so many for the cost of one plain operation
@@ -21,8 +21,8 @@ _QUICK = (
 )
 # XLA ends the process if one CPU device waits 40 s for another, which a costly objective may well cause.
 _PATIENT = (("xla_cpu_collective_call_terminate_timeout_seconds", 10**6),)
-# Unlike a variable of Python's, it is part of the key of `jit`'s cache. JAX 0.7 lacks it.
-_BRIEF: Any = jax.make_user_context(default_value=False) if hasattr(jax, "make_user_context") else None
+# Unlike a variable of Python's, it is part of the key of `jit`'s cache.
+_BRIEF: Any = jax.make_user_context(default_value=False)
 
 
 class Effort(enum.IntEnum):
@@ -35,12 +35,12 @@ class Effort(enum.IntEnum):
 
 def tracing(effort: Effort) -> contextlib.AbstractContextManager[Any]:
     """The context in which to trace a program."""
-    return _BRIEF(True) if _BRIEF is not None and effort == Effort.BRIEF else contextlib.nullcontext()
+    return _BRIEF(True) if effort == Effort.BRIEF else contextlib.nullcontext()
 
 
 def is_brief() -> bool:
     """Whether the program that is being traced should be small, and not fast."""
-    return _BRIEF is not None and _BRIEF.value
+    return _BRIEF.value
 
 
 def operations(jaxpr: Jaxpr) -> float:
@@ -50,7 +50,10 @@ def operations(jaxpr: Jaxpr) -> float:
 
 def _operations_of(equation: JaxprEqn) -> float:
     name, params = equation.primitive.name, equation.params
-    if inner := [operations(jaxpr) for jaxpr in jaxprs_in_params(params)]:
+    # JAX's own `jaxprs_in_params` has no one home in the supported versions.
+    parts = [part for value in params.values() for part in (value if isinstance(value, tuple) else [value])]
+    parts = [part.jaxpr if isinstance(part, ClosedJaxpr) else part for part in parts]
+    if inner := [operations(part) for part in parts if isinstance(part, Jaxpr)]:
         return sum(inner) * (params["length"] if name == "scan" else _WHILE_ROUNDS if name == "while" else 1)
     shapes = [getattr(variable.aval, "shape", ()) for variable in (*equation.invars, *equation.outvars)]
     if name == "dot_general":

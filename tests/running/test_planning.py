@@ -118,7 +118,6 @@ def test_operations_count_each_round_of_a_scan():
     assert count(lambda a: jax.lax.scan(lambda a, _: (jnp.sin(a), None), a, length=50)) == 50 * 32**2
 
 
-@pytest.mark.skipif(not hasattr(jax, "make_user_context"), reason="this JAX cannot tell the two traces apart")
 def test_a_brief_program_is_smaller_and_leaves_later_ones_alone():
     def size():
         return len(str(jax.make_jaxpr(lambda a: arrays.matmul(a, a))(jnp.ones((9, 9)))))
