@@ -1,5 +1,6 @@
 """Tests run in float32 on two virtual CPU devices, unless they ask for `x64`."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -7,11 +8,14 @@ import jax
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
+# Tracing and compiling are most of the suite's time, and these cut both. test_pinned.py runs without them.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(100_000, 50, 100)
+_QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
-    # Compiling is most of the suite's time, and with the options that `minimize` uses it takes a third less.
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    )
+    os.environ.setdefault("XLA_FLAGS", f"{_QUICK} --xla_cpu_use_fusion_emitters=false")
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # each core has a worker already
+    os.environ.setdefault(_name, "1")
 
 
 def _precision(is_x64):

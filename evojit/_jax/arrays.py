@@ -15,25 +15,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.compiler import is_brief
+from evojit._jax.compiler import by_platform, target
 from evojit._jax.linalg import divide, lapack
 
 _UNROLLED_TERMS = 16
+_LANES = 4  # the float64 numbers in a vector of 256 bits
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """The same array, computed once: XLA's CPU compiler repeats a cheap producer inside each consumer.
+
+    A barrier stops that only in our own programs, which are compiled to keep it. In those of the user, this
+    divides by a 1 that XLA cannot see through and LLVM can, since XLA will not repeat a division.
+    """
+    return jax.lax.optimization_barrier(array) if target().keeps_barriers else _divided_by_one(array)
 
 
 @jax.jit
-def stored(array: jax.Array) -> jax.Array:
-    """The same array, computed once.
-
-    XLA's CPU compiler repeats a cheap producer inside each of its consumers, and removes optimisation
-    barriers before it decides to. It will not repeat a division, so this divides by a 1 that XLA cannot
-    see through and LLVM can.
-    """
-
-    def divide_by_one(a: jax.Array) -> jax.Array:
+def _divided_by_one(array: jax.Array) -> jax.Array:
+    def divided(a: jax.Array) -> jax.Array:
         return jax.lax.div(a, (((a == 0).astype(jnp.int32) | 1) & 1).astype(a.dtype))
 
-    return jax.lax.platform_dependent(array, cpu=divide_by_one, default=lambda a: a)
+    return by_platform(array, cpu=divided, default=lambda a: a)
 
 
 def decided(*conditions: jax.Array) -> list[jax.Array]:
@@ -85,10 +88,17 @@ def count_reached(thresholds: jax.Array, numbers: jax.Array) -> jax.Array:
 @jax.jit
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """a @ b for vectors and matrices, at full precision: TF32 or bfloat16 would corrupt the covariance."""
+
+    def unrolled(a: jax.Array, b: jax.Array) -> jax.Array:
+        width = b.shape[-1]
+        if a.ndim < 2 or b.ndim < 2 or width <= 2 * _LANES or width % _LANES == 0:
+            return stored(_sum_of_outer_products(a, b))
+        # LLVM vectorises a long row only if it fills whole vectors.
+        padded = stored(jnp.pad(b, ((0, 0), (0, -width % _LANES))))
+        return stored(_sum_of_outer_products(stored(a), padded))[:, :width]
+
     library = functools.partial(jnp.matmul, precision="highest")
-    return _either(
-        len(b), lambda a, b: stored(_sum_of_outer_products(a, b)), library, a, b, tpu=_summed_products
-    )
+    return _either(len(b), unrolled, library, a, b, tpu=_summed_products)
 
 
 @jax.jit
@@ -141,13 +151,13 @@ def look_up(table: jax.Array, index: jax.Array) -> jax.Array:
 
     if len(table) > _UNROLLED_TERMS:
         return gathered(table, index)
-    return jax.lax.platform_dependent(table, index, tpu=selected, default=gathered)
+    return by_platform(table, index, tpu=selected, default=gathered)
 
 
 def _either(terms: int, unrolled: Callable, library: Callable, *operands: jax.Array, tpu: Any = None) -> Any:
-    if not 0 < terms <= _UNROLLED_TERMS or is_brief():
+    if not 0 < terms <= _UNROLLED_TERMS or target().is_brief:
         return library(*operands)
-    return jax.lax.platform_dependent(*operands, cpu=unrolled, tpu=tpu or library, default=library)
+    return by_platform(*operands, cpu=unrolled, tpu=tpu or library, default=library)
 
 
 def _summed_products(a: jax.Array, b: jax.Array) -> jax.Array:

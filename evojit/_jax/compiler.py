@@ -5,7 +5,8 @@ import enum
 import functools
 import math
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +22,22 @@ _QUICK = (
 )
 # XLA ends the process if one CPU device waits 40 s for another, which a costly objective may well cause.
 _PATIENT = (("xla_cpu_collective_call_terminate_timeout_seconds", 10**6),)
+# That pass removes optimisation barriers before XLA decides what to fuse.
+_BARRIERS = (("xla_disable_hlo_passes", "cse_barrier_expander"),)
+# By default sums go to a library too, whose call costs more than a sum of a few terms.
+_OWN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),)
+
+
+class Target(NamedTuple):
+    """What the program that is being traced will be compiled for, as far as that is known."""
+
+    platform: str | None = None
+    is_brief: bool = False  # whether it should be small, and not fast
+    keeps_barriers: bool = False
+
+
 # Unlike a variable of Python's, it is part of the key of `jit`'s cache.
-_BRIEF: Any = jax.make_user_context(default_value=False)
+_TARGET: Any = jax.make_user_context(default_value=Target())
 
 
 class Effort(enum.IntEnum):
@@ -33,14 +48,23 @@ class Effort(enum.IntEnum):
     FULL = 2  # XLA's defaults
 
 
-def tracing(effort: Effort) -> contextlib.AbstractContextManager[Any]:
-    """The context in which to trace a program."""
-    return _BRIEF(True) if effort == Effort.BRIEF else contextlib.nullcontext()
+def tracing(platform: str, effort: Effort) -> contextlib.AbstractContextManager[Any]:
+    """The context in which to trace a program that will be compiled with `options_for` the same."""
+    is_brief = effort == Effort.BRIEF  # a barrier makes a kernel, which takes time to compile
+    return _TARGET(Target(platform, is_brief, platform == "cpu" and not is_brief and _keeps_barriers()))
 
 
-def is_brief() -> bool:
-    """Whether the program that is being traced should be small, and not fast."""
-    return _BRIEF.value
+def target() -> Target:
+    """That of the innermost `tracing`."""
+    return _TARGET.value
+
+
+def by_platform(*operands: Any, default: Callable[..., Any], **forms: Callable[..., Any]) -> Any:
+    """`lax.platform_dependent`, which traces and batches every form, unless `tracing` has named the one."""
+    platform = target().platform
+    if platform is None:
+        return jax.lax.platform_dependent(*operands, default=default, **forms)
+    return forms.get(platform, default)(*operands)
 
 
 def operations(jaxpr: Jaxpr) -> float:
@@ -71,17 +95,22 @@ def options_for(platform: str, effort: Effort = Effort.QUICK, communicates: bool
     if platform != "cpu":
         return {}
     is_quick = effort < Effort.FULL and not jax.config.values["jax_disable_most_optimizations"]
-    options = _if_known(_QUICK * is_quick) + _if_known(_PATIENT * communicates)
+    wanted = _BARRIERS, _QUICK * is_quick, _OWN_SUMS * is_quick, _PATIENT * communicates
+    options = [option for group in wanted if group and _probe(group) is not None for option in group]
     return {name: value for name, value in options if name not in os.environ.get("XLA_FLAGS", "")}
 
 
+def _keeps_barriers() -> bool:
+    """XLA ignores the name of a pass that it does not have, so this looks at what comes out."""
+    return dict(_BARRIERS).keys() <= options_for("cpu").keys() and "opt-barrier" in (_probe(_BARRIERS) or "")
+
+
 @functools.cache
-def _if_known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
-    """XLA's options come and go with its versions, and it refuses one that it does not know."""
-    if options:
-        on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-        try:
-            jax.jit(lambda x: x, in_shardings=on_cpu).lower(np.int32(0)).compile(dict(options))
-        except jax.errors.JaxRuntimeError:
-            return ()
-    return options
+def _probe(options: tuple[tuple[str, Any], ...]) -> str | None:
+    """A lone barrier as compiled with these options; None if this version of XLA refuses them."""
+    on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    program = jax.jit(jax.lax.optimization_barrier, in_shardings=on_cpu).lower(np.int32(0))
+    try:
+        return program.compile(dict(options)).as_text()
+    except jax.errors.JaxRuntimeError:
+        return None

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.compiler import by_platform
+
 BLOCK = 16
 _IN_PLACE_WORK = 50_000  # runs times n^3
 
@@ -49,7 +51,7 @@ def lapack(function: Callable[..., Any], *operands: jax.Array) -> Any:
     def on_cpu(*operands: jax.Array) -> Any:
         return jax.tree.map(lambda leaf: leaf[0], in_groups(*(operand[None] for operand in operands)))
 
-    return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=function)
+    return by_platform(*operands, cpu=on_cpu, default=function)
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -30,6 +30,7 @@ _CENTRE, _DEGREE = 2.5, 13  # of the normal quantile's polynomial
 Words = tuple[jax.Array, jax.Array]
 
 
+@jax.jit  # or its hundred operations would be traced again for each use
 def threefry(key: Words, counter: Words) -> Words:
     """Encrypt pairs of uint32 counter words under a pair of scalar key words."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)

@@ -120,7 +120,7 @@ def _tail(x: jax.Array) -> jax.Array:
 
 def _quantile(p: jax.Array) -> jax.Array:
     """Q(p) = Phi^-1(1 - p)."""
-    return math.sqrt(2) * jax.lax.erf_inv(1 - 2 * p)
+    return arrays.stored(math.sqrt(2) * jax.lax.erf_inv(1 - 2 * p))
 
 
 def _inside_half(p: jax.Array) -> jax.Array:

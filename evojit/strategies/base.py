@@ -254,10 +254,14 @@ def to_strategy(kernel: Kernel) -> Strategy:
         points, search = kernel.ask(typed_key(key), varying_together(search, key))
         return jax.vmap(layout.to_params)(points), *changes_of(state, search, True)
 
+    known_true: list[Any] = [None]  # the latest ask's flag, which `tell` need not wait for to read
+
     def ask(key: jax.Array, state: State) -> tuple[Params, State]:
         candidates, changes, asked = propose(key, state)
+        is_traced = isinstance(asked, jax.core.Tracer)
+        known_true[0] = None if is_traced else asked
         # As a constant, the flag spares a tell in the same trace the choice between two whole states.
-        is_constant = isinstance(asked, jax.core.Tracer) and not jax.sharding.get_abstract_mesh().manual_axes
+        is_constant = is_traced and not jax.sharding.get_abstract_mesh().manual_axes
         return candidates, state.with_changes(changes, np.True_ if is_constant else asked)
 
     def outcomes(count: int, values: jax.Array, constraints: jax.Array | None) -> Any:
@@ -313,7 +317,7 @@ def to_strategy(kernel: Kernel) -> Strategy:
         asked = getattr(state, "asked", None)
         is_known = not isinstance(asked, jax.core.Tracer)
         later = update(state, values, constraints, None if is_known else asked)
-        if is_known and not asked:
+        if is_known and asked is not known_true[0] and not asked:
             raise ValueError(
                 "tell has no ask to answer: it takes the values of the last ask, once. Name other points "
                 "with tell(state, values, params=points), or let evojit.Optimizer keep track of them"

@@ -15,9 +15,7 @@ from .toy import assert_close, assert_identical, bowl, costly, minimize, shifted
 def plans(monkeypatch):
     """Those that are compiled."""
     seen, compile_chunk = [], traced.ChunkProgram
-    monkeypatch.setattr(
-        traced, "ChunkProgram", lambda *given: seen.append(given[-1]) or compile_chunk(*given)
-    )
+    monkeypatch.setattr(traced, "ChunkProgram", lambda *given: seen.append(given[3]) or compile_chunk(*given))
     return seen
 
 
@@ -33,6 +31,18 @@ def test_a_costly_run_is_spread_over_the_devices(count, plans, monkeypatch):
     alone = minimize(noisy, initial=initial, **options)
     assert [(len(plan.devices), plan.slices.spread) for plan in plans] == [(2, 2), (1, 1)]
     assert_close(spread, alone)
+
+
+def test_each_device_evaluates_its_share_of_a_spread_population():
+    seen = []
+
+    def watched(params):
+        jax.debug.callback(lambda x: seen.append(np.asarray(x).tobytes()), params["x"])
+        return costly(params)
+
+    result = minimize(watched, max_evaluations=40)
+    jax.effects_barrier()
+    assert len(seen) == len(set(seen)) == result.evaluations == 40
 
 
 def test_a_cheap_run_keeps_to_one_device(plans):
@@ -82,7 +92,7 @@ def test_a_compiler_that_refuses_a_wide_chunk_gets_a_narrower_one(monkeypatch):
     compile_chunk = traced.ChunkProgram
 
     def refusing(*given):
-        if given[-1].width > 2:
+        if given[3].width > 2:
             raise jax.errors.JaxRuntimeError(message)
         return compile_chunk(*given)
 
@@ -123,9 +133,21 @@ def test_a_brief_program_is_smaller_and_leaves_later_ones_alone():
         return len(str(jax.make_jaxpr(lambda a: arrays.matmul(a, a))(jnp.ones((9, 9)))))
 
     usual = size()
-    with compiler.tracing(compiler.Effort.BRIEF):
+    with compiler.tracing("cpu", compiler.Effort.BRIEF):
         assert size() < usual / 5
     assert size() == usual
+
+
+@pytest.mark.parametrize("barriers", [compiler._BARRIERS, (("xla_disable_hlo_passes", "no-such-pass"),)])
+def test_a_stored_array_is_computed_once_whether_or_not_xla_keeps_barriers(barriers, monkeypatch):
+    def twice(a):
+        shared = arrays.stored(jnp.floor(a))
+        return shared[:3] + 1, shared[2:] * 2
+
+    monkeypatch.setattr(compiler, "_BARRIERS", barriers)
+    with compiler.tracing("cpu", compiler.Effort.QUICK):
+        text = jax.jit(twice).lower(jnp.ones(8)).compile(compiler.options_for("cpu")).as_text()
+    assert text.count(" floor(") == 1
 
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
@@ -133,6 +155,6 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
     try:
-        assert compiler.options_for("cpu") == {}
+        assert "xla_cpu_no_such_option" not in compiler.options_for("cpu")
     finally:
         jax.config.update("jax_disable_most_optimizations", before)

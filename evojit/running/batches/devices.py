@@ -1,8 +1,10 @@
 """A function of one run, compiled for a chunk of runs that is spread over the devices."""
 
 import contextlib
+import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -58,15 +60,23 @@ class ChunkProgram:
 
     `own` and the output have a leading axis of runs. Each device loops on its own runs. Only the
     values of a spread population pass between devices, and at the end several processes exchange the output.
+    `meanwhile` is called while another thread compiles.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], own: Any, shared: Any, plan: Plan) -> None:
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        own: Any,
+        shared: Any,
+        plan: Plan,
+        meanwhile: Callable[[], object] = lambda: None,
+    ) -> None:
         self.size, devices, spread = plan.size, plan.devices, plan.slices.spread
         mesh = self._mesh = Mesh(np.array(devices).reshape(-1, spread), ("runs", AXIS))
         split, whole = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
         self._shardings = split, whole
         self._is_distributed = not split.is_fully_addressable
-        batched = jax.vmap(function, (0, None))
+        batched = jax.vmap(function, (0, None)) if plan.width > 1 else functools.partial(_alone, function)
         if len(devices) > 1:
             batched = jax.shard_map(
                 batched, mesh=mesh, in_specs=(split.spec, whole.spec), out_specs=split.spec, check_vma=False
@@ -76,8 +86,12 @@ class ChunkProgram:
         )
         own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.size, *leaf.shape), leaf.dtype), own)
         options = options_for(devices[0].platform, plan.effort, communicates=spread > 1)
-        with self._own_context(), tracing(plan.effort):
-            self.compiled = program.lower(own, shared).compile(options)
+        with self._own_context(), tracing(devices[0].platform, plan.effort):
+            lowered = program.lower(own, shared)
+        with ThreadPoolExecutor(1) as thread:
+            compiling = thread.submit(lowered.compile, options)
+            meanwhile()
+            self.compiled = compiling.result()
         usage: Any = self.compiled.memory_analysis()  # None on a backend that does not tell
         parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
         self.bytes_per_device = sum(getattr(usage, part, 0) for part in parts)
@@ -111,6 +125,12 @@ class ChunkProgram:
         has_mesh = not jax.sharding.get_abstract_mesh().empty
         with jax.disable_jit(False), jax.set_mesh(self._mesh) if has_mesh else contextlib.nullcontext():
             yield
+
+
+def _alone(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Any:
+    """A `vmap` over one run, without the time that it takes to batch every loop and branch."""
+    output = function(jax.tree.map(lambda leaf: leaf[0], own), shared)
+    return jax.tree.map(lambda leaf: leaf[None], output)
 
 
 def _as_global(tree: Any, sharding: NamedSharding) -> Any:

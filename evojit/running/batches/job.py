@@ -67,6 +67,12 @@ class Job(NamedTuple):
         """A run's rows for the pool."""
         return self.packing.pack(_record_of(self.strategy, run._replace(log=None), self.call.reference))
 
+    def evaluation(self) -> tuple[Any, ...]:
+        """All that a traced evaluation depends on, as part of a key of the cache."""
+        treedef, _, kinds = self.call.per_run
+        data = [(kind.shape[1:], kind.dtype, kind.key_kind) for kind in kinds]
+        return self.strategy, self.objective, self.call.stochastic, treedef, data
+
     def start_for(self, key: jax.Array, start: Start | None) -> Start:
         """A run's start, given `self.start` as the program has it."""
         return start_of(self.call.layout, key, *self.call.given_start) if start is None else start
@@ -84,27 +90,22 @@ def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:
     return Record(run, best, strategy.front(run.state), note_of(strategy, run.state, reference))
 
 
-def start_runs(job: Job, pool: Pool, plan: Plan) -> None:
-    """Fill the pool with runs before their first generation."""
-    shared = job.call.seed_words, job.start
+def start_program(job: Job, plan: Plan) -> ChunkProgram:
+    """From the numbers of some runs to their rows before the first generation."""
 
     def first_rows(index: jax.Array, shared: tuple[jax.Array, Start | None]) -> Rows:
         key = key_of_run(shared[0], index)
         return job.pack(begin(job.strategy, key, job.start_for(key, shared[1])))
 
-    make = functools.partial(ChunkProgram, first_rows, np.uint32(0), shared, plan)
-    program = cached(
-        (
-            "start",
-            job.strategy,
-            job.call.reference,
-            job.start is None and job.call.given_start,
-            plan,
-        ),
-        make,
-    )
-    chunks = plan.split(np.arange(pool.num_runs, dtype=np.uint32))
-    for runs, _, rows in program.map(chunks, lambda runs: (runs, shared)):
+    make = functools.partial(ChunkProgram, first_rows, np.uint32(0), (job.call.seed_words, job.start), plan)
+    drawn_start = job.start is None and job.call.given_start
+    return cached(("start", job.strategy, job.call.reference, drawn_start, plan), make)
+
+
+def start_runs(job: Job, pool: Pool, plan: Plan) -> None:
+    """Fill the pool with runs before their first generation."""
+    chunks, shared = plan.split(np.arange(pool.num_runs, dtype=np.uint32)), (job.call.seed_words, job.start)
+    for runs, _, rows in start_program(job, plan).map(chunks, lambda runs: (runs, shared)):
         pool.put(runs, rows)
 
 
@@ -136,9 +137,7 @@ def evaluate_initial(job: Job, pool: Pool, data: list[np.ndarray], plan: Plan) -
 
     shared, one = (points, job.target, generation), jax.tree.map(lambda leaf: leaf[0], take(np.arange(1)))
     make = functools.partial(ChunkProgram, told, one, shared, plan)
-    shapes = [(array.shape[1:], array.dtype) for array in data], call.per_run.treedef, call.per_run.kinds
-    what = strategy, job.objective, call.stochastic, call.stop_early, call.reference, count
-    program = cached(("initial", what, shapes, plan), make)
+    program = cached(("initial", job.evaluation(), call.stop_early, call.reference, count, plan), make)
 
     counts = schedule.history_evaluations
     so_far = np.full((pool.num_runs, 1 + count, *pool.noted.shape[2:]), np.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from evojit._jax.compiler import operations
 from evojit.running.batches import planning
 from evojit.running.batches.devices import ChunkProgram, Plan, default_devices, device_memory
-from evojit.running.batches.job import Job
+from evojit.running.batches.job import Job, start_program
 from evojit.running.batches.memory import require_memory
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
@@ -67,15 +67,7 @@ class TracedBatch:
         self._ring = max(_LOGGED_EVALUATIONS // size, 1) if call.record else 0
         self.data = [_for_jax(array) for array in call.per_run.arrays]
         self._data_shapes = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self.data]
-        kinds = [kind.key_kind for kind in call.per_run.kinds]
-        self._evaluation = (
-            job.strategy,
-            job.objective,
-            call.stochastic,
-            call.per_run.treedef,
-            self._data_shapes,
-            kinds,
-        )
+        self._evaluation = job.evaluation()
         evaluating = cached(("work", self._evaluation), self._work_of_population)
         updating = _WORK_PER_NUMBER * sum(job.packing.lengths.values())
         self._work = evaluating + updating  # of a generation
@@ -186,13 +178,15 @@ class TracedBatch:
     def _bytes_needed(self, plan: Plan, memory: int) -> float:
         """On each device. A TPU's compiler refuses a program that is too large, and this then guesses."""
         try:
-            return self.compiled(plan)[0].bytes_per_device
+            return self.compiled(plan, functools.partial(start_program, self.job, plan))[0].bytes_per_device
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             return 2 * memory
 
-    def compiled(self, plan: Plan) -> tuple[ChunkProgram, Pace]:
+    def compiled(
+        self, plan: Plan, meanwhile: Callable[[], object] = lambda: None
+    ) -> tuple[ChunkProgram, Pace]:
         """The program of a plan, and how fast it has run."""
         job = self.job
         call, ring = job.call, (self._ring, job.strategy.population_size)
@@ -226,7 +220,7 @@ class TracedBatch:
                 (np.zeros(MARKS_PER_CALL, np.int32), job.target),
             )
             with compiling(call.progress):
-                return ChunkProgram(segment, own, shared, plan), Pace()
+                return ChunkProgram(segment, own, shared, plan, meanwhile), Pace()
 
         return cached(("segment", self._evaluation, call.stop_early, call.record, call.reference, plan), make)
 

@@ -18,7 +18,7 @@ from evojit.running.call import Call, attach_result, warn_of_failures
 from evojit.running.host.loop import Loop
 from evojit.running.host.programs import evaluation_key
 from evojit.running.objective import checked_outcome
-from evojit.running.progress import front_status, progress_bar, value_status
+from evojit.running.progress import compiling, front_status, progress_bar, value_status
 from evojit.running.result import Result, Stop
 from evojit.strategies.base import whole_number
 
@@ -102,7 +102,7 @@ class _Crew:
             self._stop = self._stop or Stop.TIMEOUT
             return False
         if not self._ready and self._has_room():
-            with loop.current():
+            with compiling(call.progress if self._first_deadline is None else False), loop.current():
                 self._ask_ahead()
         self._first_deadline = self._first_deadline or time.monotonic() + call.timeout
         while self._ready and not self._stop and len(self._active) < self._size:

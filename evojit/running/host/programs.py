@@ -1,12 +1,12 @@
 """A strategy's functions, compiled for one run on the CPU in float64, whatever the caller's settings."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from evojit._jax.compiler import options_for
+from evojit._jax.compiler import Effort, options_for, tracing
 from evojit._jax.keys import is_key
 from evojit._jax.precision import float_dtype, narrowed, on_cpu
 from evojit._jax.random import fold_in
@@ -37,7 +37,13 @@ class Programs:
                 state = strategy.tell(state.replace(asked=np.True_), values, constraints)
             return state, strategy.should_stop(state)
 
-        jit = functools.partial(jax.jit, compiler_options=options_for("cpu"))
+        def jit(function: Callable[..., Any]) -> Any:
+            def traced(*arguments: Any) -> Any:
+                with tracing("cpu", Effort.BRIEF):
+                    return function(*arguments)
+
+            return jax.jit(traced, compiler_options=options_for("cpu"))
+
         self._init = jit(lambda key, start: begin(strategy, key_of(key), start).state)
         self._ask = jit(lambda key, count, state: strategy.ask(fold_in(key_of(key), count), state))
         self._tell, self._best = jit(tell), strategy.best
