@@ -17,7 +17,7 @@ from evojit.experiments.config.experiment import STRATEGY_NAMES, read_config, st
 from evojit.experiments.config.reading import bundled_configs, find_config, read_text
 from evojit.experiments.execution import assembly, process, termination, tpe
 from evojit.experiments.execution.runner import run_experiment
-from evojit.experiments.plots import panels
+from evojit.experiments.plots.axes import INSTALL_ADVICE
 from evojit.experiments.results import comparison
 from evojit.experiments.results.published import read_published
 from evojit.experiments.text import ExperimentError, choose, folded, located, plain, table
@@ -151,7 +151,7 @@ def _chosen(cells: list[Cell], only: list[str] | None) -> list[Cell]:
 
 def _plot(options: argparse.Namespace) -> None:
     if not report.has_matplotlib():
-        raise ExperimentError(panels.INSTALL_ADVICE)
+        raise ExperimentError(INSTALL_ADVICE)
     if options.inside is None and options.run is None:
         report.report(
             options.folder, None if options.published is None else read_published(options.published)

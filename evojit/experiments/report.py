@@ -7,7 +7,8 @@ from pathlib import Path
 
 from evojit.experiments.cell import TPE
 from evojit.experiments.execution import assembly
-from evojit.experiments.plots import figures, panels
+from evojit.experiments.plots import figures
+from evojit.experiments.plots.axes import INSTALL_ADVICE
 from evojit.experiments.results import comparison, folder, tables
 from evojit.experiments.results.published import PublishedProblem
 from evojit.experiments.text import ExperimentError, plain
@@ -46,7 +47,7 @@ def report(out: Path, published: dict[str, PublishedProblem] | None, *, draw: bo
                 written.append(name)
     print(plain(f"Results are in {out}: {', '.join(written)}"))
     if draw and not has_matplotlib():
-        print(plain(f"The {panels.INSTALL_ADVICE}, then: evojit plot {shlex.quote(str(out))}"))
+        print(plain(f"The {INSTALL_ADVICE}, then: evojit plot {shlex.quote(str(out))}"))
 
 
 def report_inside(out: Path, number: int, run: int) -> None:

@@ -1,4 +1,4 @@
-"""A result for people: its printed summary, and its evaluations as a table."""
+"""The summary that a result prints as."""
 
 import itertools
 import operator
@@ -8,37 +8,12 @@ import jax
 import numpy as np
 
 from evojit.space import Layout, Params, labels
-from evojit.space.conversion import plain_leaf
 from evojit.strategies.incumbent import first_best
 
 _SHOWN_ELEMENTS = 8
 _SHOWN_VARIABLES = 20
 _SHOWN_ROWS = 5  # of a front, besides its balanced point
 _POINT_WIDTH = 100  # characters, in a row of a front
-
-
-def columns(layout: Layout, record: Any) -> dict[str, list[Any]]:
-    """The evaluations of each run. A nested variable is named by its path, joined with dots."""
-    counts = np.asarray(record.length)
-    is_real = np.arange(np.shape(record.constraints)[-2]) < counts[..., None]
-    table = {"value": np.asarray(record.values)[is_real].tolist()}
-    if np.shape(record.constraints)[-1]:
-        table["constraints"] = np.asarray(record.constraints)[is_real].tolist()
-    if counts.ndim:
-        table["run"] = np.nonzero(is_real.reshape(counts.size, -1))[0].tolist()
-    variables: dict[str, list[Any]] = {}
-    paths = [path for path, _ in jax.tree.leaves_with_path(record.params)]
-    leaves = [np.asarray(leaf)[is_real] for leaf in jax.tree.leaves(record.params)]
-    for slot, path, leaf, is_active in zip(
-        layout.slots, paths, leaves, layout.active_slots(leaves), strict=True
-    ):
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-        while name in table or name in variables:
-            name = f"params.{name}"
-        variables[name] = plain_leaf(slot.name, slot.variable, leaf)
-        if slot.route:
-            variables[name] = [v if own else None for v, own in zip(variables[name], is_active, strict=True)]
-    return variables | table
 
 
 def summary(result: Any) -> list[str]:

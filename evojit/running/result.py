@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from flax import struct
 
-from evojit.running.display import columns, summary
+from evojit.running.display import summary
 from evojit.running.generation import Run
 from evojit.running.schedule import MAX_EVALUATIONS, Schedule
+from evojit.running.table import columns
 from evojit.space import Layout, Params, labels
 from evojit.strategies.base import Best, Front
 from evojit.strategies.state import State
@@ -54,13 +55,17 @@ class Result:
         violation: its sum of max(0, g)^2; 0 if it is feasible.
         evaluations: the evaluations used, never above the budget.
         evaluations_to_target: the count at the end of the generation that reached the target, or -1.
-        history: the best feasible value so far at each of `history_evaluations`; +inf before there is one.
-        history_evaluations: increasing evaluation counts, the same for every run.
-        state: the strategy's final state.
+        history: the best feasible value so far at each of `history_evaluations`. It is +inf before there is
+            one, and the final value after the run's end.
+        history_evaluations: increasing evaluation counts, the same for every run. To compare strategies
+            whose populations differ, give them all the same `history=[...]`.
+        state: the strategy's final state, from which `ask` and `tell` can carry on.
         front: the feasible points that no other dominates, as `params` and `values`, from the best in the
-            first objective on. Unused rows are NaN. Like the next two it is None with one objective.
-        hypervolume: the volume between the front and the reference point.
-        reference_point: as given, or else a little beyond the front; then NaN while that is empty.
+            first objective on. It has 256 rows, or fewer in a very wide space, and unused ones are NaN. Like
+            the next two it is None with one objective.
+        hypervolume: the volume between the front and the reference point. It compares only runs that have
+            the same one.
+        reference_point: as given, or else a little beyond each run's front; then NaN while that is empty.
 
     With several objectives `best_params` is a balanced point of the front, `best_value` its vector, and
     `history` the hypervolume against the same reference point. With `maximize`, values are in each
@@ -118,9 +123,7 @@ class Result:
         There is one for each variable, with labels, and "value", which is NaN for a failure. With several
         objectives it holds lists. Constraints add "constraints", and a batch adds "run".
         """
-        if self._record is None:
-            raise ValueError("this search kept no record of its evaluations; pass record=True to minimize")
-        return columns(self._layout, self._record)
+        return columns(self._layout, record_of(self))
 
     def __getitem__(self, runs: Any) -> "Result":
         shape = np.shape(self.violation)
@@ -139,6 +142,13 @@ class Result:
             names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
             names = [name for name in names if self.front is not None or name not in _OF_A_FRONT]
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+
+def record_of(result: Result) -> Log:
+    """Its evaluations, or an error that says how to keep them."""
+    if result._record is None:
+        raise ValueError("this search kept no record of its evaluations; pass record=True to minimize")
+    return result._record
 
 
 def in_own_sign(result: Any, maximize: tuple[bool, ...]) -> Result:

@@ -1,9 +1,20 @@
 """Plots of results, as `evojit.plots`. They need matplotlib, which loads when one is drawn.
 
-Each takes a `Result` or a dict of them by label, draws on `ax` or on a new figure, and returns the axes.
+Each draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from evojit.experiments.plots.panels import convergence, data_profile, front, hypervolume, inside, success
+from evojit.experiments.plots.trials import progress, slices
 from evojit.experiments.results.statistics import Yardstick
 
-__all__ = ["Yardstick", "convergence", "data_profile", "front", "hypervolume", "inside", "success"]
+__all__ = [
+    "Yardstick",
+    "convergence",
+    "data_profile",
+    "front",
+    "hypervolume",
+    "inside",
+    "progress",
+    "slices",
+    "success",
+]

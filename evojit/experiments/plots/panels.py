@@ -1,11 +1,12 @@
 """What is drawn on a pair of axes: convergence, success, fronts, data profiles and the inside of a run."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evojit.experiments.plots.axes import finish, label_log_axis, log_floor, or_new, pyplot, styles
 from evojit.experiments.results import statistics
 from evojit.experiments.results.statistics import Yardstick, check_result, histories, quartiles
 from evojit.experiments.text import plain
@@ -13,7 +14,6 @@ from evojit.experiments.text import plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-INSTALL_ADVICE = "plots need matplotlib: pip install matplotlib"
 _MOST_PROBABILITY_ROWS = 200
 
 # A trace's key, the title of its panel, and whether it spans decades.
@@ -30,17 +30,19 @@ _PANELS = {
 def convergence(results: Any, *, optimum: float | None = None, ax: "Axes | None" = None) -> "Axes":
     """The median of the best feasible value against evaluations, in a band between the quartiles.
 
+    A logarithmic axis shows 0 at its lowest positive value.
+
     Args:
         results: a `Result`, or a dict of them by label.
         optimum: a value to subtract, so that the plot shows the gap to it.
         ax: the axes to draw on.
     """
-    ax = _axes(ax)
+    ax = or_new(ax)
     curves = {label: histories(result) for label, result in _by_label(results).items()}
     bands = {label: quartiles(values) - (optimum or 0.0) for label, (_, values) in curves.items()}
-    floor = _log_floor(np.concatenate([band.ravel() for band in bands.values()]), optimum is not None)
+    floor = log_floor(np.concatenate([band.ravel() for band in bands.values()]), optimum is not None)
     lines, last_change = [], 0
-    for (label, (counts, _)), style in zip(curves.items(), _styles(ax), strict=False):
+    for (label, (counts, _)), style in zip(curves.items(), styles(ax), strict=False):
         band = bands[label] if floor is None else np.maximum(bands[label], floor)
         low, median, high = np.where(np.isfinite(band), band, np.nan)
         (line,) = ax.plot(counts, median, label=label, **style)
@@ -54,7 +56,7 @@ def convergence(results: Any, *, optimum: float | None = None, ax: "Axes | None"
         ax.set_xlim(0, min(longest, 1.1 * last_change), auto=None)
     else:
         ax.autoscale(axis="x")
-    return _finish(ax)
+    return finish(ax)
 
 
 def success(results: Any, *, target: float | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -65,8 +67,8 @@ def success(results: Any, *, target: float | None = None, ax: "Axes | None" = No
         target: a value to look for in the histories; by default, the target that the runs were given.
         ax: the axes to draw on.
     """
-    ax = _axes(ax)
-    for (label, result), style in zip(_by_label(results).items(), _styles(ax), strict=False):
+    ax = or_new(ax)
+    for (label, result), style in zip(_by_label(results).items(), styles(ax), strict=False):
         counts, values = histories(result)
         if target is None:
             needed = np.asarray(result.evaluations_to_target).ravel()
@@ -77,8 +79,8 @@ def success(results: Any, *, target: float | None = None, ax: "Axes | None" = No
         shares = np.searchsorted(reached, steps, side="right") / needed.size
         ax.step(steps, shares, where="post", label=label, **style)
     ax.set(xlabel="evaluations", xscale="log", ylabel="share of runs at the target", ylim=(-0.02, 1.02))
-    _label_log_axis(ax)
-    return _finish(ax)
+    label_log_axis(ax)
+    return finish(ax)
 
 
 def front(results: Any, *, names: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -97,7 +99,7 @@ def front(results: Any, *, names: Sequence[str] | None = None, ax: "Axes | None"
     names = [f"objective {index}" for index in range(count)] if names is None else names
     if others or len(names) != count:
         raise ValueError("the results must all have the same number of objectives, and names one for each")
-    ax = _axes(ax, projection="3d" if count == 3 else None)
+    ax = or_new(ax, projection="3d" if count == 3 else None)
     if (ax.name == "3d") != (count == 3):
         raise ValueError('three objectives need axes with projection="3d", and two need flat ones')
     for label, (values, is_inside) in fronts.items():
@@ -110,7 +112,7 @@ def front(results: Any, *, names: Sequence[str] | None = None, ax: "Axes | None"
         space.view_init(elev=25, azim=35)  # from the side of the reference point, which a front faces
         space.set_box_aspect(None, zoom=0.85)  # or the labels are cut off
         space.locator_params(nbins=3)
-    return _finish(ax)
+    return finish(ax)
 
 
 def hypervolume(results: Any, *, optimum: float | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -128,16 +130,16 @@ def hypervolume(results: Any, *, optimum: float | None = None, ax: "Axes | None"
     if len({row.tobytes() for own in points for row in own.reshape(-1, own.shape[-1])}) > 1:
         message = "these runs have different reference points, so their hypervolumes cannot be compared"
         warnings.warn(f"{message}; give them all one reference_point=", stacklevel=2)
-    ax = _axes(ax)
-    for (label, (counts, volumes)), style in zip(curves.items(), _styles(ax), strict=False):
+    ax = or_new(ax)
+    for (label, (counts, volumes)), style in zip(curves.items(), styles(ax), strict=False):
         low, median, high = quartiles(volumes)
         (line,) = ax.plot(counts, median, label=label, **style)
         ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     if optimum is not None:
         ax.axhline(optimum, color="0.4", linestyle=":", linewidth=1)
     ax.set(xlabel="evaluations", xscale="log", ylabel="hypervolume")
-    _label_log_axis(ax)
-    return _finish(ax)
+    label_log_axis(ax)
+    return finish(ax)
 
 
 def data_profile(
@@ -160,11 +162,11 @@ def data_profile(
 
 def draw_profiles(by_label: Mapping[str, statistics.DataProfile], ax: "Axes | None") -> "Axes":
     """Data profiles that are already computed."""
-    ax = _axes(ax)
-    for (label, profile), style in zip(_by_label(by_label).items(), _styles(ax), strict=False):
+    ax = or_new(ax)
+    for (label, profile), style in zip(_by_label(by_label).items(), styles(ax), strict=False):
         ax.step(*profile, where="post", label=label, **style)
     ax.set(xlabel="evaluations / (n + 1)", ylabel="share of instances solved", ylim=(-0.02, 1.02))
-    return _finish(ax)
+    return finish(ax)
 
 
 def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "list[Axes]":
@@ -179,7 +181,7 @@ def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "
     names = inside_panels(trace)
     if ax is None:
         size = (6.4, 1.8 * len(names))
-        _, grid = _pyplot().subplots(
+        _, grid = pyplot().subplots(
             len(names), sharex=True, squeeze=False, figsize=size, layout="constrained"
         )
     axes = list(np.ravel(grid if ax is None else np.array(ax, object)))
@@ -193,7 +195,7 @@ def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "
             _draw_probabilities(panel, counts, values.reshape(counts.size, -1, values.shape[-1]))
         else:
             values = values.reshape(counts.size, -1)
-            floor = _log_floor(values, False) if spans_decades else None
+            floor = log_floor(values, False) if spans_decades else None
             panel.plot(counts, values if floor is None else np.maximum(values, floor), linewidth=1)
             panel.set_yscale("linear" if floor is None else "log")
             panel.grid(alpha=0.3)
@@ -241,50 +243,3 @@ def _by_label(results: Any) -> Mapping[str, Any]:
         raise ValueError("there is nothing to plot: the dict of results is empty")
     # matplotlib leaves a label that starts with "_" out of the legend.
     return {" " * str(label).startswith("_") + plain(label): result for label, result in results.items()}
-
-
-def _log_floor(values: np.ndarray, is_gap: bool) -> float | None:
-    """Where a log axis shows a value of 0; None if the values need a linear axis."""
-    finite = values[np.isfinite(values)]
-    if not (finite > 0).any() or ((finite < 0).any() and not is_gap):
-        return None
-    return float(finite[finite > 0].min())
-
-
-def _label_log_axis(ax: "Axes") -> None:
-    """Plain counts on the x axis. Within a decade or so, matplotlib's own labels run into each other."""
-    from matplotlib import ticker
-
-    low, high = ax.get_xlim()
-    if high < 4 * low:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
-    else:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
-    ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-
-
-def _styles(ax: "Axes") -> Iterator[dict[str, Any]]:
-    """The colours repeat after ten lines, so each further ten get other dashes."""
-    while True:
-        yield {"linestyle": ("-", "--", ":", "-.")[len(ax.lines) // 10 % 4]}
-
-
-def _finish(ax: "Axes") -> "Axes":
-    ax.grid(alpha=0.3)
-    if ax.get_legend_handles_labels()[1]:
-        for text in ax.legend(fontsize="small").get_texts():
-            text.set(parse_math=False, usetex=False)
-    return ax
-
-
-def _axes(ax: "Axes | None", **options: Any) -> "Axes":
-    return _pyplot().subplots(layout="constrained", subplot_kw=options)[1] if ax is None else ax
-
-
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError(INSTALL_ADVICE) from None
-    return pyplot
