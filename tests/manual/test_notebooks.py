@@ -41,6 +41,12 @@ assert np.mean(history[-3:]) < np.nanmean(history[:3]) / 2
 assert solved["icatcma"].min() > 0.8
 assert solved["catcma"][0] > 0.8 > 0.3 > solved["catcma"][-1]
 """,
+    "5-costly-python-objective": """
+assert set(trials["model.choice"]) == {"linear", "tree", "svm"} and len(trials["value"]) == 80
+np.testing.assert_allclose(error_and_cost(result.front_points[0]), result.front.values[0])
+assert len({point["model"]["choice"] for point in result.front_points}) > 1
+assert result.front.values[0, 0] < 0.1
+""",
 }
 
 
