@@ -1,4 +1,4 @@
-"""The names with which to write a strategy of your own. docs/extending.md has a whole example."""
+"""The names with which to write a strategy of your own. docs/guides/extending.md has a whole example."""
 
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel, searchable, to_strategy

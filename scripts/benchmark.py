@@ -3,7 +3,7 @@
     python scripts/benchmark.py [peers] [fronts] [scale] [start] [host] [plot] [--out DIR]
     python scripts/benchmark.py --against CHECKOUT
 
-Needs the `benchmark` extra and an idle machine. docs/performance.md explains the figures.
+Needs the `benchmark` extra and an idle machine. docs/results/performance.md explains the figures.
 """
 
 import argparse

@@ -3,7 +3,7 @@
     python scripts/choice_branches.py --runs 64
 
 Each run has an instance of its own, which `auto` and Optuna's TPE share. The least value is 0, in the last
-branch. docs/spaces.md has the results.
+branch. docs/results/search-quality.md has the results.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     python scripts/evolve_policy.py [--seeds 12] [--episodes 2400]
 
-It prints a Markdown table, and needs the `examples` extra. docs/training-loops.md gives the method.
+It prints a Markdown table, and needs the `examples` extra. docs/guides/training-loops.md gives the method.
 """
 
 import argparse

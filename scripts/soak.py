@@ -22,7 +22,7 @@ from trust.cases import CASES, Bench
 from trust.contenders import CONTENDERS
 
 PRECISIONS = ["float32", "float64"]
-# They run and are reported, but do not count as failures. docs/guarantees.md describes them.
+# They run and are reported, but do not count as failures. docs/reference/guarantees.md describes them.
 KNOWN_MISSES = {("float64", name, "a_billion_integers") for name in ("with_restarts", "auto-large")}
 KNOWN_MISSES |= {(precision, "catmads", "ellipsoid_with_binary_variables") for precision in PRECISIONS}
 

@@ -2,7 +2,7 @@
 
     python scripts/tune_digits.py [--seeds 20] [--trainings 96]
 
-It prints a Markdown table, and needs the `examples` extra. docs/training-loops.md gives the method.
+It prints a Markdown table, and needs the `examples` extra. docs/guides/training-loops.md gives the method.
 """
 
 import argparse

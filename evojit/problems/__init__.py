@@ -1,4 +1,4 @@
-"""Benchmark problems: the functions of the three CatCMA papers, and the 32 Cat-Suite problems."""
+"""Benchmark problems: those of the CatCMA papers, the Cat-Suite, some with fronts, and a generator."""
 
 from evojit.problems.problem import Problem
 from evojit.problems.registry import get, names, options

@@ -57,35 +57,51 @@ def minimize(
     [2.0, 2.0, 2.0]
 
     Args:
-        objective: maps one point to a scalar, or with `n_constraints` to `(value, g)`, feasible where g <= 0.
+        objective: maps one point to a number, or with `n_constraints` to `(value, g)`. It is traced by JAX
+            unless `jit=False`. NaN or +inf is a failed evaluation.
         space: a pytree of variables.
-        max_evaluations: the budget of each run.
-        num_runs: the number of runs, which becomes the leading axis of the result. None makes run 0 alone.
-        seed: run i depends on it and on i alone.
-        strategy: a name, a factory such as `partial(evojit.catcma, population_size=32)`, or a Strategy.
-        n_constraints: the length of g.
-        target, mean, sigma, probabilities, stochastic, stop_early, history: as for `run`.
-        per_run: a pytree with a leading axis of `num_runs`. A run's slice is passed as
+        max_evaluations: the budget of each run, which is never exceeded. A traced objective is evaluated in
+            whole generations, so less than one population is an error.
+        num_runs: the number of runs, which becomes the leading axis of the result. None makes run 0 alone,
+            with no such axis.
+        seed: run i depends on it and on i alone: not on `num_runs` or the devices, rounding aside.
+        strategy: a name, a factory such as `partial(evojit.catcma, population_size=32)`, or a `Strategy`.
+        n_constraints: the length of g. A point is feasible where all g <= 0.
+        target: stop at a feasible value of at most this. It is for one objective.
+        mean, sigma, probabilities: where the search starts, each shaped like the space. For a start of its
+            own in each run, `mean` may be a function of a key.
+        stochastic: the objective is noisy. It is called as `objective(params, key)`, with a new key each
+            time.
+        stop_early: whether a run ends when the strategy's `should_stop` fires; by default it does unless
+            `stochastic`.
+        history: the number of points in the history, spaced geometrically up to the budget; or their
+            evaluation counts.
+        per_run: a pytree of arrays or keys with a leading axis of `num_runs`. A run's slice is passed as
             `objective(params, data)`, or as `objective(params, data, key)` if `stochastic`.
         checkpoint: a folder. The call saves there as it goes, and the same call resumes from there, also
             with a larger `max_evaluations`.
-        progress: whether to show a bar; by default in a terminal or a notebook, but not in a log.
+        progress: whether to show a bar, with the best value so far or the size of the largest front. By
+            default it shows in a terminal or a notebook, but not in a log.
         jit: with False the objective is ordinary Python, and gets `labels(space, params)`.
         executor: with `jit=False`, a `concurrent.futures` executor that evaluates points in parallel.
         workers: the evaluations to keep under way in it; by default its own size.
         on_error: with `jit=False`, what an exception from the objective does. "raise" lets it through, with
             the result so far as its attribute `partial_result`; "fail" counts the point as failed.
-        maximize: higher is better. `target`, `best_value` and `history` are in the objective's own sign.
-            With several objectives it holds for all, or is one boolean for each.
-        initial: points, with labels, that each run evaluates first. They count against the budget.
+        maximize: higher is better. With several objectives it holds for all, or is a boolean for each.
+            `target`, `reference_point` and the result are in the objective's own sign, but for the result's
+            `state`, which holds the negatives.
+        initial: points, with labels, that each run evaluates first. They count against the budget; with a
+            traced objective, as the whole generations that they would fill.
         timeout: seconds from the call, compilation included, after which it returns the result so far.
         callback: gets the `Result` so far, and stops the search by returning a true value. It is called after
-            each evaluation of a Python objective, or else at each point of the history and every second.
+            each evaluation of a Python objective, or else at each point of the history and about every
+            second. If it raises, the exception has that result as `partial_result`.
         record: keep every evaluation for `Result.trials`; the default with `jit=False`.
-        n_objectives: with 2 or 3 the objective's value is a vector, and the result has a `front`. A Strategy
-            tells its own.
-        reference_point: the worst values of interest, against which the hypervolume is measured; by default a
-            little beyond the final front.
+        n_objectives: with 2 or 3 the objective returns that many values, or with constraints `(values, g)`,
+            and the result has a `front`. A `Strategy` tells its own number.
+        reference_point: the worst values of interest, against which the hypervolume is measured. By default
+            it lies a tenth of each objective's range beyond the final front. A strategy that this call
+            builds gets it too.
     """
     _check_mode(jit, executor, workers, on_error)
     # This is a tracer even if only the objective's closure is traced.

@@ -24,7 +24,10 @@ MAX_CATEGORY_TABLE = 10_000_000  # categorical variables times the categories of
 
 
 class Point(NamedTuple):
-    """The free variables of a space, flat. A variable with one possible value is left out."""
+    """The free variables of a space, flat. A variable with one possible value is left out.
+
+    It has the continuous values `x`, and the indices `z` of the integers' values and `c` of the categories.
+    """
 
     x: jax.Array  # (n_continuous,) floats in search units, see Reals
     z: jax.Array  # (n_integer,) grid indices of dtype Layout.index_dtype, see Grids
@@ -45,7 +48,9 @@ class Slot(NamedTuple):
 class Layout:
     """A checked, flattened space. Two layouts of equal spaces are equal and hash alike.
 
-    Its tables are NumPy arrays, so that it is static under `jit`.
+    Its tables are NumPy arrays, so that it is static under `jit`. A kernel reads `n_continuous`, `n_integer`
+    and `n_categorical`; the bounds `reals.low` and `reals.high`, which are logarithms where `log=True`; and
+    the numbers of integer values, `grids.count`, and of categories, `sizes`.
     """
 
     def __init__(self, space: Space) -> None:

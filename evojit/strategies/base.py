@@ -26,43 +26,55 @@ _MOST_OBJECTIVES = 3  # beyond them nearly every point is undominated, and the h
 
 
 class Best(NamedTuple):
-    """The best feasible point so far or, failing that, the least violating one."""
+    """The best feasible point so far or, failing that, the least violating one.
 
-    params: Params  # with several objectives, a balanced point of the front
-    value: jax.Array  # +inf until an evaluation has succeeded; with several objectives, a vector
-    violation: jax.Array  # the sum of max(0, g)^2; 0 if and only if the point is feasible
+    Attributes:
+        params: the point; with several objectives, a balanced one of the front.
+        value: +inf until an evaluation has succeeded; with several objectives, a vector.
+        violation: the sum of max(0, g)^2, which is 0 if and only if the point is feasible.
+    """
+
+    params: Params
+    value: jax.Array
+    violation: jax.Array
 
 
 class Front(NamedTuple):
-    """The feasible points that no other dominates, by their first objective, in a fixed number of rows."""
+    """The feasible points that no other dominates, by their first objective, in a fixed number of rows.
 
-    params: Params  # with a leading axis; in an unused row, floats are NaN and integers mean nothing
-    values: jax.Array  # (rows, n_objectives); NaN in an unused row
+    Attributes:
+        params: with a leading axis. In an unused row, floats are NaN and integers mean nothing.
+        values: of shape (rows, n_objectives); NaN in an unused row.
+    """
+
+    params: Params
+    values: jax.Array
 
 
 class Kernel(NamedTuple):
     """An algorithm on flat points, free of pytrees and input checks. Wrappers compose kernels.
 
-    init(key, start) -> search
-    ask(key, search) -> (Point with a leading axis of population_size, search)
-    tell(search, values, constraints) -> search
-        values has shape (population_size,) and constraints (population_size, n_constraints), both in the
-        float dtype and free of NaN: a failed evaluation is +inf throughout.
-    best(search) -> Incumbent
-    should_stop(search) -> boolean scalar
-    diagnostics(search) -> named arrays to plot
-    recategorise(search, c) -> search, whose pending points now have the categories c, (population_size,
-        n_categorical); None for an algorithm whose points cannot be changed behind its back
-    learn(search, point, value, constraints) -> search, for one evaluated point that may come from anywhere.
-        It counts for `best`, and the points of the last ask can still be told afterwards. None for an
-        algorithm that takes only its own points
-    adopt(search, best, evaluations) -> search, for a fresh search that starts at `best`, an Incumbent that
-        another engine found in so many evaluations; None for an algorithm that is no engine of `auto`
-    front(search) -> pareto.archive.Archive; None for one objective. With several, a value is a vector
-        wherever one stands above, and `adopt` takes such an archive for `best`
-    centre(search) -> the Point about which it samples; None for an algorithm that has none
-    enlarge(fresh, old) -> search, which goes on from `old`, a search of the same algorithm on a smaller
-        budget; None for an algorithm whose state does not depend on the budget
+    `search` is its state, any pytree of arrays of fixed shapes. The parts from `recategorise` on may be None.
+
+    Attributes:
+        init: `(key, start) -> search`.
+        ask: `(key, search) -> (points, search)`, a `Point` with a leading axis of `population_size`.
+        tell: `(search, values, constraints) -> search`. The shapes are (population_size,) and
+            (population_size, n_constraints). Neither holds NaN: a failed evaluation is +inf throughout.
+        best: `(search) -> Incumbent`.
+        should_stop: `(search) ->` a boolean scalar.
+        diagnostics: `(search) ->` named arrays to plot.
+        recategorise: `(search, c) -> search`, whose pending points now have the categories c, of shape
+            (population_size, n_categorical).
+        learn: `(search, point, value, constraints) -> search`, for one evaluated point that may come from
+            anywhere. It counts for `best`, and the points of the last ask can still be told afterwards.
+        adopt: `(search, best, evaluations) -> search`. A fresh search of an engine of `auto` takes over the
+            `Incumbent` that another engine found in so many evaluations.
+        enlarge: `(fresh, old) -> search`, which goes on from a search of the same algorithm on a smaller
+            budget. It is needed if the state depends on the budget.
+        centre: `(search) ->` the `Point` about which it samples.
+        front: `(search) ->` the archive of several objectives. A value is then a vector wherever one stands
+            above, and `adopt` takes such an archive for `best`.
     """
 
     name: str  # with the switches that change what the state means, such as "catcma(covariance=diagonal)"
@@ -90,13 +102,21 @@ class Kernel(NamedTuple):
 class Strategy(NamedTuple):
     """An optimiser as pure functions over a pytree state.
 
-    init(key, mean=None, sigma=None, probabilities=None) -> state
-    ask(key, state) -> (candidates, state), params with a leading axis of `population_size`
-    tell(state, values, constraints=None, *, params=None) -> state, once for the candidates of the last ask;
-        or with `params`, for any number of points of the space, with a leading axis
-    best(state) -> Best
-    should_stop(state) -> a boolean array
-    diagnostics(state) -> named arrays that show the inside of the search, such as the step size
+    They work under `jit`, `vmap`, `scan`, `while_loop` and `shard_map`. The inside of a state is private.
+
+    Attributes:
+        init: `(key, mean=None, sigma=None, probabilities=None) -> state`, at a starting point.
+        ask: `(key, state) -> (candidates, state)`. The candidates are params with a leading axis of
+            `population_size`. Give each call a new key.
+        tell: `(state, values, constraints=None, *, params=None) -> state`. It takes the values of the last
+            candidates, in their order and once. With `params` it takes any number of points of the space,
+            with a leading axis.
+        best: `(state) -> Best`.
+        should_stop: `(state) ->` a boolean array: whether more evaluations are pointless.
+        diagnostics: `(state) ->` named arrays that show the inside of the search. An evolution strategy has
+            "step_size", "axis_lengths", "probabilities" and "mutation_rates", as far as they apply.
+        population_size: the points of each ask.
+        n_constraints: the constraint values of each point.
     """
 
     init: Callable[..., State]

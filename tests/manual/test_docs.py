@@ -14,7 +14,7 @@ import pytest
 import evojit
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^ *``` *$", re.MULTILINE | re.DOTALL)
 
 
@@ -90,9 +90,17 @@ def test_the_links_and_images_resolve(page):
     assert not broken_links(page)
 
 
-def test_the_reference_names_everything_public():
-    code = " ".join(re.findall(r"`+([^`]+)`+", read(ROOT / "docs/reference.md")))
-    assert not set(evojit.__all__) - set(re.findall(r"\w+", code))
+def test_the_reference_has_everything_public_and_nothing_else():
+    public = {"evojit.integrations.optuna.EvojitSampler"}
+    for name in evojit.__all__:
+        inner = getattr(getattr(evojit, name), "__all__", None)
+        public |= {f"evojit.{name}"} if inner is None else {f"evojit.{name}.{own}" for own in inner}
+    assert set(re.findall(r"auto\w+:: ([\w.]+)", read(ROOT / "docs/reference/api.md"))) == public
+
+
+def test_the_index_lists_every_page():
+    listed = re.findall(r"(?m)^- \[.*?\]\((\S+?\.md)\)", read(ROOT / "docs/index.md"))
+    assert {ROOT / "docs" / name for name in ["index.md", *listed]} == set(ROOT.glob("docs/**/*.md"))
 
 
 def test_a_failing_example_is_noticed_at_its_line_and_leaves_jax_as_it_was(tmp_path):

@@ -1,4 +1,4 @@
-"""The worked examples of docs/training-loops.md, on small budgets."""
+"""The worked examples of docs/guides/training-loops.md, on small budgets."""
 
 import importlib.util
 import re

@@ -16,7 +16,7 @@ from evojit.running.slices import Slices
 # The share of a device's memory for one chunk. Two are in flight, and the user has arrays too.
 CHUNK_SHARE = 0.25
 _WIDEST_ON_CPU = 128  # to stay in the cache
-_WIDEST_ON_TPU = 4096  # beyond it the time to compile grows quickly; see docs/devices.md
+_WIDEST_ON_TPU = 4096  # beyond it the time to compile grows quickly; see docs/results/performance.md
 _COSTLY = 2e5  # a population's evaluations, beside which an exchange between CPU devices is cheap
 # Quick compilation saves a second or two, and adds about these shares to the work.
 _SAVING, _STRATEGY_LOSS, _OBJECTIVE_LOSS = 2e9, 0.05, 0.6

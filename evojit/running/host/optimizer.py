@@ -112,7 +112,9 @@ class Optimizer:
             return int(max(min(self._loop.remaining(0), self._loop.call.layout.n_points - len(taken)), 0))
 
     def ask(self) -> Trial:
-        """A point that is neither under way nor, unless `stochastic`, evaluated already.
+        """A trial, with its `id` and its `params` in labels. It never waits for other trials.
+
+        Its point is neither under way nor, unless `stochastic`, evaluated already.
 
         Raises:
             RuntimeError: if none is `remaining`, and no pending trial is so long overdue that a new one
@@ -153,7 +155,7 @@ class Optimizer:
             self._loop.tell(0, number, outputs)
 
     def add(self, params: Any, value: Any, constraints: Any = None) -> None:
-        """Give the search a point, with labels, that was evaluated elsewhere."""
+        """Give the search a point, with labels, that was evaluated elsewhere. The budget counts it."""
         params = checked_params(self._loop.call.layout, params, "the added point")
         point, outputs = self._loop.codec.encode(params)[0], self._outputs(value, constraints)
         with self._loop.current():

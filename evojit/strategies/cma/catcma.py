@@ -33,16 +33,18 @@ def catcma(
 
     Args:
         space: a pytree of `Real` and `Categorical` variables; either kind may be absent.
-        population_size: lambda; by default 4 + floor(3 ln(number of variables)).
+        population_size: lambda, at least 3; by default 4 + floor(3 ln(number of variables)).
         n_constraints: how many constraint values `tell` gets for each candidate.
         margin: the least probability of any category, which may be traced, or one of the paper's rules
             for N variables of K categories: "recommended", (1 - 0.73^(1/N))/(K - 1); "large",
             1/(N (K - 1)); "small", 1/(lambda N (K - 1)).
         enhancements: False gives the paper's ablation, with a rank-mu update alone, a fixed step size
             and a fixed learning rate for the categories.
-        covariance: "full", or "diagonal" for time and memory linear in the number of variables.
+        covariance: "full", or "diagonal" for time and memory linear in the number n of variables. That
+            learns (n + 2)/3 times as fast, as in sep-CMA-ES.
         constraint_handling: "lagrangian", or "violation" to rank by violation and then by value.
-        adapt_learning_rates: shorten each update as far as noise drowns it; see `learning_rates`.
+        adapt_learning_rates: for noise, shorten each update to what its signal bears. Without noise that
+            takes several times the evaluations. `best` stays the luckiest point.
 
     >>> import evojit, jax
     >>> strategy = evojit.catcma({"x": evojit.Real(shape=3), "c": evojit.Categorical(4)})

@@ -46,9 +46,7 @@ def catcmawm(
         centering: move successful integer samples to the centres of their values before the update.
         mutation_caps: let an integer's mutation rate rise only after a success. Without these caps the
             margin is that of the older CMA-ES with Margin.
-        covariance: "full", or "diagonal" for time and memory linear in the number of variables.
-        constraint_handling: "lagrangian", or "violation" to rank by violation and then by value.
-        adapt_learning_rates: shorten each update as far as noise drowns it; see `learning_rates`.
+        covariance, constraint_handling, adapt_learning_rates: as for `catcma`.
 
     >>> import evojit
     >>> evojit.catcmawm({"x": evojit.Real(0, 1), "depth": evojit.Integer(1, 8)}).population_size

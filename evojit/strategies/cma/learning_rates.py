@@ -7,8 +7,8 @@ of the mean and that of Sigma = sigma^2 C, both whitened by the old Sigma, each 
     snr =  (|E|^2 - V beta / (2 - beta)) / (V - |E|^2)
     eta <- min(1, eta exp(min(gamma eta, beta) clip(snr / (alpha eta) - 1, -1, 1)))
 
-    m <- m + eta_m (m' - m),    Sigma <- Sigma + eta_S (Sigma' - Sigma),    sigma <- sigma (former eta_m) /
-    eta_m
+    m <- m + eta_m (m' - m),    Sigma <- Sigma + eta_S (Sigma' - Sigma)
+    sigma <- sigma (former eta_m) / eta_m
 
 The paths move at their full rates. The categories, which the paper lacks, are damped by eta_S.
 """
