@@ -20,7 +20,7 @@ import evojit
 from evojit.experiments.cell import Cell, Outcome
 from evojit.experiments.text import ExperimentError
 from evojit.storage import versions
-from evojit.storage.files import write_atomically
+from evojit.storage.files import UNFINISHED_SUFFIX, write_atomically
 
 FORMAT = "evojit-results"
 # Of the manifest. Version 2 only adds cells of several objectives, so a folder without them is of version 1.
@@ -28,7 +28,8 @@ MIGRATIONS: versions.Migrations = (lambda manifest: manifest,)
 VERSION = versions.current_version(MIGRATIONS)
 
 MANIFEST = "experiment.json"
-_UNFINISHED = r"\..+\.[0-9a-f]{32}\.tmp"
+# What a kill leaves of a write: by `write_atomically`, and by the first release.
+_UNFINISHED = rf".+\.[0-9a-f]{{8}}{re.escape(UNFINISHED_SUFFIX)}|\..+\.[0-9a-f]{{32}}\.tmp"
 _PLOTS = "convergence|success|front|hypervolume|data-profile|inside"
 _REPORTS = rf"(summary|runs|data-profile)\.csv|({_PLOTS})(-\d+)?\.png"
 
