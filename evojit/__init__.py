@@ -7,11 +7,12 @@ from evojit import extend, problems
 from evojit.running import Optimizer, Result, load, minimize, reassess, run, save, trace
 from evojit.space import Categorical, Choice, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
-from evojit.strategies.base import Best, Front, Strategy
+from evojit.strategies.base import Best, Strategy
 from evojit.strategies.catmads import catmads
 from evojit.strategies.cma.catcma import catcma
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.icatcma import icatcma
+from evojit.strategies.fronts import Front
 from evojit.strategies.pareto.como import como_catcmawm
 from evojit.strategies.restarts.wrapper import with_restarts
 

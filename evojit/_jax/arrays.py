@@ -154,6 +154,11 @@ def look_up(table: jax.Array, index: jax.Array) -> jax.Array:
     return by_platform(table, index, tpu=selected, default=gathered)
 
 
+def row_of(table: jax.Array, index: jax.Array) -> jax.Array:
+    """A row, or past the end the last. Plain indexing would also compile a case for negative indices."""
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
 def _either(terms: int, unrolled: Callable, library: Callable, *operands: jax.Array, tpu: Any = None) -> Any:
     if not 0 < terms <= _UNROLLED_TERMS or target().is_brief:
         return library(*operands)

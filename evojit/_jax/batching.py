@@ -92,3 +92,13 @@ def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: 
         return tree, jax.tree.map(lambda _: True, tree)
 
     return apply(condition, tree, context)
+
+
+def in_turn(step: Any, search: Any, inputs: Any) -> tuple[Any, Any]:
+    """`lax.scan`, without the loop for one input."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.lax.scan(
+            lambda *both: varying_together(step(*both)), varying_together(search, inputs), inputs
+        )
+    search, output = step(search, jax.tree.map(lambda leaf: leaf[0], inputs))
+    return search, jax.tree.map(lambda leaf: leaf[None], output)

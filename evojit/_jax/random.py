@@ -51,6 +51,11 @@ def fold_in(key: jax.Array, data: jax.Array | int) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def split(key: jax.Array, count: int) -> jax.Array:
+    """So many new keys: `fold_in` of 0, 1, and so on."""
+    return jax.vmap(fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
+
+
 def bits(key: jax.Array, count: int, stream: int = 0) -> jax.Array:
     """`count` random uint32 words. The streams of one key are independent."""
     # Whole vectors of counters: LLVM unrolls a short loop of any other length, and leaves it scalar.

@@ -45,6 +45,12 @@ def sample(sizes: np.ndarray, probabilities: jax.Array, uniform: jax.Array) -> j
     return arrays.count_reached(below.astype(uniform.dtype), uniform)
 
 
+def choose(weights: jax.Array, uniform: jax.Array) -> jax.Array:
+    """An index drawn in proportion to the weights."""
+    totals = jax.lax.associative_scan(jnp.add, weights)
+    return jnp.sum(totals[:-1] < uniform * totals[-1], dtype=jnp.int32)
+
+
 def natural_gradient(probabilities: jax.Array, chosen: jax.Array, weights: jax.Array) -> jax.Array:
     """G = sum_i w_i (c_i - q), for indices of shape (population, variables) and weights that sum to 1.
 

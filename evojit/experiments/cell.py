@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evojit.storage.handover import within
-from evojit.strategies.base import Front
+from evojit.strategies.fronts import Front
 
 TPE = "tpe"
 ICATCMA_SIGMA = "1/(l+m)"

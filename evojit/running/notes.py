@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit.space import float_dtype
-from evojit.strategies.base import State, Strategy, volumes_of
+from evojit.strategies.base import State, Strategy
+from evojit.strategies.fronts import volumes_of
 
 
 def feasible_value(best: Any, xp: Any = jnp) -> Any:

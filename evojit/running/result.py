@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from flax import struct
 
-from evojit.running.display import summary
+from evojit.running.display.summary import summary
+from evojit.running.display.table import columns
 from evojit.running.generation import Run
 from evojit.running.schedule import MAX_EVALUATIONS, Schedule
-from evojit.running.table import columns
 from evojit.space import Layout, Params, labels
-from evojit.strategies.base import Best, Front
+from evojit.strategies.base import Best
+from evojit.strategies.fronts import Front
 from evojit.strategies.state import State
 
 _OF_A_FRONT = ("front", "hypervolume", "reference_point")

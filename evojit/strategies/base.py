@@ -17,9 +17,9 @@ from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
 from evojit.space.points import checked_params, count_of
 from evojit.space.start import moved_to
+from evojit.strategies.fronts import Front, front_of
 from evojit.strategies.incumbent import Incumbent, mark_failures
 from evojit.strategies.pareto import archive as archives
-from evojit.strategies.pareto.hypervolume import hypervolume
 from evojit.strategies.state import Signature, State
 
 _MOST_OBJECTIVES = 3  # beyond them nearly every point is undominated, and the hypervolume is costly
@@ -37,18 +37,6 @@ class Best(NamedTuple):
     params: Params
     value: jax.Array
     violation: jax.Array
-
-
-class Front(NamedTuple):
-    """The feasible points that no other dominates, by their first objective, in a fixed number of rows.
-
-    Attributes:
-        params: with a leading axis. In an unused row, floats are NaN and integers mean nothing.
-        values: of shape (rows, n_objectives); NaN in an unused row.
-    """
-
-    params: Params
-    values: jax.Array
 
 
 class Kernel(NamedTuple):
@@ -141,39 +129,6 @@ class Strategy(NamedTuple):
         points, values, constraints = self.kernel.front(_search_of(state, signature_of(self.kernel)))
         values = jnp.where((constraints <= 0).all(1, keepdims=True), values, jnp.inf)
         return front_of(jax.vmap(self.kernel.layout.to_params)(points), values)
-
-
-def front_of(params: Params, values: jax.Array) -> Front:
-    """Rows of points as users get them. An unused row comes with +inf for its values."""
-    order = jnp.argsort(values[:, 0])
-
-    def shown(leaf: jax.Array) -> jax.Array:
-        is_used = (values[:, 0] < jnp.inf).reshape(-1, *(1,) * (leaf.ndim - 1))
-        return (jnp.where(is_used, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf)[
-            order
-        ]
-
-    return jax.tree.map(shown, Front(params, values))
-
-
-@jax.jit
-def volumes_of(fronts: jax.Array, reference: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The hypervolumes of some fronts' values, and their reference point.
-
-    If none is given it is inferred from the last front, and is NaN if that is empty.
-    """
-    point = archives.inferred_reference(fronts[-1]) if reference is None else reference
-    volumes = jax.lax.map(lambda values: hypervolume(values, point), fronts)
-    return volumes, jnp.where((fronts[-1] < jnp.inf).any(), point, jnp.nan) if reference is None else point
-
-
-@jax.jit
-def weakest_row_of(values: jax.Array) -> jax.Array:
-    """The row that a full archive would drop."""
-    return archives.chosen_rows(values, jnp.zeros(len(values)), len(values))[0][-1]
-
-
-balanced_row_of = jax.jit(archives.balanced_row)
 
 
 def searchable(space: Space) -> Layout:

@@ -23,7 +23,7 @@ LAYERS = [
     "integrations",
 ]
 # What storage/ and running/ may know of the strategies: what all of them share, and their names.
-INTERFACE = {f"evojit.strategies.{module}" for module in ("base", "state", "incumbent", "registry")}
+INTERFACE = {f"evojit.strategies.{module}" for module in ("base", "state", "incumbent", "fronts", "registry")}
 HEAVY = [
     "matplotlib",
     "optuna",

@@ -8,8 +8,8 @@ import numpy as np
 
 from evojit.experiments.plots.axes import finish, pyplot
 from evojit.experiments.text import plain
+from evojit.running.display.table import Column, outcomes_of, variables_of
 from evojit.running.result import Result, record_of
-from evojit.running.table import Column, outcomes_of, variables_of
 from evojit.space import Categorical
 
 if TYPE_CHECKING:

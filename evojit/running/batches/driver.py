@@ -14,7 +14,7 @@ from evojit.running.batches.memory import host_available, require_memory
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.traced import TracedBatch
 from evojit.running.call import Call, attach_result, warn_of_failures
-from evojit.running.progress import front_status, progress_bar, value_status
+from evojit.running.display.progress import front_status, progress_bar, value_status
 from evojit.running.result import Result, Stop
 from evojit.running.schedule import Schedule, make_schedule
 from evojit.space import float_dtype

@@ -14,7 +14,8 @@ from evojit.running.notes import feasible_value, measured_runs, where_leading
 from evojit.running.result import Log, Result, Stop, in_own_sign, make_result, with_front
 from evojit.running.schedule import Schedule
 from evojit.space import float_dtype
-from evojit.strategies.base import Best, Front
+from evojit.strategies.base import Best
+from evojit.strategies.fronts import Front
 
 
 class Record(NamedTuple):

@@ -17,9 +17,9 @@ from evojit.running.batches.memory import require_memory
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
 from evojit.running.caching import cached
+from evojit.running.display.progress import compiling
 from evojit.running.generation import Evaluations, advance, evaluation_keys, step
 from evojit.running.objective import evaluate
-from evojit.running.progress import compiling
 from evojit.running.schedule import Schedule
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from evojit.running.call import Call, attach_result, warn_of_failures
+from evojit.running.display.progress import compiling, front_status, progress_bar, value_status
 from evojit.running.host.loop import Loop
 from evojit.running.host.programs import evaluation_key
 from evojit.running.objective import checked_outcome
-from evojit.running.progress import compiling, front_status, progress_bar, value_status
 from evojit.running.result import Result, Stop
 from evojit.strategies.base import whole_number
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from evojit._jax.precision import on_cpu
-from evojit.strategies.base import balanced_row_of, volumes_of, weakest_row_of
+from evojit.strategies.fronts import balanced_row_of, volumes_of, weakest_row_of
 
 
 class Frontier:

@@ -18,7 +18,7 @@ from evojit.running.host.ledger import Ledger
 from evojit.running.host.origin import Origin
 from evojit.running.result import Log, Result, Stop, in_own_sign, with_front
 from evojit.running.schedule import make_schedule
-from evojit.strategies.base import Front
+from evojit.strategies.fronts import Front
 from evojit.strategies.incumbent import Outcome, is_ahead
 
 

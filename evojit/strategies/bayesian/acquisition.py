@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
+from evojit._jax.arrays import row_of
 from evojit._jax.batching import varying_together
 from evojit._jax.linalg import dot, row_sums
 from evojit.distributions import categorical
@@ -24,7 +25,7 @@ from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import archive as archives
 from evojit.strategies.bayesian import process
 from evojit.strategies.bayesian.archive import EMPTY, END, Archive
-from evojit.strategies.trust_region.box import Box, Sample, extent, row_of, snap
+from evojit.strategies.trust_region.box import Box, Sample, extent, snap
 
 QUEUE = 8  # points chosen from one fit
 _CANDIDATES, _RANDOM_SHARE, _NEARBY_SHARE = 256, 0.2, 0.3  # the rest have a few variables redrawn

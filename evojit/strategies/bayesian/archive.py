@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.arrays import decided, total
+from evojit._jax.arrays import decided, row_of, total
 from evojit._jax.precision import tiny
 from evojit.space import Layout
 from evojit.strategies.incumbent import Outcome, first_best, is_ahead
-from evojit.strategies.trust_region.box import Box, Sample, grid_indices, huge, row_of
+from evojit.strategies.trust_region.box import Box, Sample, grid_indices, huge
 from evojit.strategies.trust_region.solver import beats, shortfall
 
 # What a row holds. A row gives way only to one of at least its own kind.

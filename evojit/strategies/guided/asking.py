@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.arrays import stored
+from evojit._jax.arrays import row_of, stored
 from evojit._jax.batching import select, update_if, varying_together
+from evojit.distributions.categorical import choose
 from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import acquisition
 from evojit.strategies.bayesian import archive as archives
@@ -21,15 +22,7 @@ from evojit.strategies.guided.state import (
     Settings,
 )
 from evojit.strategies.trust_region import solver
-from evojit.strategies.trust_region.box import (
-    Sample,
-    at_rest,
-    huge,
-    is_integer,
-    row_of,
-    snap,
-    to_point,
-)
+from evojit.strategies.trust_region.box import Sample, at_rest, huge, is_integer, snap, to_point
 from evojit.strategies.trust_region.region import N_SCOUTS
 
 # A draw or a probe makes several tries and takes the first new point. The last tries change more variables:
@@ -168,7 +161,7 @@ def _tries(layout: Layout, search: Search, uniforms: jax.Array) -> tuple[jax.Arr
 
     def one_try(uniforms: jax.Array, extra: jax.Array, is_first: jax.Array) -> tuple[jax.Array, jax.Array]:
         places, coins = uniforms[:total], uniforms[total : 2 * total]
-        is_chosen = jnp.arange(total, dtype=jnp.int32) == moves.choose(odds, uniforms[-1])
+        is_chosen = jnp.arange(total, dtype=jnp.int32) == choose(odds, uniforms[-1])
         changes = jnp.where(is_probe, is_chosen, draw.redraws) | (coins < extra / total)
         dice = moves.Dice(jnp.where(is_design & is_first, row, places), uniforms[-2], uniforms[-3])
         # A start that has been probed already is still worth a solve, so its reals move a little.

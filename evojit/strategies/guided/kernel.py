@@ -1,14 +1,13 @@
 """The search as a Kernel. It works on one point at a time, and a population is so many of those in a row."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.batching import select, varying_together
+from evojit._jax.batching import in_turn, select
 from evojit._jax.linalg import BLOCK
 from evojit._jax.precision import tiny
 from evojit.space import Layout, Point, Start, float_dtype
@@ -36,7 +35,7 @@ from evojit.strategies.trust_region.box import (
     box_for,
     huge,
     snap,
-    to_point,
+    to_points,
 )
 
 _DESIGN = 8  # points, from which the process can begin; with branches, one more for each variable
@@ -70,10 +69,9 @@ def guided_kernel(
     settings = settings_for(layout, budget, n_constraints, population_size, is_noisy)
 
     def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
-        keys = jax.vmap(random.fold_in, (None, 0))(key, jnp.arange(population_size, dtype=jnp.uint32))
+        keys = random.split(key, population_size)
         search, pending = in_turn(functools.partial(ask_one, settings), search, keys)
-        points = jax.vmap(functools.partial(to_point, layout))(pending.numbers, pending.categories)
-        return points, search._replace(pending=pending)
+        return to_points(layout, pending), search._replace(pending=pending)
 
     def tell(search: Search, values: jax.Array, constraints: jax.Array) -> Search:
         told = search.pending._replace(outputs=jnp.concatenate([values[:, None], constraints], axis=1))
@@ -119,16 +117,6 @@ def settings_for(layout: Layout, budget: int, n_constraints: int, size: int, is_
 def should_stop(settings: Settings, search: Search) -> jax.Array:
     """Whether the budget is spent, or every point has been asked for."""
     return (search.evaluations >= settings.budget) | settings.memory.is_exhausted(search.seen)
-
-
-def in_turn(step: Any, search: Any, inputs: Any) -> tuple[Any, Any]:
-    """`lax.scan`, without the loop for one input."""
-    if len(jax.tree.leaves(inputs)[0]) > 1:
-        return jax.lax.scan(
-            lambda *both: varying_together(step(*both)), varying_together(search, inputs), inputs
-        )
-    search, output = step(search, jax.tree.map(lambda leaf: leaf[0], inputs))
-    return search, jax.tree.map(lambda leaf: leaf[None], output)
 
 
 def _exploration(settings: Settings) -> int:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.distributions.categorical import choose
 from evojit.space import Layout, float_dtype
 from evojit.strategies.trust_region.box import Box, Sample, extent, is_integer, snap
 
@@ -30,12 +31,6 @@ def alternatives(layout: Layout, per_real: float) -> np.ndarray:
     of_categories = np.minimum(layout.sizes - 1, _MOST_ALTERNATIVES)
     counts = np.concatenate([np.full(layout.n_continuous, per_real), of_grids, of_categories])
     return counts.astype(float_dtype())
-
-
-def choose(weights: jax.Array, uniform: jax.Array) -> jax.Array:
-    """An index drawn in proportion to the weights."""
-    totals = jax.lax.associative_scan(jnp.add, weights)
-    return jnp.sum(totals[:-1] < uniform * totals[-1], dtype=jnp.int32)
 
 
 def changed(

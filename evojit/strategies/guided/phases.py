@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.arrays import decided
+from evojit._jax.arrays import decided, row_of
 from evojit._jax.batching import select
 from evojit._jax.precision import tiny
+from evojit.distributions.categorical import choose
 from evojit.space import Layout, float_dtype
 from evojit.strategies.bayesian import archive as archives
 from evojit.strategies.guided import moves, tour
 from evojit.strategies.guided.state import DRAW, PROBE, SOLVE, Search
 from evojit.strategies.trust_region import solver
-from evojit.strategies.trust_region.box import Sample, huge, is_integer, row_of
+from evojit.strategies.trust_region.box import Sample, huge, is_integer
 from evojit.strategies.trust_region.region import n_free
 
 # The first radius of a solve, in widths: the better its start, the less it needs to look around.
@@ -244,7 +245,7 @@ def _next_draw(layout: Layout, c: jax.Array, uniforms: jax.Array) -> tuple[jax.A
     n = layout.n_continuous + layout.n_integer
     indices = np.arange(layout.n_variables, dtype=np.int32)
     odds = layout.where_active(c, jnp.asarray(moves.alternatives(layout, _REAL_IN_DRAW)), 0.0)
-    variable = moves.choose(odds, uniforms[0])
+    variable = choose(odds, uniforms[0])
     is_guided = uniforms[3] < _GUIDED_SHARE
     is_one = (uniforms[1] < _ONE_VARIABLE_SHARE) & ~is_guided
     keeps_categories = (uniforms[1] < _ONE_VARIABLE_SHARE + _NUMBERS_SHARE) & (n > 0)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.arrays import row_of
 from evojit.space import Layout
 from evojit.space.choices import ANY
 from evojit.strategies.guided.state import DRAW, Search
-from evojit.strategies.trust_region.box import Sample, row_of
+from evojit.strategies.trust_region.box import Sample
 
 _RULED_OUT = 1e-6  # a branch to which the user gave less probability than this is not visited
 

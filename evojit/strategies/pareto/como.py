@@ -119,12 +119,11 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
     centre_of, learn_sample = inner.centre, inner.learn
     assert centre_of is not None and learn_sample is not None
 
-    def keys_of(key: jax.Array) -> jax.Array:
-        return jax.vmap(random.fold_in, (None, 0))(key, indices)
-
     def init(key: jax.Array, start: Start) -> Como:
         begin = functools.partial(_start_of_kernel, layout, start)
-        kernels = jax.vmap(lambda key, index: inner.init(key, begin(key, index)))(keys_of(key), indices)
+        kernels = jax.vmap(lambda key, index: inner.init(key, begin(key, index)))(
+            random.split(key, count), indices
+        )
         values, extremes = (jnp.full((rows, n_objectives), jnp.inf, float_dtype()) for rows in (count, 2))
         archive = archives.empty(no_incumbent(layout, start, 0).point, n_objectives, n_constraints)
         return Como(kernels, kernels.incumbent.point, values, extremes, archive, jnp.int32(0))
@@ -138,7 +137,7 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
         if state.kernels.gaussian is not None:
             move = functools.partial(_with_one_moved, inner, reference, key)
             state = update_if(state.asks % _MOVE_EVERY == 0, move, state)
-        kernels = jax.vmap(inner.ask)(keys_of(key), state.kernels)[1]
+        kernels = jax.vmap(inner.ask)(random.split(key, count), state.kernels)[1]
         low, span = state.extremes[0], archives.extent(state.extremes)[1]
         extremes = jnp.stack([low, low + _SHRINKING * span])
         state = state._replace(kernels=kernels, centres=jax.vmap(centre_of)(kernels), extremes=extremes)

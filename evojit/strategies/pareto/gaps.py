@@ -9,7 +9,7 @@ import numpy as np
 
 from evojit._jax.arrays import total
 from evojit._jax.batching import select
-from evojit.strategies.guided import moves
+from evojit.distributions.categorical import choose
 from evojit.strategies.pareto.archive import normalised
 
 N_DICE = 8  # uniform numbers that choose a gap
@@ -44,7 +44,7 @@ def gap(values: jax.Array, dice: jax.Array) -> Gap:
     distances = jnp.where((gains > 0) & is_used[None], gains + losses, jnp.inf)
     pairs = np.arange(_SAMPLED), jax.lax.argmin(distances, 1, jnp.int32)
     widths = jnp.where(distances[pairs] < jnp.inf, jnp.sqrt(jnp.abs(gains[pairs] * losses[pairs])), 0.0)
-    chosen = moves.choose(widths, dice[1])
+    chosen = choose(widths, dice[1])
     other = jnp.where(widths[chosen] > 0, pairs[1][chosen], rows[chosen])
     found = Gap(is_own, rows[chosen], other, 0.1 + 0.8 * dice[3])
     if k == 2:

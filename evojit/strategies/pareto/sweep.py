@@ -19,7 +19,7 @@ import numpy as np
 
 from evojit._jax import random
 from evojit._jax.arrays import stored
-from evojit._jax.batching import select, update_if
+from evojit._jax.batching import in_turn, select, update_if
 from evojit._jax.precision import float_dtype
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
@@ -31,7 +31,7 @@ from evojit.strategies.guided.telling import tell_one
 from evojit.strategies.incumbent import first_best
 from evojit.strategies.pareto import archive as archives
 from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
-from evojit.strategies.trust_region.box import Sample, huge, snap, to_point
+from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
 from evojit.strategies.trust_region.solver import shortfall
 
 _SIDE_WEIGHT = 1e-3  # of the other objectives in a goal, so that its best point is not weakly dominated
@@ -74,16 +74,16 @@ def sweep_kernel(
         return Sweep(search, Goal(ones, 0 * ones), jnp.int32(0), jnp.tile(jnp.inf * ones, (2, 1)), archive)
 
     def ask(key: jax.Array, state: Sweep) -> tuple[Point, Sweep]:
-        keys = jax.vmap(random.fold_in, (None, 0))(key, jnp.arange(population_size, dtype=jnp.uint32))
-        state, pending = guided.in_turn(functools.partial(_ask, settings), state, keys)
-        return _points(layout, pending), state._replace(search=state.search._replace(pending=pending))
+        keys = random.split(key, population_size)
+        state, pending = in_turn(functools.partial(_ask, settings), state, keys)
+        return to_points(layout, pending), state._replace(search=state.search._replace(pending=pending))
 
     def told(state: Sweep, samples: Sample, values: jax.Array, constraints: jax.Array) -> Sweep:
         samples = samples._replace(outputs=_outputs(state.goal, values, constraints))
-        search, _ = guided.in_turn(
+        search, _ = in_turn(
             lambda search, one: (tell_one(settings, search, one), None), state.search, samples
         )
-        archive = archives.add(state.archive, _points(layout, samples), values, constraints)
+        archive = archives.add(state.archive, to_points(layout, samples), values, constraints)
         return state._replace(
             search=search, archive=archive, extremes=archives.widened(state.extremes, values)
         )
@@ -202,7 +202,3 @@ def _outputs(goal: Goal, values: jax.Array, constraints: jax.Array) -> jax.Array
     return jnp.concatenate(
         [jnp.sum(goal.weights[None] * excess, 1, keepdims=True), constraints, excess], axis=1
     )
-
-
-def _points(layout: Layout, samples: Sample) -> Point:
-    return jax.vmap(functools.partial(to_point, layout))(samples.numbers, samples.categories)

@@ -95,6 +95,11 @@ def to_point(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point
     return Point(numbers[:n], grid_indices(layout, numbers).astype(layout.index_dtype), categories)
 
 
+def to_points(layout: Layout, samples: Sample) -> Point:
+    """The same for samples with a leading axis."""
+    return jax.vmap(lambda *one: to_point(layout, *one))(samples.numbers, samples.categories)
+
+
 def at_rest(layout: Layout, box: Box, sample: Sample) -> Sample:
     """The sample with its inactive variables in one fixed place, so that no comparison sees them."""
     if layout.branches is None:
@@ -102,11 +107,6 @@ def at_rest(layout: Layout, box: Box, sample: Sample) -> Sample:
     numbers, c, _ = sample
     numbers = layout.where_active(c, numbers, snap(layout, box, box.middle), "xz")
     return sample._replace(numbers=numbers, categories=layout.where_active(c, c, np.int32(0), "c"))
-
-
-def row_of(table: jax.Array, index: jax.Array) -> jax.Array:
-    """A row, or past the end the last. Plain indexing would also compile a case for negative indices."""
-    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def _finite(array: np.ndarray) -> jax.Array:

@@ -20,12 +20,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from evojit._jax.arrays import row_of
 from evojit._jax.batching import select, update_if
 from evojit._jax.linalg import norm
 from evojit._jax.precision import epsilon, tiny
 from evojit.space import Layout, float_dtype
 from evojit.strategies.incumbent import Outcome, is_ahead
-from evojit.strategies.trust_region.box import Box, Sample, huge, row_of
+from evojit.strategies.trust_region.box import Box, Sample, huge
 from evojit.strategies.trust_region.region import Plan, Region, around, n_free, no_plan, plan
 
 # Bounds on a constraint in its usual size, so that its square rounds neither to 0 nor to +inf in float32.
