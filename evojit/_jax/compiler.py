@@ -24,6 +24,8 @@ _QUICK = (
 _PATIENT = (("xla_cpu_collective_call_terminate_timeout_seconds", 10**6),)
 # That pass removes optimisation barriers before XLA decides what to fuse.
 _BARRIERS = (("xla_disable_hlo_passes", "cse_barrier_expander"),)
+# That one makes one kernel of a loop over few bytes, and fails on a barrier in it (jaxlib 0.7.2 to 0.10.2).
+_SMALL_LOOPS = "small-while-loop-hoisting"
 # By default sums go to a library too, whose call costs more than a sum of a few terms.
 _OWN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),)
 
@@ -95,9 +97,25 @@ def options_for(platform: str, effort: Effort = Effort.QUICK, communicates: bool
     if platform != "cpu":
         return {}
     is_quick = effort < Effort.FULL and not jax.config.values["jax_disable_most_optimizations"]
-    wanted = _BARRIERS, _QUICK * is_quick, _OWN_SUMS * is_quick, _PATIENT * communicates
+    wanted = (
+        _BARRIERS * (effort > Effort.BRIEF),
+        _QUICK * is_quick,
+        _OWN_SUMS * is_quick,
+        _PATIENT * communicates,
+    )
     options = [option for group in wanted if group and _probe(group) is not None for option in group]
     return {name: value for name, value in options if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def compiled(program: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """The program under `options_for` it. Its small loops stay single kernels, unless one has a barrier."""
+    try:
+        return program.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        ((name, passes),) = _BARRIERS
+        if "opt-barrier" not in str(error) or name not in options:
+            raise
+        return program.compile(options | {name: f"{passes},{_SMALL_LOOPS}"})
 
 
 def _keeps_barriers() -> bool:

@@ -247,7 +247,7 @@ def test_the_callers_own_mesh_does_not_matter():
     ],
 )
 def test_the_progress_bar(progress, place, is_shown, monkeypatch):
-    from evojit.running import progress as module
+    from evojit.running.display import progress as module
 
     import tqdm.auto  # noqa: F401  # isort: skip  # before IPython is mocked, so that it picks the text bar
 

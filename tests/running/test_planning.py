@@ -150,6 +150,17 @@ def test_a_stored_array_is_computed_once_whether_or_not_xla_keeps_barriers(barri
     assert text.count(" floor(") == 1
 
 
+@pytest.mark.parametrize("num_runs", [None, 4])
+def test_an_objective_may_have_a_barrier_of_its_own_in_a_small_loop(num_runs):
+    def looping(params):
+        def halve(value, _):
+            return jax.lax.optimization_barrier(value / 2), None
+
+        return jax.lax.scan(halve, 8 * bowl(params), length=3)[0]
+
+    assert_close(minimize(looping, num_runs=num_runs), minimize(num_runs=num_runs))
+
+
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     monkeypatch.setattr(compiler, "_QUICK", (("xla_cpu_no_such_option", True),))
     before = jax.config.values["jax_disable_most_optimizations"]

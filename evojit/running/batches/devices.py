@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from evojit._jax.compiler import Effort, options_for, tracing
+from evojit._jax.compiler import Effort, compiled, options_for, tracing
 from evojit.running.batches.memory import host_capacity
 from evojit.running.slices import AXIS, WHOLE, Slices
 
@@ -89,7 +89,7 @@ class ChunkProgram:
         with self._own_context(), tracing(devices[0].platform, plan.effort):
             lowered = program.lower(own, shared)
         with ThreadPoolExecutor(1) as thread:
-            compiling = thread.submit(lowered.compile, options)
+            compiling = thread.submit(compiled, lowered, options)
             meanwhile()
             self.compiled = compiling.result()
         usage: Any = self.compiled.memory_analysis()  # None on a backend that does not tell

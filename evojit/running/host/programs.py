@@ -42,7 +42,7 @@ class Programs:
                 with tracing("cpu", Effort.BRIEF):
                     return function(*arguments)
 
-            return jax.jit(traced, compiler_options=options_for("cpu"))
+            return jax.jit(traced, compiler_options=options_for("cpu", Effort.BRIEF))
 
         self._init = jit(lambda key, start: begin(strategy, key_of(key), start).state)
         self._ask = jit(lambda key, count, state: strategy.ask(fold_in(key_of(key), count), state))
