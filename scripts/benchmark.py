@@ -67,6 +67,10 @@ def comparisons() -> Iterator[tuple[str, Workload, str, Workload]]:
         yield name, ours, "cmaes", catcma[size]
         yield name, ours, "evosax", evosax
         yield f"{name}, own vmap", own.vmapped(problem, RUNS, GENERATIONS), "evosax", evosax
+    problem = own.sphere_com(5)
+    ours = own.minimize(problem, "catcma", RUNS, 100)
+    evosax = peers.evosax_cma(5, own.population(problem), RUNS, 100)
+    yield "CatCMA (5, 5, 5), 1,024 runs, calls of 100 generations", ours, "evosax", evosax
     ours = own.minimize(own.sphere_int_com(5), "catcmawm", RUNS, GENERATIONS)
     yield "CatCMAwM, 5 of each, 1,024 runs", ours, "cmaes", with_best_blas(peers.cmaes_catcmawm(5, 100))
     for size, generations in ((5, 200), (10, 200), (30, 100), (100, 30)):
@@ -192,6 +196,9 @@ def against_checkout(other: Path) -> None:
     """This checkout beside another, such as the last release."""
     wide = "functools.partial(evojit.catcmawm, population_size=256)"
     works = {
+        "the quickstart": [
+            "strategy='catcmawm', num_runs=1024, max_evaluations=5000, target=1e-8, stop_early=True"
+        ],
         "catcmawm, 1,024 runs of 2,400, float64": [
             "strategy='catcmawm', num_runs=1024, max_evaluations=2400",
             "sphere_int_com",
