@@ -33,7 +33,7 @@ REPEATS = 5
 RUNS, GENERATIONS = 1024, 200
 # A child's time from its first line to its result, and its peak memory.
 CHILD = """
-import resource, time
+import resource, sys, time
 began = time.perf_counter()
 import evojit, jax
 from evojit.experiments.execution.process import use_every_core
@@ -41,7 +41,11 @@ use_every_core()
 imported = time.perf_counter()
 {code}
 ended = time.perf_counter()
-print(imported - began, ended - imported, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+if sys.platform == "linux":  # where ru_maxrss starts from the parent's peak
+    peak = 1024 * int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])
+else:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(imported - began, ended - imported, peak)
 """
 
 
@@ -162,8 +166,7 @@ jax.block_until_ready(evojit.minimize(problem.objective, problem.space, target=t
 """
         output = subprocess.check_output([sys.executable, "-c", CHILD.format(code=code)], text=True)
         importing, working, peak = map(float, output.split())
-        unit = 2**30 if sys.platform == "darwin" else 2**20
-        row(name, f"{importing:.1f}", f"{working:.1f}", f"{peak / unit:.2f}")
+        row(name, f"{importing:.1f}", f"{working:.1f}", f"{peak / 2**30:.2f}")
     with tempfile.TemporaryDirectory() as folder:
         for turn in ("empty", "filled"):
             command = [sys.executable, "-m", "evojit", "run", "quickstart", "--out", f"{folder}/{turn}"]
