@@ -11,9 +11,9 @@ jax.config.update("jax_num_cpu_devices", 2)
 # Tracing and compiling are most of the suite's time, and these cut both. test_pinned.py runs without them.
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(100_000, 50, 100)
-_QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+_QUICK = "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", f"{_QUICK} --xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", _QUICK)
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # each core has a worker already
     os.environ.setdefault(_name, "1")
 

@@ -15,11 +15,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 _WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
 _PRODUCTS_AT_ONCE = 16  # a library's matrix product does about so many for the cost of one plain operation
 # With jaxlib 0.10.2 these compile in about two thirds of the time. The program may run slower.
-_QUICK = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_backend_optimization_level", 1),
-    ("xla_llvm_disable_expensive_passes", True),
-)
+# A lower xla_backend_optimization_level saves little more, and at 1 LLVM can end the process.
+_QUICK = (("xla_cpu_use_fusion_emitters", False), ("xla_llvm_disable_expensive_passes", True))
 # XLA ends the process if one CPU device waits 40 s for another, which a costly objective may well cause.
 _PATIENT = (("xla_cpu_collective_call_terminate_timeout_seconds", 10**6),)
 # That pass removes optimisation barriers before XLA decides what to fuse.
@@ -126,7 +123,8 @@ def _keeps_barriers() -> bool:
 @functools.cache
 def _probe(options: tuple[tuple[str, Any], ...]) -> str | None:
     """A lone barrier as compiled with these options; None if this version of XLA refuses them."""
-    on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    mesh = jax.sharding.Mesh(jax.local_devices(backend="cpu")[:1], "cpu")
+    on_cpu = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     program = jax.jit(jax.lax.optimization_barrier, in_shardings=on_cpu).lower(np.int32(0))
     try:
         return program.compile(dict(options)).as_text()

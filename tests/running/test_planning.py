@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import evojit
 from evojit._jax import arrays, compiler
 from evojit.running.batches import planning, traced
 
@@ -159,6 +160,13 @@ def test_an_objective_may_have_a_barrier_of_its_own_in_a_small_loop(num_runs):
         return jax.lax.scan(halve, 8 * bowl(params), length=3)[0]
 
     assert_close(minimize(looping, num_runs=num_runs), minimize(num_runs=num_runs))
+
+
+def test_the_quick_options_compile_a_shape_that_ended_the_process_at_a_lower_level(x64):
+    """On AVX-512, LLVM's level 1 has no instruction for the counts of two variables of five categories."""
+    problem = evojit.problems.get("sphere_com", n_continuous=4, n_categorical=2, n_categories=5)
+    options = {"strategy": "catcma", "num_runs": 20, "max_evaluations": 3000}
+    assert (evojit.minimize(problem.objective, problem.space, **options).best_value < 1e-6).all()
 
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
