@@ -112,7 +112,7 @@ class Layout:
         for slot in self.slots:
             flat = getattr(point, slot.kind)[slot.start : slot.start + slot.free.size]
             if slot.free.size < slot.variable.size:
-                flat = jnp.zeros(slot.variable.size, flat.dtype).at[slot.free].set(flat)
+                flat = jnp.zeros(slot.variable.size, flat.dtype).at[slot.free.astype(np.int32)].set(flat)
             leaves.append(_to_leaf(slot.variable, flat.reshape(slot.variable.shape)))
         return jax.tree.unflatten(self.treedef, leaves)
 
@@ -270,8 +270,11 @@ def _kind_and_free_elements(variable: Any) -> tuple[str, np.ndarray]:
 
 
 def _compact(array: np.ndarray) -> np.ndarray:
-    """One number in place of an array of equal ones, which keeps large constants out of the program."""
-    return np.asarray(array.flat[0]) if is_uniform(array) else array
+    """One number in place of an array of equal ones, which keeps large constants out of the program.
+
+    It is a new object, since JAX ties an array to the precision in which it first traces it.
+    """
+    return np.asarray(array.flat[0]) if is_uniform(array) else array.view()
 
 
 def _largest(variable: Integer) -> int:

@@ -19,6 +19,7 @@ from evojit.strategies.cma.family import start_first
 from evojit.strategies.guided import guided_kernel
 from evojit.strategies.pareto.como import como_catcmawm
 from evojit.strategies.pareto.sweep import sweep_kernel
+from evojit.strategies.precisions import in_any_precision
 from evojit.strategies.restarts.explorer import explorer_kernel
 
 # A step on the models costs as much as dozens of an evolution strategy's evaluations. Whoever can afford more
@@ -33,6 +34,7 @@ _MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 64, 1_000, 100
 _LEAST_GENERATION = 4  # points: three samples and a centre
 
 
+@in_any_precision
 def auto(
     space: Space,
     max_evaluations: int,

@@ -177,17 +177,6 @@ def checked_reference(reference_point: Any, n_objectives: int) -> Any:
     return array
 
 
-def in_any_precision(make: Callable[[], Kernel]) -> Kernel:
-    """A kernel whose tables depend on the float dtype, made again for each one in which it is called."""
-    made = functools.cache(lambda dtype: make())
-
-    def forward(name: str) -> Callable[..., Any]:
-        return lambda *arguments: getattr(made(float_dtype()), name)(*arguments)
-
-    parts: dict[str, Any] = made(float_dtype())._asdict()
-    return Kernel(*(forward(name) if callable(part) else part for name, part in parts.items()))  # type: ignore[arg-type]
-
-
 def signature_of(kernel: Kernel) -> Signature:
     """The signature of a kernel's states."""
     return Signature(

@@ -15,6 +15,7 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import evojit
+from evojit._jax.precision import in_bits
 
 from .contenders import CONTENDERS, mixed_space
 
@@ -104,3 +105,46 @@ def test_a_float64_loop_of_the_users_own_works_under_shard_map(variant, x64):
         sharded = jax.shard_map(jax.vmap(loops), mesh=mesh, in_specs=spec, out_specs=spec)
         values, _ = jax.eval_shape(sharded, np.zeros((4, 2), np.uint32))
     assert (values.shape, values.dtype) == ((4,), np.float64)
+
+
+UNEVEN = {
+    "x": evojit.Real([-0.1, -0.3, 0.7], [0.7, 0.9, 0.7]),
+    "rate": evojit.Real([1e-4, 1e-3], 0.3, log=True),
+    "c": evojit.Categorical(sizes=[3, 1, 2]),
+}
+GRIDS = {
+    "units": evojit.Integer([1, 3], 100, log=True),
+    "tenths": evojit.Real([0.1, 0.2], 0.9, step=0.1),
+    "model": evojit.Choice({"a": {"y": evojit.Real(0.1, 0.3, shape=2)}, "b": {"n": evojit.Integer(1, 7)}}),
+}
+MAKERS = {
+    "catcma": lambda: evojit.catcma(UNEVEN),
+    "icatcma": lambda: evojit.icatcma(UNEVEN),
+    "with_restarts": lambda: evojit.with_restarts(evojit.catcmawm(UNEVEN | GRIDS)),
+    "catmads": lambda: evojit.catmads(UNEVEN, 100),
+    "auto-small": lambda: evojit.auto(UNEVEN | GRIDS, 100),
+    "auto-large": lambda: evojit.auto(UNEVEN | GRIDS, 10**6),
+    "como_catcmawm": lambda: evojit.como_catcmawm(UNEVEN | GRIDS, 2),
+}
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_a_strategy_that_ran_in_float32_is_as_new_in_float64(name):
+    """As when one strategy serves a traced objective and then a Python one."""
+
+    def lowered(strategy):
+        def search(key):
+            candidates, state = strategy.ask(key, strategy.init(key))
+            values = candidates["x"][:, :2] if strategy.n_objectives > 1 else candidates["x"][:, 0]
+            state = strategy.tell(strategy.tell(state, values), values, params=candidates)
+            front = strategy.front(state) if strategy.n_objectives > 1 else None
+            return state, strategy.best(state), strategy.should_stop(state), front
+
+        traced = jax.jit(search).trace(jax.random.key(0))
+        return traced, traced.lower().as_text()
+
+    with in_bits(64):
+        expected = lowered(MAKERS[name]())[1]
+    _kept = lowered(strategy := MAKERS[name]())
+    with in_bits(64):
+        assert lowered(strategy)[1].splitlines() == expected.splitlines()

@@ -12,7 +12,7 @@ from flax import struct
 from evojit._jax.batching import select, varying_together
 from evojit._jax.random import bits
 from evojit.space import Layout, Point, Space, Start
-from evojit.strategies.base import Kernel, Strategy, in_any_precision, searchable, to_strategy, whole_number
+from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.catmads import mesh
 from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive, find
 from evojit.strategies.catmads.design import draw_design
@@ -20,6 +20,7 @@ from evojit.strategies.catmads.domain import Domain, Trial
 from evojit.strategies.catmads.iteration import Setup
 from evojit.strategies.catmads.schedule import DONE, PLAN, SAMPLE, Progress, first_progress, make_advance
 from evojit.strategies.incumbent import Incumbent, Outcome, is_ahead, violation_of
+from evojit.strategies.precisions import in_any_precision
 
 MAX_STATE_BYTES = 2**28
 
@@ -36,6 +37,7 @@ class CatMADSState(struct.PyTreeNode):
     is_asked: jax.Array  # whether the next point has been handed out
 
 
+@in_any_precision
 def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any = 0.05) -> Strategy:
     """Mesh adaptive direct search for mixed variables, constraints and small budgets.
 
@@ -75,7 +77,7 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
     layout = searchable(space)
     max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
-    return to_strategy(in_any_precision(lambda: _kernel(layout, max_evaluations, n_constraints, xi)))
+    return to_strategy(_kernel(layout, max_evaluations, n_constraints, xi))
 
 
 def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -> Kernel:

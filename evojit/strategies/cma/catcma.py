@@ -13,8 +13,10 @@ from evojit.space import Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
 from evojit.strategies.cma import branching, family, settings
 from evojit.strategies.cma.family import Recipe, Search
+from evojit.strategies.precisions import in_any_precision
 
 
+@in_any_precision
 def catcma(
     space: Space,
     *,

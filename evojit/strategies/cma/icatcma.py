@@ -24,6 +24,7 @@ from evojit.space import Layout, Point, Space, Start, float_dtype
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy
 from evojit.strategies.cma import catcma, family, settings, stopping
 from evojit.strategies.cma.family import Encoding, Frame, Recipe, Search, direct
+from evojit.strategies.precisions import in_any_precision
 
 _CONVERGED = 1e-7  # of the Gaussian's largest size so far, at which an adaptive warm start ends
 _SOLVER_STEPS = 8  # of conjugate gradients; the paper's map needs one
@@ -41,6 +42,7 @@ class WarmSearch(struct.PyTreeNode):
     since_milestone: jax.Array  # generations
 
 
+@in_any_precision
 def icatcma(
     space: Space,
     warm_start: bool = True,

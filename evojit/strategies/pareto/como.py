@@ -44,6 +44,7 @@ from evojit.strategies.incumbent import no_incumbent, violation_of
 from evojit.strategies.pareto import archive as archives
 from evojit.strategies.pareto.gaps import N_DICE, gap
 from evojit.strategies.pareto.hypervolume import improvements
+from evojit.strategies.precisions import in_any_precision
 
 _DEVIATION = 0.2  # of a kernel at the start, in widths of the box over which the means are spread
 _PULL, _WEIGHT_SPREAD = 10.0, 1.5  # the logarithm of a weight lies within plus or minus the spread
@@ -65,6 +66,7 @@ class Como(NamedTuple):
     asks: jax.Array
 
 
+@in_any_precision
 def como_catcmawm(
     space: Space,
     n_objectives: int = 2,

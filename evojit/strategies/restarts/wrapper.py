@@ -8,10 +8,11 @@ from flax import struct
 
 from evojit._jax.batching import select, update_if
 from evojit._jax.random import fold_in
-from evojit.space import Point, Start
+from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel, Strategy, to_strategy
 from evojit.strategies.cma import stopping
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, is_ahead
+from evojit.strategies.precisions import in_any_precision
 from evojit.strategies.restarts import episodes
 
 
@@ -36,6 +37,7 @@ class Restarts(struct.PyTreeNode):
     inbox: Inbox
 
 
+@in_any_precision
 def with_restarts(strategy: Strategy) -> Strategy:
     """The same strategy, started again whenever it has converged or stagnated.
 
@@ -51,7 +53,7 @@ def with_restarts(strategy: Strategy) -> Strategy:
         raise TypeError(f"with_restarts takes a Strategy, such as evojit.catcma(space), but got {strategy!r}")
     if strategy.n_objectives > 1:
         raise ValueError("with_restarts takes one objective; for several use auto or como_catcmawm alone")
-    inner = strategy.kernel
+    inner = strategy.kernel._replace(layout=Layout(strategy.kernel.layout.space))  # of this precision alone
     layout, book = inner.layout, bookkeeping(inner)
     n_numbers = layout.n_continuous + layout.n_integer
     settling = 2 * round(stopping.patience(n_numbers, inner.population_size, None)) if n_numbers else 0
