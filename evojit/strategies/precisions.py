@@ -47,6 +47,5 @@ def _forwarding(present: Callable[[], Any]) -> Any:
         return call
 
     record = present()
-    return record._replace(
-        **{name: forward(name) for name, part in record._asdict().items() if callable(part)}
-    )
+    functions = [name for name, part in record._asdict().items() if callable(part)]
+    return record._replace(**{name: forward(name) for name in functions})

@@ -17,6 +17,12 @@ def quick_compilation():
 
 
 @pytest.fixture
+def usual_compilation(quick_compilation):
+    """For a test of the options that users get, or of their rounding."""
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def no_pauses(monkeypatch):
     """Takes the clock out of the calls, so that a test can count them."""
     monkeypatch.setattr(Pace, "generations", lambda self, budget: budget)

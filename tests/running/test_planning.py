@@ -162,18 +162,13 @@ def test_an_objective_may_have_a_barrier_of_its_own_in_a_small_loop(num_runs):
     assert_close(minimize(looping, num_runs=num_runs), minimize(num_runs=num_runs))
 
 
-def test_the_quick_options_compile_a_shape_that_ended_the_process_at_a_lower_level(x64):
+def test_the_quick_options_compile_a_shape_that_is_fatal_at_a_lower_level(x64, usual_compilation):
     """On AVX-512, LLVM's level 1 has no instruction for the counts of two variables of five categories."""
-    problem = evojit.problems.get("sphere_com", n_continuous=4, n_categorical=2, n_categories=5)
-    options = {"strategy": "catcma", "num_runs": 20, "max_evaluations": 3000}
+    problem = evojit.problems.get("sphere_int_com", n_continuous=2, n_integer=2, n_categorical=2)
+    options = {"strategy": "catcmawm", "num_runs": 20, "max_evaluations": 5000}
     assert (evojit.minimize(problem.objective, problem.space, **options).best_value < 1e-6).all()
 
 
-def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
+def test_an_option_that_xla_lacks_is_left_out(monkeypatch, usual_compilation):
     monkeypatch.setattr(compiler, "_QUICK", (("xla_cpu_no_such_option", True),))
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", False)
-    try:
-        assert "xla_cpu_no_such_option" not in compiler.options_for("cpu")
-    finally:
-        jax.config.update("jax_disable_most_optimizations", before)
+    assert "xla_cpu_no_such_option" not in compiler.options_for("cpu")

@@ -17,7 +17,7 @@ import evojit
 from evojit.integrations.optuna import EvojitSampler
 from evojit.strategies.registry import FACTORIES
 
-from ..running.conftest import quick_compilation  # noqa: F401
+from ..running.conftest import quick_compilation, usual_compilation  # noqa: F401
 
 script = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/store_fixtures.py")))
 STORED = Path(__file__).parent / "stored"
@@ -98,13 +98,15 @@ def test_a_result_opens_whole(path):
 
 
 @samples(script.CHECKPOINTS)
-def test_a_checkpoint_resumes_without_repeating_an_evaluation(path, tmp_path):
+def test_a_checkpoint_resumes_without_repeating_an_evaluation(path, tmp_path, request):
     folder = shutil.copytree(path.with_suffix(""), tmp_path / "run")
     options, evaluated, calls = (
         script.CHECKPOINTS[path.stem][0],
         json.loads(path.read_text())["evaluated"],
         [],
     )
+    if evaluated:  # version 1 knows its last points by a digest, so they must round as they did then
+        request.getfixturevalue("usual_compilation")
     changes = {"objective": lambda p: calls.append(p) or options["objective"](p)} if evaluated else {}
     with script.precision_of(path.stem):
         stored = evojit.storage.files.decode(path, (folder / "checkpoint.msgpack").read_bytes()).arrays
@@ -115,6 +117,7 @@ def test_a_checkpoint_resumes_without_repeating_an_evaluation(path, tmp_path):
         assert np.asarray(result.best_value).min() < min(map(script.objective, evaluated))
 
 
+@pytest.mark.usefixtures("usual_compilation")
 @pytest.mark.parametrize("budgets", [(100, 130), (130, 130)])
 def test_a_python_checkpoint_of_version_1_goes_on_under_a_larger_budget(budgets, tmp_path):
     folder = shutil.copytree(STORED / "version1" / "minimize", tmp_path / "run")
