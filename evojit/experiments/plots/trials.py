@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_PANELS, _COLUMNS = 24, 4
 _MOST_LABELS, _LABEL_LENGTH = 30, 20  # on the axis of a categorical variable
 _LOG_SPAN = 100  # positive values that differ by this factor get a logarithmic axis
+_NARROW_SPAN = 10  # within this factor, a logarithmic axis has evenly spaced numbers
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _INFEASIBLE: dict[str, Any] = {"s": 12, "facecolors": "none", "edgecolors": "0.6", "linewidths": 0.7}
 
@@ -167,6 +168,13 @@ def _set_axis(ax: "Axes", variable: Any, numbers: np.ndarray) -> None:
     if getattr(variable, "log", False):
         ax.set_xscale("log")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
+        low, high = ax.get_xlim()
+        if high < _LOG_SPAN * low:  # the powers of ten might give it one label, or none
+            from matplotlib import ticker
+
+            is_narrow = high < _NARROW_SPAN * low
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(3) if is_narrow else ticker.LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_formatter("{x:g}")
     elif numbers.dtype.kind in "iu":
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     if isinstance(variable, Categorical) and 0 < len(variable.choices or ()) <= _MOST_LABELS:

@@ -34,7 +34,10 @@ def progress_bar(
 
 def compiling(progress: bool | None) -> contextlib.AbstractContextManager[Any]:
     """A line that says what the wait is for, and goes when it is over."""
-    return _bar(bar_format="compiling...", leave=False) if _is_shown(progress) else contextlib.nullcontext()
+    if not _is_shown(progress):
+        return contextlib.nullcontext()
+    # It covers the main bar with blanks, since a notebook's text could not come back up from a second line.
+    return _bar(bar_format="compiling...{bar}", leave=False, position=0)
 
 
 def value_status(best: float) -> str:

@@ -56,6 +56,12 @@ def test_slices_show_each_free_variable_where_it_was_active():
     axes["rate"].figure.canvas.draw()  # which raises if a label is taken for a formula
 
 
+def test_a_logarithmic_axis_between_two_powers_of_ten_has_labels():
+    (ax,) = evojit.plots.slices(told(), ["rate"])
+    low, high = ax.get_xlim()
+    assert sum(low <= tick <= high for tick in ax.get_xticks()) >= 2
+
+
 def test_slices_of_chosen_variables_and_elements():
     assert [ax.get_xlabel() for ax in evojit.plots.slices(told(), ["x[1]", "rate"])] == ["x[1]", "rate"]
     for name in ("x[2]", "speed"):
