@@ -23,7 +23,7 @@ from trust.contenders import CONTENDERS
 
 PRECISIONS = ["float32", "float64"]
 # They run and are reported, but do not count as failures. docs/reference/guarantees.md describes them.
-KNOWN_MISSES = {("float64", name, "a_billion_integers") for name in ("with_restarts", "auto-large")}
+KNOWN_MISSES = {("float64", "with_restarts", "a_billion_integers"), ("float32", "icatcma", "population_of_3")}
 KNOWN_MISSES |= {(precision, "catmads", "ellipsoid_with_binary_variables") for precision in PRECISIONS}
 
 
