@@ -1,4 +1,4 @@
-"""The tables and plots of docs/reproduction.md, from the results of the bundled configs.
+"""The tables and plots of docs/results/reproduction.md, from the results of the bundled configs.
 
 python scripts/reproduction_report.py RESULTS [--images DIR], where RESULTS has a folder for each config.
 """
@@ -15,6 +15,7 @@ from evojit.experiments import load_results, plots
 from evojit.experiments.plots import figures
 from evojit.experiments.results.statistics import wilson_interval
 
+TARGET, TPE_BUDGETS = 1e-10, (100, 1000)
 # Successes in 100 instances, from Akimoto, Gao, Ng and Morinaga (GECCO 2025).
 PUBLISHED = {
     "icatcma-f-ii": {
@@ -95,14 +96,27 @@ def cost(outcome):
 def success_and_cost(name, results):
     strategies = [label for label in next(iter(results.values())) if label != "TPE"]
     rows = [[problem, *(cost(cells[label]) for label in strategies)] for problem, cells in results.items()]
-    header = ["", *strategies]
-    for row, cells in zip(rows, results.values(), strict=True):
-        if "TPE" in cells:
-            budget, ours = cells["TPE"].history_evaluations[-1], cells[strategies[0]]
-            at_budget = ours.history[:, ours.history_evaluations <= budget][:, -1]
-            row.append(f"{np.median(at_budget):.2g} / {np.median(cells['TPE'].best_value):.2g}")
-            header = ["", *strategies, f"best value at {budget}: {strategies[0]} / TPE"]
-    print_table(f"{name}: median evaluations to the target (95% interval)", header, rows)
+    print_table(f"{name}: median evaluations to the target (95% interval)", ["", *strategies], rows)
+    if with_tpe := {problem: cells for problem, cells in results.items() if "TPE" in cells}:
+        rows = [
+            [problem, *(text for n in TPE_BUDGETS for text in contest(cells[strategies[0]], cells["TPE"], n))]
+            for problem, cells in with_tpe.items()
+        ]
+        header = ["", *(f"{label} at {n:,}" for n in TPE_BUDGETS for label in (strategies[0], "TPE"))]
+        print_table(f"{name}: log10 of the best value; bold if ahead at the 1% level", header, rows)
+
+
+def contest(ours, theirs, budget):
+    """Each one's mean and standard error, with the winner of a Mann-Whitney test in bold."""
+    logs = [
+        np.log10(np.maximum(outcome.history[:, outcome.history_evaluations <= budget][:, -1], TARGET))
+        for outcome in (ours, theirs)
+    ]
+    texts = [f"{own.mean():.2f} ± {stats.sem(own):.2f}" for own in logs]
+    for index, side in enumerate(["less", "greater"]):
+        if stats.mannwhitneyu(*logs, alternative=side).pvalue < 0.01 / 2:
+            texts[index] = f"**{texts[index]}**"
+    return texts
 
 
 def freeze_sweep(results):
