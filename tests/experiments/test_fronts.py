@@ -2,7 +2,9 @@
 
 import csv
 import json
+import shutil
 import types
+from pathlib import Path
 
 import moocore
 import numpy as np
@@ -11,9 +13,11 @@ from matplotlib import pyplot
 
 import evojit
 from evojit.experiments import load_results
+from evojit.experiments.execution import runner
 
 from ..running.conftest import quick_compilation  # noqa: F401
 
+STORED = Path(__file__).parent / "stored" / "version-2"
 CONFIG = """
 runs = 2
 max_evaluations = 4000
@@ -37,6 +41,26 @@ def test_a_config_gives_fronts_hypervolumes_and_their_plots(evojit_command, writ
         expected = moocore.hypervolume(values[~np.isnan(values[:, 0])], ref=[1.1] * 3)
         assert float(row["hypervolume"]) == pytest.approx(expected, 1e-4) and expected > 0
     assert "1 of 1 cells are kept" in evojit_command("run", path, "--out", out, "--no-plots").err
+
+
+def test_a_stored_folder_of_version_2_opens_plots_and_resumes(evojit_command, tmp_path, monkeypatch):
+    out = shutil.copytree(STORED, tmp_path / "out")
+    (outcome,) = load_results(out)["octant"].values()
+    rows = list(csv.DictReader((out / "runs.csv").read_text().splitlines()))
+    assert outcome.evaluations.tolist() == [int(row["evaluations"]) for row in rows]
+    assert outcome.history.shape == (2, 5)
+    for run, row in enumerate(rows):
+        values = outcome.front.values[run]
+        expected = moocore.hypervolume(values[~np.isnan(values[:, 0])], ref=outcome.reference_point[run])
+        assert expected > 0
+        assert float(row["hypervolume"]) == pytest.approx(expected, 1e-4)
+        assert outcome.hypervolume[run] == pytest.approx(expected, 1e-4)
+    monkeypatch.setattr(runner, "minimize", None)
+    assert (
+        "1 of 1 cells are kept" in evojit_command("run", out / "config.toml", "--out", out, "--no-plots").err
+    )
+    assert evojit_command("plot", out).status == 0
+    assert {file.name for file in out.glob("*.png")} == {"front.png", "hypervolume.png"}
 
 
 @pytest.mark.parametrize(
