@@ -10,7 +10,9 @@ otherwise, ranks every population alike, and the candidates stay close.
 
 import argparse
 import functools
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,51 +24,98 @@ PINNED = Path(__file__).resolve().parents[1] / "tests" / "strategies" / "pinned"
 TOLERANCES = {"float32": 2e-3, "float64": 1e-5}  # samples are drawn in float32, also for a float64 search
 PLAIN = {"c": evojit.Categorical(sizes=[3, 2]), "x": evojit.Real(-3, 3, shape=2)}
 MIXED = PLAIN | {"z": evojit.Integer(-4, 4)}
+BRANCHES = {
+    "line": {"slope": evojit.Real(0.01, 1, log=True)},
+    "tree": {"depth": evojit.Integer(1, 6)},
+    "flat": {},
+}
+BRANCHED = PLAIN | {"model": evojit.Choice(BRANCHES)}
 KEPT_GENERATIONS = 40  # of the candidates, evenly spaced
 # The default is 0. CatMADS fits models to few points, and in about half of its float32 searches rounding
 # decides a step. Its pin is the first search that is the same in float32 as in float64.
-SEEDS = {"catmads": 1}
+# That of the polish is the first search that is away from its best point when the time comes to return there.
+SEEDS = {"catmads": 1, "auto-polish": 1}
 
 
 def outcome(params, plateau):
     """A bent bowl whose optimum moves with the categories, and a constraint that is active there."""
     (a, b), z, c = params["x"], params.get("z", 0), params["c"].astype(params["x"].dtype)
     value = jnp.cosh(a - 0.5 * c[0]) + 3 * (b - 0.3 * a**2) ** 2 + 0.2 * (z - 1 - a) ** 2 + c[1] - 0.3 * c[0]
+    if "model" in params:
+        value = value + cost_of_model(params["model"], a)
     return jnp.maximum(value, plateau), jnp.stack([a + b - 0.7])
 
 
-# The strategy, its generations, and a plateau on which an episode ends early enough for a restart.
+def cost_of_model(model, a):
+    """The branch that is best at its optimum is not the best at its centre."""
+    line = 0.2 + (model["line"]["slope"] - 0.1 * a**2) ** 2
+    tree = 0.3 * (model["tree"]["depth"] - 6) ** 2
+    return jnp.stack([line, tree, 0.5])[model["choice"]]
+
+
+class Search(NamedTuple):
+    """What is pinned."""
+
+    make: Callable[[], evojit.Strategy]
+    generations: int
+    plateau: float = 0.0  # on which an episode ends early enough for a restart
+    noise: float = 0.0  # the standard deviation of what is added to each value
+    precisions: tuple[str, ...] = ("float32", "float64")
+
+
+# A search on models takes several seconds to compile, so only the first of them is pinned in both precisions.
+FLOAT64 = ("float64",)
 SEARCHES = {
-    "catcma": (lambda: evojit.catcma(PLAIN), 20, 0.0),
-    "catcmawm": (lambda: evojit.catcmawm(MIXED, n_constraints=1), 20, 0.0),
-    "icatcma": (lambda: evojit.icatcma(PLAIN, freeze_generations=8), 20, 0.0),
-    "with_restarts": (lambda: evojit.with_restarts(evojit.catcma(PLAIN)), 80, 2.5),
-    "catmads": (lambda: evojit.catmads(MIXED, 100, n_constraints=1), 40, 0.0),
-    "auto-small": (lambda: evojit.auto(MIXED, 100, n_constraints=1), 40, 0.0),
-    "auto-large": (lambda: evojit.auto(MIXED, 100_000), 120, 2.5),
-    "como_catcmawm": (lambda: evojit.como_catcmawm(MIXED, n_kernels=3, samples_per_kernel=6), 20, 0.0),
+    "catcma": Search(lambda: evojit.catcma(PLAIN), 20),
+    "catcmawm": Search(lambda: evojit.catcmawm(MIXED, n_constraints=1), 20),
+    "icatcma": Search(lambda: evojit.icatcma(PLAIN, freeze_generations=8), 20),
+    "with_restarts": Search(lambda: evojit.with_restarts(evojit.catcma(PLAIN)), 80, plateau=2.5),
+    "catmads": Search(lambda: evojit.catmads(MIXED, 100, n_constraints=1), 40),
+    "auto-small": Search(lambda: evojit.auto(MIXED, 100, n_constraints=1), 40),
+    "auto-large": Search(lambda: evojit.auto(MIXED, 100_000), 120, plateau=2.5),
+    "como_catcmawm": Search(lambda: evojit.como_catcmawm(MIXED, n_kernels=3, samples_per_kernel=6), 20),
+    # The plateau ends its first solves early, so that it has wandered off when its last quarter begins.
+    "auto-polish": Search(lambda: evojit.auto(MIXED, 120), 120, plateau=0.5, precisions=FLOAT64),
+    "auto-sweep": Search(lambda: evojit.auto(MIXED, 72, n_objectives=2), 72, precisions=FLOAT64),
+    "auto-choice": Search(lambda: evojit.auto(BRANCHED, 72), 72, precisions=FLOAT64),
+    "auto-stochastic": Search(
+        lambda: evojit.auto(MIXED, 72, stochastic=True), 72, noise=0.1, precisions=FLOAT64
+    ),
+    "auto-stochastic-large": Search(
+        lambda: evojit.auto(MIXED, 100_000, stochastic=True), 30, noise=0.1, precisions=FLOAT64
+    ),
+    "catcmawm-choice": Search(lambda: evojit.catcmawm(BRANCHED), 20, precisions=FLOAT64),
 }
 
 
 def search(name, told=None):
     """The candidates, and the values and constraints that were told: `told`, or else the objective's."""
-    make, generations, plateau = SEARCHES[name]
-    strategy = make()
+    pinned = SEARCHES[name]
+    strategy = pinned.make()
+
+    def evaluate(candidates, noise):
+        values, g = jax.vmap(functools.partial(outcome, plateau=pinned.plateau))(candidates)
+        return values + noise.astype(values.dtype), g
 
     def generation(state, inputs):
-        key, kept = inputs
+        key, noise, kept = inputs
         candidates, state = strategy.ask(key, state)
-        values, g = kept or jax.vmap(functools.partial(outcome, plateau=plateau))(candidates)
+        values, g = kept or evaluate(candidates, noise)
         outputs = values if strategy.n_objectives == 1 else jnp.column_stack([values, g])
         columns = [leaf.reshape(len(values), -1).astype(values.dtype) for leaf in jax.tree.leaves(candidates)]
         state = strategy.tell(state, outputs, g if strategy.n_constraints else None)
         return state, (jnp.concatenate(columns, axis=1), values, g)
 
+    @jax.jit
+    def whole(keys, noise, told):
+        return jax.lax.scan(generation, strategy.init(keys[0]), (keys[1:], noise, told))[1]
+
     random = np.random.default_rng(SEEDS.get(name, 0))
-    keys = random.integers(2**32, size=(generations + 1, 2), dtype=np.uint32)
-    whole = jax.jit(lambda keys, told: jax.lax.scan(generation, strategy.init(keys[0]), (keys[1:], told))[1])
-    candidates, values, g = jax.device_get(whole(keys, told))
-    return {"candidates": candidates[:: max(generations // KEPT_GENERATIONS, 1)], "values": values, "g": g}
+    keys = random.integers(2**32, size=(pinned.generations + 1, 2), dtype=np.uint32)
+    noise = pinned.noise * random.normal(size=(pinned.generations, strategy.population_size))
+    candidates, values, g = jax.device_get(whole(keys, noise, told))
+    stride = max(pinned.generations // KEPT_GENERATIONS, 1)
+    return {"candidates": candidates[::stride], "values": values, "g": g}
 
 
 def check(name, precision):
@@ -85,6 +134,8 @@ def main():
     for precision in arguments.precision or TOLERANCES:
         jax.config.update("jax_enable_x64", precision == "float64")
         for name in arguments.names:
+            if precision not in SEARCHES[name].precisions:
+                continue
             if arguments.check:
                 check(name, precision)
             else:
