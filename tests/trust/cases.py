@@ -17,7 +17,7 @@ import evojit
 from evojit import Categorical, Integer, Ordinal, Real
 from evojit.space import float_dtype
 
-from .contenders import small_budget
+from .contenders import MODEL, small_budget
 from .harness import BLOCK, RUNS, Harness, quick_compilation
 
 CASES = {}
@@ -46,7 +46,8 @@ class Bench:
         """Compiled as for users where the run is long enough to repay it: in the soak, and for CatMADS."""
         is_long = (self.is_soak or self.contender.name == "catmads") and not is_brief
         compiler_options = None if is_long else quick_compilation()
-        return Harness(self.contender.make(space, **options), space, objective, compiler_options)
+        strategy = self.contender.make(space, **options)
+        return Harness(strategy, space, objective, compiler_options, is_noisy="noise" in self.contender.has)
 
     def length(self, harness):
         """The generations within which a run must be done."""
@@ -80,7 +81,10 @@ class Bench:
         space["constants"] = Categorical(["only"]), Integer(3, 3), Real(2, 2), Real(0.1, 0.1), Ordinal([7])
         if "integers" in self.contender.has:
             space |= {"epochs": Integer(1, 240), "stride": Integer(0, 10, step=3)}
-        return self.harness(space, functools.partial(bowl, space))
+        if "choice" in self.contender.has:
+            space |= {"model": MODEL}
+        objective = two_bowls if "several objectives" in self.contender.has else bowl
+        return self.harness(space, functools.partial(objective, space))
 
     @functools.cached_property
     def box(self):
@@ -115,10 +119,21 @@ def bowl(space, params, data):
     errors += [jnp.log10(params["rate"]) / 8 + 0.66]
     if "epochs" in params:
         errors += [(params["epochs"] - 171) / 240, (params["stride"] - 6) / 9]
+    if "model" in params:
+        model = params["model"]
+        errors += [
+            jnp.stack([model["line"]["slope"] + 0.3, (model["tree"]["depth"] - 5) / 5, 0.5])[model["choice"]]
+        ]
     value = jnp.sum(jnp.stack(errors) ** 2) + 0.5 * (params["c"] != 1)
     return jnp.where(
         shares[0] < data["valid_below"], (value + data["offset"]) * data["scale"], data["failure"]
     )
+
+
+def two_bowls(space, params, data):
+    """The second has the optimum of its reals mirrored."""
+    mirrored = data | {"optimum": [1 - share for share in data["optimum"]]}
+    return jnp.stack([bowl(space, params, data), bowl(space, params, mirrored)])
 
 
 def assert_same_candidates(one, other, runs, message):

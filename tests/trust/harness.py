@@ -13,7 +13,7 @@ import numpy as np
 
 import evojit
 from evojit._jax.arrays import stored
-from evojit.space import float_dtype
+from evojit.space import Layout, float_dtype
 
 RUNS, BLOCK = 4, 50  # of one call of the program
 _KEPT_BLOCKS = 6  # of candidates
@@ -47,10 +47,16 @@ def quick_compilation():
 
 
 class Harness:
-    """A strategy with `objective(params, data)`, compiled once."""
+    """A strategy with `objective(params, data)`, compiled once.
 
-    def __init__(self, strategy, space, objective, compiler_options=None):
-        self.strategy, self.space = strategy, space
+    With several objectives, the best is the front's best in the first objective. A strategy for noise
+    (`is_noisy`) reports an estimate as its best, which need not be the least value.
+    """
+
+    def __init__(self, strategy, space, objective, compiler_options=None, *, is_noisy=False):
+        self.strategy = strategy
+        self.space = Layout(space).space  # with each Choice spelled out, as it is in the candidates
+        self._is_noisy = is_noisy
 
         def generation(data, state, inputs):
             key, is_replaced, replacement = inputs
@@ -64,8 +70,8 @@ class Harness:
             step_size = strategy.diagnostics(state).get("step_size", 0.0)
             return state, (
                 candidates,
-                values,
-                strategy.best(state),
+                _first_objective(values),
+                _best_in_first_objective(strategy, state),
                 strategy.should_stop(state),
                 health,
                 step_size,
@@ -93,8 +99,7 @@ class Harness:
         for first in range(0, generations, BLOCK):
             keys = rng.integers(2**32, size=(RUNS, BLOCK, 2), dtype=np.uint32)
             numbers = np.arange(first, first + BLOCK)[:, None]
-            where, told = replace(rng.spawn(1)[0], numbers, shape) if replace else (False, 0.0)
-            inputs = keys, np.full(shape, where, bool), np.full(shape, told, float_dtype())
+            inputs = keys, *self._replacements(replace, rng, numbers, shape)
             state, outputs = self._block(state, inputs, data)
             candidates, values, best, stop, (has_nan, is_finite), step_size = jax.device_get(outputs)
 
@@ -102,7 +107,8 @@ class Harness:
             assert _types(state) == types, "the state changed its shapes or dtypes"
             jax.tree.map(assert_inside, self.space, candidates)
             jax.tree.map(assert_inside, self.space, best.params)
-            least = _assert_best_is_least(least, candidates, values, best)
+            if not self._is_noisy:
+                least = _assert_best_is_least(least, candidates, values, best)
 
             rows.append((best.value, stop, is_finite, step_size))
             kept += [candidates] * (len(kept) < _KEPT_BLOCKS)
@@ -111,6 +117,31 @@ class Harness:
         return Record(
             *_joined(rows), _joined(kept), jax.tree.map(lambda leaf: leaf[:, -1], best.params), state
         )
+
+    def _replacements(self, replace, rng, numbers, shape):
+        """Where to tell other values than the objective's, and which. Each objective draws its own."""
+        count = self.strategy.n_objectives
+        drawn = [replace(rng.spawn(1)[0], numbers, shape) if replace else (False, 0.0) for _ in range(count)]
+        where = np.stack([np.full(shape, own, bool) for own, _ in drawn], axis=-1)
+        told = np.stack([np.full(shape, own, float_dtype()) for _, own in drawn], axis=-1)
+        return (where, told) if count > 1 else (where[..., 0], told[..., 0])
+
+
+def _first_objective(values):
+    """Of a population. A failure in any objective is a failure in all."""
+    if values.ndim == 1:
+        return values
+    return jnp.where((values < jnp.inf).all(axis=1), values[:, 0], jnp.nan)
+
+
+def _best_in_first_objective(strategy, state):
+    best = strategy.best(state)
+    if strategy.n_objectives == 1:
+        return best
+    first = jax.tree.map(lambda leaf: leaf[0], strategy.front(state))
+    is_empty = jnp.isnan(first.values[0])
+    params = jax.tree.map(functools.partial(jnp.where, is_empty), best.params, first.params)
+    return best._replace(params=params, value=jnp.where(is_empty, jnp.inf, first.values[0]))
 
 
 def assert_inside(variable, leaf):

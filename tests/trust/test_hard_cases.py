@@ -1,9 +1,11 @@
 """Short versions of the cases. scripts/soak.py runs all of them for every strategy in both precisions."""
 
+import numpy as np
 import pytest
 
-from .cases import CASES, SHARING, Bench
-from .contenders import CONTENDERS
+from .cases import CASES, SHARING, SOLVED, Bench, assert_same_candidates, settings
+from .contenders import CONTENDERS, SPECIALISTS
+from .harness import BLOCK
 
 # A case that needs a program of its own runs here for the strategies that it concerns most.
 OWN_PROGRAM = {
@@ -23,11 +25,54 @@ OWN_PROGRAM = {
     "minimize_keeps_the_budget_and_warns_of_a_failed_run": ["catcmawm"],
 }
 PAIRS = [(case, name) for case in CASES for name in (CONTENDERS if case in SHARING else OWN_PROGRAM[case])]
+# The other specialists do not aim at the last digits of one objective, which most cases ask for.
+PAIRS += [
+    (case, "auto-choice-polish")
+    for case in (
+        "constant_objective",
+        "a_random_third_fails",
+        "whole_generations_fail",
+        "optimum_on_the_bounds",
+    )
+]
+
+
+def specialists(known_faults):
+    """Parametrise by `name`. A known fault must still show, so that its entry goes when it is mended."""
+    marks = {
+        name: pytest.mark.xfail(reason=why, raises=AssertionError, strict=True)
+        for name, why in known_faults.items()
+    }
+    return pytest.mark.parametrize(
+        "name", [pytest.param(name, marks=marks.get(name, ())) for name in SPECIALISTS]
+    )
 
 
 @pytest.mark.parametrize(("case", "name"), PAIRS)
 def test_in_float32(case, name, bench_of):
     CASES[case](bench_of(name))
+
+
+@specialists({"auto-sweep": "its state gets NaN"})
+def test_the_largest_float_as_a_penalty_leaves_a_specialist_sound(name, bench_of):
+    penalty = np.finfo(np.float32).max
+    record = bench_of(name).awkward.drive(2 * BLOCK, settings(valid_below=2 / 3, failure=penalty))
+    assert (record.best[:, -1] < 1).all()
+
+
+@specialists({"auto-sweep": "it takes another path if the values are tiny"})
+def test_a_specialist_s_search_does_not_depend_on_the_unit_of_the_values(name, bench_of):
+    """A power of two changes no rounding."""
+    harness = bench_of(name).awkward
+    plain = harness.drive(BLOCK, settings(offset=1.0))
+    for scale in (2.0**100, 2.0**-100):
+        record = harness.drive(BLOCK, settings(offset=1.0, scale=scale))
+        assert_same_candidates(plain, record, slice(None), f"values times {scale:.0e}")
+
+
+def test_a_tiny_budget_with_a_choice_finds_the_best_branch_and_its_optimum(bench_of):
+    record = bench_of("auto-choice-polish").awkward.drive(2 * BLOCK, settings())
+    assert (record.best[:, -1] < SOLVED).all()
 
 
 def test_in_float64(x64):

@@ -17,15 +17,17 @@ from jax.sharding import Mesh, PartitionSpec
 import evojit
 from evojit._jax.precision import in_bits
 
-from .contenders import CONTENDERS, mixed_space
+from .contenders import CONTENDERS, SPECIALISTS, mixed_space
 
 ON_THE_DEVICE = re.compile(
     r"mhlo\.(erf|topk)$|cusolver_|cublas_|cu_threefry|Sharding$|Eigh$|Qr$|ProductOfElementaryHouseholder"
 )
 LARGE = {"x": evojit.Real(shape=30), "z": evojit.Integer(0, 9, shape=20), "c": evojit.Categorical(40)}
 SMALL = mixed_space(CONTENDERS["catcmawm"])
+# Noise has variants of its own below.
+LOWERED = CONTENDERS | {name: SPECIALISTS[name] for name in ("auto-choice-polish", "auto-sweep")}
 VARIANTS = {
-    **{name: functools.partial(c.make, mixed_space(c), n_constraints=2) for name, c in CONTENDERS.items()},
+    **{name: functools.partial(c.make, mixed_space(c), n_constraints=2) for name, c in LOWERED.items()},
     "auto under noise": lambda: evojit.auto(SMALL, 200, 2, stochastic=True, population_size=3),
     "auto under noise, without models": lambda: evojit.auto(SMALL, 10**6, 2, stochastic=True),
     "past the unrolled sizes": lambda: evojit.catcmawm(LARGE, population_size=100),
@@ -42,7 +44,8 @@ def strict_promotion():
 def generation(strategy, state, key):
     candidates, state = strategy.ask(key, state)
     x = candidates["x"]
-    return strategy.tell(state, jnp.sum(x**2, axis=1), x[:, :2] if strategy.n_constraints else None)
+    values = jnp.sum(x**2, axis=1) if strategy.n_objectives == 1 else x[:, :2] ** 2
+    return strategy.tell(state, values, x[:, :2] if strategy.n_constraints else None)
 
 
 def faults(function, *arguments):
@@ -66,16 +69,31 @@ def faults(function, *arguments):
     return sorted(found)
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_a_float32_step_is_fit_for_accelerators(variant):
+def faults_of_a_step(variant):
     def step(key):
         strategy = VARIANTS[variant]()  # a factory may be called under jit
         state = generation(strategy, strategy.init(key), key)
         return state.arrays, tuple(strategy.best(state)), strategy.should_stop(state)
 
     keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 8))
+    return faults(jax.vmap(step), keys)
+
+
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if name != "auto-sweep"])
+def test_a_float32_step_is_fit_for_accelerators(variant):
     with strict_promotion():
-        assert faults(jax.vmap(step), keys) == []
+        assert faults_of_a_step(variant) == []
+
+
+def test_a_float32_step_of_the_sweep_is_fit_for_accelerators():
+    assert faults_of_a_step("auto-sweep") == []
+
+
+@pytest.mark.xfail(reason="it compares integers with floats", raises=ValueError, strict=True)
+def test_the_sweep_works_under_strict_promotion():
+    """Once it does, the sweep can join the other variants."""
+    with strict_promotion():
+        faults_of_a_step("auto-sweep")
 
 
 def test_those_checks_can_fail(request):

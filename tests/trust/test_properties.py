@@ -17,7 +17,7 @@ from evojit import Categorical, Integer, Ordinal, Real
 from evojit.space import Layout, Point
 
 from . import cases
-from .contenders import CONTENDERS
+from .contenders import CONTENDERS, SPECIALISTS
 from .harness import BLOCK, RUNS, Harness, assert_inside, quick_compilation
 
 seeded = functools.partial(settings, derandomize=True, database=None, deadline=None)
@@ -122,6 +122,14 @@ def test_any_values_leave_any_strategy_sound(name, bench_of, replace, seed):
         n_discrete = 3 if name == "catcmawm" else 1
         margin = (1 - 0.73 ** (1 / n_discrete)) / 2  # the papers' default for three categories
         assert_distributions_are_sound(getattr(search, "search", search), np.array([3]), margin)
+
+
+# The largest floats put NaN into the state of the sweep, which test_hard_cases.py holds as a known fault.
+@pytest.mark.parametrize("name", [name for name in SPECIALISTS if name != "auto-sweep"])
+@seeded(max_examples=4, phases=[Phase.generate])
+@given(replace=sequences(), seed=st.integers(0, 2**32))
+def test_any_values_leave_a_specialist_sound(name, bench_of, replace, seed):
+    bench_of(name).awkward.drive(2 * BLOCK, cases.settings(), replace=replace, seed=seed)
 
 
 @pytest.mark.parametrize("name", ["catcma", "catcmawm", "icatcma"])
