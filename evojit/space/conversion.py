@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evojit.space.choices import chosen_alone
+from evojit.space.containers import copied
 from evojit.space.layout import Params, Space, named_variables
 from evojit.space.variables import Categorical, Ordinal, Real, Variable, is_continuous, nearest_values
 
@@ -53,7 +54,10 @@ def _one_point(name: str, variable: Variable, leaf: np.ndarray) -> Any:
 
 
 def plain_leaf(name: str, variable: Variable, leaf: np.ndarray) -> Any:
-    """A variable's values, which may have leading axes, as Python values in nested lists."""
+    """A variable's values, which may have leading axes, as Python values in nested lists.
+
+    A label that is a list, a dict or a set is a copy, which its receiver may change.
+    """
     if isinstance(variable, Real | Ordinal) and not is_continuous(variable):
         return nearest_values(variable, leaf).tolist()  # the number that was meant, not its rounding
     if isinstance(variable, Real):
@@ -63,4 +67,6 @@ def plain_leaf(name: str, variable: Variable, leaf: np.ndarray) -> Any:
     if leaf.dtype.kind not in "iu" or ((leaf < 0) | (leaf >= variable.count)).any():
         raise ValueError(f"{leaf.tolist()!r} is no category index of {name} = {variable}")
     choices = variable.choices
-    return leaf.tolist() if choices is None else jax.tree.map(choices.__getitem__, leaf.tolist())
+    if choices is None:
+        return leaf.tolist()
+    return jax.tree.map(lambda index: copied(choices[index]), leaf.tolist())

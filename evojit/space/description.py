@@ -11,7 +11,6 @@ forms:
 import ast
 import functools
 import hashlib
-import re
 import types
 import warnings
 from collections import Counter
@@ -21,6 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojit.space.label_keys import without_addresses
 from evojit.space.layout import Layout, Slot
 from evojit.space.variables import Categorical, Ordinal, is_uniform
 
@@ -163,7 +163,7 @@ def _text_of(label: Any) -> str:
     """Its `repr`, less what differs between processes: an address, or the order of a set."""
     if isinstance(label, set | frozenset):
         return "{" + ", ".join(sorted(map(_text_of, label))) + "}"
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(label))
+    return without_addresses(repr(label))
 
 
 def _has_nameless_labels(labels: Sequence[Any]) -> bool:
@@ -180,9 +180,8 @@ def _inside_of(value: Any, depth: int) -> Any:
         return _text_of(value)
     if isinstance(value, np.ndarray | jax.Array):
         return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()
-    return _text_of(type(value)), [_inside_of(part, depth - 1) for part in _parts_of(value)] or _text_of(
-        value
-    )
+    parts = [_inside_of(part, depth - 1) for part in _parts_of(value)]
+    return _text_of(type(value)), parts or _text_of(value)
 
 
 def _parts_of(value: Any) -> list[Any]:
@@ -204,7 +203,7 @@ def _parts_of(value: Any) -> list[Any]:
 
 
 def _is_reordered(stored: list[str], own: list[str]) -> bool:
-    """Whether a label has moved. One that merely differs may have been edited, or compiled by a later Python."""
+    """Whether a label has moved. One that merely differs may be edited, or compiled by a later Python."""
     return any(old != new and old in own for old, new in zip(stored, own, strict=False))
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import math
 import numbers
-import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from evojit._jax.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
 from evojit.space.choices import Branches, Route, Selector, routes_of, spelled_out
+from evojit.space.label_keys import without_addresses
 from evojit.space.scales import Grids, Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_continuous, is_uniform
 
@@ -96,8 +96,7 @@ class Layout:
         parts = [
             (s.name, type(s.variable).__name__, s.variable.shape, s.variable.identity()) for s in self.slots
         ]
-        without_addresses = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(parts))  # of functions used as labels
-        return hashlib.sha256(without_addresses.encode()).hexdigest()[:16]
+        return hashlib.sha256(without_addresses(repr(parts)).encode()).hexdigest()[:16]
 
     def check_precision(self) -> None:
         """Raise if the current float dtype cannot tell a variable's values apart."""

@@ -11,6 +11,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from evojit.space.containers import copied
+from evojit.space.label_keys import LabelKey, StandIn, fingerprint_text, python_scalar
+
 Shape = int | Sequence[int] | None
 
 _GRID_SLACK = 1e-9  # of a step: 0.3 / 0.1 is just below 3, but 0.3 is on that grid
@@ -236,10 +239,13 @@ class Categorical(Variable):
     """One of several unordered choices, or an array of such variables. Its leaf is an int32 index.
 
     Args:
-        choices: the labels, which may be any objects, or the number of categories.
+        choices: the labels, which may be any objects, or the number of categories. Lists, dicts and sets
+            are handed out as copies.
         sizes: in place of `choices`, the number of categories of each element of an array.
         shape: the array's shape; by default that of `sizes`.
     """
+
+    _reprinted: tuple[tuple[int, str], ...] = ()  # a variable that an earlier release pickled has none
 
     def __init__(
         self,
@@ -250,7 +256,9 @@ class Categorical(Variable):
     ) -> None:
         is_list = isinstance(choices, Iterable) and getattr(choices, "ndim", 1) > 0
         is_list = is_list and not isinstance(choices, str | bytes | set | frozenset)
-        self.choices = tuple(_plain(label) for label in choices) if is_list else None  # type: ignore[union-attr]
+        given = tuple(map(python_scalar, choices)) if is_list else None  # type: ignore[arg-type]
+        self.choices = None if given is None else tuple(map(copied, given))
+        self._reprinted = _reprinted(given or (), self.choices or ())
         shown = [] if choices is None else [choices if self.choices is None else list(self.choices)]
         super().__init__(*shown, sizes=sizes, shape=shape)
         if (choices is None) == (sizes is None):
@@ -266,7 +274,14 @@ class Categorical(Variable):
             self._reject("there are no choices; at least one is needed")
 
     def identity(self) -> tuple[Any, ...]:
-        return _digest(self.count), self.choices and tuple(map(_Label.of, self.choices))
+        return _digest(self.count), self.choices and tuple(self.label_keys())
+
+    def label_keys(self) -> list[LabelKey]:
+        """What each label is compared by, and what the fingerprint holds of it."""
+        keys = [LabelKey.of(label) for label in self.choices or ()]
+        for index, text in self._reprinted:
+            keys[index] = dataclasses.replace(keys[index], printed=StandIn(text))
+        return keys
 
     def value_at(self, index: np.ndarray) -> np.ndarray:
         """A leaf is the index itself."""
@@ -278,32 +293,17 @@ class Categorical(Variable):
 
     def index_of(self, label: Any) -> int | None:
         """The index of a label, or else of an equal one such as 64 for 64.0; None if there is neither."""
-        wanted, own = _Label.of(_plain(label)), [_Label.of(choice) for choice in self.choices or ()]
+        wanted = LabelKey.of(python_scalar(label))
+        own = self.label_keys()
         equal = [index for index, choice in enumerate(own) if choice.content == wanted.content]
         return min(equal, key=lambda index: own[index] != wanted, default=None)
 
     def _reject_duplicates(self, choices: tuple[Any, ...]) -> None:
         seen = set()
         for label in choices:
-            if _Label.of(label) in seen:
+            if LabelKey.of(label) in seen:
                 self._reject(f"duplicate label {label!r}")
-            seen.add(_Label.of(label))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Label:
-    """Two labels are the same if they have the same content and the same types: 1 is not 1.0."""
-
-    content: Hashable
-    types: Hashable
-
-    @classmethod
-    def of(cls, label: Any) -> "_Label":
-        parts = label if isinstance(label, tuple) else ()
-        return cls(_content(label), (type(label), *(cls.of(_plain(part)).types for part in parts)))
-
-    def __repr__(self) -> str:
-        return repr(self.content)  # which goes into the fingerprint that checkpoints hold
+            seen.add(LabelKey.of(label))
 
 
 def is_continuous(variable: Variable) -> bool:
@@ -336,24 +336,13 @@ def is_uniform(array: np.ndarray) -> bool:
     return not any(array.strides) or bool((array == array.flat[0]).all())
 
 
-def _plain(label: Any) -> Any:
-    is_scalar = isinstance(label, np.generic | np.ndarray | jax.Array) and label.ndim == 0
-    return label.item() if is_scalar else label
-
-
-def _content(label: Any) -> Hashable:
-    """What makes two labels equal: True is not 1, and lists and arrays compare by content."""
-    if isinstance(label, np.ndarray | jax.Array):
-        return "array", repr(label.tolist())
-    if isinstance(label, numbers.Number):
-        return isinstance(label, bool), label
-    if isinstance(label, set | frozenset):  # whose order, and so whose repr, differs between processes
-        return "set", tuple(sorted(map(repr, label)))
-    try:
-        hash(label)
-    except TypeError:
-        return "unhashable", repr(label)
-    return "object", label
+def _reprinted(given: Sequence[Any], copies: Sequence[Any]) -> tuple[tuple[int, str], ...]:
+    """The index and the fingerprint of each label whose copy prints otherwise, as a set in a list may."""
+    return tuple(
+        (index, fingerprint_text(label))
+        for index, (label, own) in enumerate(zip(given, copies, strict=True))
+        if own is not label and repr(own) != repr(label)
+    )
 
 
 def _digest(array: np.ndarray) -> Hashable:

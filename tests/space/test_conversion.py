@@ -1,3 +1,5 @@
+import collections
+
 import jax
 import numpy as np
 import pytest
@@ -24,9 +26,38 @@ def test_labels_are_plain_python_values():
     assert repr(labels(space, jax.device_put(params))) == repr(expected)
 
 
-def test_a_label_is_the_very_object():
-    choices = [np.tanh, {"depth": 2}, [1, 2]]
+def test_a_label_is_the_very_object_unless_it_is_a_plain_container():
+    choices = [np.tanh, np.ones(2), collections.OrderedDict(depth=2), (1, np.sin)]
     assert all(labels(Categorical(choices), i) is choice for i, choice in enumerate(choices))
+
+
+@pytest.mark.parametrize(
+    ("make", "change"),
+    [
+        (lambda: [1, 2], list.pop),
+        (lambda: {"depth": 2}, dict.clear),
+        (lambda: {1, 2}, set.pop),
+        (lambda: ("mlp", {"widths": [64]}), lambda label: label[1]["widths"].append(1)),
+    ],
+)
+def test_changing_a_container_changes_no_label(make, change):
+    given = make()
+    space = Categorical([given, None], shape=2)
+    change(given)
+    first, second = labels(space, [0, 0])
+    change(first)
+    assert second == make()
+    assert labels(space, [0, 1]) == [make(), None]
+
+
+def test_an_object_in_a_copied_container_stays_the_same():
+    model = object()
+    given = [{"model": model}]
+    given.append(given)
+    label = labels(Categorical([given]), 0)
+    assert label[0] is not given[0]
+    assert label[0]["model"] is model
+    assert label[1] is label
 
 
 @pytest.mark.parametrize(
