@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from evojit.running.tables.cells import inert
+
 
 class ExperimentError(ValueError):
     """A fault in a config, a results folder or a command, shown as a message with no traceback."""
@@ -94,10 +96,6 @@ def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(header)
-    writer.writerows([_inert(entry) if isinstance(entry, str) else entry for entry in row] for row in rows)
+    for row in rows:
+        writer.writerow([inert(plain(entry)) if isinstance(entry, str) else entry for entry in row])
     return buffer.getvalue().encode()
-
-
-def _inert(text: str) -> str:
-    text = plain(text)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
