@@ -4,6 +4,7 @@ import collections
 import csv
 import enum
 import io
+import unicodedata
 
 import jax
 import numpy as np
@@ -312,6 +313,7 @@ lr;model.depth;model.act;flag;opt.choice;opt.sgd.batch;opt.adam.beta;value
         *(SHEET.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         SHEET.replace("\n", "\r\n").encode(),
         SHEET.replace("\n", "\r").encode(),
+        unicodedata.normalize("NFD", SHEET).encode(),
         SHEET.replace(";", "\t").encode("utf-16"),
         SHEET.replace(",", ".").encode(),
         SHEET.replace(",", ".").replace(";", ", ").encode(),

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -84,7 +85,7 @@ class LabelReader:
             return self._finder.matches(cell) or self._printed_as(cell) or self._meant_by(cell)
         if self._file.is_ours:
             return self._meant_by(cell) or self._printed_as(unmarked(cell))
-        return self._in_foreign_file(cell) or self._meant_by(cell) or self._printed_as(cell.strip())
+        return self._in_foreign_file(cell) or self._meant_by(cell) or self._tidied_to(cell)
 
     def _in_foreign_file(self, text: str) -> list[int]:
         """Every label that pandas, or a spreadsheet that had our file, would have saved as this text."""
@@ -98,6 +99,11 @@ class LabelReader:
 
     def _meant_by(self, text: str) -> list[int]:
         return self._finder.matches(parsed(text, self._decimal_mark))
+
+    def _tidied_to(self, text: str) -> list[int]:
+        wanted = _tidied(text)
+        printed = self._by_print.items()
+        return sorted({index for own, indices in printed if _tidied(own) == wanted for index in indices})
 
     def _printed_as(self, text: str) -> list[int]:
         return self._by_print.get(text) or self._by_print_elsewhere.get(without_addresses(text), [])
@@ -132,3 +138,8 @@ class LabelReader:
         """Whether the column shows that its writer put no `'` before text, so that each one is a label's."""
         texts = {label for label in self._labels if isinstance(label, str) and is_formula(label)}
         return not texts.isdisjoint(self._cells)
+
+
+def _tidied(text: str) -> str:
+    """One spelling of texts that look alike: accents joined to their letters, and single plain spaces."""
+    return " ".join(unicodedata.normalize("NFC", text).split())

@@ -200,7 +200,7 @@ class _Reader:
         return float(seconds) if shape_of(seconds) == () and not is_blank(seconds) else None
 
     def _text(self, cell: Any) -> str | None:
-        if not isinstance(cell, str) or not cell:
+        if not isinstance(cell, str) or _is_empty(cell):
             return None
         return unmarked(cell) if self._table.file else str(cell)
 
