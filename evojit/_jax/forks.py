@@ -1,28 +1,45 @@
 """A process that is forked from one in which JAX has started lacks JAX's threads, and would wait for them."""
 
 import os
+import sys
 import threading
 
+import jax
 import psutil
-from jax._src.xla_bridge import backends_are_initialized  # JAX has no public way to ask
+
+_has_used_jax = False  # whether evojit has computed on the host in this process
+_had_started = False  # whether JAX had started at the time of the latest fork
+
+
+def _has_started() -> bool:
+    """Whether JAX has started its backends, found out without starting them.
+
+    JAX has no public way to ask. It has a private function beside `jax.devices`, which a release may remove.
+    Without that, only evojit's own use of JAX is known.
+    """
+    home = sys.modules.get(jax.devices.__module__)
+    backends_are_initialized = getattr(home, "backends_are_initialized", None)
+    return _has_used_jax if backends_are_initialized is None else backends_are_initialized()
+
 
 # A fork before this import shows in that JAX has started, and yet every thread is Python's.
-_is_broken = backends_are_initialized() and psutil.Process().num_threads() <= threading.active_count()
-_had_started = False
+_is_broken = _has_started() and psutil.Process().num_threads() <= threading.active_count()
 
 
 def require_working_jax() -> None:
-    """Raise in a process in which JAX would hang."""
+    """Raise in a process in which JAX would hang. The caller is about to use JAX."""
+    global _has_used_jax
     if _is_broken:
         raise RuntimeError(
             "this process was forked from one that had used JAX, so JAX would hang here. Start the workers "
             'with multiprocessing.get_context("spawn"), or fork them before JAX is first used'
         )
+    _has_used_jax = True
 
 
 def _before_fork() -> None:
     global _had_started
-    _had_started = backends_are_initialized()
+    _had_started = _has_started()
 
 
 def _in_child() -> None:

@@ -50,3 +50,15 @@ def test_a_fork_works_before_jax_has_started_and_fails_at_once_after():
 
 def test_a_fork_is_found_out_even_if_evojit_is_imported_after_it():
     assert outcomes("import jax; jax.numpy.ones(3).sum(); in_fork(optimizer); compute()") == ["spawn"]
+
+
+def test_it_imports_and_knows_of_its_own_use_if_jax_has_moved_its_private_module():
+    moved = """
+import flax, jax._src, jax.experimental.multihost_utils, jax.extend  # these would know the new place
+sys.modules["jax._src.xla_bridge"] = None
+del jax._src.xla_bridge
+"""
+    assert outcomes(moved + "import evojit; in_fork(compute); compute(); in_fork(optimizer)") == [
+        "works",
+        "spawn",
+    ]
