@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
+from evojit._jax.precision import cpu_device
+
 _WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
 _PRODUCTS_AT_ONCE = 16  # a library's matrix product does about so many for the cost of one plain operation
 # With jaxlib 0.10.2 these compile in about two thirds of the time. The program may run slower.
@@ -71,12 +73,17 @@ def operations(jaxpr: Jaxpr) -> float:
     return sum(map(_operations_of, jaxpr.eqns), 0.0)
 
 
+def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
+    """Those of a call, a loop or its branches. JAX's `jaxprs_in_params` has no one home in all versions."""
+    values = equation.params.values()
+    parts = [part for value in values for part in (value if isinstance(value, tuple) else [value])]
+    opened = [part.jaxpr if isinstance(part, ClosedJaxpr) else part for part in parts]
+    return [part for part in opened if isinstance(part, Jaxpr)]
+
+
 def _operations_of(equation: JaxprEqn) -> float:
     name, params = equation.primitive.name, equation.params
-    # JAX's own `jaxprs_in_params` has no one home in the supported versions.
-    parts = [part for value in params.values() for part in (value if isinstance(value, tuple) else [value])]
-    parts = [part.jaxpr if isinstance(part, ClosedJaxpr) else part for part in parts]
-    if inner := [operations(part) for part in parts if isinstance(part, Jaxpr)]:
+    if inner := [operations(program) for program in inner_programs(equation)]:
         return sum(inner) * (params["length"] if name == "scan" else _WHILE_ROUNDS if name == "while" else 1)
     shapes = [getattr(variable.aval, "shape", ()) for variable in (*equation.invars, *equation.outvars)]
     if name == "dot_general":
@@ -122,8 +129,11 @@ def _keeps_barriers() -> bool:
 
 @functools.cache
 def _probe(options: tuple[tuple[str, Any], ...]) -> str | None:
-    """A lone barrier as compiled with these options; None if this version of XLA refuses them."""
-    mesh = jax.sharding.Mesh(jax.local_devices(backend="cpu")[:1], "cpu")
+    """A lone barrier as compiled with these options; None if XLA refuses them, or JAX has no CPU."""
+    device = cpu_device()
+    if device is None:
+        return None
+    mesh = jax.sharding.Mesh([device], "cpu")
     on_cpu = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     program = jax.jit(jax.lax.optimization_barrier, in_shardings=on_cpu).lower(np.int32(0))
     try:

@@ -68,9 +68,19 @@ def on_cpu(bits: int = 64) -> Iterator[None]:
         yield
 
 
-@functools.cache
-def _host_device() -> Any:
+def cpu_device() -> Any:
+    """This process's first CPU device, or None if `JAX_PLATFORMS` leaves the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return jax.local_devices()[0]
+    except RuntimeError:
+        return None
+
+
+def host_platform() -> str:
+    """The platform on which `on_cpu` computes: "cpu", or the default one if JAX has no CPU."""
+    return _host_device().platform
+
+
+@functools.cache
+def _host_device() -> Any:
+    return cpu_device() or jax.local_devices()[0]

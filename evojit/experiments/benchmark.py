@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 import evojit
+from evojit._jax.precision import cpu_device
 from evojit.experiments.text import ExperimentError
 
 _REPEATS = 3
@@ -47,34 +48,42 @@ class Measurement(NamedTuple):
 
 def report(works: tuple[Work, ...]) -> Iterator[str]:
     """The lines of a Markdown table, as they are measured. Raises at the end if a check has failed."""
-    device, cpu, all_agree = jax.devices()[0], jax.devices("cpu")[0], True
+    device = jax.devices()[0]
+    cpu = cpu_device()
     yield (
         f"{jax.device_count()} x {device.device_kind}; {platform.system()} {platform.machine()}; "
         f"evojit {evojit.__version__}, JAX {jax.__version__}; {evojit.space.float_dtype()}"
     )
-    if device == cpu:
+    if cpu is None:
+        yield "JAX_PLATFORMS leaves the CPU out, so nothing is compared. To compare, add cpu to its list."
+    elif device == cpu:
         yield "JAX has found no accelerator, so the CPU is compared with itself."
     yield ""
     yield "| strategy | problem | runs | first call, s | µs an evaluation | the CPU's | speed-up | agrees |"
     yield "|---" * 8 + "|"
+    agreements = []
     for work in works:
-        own = measure(work, device)
+        own = measure(work)
+        own_columns = (
+            f"| {work.strategy} | {work.problem} | {work.runs:,} | {own.first_seconds:.1f} "
+            f"| {own.microseconds:.3f} "
+        )
+        if cpu is None:
+            yield own_columns + "| - | - | - |"
+            continue
         other = own if device == cpu else measure(work._replace(runs=min(work.runs, _MOST_CPU_RUNS)), cpu)
         is_alike = agree(own.history, other.history)
-        all_agree &= is_alike
-        yield (
-            f"| {work.strategy} | {work.problem} | {work.runs:,} | {own.first_seconds:.1f} "
-            f"| {own.microseconds:.3f} | {other.microseconds:.3f} "
-            f"| {other.microseconds / own.microseconds:.1f} | {'yes' if is_alike else 'NO'} |"
-        )
-    if not all_agree:
+        agreements.append(is_alike)
+        speed_up = other.microseconds / own.microseconds
+        yield own_columns + f"| {other.microseconds:.3f} | {speed_up:.1f} | {'yes' if is_alike else 'NO'} |"
+    if not all(agreements):
         raise ExperimentError(
             "the results differ from the CPU's by more than rounding explains; please report it"
         )
 
 
-def measure(work: Work, device: Any) -> Measurement:
-    """Whole calls of `minimize` on all devices of one platform."""
+def measure(work: Work, device: Any = None) -> Measurement:
+    """Whole calls of `minimize` on all devices of one device's platform, or else of the default one."""
     problem, seconds = evojit.problems.get(work.problem), []
     options = {"strategy": work.strategy, "num_runs": work.runs, "max_evaluations": work.budget}
     call: Any = functools.partial(evojit.minimize, problem.objective, problem.space, stop_early=False)

@@ -5,6 +5,8 @@ import pytest
 
 from evojit.experiments import benchmark, cli
 
+from .._jax.conftest import no_cpu_backend  # noqa: F401
+
 SMALL = benchmark.Work("catcma", "sphere_com", 8, 50)
 
 
@@ -18,6 +20,15 @@ def test_the_command_prints_a_table_and_fails_if_a_check_does(monkeypatch, capsy
     assert cli.main(["benchmark"]) == 2
     out, error = capsys.readouterr()
     assert "| NO |" in out and "differ from the CPU's" in error
+
+
+@pytest.mark.usefixtures("no_cpu_backend")
+def test_without_a_cpu_backend_it_measures_and_says_that_nothing_is_compared(monkeypatch, capsys):
+    monkeypatch.setattr(benchmark, "WORKS", (SMALL,))
+    assert cli.main(["benchmark"]) == 0
+    printed = capsys.readouterr().out
+    assert "JAX_PLATFORMS leaves the CPU out" in printed
+    assert re.search(r"\| catcma \| sphere_com \| 8 \|( [\d.]+ \|){2}( - \|){3}\n", printed)
 
 
 @pytest.mark.parametrize(
