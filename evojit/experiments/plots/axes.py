@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 INSTALL_ADVICE = "plots need matplotlib: pip install matplotlib"
+# For a user's text, in which matplotlib would read what lies between two dollar signs as a formula.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def log_floor(values: np.ndarray, is_gap: bool) -> float | None:
@@ -43,7 +45,7 @@ def finish(ax: "Axes") -> "Axes":
     ax.grid(alpha=0.3)
     if ax.get_legend_handles_labels()[1]:
         for text in ax.legend(fontsize="small").get_texts():
-            text.set(parse_math=False, usetex=False)
+            text.set(**AS_TEXT)
     return ax
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from evojit.experiments.cell import Cell, Outcome
 from evojit.experiments.plots import panels
+from evojit.experiments.plots.axes import AS_TEXT
 from evojit.experiments.results.comparison import TAUS, Comparison
 from evojit.experiments.results.tables import tau_text
 from evojit.experiments.text import plain
@@ -61,7 +62,7 @@ def inside_png(cell: Cell, run: int, trace: Mapping[str, Any]) -> bytes:
     figure = _figure(6.4, 0.4 + 1.8 * count)
     panels.inside(trace, ax=figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     title = f"{cell.strategy_label} on {cell.problem_label}, run {run}"
-    figure.suptitle(textwrap.fill(plain(title), 70), fontsize="medium", parse_math=False, usetex=False)
+    figure.suptitle(textwrap.fill(plain(title), 70), fontsize="medium", **AS_TEXT)
     return png(figure)
 
 
@@ -78,7 +79,7 @@ def panel_grid(count: int, in_3d: Sequence[int] = ()) -> tuple[Any, list[Any]]:
 
 def set_title(ax: Any, title: str) -> None:
     """A title that stays plain text."""
-    ax.set_title(textwrap.fill(plain(title), 44), fontsize="medium", parse_math=False, usetex=False)
+    ax.set_title(textwrap.fill(plain(title), 44), fontsize="medium", **AS_TEXT)
 
 
 def png(figure: Any) -> bytes:
@@ -91,7 +92,7 @@ def png(figure: Any) -> bytes:
             figure.axes[0].lines[: len(shared)], shared, loc="outside lower center", ncols=columns
         )
         for text in legend.get_texts():
-            text.set(parse_math=False, usetex=False)
+            text.set(**AS_TEXT)
         for own in legends:
             own.remove()
     buffer = io.BytesIO()

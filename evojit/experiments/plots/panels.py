@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evojit.experiments.plots.axes import finish, label_log_axis, log_floor, or_new, pyplot, styles
+from evojit.experiments.plots.axes import AS_TEXT, finish, label_log_axis, log_floor, or_new, pyplot, styles
 from evojit.experiments.results import statistics
 from evojit.experiments.results.statistics import Yardstick, check_result, histories, quartiles
 from evojit.experiments.text import plain
@@ -90,7 +90,7 @@ def front(results: Any, *, names: Sequence[str] | None = None, ax: "Axes | None"
 
     Args:
         results: a `Result` of two or three objectives, or a dict of them by label.
-        names: of the objectives, for the axes.
+        names: of the objectives, for the axes. They are shown as plain text, and never as formulas.
         ax: the axes to draw on; for three objectives, with `projection="3d"`.
     """
     fronts = {label: _median_front(result) for label, result in _by_label(results).items()}
@@ -106,7 +106,9 @@ def front(results: Any, *, names: Sequence[str] | None = None, ax: "Axes | None"
         shown = values[is_inside] if has_any_inside else values
         marker = "o^sDv"[len(ax.lines) % 5]
         ax.plot(*shown.T, label=label, linestyle="", marker=marker, markersize=3, alpha=0.7)
-    ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
+    for axis, name in zip("xyz", names, strict=False):
+        lines = [plain(line) for line in str(name).split("\n")]
+        getattr(ax, f"set_{axis}label")("\n".join(lines), **AS_TEXT)
     if count == 3:
         space: Any = ax
         space.view_init(elev=25, azim=35)  # from the side of the reference point, which a front faces
@@ -199,7 +201,7 @@ def inside(trace: Mapping[str, Any], *, ax: "Sequence[Axes] | None" = None) -> "
             panel.plot(counts, values if floor is None else np.maximum(values, floor), linewidth=1)
             panel.set_yscale("linear" if floor is None else "log")
             panel.grid(alpha=0.3)
-        panel.set_title(title, loc="left", fontsize="medium")
+        panel.set_title(plain(title), loc="left", fontsize="medium", **AS_TEXT)
     axes[len(names) - 1].set_xlabel("evaluations")
     return axes
 

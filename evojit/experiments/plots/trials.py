@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from evojit.experiments.plots.axes import finish, pyplot
+from evojit.experiments.plots.axes import AS_TEXT, finish, pyplot
 from evojit.experiments.text import plain
 from evojit.running.display.table import Column, outcomes_of, variables_of
 from evojit.running.result import Result, record_of
@@ -19,7 +19,6 @@ _MOST_PANELS, _COLUMNS = 24, 4
 _MOST_LABELS, _LABEL_LENGTH = 30, 20  # on the axis of a categorical variable
 _LOG_SPAN = 100  # positive values that differ by this factor get a logarithmic axis
 _NARROW_SPAN = 10  # within this factor, a logarithmic axis has evenly spaced numbers
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _INFEASIBLE: dict[str, Any] = {"s": 12, "facecolors": "none", "edgecolors": "0.6", "linewidths": 0.7}
 
 
@@ -99,7 +98,7 @@ def slices(
         failed = numbers[is_active & has_failed]
         panel.plot(failed, np.full(failed.size, 0.98), "|", color="C3", transform=panel.get_xaxis_transform())
         _set_axis(panel, slot.variable, numbers)
-        panel.set_xlabel(plain(name), **_AS_TEXT)
+        panel.set_xlabel(plain(name), **AS_TEXT)
         panel.set_yscale(_scale_of(trials.values))
         panel.grid(alpha=0.3)
     for panel in axes[:: _COLUMNS if ax is None else 1]:
@@ -181,7 +180,7 @@ def _set_axis(ax: "Axes", variable: Any, numbers: np.ndarray) -> None:
         labels = [plain(label) for label in variable.choices or ()]
         labels = [text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…" for text in labels]
         is_crowded = sum(map(len, labels)) > _LABEL_LENGTH
-        ax.set_xticks(range(len(labels)), labels, rotation=90 * is_crowded, **_AS_TEXT)
+        ax.set_xticks(range(len(labels)), labels, rotation=90 * is_crowded, **AS_TEXT)
         ax.set_xlim(-0.5, len(labels) - 0.5)
 
 

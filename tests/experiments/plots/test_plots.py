@@ -78,6 +78,26 @@ def test_labels_stay_plain_text(ax):
     ]
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_names_of_a_front_s_objectives_stay_plain_text(count):
+    names = ["$x_$", "from $1 to $2\nin all", r"$\nonsense{$"][:count]
+    found = types.SimpleNamespace(
+        front=evojit.Front(None, np.eye(count)), hypervolume=1.0, reference_point=[2] * count, history=[1.0]
+    )
+    ax = Figure().add_subplot(projection="3d" if count == 3 else None)
+    evojit.plots.front({"$y^$": found}, names=names, ax=ax)
+    ax.figure.draw_without_rendering()  # would raise on the first name as mathtext
+    labels = [getattr(ax, f"{axis}axis").label for axis in "xyz"[:count]]
+    assert [label.get_text() for label in labels] == names
+    assert not any(label.get_parse_math() for label in labels)
+
+
+def test_the_name_of_a_kernel_s_own_diagnostic_stays_plain_text(ax):
+    evojit.plots.inside({"evaluations": np.array([8, 16]), "$x^$\x1b": np.ones(2)}, ax=[ax])
+    ax.figure.draw_without_rendering()
+    assert ax.get_title("left") == r"$x^$\x1b"
+
+
 def test_inside_has_a_panel_for_each_part_of_a_trace():
     matplotlib.use("agg")
     trace = {
