@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -101,9 +102,9 @@ def evaluate(
 def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives: int = 1) -> tuple[Any, Any]:
     """What the objective returned for one point, as its value and constraints in the array module `xp`.
 
-    Anything of one element is that number. From a Python objective, None and a masked value are NaN.
+    Anything of one element is that number. From a Python objective, a missing value is NaN.
     """
-    if xp is np and (outcome is None or outcome is np.ma.masked):
+    if xp is np and is_missing(outcome):
         return np.full((n_objectives,) if n_objectives > 1 else (), np.nan), np.full(n_constraints, np.nan)
     if n_objectives > 1 and not n_constraints:
         return _vector(outcome, n_objectives, xp), xp.zeros(0)
@@ -120,7 +121,7 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives
             f"with g of shape {(n_constraints,)}"
         )
     value, constraints = outcome if is_pair else (outcome, np.zeros(0))
-    if xp is np and (value is None or constraints is None):
+    if xp is np and (is_missing(value) or is_missing(constraints)):
         return checked_outcome(None, n_constraints, np, n_objectives)
     value = _vector(value, n_objectives, xp) if n_objectives > 1 else _scalar(value, xp)
     constraints = _real("constraints", constraints, xp)
@@ -130,6 +131,11 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives
             f"{(n_constraints,)}, but got shape {constraints.shape}"
         )
     return value, constraints.reshape(n_constraints)
+
+
+def is_missing(given: Any) -> bool:
+    """Whether it is None, NumPy's masked value or pandas' NA. Without pandas loaded, nobody has an NA."""
+    return given is None or given is np.ma.masked or given is getattr(sys.modules.get("pandas"), "NA", None)
 
 
 def _scalar(given: Any, xp: Any) -> Any:
@@ -145,7 +151,7 @@ def _scalar(given: Any, xp: Any) -> Any:
 def _vector(given: Any, count: int, xp: Any) -> Any:
     """The values of several objectives. From a Python objective, a lone NaN stands for all of them."""
     if isinstance(given, tuple | list):
-        parts = [_real("value", np.nan if xp is np and part is None else part, xp) for part in given]
+        parts = [_real("value", part, xp) for part in given]
         if [part.size for part in parts] == [1] * count:
             return xp.stack([part.reshape(()) for part in parts])
         found = f"a {type(given).__name__} of the shapes {[part.shape for part in parts]}"
@@ -163,10 +169,22 @@ def _vector(given: Any, count: int, xp: Any) -> Any:
 def _real(name: str, given: Any, xp: Any) -> Any:
     leaves = jax.tree.leaves(given, is_leaf=lambda node: not isinstance(node, tuple | list))
     try:
-        if any(leaf is None or isinstance(leaf, str | bytes) or np.iscomplexobj(leaf) for leaf in leaves):
+        if any(isinstance(leaf, str | bytes) or np.iscomplexobj(leaf) for leaf in leaves):
+            raise TypeError
+        if xp is not np and any(map(is_missing, leaves)):
             raise TypeError
         if any(map(np.ma.is_masked, leaves)):
             return xp.full(np.shape(jax.tree.map(np.ma.getdata, given)), np.nan)
-        return xp.asarray(given, dtype=np.float64 if xp is np else float_dtype())
+        return _floats_on_host(given) if xp is np else xp.asarray(given, dtype=float_dtype())
     except (TypeError, ValueError):
         raise ValueError(f"the objective's {name} must be real and numeric, but got {given!r}") from None
+
+
+def _floats_on_host(given: Any) -> np.ndarray:
+    """NumPy reads None as NaN, but refuses pandas' NA, which may also lie in a list or a table's row."""
+    try:
+        return np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        entries = np.asarray(given, object)
+        filled = [np.nan if is_missing(entry) else entry for entry in entries.flat]
+        return np.asarray(filled, np.float64).reshape(entries.shape)
