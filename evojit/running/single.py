@@ -15,6 +15,7 @@ from evojit.running.notes import feasible_value, measured, note_of
 from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
 from evojit.running.result import Result, make_result, with_front
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
+from evojit.running.unread import watched
 from evojit.space import Start
 from evojit.strategies.base import Strategy, checked_reference, whole_number
 
@@ -70,7 +71,7 @@ def run(
         next_generation = functools.partial(
             step,
             strategy=strategy,
-            objective=objective,
+            objective=watched(objective, strategy),
             target=target,
             stochastic=stochastic,
             stop_early=stops,
@@ -125,7 +126,12 @@ def trace(
     key, has_several = typed_key(key), strategy.n_objectives > 1
     reference = checked_reference(reference_point, strategy.n_objectives)
     next_generation = functools.partial(
-        step, strategy=strategy, objective=objective, target=jnp.nan, stochastic=stochastic, stop_early=False
+        step,
+        strategy=strategy,
+        objective=watched(objective, strategy),
+        target=jnp.nan,
+        stochastic=stochastic,
+        stop_early=False,
     )
 
     def whole_trace(key: jax.Array, start: Start, reference: Any) -> dict[str, jax.Array]:

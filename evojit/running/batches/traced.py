@@ -21,6 +21,9 @@ from evojit.running.display.progress import compiling
 from evojit.running.generation import Evaluations, advance, evaluation_keys, step
 from evojit.running.objective import evaluate
 from evojit.running.schedule import Schedule
+from evojit.running.unread import unread_variables, warn_of_unread
+from evojit.space import Params
+from evojit.space.layout import Slot
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.
 _WORKING_STATES = 6
@@ -68,7 +71,8 @@ class TracedBatch:
         self.data = [_for_jax(array) for array in call.per_run.arrays]
         self._data_shapes = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self.data]
         self._evaluation = job.evaluation()
-        evaluating = cached(("work", self._evaluation), self._work_of_population)
+        evaluating, unread = cached(("objective", self._evaluation), self._inspect_objective)
+        warn_of_unread(unread)
         updating = _WORK_PER_NUMBER * sum(job.packing.lengths.values())
         self._work = evaluating + updating  # of a generation
 
@@ -162,18 +166,23 @@ class TracedBatch:
         flat = jax.tree.map(lambda leaf: leaf.reshape(len(runs), self._ring * size, *leaf.shape[3:]), log)
         pool.keep(runs, places, generations < after, flat)
 
-    def _work_of_population(self) -> float:
+    def _inspect_objective(self) -> tuple[float, list[Slot]]:
+        """The work of evaluating a population, and the variables that the objective never reads."""
         job, strategy = self.job, self.job.strategy
 
-        def evaluated(rows: Rows, arrays: list[jax.Array]) -> Any:
-            (run, best, *_), size = job.packing.unpack(rows), strategy.population_size
-            points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), best.params)
+        def evaluated(point: Params, rows: Rows, arrays: list[jax.Array]) -> Any:
+            run = job.packing.unpack(rows).run
+            size = strategy.population_size
+            points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), point)
             keys = evaluation_keys(run.key, 0, size) if job.call.stochastic else None
             data = job.extra_arguments(arrays)
             return evaluate(job.objective, strategy.n_constraints, points, data, keys, strategy.n_objectives)
 
+        rows = {dtype: np.empty(length, dtype) for dtype, length in job.packing.lengths.items()}
+        point = job.packing.views(rows).best.params  # only its shapes count
         with jax.disable_jit(False):
-            return operations(jax.make_jaxpr(evaluated)(job.packing.shapes(), self._data_shapes).jaxpr)
+            program = jax.make_jaxpr(evaluated)(point, rows, self._data_shapes).jaxpr
+        return operations(program), unread_variables(job.call.layout, program)
 
     def _bytes_needed(self, plan: Plan, memory: int) -> float:
         """On each device. A TPU's compiler refuses a program that is too large, and this then guesses."""
