@@ -35,3 +35,8 @@ def variable_columns(layout: Layout, available: Collection[str], reserved: Colle
 def is_series(value: Any) -> bool:
     """Whether this is a pandas Series, or like one. pandas is never imported."""
     return hasattr(value, "to_dict") and getattr(value, "ndim", None) == 1
+
+
+def is_data_frame(value: Any) -> bool:
+    """Whether this is a pandas DataFrame, or like one."""
+    return hasattr(value, "columns") and hasattr(value, "items")

@@ -22,7 +22,7 @@ import numpy as np
 
 from evojit.space.label_keys import without_addresses
 from evojit.space.layout import Layout, Slot
-from evojit.space.variables import Categorical, Ordinal, is_uniform
+from evojit.space.variables import Categorical, Ordinal, is_uniform, labels_of
 
 Description = list[dict[str, Any]]  # an entry for each variable, in the order of the layout's slots
 
@@ -105,7 +105,7 @@ def difference(stored: Description, own: Description) -> str | None:
 def warn_of_nameless_labels(layout: Layout) -> None:
     """Warn of labels that print alike, which a stored search knows by little more than their order."""
     for slot in layout.slots:
-        if _has_nameless_labels(getattr(slot.variable, "choices", None) or ()):
+        if _has_nameless_labels(labels_of(slot.variable)):
             warnings.warn(
                 f"some labels of {slot.name} print alike, so another process cannot always tell them apart. "
                 "Keep them in a dict of names, and search the names: Categorical(list(names))",
@@ -186,7 +186,7 @@ def _inside_of(value: Any, depth: int) -> Any:
 
 def _parts_of(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
-        captured = [cell.cell_contents for cell in value.__closure__ or ()]
+        captured = [_content_of(cell) for cell in value.__closure__ or ()]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *captured]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_names, value.co_consts]
@@ -200,6 +200,13 @@ def _parts_of(value: Any) -> list[Any]:
         return list(value)
     slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
     return [*getattr(value, "__dict__", {}).values(), *slots]
+
+
+def _content_of(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # the function uses a name that is not yet assigned
+        return None
 
 
 def _is_reordered(stored: list[str], own: list[str]) -> bool:

@@ -106,10 +106,11 @@ class Layout:
                 raise ValueError(f"{slot.name} = {slot.variable}: {cause} in {float_dtype()}{advice}")
 
     def to_params(self, point: Point) -> Params:
-        """One point in the user's structure and units, inside its bounds whatever the rounding."""
+        """One point in the user's structure and units, inside the space whatever a kernel returned."""
+        inside = Point(point.x, _within(point.z, self.grids.count), _within(point.c, self.sizes))
         leaves = []
         for slot in self.slots:
-            flat = getattr(point, slot.kind)[slot.start : slot.start + slot.free.size]
+            flat = getattr(inside, slot.kind)[slot.start : slot.start + slot.free.size]
             if slot.free.size < slot.variable.size:
                 flat = jnp.zeros(slot.variable.size, flat.dtype).at[slot.free.astype(np.int32)].set(flat)
             leaves.append(_to_leaf(slot.variable, flat.reshape(slot.variable.shape)))
@@ -165,6 +166,10 @@ class Layout:
         totals = jnp.cumsum(self.where_active(c, np.int32(1), np.int32(0), kinds), -1, jnp.int32)
         nth = (uniforms * totals[..., -1].astype(uniforms.dtype)).astype(jnp.int32)[..., None]
         return jnp.sum(jnp.broadcast_to(totals, (*uniforms.shape, count)) <= nth, -1, jnp.int32)
+
+    def selectors_first(self) -> list[int]:
+        """The indices of the slots, in an order in which each comes after the selectors above it."""
+        return sorted(range(len(self.slots)), key=lambda index: len(self.slots[index].route))
 
     def active_slots(self, leaves: list[Any]) -> list[Any]:
         """Whether each slot is active in the points that have these NumPy leaves."""
@@ -278,6 +283,16 @@ def _compact(array: np.ndarray) -> np.ndarray:
 
 def _largest(variable: Integer) -> int:
     return int(max(np.abs(variable.low).max(), np.abs(variable.high).max()))
+
+
+def _within(indices: jax.Array, counts: np.ndarray) -> jax.Array:
+    """The nearest whole indices from 0 to count - 1. For integers this is a single operation."""
+    if not counts.size:
+        return indices
+    array = jnp.asarray(indices)
+    whole = array if jnp.issubdtype(array.dtype, jnp.integer) else jnp.round(array).astype(int)
+    last = np.minimum(_compact(counts) - 1, np.iinfo(whole.dtype).max)
+    return jax.lax.clamp(np.zeros((), whole.dtype), whole, np.asarray(last, whole.dtype))
 
 
 def _to_leaf(variable: Variable, coordinates: jax.Array) -> jax.Array:

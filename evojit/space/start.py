@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.precision import float_dtype
+from evojit.space.entries import per_variable
 from evojit.space.layout import Layout, Point, Slot
-from evojit.space.points import category_indices, per_variable
+from evojit.space.points import category_indices
 from evojit.space.scales import Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real
 

@@ -16,6 +16,7 @@ from evojit.space.label_keys import without_addresses
 from evojit.space.matching import LabelFinder, is_blank
 
 UNKNOWN = -1  # in place of an index, for a cell that is no label
+_SCALARS = {str, bool, int, float, np.str_, np.bool_, np.int64, np.float64}  # whose text says all
 
 
 class LabelReader:
@@ -29,15 +30,21 @@ class LabelReader:
         self._file = file
         self._decimal_mark = decimal_mark
         self._finder = LabelFinder(labels)
-        self._known: dict[tuple[bool, type, Any], int] = {}  # a column repeats a few cells many times
+        # A column repeats a few cells many times. Each is kept with its indices, so no other gets its id.
+        self._known: dict[tuple[Any, ...], tuple[Any, Any]] = {}
 
     def indices(self, cell: Any, shape: tuple[int, ...], is_item: bool = False) -> Any:
         """A cell's index or, for an array variable, its nested list of them.
 
         An item of a list is a value even in a file, since the list was read as a whole.
         """
-        if not shape:
-            return self._index(cell, is_item)
+        key = (shape, is_item, type(cell), str(cell) if type(cell) in _SCALARS else id(cell))
+        if key not in self._known:
+            found = self._indices_of_list(cell, shape) if shape else self._index(cell, is_item)
+            self._known[key] = (cell, found)
+        return self._known[key][1]
+
+    def _indices_of_list(self, cell: Any, shape: tuple[int, ...]) -> list[Any]:
         items = self._items(cell)
         if is_blank(items):
             return np.full(shape, UNKNOWN).tolist()
@@ -59,10 +66,6 @@ class LabelReader:
         return value[0] if isinstance(value, list) and value else text
 
     def _index(self, cell: Any, is_item: bool) -> int:
-        is_scalar = cell is None or isinstance(cell, str | int | float | np.generic)
-        key = (is_item, type(cell), cell if is_scalar else None)
-        if is_scalar and key in self._known:
-            return self._known[key]
         matches = self._matches(cell, is_item)
         if len(matches) > 1:
             shown = " or ".join(repr(self._labels[index]) for index in matches)
@@ -70,10 +73,7 @@ class LabelReader:
                 f"{cell!r} could be the label {shown}. Give the trials in a form that keeps them apart, "
                 "such as the Result or its checkpoint folder"
             )
-        index = matches[0] if matches else UNKNOWN
-        if is_scalar:
-            self._known[key] = index
-        return index
+        return matches[0] if matches else UNKNOWN
 
     def _matches(self, cell: Any, is_item: bool) -> list[int]:
         if isinstance(cell, np.floating) and float(cell).is_integer():

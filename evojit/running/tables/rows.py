@@ -17,7 +17,7 @@ from evojit.space.description import variable_names
 from evojit.space.layout import Slot, is_on_route
 from evojit.space.matching import MISSING, is_blank
 from evojit.space.snapping import snapped
-from evojit.space.variables import resting_values
+from evojit.space.variables import labels_of, resting_values
 
 _UNFINISHED = ("pending", "stopped")  # statuses of a trial that has no final value
 _NO_CULPRIT = -1  # for a row that lies within the space
@@ -84,7 +84,9 @@ class _Reader:
 
         numeric = [table.columns.get(name, []) for name in ("value", "constraints")]
         numeric += [
-            cells or [] for slot, cells in zip(layout.slots, self._cells, strict=True) if not _labels_of(slot)
+            cells or []
+            for slot, cells in zip(layout.slots, self._cells, strict=True)
+            if not labels_of(slot.variable)
         ]
         self._decimal_mark = decimal_mark_of(itertools.chain(*numeric), table.file)
 
@@ -118,8 +120,7 @@ class _Reader:
         slots = self._layout.slots
         leaves = [np.repeat(resting_values(slot.variable)[None], self._table.n_rows, 0) for slot in slots]
         culprits = np.full(self._table.n_rows, _NO_CULPRIT)
-        selectors_first = sorted(range(len(slots)), key=lambda index: len(slots[index].route))
-        for index in selectors_first:
+        for index in self._layout.selectors_first():
             rows = np.flatnonzero(is_wanted & is_on_route(slots[index].route, leaves))
             if not rows.size or (self._cells[index] is None and not slots[index].free.size):
                 continue
@@ -162,7 +163,7 @@ class _Reader:
         slot = self._layout.slots[index]
         name = self._names[index]
         cells = self._cells[index] or self._table.column(name)
-        labels = _labels_of(slot)
+        labels = labels_of(slot.variable)
         label_reader = LabelReader(labels, cells, self._table.file, self._decimal_mark)
         entries = []
         for row in rows:
@@ -182,6 +183,8 @@ class _Reader:
 
     def _numbers(self, cell: Any, shape: tuple[int, ...]) -> Any:
         """A variable's numbers in a cell. A word, which may once have been a label, lies outside as NaN."""
+        if not shape and isinstance(cell, float):  # most cells of most tables
+            return cell
         try:
             numbers = numbers_in(cell, self._decimal_mark)
         except WordError:
@@ -245,10 +248,6 @@ def _snapped_leaf(slot: Slot, entries: list[Any]) -> _Leaf:
         values[rows] = nearest.values
         is_inside[rows] = nearest.is_inside.reshape(len(rows), -1).all(1)
     return _Leaf(values, is_inside)
-
-
-def _labels_of(slot: Slot) -> tuple[Any, ...]:
-    return getattr(slot.variable, "choices", None) or ()
 
 
 def _is_empty(cell: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from evojit.running.tables.csv_files import read_csv
 from evojit.running.tables.table import Table, repeated_names
 from evojit.space import Layout
-from evojit.space.columns import is_series
+from evojit.space.columns import is_data_frame, is_series
 from evojit.space.description import variable_names
 from evojit.space.matching import MISSING, is_blank
 
@@ -20,7 +20,7 @@ def as_table(source: Any, layout: Layout) -> Table:
     if isinstance(source, str | os.PathLike):
         names = variable_names(layout)
         return read_csv(source, {"value", *names, *(f"params.{name}" for name in names)})
-    if isinstance(source, Mapping) or (hasattr(source, "columns") and hasattr(source, "items")):
+    if isinstance(source, Mapping) or is_data_frame(source):
         return _from_columns(list(source.items()))
     if isinstance(source, Iterable) and not isinstance(source, bytes) and not is_series(source):
         return _from_rows(list(source))
