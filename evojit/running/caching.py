@@ -1,9 +1,14 @@
-"""A bounded cache of strategies and compiled programs, so that a second call compiles nothing."""
+"""A bounded cache of strategies and compiled programs, so that a second call compiles nothing.
+
+It keeps no label of a `Categorical` alive that is an object, such as a model. Neither a description nor an
+entry should hold a search's own layout: a strategy from `strategy_for` has one that is safe to keep.
+"""
 
 import functools
 import hashlib
 import inspect
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -12,7 +17,7 @@ import jax
 import numpy as np
 
 from evojit._jax.keys import to_host
-from evojit.space import Layout
+from evojit.space import Categorical, Layout
 from evojit.strategies import registry
 from evojit.strategies.base import Strategy
 
@@ -34,11 +39,24 @@ def cached(description: Any, make: Callable[[], Entry]) -> Entry:
 
 
 def strategy_for(strategy: Any, layout: Layout, budget: int, **options: Any) -> Strategy:
-    """The strategy for a name, a factory or a Strategy; the very same one for equal arguments."""
+    """The strategy for a name, a factory or a Strategy; the very same one for equal arguments.
+
+    Take labels from `layout`, and never from the strategy's own layout, which may have stand-ins for them.
+    """
     factory = registry.factory_named(strategy) if isinstance(strategy, str) else strategy
-    takes_budget = callable(factory) and "max_evaluations" in inspect.signature(factory).parameters
-    make = functools.partial(registry.build, factory, layout.space, max_evaluations=budget, **options)
-    return cached(("strategy", factory, layout, takes_budget and budget, options), make)
+    build = functools.partial(registry.build, factory, max_evaluations=budget, **options)
+    if isinstance(factory, Strategy) or not callable(factory):
+        return build(space=layout.space)  # which only checks it
+
+    # A user's factory may read the labels. It borrows them, and its strategy serves those variables alone.
+    should_borrow = not _is_library_factory(factory)
+    variables = [slot.variable for slot in layout.slots]
+    lenders = [(id(own), weakref.ref(own)) for own in variables if should_borrow and _has_objects(own)]
+    takes_budget = "max_evaluations" in inspect.signature(factory).parameters
+    return cached(
+        ("strategy", factory, layout, lenders, takes_budget and budget, options),
+        lambda: build(space=_detached_space(layout, should_borrow)),
+    )
 
 
 def key_for(description: Any) -> Hashable:
@@ -86,7 +104,28 @@ def comparable(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
     return other(value)
 
 
+def _is_library_factory(factory: Any) -> bool:
+    """Whether a factory is one of ours, none of which reads a label."""
+    if isinstance(factory, functools.partial):
+        return _is_library_factory(factory.func)
+    return any(factory is own for own in registry.FACTORIES.values())
+
+
+def _has_objects(variable: Any) -> bool:
+    return isinstance(variable, Categorical) and variable.has_object_labels
+
+
+def _detached_space(layout: Layout, should_borrow: bool = False) -> Any:
+    """The space, with variables that keep no object among their labels alive."""
+    return jax.tree.map(lambda own: own.detached(should_borrow) if _has_objects(own) else own, layout.space)
+
+
 def _by_equality(value: Any) -> Any:
+    if isinstance(value, Layout):
+        variables = tuple(jax.tree.leaves(_detached_space(value)))
+        # 0.0 and -0.0 are equal labels, but a strategy's states carry a fingerprint in which they differ.
+        texts = tuple(repr(own.label_keys()) for own in variables if isinstance(own, Categorical))
+        return value.treedef, variables, texts
     try:
         hash(value)
     except TypeError:
