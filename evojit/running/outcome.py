@@ -1,0 +1,76 @@
+"""`Outcome`: what a Python objective returns when it has more to say than a number."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from evojit.running.objective import is_missing
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """An evaluation with notes. A Python objective may return it, and `Optimizer.tell` takes it.
+
+    >>> import evojit
+    >>> def objective(n):
+    ...     return evojit.Outcome((n - 1) ** 2, info={"is_odd": n % 2 == 1})
+    >>> space = evojit.Integer(1, 2)
+    >>> result = evojit.minimize(objective, space, max_evaluations=2, initial=[1, 2], jit=False)
+    >>> result.trials(details=True)["info.is_odd"]
+    [True, False]
+
+    Attributes:
+        value: a number, or one for each objective. None or NaN is a failure.
+        constraints: the values g, with `n_constraints`.
+        info: JSON values by name, which are stored with the trial. Arrays become lists.
+    """
+
+    value: Any
+    constraints: Any = None
+    info: Mapping[str, Any] | None = dataclasses.field(default_factory=dict)
+
+    def numbers(self, n_constraints: int) -> Any:
+        """What an objective without notes would have returned."""
+        if self.constraints is not None and not n_constraints:
+            raise ValueError("the Outcome has constraints, but the search was given no n_constraints=")
+        if self.constraints is None and n_constraints and not _has_failed(self.value):
+            raise ValueError(f"with n_constraints={n_constraints} an Outcome needs constraints=")
+        return (self.value, self.constraints) if n_constraints else self.value
+
+
+def _has_failed(value: Any) -> bool:
+    return is_missing(value) or (isinstance(value, numbers.Real) and value != value)
+
+
+def checked_info(info: Any) -> dict[str, Any]:
+    """A copy of a trial's notes in plain JSON values."""
+    if info is None:
+        return {}
+    if not isinstance(info, Mapping):
+        raise TypeError(f"info must be a dict of JSON values, such as {{'f1': 0.8}}, but it is {info!r}")
+    return _as_json(info, "info")
+
+
+def _as_json(value: Any, where: str) -> Any:
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, list | tuple):
+        return [_as_json(item, f"{where}[{index}]") for index, item in enumerate(value)]
+    if isinstance(value, Mapping):
+        for key in value:
+            if not isinstance(key, str):
+                raise TypeError(f"the keys of {where} must be strings, but one is {key!r}")
+        return {key: _as_json(item, f"{where}[{key!r}]") for key, item in value.items()}
+    if hasattr(value, "tolist") and type(plain := value.tolist()) is not type(value):
+        return _as_json(plain, where)
+    raise TypeError(
+        f"{where} must be a JSON value: a number, a string, a boolean, None, or a list or dict of them. "
+        f"But it is {value!r}"
+    )

@@ -1,0 +1,242 @@
+"""The table of trials, and the changes that a journal's lines make to it.
+
+A trial holds nothing but JSON values, so it can be read without its space or its strategy.
+"""
+
+import dataclasses
+import enum
+import json
+import math
+from collections import ChainMap
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from evojit.space.description import Description, free_name, readable
+
+Line = dict[str, Any]  # of a journal; docs/reference/formats.md lists the types and their keys
+NamedPoint = dict[str, Any]  # the stored value of each active variable, by its name
+
+
+class Status(enum.StrEnum):
+    """Where a trial stands."""
+
+    PENDING = "pending"
+    DONE = "done"
+    FAILED = "failed"
+    EARLIER = "earlier"  # from `warm_start=`, so it spends no budget
+    WITHDRAWN = "withdrawn"  # it keeps its id, but is in no table that a user sees
+
+
+class TrialRecord(NamedTuple):
+    """All that is known of one trial."""
+
+    id: int  # counts from 0 in each run
+    params: NamedPoint
+    status: Status = Status.PENDING
+    values: tuple[float, ...] = ()  # in each objective's own sign; NaN throughout if it has failed
+    constraints: tuple[float, ...] = ()
+    is_given: bool = False  # whether the user chose the point
+    asked_at: float | None = None  # seconds since 1970
+    seconds: float | None = None
+    error: str | None = None  # why it failed or, while it is pending, why its last attempt was broken off
+    has_raised: bool = False  # whether that error is an exception of the objective
+    info: dict[str, Any] | None = None
+    owner: str | None = None  # the call of `minimize` that is evaluating it
+    attempts: int = 0  # of `minimize` to evaluate it
+
+    @property
+    def is_told(self) -> bool:
+        """Whether it has its values, or has failed."""
+        return self.status in (Status.DONE, Status.FAILED, Status.EARLIER)
+
+
+def named_point(leaves: Sequence[Any], space: Description) -> NamedPoint:
+    """The point with these leaves, less the variables of branches that it did not choose.
+
+    A leaf is a number or a nested list of them, with indices for categories.
+    """
+    point = {}
+    for variable, leaf in zip(space, leaves, strict=True):
+        point[variable["name"]] = _labelled(leaf, variable["labels"]) if "labels" in variable else leaf
+    active = {}
+    for variable in space:
+        conditions = variable.get("when", {})
+        if all(point.get(selector) == branch for selector, branch in conditions.items()):
+            active[variable["name"]] = point[variable["name"]]
+    return active
+
+
+def _labelled(leaf: Any, labels: list[Any]) -> Any:
+    if isinstance(leaf, list):
+        return [_labelled(element, labels) for element in leaf]
+    return labels[leaf] if leaf < len(labels) else {"object": f"<category {leaf}>"}
+
+
+def is_failure(values: Sequence[float], constraints: Sequence[float], maximize: Sequence[bool]) -> bool:
+    """Whether an evaluation has NaN anywhere, or the worst infinity for a value."""
+    for value, is_maximised in zip(values, maximize, strict=True):
+        if math.isnan(value) or value == (-math.inf if is_maximised else math.inf):
+            return True
+    return any(map(math.isnan, constraints))
+
+
+def apply(trials: list[TrialRecord], line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    """Make a line's change to the trials of its run, and return the trial as it is now.
+
+    Raises:
+        ValueError: if the line cannot follow those that made these trials.
+    """
+    number = line["trial"]
+    if line["type"] in ("ask", "add"):
+        if number != len(trials):
+            raise ValueError(f"it begins trial {number}, but the next one is {len(trials)}")
+        trials.append(_asked(line) if line["type"] == "ask" else _added(line, maximize))
+        return trials[number]
+    if not 0 <= number < len(trials):
+        raise ValueError(f"it is about trial {number}, which was never asked for")
+    trial = trials[number]
+    is_refund = line["type"] == "withdraw" and trial.status == Status.FAILED
+    if trial.status != Status.PENDING and not is_refund:
+        raise ValueError(f"it is about trial {number}, which had already ended")
+    if line["type"] not in _CHANGES:
+        raise ValueError(f"its type {line['type']!r} is unknown")
+    trials[number] = _CHANGES[line["type"]](trial, line, maximize)
+    return trials[number]
+
+
+def _asked(line: Line) -> TrialRecord:
+    owner = line.get("owner")
+    return TrialRecord(
+        id=line["trial"],
+        params=line["params"],
+        is_given=line.get("given", False),
+        asked_at=line.get("time"),
+        owner=owner,
+        attempts=0 if owner is None else 1,
+    )
+
+
+def _added(line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    told = _told(TrialRecord(line["trial"], line["params"], is_given=True), line, maximize)
+    return told._replace(status=Status.EARLIER) if line.get("earlier") else told
+
+
+def _told(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    values = tuple(line["values"])
+    constraints = tuple(line.get("constraints", ()))
+    has_failed = is_failure(values, constraints, maximize)
+    return TrialRecord(
+        id=trial.id,
+        params=line.get("params", trial.params),
+        status=Status.FAILED if has_failed else Status.DONE,
+        values=(math.nan,) * len(values) if has_failed else values,
+        constraints=constraints,
+        is_given=trial.is_given,
+        asked_at=trial.asked_at,
+        seconds=line.get("seconds"),
+        error=line.get("error"),
+        has_raised=line.get("raised", False),
+        info=line.get("info"),
+        attempts=trial.attempts,
+    )
+
+
+def _claimed(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    return trial._replace(owner=line["owner"], attempts=trial.attempts + 1, error=None)
+
+
+def _released(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    """An attempt that ended for a reason that says nothing of the point does not count."""
+    error = line.get("error")
+    attempts = trial.attempts if error else trial.attempts - 1
+    return trial._replace(owner=None, attempts=attempts, error=error)
+
+
+def _withdrawn(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    return trial._replace(status=Status.WITHDRAWN, owner=None)
+
+
+_CHANGES: dict[str, Callable[[TrialRecord, Line, Sequence[bool]], TrialRecord]] = {
+    "tell": _told,
+    "claim": _claimed,
+    "release": _released,
+    "withdraw": _withdrawn,
+}
+
+
+class TrialTable(NamedTuple):
+    """The trials of a search, with what it takes to show them."""
+
+    names: list[str]  # of the variables
+    runs: list[list[TrialRecord]]  # the trials of each run, in the order in which they are shown
+    n_objectives: int
+    n_constraints: int
+    is_batch: bool
+
+    @property
+    def trials(self) -> list[TrialRecord]:
+        """Those of all runs."""
+        return [trial for run in self.runs for trial in run]
+
+    def columns(self, variables: list[list[Any]] | None = None) -> dict[str, list[Any]]:
+        """A column for each variable, then those of the outcome, and then the details.
+
+        Args:
+            variables: the first of those, from a caller that has the space and so the labels themselves.
+        """
+        trials = self.trials
+        if variables is None:
+            variables = [[readable(trial.params.get(name)) for trial in trials] for name in self.names]
+        others = self._outcomes(trials) | _details(trials)
+        named: dict[str, list[Any]] = {}
+        for name, column in zip(self.names, variables, strict=True):
+            named[free_name(name, ChainMap(others, named))] = column
+        return named | others
+
+    def _outcomes(self, trials: list[TrialRecord]) -> dict[str, list[Any]]:
+        no_values = [math.nan] * self.n_objectives
+        no_constraints = [math.nan] * self.n_constraints
+        values = [list(trial.values or no_values) for trial in trials]
+        columns: dict[str, list[Any]] = {}
+        columns["value"] = values if self.n_objectives > 1 else [value for (value,) in values]
+        if self.n_constraints:
+            columns["constraints"] = [list(trial.constraints or no_constraints) for trial in trials]
+        if self.is_batch:
+            columns["run"] = [run for run, own in enumerate(self.runs) for _ in own]
+        return columns
+
+
+def _details(trials: list[TrialRecord]) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {
+        "trial": [trial.id for trial in trials],
+        "status": [trial.status.value for trial in trials],
+        "seconds": [math.nan if trial.seconds is None else trial.seconds for trial in trials],
+        "error": [trial.error for trial in trials],
+    }
+    infos = [trial.info or {} for trial in trials]
+    for name in dict.fromkeys(name for info in infos for name in info):
+        columns[f"info.{name}"] = [info.get(name) for info in infos]
+    return columns
+
+
+@dataclasses.dataclass(frozen=True)
+class Details:
+    """The trials behind a `Result`, as its static part. They all compare equal, so `jit` ignores them."""
+
+    runs: list[list[TrialRecord]] = dataclasses.field(default_factory=list, compare=False)
+
+    def to_text(self) -> str:
+        """As JSON."""
+        return json.dumps([[trial._asdict() for trial in run] for run in self.runs])
+
+    @classmethod
+    def from_text(cls, text: str) -> "Details":
+        """The inverse of `to_text`."""
+        return cls([[_from_json(fields) for fields in run] for run in json.loads(text)])
+
+
+def _from_json(fields: dict[str, Any]) -> TrialRecord:
+    trial = TrialRecord(**fields)
+    return trial._replace(
+        status=Status(trial.status), values=tuple(trial.values), constraints=tuple(trial.constraints)
+    )
