@@ -4,7 +4,7 @@ import importlib
 import typing
 
 from evojit import extend, problems
-from evojit.running import Optimizer, Result, load, minimize, reassess, run, save, trace
+from evojit.running import Optimizer, Outcome, Result, load, minimize, read_trials, reassess, run, save, trace
 from evojit.space import Categorical, Choice, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
@@ -26,6 +26,7 @@ __all__ = [
     "Integer",
     "Optimizer",
     "Ordinal",
+    "Outcome",
     "Real",
     "Result",
     "Strategy",
@@ -42,6 +43,7 @@ __all__ = [
     "minimize",
     "plots",
     "problems",
+    "read_trials",
     "reassess",
     "run",
     "save",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evojit.storage.handover import within
+from evojit.storage.files import within
 from evojit.strategies.fronts import Front
 
 TPE = "tpe"

@@ -15,10 +15,13 @@ import jax
 import numpy as np
 
 from evojit._jax.keys import Plain, to_host
+from evojit._jax.precision import on_cpu
 from evojit.running.caching import comparable, strategy_for
 from evojit.running.objective import Objective
 from evojit.running.result import Result
 from evojit.running.schedule import checked_budget, checked_target
+from evojit.running.tables.rows import Rows
+from evojit.running.tables.warm_start import is_among, read_warm_start
 from evojit.space import Layout, Params, Space, Start
 from evojit.space.points import checked_params
 from evojit.storage.migrations import Identity
@@ -52,6 +55,7 @@ class Call(NamedTuple):
     target: float  # for the value that is minimised; NaN if there is none
     given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
     initial: tuple[Params, ...]
+    earlier: Rows | None  # the trials of `warm_start`
     stochastic: bool
     stop_early: bool
     history: Any
@@ -69,12 +73,22 @@ class Call(NamedTuple):
         """The seed as two uint32."""
         return np.array(divmod(self.seed, 2**32), np.uint32)
 
-    def strategy(self) -> Strategy:
+    def strategy_after(self, n_earlier: int) -> tuple[Strategy, int]:
+        """The strategy that goes on from so many earlier trials, and how many of them its budget includes.
+
+        A strategy that is made for a budget sizes its memory by it, and so needs room for those too.
+        """
+        usual = self.strategy()
+        larger = self.strategy(n_earlier) if n_earlier else usual
+        is_the_same = (larger.kernel.name, larger.kernel.engine) == (usual.kernel.name, usual.kernel.engine)
+        return larger, 0 if is_the_same else n_earlier
+
+    def strategy(self, more_evaluations: int = 0) -> Strategy:
         """The strategy, in JAX's present precision."""
         return strategy_for(
             self.factory,
             self.layout,
-            self.budget,
+            self.budget + more_evaluations,
             n_constraints=self.n_constraints,
             stochastic=self.stochastic,
             n_objectives=self.n_objectives,
@@ -136,8 +150,9 @@ def checked_call(
     timeout: Any = None,
     callback: Any = None,
     jit: bool = False,
+    warm_start: Any = None,
 ) -> Call:
-    """The arguments as `minimize` documents them, after every check that needs no strategy."""
+    """The arguments as `minimize` documents them, checked."""
     started, layout = time.monotonic(), Layout(space)
     budget, runs = checked_budget(max_evaluations), _checked_runs(num_runs)
     n_objectives = checked_objectives(n_objectives)
@@ -145,14 +160,11 @@ def checked_call(
         n_objectives = strategy.n_objectives
     maximize = _checked_directions(maximize, n_objectives)
     has_reference = checked_reference(reference_point, n_objectives) is not None
-    is_number = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
-    if timeout is not None and not (is_number and timeout >= 0):
-        raise ValueError(f"timeout must be a number of seconds, 0 or more, but it is {timeout!r}")
+    seconds = checked_seconds("timeout", timeout)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but it is {callback!r}")
     checked_target(target, n_objectives)
-    seconds = math.inf if timeout is None else float(timeout)
-    return Call(
+    call = Call(
         objective=objective,
         layout=layout,
         factory=strategy,
@@ -167,6 +179,7 @@ def checked_call(
         target=math.nan if target is None else -float(target) if maximize[0] else float(target),
         given_start=(mean, sigma, probabilities),
         initial=_checked_initial(layout, initial, budget),
+        earlier=None,
         stochastic=bool(stochastic),
         stop_early=not stochastic if stop_early is None else bool(stop_early),
         history=history,
@@ -179,6 +192,29 @@ def checked_call(
         callback=callback,
         jit=bool(jit),
     )
+    return call if warm_start is None else _with_earlier_trials(call, warm_start)
+
+
+def checked_seconds(name: str, seconds: Any) -> float:
+    """A limit on time as a float; inf if there is none."""
+    if seconds is None:
+        return math.inf
+    if not isinstance(seconds, numbers.Real) or isinstance(seconds, bool) or not float(seconds) >= 0:
+        raise ValueError(f"{name} must be a number of seconds, 0 or more, but it is {seconds!r}")
+    return float(seconds)
+
+
+def _with_earlier_trials(call: Call, warm_start: Any) -> Call:
+    """The call with those trials, and without the initial points that they have evaluated."""
+    with contextlib.nullcontext() if call.jit else on_cpu():
+        n_constraints = call.strategy().n_constraints
+    earlier = read_warm_start(
+        warm_start, call.layout, call.maximize, n_constraints, bool(call.per_run.arrays)
+    )
+    if earlier is None or call.stochastic:
+        return call._replace(earlier=earlier)
+    new_points = tuple(point for point in call.initial if not is_among(point, earlier))
+    return call._replace(earlier=earlier, initial=new_points)
 
 
 def digest(value: Any) -> str:
@@ -233,6 +269,8 @@ def _signed(values: Iterable[float], maximize: tuple[bool, ...]) -> tuple[float,
 def _checked_initial(layout: Layout, initial: Any, budget: int) -> tuple[Params, ...]:
     if initial is None:
         return ()
+    if hasattr(initial, "iterrows"):  # a DataFrame, which would iterate over the names of its columns
+        return _checked_initial(layout, initial.to_dict("records"), budget)
     if isinstance(initial, Mapping | str) or not isinstance(initial, Iterable):
         raise TypeError(f"initial must be a list of points, such as [{initial!r}]")
     points = tuple(checked_params(layout, point, f"initial[{index}]") for index, point in enumerate(initial))

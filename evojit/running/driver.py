@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from evojit.running.batches.driver import minimize_traced
-from evojit.running.call import checked_call
-from evojit.running.host.driver import minimize_untraced
+from evojit.running.call import checked_call, checked_seconds
+from evojit.running.host.driver import Evaluating, minimize_untraced
 from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
 from evojit.running.result import Result
 from evojit.space import Space
+from evojit.strategies.base import whole_number
 
 
 def minimize(
@@ -46,6 +47,8 @@ def minimize(
     record: bool | None = None,
     n_objectives: int = 1,
     reference_point: Any = None,
+    warm_start: Any = None,
+    trial_timeout: float | None = None,
 ) -> Result:
     """Minimise an objective over a space, in one run or in many independent ones spread over the devices.
 
@@ -58,7 +61,7 @@ def minimize(
 
     Args:
         objective: maps one point to a number, or with `n_constraints` to `(value, g)`. It is traced by JAX
-            unless `jit=False`. NaN or +inf is a failed evaluation.
+            unless `jit=False`, and may then return an `Outcome`. NaN or +inf is a failed evaluation.
         space: a pytree of variables.
         max_evaluations: the budget of each run, which is never exceeded. A traced objective is evaluated in
             whole generations, so less than one population is an error.
@@ -84,7 +87,10 @@ def minimize(
             default it shows in a terminal or a notebook, but not in a log.
         jit: with False the objective is ordinary Python, and gets `labels(space, params)`.
         executor: with `jit=False`, a `concurrent.futures` executor that evaluates points in parallel.
-        workers: the evaluations to keep under way in it; by default its own size.
+        workers: with `jit=False`, the evaluations to keep under way. Without an executor, evojit starts that
+            many processes of its own, in which a crash fails one trial. With one, the default is its size.
+        trial_timeout: with `jit=False`, the seconds after which an evaluation has failed. It then runs in a
+            process of evojit's own, which is ended, or on your executor, where it is abandoned.
         on_error: with `jit=False`, what an exception from the objective does. "raise" lets it through, with
             the result so far as its attribute `partial_result`; "fail" counts the point as failed.
         maximize: higher is better. With several objectives it holds for all, or is a boolean for each.
@@ -92,6 +98,9 @@ def minimize(
             `state`, which holds the negatives.
         initial: points, with labels, that each run evaluates first. They count against the budget; with a
             traced objective, as the whole generations that they would fill.
+        warm_start: trials of an earlier search: a `Result`, a checkpoint folder, a dict of columns, a
+            DataFrame, a list of rows, or the path of a CSV file. Every run learns from them. They spend no
+            budget, are not evaluated again, and count for `best`. Rows outside the space are left out.
         timeout: seconds from the call, compilation included, after which it returns the result so far.
         callback: gets the `Result` so far, and stops the search by returning a true value. It is called after
             each evaluation of a Python objective, or else at each point of the history and about every
@@ -103,7 +112,7 @@ def minimize(
             it lies a tenth of each objective's range beyond the final front. A strategy that this call
             builds gets it too.
     """
-    _check_mode(jit, executor, workers, on_error)
+    evaluating = _checked_evaluating(jit, executor, workers, on_error, trial_timeout)
     # This is a tracer even if only the objective's closure is traced.
     probe = jax.device_put(np.int32(0)) if jit else None
     given = jax.tree.leaves((probe, seed, target, mean, sigma, per_run, initial, reference_point))
@@ -136,19 +145,27 @@ def minimize(
         timeout=timeout,
         callback=callback,
         jit=jit,
+        warm_start=warm_start,
     )
     if not jit:
-        return minimize_untraced(call, executor, workers, on_error)
+        return minimize_untraced(call, evaluating)
     warn_of_numeric_labels(call.layout)
     return minimize_traced(call)
 
 
-def _check_mode(jit: bool, executor: Any, workers: Any, on_error: str) -> None:
+def _checked_evaluating(
+    jit: bool, executor: Any, workers: Any, on_error: str, trial_timeout: Any
+) -> Evaluating:
     if on_error not in ("raise", "fail"):
         raise ValueError(f'on_error must be "raise" or "fail", but it is {on_error!r}')
     if jit and (executor is not None or on_error != "raise"):
         raise ValueError("executor= and on_error= are for a Python objective; pass jit=False with them")
+    if jit and (workers is not None or trial_timeout is not None):
+        raise ValueError("workers= and trial_timeout= are for a Python objective; pass jit=False with them")
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise TypeError(f"executor must be an executor such as ThreadPoolExecutor(4), but it is {executor!r}")
-    if workers is not None and executor is None:
-        raise ValueError("workers= needs an executor=, such as ThreadPoolExecutor(4), and jit=False")
+    seconds = checked_seconds("trial_timeout", trial_timeout)
+    if seconds == 0:
+        raise ValueError("trial_timeout is 0, so every trial would fail; pass None for no limit")
+    count = None if workers is None else whole_number("workers", workers, 1)
+    return Evaluating(executor, count, on_error, seconds)

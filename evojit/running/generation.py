@@ -13,6 +13,7 @@ from evojit.running.objective import Objective, evaluate
 from evojit.running.slices import WHOLE, Slices
 from evojit.space import Layout, Params, Start, float_dtype, resolve_start
 from evojit.strategies.base import Strategy, signature_of
+from evojit.strategies.resuming import PastTrials, start_from_trials
 from evojit.strategies.state import State
 
 # Every key of a run is its own key folded with a counter: the generation for ask, and above any generation,
@@ -64,10 +65,14 @@ def mean_of(key: jax.Array, mean: Any) -> Any:
     return mean(fold_in(key, _MEAN)) if callable(mean) else mean
 
 
-def begin(strategy: Strategy, key: jax.Array, start: Start) -> Run:
-    """A run before its first generation."""
+def begin(strategy: Strategy, key: jax.Array, start: Start, past: PastTrials | None = None) -> Run:
+    """A run before its first generation, which may go on from some trials."""
     kernel = strategy.kernel
-    state = State.of(kernel.init(fold_in(key, _INIT), start), signature_of(kernel))
+    init_key = fold_in(key, _INIT)
+    if past is None:
+        state = State.of(kernel.init(init_key, start), signature_of(kernel))
+    else:
+        state = start_from_trials(kernel, init_key, start, past)
     return Run(state, key, jnp.zeros((), jnp.int32), jnp.zeros((), bool), jnp.zeros((), bool))
 
 

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 from flax import struct
 
+from evojit.running.display.notebook import as_html
 from evojit.running.display.summary import summary
-from evojit.running.display.table import columns
-from evojit.running.generation import Run
-from evojit.running.schedule import MAX_EVALUATIONS, Schedule
+from evojit.running.display.table import columns, detailed_columns
 from evojit.space import Layout, Params, labels
-from evojit.strategies.base import Best
+from evojit.storage.trials import Details
 from evojit.strategies.fronts import Front
 from evojit.strategies.state import State
 
 _OF_A_FRONT = ("front", "hypervolume", "reference_point")
+# A pytree's leaves may be anything: tracers, shapes, or the means of a batch's categories.
+_OF_OTHER_LEAVES = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
 
 
 class Stop(enum.IntEnum):
@@ -54,7 +55,7 @@ class Result:
         best_params: the best feasible point or, failing that, the least violating one.
         best_value: its value; +inf if every evaluation failed.
         violation: its sum of max(0, g)^2; 0 if it is feasible.
-        evaluations: the evaluations used, never above the budget.
+        evaluations: the evaluations used, never above the budget. Those of `warm_start` do not count.
         evaluations_to_target: the count at the end of the generation that reached the target, or -1.
         history: the best feasible value so far at each of `history_evaluations`. It is +inf before there is
             one, and the final value after the run's end.
@@ -89,6 +90,7 @@ class Result:
     front: Front | None = None
     hypervolume: jax.Array | None = None
     reference_point: jax.Array | None = None
+    _details: Details = struct.field(pytree_node=False, default=Details())
 
     @property
     def best(self) -> Any:
@@ -118,28 +120,45 @@ class Result:
         names = np.array([stop.name.lower() for stop in Stop])[np.asarray(self._stop) - min(Stop)]
         return names if names.ndim else str(names)
 
-    def trials(self) -> dict[str, list[Any]]:
-        """Every evaluation, as columns for `pandas.DataFrame`.
+    def trials(self, details: bool = False) -> dict[str, list[Any]]:
+        """Every evaluation, as columns for `pandas.DataFrame`. Those of `warm_start` come first.
 
         There is one for each variable, with labels, and "value", which is NaN for a failure. With several
         objectives it holds lists. Constraints add "constraints", and a batch adds "run".
+
+        Args:
+            details: add the pending trials, and the columns "trial" (its id), "status", "seconds", "error"
+                and "info.NAME". A status is "done", "failed", "pending" or "earlier".
         """
-        return columns(self._layout, record_of(self))
+        record = record_of(self)
+        if details:
+            return detailed_columns(self._layout, record, self.evaluations, self._details)
+        return columns(self._layout, record)
 
     def __getitem__(self, runs: Any) -> "Result":
         shape = np.shape(self.violation)
         if not shape:
             raise TypeError("this Result is of one run, so it has no axis of runs to index")
-        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(runs)):
-            # JAX would clamp an index that is out of range, and would reach past the axes of the runs.
-            runs = tuple(np.broadcast_to(axis, shape)[runs] for axis in np.indices(shape, sparse=True))
-        return jax.tree.map(lambda leaf: leaf[runs], self)
+        if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(runs)):
+            return jax.tree.map(lambda leaf: leaf[runs], self)
+        # JAX would clamp an index that is out of range, and would reach past the axes of the runs.
+        indices = tuple(np.broadcast_to(axis, shape)[runs] for axis in np.indices(shape, sparse=True))
+        chosen = jax.tree.map(lambda leaf: leaf[indices], self)
+        if shape != (len(self._details.runs),):
+            return chosen
+        details = Details([self._details.runs[run] for run in np.ravel(indices[0])])
+        return dataclasses.replace(chosen, _details=details)
+
+    def _repr_html_(self) -> str | None:
+        try:
+            return as_html(self)
+        except _OF_OTHER_LEAVES:
+            return None  # a notebook then shows the text
 
     def __repr__(self) -> str:
         try:
             return "\n".join(summary(self))
-        except (TypeError, ValueError, IndexError, AttributeError, RuntimeError):
-            # A pytree's leaves may be anything: tracers, shapes, or the means of a batch's categories.
+        except _OF_OTHER_LEAVES:
             names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
             names = [name for name in names if self.front is not None or name not in _OF_A_FRONT]
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
@@ -150,54 +169,3 @@ def record_of(result: Result) -> Log:
     if result._record is None:
         raise ValueError("this search kept no record of its evaluations; pass record=True to minimize")
     return result._record
-
-
-def in_own_sign(result: Any, maximize: tuple[bool, ...]) -> Result:
-    """The result of a search that minimised negatives, for the user who asked for their maxima."""
-    if not any(maximize):
-        return result
-
-    def flipped(values: np.ndarray) -> np.ndarray:
-        return np.where(np.squeeze(maximize), 0.0 - values, values)
-
-    record = result._record and result._record._replace(values=flipped(result._record.values))
-    result = dataclasses.replace(result, best_value=flipped(result.best_value), _record=record)
-    if result.front is None:
-        return dataclasses.replace(result, history=flipped(result.history), _maximize=True)
-    front, reference = (
-        result.front._replace(values=flipped(result.front.values)),
-        flipped(result.reference_point),
-    )
-    return dataclasses.replace(result, front=front, reference_point=reference, _maximize=maximize)
-
-
-def with_front(result: Result, front: Front, history: Any, hypervolume: Any, reference: Any) -> Result:
-    """The result of several objectives."""
-    return dataclasses.replace(
-        result, front=front, history=history, hypervolume=hypervolume, reference_point=reference
-    )
-
-
-def make_result(
-    run: Run, best: Best, noted: Any, schedule: Schedule, layout: Layout, has_target: bool, xp: Any
-) -> Result:
-    """The result of a run or a batch whose notes at the schedule's marks are `noted`, by `np` or `jnp`."""
-    evaluations = run.generation * schedule.population_size
-    history = noted[(slice(None),) * evaluations.ndim + (schedule.history_marks,)]
-    counts = xp.broadcast_to(schedule.history_evaluations, history.shape[: evaluations.ndim + 1])
-    to_target = xp.where(run.reached, evaluations, -1)
-    is_early = run.generation < schedule.marks[-1]
-    # A search of one point at a time repeats none, so its count tells that it has seen them all.
-    has_seen_all = (evaluations >= min(layout.n_points, MAX_EVALUATIONS + 1)) & (
-        schedule.population_size == 1
-    )
-    endings = {
-        Stop.TARGET: run.reached,
-        Stop.EXHAUSTED: has_seen_all & run.stopped,
-        Stop.BUDGET: ~is_early,
-        Stop.CONVERGED: run.stopped,
-    }
-    stop = xp.full(evaluations.shape, Stop.UNFINISHED, np.int32)
-    for reason, holds in reversed(endings.items()):
-        stop = xp.where(holds, np.int32(reason), stop)
-    return Result(*best, evaluations, to_target, history, counts, run.state, layout, has_target, stop)

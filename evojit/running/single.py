@@ -13,7 +13,8 @@ from evojit.running import caching
 from evojit.running.generation import Run, Step, advance, begin, start_of, step
 from evojit.running.notes import feasible_value, measured, note_of
 from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
-from evojit.running.result import Result, make_result, with_front
+from evojit.running.reporting import make_result, traced_findings
+from evojit.running.result import Result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.running.unread import watched
 from evojit.space import Start
@@ -79,11 +80,11 @@ def run(
         traced = Schedule(strategy.population_size, *schedule_arrays)
         first, ready_step = _first_run(strategy, key, start, next_generation)
         last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks), reference)
-        result = make_result(last, strategy.best(last.state), noted, traced, layout, has_target, jnp)
-        if strategy.n_objectives == 1:
-            return result
-        volumes = measured(result.history, note_of(strategy, last.state, reference), reference)
-        return with_front(result, strategy.front(last.state), *volumes)
+        findings = traced_findings(strategy.kernel, last, strategy.best(last.state), noted, traced, jnp)
+        if strategy.n_objectives > 1:
+            volumes = measured(findings.history, note_of(strategy, last.state, reference), reference)
+            findings = findings.with_front(strategy.front(last.state), *volumes)
+        return make_result(findings, layout, has_target, xp=jnp)
 
     start, target = (
         start_of(layout, key, mean, sigma, probabilities),

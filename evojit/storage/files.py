@@ -3,18 +3,23 @@
 import hashlib
 import json
 import os
+import re
 import uuid
 from pathlib import Path
 from typing import Any
 
 from flax import serialization
 
+from evojit.space import Layout
+from evojit.space.description import Description, describe, difference
 from evojit.storage import versions
 from evojit.storage.migrations import MIGRATIONS, Arrays, Content, Identity
 
 FORMAT = "evojit checkpoint"
 VERSION = versions.current_version(MIGRATIONS)
 UNFINISHED_SUFFIX = ".unfinished"
+CHECKPOINT_NAME = "checkpoint.msgpack"  # in the folder of a traced objective
+_DIGEST = r"^[0-9a-f]{16}$"
 
 
 def write(path: Path, identity: Identity, arrays: Arrays) -> None:
@@ -71,13 +76,44 @@ def decode(path: Path, data: bytes) -> Content:
     return versions.upgraded(f"the checkpoint {path}", version, content, MIGRATIONS)
 
 
+def within(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays below a path, by the rest of their paths."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
 def check_identity(path: Path, stored: Identity, expected: Identity) -> None:
-    """Raise unless a file is from the expected writer, strategy, space and so on."""
+    """Raise unless a file is from the expected writer, strategy and so on."""
     differing = [name for name in expected if stored.get(name) != expected[name]]
     if differing:
         names = ["writer"] if "writer" in differing else differing
-        causes = [f"its {name} is {stored.get(name)}, but here it is {expected[name]}" for name in names]
+        causes = [_cause(name, stored.get(name), expected[name]) for name in names]
         raise ValueError(f"the checkpoint {path} does not match: {'; '.join(causes)}. It was left as it is")
+
+
+def check_space(path: Path, fingerprint: str, described: Description | None, layout: Layout) -> None:
+    """Raise unless a stored search is of this space.
+
+    Args:
+        fingerprint: of the stored space.
+        described: that space in readable form, which the first releases did not store.
+    """
+    cause = None if described is None else difference(described, describe(layout))
+    if cause is None and fingerprint == layout.fingerprint():
+        return
+    raise ValueError(
+        f"the checkpoint {path} does not match: its space is another, since "
+        f"{cause or 'the name, the bounds or the labels of some variable differ'}. It was left as it is. "
+        f"To go on from its trials, give checkpoint= a new folder and pass warm_start={str(path.parent)!r}"
+    )
+
+
+def _cause(name: str, stored: str | None, own: str) -> str:
+    if name == "space":
+        return "its space is another. To go on from a result of it, pass that as warm_start="
+    # A digest would tell a user nothing.
+    there = "one thing" if re.search(_DIGEST, str(stored)) else stored
+    here = "another" if re.search(_DIGEST, own) else own
+    return f"its {name} is {there}, but here it is {here}"
 
 
 def _checksum(identity: Identity, arrays: Arrays) -> str:

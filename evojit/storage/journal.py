@@ -1,137 +1,179 @@
-"""The journal of a search on the host: a file to which each trial and each value is appended.
+"""The journal of a search on the host: a file to which each change to the table of trials is appended.
 
-A line is the CRC-32 of a JSON object, a space, and that object. The first line has the format, its version
-and what identifies the search. Every reader and writer holds a lock, so processes can share a folder.
+A line is the CRC-32 of a JSON object, a space, and that object. Each object has a type, the version in which
+it was written, and its own line number. A line of the type "search" says what is searched. The first line is
+one, and a later one replaces it, as when the budget grows.
+
+Processes can share a folder, since each holds the folder's lock while it reads or appends, and at no other
+time.
 """
 
 import contextlib
+import functools
 import json
 import os
+import re
 import time
-import uuid
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from evojit.storage import files, versions
-from evojit.storage.migrations import Identity
+from evojit.storage import files, legacy, versions
+from evojit.storage.locks import FolderLock
+from evojit.storage.trials import Line
 
 FILE_NAME = "trials.log"
 FORMAT = "evojit journal"
-MIGRATIONS: versions.Migrations = ()  # each takes a line's object
+MIGRATIONS: versions.Migrations = (legacy.journal_line_from_1_to_2,)
+VERSION = versions.current_version(MIGRATIONS)
 _SYNCING_SHARE = 0.05  # of the time, at most
 
-Entry = dict[str, Any]
+
+class News(NamedTuple):
+    """Some lines of a journal."""
+
+    lines: list[Line]
+    size: int  # in bytes
 
 
 class Journal:
-    """One process's view of a journal."""
+    """One process's view of a journal: how far it has read.
 
-    def __init__(self, folder: str | os.PathLike[str], identity: Identity, budget: int) -> None:
-        from filelock import FileLock  # here, to keep `import evojit` light
+    Args:
+        folder: which holds the file.
+        is_read_only: then it takes no lock, and needs no write access.
+    """
 
+    def __init__(self, folder: str | os.PathLike[str], is_read_only: bool = False) -> None:
         self.path = Path(folder).absolute() / FILE_NAME
-        files.require_folder(self.path.parent)
-        self._new_lock = FileLock
-        self._lock = FileLock(self.path.with_suffix(".lock"))
+        self.is_read_only = is_read_only
+        self._lock = FolderLock(self.path.parent)
+        self._is_locked = False
+        self._offset = 0  # in bytes, of the first line that it has not read
+        self._line_count = 0  # before that one
         self._sync_due = 0.0
-        with self._lock:
-            if not self.path.exists():
-                header: Entry = {"format": FORMAT, "version": versions.current_version(MIGRATIONS)}
-                files.write_atomically(self.path, _line(header | {"identity": identity, "budget": budget}))
-            with self.path.open("rb") as file:
-                header, self._offset = self._decoded(file.readline(), 0), file.tell()
-        if header.get("format") != FORMAT:
-            raise self._damaged(0)
-        self._version = header["version"]
-        header = self._upgraded(header)
-        stored = header["identity"] | {"max_evaluations": str(max(header["budget"], budget))}
-        files.check_identity(self.path, stored, identity | {"max_evaluations": str(budget)})
+
+    @classmethod
+    def for_writing(cls, folder: str | os.PathLike[str], search: Line) -> "Journal":
+        """The journal in a folder, which begins with this line if it is new.
+
+        One that cannot be written to is opened for reading.
+        """
+        path = Path(folder).absolute() / FILE_NAME
+        if path.is_file() and not (os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)):
+            return cls(folder, is_read_only=True)
+        files.require_folder(path.parent)
+        journal = cls(folder)
+        with journal.locked():
+            if not path.exists():
+                files.write_atomically(path, _encoded(search | {"format": FORMAT}, 1))
+        return journal
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other processes out."""
-        with self._lock.acquire(poll_interval=0.002):
+        """Keep other processes out. It may be nested."""
+        if self._is_locked or self.is_read_only:
             yield
+            return
+        with self._lock.held():
+            self._is_locked = True
+            try:
+                yield
+            finally:
+                self._is_locked = False
 
-    def has_news(self) -> bool:
-        """Whether the file has changed since this process last read or wrote. It needs no lock."""
-        return self.path.stat().st_size != self._offset
-
-    def read(self) -> list[Entry]:
-        """The entries that others have added since then. It needs the lock."""
-        if (size := self.path.stat().st_size) < self._offset:
-            raise self._damaged(size)
+    def news(self) -> News:
+        """The lines that are new to this process, in the current version. They stay so until `mark_read`."""
+        # NFS tells a file's true size only once the file has been opened.
         with self.path.open("rb") as file:
+            if self._offset > 0 and os.fstat(file.fileno()).st_size == self._offset:
+                return News([], 0)
+        with self.locked(), self.path.open("rb") as file:
+            if os.fstat(file.fileno()).st_size < self._offset:
+                raise self.damaged(self._line_count, "it has become shorter")
             file.seek(self._offset)
-            *lines, unfinished = file.read().split(b"\n")
-        entries, offset = [], self._offset
-        for line in lines:
-            entries.append(self._upgraded(self._decoded(line, offset)))
-            offset += len(line) + 1
-        if unfinished:  # its writer was killed, and had not yet returned to its caller
-            os.truncate(self.path, offset)
-        self._offset = offset
-        return entries
+            data = file.read()
+        # A last line without its newline is that of a writer that was killed, or is still at work.
+        *texts, unfinished = data.split(b"\n")
+        numbered = enumerate(filter(bytes.strip, texts), self._line_count + 1)
+        lines = [self._decoded(text, number) for number, text in numbered]
+        if self._line_count == 0 and not lines:
+            raise self.damaged(1, "it has no whole line")
+        return News(lines, len(data) - len(unfinished))
 
-    def append(self, *entries: Entry) -> None:
-        """Add entries, after a `read` under the same lock. A kill then loses none of them, an error all."""
-        data = b"".join(map(_line, entries))
+    def mark_read(self, news: News) -> None:
+        """Move on past some lines."""
+        self._offset += news.size
+        self._line_count += len(news.lines)
+
+    def append(self, lines: list[Line]) -> None:
+        """Add lines, once the news are read under the same lock.
+
+        A kill after the call loses none of them. After an error none of them is in the file.
+        """
+        if self.is_read_only:
+            raise PermissionError(f"the checkpoint folder {self.path.parent} cannot be written to")
+        numbered = enumerate(lines, self._line_count + 1)
+        data = b"".join(_encoded(line, number) for number, line in numbered)
         try:
-            with self.path.open("ab") as file:
+            with self.path.open("r+b") as file:
+                if os.fstat(file.fileno()).st_size > self._offset:  # what a killed writer left unfinished
+                    file.truncate(self._offset)
+                file.seek(self._offset)
                 file.write(data)
                 file.flush()
-                # The system has them now. The disk, which matters in a power cut, gets them as time allows.
-                if "value" in entries[-1] and (started := time.monotonic()) >= self._sync_due:
-                    os.fsync(file.fileno())
-                    self._sync_due = started + (time.monotonic() - started) / _SYNCING_SHARE
+                if "values" in lines[-1]:
+                    self._sync_if_due(file.fileno())
         except OSError:
             with contextlib.suppress(OSError):
                 os.truncate(self.path, self._offset)
             raise
-        self._offset += len(data)
+        self.mark_read(News(lines, len(data)))
 
-    @contextlib.contextmanager
-    def owner(self) -> Iterator[str]:
-        """A name that `is_alive` until the block ends, or the process does."""
-        name = uuid.uuid4().hex[:12]
-        try:
-            with self._new_lock(self._path_of(name)):
-                yield name
-        finally:
-            self._path_of(name).unlink(missing_ok=True)
-
-    def is_alive(self, owner: str | None) -> bool:
-        """Whether the process that took a trial is still there to finish it."""
-        if owner is None or not self._path_of(owner).exists():
-            return False
-        try:
-            with self._new_lock(self._path_of(owner), timeout=0):
-                pass
-        except TimeoutError:
-            return True
-        self._path_of(owner).unlink(missing_ok=True)
-        return False
-
-    def _path_of(self, owner: str) -> Path:
-        return self.path.with_name(f"owner-{Path(owner).name}.lock")
-
-    def _upgraded(self, entry: Entry) -> Entry:
-        return versions.upgraded(f"the checkpoint {self.path}", self._version, entry, MIGRATIONS)
-
-    def _decoded(self, line: bytes, offset: int) -> Entry:
-        checksum, _, text = line.rstrip(b"\n").partition(b" ")
-        if not text or checksum != b"%08x" % zlib.crc32(text):
-            raise self._damaged(offset)
-        return json.loads(text)
-
-    def _damaged(self, offset: int) -> ValueError:
+    def damaged(self, number: int, cause: str) -> ValueError:
+        """The error for a line that cannot be right."""
         return ValueError(
-            f"{self.path} is damaged at byte {offset:,}, or is not an evojit checkpoint; it was left as it is"
+            f"{self.path} is damaged at line {number}, or is not an evojit checkpoint: {cause}. "
+            "It was left as it is. The lines before that one are a whole journal"
         )
 
+    def _sync_if_due(self, descriptor: int) -> None:
+        """The system has the lines now. The disk, which matters in a power cut, gets them as time allows."""
+        started = time.monotonic()
+        if started >= self._sync_due:
+            os.fsync(descriptor)
+            self._sync_due = started + (time.monotonic() - started) / _SYNCING_SHARE
 
-def _line(entry: Entry) -> bytes:
-    text = json.dumps(entry, separators=(",", ":")).encode()
+    def _decoded(self, text: bytes, number: int) -> Line:
+        checksum, _, content = text.rstrip(b"\r").partition(b" ")
+        if not content or checksum != b"%08x" % zlib.crc32(content):
+            raise self.damaged(number, "its checksum is wrong")
+        stored = json.loads(content.decode())
+        # Only the first line of version 1 names its version, and none has a number.
+        line = versions.upgraded(self._title, stored.get("version", 1), stored, MIGRATIONS)
+        if number == 1 and (stored.get("format"), line.get("type")) != (FORMAT, "search"):
+            raise self.damaged(number, "it does not say what is searched")
+        if line.setdefault("line", number) != number:
+            raise self.damaged(
+                number, f"it was written as line {line['line']}, so one was deleted or doubled"
+            )
+        return line
+
+    @functools.cached_property
+    def _title(self) -> str:
+        return f"the checkpoint {self.path}"
+
+
+def is_journal(path: Path) -> bool:
+    """Whether a file begins as a journal does."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return re.match(rb'[0-9a-f]{8} \{"', file.read(16)) is not None
+
+
+def _encoded(line: Line, number: int) -> bytes:
+    whole = {"type": line["type"], "version": VERSION, "line": number, **line}
+    text = json.dumps(whole, separators=(",", ":")).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)

@@ -1,7 +1,7 @@
 """The migrations of the checkpoint file. Each is tested on files that its release wrote.
 
 A migration works on names and NumPy arrays, and imports no strategy: it must mean the same in every later
-release. When an engine of `auto` is replaced, it needs none; see `handover`.
+release. When an engine of `auto` is replaced, it needs none; see `engines`.
 """
 
 import re

@@ -1,5 +1,6 @@
 """`save` and `load`: a strategy's state in a checkpoint file."""
 
+import dataclasses
 import functools
 import os
 import re
@@ -12,9 +13,11 @@ from jax.experimental import multihost_utils
 
 from evojit._jax.keys import Plain, to_host, without_key
 from evojit.space import Params, default_start, float_dtype
-from evojit.storage import files, handover
+from evojit.storage import engines, files, journal
 from evojit.storage.migrations import Arrays, Identity, completed
-from evojit.strategies.base import Kernel, handed_over
+from evojit.storage.trials import Details
+from evojit.strategies.base import Kernel
+from evojit.strategies.resuming import start_from_trials
 from evojit.strategies.state import State
 
 Tree = TypeVar("Tree")
@@ -48,7 +51,7 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
     arrays = {name: _whole(name, leaf) for name, leaf in leaves.items()}
     is_shared = any(map(_spans_processes, leaves.values()))
     if not is_shared or jax.process_index() == 0:
-        files.write(Path(path), identity_of("evojit.save", state), arrays)
+        files.write(Path(path), identity_of("evojit.save", state) | _details_of(state), arrays)
     if is_shared:
         multihost_utils.sync_global_devices("evojit.save")
 
@@ -67,29 +70,88 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
         ValueError: if the file is damaged, of a newer format, or from another space, strategy or precision.
     """
     path = Path(path)
-    content, leaves = files.decode(path, path.read_bytes()), named_leaves(like)
-    stored, arrays = content.identity, completed(content, leaves)
-    expected = identity_of("evojit.save", like)
-    files.check_identity(path, stored, expected | {"engine": stored["engine"]})
-    engines, inherited = stored["engine"].split("; "), {}
-    for (prefix, state), engine in zip(_named_states(like).items(), engines, strict=False):
+    _refuse_a_search(path)
+    content = files.decode(path, path.read_bytes())
+    stored = content.identity
+    files.check_identity(path, stored, identity_of("evojit.save", like) | {"engine": stored["engine"]})
+
+    arrays = completed(content, named_leaves(like))
+    open_asks = {}
+    for (prefix, state), engine in zip(
+        _named_states(like).items(), stored["engine"].split("; "), strict=False
+    ):
         if engine != state.signature.engine:
-            inherited[prefix] = _open_ask(arrays, prefix, state.signature.kernel)
-            arrays = _handed_over(path, arrays, prefix, state.signature.kernel)
-    for name, leaf in leaves.items():
-        match = re.fullmatch(_OF_ANY_LENGTH, name)
-        if match and (stop := leaves.get(f"{match[1] or ''}_stop")) is not None:
-            if "_record/" in name:
-                empty = (*stop.shape, 0, *leaf.shape[stop.ndim + 1 :])[: leaf.ndim]
-                arrays.setdefault(name, np.zeros(empty, leaf.dtype))
-            if name in arrays:
-                leaves[name] = leaf if arrays[name].shape == leaf.shape else arrays[name]
+            open_asks[prefix] = _open_ask(arrays, prefix, state.signature.kernel)
+            arrays = _with_another_engine(path, arrays, prefix, state.signature.kernel)
+
+    leaves = _of_stored_lengths(named_leaves(like), arrays)
     check_arrays(path, arrays, leaves)
     placed = [_placed(arrays[name], leaf) for name, leaf in leaves.items()]
-    tree = jax.tree.unflatten(jax.tree.structure(like), placed)
-    for prefix, candidates in inherited.items():
-        object.__setattr__(_named_states(tree)[prefix], "inherited", candidates)
+    tree = _with_details(jax.tree.unflatten(jax.tree.structure(like), placed), stored)
+    # A state's shapes are fixed, and have no room for another engine's population. So that is an attribute
+    # of this very object, which `tell` takes for its `params=`.
+    for prefix, candidates in open_asks.items():
+        object.__setattr__(_named_states(tree)[prefix], "open_ask", candidates)
     return tree
+
+
+def _refuse_a_search(path: Path) -> None:
+    """Raise if a path is the journal of a search, or the folder of one."""
+    holds_a_search = any((path / name).exists() for name in (journal.FILE_NAME, files.CHECKPOINT_NAME))
+    if holds_a_search or journal.is_journal(path):
+        folder = str(path if holds_a_search else path.parent)
+        raise ValueError(
+            f"{path} holds the trials of a search, and load reads only what evojit.save wrote. Read them "
+            f"with evojit.read_trials({folder!r}), or resume with checkpoint={folder!r}"
+        )
+
+
+def _of_stored_lengths(like: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """The expected leaves, with a Result's record and history as long as they are in the file.
+
+    A record that the file lacks is added to its arrays, as an empty one.
+    """
+    leaves = dict(like)
+    for name, leaf in like.items():
+        match = re.fullmatch(_OF_ANY_LENGTH, name)
+        stop = like.get(f"{match[1] or ''}_stop") if match else None  # which has the shape of the runs
+        if stop is None:
+            continue
+        if "_record/" in name:
+            empty = (*stop.shape, 0, *leaf.shape[stop.ndim + 1 :])[: leaf.ndim]
+            arrays.setdefault(name, np.zeros(empty, leaf.dtype))
+        if name in arrays and arrays[name].shape != leaf.shape:
+            leaves[name] = arrays[name]
+    return leaves
+
+
+def _has_details(node: Any) -> bool:
+    return isinstance(getattr(node, "_details", None), Details)
+
+
+def _details_name(path: Any) -> str:
+    return jax.tree_util.keystr((*path, "details"), simple=True, separator="/")
+
+
+def _details_of(tree: Any) -> Identity:
+    """What each Result in a pytree knows of its trials beyond its arrays."""
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=_has_details)
+    return {
+        _details_name(path): node._details.to_text()
+        for path, node in nodes
+        if _has_details(node) and node._details.runs
+    }
+
+
+def _with_details(tree: Tree, stored: Identity) -> Tree:
+    """The inverse of `_details_of`."""
+
+    def restored(path: Any, node: Any) -> Any:
+        if not _has_details(node):
+            return node
+        return dataclasses.replace(node, _details=Details.from_text(stored.get(_details_name(path), "[]")))
+
+    return jax.tree.map_with_path(restored, tree, is_leaf=_has_details)
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -145,33 +207,45 @@ def _named_states(tree: Any) -> dict[str, State]:
     }
 
 
+def _asked_name(prefix: str) -> str:
+    return prefix.removesuffix("arrays/") + "asked"
+
+
 def _open_ask(arrays: Arrays, prefix: str, kernel: Kernel) -> Params:
     """The candidates whose values a stored evolution strategy was waiting for, or None."""
-    points = handover.population_in(handover.within(prefix, arrays))
-    if points is None or not arrays[prefix.removesuffix("arrays/") + "asked"]:
+    points = engines.population_in(files.within(prefix, arrays))
+    if points is None or not arrays[_asked_name(prefix)]:
         return None
     return jax.jit(jax.vmap(kernel.layout.to_params))(points)
 
 
-def _handed_over(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arrays:
-    """The arrays, with one state's replaced by those of this kernel, which goes on from its best point."""
-    old = handover.within(prefix, arrays)
+def _with_another_engine(path: Path, arrays: Arrays, prefix: str, kernel: Kernel) -> Arrays:
+    """The arrays, with one state's replaced by those of this kernel, started from what that remembers."""
+    old = files.within(prefix, arrays)
     if not old:
         return arrays  # `check_arrays` says what is lacking
-    counts = handover.constraints_in(old, kernel.n_objectives), kernel.n_constraints
-    files.check_identity(path, *({"n_constraints": str(count)} for count in counts))
-    best, asked = handover.best_in(old, kernel.n_objectives), prefix.removesuffix("arrays/") + "asked"
-    runs = arrays[asked].shape if kernel.n_objectives > 1 else best.value.shape
-    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), runs)
-    take_over = functools.partial(handed_over, kernel, default_start(kernel.layout))
+    stored_count = engines.constraints_in(old, kernel.n_objectives)
+    files.check_identity(
+        path, {"n_constraints": str(stored_count)}, {"n_constraints": str(kernel.n_constraints)}
+    )
+
+    past = engines.trials_in(old, kernel.n_objectives, engines.evaluations_in(old))
+    runs = past.count.shape
+    start_run: Any = functools.partial(start_from_trials, kernel)
     for _ in runs:
-        take_over = jax.vmap(take_over)
-    new = jax.jit(take_over)(keys, best, np.full(runs, handover.evaluations_in(old), np.int32))
-    kept = {name: array for name, array in arrays.items() if not name.startswith(prefix)}
-    own = {name: to_host(leaf) for name, leaf in new.arrays.items()}
-    pending = handover.pending_in(old, own)
-    kept[asked] = np.asarray(kept[asked] & bool(pending))
-    return kept | {prefix + name: array for name, array in (own | pending).items()}
+        start_run = jax.vmap(start_run, (0, None, 0))
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), runs)
+    state = jax.jit(start_run)(keys, default_start(kernel.layout), past)
+
+    new = {name: to_host(leaf) for name, leaf in state.arrays.items()}
+    pending = engines.pending_in(old, new)
+    others = {name: array for name, array in arrays.items() if not name.startswith(prefix)}
+    is_asked = np.asarray(arrays[_asked_name(prefix)] & bool(pending))
+    return (
+        others
+        | {_asked_name(prefix): is_asked}
+        | {prefix + name: leaf for name, leaf in (new | pending).items()}
+    )
 
 
 def _spans_processes(leaf: Any) -> bool:

@@ -16,10 +16,8 @@ from evojit._jax.keys import typed_key
 from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
 from evojit.space.points import checked_params, count_of
-from evojit.space.start import moved_to
 from evojit.strategies.fronts import Front, front_of
 from evojit.strategies.incumbent import Incumbent, mark_failures
-from evojit.strategies.pareto import archive as archives
 from evojit.strategies.state import Signature, State
 
 _MOST_OBJECTIVES = 3  # beyond them nearly every point is undominated, and the hypervolume is costly
@@ -39,10 +37,20 @@ class Best(NamedTuple):
     violation: jax.Array
 
 
+def _never(search: Any) -> jax.Array:
+    return jnp.asarray(False)
+
+
+def _nothing(search: Any) -> dict[str, jax.Array]:
+    return {}
+
+
 class Kernel(NamedTuple):
     """An algorithm on flat points, free of pytrees and input checks. Wrappers compose kernels.
 
-    `search` is its state, any pytree of arrays of fixed shapes. The parts from `recategorise` on may be None.
+    `search` is its state, any pytree of arrays of fixed shapes. A kernel needs four functions: `init`, `ask`,
+    `tell` and `best`. With `learn` it can also start from trials, as for `warm_start=`. The other functions
+    serve particular wrappers, and most kernels leave them out.
 
     Attributes:
         init: `(key, start) -> search`.
@@ -50,19 +58,19 @@ class Kernel(NamedTuple):
         tell: `(search, values, constraints) -> search`. The shapes are (population_size,) and
             (population_size, n_constraints). Neither holds NaN: a failed evaluation is +inf throughout.
         best: `(search) -> Incumbent`.
-        should_stop: `(search) ->` a boolean scalar.
-        diagnostics: `(search) ->` named arrays to plot.
-        recategorise: `(search, c) -> search`, whose pending points now have the categories c, of shape
-            (population_size, n_categorical).
+        should_stop: `(search) ->` a boolean scalar; by default false.
+        diagnostics: `(search) ->` named arrays to plot; by default none.
         learn: `(search, point, value, constraints) -> search`, for one evaluated point that may come from
             anywhere. It counts for `best`, and the points of the last ask can still be told afterwards.
-        adopt: `(search, best, evaluations) -> search`. A fresh search of an engine of `auto` takes over the
-            `Incumbent` that another engine found in so many evaluations.
-        enlarge: `(fresh, old) -> search`, which goes on from a search of the same algorithm on a smaller
-            budget. It is needed if the state depends on the budget.
+        recategorise: `(search, c) -> search`, whose pending points now have the categories c, of shape
+            (population_size, n_categorical). `with_restarts` holds the categories by it.
         centre: `(search) ->` the `Point` about which it samples.
         front: `(search) ->` the archive of several objectives. A value is then a vector wherever one stands
             above, and `adopt` takes such an archive for `best`.
+        adopt: `(search, best, evaluations) -> search`, of a kernel that names an `engine`. It is the last
+            step of a start from trials, and gives the search their `Incumbent` and the budget that is gone.
+        enlarge: `(fresh, old) -> search`, of a kernel whose arrays are sized by the budget. It moves a traced
+            checkpoint's search into the arrays of a larger budget.
     """
 
     name: str  # with the switches that change what the state means, such as "catcma(covariance=diagonal)"
@@ -73,8 +81,8 @@ class Kernel(NamedTuple):
     ask: Callable[[jax.Array, Any], tuple[Point, Any]]
     tell: Callable[[Any, jax.Array, jax.Array], Any]
     best: Callable[[Any], Incumbent]
-    should_stop: Callable[[Any], jax.Array]
-    diagnostics: Callable[[Any], dict[str, jax.Array]]
+    should_stop: Callable[[Any], jax.Array] = _never
+    diagnostics: Callable[[Any], dict[str, jax.Array]] = _nothing
     recategorise: Callable[[Any, jax.Array], Any] | None = None
     learn: Callable[[Any, Point, jax.Array, jax.Array], Any] | None = None
     adopt: Callable[[Any, Any, jax.Array], Any] | None = None
@@ -85,6 +93,23 @@ class Kernel(NamedTuple):
     overlaps: bool = False  # whether each ask gives new points, even while earlier ones are not yet told
     estimates: bool = False  # whether `best` is a belief about a noisy objective, and not the least value
     engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
+
+    def core(self) -> "Kernel":
+        """The kernel without its optional functions.
+
+        A wrapper with a state of its own begins from this, and adds those that it passes on. So it never
+        inherits a function that expects the inner state.
+        """
+        return self._replace(
+            should_stop=_never,
+            diagnostics=_nothing,
+            recategorise=None,
+            learn=None,
+            adopt=None,
+            enlarge=None,
+            centre=None,
+            front=None,
+        )
 
 
 class Strategy(NamedTuple):
@@ -184,15 +209,6 @@ def signature_of(kernel: Kernel) -> Signature:
     )
 
 
-def handed_over(kernel: Kernel, start: Start, key: jax.Array, best: Any, evaluations: jax.Array) -> State:
-    """A state that goes on from the Incumbent, or an archive's fields, of another engine's evaluations."""
-    assert kernel.adopt is not None
-    best = archives.Archive(*best) if kernel.n_objectives > 1 else best
-    point = (archives.balanced(best) if kernel.n_objectives > 1 else best).point
-    search = kernel.init(key, moved_to(kernel.layout, start, point))
-    return State.of(kernel.adopt(search, best, evaluations), signature_of(kernel))
-
-
 def to_strategy(kernel: Kernel) -> Strategy:
     """Give a kernel the user's pytrees, checks on what comes in, and `jit`."""
     layout, population, n_constraints = kernel.layout, kernel.population_size, kernel.n_constraints
@@ -271,7 +287,8 @@ def to_strategy(kernel: Kernel) -> Strategy:
     def tell(state: State, values: Any, constraints: Any = None, *, params: Params = None) -> State:
         values = _as_array("values", values)
         constraints = None if constraints is None else _as_array("constraints", constraints)
-        params = getattr(state, "inherited", None) if params is None else params
+        if params is None:
+            params = getattr(state, "open_ask", None)  # see `evojit.load`
         if params is not None:
             if kernel.learn is None:
                 raise TypeError(f"{kernel.name} takes no params=, since its Kernel has no `learn`")

@@ -16,7 +16,7 @@ from evojit._jax.batching import select
 from evojit.space import Layout, Point, Start, float_dtype
 
 
-class Outcome(NamedTuple):
+class Merit(NamedTuple):
     """What a point is judged by. The comparisons take any record with these two fields."""
 
     value: Any

@@ -1,7 +1,7 @@
 """The state that users hold, the same kind of pytree for every strategy."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,9 +33,6 @@ class State(struct.PyTreeNode):
     signature: Signature = struct.field(pytree_node=False)
     paths: tuple[str, ...] = struct.field(pytree_node=False, repr=False)
     structure: Any = struct.field(pytree_node=False, repr=False)
-    # The candidates that another engine had asked for when this state was saved. They are no part of the
-    # pytree, whose shapes are fixed, so only the very object that `load` returns has them.
-    inherited: ClassVar[Any] = None
 
     @classmethod
     def of(cls, search: Any, signature: Signature) -> "State":

@@ -269,7 +269,7 @@ def test_a_trial_that_never_ends_does_not_stall_the_search(strategy):
     objective(study.ask())
     study.optimize(objective, n_trials=3 * POPULATION)
     assert len(set(map(str, params_of(study)))) == len(study.trials)
-    assert search_of(study)._searcher._fed >= len(study.trials) - 2
+    assert search_of(study)._searcher._n_learnt >= len(study.trials) - 2
 
 
 def test_enqueued_and_added_trials_are_told():

@@ -143,7 +143,8 @@ def test_the_bar_shows_the_best_value(search, capsys):
         ({"timeout": -1}, ValueError, "timeout"),
         ({"callback": 3}, TypeError, "callback"),
         ({"maximize": "yes"}, TypeError, "maximize"),
-        ({"workers": 2}, ValueError, "needs an executor"),
+        ({"workers": 0}, ValueError, "workers"),
+        ({"trial_timeout": 0}, ValueError, "trial_timeout"),
     ],
 )
 def test_a_bad_option_is_named(search, options, error, message):

@@ -79,7 +79,7 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
     bound, startup = (OPTIONS | cell.strategy_options).values()
     study = _study(int(np.random.SeedSequence([cell.seed, index]).generate_state(1)[0]), startup, cell)
     low, high = _box(layout, bound)
-    best = incumbent.Outcome(np.inf, np.inf)
+    best = incumbent.Merit(np.inf, np.inf)
     best_params: Any = None
     curve: list[float] = []
     reached = -1
@@ -97,7 +97,7 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
         _set_constraints(trial, constraints.tolist())
         study.tell(trial, float(value))
 
-        found = incumbent.Outcome(value, violation=np.sum(np.maximum(constraints.astype(float), 0) ** 2))
+        found = incumbent.Merit(value, violation=np.sum(np.maximum(constraints.astype(float), 0) ** 2))
         if best_params is None or incumbent.is_ahead(found, best):
             best, best_params = found, params
         curve.append(np.inf if best.violation else best.value)

@@ -1,4 +1,4 @@
-"""One search of a study, on the host loop. Each process feeds a ledger of its own from the study's trials.
+"""One search of a study, on the host loop. Each process feeds a history of its own from the study's trials.
 
 Every trial, in the order of their numbers, is assumed to have got the searcher's next proposal, and values
 are told in between by the trials' time stamps. So all workers, and any replay, arrive at the same state and
@@ -24,9 +24,9 @@ from evojit.integrations.optuna.ranges import (
 from evojit.integrations.optuna.records import Record
 from evojit.integrations.optuna.trials import Judge, best_values
 from evojit.running.call import checked_call
-from evojit.running.host.ledger import Ledger
+from evojit.running.host.history import RunHistory
 from evojit.running.host.programs import Programs
-from evojit.running.host.searcher import Searcher
+from evojit.running.host.searcher import Rules, Searcher
 from evojit.strategies.base import Strategy
 
 _INIT, _ASK = range(2)  # what a key is for
@@ -43,7 +43,7 @@ class Goal(NamedTuple):
 
 
 class _Entry(NamedTuple):
-    """An unfinished trial as the ledger has it."""
+    """An unfinished trial as the history has it."""
 
     trial: int  # its number there
     coordinates: dict[str, float]
@@ -80,10 +80,10 @@ class Search:
             error.add_note(f"Of the study's parameters, {'; '.join(parts)}.")
             raise
         self.population_size, self._codec = programs.strategy.population_size, programs.codec
-        self._ledger = Ledger(self._codec, len(goal.constraints), programs.front_shape)
+        self._history = RunHistory(self._codec, len(goal.signs), len(goal.constraints))
         key = self._key(record.first, _INIT)
-        state = programs.init(key, programs.start(call, key))
-        self._searcher = Searcher(programs, self._ledger, key, state, budget=budget)
+        start = programs.start(call, key)
+        self._searcher = Searcher.from_trials(programs, self._history, Rules(budget), key, start, 0)
         self._judge = Judge(goal.signs, goal.constraints, trials[: record.first])
         self._entries: dict[int, _Entry] = {}  # by the trial's number in the study
         self._next = record.first
@@ -93,7 +93,7 @@ class Search:
         """Whether it has converged or spent the budget that it planned for, or a small space is exhausted."""
         if self._codec.layout.n_points <= self._budget:
             return self._searcher.is_exhausted
-        is_spent = self.population_size == 1 and self._ledger.told >= self._budget
+        is_spent = self.population_size == 1 and self._history.n_told >= self._budget
         return self._searcher.should_stop or self._searcher.is_exhausted or is_spent
 
     def values_for(self, number: int, trials: list[FrozenTrial]) -> dict[str, float]:
@@ -124,7 +124,7 @@ class Search:
             for name, at in zip(names.flat, leaf.ravel().tolist(), strict=True)
         }
         values = {name: own.value(coordinates[name]) for name, own in self.goal.ranges.items()}
-        self._entries[number] = _Entry(self._ledger.ask(point, is_given=not proposal), coordinates, values)
+        self._entries[number] = _Entry(self._history.ask(point, is_given=not proposal), coordinates, values)
 
     def _tell_finished(self, trials: list[FrozenTrial], until: datetime) -> None:
         """Tell the trials that had finished by then, in that order."""
@@ -134,7 +134,7 @@ class Search:
                 return
             self._correct(trials[number])
             if entry := self._entries.pop(number, None):
-                self._ledger.tell(entry.trial, self._judge.outputs(trials[number]))
+                self._history.tell(entry.trial, self._judge.outputs(trials[number]))
 
     def _correct(self, trial: FrozenTrial) -> None:
         """Change a trial's point by the parameters that it has so far, or drop it if it is none of ours."""
@@ -142,14 +142,14 @@ class Search:
         moved = _departures(trial, entry.values)
         is_outside = any(not ranges[name].low <= value <= ranges[name].high for name, value in moved.items())
         if is_outside or (trial.state.is_finished() and ranges.keys().isdisjoint(trial.params)):
-            self._ledger.cancel(self._entries.pop(trial.number).trial)
+            self._history.withdraw(self._entries.pop(trial.number).trial)
         elif moved:
-            self._ledger.cancel(entry.trial)
+            self._history.withdraw(entry.trial)
             coordinates = entry.coordinates | {name: ranges[name].coordinate(moved[name]) for name in moved}
             point = self._codec.from_numbers(
                 [np.reshape([coordinates[n] for n in ns.flat], ns.shape) for ns in self._names]
             )
-            index = self._ledger.ask(point, is_given=True)
+            index = self._history.ask(point, is_given=True)
             self._entries[trial.number] = _Entry(index, coordinates, entry.values | moved)
 
     def _key(self, number: int, purpose: int) -> np.ndarray:

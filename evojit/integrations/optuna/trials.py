@@ -11,7 +11,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from evojit.integrations.optuna.ranges import Conditions, Range, range_of
-from evojit.running.host.ledger import Outputs
+from evojit.running.host.history import Outputs
 
 _PRUNED_MARGIN = 0.1  # of the worst value's size: wide enough to order pruned trials, yet no cliff to a model
 _UNKNOWN_WORST = 1e30  # before any trial is complete

@@ -1,5 +1,6 @@
 """The checkpoint folder of `minimize`: what identifies a batch, when it is saved, and how it resumes."""
 
+import json
 import time
 import warnings
 from pathlib import Path
@@ -10,74 +11,111 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from evojit.running.batches.devices import Plan
-from evojit.running.batches.handover import carry_counts, carry_states
 from evojit.running.batches.job import Job
 from evojit.running.batches.pool import Pool
+from evojit.running.batches.resuming import carry_counts, enlarged_states, put_states, states_from_trials
 from evojit.running.caching import cached
 from evojit.running.call import digest, rough_digest
 from evojit.running.schedule import make_schedule
+from evojit.space.description import describe, warn_of_nameless_labels
 from evojit.storage import files, journal
-from evojit.storage.handover import within
+from evojit.storage.files import within
 from evojit.storage.migrations import Arrays, Identity, completed
 from evojit.storage.states import check_arrays, identity_of, named_leaves, without_budget
 
-FILE_NAME = "checkpoint.msgpack"
 SECONDS_BETWEEN_SAVES = 3.0
 SAVING_SHARE = 0.05  # of the time, at most
 _ALGORITHM = ("strategy", "engine")
 _OF_A_RUN = ("run/", "best/", "front/", "latest")  # the arrays of a pool's records
+_WITHOUT_WARM_START = {"warm_start": "None", "earlier trials": "0"}
 
 
 class Checkpoint:
     """Saves a pool as it goes."""
 
     def __init__(self, job: Job) -> None:
-        self.path = Path(job.call.checkpoint) / FILE_NAME
+        self.path = Path(job.call.checkpoint) / files.CHECKPOINT_NAME
         self.pending: Arrays = {}  # of version 1 with a Python objective: an unfinished generation
-        self._job, self._due = job, -np.inf
+        self._job = job
+        self._variables = json.dumps(describe(job.call.layout))
+        self._due = -np.inf
         self._has_changed = self._has_warned = False
 
     def resume(self, pool: Pool, plan: Plan) -> bool:
         """Fill the pool from the folder, if it has a checkpoint, and save that pool from now on."""
-        job, self._pool = self._job, pool
-        own = self._identity = identity_of("evojit.minimize", pool.records) | _identity(job, pool)
-        if job.call.jit and self.path.with_name(journal.FILE_NAME).exists():
+        call = self._job.call
+        self._pool = pool
+        self._identity = identity_of("evojit.minimize", pool.records) | _identity(self._job, pool)
+        if call.jit:
+            warn_of_nameless_labels(call.layout)
+        if call.jit and self.path.with_name(journal.FILE_NAME).exists():
             files.check_identity(self.path.parent, {"jit": "False"}, {"jit": "True"})
         data = _from_process_zero(self._read)
         if data is None:
             return False
         content = files.decode(self.path, data)
-        stored, arrays = content.identity, completed(content, named_leaves(pool.arrays()))
+        stored = _WITHOUT_WARM_START | content.identity
         files.check_identity(self.path, stored, {"writer": "evojit.minimize"})
-        budget, size = int(stored["max_evaluations"]), int(stored["population_size"])
-        is_larger, is_same = job.call.budget > budget, all(stored[name] == own[name] for name in _ALGORITHM)
-        is_alike = all(without_budget(stored[name]) == without_budget(own[name]) for name in _ALGORITHM)
-        is_enlarged = is_larger and is_alike and not is_same and job.strategy.kernel.enlarge is not None
+        files.check_space(
+            self.path, stored["space"], json.loads(stored.get("variables", "null")), call.layout
+        )
+        self._check(stored)
+        self._fill(stored, completed(content, named_leaves(pool.arrays())), plan)
+        return True
 
-        may_differ = ["max_evaluations"] * is_larger + list(_ALGORITHM) * is_enlarged
-        may_differ += ["engine", "population_size"] * (stored["engine"] != own["engine"])
-        old = make_schedule(budget, size, job.call.history)
+    def _check(self, stored: Identity) -> None:
+        """Raise unless the call is the stored one, but for a larger budget or another engine of `auto`."""
+        own = self._identity
+        budget = int(stored["max_evaluations"])
+        may_differ = []
+        if self._job.call.budget > budget:
+            may_differ += ["max_evaluations"]
+        if self._is_enlarged(stored):
+            may_differ += _ALGORITHM
+        if stored["engine"] != own["engine"]:
+            may_differ += ["engine", "population_size"]
+        old = make_schedule(budget, int(stored["population_size"]), self._job.call.history)
         expected = own | {name: stored[name] for name in may_differ} | {"history": digest(old.marks)}
         files.check_identity(self.path, stored, expected)
 
+    def _is_same_algorithm(self, stored: Identity) -> bool:
+        return all(stored[name] == self._identity[name] for name in _ALGORITHM)
+
+    def _is_enlarged(self, stored: Identity) -> bool:
+        """Whether it is the stored algorithm, made for a larger budget."""
+        is_larger = self._job.call.budget > int(stored["max_evaluations"])
+        is_alike = all(
+            without_budget(stored[name]) == without_budget(self._identity[name]) for name in _ALGORITHM
+        )
+        can_enlarge = self._job.strategy.kernel.enlarge is not None
+        return is_larger and is_alike and can_enlarge and not self._is_same_algorithm(stored)
+
+    def _fill(self, stored: Identity, arrays: Arrays, plan: Plan) -> None:
+        job = self._job
+        pool = self._pool
         self.pending = within("pending/", arrays)
-        if "earlier/history_evaluations" in arrays:
-            old = make_schedule(budget, size, arrays["earlier/history_evaluations"])
-        if is_same and not is_larger:
-            pool.reschedule(old)
-            pool.earlier.update({name: array.copy() for name, array in within("earlier/", arrays).items()})
-            self._copy(arrays, (*_OF_A_RUN, "noted"))
-        else:
-            generation = carry_counts(pool, arrays, old, budget, job.call.budget)
-            # A search that stopped in its last generation may have stopped because of the budget.
-            had_ended = arrays["run/stopped"] & (arrays["run/generation"] < old.generations)
-            if is_same:
-                self._copy(arrays, _OF_A_RUN)
-            else:
-                carry_states(job, pool, arrays, generation, had_ended, is_enlarged, plan)
         for name, view in named_leaves({"record": pool.record}).items():
-            view[:, :budget] = arrays[name]
-        return True
+            view[:, : arrays[name].shape[1]] = arrays[name]
+        budget = int(stored["max_evaluations"])
+        history = arrays.get("earlier/history_evaluations", job.call.history)
+        old = make_schedule(budget, int(stored["population_size"]), history)
+
+        if self._is_same_algorithm(stored) and job.call.budget == budget:
+            pool.reschedule(old)
+            pool.carried.update({name: array.copy() for name, array in within("earlier/", arrays).items()})
+            self._copy(arrays, (*_OF_A_RUN, "noted"))
+            return
+        generation = carry_counts(pool, arrays, old, budget, job.call.budget)
+        if self._is_same_algorithm(stored):
+            self._copy(arrays, _OF_A_RUN)
+            return
+        if self._is_enlarged(stored):
+            states = enlarged_states(job, arrays)
+        else:
+            states = states_from_trials(job, pool, arrays, generation)
+        # A search that stopped in its last generation may have stopped because of the budget.
+        had_ended = arrays["run/stopped"] & (arrays["run/generation"] < old.generations)
+        put_states(job, pool, plan, states, arrays["run/key"], generation, had_ended)
 
     def _copy(self, arrays: Arrays, prefixes: tuple[str, ...]) -> None:
         views = {
@@ -104,9 +142,11 @@ class Checkpoint:
             return False
         started = time.monotonic()
         try:
-            files.write(self.path, self._identity, named_leaves(self._pool.arrays()))
+            files.write(
+                self.path, self._identity | {"variables": self._variables}, named_leaves(self._pool.arrays())
+            )
             self._has_changed = False
-            for left_by_a_kill in self.path.parent.glob(f"{FILE_NAME}.*{files.UNFINISHED_SUFFIX}"):
+            for left_by_a_kill in self.path.parent.glob(f"{self.path.name}.*{files.UNFINISHED_SUFFIX}"):
                 left_by_a_kill.unlink(missing_ok=True)
         except OSError as error:
             if not self._has_warned:
@@ -135,6 +175,8 @@ def _identity(job: Job, pool: Pool) -> Identity:
         "target": "None" if np.isnan(job.target) else repr(float(job.target)),
         "start (mean, sigma, probabilities)": _start_digest(job),
         "initial": digest(jax.tree.leaves(call.initial)) if call.initial else "None",
+        "warm_start": "None" if job.earlier is None else digest(jax.tree.leaves(job.earlier)),
+        "earlier trials": str(0 if job.earlier is None else len(job.earlier.values)),
         "history": digest(pool.schedule.marks),
         "stop_early": str(call.stop_early),
         "record": str(call.record),

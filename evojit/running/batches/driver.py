@@ -37,7 +37,7 @@ def minimize_traced(call: Call) -> Result:
     _check_memory(job, schedule, batch.host_bytes)
     pool = Pool(job.packing, call.num_runs, schedule)
     if call.record:
-        pool.keep_record(call.budget, job.strategy.n_constraints)
+        pool.keep_record(call.budget, job.strategy.n_constraints, job.earlier)
     saver = None if call.checkpoint is None else Checkpoint(job)
     if saver is None or not saver.resume(pool, batch.plan):
         start_runs(job, pool, batch.plan)
@@ -50,11 +50,11 @@ def minimize_traced(call: Call) -> Result:
         if saver is not None and saver.save(force=True):
             error.add_note(f"The work so far is saved in {saver.path}; the same call resumes from it.")
         if call.callback is not None:
-            attach_result(error, lambda: pool.result(call))
+            attach_result(error, lambda: pool.result(call, job.strategy.kernel))
         raise
     if saver is not None and jax.process_count() > 1:
         multihost_utils.sync_global_devices("evojit.minimize")  # none returns before the file is there
-    result = pool.result(call, stop)
+    result = pool.result(call, job.strategy.kernel, stop)
     warn_of_failures(result)
     if call.n_objectives == 1:
         _warn_of_ties(call, pool)
@@ -69,7 +69,8 @@ def _check_memory(job: Job, schedule: Schedule, working_bytes: float) -> None:
     columns = (
         sum(slot.variable.size for slot in call.layout.slots) + call.n_objectives + job.strategy.n_constraints
     )
-    kept = job.packing.bytes_per_run + call.record * call.budget * columns * itemsize
+    rows = call.budget + (0 if job.earlier is None else len(job.earlier.values))
+    kept = job.packing.bytes_per_run + call.record * rows * columns * itemsize
     # Besides the pool there is the result or, in passing, a checkpoint's bytes and the encoder's buffer.
     per_run = (2 if call.checkpoint is None else 4) * kept + 6 * history_bytes
     way_out = 'lower num_runs and make several calls with different seeds, or use covariance="diagonal"'
@@ -100,7 +101,9 @@ def _finish(call: Call, batch: TracedBatch, pool: Pool, saver: Checkpoint | None
                 raise _Ended(Stop.TIMEOUT)
 
         def after_round() -> None:
-            if call.callback is not None and _agreed(bool(call.callback(pool.result(call)))):
+            if call.callback is not None and _agreed(
+                bool(call.callback(pool.result(call, batch.job.strategy.kernel)))
+            ):
                 raise _Ended(Stop.CALLBACK)
 
         try:
@@ -109,7 +112,7 @@ def _finish(call: Call, batch: TracedBatch, pool: Pool, saver: Checkpoint | None
         except _Ended as ended:
             (stop,) = ended.args
     if saver is not None:
-        saver.save(force=bool(call.initial))
+        saver.save(force=bool(call.initial or call.earlier))
     return stop
 
 

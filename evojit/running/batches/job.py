@@ -28,6 +28,7 @@ from evojit.running.objective import evaluate, negated, signed
 from evojit.running.schedule import checked_target
 from evojit.space import Start, default_start, resolve_start
 from evojit.strategies.base import State, Strategy
+from evojit.strategies.resuming import past_trials
 
 
 class Job(NamedTuple):
@@ -39,6 +40,8 @@ class Job(NamedTuple):
     objective: Any  # what is minimised
     target: np.ndarray
     start: Start | None  # None if the mean is drawn for each run
+    earlier: Evaluations | None  # the trials of `warm_start`, with the values that are minimised
+    n_planned_earlier: int  # how many of those the strategy's budget includes
 
     @classmethod
     def of(cls, call: Call) -> "Job":
@@ -46,9 +49,11 @@ class Job(NamedTuple):
         layout = call.layout
         is_drawn = callable(call.given_start[0])
         start = None if is_drawn else jax.device_get(resolve_start(layout, *call.given_start))
-        strategy = call.strategy()
-        if call.initial and strategy.kernel.learn is None:
-            raise TypeError(f"{strategy.kernel.name} takes no initial=, since its Kernel has no `learn`")
+        earlier = _earlier_of(call)
+        strategy, n_planned_earlier = call.strategy_after(0 if earlier is None else len(earlier.values))
+        if (call.initial or earlier) and strategy.kernel.learn is None:
+            option = "initial=" if call.initial else "warm_start="
+            raise TypeError(f"{strategy.kernel.name} takes no {option}, since its Kernel has no `learn`")
 
         def first_record() -> Record:
             run = begin(strategy, key_of(np.zeros(2, np.uint32)), default_start(layout))
@@ -61,7 +66,7 @@ class Job(NamedTuple):
         elif any(call.maximize):
             objective = functools.partial(negated, objective)
         target = checked_target(None if np.isnan(call.target) else call.target)
-        return cls(call, strategy, packing, objective, target, start)
+        return cls(call, strategy, packing, objective, target, start, earlier, n_planned_earlier)
 
     def pack(self, run: Run) -> Rows:
         """A run's rows for the pool."""
@@ -90,23 +95,48 @@ def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:
     return Record(run, best, strategy.front(run.state), note_of(strategy, run.state, reference))
 
 
+def _earlier_of(call: Call) -> Evaluations | None:
+    """The earlier trials in JAX's present precision."""
+    rows = call.earlier
+    if rows is None:
+        return None
+    params = jax.tree.map(lambda leaf: leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)), rows.params)
+    values = narrowed(np.where(call.maximize, -rows.values, rows.values))
+    return Evaluations(params, values if call.n_objectives > 1 else values[:, 0], narrowed(rows.constraints))
+
+
+def _shared_by_first_rows(job: Job) -> tuple[Any, ...]:
+    return job.call.seed_words, job.start, job.earlier, None if job.earlier is None else job.target
+
+
 def start_program(job: Job, plan: Plan) -> ChunkProgram:
     """From the numbers of some runs to their rows before the first generation."""
+    strategy = job.strategy
+    n_earlier = 0 if job.earlier is None else len(job.earlier.values)
 
-    def first_rows(index: jax.Array, shared: tuple[jax.Array, Start | None]) -> Rows:
-        key = key_of_run(shared[0], index)
-        return job.pack(begin(job.strategy, key, job.start_for(key, shared[1])))
+    def first_rows(index: jax.Array, shared: tuple[Any, ...]) -> Rows:
+        seed, shared_start, earlier, target = shared
+        key = key_of_run(seed, index)
+        start = job.start_for(key, shared_start)
+        if earlier is None:
+            return job.pack(begin(strategy, key, start))
+        past = past_trials(strategy.kernel.layout, earlier, n_earlier, job.n_planned_earlier, True)
+        return job.pack(judged(strategy, begin(strategy, key, start, past), target, job.call.stop_early))
 
-    make = functools.partial(ChunkProgram, first_rows, np.uint32(0), (job.call.seed_words, job.start), plan)
+    make = functools.partial(ChunkProgram, first_rows, np.uint32(0), _shared_by_first_rows(job), plan)
     drawn_start = job.start is None and job.call.given_start
-    return cached(("start", job.strategy, job.call.reference, drawn_start, plan), make)
+    warm_start = n_earlier and (n_earlier, job.n_planned_earlier, job.call.stop_early)
+    return cached(("start", strategy, job.call.reference, drawn_start, warm_start, plan), make)
 
 
 def start_runs(job: Job, pool: Pool, plan: Plan) -> None:
     """Fill the pool with runs before their first generation."""
-    chunks, shared = plan.split(np.arange(pool.num_runs, dtype=np.uint32)), (job.call.seed_words, job.start)
+    chunks = plan.split(np.arange(pool.num_runs, dtype=np.uint32))
+    shared = _shared_by_first_rows(job)
     for runs, _, rows in start_program(job, plan).map(chunks, lambda runs: (runs, shared)):
         pool.put(runs, rows)
+    if job.earlier is not None:
+        pool.noted[:] = pool.latest()[:, None]
 
 
 def evaluate_initial(job: Job, pool: Pool, data: list[np.ndarray], plan: Plan) -> None:
@@ -141,14 +171,15 @@ def evaluate_initial(job: Job, pool: Pool, data: list[np.ndarray], plan: Plan) -
 
     counts = schedule.history_evaluations
     so_far = np.full((pool.num_runs, 1 + count, *pool.noted.shape[2:]), np.inf)
+    if job.earlier is not None:
+        so_far[:, 0] = pool.latest()
     for runs, _, (rows, values, g, notes) in program.map(
         plan.split(np.arange(pool.num_runs)), lambda r: (take(r), shared)
     ):
         pool.put(runs, rows)
         if notes is None:
-            notes = np.minimum.accumulate(
-                np.where((g <= 0).all(-1) & ~np.isnan(values), values, np.inf), axis=1
-            )
+            feasible = np.where((g <= 0).all(-1) & ~np.isnan(values), values, np.inf)
+            notes = np.minimum(np.minimum.accumulate(feasible, axis=1), so_far[runs, :1])
         so_far[runs, 1:] = notes
         spread = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(runs), *leaf.shape)), points)  # noqa: B023
         pool.keep(
@@ -156,7 +187,7 @@ def evaluate_initial(job: Job, pool: Pool, data: list[np.ndarray], plan: Plan) -
         )
     history = so_far[:, np.minimum(counts, count)]
     pool.noted[:] = pool.latest()[:, None]
-    pool.earlier.update(
+    pool.carried.update(
         skipped=np.full(pool.num_runs, generation * schedule.population_size - count, np.int32),
         history=narrowed(where_leading(counts[None] <= count, history, np.nan)),
         history_evaluations=counts,

@@ -11,10 +11,12 @@ from evojit.running.call import Call
 from evojit.running.generation import Evaluations, Run
 from evojit.running.interrupts import uninterrupted
 from evojit.running.notes import feasible_value, measured_runs, where_leading
-from evojit.running.result import Log, Result, Stop, in_own_sign, make_result, with_front
+from evojit.running.reporting import Findings, make_result, traced_findings
+from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import Schedule
+from evojit.running.tables.warm_start import n_distinct_points
 from evojit.space import float_dtype
-from evojit.strategies.base import Best
+from evojit.strategies.base import Best, Kernel
 from evojit.strategies.fronts import Front
 
 
@@ -37,8 +39,9 @@ class Pool:
         self.reschedule(schedule)
         # Of runs that did not get here by whole generations: "skipped", the evaluations that their count of
         # generations overstates, and their "history" until then, with NaN after, at "history_evaluations".
-        self.earlier: dict[str, np.ndarray] = {}
+        self.carried: dict[str, np.ndarray] = {}
         self.record: Evaluations | None = None
+        self.n_earlier = 0  # the rows at its start that hold the trials of `warm_start`
 
     def reschedule(self, schedule: Schedule) -> None:
         """Follow this schedule, with nothing noted yet."""
@@ -77,54 +80,61 @@ class Pool:
         """The runs that had not stopped by a generation, wherever they are now."""
         return np.flatnonzero(~self.records.run.stopped | (self.records.run.generation > generation))
 
-    def keep_record(self, budget: int, n_constraints: int) -> None:
-        """Make room for every evaluation."""
-        values, constraints = (
-            np.full((self.num_runs, budget, *shape), np.nan, float_dtype())
-            for shape in (self.records.best.value.shape[1:], (n_constraints,))
+    def keep_record(self, budget: int, n_constraints: int, earlier: Evaluations | None) -> None:
+        """Make room for every evaluation, after the earlier trials."""
+        self.n_earlier = 0 if earlier is None else len(earlier.values)
+        best = self.records.best
+        rows = self.num_runs, self.n_earlier + budget
+        self.record = Evaluations(
+            params=jax.tree.map(lambda leaf: np.repeat(leaf[:, None], rows[1], 1), best.params),
+            values=np.full((*rows, *best.value.shape[1:]), np.nan, float_dtype()),
+            constraints=np.full((*rows, n_constraints), np.nan, float_dtype()),
         )
-        params = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], budget, 1), self.records.best.params)
-        self.record = Evaluations(params, values, constraints)
+        if earlier is not None:
+            for kept, given in zip(jax.tree.leaves(self.record), jax.tree.leaves(earlier), strict=True):
+                kept[:, : self.n_earlier] = given
 
     def keep(self, runs: np.ndarray, places: np.ndarray, is_real: np.ndarray, made: Evaluations) -> None:
-        """Put some runs' evaluations at their places in the record, if there is one."""
-        if self.record is not None:
-            where = tuple(index[is_real] for index in np.broadcast_arrays(runs[:, None], places))
-            outputs = np.dstack([made.values, made.constraints])
-            made = made._replace(values=where_leading(np.isnan(outputs).any(-1), np.nan, made.values))
-            jax.tree.map(lambda kept, new: kept.__setitem__(where, new[is_real]), self.record, made)
+        """Put some runs' evaluations in the record, if there is one. Their places count from their first."""
+        if self.record is None:
+            return
+        where = tuple(index[is_real] for index in np.broadcast_arrays(runs[:, None], self.n_earlier + places))
+        has_failed = ~(np.atleast_3d(made.values) < np.inf).all(-1) | np.isnan(made.constraints).any(-1)
+        marked = made._replace(values=where_leading(has_failed, np.nan, made.values))
+        for kept, new in zip(jax.tree.leaves(self.record), jax.tree.leaves(marked), strict=True):
+            kept[where] = new[is_real]
 
     def arrays(self) -> dict[str, Any]:
         """Everything that a checkpoint must hold, as views that can be written to."""
-        return {**self.records._asdict(), "noted": self.noted, "earlier": self.earlier, "record": self.record}
+        return {**self.records._asdict(), "noted": self.noted, "earlier": self.carried, "record": self.record}
 
-    def result(self, call: Call, stop: Stop = Stop.UNFINISHED) -> Result:
-        """The result in JAX arrays, with `stop` as the reason of the runs that are unfinished."""
-        records, has_target = self.records, not np.isnan(call.target)
+    def result(self, call: Call, kernel: Kernel, interruption: Stop = Stop.UNFINISHED) -> Result:
+        """The result in JAX arrays, with `interruption` as the stop reason of the unfinished runs."""
+        has_target = not np.isnan(call.target)
+        of_all = make_result(
+            self._findings(call, kernel), call.layout, has_target, call.maximize, interruption
+        )
+        # A copy, since a CPU device may share memory with NumPy, and the pool goes on changing.
+        copied = jax.tree.map(lambda leaf: np.array(leaf if call.is_batch else leaf[0]), of_all)
+        result = jax.device_put(copied)
+        with_state = self.records._replace(run=self.records.run._replace(state=result.state))
+        return dataclasses.replace(result, state=self.packing.typed(with_state).run.state)
+
+    def _findings(self, call: Call, kernel: Kernel) -> Findings:
+        records = self.records
         is_ahead = self.schedule.marks > records.run.generation[:, None]
         noted = where_leading(is_ahead, self.latest()[:, None], self.noted)
-        result: Any = make_result(
-            records.run, records.best, noted, self.schedule, call.layout, has_target, np
+        skipped = self.carried.get("skipped", 0)
+        known = 0 if call.earlier is None else n_distinct_points(call.earlier)
+        findings = traced_findings(
+            kernel, records.run, records.best, noted, self.schedule, np, skipped, known
         )
-        reasons = np.where(result._stop == Stop.UNFINISHED, np.int32(stop), result._stop)
-        result = dataclasses.replace(result, _stop=reasons)
-        if self.earlier:
-            evaluations, history = result.evaluations - self.earlier["skipped"], self.earlier["history"]
-            result = dataclasses.replace(
-                result,
-                evaluations=evaluations,
-                evaluations_to_target=np.where(records.run.reached, evaluations, -1),
-                history=np.where(np.isnan(history), result.history, history),
-            )
-        if records.front is not None:
-            volumes = jax.device_get(measured_runs(result.history, records.latest, call.reference))
-            result = with_front(result, records.front, *volumes)
+        if self.carried:
+            history = self.carried["history"]
+            findings = findings._replace(history=np.where(np.isnan(history), findings.history, history))
         if self.record is not None:
-            result = dataclasses.replace(result, _record=Log(*self.record, result.evaluations))
-        result = in_own_sign(result, call.maximize)
-        # A copy, since a CPU device may share memory with NumPy, and the pool goes on changing.
-        result = jax.device_put(
-            jax.tree.map(lambda leaf: np.array(leaf if call.is_batch else leaf[0]), result)
-        )
-        records = records._replace(run=records.run._replace(state=result.state))
-        return dataclasses.replace(result, state=self.packing.typed(records).run.state)
+            findings = findings._replace(record=Log(*self.record, self.n_earlier + findings.evaluations))
+        if records.front is None:
+            return findings
+        volumes = jax.device_get(measured_runs(findings.history, records.latest, call.reference))
+        return findings.with_front(records.front, *volumes)

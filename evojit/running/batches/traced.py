@@ -161,7 +161,7 @@ class TracedBatch:
         )
         size = pool.schedule.population_size
         generations = np.repeat(before + (np.arange(self._ring) - before) % self._ring, size, axis=1)
-        skipped = pool.earlier["skipped"][runs, None] if pool.earlier else 0
+        skipped = pool.carried["skipped"][runs, None] if pool.carried else 0
         places = generations * size + np.tile(np.arange(size), self._ring) - skipped
         flat = jax.tree.map(lambda leaf: leaf.reshape(len(runs), self._ring * size, *leaf.shape[3:]), log)
         pool.keep(runs, places, generations < after, flat)

@@ -98,7 +98,7 @@ def _front_rows(layout: Layout, front: Any, size: int, balanced: np.ndarray) -> 
         [f"{'best ' * int(is_balanced[row])}{row}", *(f"{v:.6g}" for v in front.values[row])] for row in rows
     ]
     points = [
-        _inline(labels(layout.space, jax.tree.map(operator.itemgetter(row), front.params))) for row in rows
+        inline(labels(layout.space, jax.tree.map(operator.itemgetter(row), front.params))) for row in rows
     ]
     points = [text if len(text) <= _POINT_WIDTH else text[: _POINT_WIDTH - 3] + "..." for text in points]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -108,13 +108,13 @@ def _front_rows(layout: Layout, front: Any, size: int, balanced: np.ndarray) -> 
     ]
 
 
-def _inline(value: Any) -> str:
+def inline(value: Any) -> str:
     """A point with labels, in few characters."""
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{name}: {_inline(entry)}" for name, entry in value.items()) + "}"
+        return "{" + ", ".join(f"{name}: {inline(entry)}" for name, entry in value.items()) + "}"
     if isinstance(value, list | tuple):
         rest = ", ..." * (len(value) > _SHOWN_ELEMENTS)
-        return f"[{', '.join(map(_inline, value[:_SHOWN_ELEMENTS]))}{rest}]"
+        return f"[{', '.join(map(inline, value[:_SHOWN_ELEMENTS]))}{rest}]"
     return f"{value:.4g}" if isinstance(value, float) else repr(value)
 
 

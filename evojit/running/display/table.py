@@ -1,12 +1,17 @@
 """The recorded evaluations of a result as a table, for `Result.trials` and its plots."""
 
+import math
+from collections import ChainMap
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from evojit.running.naming import Naming
 from evojit.space import Layout
 from evojit.space.conversion import plain_leaf
+from evojit.space.description import free_name, variable_names
+from evojit.storage.trials import Details, Status, TrialRecord, TrialTable
 
 
 class Column(NamedTuple):
@@ -19,11 +24,28 @@ class Column(NamedTuple):
 
 def columns(layout: Layout, record: Any) -> dict[str, list[Any]]:
     """The evaluations of each run, in plain Python values."""
-    variables, table = variables_of(layout, record), {}
-    for name, (slot, leaf, is_active) in variables.items():
-        entries = plain_leaf(slot.name, slot.variable, leaf)
-        table[name] = [entry if own else None for entry, own in zip(entries, is_active, strict=True)]
-    return table | {name: array.tolist() for name, array in outcomes_of(record).items()}
+    variables = {name: _plain(column) for name, column in variables_of(layout, record).items()}
+    return variables | {name: array.tolist() for name, array in outcomes_of(record).items()}
+
+
+def detailed_columns(layout: Layout, record: Any, evaluations: Any, details: Details) -> dict[str, list[Any]]:
+    """The same with the pending trials, and with all else that is known of each."""
+    recorded = _recorded_trials(record, evaluations)
+    if _agree(details.runs, recorded):
+        runs = details.runs
+        leaves = Naming(layout).leaves_of([trial.params for run in runs for trial in run])
+    else:
+        runs = recorded
+        leaves = _leaves_of(record)
+    has_several = np.ndim(record.values) == np.ndim(record.constraints)
+    table = TrialTable(
+        names=variable_names(layout),
+        runs=runs,
+        n_objectives=np.shape(record.values)[-1] if has_several else 1,
+        n_constraints=np.shape(record.constraints)[-1],
+        is_batch=np.ndim(record.length) > 0,
+    )
+    return table.columns([_plain(column) for column in _columns_of(layout, leaves)])
 
 
 def outcomes_of(record: Any) -> dict[str, np.ndarray]:
@@ -39,17 +61,57 @@ def outcomes_of(record: Any) -> dict[str, np.ndarray]:
 
 def variables_of(layout: Layout, record: Any) -> dict[str, Column]:
     """The other columns. A nested variable is named by its path, joined with dots."""
-    is_real, taken, variables = _is_real(record), outcomes_of(record), {}
-    paths = [path for path, _ in jax.tree.leaves_with_path(record.params)]
-    leaves = [np.asarray(leaf)[is_real] for leaf in jax.tree.leaves(record.params)]
-    for slot, path, leaf, is_active in zip(
-        layout.slots, paths, leaves, layout.active_slots(leaves), strict=True
-    ):
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-        while name in taken or name in variables:
-            name = f"params.{name}"
-        variables[name] = Column(slot, leaf, np.broadcast_to(is_active, len(leaf)))
+    outcomes: dict[str, Any] = outcomes_of(record)
+    variables: dict[str, Column] = {}
+    for name, column in zip(variable_names(layout), _columns_of(layout, _leaves_of(record)), strict=True):
+        variables[free_name(name, ChainMap(outcomes, variables))] = column
     return variables
+
+
+def _leaves_of(record: Any) -> list[np.ndarray]:
+    is_real = _is_real(record)
+    return [np.asarray(leaf)[is_real] for leaf in jax.tree.leaves(record.params)]
+
+
+def _columns_of(layout: Layout, leaves: list[np.ndarray]) -> list[Column]:
+    parts = zip(layout.slots, leaves, layout.active_slots(leaves), strict=True)
+    return [Column(slot, leaf, np.broadcast_to(is_active, len(leaf))) for slot, leaf, is_active in parts]
+
+
+def _plain(column: Column) -> list[Any]:
+    entries = plain_leaf(column.slot.name, column.slot.variable, column.leaf)
+    return [entry if is_active else None for entry, is_active in zip(entries, column.is_active, strict=True)]
+
+
+def _recorded_trials(record: Any, evaluations: Any) -> list[list[TrialRecord]]:
+    """What the arrays alone say of each run's trials. Rows beyond its count are earlier ones."""
+    outcomes = outcomes_of(record)
+    values = outcomes["value"].tolist()
+    constraints = outcomes["constraints"].tolist() if "constraints" in outcomes else [()] * len(values)
+    rows = zip(values, constraints, strict=True)
+    runs = []
+    for length, spent in zip(np.ravel(record.length).tolist(), np.ravel(evaluations).tolist(), strict=True):
+        trials = []
+        for number, (value, g) in zip(range(length), rows, strict=False):
+            own = tuple(value) if isinstance(value, list) else (value,)
+            status = Status.FAILED if math.isnan(own[0]) else Status.DONE
+            trials.append(
+                TrialRecord(number, {}, Status.EARLIER if number < length - spent else status, own, tuple(g))
+            )
+        runs.append(trials)
+    return runs
+
+
+def _agree(detailed: list[list[TrialRecord]], recorded: list[list[TrialRecord]]) -> bool:
+    """Whether details belong to a record. Being static, they do not follow what is done to the arrays."""
+
+    def told_values(trials: list[TrialRecord]) -> list[tuple[float, ...]]:
+        return [trial.values for trial in trials if trial.is_told]
+
+    return len(detailed) == len(recorded) and all(
+        np.array_equal(told_values(one), told_values(other), equal_nan=True)
+        for one, other in zip(detailed, recorded, strict=True)
+    )
 
 
 def _is_real(record: Any) -> np.ndarray:

@@ -1,263 +1,402 @@
-"""The runs of one call on the host: their ledgers and searchers, and the journal that they share."""
+"""The runs of one call on the host: their trials, and the strategy that proposes the next."""
 
 import contextlib
+import functools
+import json
 import math
 import threading
-import warnings
+import time
+import zlib
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import jax
+import numpy as np
 
 from evojit.running.call import Call, rough_digest
-from evojit.running.host.ledger import Ledger, Outputs
-from evojit.running.host.origin import Origin, read_origins
+from evojit.running.host import legacy
+from evojit.running.host.history import Change, merit_of
 from evojit.running.host.programs import Programs, run_key
+from evojit.running.host.recommending import recommended
 from evojit.running.host.results import Standing, history_counts, presented, result_of
-from evojit.running.host.searcher import Searcher
-from evojit.running.interrupts import uninterrupted
+from evojit.running.host.searcher import Rules, Searcher
+from evojit.running.host.store import TrialStore
+from evojit.running.reporting import Endings, stop_reason
 from evojit.running.result import Result, Stop
-from evojit.storage.journal import Entry, Journal
+from evojit.space import Start
+from evojit.space.description import warn_of_nameless_labels
 from evojit.storage.migrations import Identity
+from evojit.storage.snapshots import Snapshot, SnapshotFiles
 from evojit.storage.states import without_budget
+from evojit.storage.trials import Line
 from evojit.strategies.state import State
+
+_TIME_DIGITS = 3  # of the clock's seconds in a line
 
 
 class Loop:
-    """Trials are known by their run and their number. Its methods may be called from several threads.
+    """Trials are known by their run and their id. Threads that share it hold its `lock`.
 
     Args:
         call: what to search.
         is_owned: whether `minimize` drives it. Then runs end at their targets and on convergence, a strategy
             that the user named keeps to its generations, and a full disk does not end the search.
+        copied: the lines and the snapshot of a loop without a journal, of which this is to be a copy.
     """
 
-    def __init__(self, call: Call, is_owned: bool) -> None:
-        self.call, self._is_owned, self._lock = call, is_owned, threading.RLock()
-        found = read_origins(call)
-        self.programs = found[0] if found else Programs.of(call)
-        self._origins: list[Origin | None] = [*found[1]] if found else [None] * call.num_runs
-        self.codec, kernel = self.programs.codec, self.programs.strategy.kernel
-        self.n_constraints = self.programs.strategy.n_constraints
+    def __init__(
+        self, call: Call, is_owned: bool, copied: tuple[list[Line], Snapshot | None] = ([], None)
+    ) -> None:
+        self.call = call
+        self.lock = threading.RLock()
+        self._is_owned = is_owned
+        self._origins = legacy.read_origins(call)
+        bits = 64 if self._origins is None else self._origins[0].bits
+        self.programs = Programs.of(call, bits=bits)
+        kernel = self.programs.strategy.kernel
+        self.n_constraints = kernel.n_constraints
         is_generational = kernel.learn is None or (kernel.population_size > 1 and not kernel.engine)
-        self.in_step = is_owned and is_generational
-        self._is_compiled = not is_owned  # a user's own loop may ask in one process and tell in another
-        self._counts = history_counts(call, kernel.population_size, self._origins[0])
-        self.keys = [run_key(call, run) for run in range(call.num_runs)]
-        self._first_start = self.programs.start(call, self.keys[0])
+        self.in_generations = is_owned and is_generational
+
+        self._keys: dict[int, np.ndarray] = {}
+        self._first_start = self._start(0)
+        self._identity = self._own_identity()
+        self._counts = history_counts(call, kernel.population_size, self._origin(0))
+        if call.checkpoint is not None:
+            warn_of_nameless_labels(call.layout)
+        self.store = TrialStore(
+            call, self._identity, self.n_constraints, self.in_generations if is_owned else None, is_owned
+        )
+        self.histories = self.store.histories
+        self.codec = self.store.codec
+
         initial = [self.codec.encode(point)[0] for point in call.initial]
         self._initial = initial if call.stochastic else list(dict.fromkeys(initial))
-
-        self.ledgers = [
-            Ledger(self.codec, self.n_constraints, self.programs.front_shape) for _ in range(call.num_runs)
-        ]
         self._searchers: dict[int, Searcher] = {}
-        self._waiting: dict[int, list[bytes]] = {}  # the initial points that each run has yet to ask for
+        self._snapshot_files: dict[int, SnapshotFiles] = {}
         self._shown: dict[int, tuple[State, State]] = {}  # each run's state, and its copy for the caller
-        self.journal = (
-            None if call.checkpoint is None else Journal(call.checkpoint, self._identity(), call.budget)
-        )
-        with self.current():
-            for run, origin in enumerate(self._origins):
-                if origin and origin.unfinished and not self.ledgers[run].asked:
-                    self._take_over(run, origin)
+        self._is_compiled = not is_owned  # a user's own loop may ask in one process and tell in another
 
-    @contextlib.contextmanager
-    def current(self, writes: bool = True) -> Iterator[None]:
-        """Read what other processes have added, and keep other threads out; if it `writes`, processes too.
+        copied_lines, self._copied_snapshot = copied
+        if call.checkpoint is None and not is_owned:
+            self.store.unjournalled = []
+            self.store.write(copied_lines)
+        self._add_unfinished_generation()
+        self._add_earlier_trials()
+        if n_earlier := len(self.histories[0].earlier):
+            self.programs = Programs.of(call, n_earlier, bits)
 
-        The file's lock costs as much as all else in a trial, so it is taken only where it is needed.
-        """
-        with self._lock:
-            journal = self.journal
-            if journal is None or not (writes or journal.has_news()):
-                yield
-                return
-            with journal.locked():
-                if journal.has_news():
-                    with uninterrupted():
-                        for entry in journal.read():
-                            self._apply(entry)
-                yield
+    def key(self, run: int) -> np.ndarray:
+        """The random key of a run."""
+        if run not in self._keys:
+            self._keys[run] = run_key(self.call, run)
+        return self._keys[run]
 
-    def spent(self, run: int) -> int:
-        """The evaluations that a run made before its ledger began."""
-        origin = self._origins[run]
-        return 0 if origin is None else int(origin.result.evaluations)
+    def n_before(self, run: int) -> int:
+        """The evaluations that a run made before its journal began."""
+        origin = self._origin(run)
+        return 0 if origin is None else origin.evaluations
 
     def remaining(self, run: int) -> int:
         """The trials that the budget still allows."""
-        return self.call.budget - self.spent(run) - self.ledgers[run].asked
+        return self.call.budget - self.n_before(run) - self.histories[run].n_spent
 
     def may_ask(self, run: int) -> bool:
         """Whether the budget allows a trial, if need be in place of one that the user has dropped."""
         left = self.remaining(run)
-        return left > 0 or (not self._is_owned and left + self.ledgers[run].overdue() > 0)
+        return left > 0 or (not self._is_owned and left + self.histories[run].n_overdue() > 0)
 
     def ask(self, run: int, owner: str | None = None) -> int | None:
-        """A new trial; None if there is none to be had now. It is called within `current`, as is `tell`."""
-        if not self.may_ask(run):
-            return None
-        with self._searcher(run) as searcher:
-            point, is_given = self._next_initial(run, searcher), True
-            # In step a generation is finished even past the target, as it would be by workers side by side.
-            has_ended = self._is_owned and self._ending(run) in (Stop.TARGET, Stop.CONVERGED)
-            if has_ended and not (self.in_step and (point or searcher.is_within_population)):
+        """The id of a new trial; None if there is none to be had now.
+
+        The point is found without the journal's lock. If another process has added a trial meanwhile, it is
+        found again.
+        """
+        history = self.histories[run]
+        while True:
+            self.store.refresh()
+            if not self.may_ask(run):
                 return None
-            if point is None:
-                point, is_given = searcher.propose(), False
-            if point and not self._is_compiled:
-                searcher.compile()
-                self._is_compiled = True
-        if point is None:
-            return None
-        self._write(self._trial_entry(run, point, is_given) | ({"owner": owner} if owner else {}))
-        return self.ledgers[run].asked - 1
+            with self._searcher(run) as searcher:
+                trial = history.n_trials
+                point, is_given = self._next_point(run, searcher)
+                if point is None or not self.may_ask(run):
+                    return None
+                snapshot = (
+                    self._snapshot_of(searcher) if self.store.journal and searcher.has_new_ask else None
+                )
+            line = self._ask_line(run, trial, point, is_given, owner)
+            with self.store.locked():
+                if history.n_trials != trial:
+                    continue
+                # The snapshot comes first, so that no trial is ever without the ask that made it.
+                if snapshot is not None and self.store.journal and not self.store.journal.is_read_only:
+                    self._files_of(run).write(snapshot)
+                    searcher.has_new_ask = False
+                self.store.write([line], [point])
+                return trial
 
-    def tell(self, run: int, trial: int, outputs: Outputs) -> None:
-        """Note the outputs of a trial that is under way, in the objective's own sign."""
-        self._write(self._value_entry(run, trial, outputs))
+    def tell(self, run: int, trial: int, outcome: Line, evaluated: bytes | None = None) -> bool:
+        """Note the outcome of a trial, and say whether it was still pending.
 
-    def add(self, run: int, point: bytes, outputs: Outputs) -> None:
+        Args:
+            outcome: the keys of its line, from "values" on.
+            evaluated: the point that was really evaluated, if that is another.
+        """
+        line = {"type": "tell", "run": run, "trial": trial, **outcome}
+        if evaluated is None:
+            return self.change(line)
+        return self.change(line | {"params": self.store.named(evaluated)})
+
+    def change(self, line: Line) -> bool:
+        """Make a change to a pending trial, and say whether it was still pending."""
+        with self.store.locked():
+            is_pending = line["trial"] in self.histories[line["run"]].under_way
+            if is_pending:
+                self.store.write([line])
+            return is_pending
+
+    def add(self, run: int, point: bytes, outcome: Line) -> None:
         """Note a point that was evaluated elsewhere."""
-        trial = self.ledgers[run].asked
-        self._write(self._trial_entry(run, point, True), self._value_entry(run, trial, outputs))
+        params = self.store.named(point)
+        with self.store.locked():
+            trial = self.histories[run].n_trials
+            self.store.write(
+                [{"type": "add", "run": run, "trial": trial, "params": params, **outcome}], [point]
+            )
 
-    def claim(self, run: int, trial: int, owner: str | None) -> None:
-        """Take over a trial that its process left unfinished."""
-        self._write({"run": run, "trial": trial, "owner": owner})
-
-    def result(self, stop: Stop = Stop.UNFINISHED) -> Result:
-        """The result, with `stop` as the reason of the runs that are unfinished."""
-        return presented(self._result(stop, is_final=True))
+    def result(self, interruption: Stop = Stop.UNFINISHED) -> Result:
+        """The result, with `interruption` as the stop reason of the runs that are unfinished."""
+        return presented(self._result(interruption, is_final=True))
 
     def glance(self) -> Result:
         """The result so far in NumPy arrays, cheap enough to make after every evaluation."""
         return self._result(Stop.UNFINISHED, is_final=False)
 
-    def _result(self, stop: Stop, is_final: bool) -> Result:
-        runs = []
-        with self.current(writes=False):
-            for run, (ledger, origin) in enumerate(zip(self.ledgers, self._origins, strict=True)):
-                with self._searcher(run) as searcher:
-                    state = searcher.final_state() if is_final else searcher.state
-                    if run not in self._shown or self._shown[run][0] is not state:
-                        self._shown[run] = state, self.programs.for_caller(state)
-                    fallback = ledger.best_point or self.programs.best(state)[0]
-                    runs.append(
-                        Standing(
-                            ledger,
-                            origin,
-                            self._shown[run][1],
-                            fallback,
-                            self._ending(run) or stop,
-                            searcher.belief,
-                            searcher.estimates,
-                        )
-                    )
-            return result_of(self.call, runs, self._counts, is_ordered=self.in_step and is_final)
+    def copied(self) -> tuple[list[Line], Snapshot | None]:
+        """What a copy of a loop of one run needs, besides the call."""
+        searcher = self._searchers.get(0)
+        snapshot = self._copied_snapshot if searcher is None else self._snapshot_of(searcher)
+        return list(self.store.unjournalled or ()), None if self.store.journal else snapshot
 
-    def _take_over(self, run: int, origin: Origin) -> None:
-        """Begin the journal with the older file's last generation, which another budget may not repeat."""
-        entries = []
-        for trial, (point, outputs) in enumerate(origin.unfinished):
-            entries.append(self._trial_entry(run, point, False) | {"trial": trial})
-            entries += [] if outputs is None else [self._value_entry(run, trial, outputs)]
-        self._write(*entries)
+    # The next point.
 
-    def _ending(self, run: int) -> Stop:
-        ledger, searcher, origin = self.ledgers[run], self._searchers[run], self._origins[run]
-        if origin is not None and origin.result._stop in (Stop.TARGET, Stop.CONVERGED, Stop.EXHAUSTED):
-            return Stop(origin.result._stop)
-        least = searcher.least_estimate if searcher.belief else ledger.least
-        only_reports = self.call.stop_early and not self._is_owned
-        endings = {
-            Stop.TARGET: least <= self.call.target and least < math.inf,
-            Stop.EXHAUSTED: searcher.is_exhausted,
-            Stop.BUDGET: self.spent(run) + ledger.told >= self.call.budget,
-            Stop.CONVERGED: searcher.has_converged or (only_reports and searcher.should_stop),
-        }
-        return next((reason for reason, holds in endings.items() if holds), Stop.UNFINISHED)
+    def _next_point(self, run: int, searcher: Searcher) -> tuple[bytes | None, bool]:
+        """The point for a run's next trial, and whether it is one of the user's."""
+        initial = self._next_initial(run, searcher)
+        if self._is_owned and stop_reason(self._endings(run, searcher)) in (Stop.TARGET, Stop.CONVERGED):
+            # A generation is finished even past the target, as it would be by workers side by side.
+            is_within_generation = self.in_generations and (initial or searcher.is_within_population())
+            if not is_within_generation:
+                return None, False
+        point = initial or searcher.propose()
+        if point and not self._is_compiled:
+            searcher.compile()
+            self._is_compiled = True
+        return point, initial is not None
+
+    def _next_initial(self, run: int, searcher: Searcher) -> bytes | None:
+        """The first of the user's initial points that the run has yet to ask for."""
+        given = self.histories[run].given
+        needed: Counter[bytes] = Counter()
+        for point in self._initial:
+            needed[point] += 1
+            if given[point] < needed[point] and (self.call.stochastic or not searcher.knows(point)):
+                return point
+        return None
+
+    def _ask_line(self, run: int, trial: int, point: bytes, is_given: bool, owner: str | None) -> Line:
+        line: Line = {"type": "ask", "run": run, "trial": trial, "params": self.store.named(point)}
+        line["time"] = round(time.time(), _TIME_DIGITS)
+        if is_given:
+            line["given"] = True
+        if owner is not None:
+            line["owner"] = owner
+        return line
+
+    # The searchers.
 
     @contextlib.contextmanager
     def _searcher(self, run: int) -> Iterator[Searcher]:
-        """The run's searcher, up to date. One that is interrupted is dropped, to be replayed later."""
+        """The run's searcher, up to date. One that is interrupted is dropped, and made again later."""
         try:
-            if run not in self._searchers:
-                self._searchers[run] = self._new_searcher(run)
-            self._searchers[run].catch_up()
-            yield self._searchers[run]
+            searcher = self._searchers.get(run)
+            if (
+                searcher is None
+                or run in self.store.overtaken
+                or searcher.n_events < self.histories[run].restart
+            ):
+                searcher = self._searchers[run] = self._new_searcher(run)
+            searcher.catch_up()
+            yield searcher
         except BaseException:
             self._searchers.pop(run, None)
             raise
 
     def _new_searcher(self, run: int) -> Searcher:
-        call, origin, key = self.call, self._origins[run], self.keys[run]
-        start = self.programs.start(call, key) if run and callable(call.given_start[0]) else self._first_start
-        return Searcher(
-            self.programs,
-            self.ledgers[run],
-            key,
-            self.programs.init(key, start) if origin is None else origin.state,
-            asks=0 if origin is None else origin.asks,
-            budget=call.budget - self.spent(run),
-            in_step=self.in_step,
-            stochastic=call.stochastic,
-            stop_early=call.stop_early and self._is_owned,
+        """The searcher that asked last, from its snapshot; or else one that starts from the trials."""
+        history = self.histories[run]
+        rules = Rules(
+            budget=self.call.budget - self.n_before(run) + self.programs.n_planned_earlier,
+            in_generations=self.in_generations,
+            stochastic=self.call.stochastic,
+            stop_early=self.call.stop_early and self._is_owned,
+        )
+        arguments = self.programs, history, rules, self.key(run)
+        snapshot = self._latest_snapshot(run)
+        if snapshot is not None and snapshot.fields["programs"] == self.programs.description:
+            return Searcher.from_snapshot(*arguments, snapshot)
+
+        origin = self._origin(run)
+        if origin is not None and not history.earlier:
+            return Searcher(*arguments, origin.state, origin.asks)
+        start = self._start(run) if run and callable(self.call.given_start[0]) else self._first_start
+        if self.store.is_of_version_1 and (replayed := legacy.replayed(*arguments, start)):
+            return replayed
+
+        # Until the strategy has asked, the user's own points are events that it follows as they come.
+        later_events = history.events[history.restart :]
+        has_asked = any(event.change is Change.ASKED and not event.is_given for event in later_events)
+        searcher = Searcher.from_trials(
+            *arguments, start, len(history.events) if has_asked else history.restart
+        )
+        if snapshot is not None and self.programs.strategy.kernel.estimates:
+            searcher.keep_estimates(snapshot)
+        return searcher
+
+    def _latest_snapshot(self, run: int) -> Snapshot | None:
+        """The run's snapshot, if it follows from this search's history as that is now."""
+        history = self.histories[run]
+        with self.store.locked():
+            snapshot = self._files_of(run).read() if self.store.journal else self._copied_snapshot
+            self.store.overtaken.discard(run)
+        if snapshot is None or snapshot.fields["search"] != self._search_checksum:
+            return None
+        n_events = snapshot.fields["events"]
+        is_within_history = history.restart <= n_events <= len(history.events)
+        return (
+            snapshot
+            if is_within_history and snapshot.fields["checksum"] == history.checksum(n_events)
+            else None
         )
 
-    def _next_initial(self, run: int, searcher: Searcher) -> bytes | None:
-        if run not in self._waiting:
-            self._waiting[run] = list((Counter(self._initial) - Counter(self.ledgers[run].given)).elements())
-        waiting = self._waiting[run]
-        while waiting and not self.call.stochastic and searcher.knows(waiting[0]):
-            del waiting[0]
-        return waiting[0] if waiting else None
+    def _snapshot_of(self, searcher: Searcher) -> Snapshot:
+        snapshot = searcher.snapshot()
+        return snapshot._replace(fields=snapshot.fields | {"search": self._search_checksum})
 
-    def _trial_entry(self, run: int, point: bytes, is_given: bool) -> Entry:
-        entry = {"run": run, "trial": self.ledgers[run].asked, "point": self.codec.to_numbers(point)}
-        return entry | ({"given": True} if is_given else {})
+    @functools.cached_property
+    def _search_checksum(self) -> int:
+        return zlib.crc32(json.dumps([self._identity, self.call.layout.fingerprint()]).encode())
 
-    def _value_entry(self, run: int, trial: int, outputs: Outputs) -> Entry:
-        count = self.call.n_objectives
-        value = outputs[:count] if count > 1 else outputs[0]
-        return {"run": run, "trial": trial, "value": value, "constraints": outputs[count:]}
+    def _files_of(self, run: int) -> SnapshotFiles:
+        assert self.store.journal is not None
+        if run not in self._snapshot_files:
+            self._snapshot_files[run] = SnapshotFiles(self.store.journal.path.parent, run)
+        return self._snapshot_files[run]
 
-    def _write(self, *entries: Entry) -> None:
-        with uninterrupted():
-            try:
-                if self.journal:
-                    self.journal.append(*entries)
-            except OSError as error:
-                if not self._is_owned:
-                    raise
-                self.journal = None
-                warnings.warn(
-                    f"the checkpoint was not saved, and ends here: {error}", RuntimeWarning, stacklevel=1
-                )
-            for entry in entries:
-                self._apply(entry)
+    # The result.
 
-    def _apply(self, entry: Entry) -> None:
-        ledger = self.ledgers[entry["run"]]
-        if "point" in entry:
-            point, waiting = self.codec.from_numbers(entry["point"]), self._waiting.get(entry["run"], [])
-            ledger.ask(point, entry.get("owner"), "given" in entry)
-            if "given" in entry and point in waiting:
-                waiting.remove(point)
-        elif "value" in entry:
-            values = entry["value"] if self.call.n_objectives > 1 else [entry["value"]]
-            ledger.tell(entry["trial"], (*self.call.signed(values), *entry["constraints"]))
-        else:
-            ledger.owners[entry["trial"]] = entry["owner"]
+    def _result(self, interruption: Stop, is_final: bool) -> Result:
+        self.store.refresh()
+        standings = [self._standing(run, is_final) for run in range(self.call.num_runs)]
+        return result_of(self.call, standings, self._counts, interruption)
 
-    def _identity(self) -> Identity:
+    def _standing(self, run: int, is_final: bool) -> Standing:
+        history = self.histories[run]
+        with self._searcher(run) as searcher:
+            state = searcher.final_state() if is_final else searcher.state
+            if run not in self._shown or self._shown[run][0] is not state:
+                self._shown[run] = state, self.programs.for_caller(state)
+            rows = history.rows(is_by_id=self.in_generations and is_final)
+            has_several = self.call.n_objectives > 1
+            is_noisy = self.call.stochastic or self.programs.strategy.kernel.estimates
+            return Standing(
+                history=history,
+                trials=self.store.trials[run],
+                rows=rows,
+                frontier=history.frontier(rows, self.programs.front_shape) if has_several else None,
+                origin=self._origin(run),
+                state=self._shown[run][1],
+                fallback=history.best_point or self.programs.best(state).point,
+                endings=self._endings(run, searcher),
+                recommendation=recommended(history, searcher.belief())
+                if is_noisy and not has_several
+                else None,
+                estimates=np.array(searcher.estimates),
+            )
+
+    def _endings(self, run: int, searcher: Searcher) -> Endings:
+        history = self.histories[run]
+        origin = self._origin(run)
+        if origin is not None and origin.endings is not None:
+            return origin.endings
+        least = searcher.least_estimate if self.programs.strategy.kernel.estimates else history.least
+        only_reports = self.call.stop_early and not self._is_owned
+        return Endings(
+            has_reached_target=least <= self.call.target and least < math.inf,
+            has_seen_all=searcher.is_exhausted,
+            has_spent_budget=self.n_before(run) + history.n_told >= self.call.budget,
+            has_converged=searcher.has_converged or (only_reports and searcher.should_stop),
+        )
+
+    # The beginning.
+
+    def _origin(self, run: int) -> legacy.Origin | None:
+        return None if self._origins is None else self._origins[run]
+
+    def _start(self, run: int) -> Start:
+        is_drawn = callable(self.call.given_start[0])
+        return self.programs.start(self.call, self.key(run) if is_drawn else None)
+
+    def _own_identity(self) -> Identity:
         is_default = all(part is None for part in self.call.given_start)
+        start = "the default" if is_default else rough_digest(jax.device_get(self._first_start))
         return self.call.identity() | {
-            "space": self.call.layout.fingerprint(),
             "strategy": without_budget(self.programs.strategy.kernel.name),
             "n_constraints": str(self.n_constraints),
-            "start (mean, sigma, probabilities)": "the default"
-            if is_default
-            else rough_digest(jax.device_get(self._first_start)),
+            "start (mean, sigma, probabilities)": start,
         }
+
+    def _add_unfinished_generation(self) -> None:
+        """Begin the journal with the last generation of a checkpoint of version 1."""
+        for run, origin in enumerate(self._origins or ()):
+            with self.store.locked():
+                if not self.histories[run].n_trials:
+                    self.store.write(legacy.lines_of(origin, run, self.store.named))
+
+    def _add_earlier_trials(self) -> None:
+        """Give each run the trials of `warm_start` that it does not have yet, as it has if it resumes."""
+        earlier = self.call.earlier
+        if earlier is None:
+            return
+        points = self.codec.encode(earlier.params, len(earlier.values))
+        outcomes: list[Line] = [
+            {"params": self.store.named(point), "values": values, "constraints": constraints, **notes}
+            for point, values, constraints, notes in zip(
+                points, earlier.values.tolist(), earlier.constraints.tolist(), earlier.notes, strict=True
+            )
+        ]
+        rows = [
+            self._row_key(point, self.store.outputs_of(outcome["values"], outcome["constraints"]))
+            for point, outcome in zip(points, outcomes, strict=True)
+        ]
+        for run, history in enumerate(self.histories):
+            with self.store.locked():
+                known = Counter(self._row_key(told.evaluated, told.outputs) for told in history.told.values())
+                new = []
+                for index, row in enumerate(rows):
+                    known[row] -= 1
+                    if known[row] < 0:
+                        new.append(index)
+                lines = [
+                    {"type": "add", "run": run, "trial": trial, "earlier": True, **outcomes[index]}
+                    for trial, index in enumerate(new, history.n_trials)
+                ]
+                if lines:
+                    self.store.write(lines, [points[index] for index in new])
+
+    def _row_key(self, point: bytes, outputs: tuple[float, ...]) -> tuple[bytes, Any]:
+        """By which two trials are the same. All failures are, though NaN is not equal to itself."""
+        has_failed = merit_of(outputs, self.call.n_objectives).value == math.inf
+        return point, None if has_failed else outputs

@@ -3,18 +3,26 @@
 import dataclasses
 import operator
 import os
+import time
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from evojit.running.call import checked_call
-from evojit.running.host.ledger import Outputs
 from evojit.running.host.loop import Loop
 from evojit.running.objective import checked_outcome
+from evojit.running.outcome import Outcome, checked_info
 from evojit.running.result import Result
 from evojit.space import Space
 from evojit.space.points import checked_params
+from evojit.storage import snapshots, versions
+from evojit.storage.trials import Line, Status
+
+_PICKLE_MIGRATIONS: versions.Migrations = ()
+_SECONDS_DIGITS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Optimizer:
     """A search whose loop is yours: for a cluster job, a lab experiment, or a person's rating.
 
     Trials can be told in any order, or never. It computes on the CPU and in float64, whatever JAX's settings.
+    A copy by `pickle` or `deepcopy` goes on by itself or, with a checkpoint, shares that.
 
     >>> import evojit
     >>> optimizer = evojit.Optimizer({"n": evojit.Integer(0, 9)}, max_evaluations=10)
@@ -71,45 +80,48 @@ class Optimizer:
         history: int | Sequence[int] = 100,
         record: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
+        warm_start: Any = None,
     ) -> None:
-        call = checked_call(
-            None,
-            space,
-            max_evaluations=max_evaluations,
-            seed=seed,
-            strategy=strategy,
-            n_constraints=n_constraints,
-            n_objectives=n_objectives,
-            reference_point=reference_point,
-            maximize=maximize,
-            target=target,
-            mean=mean,
-            sigma=sigma,
-            probabilities=probabilities,
-            initial=initial,
-            stochastic=stochastic,
-            stop_early=stop_early,
-            history=history,
-            record=record,
-            checkpoint=checkpoint,
-        )
+        arguments: dict[str, Any] = {
+            "max_evaluations": max_evaluations,
+            "seed": seed,
+            "strategy": strategy,
+            "n_constraints": n_constraints,
+            "n_objectives": n_objectives,
+            "reference_point": reference_point,
+            "maximize": maximize,
+            "target": target,
+            "mean": mean,
+            "sigma": sigma,
+            "probabilities": probabilities,
+            "stochastic": stochastic,
+            "stop_early": stop_early,
+            "history": history,
+            "record": record,
+            "checkpoint": None if checkpoint is None else Path(checkpoint).absolute(),
+        }
+        call = checked_call(None, space, initial=initial, warm_start=warm_start, **arguments)
+        self._arguments = arguments
         self._loop = Loop(call, is_owned=False)
-        self._ledger = self._loop.ledgers[0]
+        self._history = self._loop.histories[0]
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that were asked for, by any process, and are not yet told."""
-        with self._loop.current(writes=False):
-            return [self._trial(number) for number in self._ledger.under_way]
+        with self._loop.lock:
+            self._loop.store.refresh()
+            return [self._trial(number) for number in self._history.under_way]
 
     @property
     def remaining(self) -> int:
         """What is left of the budget, or of a small space, after the trials that are told or pending."""
-        with self._loop.current(writes=False):
-            taken = (
-                set(self._ledger.under_way.values()) if self._loop.call.stochastic else self._ledger.points
-            )
-            return int(max(min(self._loop.remaining(0), self._loop.call.layout.n_points - len(taken)), 0))
+        call = self._loop.call
+        with self._loop.lock:
+            self._loop.store.refresh()
+            known = set() if call.stochastic else self._history.evaluated
+            under_way = {event.point for event in self._history.under_way.values()}
+            new_points = call.layout.n_points - len(known) - len(under_way - known)
+            return int(max(min(self._loop.remaining(0), new_points), 0))
 
     def ask(self) -> Trial:
         """A trial, with its `id` and its `params` in labels. It never waits for other trials.
@@ -120,12 +132,12 @@ class Optimizer:
             RuntimeError: if none is `remaining`, and no pending trial is so long overdue that a new one
                 can take its place.
         """
-        with self._loop.current():
+        with self._loop.lock:
             number = self._loop.ask(0)
             if number is not None:
                 return self._trial(number)
             counts = (
-                f"{self._ledger.told:,} trials are told and {len(self._ledger.under_way):,} are under way"
+                f"{self._history.n_told:,} trials are told and {len(self._history.under_way):,} are under way"
             )
             if self._loop.may_ask(0):
                 raise RuntimeError(f"the space is exhausted, with no new point left: {counts}")
@@ -134,47 +146,151 @@ class Optimizer:
                 "With a checkpoint, an Optimizer with a larger max_evaluations goes on from here"
             )
 
-    def tell(self, trial: Trial | int, value: Any, constraints: Any = None) -> None:
-        """Give a trial, or its id, its values and any constraints. None or NaN anywhere is a failure."""
-        given = getattr(trial, "id", trial)
-        if isinstance(given, bool) or not hasattr(given, "__index__"):
-            raise TypeError(
-                f"tell takes a trial from ask, or its id, but got {trial!r}; add takes a point of your own"
-            )
-        number, outputs = operator.index(given), self._outputs(value, constraints)
-        with self._loop.current():
-            if not 0 <= number < self._ledger.asked:
-                raise ValueError(
-                    f"trial {number} is unknown: {self._ledger.asked:,} were asked for, numbered from 0"
-                )
-            # Users change a trial's params as they please, so its point is compared as it was asked for.
-            if isinstance(trial, Trial) and trial._point != self._ledger.under_way.get(number, trial._point):
-                raise ValueError(f"trial {number} is unknown here: it was asked of another Optimizer")
-            if number not in self._ledger.under_way:
-                raise ValueError(f"trial {number} was already told, and keeps its first value")
-            self._loop.tell(0, number, outputs)
+    def tell(
+        self,
+        trial: Trial | int,
+        value: Any,
+        constraints: Any = None,
+        *,
+        info: dict[str, Any] | None = None,
+        params: Any = None,
+    ) -> None:
+        """Give a trial, or its id, its outcome.
 
-    def add(self, params: Any, value: Any, constraints: Any = None) -> None:
-        """Give the search a point, with labels, that was evaluated elsewhere. The budget counts it."""
-        params = checked_params(self._loop.call.layout, params, "the added point")
-        point, outputs = self._loop.codec.encode(params)[0], self._outputs(value, constraints)
-        with self._loop.current():
-            self._loop.add(0, point, outputs)
+        Args:
+            value: a number, one for each objective, or an `Outcome`. None or NaN anywhere is a failure.
+            constraints: the values g, with `n_constraints`.
+            info: JSON values by name, which are stored with the trial.
+            params: the point that was really evaluated, with labels, if it is not the one asked for.
+        """
+        number = _id_of(trial, "tell")
+        outcome = self._outcome(value, constraints, info)
+        evaluated = None if params is None else self._point(params, "params")
+        store = self._loop.store
+        with self._loop.lock:
+            store.refresh()  # however much there is to read, it then takes no time under the folder's lock
+            with store.locked():
+                self._check_pending(trial, number)
+                if params is None and isinstance(trial, Trial):
+                    self._warn_if_changed(trial)
+                asked_at = store.trials[0][number].asked_at
+                if asked_at is not None:
+                    outcome["seconds"] = max(round(time.time() - asked_at, _SECONDS_DIGITS), 0.0)
+                self._loop.tell(0, number, outcome, evaluated)
+
+    def withdraw(self, trial: Trial | int) -> None:
+        """Take back a pending trial, or its id, that was never evaluated. The budget gets it back."""
+        number = _id_of(trial, "withdraw")
+        with self._loop.lock, self._loop.store.locked():
+            self._check_pending(trial, number)
+            self._loop.change({"type": "withdraw", "run": 0, "trial": number})
+
+    def add(
+        self, params: Any, value: Any, constraints: Any = None, *, info: dict[str, Any] | None = None
+    ) -> None:
+        """Give the search a point, with labels, that was evaluated elsewhere. The budget counts it.
+
+        The point may be a row of `Result.trials()`. The other arguments are those of `tell`.
+        """
+        point = self._point(params, "the added point")
+        outcome = self._outcome(value, constraints, info)
+        with self._loop.lock:
+            self._loop.add(0, point, outcome)
 
     def result(self) -> Result:
         """The result of the trials that are told."""
-        return self._loop.result()
+        with self._loop.lock:
+            return self._loop.result()
+
+    def __getstate__(self) -> dict[str, Any]:
+        call = self._loop.call
+        with self._loop.lock:
+            lines, snapshot = self._loop.copied()
+        return {
+            "version": versions.current_version(_PICKLE_MIGRATIONS),
+            "space": call.layout.space,
+            "arguments": self._arguments,
+            "initial": call.initial,
+            "lines": lines,
+            "snapshot": b"" if snapshot is None else snapshots.encoded(snapshot),
+        }
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        state = versions.upgraded("this pickled Optimizer", stored["version"], stored, _PICKLE_MIGRATIONS)
+        call = checked_call(None, state["space"], **state["arguments"])._replace(initial=state["initial"])
+        self._arguments = state["arguments"]
+        self._loop = Loop(call, is_owned=False, copied=(state["lines"], snapshots.decoded(state["snapshot"])))
+        self._history = self._loop.histories[0]
 
     def _trial(self, number: int) -> Trial:
-        point = self._ledger.under_way[number]
+        point = self._history.under_way[number].point
         return Trial(number, self._loop.codec.labels(point), point)
 
-    def _outputs(self, value: Any, constraints: Any) -> Outputs:
-        count, n_objectives = self._loop.n_constraints, self._loop.call.n_objectives
-        values = checked_outcome(value, 0, np, n_objectives)[0].ravel()
+    def _point(self, params: Any, what: str) -> bytes:
+        return self._loop.codec.encode(checked_params(self._loop.call.layout, params, what))[0]
+
+    def _check_pending(self, trial: Trial | int, number: int) -> None:
+        history = self._history
+        if not 0 <= number < history.n_trials:
+            raise ValueError(
+                f"trial {number} is unknown: {history.n_trials:,} were asked for, numbered from 0"
+            )
+        if self._loop.store.trials[0][number].status == Status.WITHDRAWN:
+            raise ValueError(
+                f"trial {number} was withdrawn; if it was evaluated after all, pass its point to add"
+            )
+        if number not in history.under_way:
+            raise ValueError(f"trial {number} was already told, and keeps its first value")
+        # Users change a trial's params as they please, so its point is compared as it was asked for.
+        if isinstance(trial, Trial) and trial._point != history.under_way[number].point:
+            raise ValueError(f"trial {number} is unknown here: it was asked of another Optimizer")
+
+    def _warn_if_changed(self, trial: Trial) -> None:
+        if _has_changed(self._loop.codec.labels(trial._point), trial.params):
+            warnings.warn(
+                f"the params of trial {trial.id} were changed, but its value goes to the point that was "
+                "asked for. If another was evaluated, say so with tell(trial, value, params=what_was_run)",
+                stacklevel=3,
+            )
+
+    def _outcome(self, value: Any, constraints: Any, info: Any) -> Line:
+        """The keys of a line that tells these."""
+        if isinstance(value, Outcome):
+            if constraints is not None or info is not None:
+                raise TypeError("an Outcome holds its own constraints and info; pass none beside it")
+            return self._outcome(value.value, value.constraints, value.info)
+        count = self._loop.n_constraints
+        n_objectives = self._loop.call.n_objectives
+        values, _ = checked_outcome(value, 0, np, n_objectives)
         if constraints is not None and not count:
             raise ValueError("constraints were given, but the Optimizer was made without n_constraints=")
         if constraints is None and count and not np.isnan(values).any():
             raise ValueError(f"with n_constraints={count} a value needs constraints= of shape {(count,)}")
-        checked = checked_outcome((value, constraints), count, np, n_objectives)[1].tolist() if count else ()
-        return (*values.tolist(), *checked)
+        outcome: Line = {"values": values.ravel().tolist()}
+        if count:
+            outcome["constraints"] = checked_outcome((value, constraints), count, np, n_objectives)[
+                1
+            ].tolist()
+        if notes := checked_info(info):
+            outcome["info"] = notes
+        return outcome
+
+
+def _id_of(trial: Any, method: str) -> int:
+    given = getattr(trial, "id", trial)
+    if isinstance(given, bool) or not hasattr(given, "__index__"):
+        raise TypeError(
+            f"{method} takes a trial from ask, or its id, but got {trial!r}; add takes a point of your own"
+        )
+    return operator.index(given)
+
+
+def _has_changed(asked: Any, now: Any) -> bool:
+    """Whether some value of a point is another now. To pop or add entries changes none."""
+    if isinstance(asked, dict) and isinstance(now, dict):
+        return any(_has_changed(asked[key], now[key]) for key in asked.keys() & now.keys())
+    if isinstance(asked, list | tuple) and isinstance(now, list | tuple | np.ndarray):
+        return len(asked) == len(now) and any(map(_has_changed, asked, now))
+    if isinstance(asked, float | int | str) and np.isscalar(now):
+        return bool(asked != now and asked == asked)  # a label may be NaN
+    return asked is not now and (asked is None or now is None)

@@ -21,22 +21,31 @@ class Codec:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self._variables: list[Any] = [slot.variable for slot in layout.slots]
-        self.some_leaves = [nearest_values(v, np.zeros(v.shape, np.int64)) for v in self._variables]
-        self.dtype = np.dtype([(str(i), leaf.dtype, leaf.shape) for i, leaf in enumerate(self.some_leaves)])
+        some_leaves = [nearest_values(v, np.zeros(v.shape, np.int64)) for v in self._variables]
+        self.dtype = np.dtype([(str(i), leaf.dtype, leaf.shape) for i, leaf in enumerate(some_leaves)])
         self._has_choices = any(isinstance(variable, Selector) for variable in self._variables)
         self._resting = {
             i: resting_values(slot.variable) for i, slot in enumerate(layout.slots) if slot.route
         }
+        self.some_point = self.from_numbers(some_leaves)
 
     def encode(self, params: Params, count: int | None = None) -> list[bytes]:
         """One point, or `count` along a leading axis."""
-        rows = np.zeros(count or 1, self.dtype)
+        rows = np.zeros(1 if count is None else count, self.dtype)
         leaves = self.layout.treedef.flatten_up_to(params)
         for index, (variable, leaf) in enumerate(zip(self._variables, leaves, strict=True)):
             leaf = np.asarray(leaf)
             # A float gets the very number that the user wrote for it, and -0.0 becomes 0.0.
             rows[str(index)] = nearest_values(variable, leaf) + 0.0 if leaf.dtype.kind == "f" else leaf
         return [row.tobytes() for row in self._at_rest(rows)]
+
+    def from_leaves(self, leaves: Sequence[np.ndarray]) -> list[bytes]:
+        """The points whose leaves, with a leading axis, are exact values of the variables."""
+        rows = np.zeros(len(leaves[0]), self.dtype)
+        for index, leaf in enumerate(leaves):
+            rows[str(index)] = leaf
+        data, size = rows.tobytes(), self.dtype.itemsize
+        return [data[first : first + size] for first in range(0, len(data), size)]
 
     def leaves(self, points: Any) -> list[np.ndarray]:
         """The leaves of the points in a buffer, with a leading axis."""

@@ -27,15 +27,12 @@ import jax
 from loky.backend import resource_tracker
 
 from evojit.running.host import supervisor, worker
+from evojit.running.host.executors import WorkerDied
 
 # A worker may be killed by chance before it gets to its work. So many in a row are no chance.
 _MAX_ATTEMPTS = 3
 # Starting a process collects every child that has ended, which must not race with another thread's `join`.
 _children_lock = threading.Lock()
-
-
-class WorkerDied(Exception):
-    """A worker process ended during a trial. It has been replaced."""
 
 
 class WorkersBroken(BrokenExecutor):

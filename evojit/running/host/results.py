@@ -1,8 +1,5 @@
-"""The `Result` of runs on the host, with every float in full precision."""
+"""What the runs on the host have found, with every float in full precision."""
 
-import bisect
-import dataclasses
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +11,15 @@ from evojit._jax.precision import float_dtype, on_cpu
 from evojit.running.call import Call
 from evojit.running.generation import Evaluations
 from evojit.running.host.front import Frontier
-from evojit.running.host.ledger import Ledger
-from evojit.running.host.origin import Origin
-from evojit.running.result import Log, Result, Stop, in_own_sign, with_front
+from evojit.running.host.history import Rows, RunHistory
+from evojit.running.host.legacy import Origin, with_origin
+from evojit.running.host.programs import Belief
+from evojit.running.reporting import Endings, Findings, make_result
+from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import make_schedule
+from evojit.storage.trials import Details, TrialRecord
+from evojit.strategies.base import Best
 from evojit.strategies.fronts import Front
-from evojit.strategies.incumbent import Outcome, is_ahead
 
 
 class Exact(np.ndarray):
@@ -45,30 +45,38 @@ class Exact(np.ndarray):
 class Standing(NamedTuple):
     """Where one run is."""
 
-    ledger: Ledger
+    history: RunHistory
+    trials: list[TrialRecord]  # by their ids
+    rows: Rows
+    frontier: Frontier | None  # with several objectives
     origin: Origin | None
     state: Any  # in the caller's precision
-    fallback: bytes  # the point to show if no evaluation has succeeded
-    stop: Stop
-    belief: tuple[bytes, float, float] | None  # what the strategy recommends under noise
-    estimates: list[float]  # of that point's value, after each trial
+    fallback: bytes  # the best point or, if no evaluation has succeeded, one to show in its place
+    endings: Endings
+    recommendation: Belief | None  # under noise
+    estimates: np.ndarray  # of the recommended point's value after each trial, as far as they are known
 
 
 def history_counts(call: Call, population_size: int, origin: Origin | None) -> np.ndarray:
     """The counts of a traced objective, or of the older file, but up to the last evaluation of the budget."""
     schedule = make_schedule(call.budget, min(population_size, call.budget), call.history)
-    counts = np.array(origin.result.history_evaluations if origin else schedule.history_evaluations)
+    counts = np.array(schedule.history_evaluations if origin is None else origin.history_evaluations)
     if np.ndim(call.history) == 0:
         counts[-1:] = call.budget
     return counts
 
 
-def result_of(call: Call, runs: list[Standing], counts: np.ndarray, is_ordered: bool) -> Result:
-    """The result of all runs. With `is_ordered`, trials count by their numbers and not as they came in."""
-    longest = max(run.ledger.told for run in runs)
-    results = [_one_run(call, run, counts, is_ordered, longest) for run in runs]
-    result = jax.tree.map(_stacked, *results) if call.is_batch else results[0]
-    return in_own_sign(result, call.maximize)
+def result_of(call: Call, runs: list[Standing], counts: np.ndarray, interruption: Stop) -> Result:
+    """The result of all runs, with their histories at some counts of evaluations."""
+    longest = max(len(run.history.told) for run in runs)
+    most_told = max(run.history.n_told for run in runs)
+    if most_told > call.budget and np.ndim(call.history) == 0 and counts.size:  # as `add` allows
+        counts = np.append(counts[:-1], np.int32(most_told))
+    each = [_findings_of(call, run, counts, longest) for run in runs]
+    findings = jax.tree.map(_stacked, *each) if call.is_batch else each[0]
+    details = Details([_shown_trials(run) for run in runs]) if call.record else None
+    has_target = not np.isnan(call.target)
+    return make_result(findings, call.layout, has_target, call.maximize, interruption, details)
 
 
 def presented(result: Result) -> Result:
@@ -77,64 +85,84 @@ def presented(result: Result) -> Result:
         return jax.tree.map(_presented, result)
 
 
-def _spent(run: Standing) -> int:
-    return 0 if run.origin is None else int(run.origin.result.evaluations)
+def _shown_trials(run: Standing) -> list[TrialRecord]:
+    """Those of the record, and then the pending ones."""
+    return list(map(run.trials.__getitem__, [*run.rows.trials.tolist(), *run.history.under_way]))
 
 
-def _one_run(call: Call, run: Standing, counts: np.ndarray, is_ordered: bool, longest: int) -> Result:
-    ledger, spent = run.ledger, _spent(run)
-    record, least = ledger.evaluations(is_ordered)
-    best, point = ledger.best, ledger.best_point or run.fallback
-    places, history = np.minimum(counts - spent, ledger.told) - 1, np.full(len(counts), np.inf)
-    history[places >= 0] = least[places[places >= 0]]
-    to_target, target = -1, min(call.target, np.finfo(float).max)  # a failure reaches none
-    if run.belief is not None:
-        point, best = run.belief[0], Outcome(*run.belief[1:])
-        history[places >= 0] = [run.estimates[place] for place in places[places >= 0]]
-        if run.stop == Stop.TARGET:
-            to_target = spent + 1 + int(np.argmax(np.less_equal(run.estimates, target)))
-    elif ledger.least <= target:
-        to_target = spent + 1 + bisect.bisect_left(least, -target, key=operator.neg)
-    if run.origin is not None:
-        old: Any = run.origin.result
-        history = np.where(
-            places < 0, old.history, history if run.belief else np.minimum(history, old.history)
-        )
-        to_target = old.evaluations_to_target if old._stop == Stop.TARGET else to_target
-        old_best = Outcome(float(old.best_value), float(old.violation))
-        if not (run.belief or is_ahead(best, old_best)):
-            best, point = old_best, ledger.codec.encode(old.best_params)[0]
-    count, arrays = np.asarray(ledger.told, np.int32), ledger.codec.leaves(point)
-    fields: list[Any] = [
-        call.layout.treedef.unflatten([leaf[0, ...] for leaf in arrays]),
-        *map(np.asarray, best),
-        *(np.asarray(number, np.int32) for number in (spent + ledger.told, to_target)),
-        *(history, counts, run.state, call.layout, not np.isnan(call.target), np.asarray(run.stop, np.int32)),
-        Log(*_padded(record, longest - ledger.told), count) if call.record else None,
-    ]
-    result = Result(*fields)
-    return (
-        result if call.n_objectives == 1 else _of_several(call, result, ledger.frontier(is_ordered), record)
+def _findings_of(call: Call, run: Standing, counts: np.ndarray, longest: int) -> Findings:
+    history = run.history
+    n_before = 0 if run.origin is None else run.origin.evaluations
+    n_rows = len(history.told)
+    point, value, violation = run.recommendation or Belief(run.fallback, *history.best)
+    params = call.layout.treedef.unflatten([leaf[0, ...] for leaf in history.codec.leaves(point)])
+
+    progress = _progress(run)
+    own_counts = np.clip(counts - n_before, 0, history.n_told)
+    findings = Findings(
+        best=_best(params, value, violation),
+        evaluations=np.asarray(n_before + history.n_told, np.int32),
+        evaluations_to_target=np.asarray(_evaluations_to_target(call, run, progress, n_before), np.int32),
+        history=progress[own_counts],
+        history_evaluations=counts,
+        state=run.state,
+        endings=run.endings,
     )
+    if call.record:
+        padded = _padded(run.rows.evaluations, longest - n_rows)
+        findings = findings._replace(record=Log(*padded, np.asarray(n_rows, np.int32)))
+    if run.origin is not None:
+        return with_origin(findings, run.origin, keeps_best=run.recommendation is not None)
+    if run.frontier is not None:
+        return _with_front(call, findings, run.frontier, run.rows, len(history.earlier) + own_counts)
+    return findings
 
 
-def _of_several(call: Call, result: Any, frontier: Frontier, record: Evaluations) -> Result:
-    """The result with its front, and the balanced point as its best."""
-    params, value, violation = result.best_params, np.full(call.n_objectives, np.inf), result.violation
-    if (found := frontier.balanced()) is not None:
-        params, value = jax.tree.map(lambda leaf: leaf[found[0], ...].copy(), (record.params, record.values))
-        violation = np.asarray(found[1])
+def _best(params: Any, value: Any, violation: Any) -> Best:
+    """In NumPy arrays, which keep every digit."""
+    arrays: Any = np.asarray(value), np.asarray(violation)
+    return Best(params, *arrays)
+
+
+def _progress(run: Standing) -> np.ndarray:
+    """The best feasible value after 0, 1, 2, ... of the run's own trials. Under noise it is an estimate."""
+    progress = np.append(np.inf, run.rows.least)[len(run.history.earlier) :]
+    if run.estimates.size:
+        progress[1:] = np.where(np.isnan(run.estimates), progress[1:], run.estimates)
+    if run.recommendation is not None:
+        progress[-1] = run.recommendation.value if run.recommendation.violation == 0 else np.inf
+    return progress
+
+
+def _evaluations_to_target(call: Call, run: Standing, progress: np.ndarray, n_before: int) -> int:
+    if not run.endings.has_reached_target:
+        return -1
+    values = np.append(np.inf, run.estimates) if run.estimates.size else progress
+    is_reached = (values <= call.target) & (values < np.inf)
+    return n_before + (int(np.argmax(is_reached)) if is_reached.any() else run.history.n_told)
+
+
+def _with_front(
+    call: Call, findings: Findings, frontier: Frontier, rows: Rows, counts: np.ndarray
+) -> Findings:
+    """The findings with their front, the balanced point as their best, and the hypervolume at some rows."""
+    record = rows.evaluations
+    best = _best(findings.best.params, np.full(call.n_objectives, np.inf), findings.best.violation)
+    if (balanced := frontier.balanced()) is not None:
+        row, violation = balanced
+        params, value = jax.tree.map(lambda leaf: leaf[row, ...].copy(), (record.params, record.values))
+        best = _best(params, value, violation)
     places = frontier.front
     values: Any = frontier.padded(places, np.nan)
 
-    def rows_of(leaf: np.ndarray, best: np.ndarray) -> np.ndarray:
-        rows = np.full((len(values), *best.shape), np.nan if best.dtype.kind == "f" else best, best.dtype)
-        rows[: len(places)] = leaf[places]
-        return rows
+    def rows_of(leaf: np.ndarray, of_best: np.ndarray) -> np.ndarray:
+        unused = np.nan if of_best.dtype.kind == "f" else of_best
+        column = np.full((len(values), *of_best.shape), unused, of_best.dtype)
+        column[: len(places)] = leaf[places]
+        return column
 
-    front = Front(jax.tree.map(rows_of, record.params, params), values)
-    result = dataclasses.replace(result, best_params=params, best_value=value, violation=violation)
-    return with_front(result, front, *frontier.measured(result.history_evaluations, call.reference))
+    front = Front(jax.tree.map(rows_of, record.params, best.params), values)
+    return findings._replace(best=best).with_front(front, *frontier.measured(counts, call.reference))
 
 
 def _padded(record: Evaluations, missing: int) -> Evaluations:

@@ -9,7 +9,7 @@ import numpy as np
 from evojit._jax.arrays import decided, row_of, total
 from evojit._jax.precision import tiny
 from evojit.space import Layout
-from evojit.strategies.incumbent import Outcome, first_best, is_ahead
+from evojit.strategies.incumbent import Merit, first_best, is_ahead
 from evojit.strategies.trust_region.box import Box, Sample, grid_indices, huge
 from evojit.strategies.trust_region.solver import beats, shortfall
 
@@ -121,7 +121,7 @@ def standings(archive: Archive, sizes: jax.Array) -> jax.Array:
     """For each told row, how many are ahead of it, feasible ones first. The other rows come last."""
     told, values = is_told(archive), archive.samples.outputs[:, 0]
     violations = jax.vmap(shortfall, (0, None))(archive.samples, sizes)
-    ahead = is_ahead(Outcome(values[None], violations[None]), Outcome(values[:, None], violations[:, None]))
+    ahead = is_ahead(Merit(values[None], violations[None]), Merit(values[:, None], violations[:, None]))
     return jnp.where(told, jnp.sum(ahead & told[None], axis=1, dtype=jnp.float32), told.size)
 
 

@@ -19,7 +19,7 @@ from evojit.strategies.catmads.design import draw_design
 from evojit.strategies.catmads.domain import Domain, Trial
 from evojit.strategies.catmads.iteration import Setup
 from evojit.strategies.catmads.schedule import DONE, PLAN, SAMPLE, Progress, first_progress, make_advance
-from evojit.strategies.incumbent import Incumbent, Outcome, is_ahead, violation_of
+from evojit.strategies.incumbent import Incumbent, Merit, is_ahead, violation_of
 from evojit.strategies.precisions import in_any_precision
 
 MAX_STATE_BYTES = 2**28
@@ -144,7 +144,7 @@ def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -
         trial = select(is_next, awaited, trial)
         state = take_in(state, trial, outputs, is_new, is_new & is_next & ~should_stop(state))
         # A point that is known, or that the archive has no room for, replaces an entry if it is the best.
-        told = Outcome(value, violation_of(constraints))
+        told = Merit(value, violation_of(constraints))
         replaces = ~is_new & (value < jnp.inf) & is_ahead(told, best(state))
         index = jnp.where(known == MISSING, jnp.maximum(state.best, 0), known)
         archive = append(state.archive.replace(count=index), trial, outputs, replaces)

@@ -36,7 +36,10 @@ class Centred(NamedTuple):
 
 
 def centred_kernel(inner: Kernel) -> Kernel:
-    """The kernel with one more point in each population, the first, which is its centre."""
+    """The kernel with one more point in each population, the first, which is its centre.
+
+    It never asks to stop, since more evaluations always average more noise away.
+    """
     centre_of, learn_sample = inner.centre, inner.learn
     assert centre_of is not None and learn_sample is not None
     # In a discrete space the samples repeat the centres, so an old one would be taken for news.
@@ -67,7 +70,7 @@ def centred_kernel(inner: Kernel) -> Kernel:
         estimated = _estimated(state if point.x.size else sampled, point, value, constraints)
         return select(is_same.any(), estimated, sampled)
 
-    return inner._replace(
+    return inner.core()._replace(
         name=f"centred({inner.name})",
         population_size=inner.population_size + 1,
         init=init,
@@ -75,11 +78,8 @@ def centred_kernel(inner: Kernel) -> Kernel:
         tell=tell,
         learn=learn,
         best=lambda state: select(state.values > 0, state.estimate, inner.best(state.search)),
-        should_stop=lambda state: jnp.asarray(False),  # more evaluations always average more noise away
         diagnostics=lambda state: inner.diagnostics(state.search),
         adopt=lambda state, best, _: state._replace(search=state.search.replace(incumbent=best)),
-        recategorise=None,
-        centre=None,
         estimates=True,
     )
 

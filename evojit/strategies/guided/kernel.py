@@ -46,6 +46,7 @@ _DISCRETE_SHARE, _DISCRETE_PER_VARIABLE, _SHORT_GRID = 0.9, 20, 32
 # The process would spend a long draw on the branches that look best untuned, and leave too little for the
 # tour.
 _SHARE_BEFORE_TOUR = 0.2
+_RESUMED_DRAW_DIVISOR = 5  # a search that starts from trials explores for a fifth of what is left
 _LEAST_PROBABILITY = 1e-9  # so that a change of category always has another one to go to
 _ROWS_IF_COSTLY, _ROWS = 208, 96  # of the archive; a fit is cubic in them
 
@@ -103,7 +104,7 @@ def guided_kernel(
         learn=learn,
         overlaps=True,
         estimates=is_noisy,
-        adopt=functools.partial(_adopt, settings),
+        adopt=functools.partial(adopt, settings),
         enlarge=functools.partial(enlarge, settings),
     )
 
@@ -170,40 +171,70 @@ def init(settings: Settings, key: jax.Array, start: Start) -> Search:
     )
 
 
-def _adopt(settings: Settings, search: Search, best: Incumbent, evaluations: jax.Array) -> Search:
-    """Let `best` lead a first draw that suits the remaining budget."""
-    layout, budget, m, *_ = settings
-    count, is_found = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32), best.value < jnp.inf
-    start = sample_at(layout, best.point, search.leader)
-    search = search._replace(leader=start)
-    is_late = jnp.asarray(False)
-    # An incumbent lacks the values of constraints, so with any it is evaluated again, as the start.
-    if not m:
-        told = tell_one(settings, search, start._replace(outputs=best.value[None]))
-        search = select(is_found, told._replace(draw=told.draw._replace(row=told.draw.row + 1)), search)
-        is_late = is_found & (count >= phases.polish_time(budget))  # then it goes straight to the last digits
-    left = search.schedule.left
-    if not settings.is_noisy:
-        left = jnp.where(is_late, 0, jnp.clip((budget - count) // 5, 1, left))
-        radius = jnp.where(is_late, phases.POLISH_RADIUS, search.draw.next_radius)
-        search = search._replace(draw=search.draw._replace(next_radius=radius))
-    return search._replace(best=best, evaluations=count, schedule=search.schedule._replace(left=left))
+def adopt(settings: Settings, search: Search, best: Incumbent, evaluations: jax.Array) -> Search:
+    """Go on from trials that another search made, with the incumbent `best` and so much of the budget gone.
+
+    The search may have learnt those trials, or else knows only the incumbent.
+    """
+    has_learnt = search.evaluations > 0
+    informed = select(has_learnt, without_design(search), _led_by(settings, search, best))
+    return rescheduled(settings, informed, evaluations)._replace(best=best)
+
+
+def rescheduled(settings: Settings, search: Search, evaluations: jax.Array) -> Search:
+    """The search with so much of its budget gone, before its first local solve.
+
+    The Gaussian process explores for a fifth of the remaining evaluations, or for what is left of the usual
+    first draw. Late in the budget the solve that follows stays near the incumbent, for its last digits.
+    """
+    count = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32)
+    counted = search._replace(evaluations=count)
+    if settings.is_noisy:
+        return counted
+    usual_length = _exploration(settings)
+    share = jnp.clip((settings.budget - count) // _RESUMED_DRAW_DIVISOR, 1, usual_length)
+    is_late = count >= phases.polish_time(settings.budget)
+    has_only_the_incumbent = search.evaluations == 1  # and so the process has nothing to go by
+    draw_length = jnp.where(is_late & has_only_the_incumbent, 0, jnp.maximum(share, usual_length - count))
+    radius = jnp.where(is_late, phases.POLISH_RADIUS, search.draw.next_radius)
+    return counted._replace(
+        schedule=search.schedule._replace(left=draw_length),
+        draw=search.draw._replace(next_radius=radius),
+    )
+
+
+def without_design(search: Search) -> Search:
+    """Each trial that the search has learnt takes the place of one point of its initial design."""
+    row = jnp.minimum(search.evaluations, len(search.draw.design))
+    return search._replace(draw=search.draw._replace(row=row))
+
+
+def _led_by(settings: Settings, search: Search, best: Incumbent) -> Search:
+    """A fresh search whose first point is the incumbent."""
+    first = sample_at(settings.layout, best.point, search.leader)
+    led = search._replace(leader=first)
+    if settings.n_constraints:  # an incumbent lacks their values, so it is evaluated again
+        return led
+    told = tell_one(settings, led, first._replace(outputs=best.value[None]))
+    return select(best.value < jnp.inf, without_design(told), led)
 
 
 def enlarge(settings: Settings, fresh: Search, old: Search) -> Search:
-    """Tell a fresh search what the old one's archive holds, and its best point."""
+    """Tell a fresh search the trials that the old one has kept, and which points it has asked for."""
     samples = jax.tree.map(
         lambda rows, one: jnp.concatenate([rows, one[None]]), old.archive.samples, old.leader
     )
     is_told = jnp.append(archives.is_told(old.archive), old.leader.outputs[0] < huge())
 
-    def retell(search: Search, told: tuple[Sample, jax.Array]) -> tuple[Search, None]:
-        outputs = jnp.where(told[0].outputs[0] < huge(), told[0].outputs, jnp.inf)
-        return select(told[1], tell_one(settings, search, told[0]._replace(outputs=outputs)), search), None
+    def retell(search: Search, row: tuple[Sample, jax.Array]) -> tuple[Search, None]:
+        sample, is_a_trial = row
+        outputs = jnp.where(sample.outputs[0] < huge(), sample.outputs, jnp.inf)
+        told = tell_one(settings, search, sample._replace(outputs=outputs))
+        return select(is_a_trial, told, search), None
 
-    search, _ = in_turn(retell, fresh, (samples, is_told))
-    draw = search.draw._replace(row=jnp.minimum(old.evaluations, len(search.draw.design)))
-    return search._replace(evaluations=old.evaluations, best=old.best, draw=draw)
+    retold, _ = in_turn(retell, fresh, (samples, is_told))
+    seen = settings.memory.enlarged(old.seen)
+    return without_design(retold._replace(evaluations=old.evaluations, best=old.best, seen=seen))
 
 
 def sample_at(layout: Layout, point: Point, like: Sample) -> Sample:

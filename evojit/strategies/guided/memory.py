@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.linalg import row_sums
-from evojit.space import Layout, Point
+from evojit.space import Layout, Point, float_dtype
 
 _SLOTS = 1024  # of the ring, which every ask reads whole
 _MOST_LISTED = 2**15  # points in a complete table, which every ask reads whole too
@@ -71,6 +71,27 @@ class Memory(NamedTuple):
         first = (fraction * self.size).astype(jnp.int32)
         order = (jnp.arange(self.size, dtype=jnp.int32) - first) % self.size
         number = jax.lax.argmin(jnp.where(seen.table > 0, self.size, order), 0, jnp.int32)
+        return self._numbered(number)
+
+    def enlarged(self, old: Seen) -> Seen:
+        """The table with every point that the table of a smaller budget holds."""
+        if old.table.size == self.layout.n_points:  # it was complete too
+            return old
+        if not self.is_complete:
+            oldest_first = jnp.roll(old.table, -old.cursor)
+            table = jnp.pad(oldest_first, (0, self.size - old.table.size))
+            return Seen(table, jnp.full_like(old.cursor, old.table.size % self.size))
+        ring = Memory(self.layout, old.table.size, is_complete=False)
+
+        def tag_in_ring(number: jax.Array) -> jax.Array:
+            return ring.tag(Point(jnp.zeros(0, float_dtype()), *self._numbered(number)))
+
+        numbers = jnp.arange(self.size, dtype=jnp.int32)
+        was_seen = jnp.isin(jax.vmap(tag_in_ring)(numbers), old.table, method="binary_search")
+        return Seen(jnp.where(was_seen, numbers + 1, 0).astype(jnp.uint32), jnp.zeros_like(old.cursor))
+
+    def _numbered(self, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The grid indices and the categories of the point with this number in a complete listing."""
         if self.layout.branches is None:
             digits = number // self._places().astype(np.int32) % _counts(self.layout).astype(np.int32)
         else:

@@ -92,11 +92,10 @@ def sweep_kernel(
         one = guided.sample_at(layout, point, state.search.leader), value, constraints
         return told(state, *jax.tree.map(lambda leaf: leaf[None], one))
 
-    def adopt(fresh: Sweep, archive: archives.Archive, evaluations: jax.Array) -> Sweep:
-        search = fresh.search._replace(evaluations=evaluations.astype(jnp.int32))
-        return fresh._replace(
-            search=search, archive=archive, extremes=archives.widened(fresh.extremes, archive.values)
-        )
+    def adopt(state: Sweep, archive: archives.Archive, evaluations: jax.Array) -> Sweep:
+        search = guided.rescheduled(settings, guided.without_design(state.search), evaluations)
+        extremes = archives.widened(state.extremes, archive.values)
+        return state._replace(search=search, archive=archive, extremes=extremes)
 
     return Kernel(
         name=f"sweep(max_evaluations={settings.budget}, population_size={population_size})",

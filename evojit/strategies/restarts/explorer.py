@@ -91,7 +91,7 @@ def explorer_kernel(inner: Kernel) -> Kernel:
         assert book.adopt is not None
         return state.replace(restarts=book.adopt(state.restarts, best, evaluations))
 
-    return book._replace(
+    return book.core()._replace(
         name=f"explorer({inner.name})",
         init=init,
         ask=ask,

@@ -119,7 +119,7 @@ def bookkeeping(inner: Kernel) -> Kernel:
         assert inner.enlarge is not None
         return old.replace(episode=inner.enlarge(fresh.episode, old.episode))
 
-    return inner._replace(
+    return inner.core()._replace(
         name=f"with_restarts({inner.name})",
         init=init,
         ask=ask,
@@ -127,10 +127,8 @@ def bookkeeping(inner: Kernel) -> Kernel:
         best=lambda state: best(inner, state),
         should_stop=lambda state: episodes.is_pointless(state.start, state.memory, best(inner, state)),
         diagnostics=lambda state: inner.diagnostics(state.episode),
-        centre=None,
-        recategorise=None,
         learn=learn if inner.learn else None,
-        adopt=adopt,
+        adopt=adopt if inner.adopt else None,
         enlarge=enlarge if inner.enlarge else None,
     )
 

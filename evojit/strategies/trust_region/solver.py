@@ -25,7 +25,7 @@ from evojit._jax.batching import select, update_if
 from evojit._jax.linalg import norm
 from evojit._jax.precision import epsilon, tiny
 from evojit.space import Layout, float_dtype
-from evojit.strategies.incumbent import Outcome, is_ahead
+from evojit.strategies.incumbent import Merit, is_ahead
 from evojit.strategies.trust_region.box import Box, Sample, huge
 from evojit.strategies.trust_region.region import Plan, Region, around, n_free, no_plan, plan
 
@@ -203,7 +203,7 @@ def shortfall(sample: Sample, sizes: jax.Array) -> jax.Array:
 
 def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
     """Whether one point is less infeasible than the other, or as feasible and lower."""
-    return is_ahead(*(Outcome(point.outputs[0], shortfall(point, sizes)) for point in (one, other)))
+    return is_ahead(*(Merit(point.outputs[0], shortfall(point, sizes)) for point in (one, other)))
 
 
 def _tightened(solve: Solve, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -213,12 +213,14 @@ def test_a_write_that_is_cut_short_loses_that_entry_alone(tmp_path):
     work(make(9, checkpoint=tmp_path), 5)
     path = tmp_path / "trials.log"
     whole, last = path.read_bytes(), len(path.read_bytes().splitlines()[-1]) + 1
+    values = evojit.read_trials(tmp_path)["value"]
     for missing in (1, 2, last // 2, last - 1):
         path.write_bytes(whole[:-missing])
         optimizer = make(9, checkpoint=tmp_path)
         (trial,) = optimizer.pending
         optimizer.tell(trial, python_bowl(trial.params))
-        assert path.read_bytes() == whole
+        assert path.read_bytes().splitlines()[:-1] == whole.splitlines()[:-1]
+        assert evojit.read_trials(tmp_path)["value"] == values
 
 
 def test_a_journal_of_version_1_opens_and_goes_on(tmp_path):
@@ -239,9 +241,10 @@ def line(entry):
 @pytest.mark.parametrize(
     ("damage", "change", "message"),
     [
-        (lambda data: data.replace(b'"trial":1', b'"trial":2', 1), {}, "damaged at byte"),
+        (lambda data: data.replace(b'"trial":1', b'"trial":2', 1), {}, "damaged at line 4"),
         (lambda data: b"a log of something else\n", {}, "not an evojit checkpoint"),
-        (lambda data: line({"format": "evojit journal", "version": 2}), {}, "version 2"),
+        (lambda data: line({"format": "evojit journal", "version": 3}), {}, "version 3"),
+        (lambda data: line({"format": "evojit journal", "version": 2}), {}, "damaged at line 1"),
         (bytes, {"seed": 1}, "seed is 0"),
         (bytes, {"maximize": True}, "maximize is False"),
         (bytes, {"max_evaluations": 8}, "max_evaluations is 9"),

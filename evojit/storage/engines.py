@@ -1,7 +1,8 @@
-"""What one engine of `auto` leaves to another: the best point or the front, and the count of evaluations.
+"""The trials that a stored state of `auto` remembers: its best point or its front.
 
 Which engine `auto` picks depends on the budget and on the release, and is no part of the format. A stored
-state of another engine is read here by the names of its arrays, so no old engine has to stay alive.
+state of another engine is read here by the names of its arrays, so no old engine has to stay alive. The
+new engine then starts from those trials.
 """
 
 import functools
@@ -12,8 +13,10 @@ import jax
 import numpy as np
 
 from evojit.space import Point
+from evojit.storage.files import within
 from evojit.storage.migrations import Arrays
 from evojit.strategies.incumbent import Incumbent, is_ahead
+from evojit.strategies.resuming import PastTrials
 
 # Where the engines of all releases keep these, below any wrappers.
 _BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
@@ -24,16 +27,27 @@ _POPULATION = r"((?:.*/)?pending/)x"
 _COUNT = r"(?:.*/)?evaluations"
 
 
-def within(prefix: str, arrays: Arrays) -> Arrays:
-    """The arrays below a path, by the rest of their paths."""
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
-
-def best_in(state: Arrays, n_objectives: int = 1) -> Any:
-    """The Incumbent of each run of a stored state; with several objectives, the fields of its archive."""
+def trials_in(state: Arrays, n_objectives: int, evaluations: Any) -> PastTrials:
+    """What a state remembers, after so many evaluations. Each array has the state's leading axes of runs."""
     if n_objectives > 1:
-        kept: Any = within(_FRONT, state)
-        return Point(*(kept[f"points/{kind}"] for kind in Point._fields)), kept["values"], kept["constraints"]
+        front: Any = within(_FRONT, state)
+        points = Point(*(front[f"points/{kind}"] for kind in Point._fields))
+        values, constraints, incumbent = front["values"], front["constraints"], None
+        count = (values[..., 0] < np.inf).sum(axis=-1)  # a front's used rows come first
+    else:
+        # An incumbent has its violation but not its constraints, so it is no whole row.
+        incumbent = _incumbent_in(state)
+        count = np.zeros(incumbent.value.shape)
+        points = jax.tree.map(lambda leaf: leaf[..., None, :], incumbent.point)
+        values = np.full_like(incumbent.value, np.inf)[..., None]
+        constraints = np.repeat(values[..., None], constraints_in(state), axis=-1)
+    spent = np.broadcast_to(evaluations, count.shape).astype(np.int32)
+    is_warm_start = np.zeros(count.shape, bool)
+    return PastTrials(points, values, constraints, count.astype(np.int32), incumbent, spent, is_warm_start)
+
+
+def _incumbent_in(state: Arrays) -> Incumbent:
+    """The best of the incumbents that an engine and its wrappers keep."""
     found: list[Any] = []
     for match in filter(None, (re.fullmatch(_BEST, name) for name in state)):
         own: Any = within(match[1] + match[2] + "/", state)

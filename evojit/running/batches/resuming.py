@@ -1,0 +1,116 @@
+"""A stored batch that goes on under a larger budget, or under another engine of `auto`.
+
+Either way the runs keep their best points, their histories and their counts.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojit._jax.precision import narrowed
+from evojit._jax.random import fold_in
+from evojit.running.batches.devices import ChunkProgram, Plan
+from evojit.running.batches.job import Job
+from evojit.running.batches.packing import Rows
+from evojit.running.batches.pool import Pool
+from evojit.running.generation import Run, begin, judged, key_of
+from evojit.running.notes import where_leading
+from evojit.running.schedule import Schedule, make_schedule
+from evojit.space import Start
+from evojit.storage.engines import trials_in
+from evojit.storage.files import within
+from evojit.storage.migrations import Arrays
+from evojit.strategies.resuming import past_trials, start_from_trials
+from evojit.strategies.state import State
+
+_STATE = "run/state/arrays/"
+
+NewState = Callable[[jax.Array, Start, Any], State]  # from a run's key, its start, and what it had stored
+
+
+def carry_counts(pool: Pool, stored: Arrays, old: Schedule, old_budget: int, budget: int) -> np.ndarray:
+    """Give the pool the history of runs that followed the `old` schedule, and return their generations."""
+    size = pool.schedule.population_size
+    is_kept = old.history_evaluations <= old_budget
+    later_counts = pool.schedule.history_evaluations[pool.schedule.history_evaluations > old_budget]
+    pool.reschedule(make_schedule(budget, size, np.append(old.history_evaluations[is_kept], later_counts)))
+
+    spent = stored["run/generation"] * old.population_size - stored.get("earlier/skipped", 0)
+    generation = np.minimum(-(-spent // size), pool.schedule.generations)
+
+    feasible = where_leading(stored["best/violation"] == 0, stored["best/value"], np.inf)
+    so_far = stored.get("latest", feasible)[:, None]
+    noted = where_leading(old.marks > stored["run/generation"][:, None], so_far, stored["noted"])
+    carried_before = stored.get("earlier/history", np.nan)
+    kept = np.where(np.isnan(carried_before), noted[:, old.history_marks], carried_before)[:, is_kept]
+    unknown = np.repeat(np.full_like(so_far, np.nan), later_counts.size, 1)
+    history = np.concatenate([kept, unknown], axis=1)
+
+    pool.noted[:] = so_far
+    pool.carried.update(
+        skipped=generation * size - spent,
+        history=narrowed(where_leading(pool.schedule.history_evaluations <= spent[:, None], history, np.nan)),
+        history_evaluations=pool.schedule.history_evaluations,
+    )
+    return generation
+
+
+def enlarged_states(job: Job, stored: Arrays) -> tuple[NewState, Any]:
+    """How the same algorithm moves into the arrays of a larger budget, and what it needs of each run."""
+    enlarge = job.strategy.kernel.enlarge
+    assert enlarge is not None
+
+    def new_state(key: jax.Array, start: Start, old: dict[str, jax.Array]) -> State:
+        fresh = begin(job.strategy, key, start).state
+        return State.of(enlarge(fresh.search, fresh.replace(arrays=old).search), fresh.signature)
+
+    return new_state, within(_STATE, stored)
+
+
+def states_from_trials(job: Job, pool: Pool, stored: Arrays, generation: np.ndarray) -> tuple[NewState, Any]:
+    """The same for another engine. It starts from the record, or else from what the old state remembers."""
+    kernel = job.strategy.kernel
+    spent = (generation * pool.schedule.population_size - pool.carried["skipped"]).astype(np.int32)
+    planned = spent + np.int32(job.n_planned_earlier)
+
+    def from_remembered(key: jax.Array, start: Start, past: Any) -> State:
+        return start_from_trials(kernel, fold_in(key, past.evaluations), start, past)
+
+    def from_record(key: jax.Array, start: Start, own: Any) -> State:
+        record, count, evaluations = own
+        return from_remembered(key, start, past_trials(kernel.layout, record, count, evaluations, False))
+
+    if pool.record is None:
+        return from_remembered, trials_in(within(_STATE, stored), kernel.n_objectives, planned)
+    return from_record, (pool.record, spent + np.int32(pool.n_earlier), planned)
+
+
+def put_states(
+    job: Job,
+    pool: Pool,
+    plan: Plan,
+    states: tuple[NewState, Any],
+    keys: np.ndarray,
+    generation: np.ndarray,
+    had_ended: np.ndarray,
+) -> None:
+    """Fill the pool with runs that have new states, and their old keys and counts."""
+    new_state, needed = states
+
+    def rows_of(own: Any, start: Start | None) -> Rows:
+        bits, stored, generation, had_ended = own
+        key = key_of(bits)
+        state = new_state(key, job.start_for(key, start), stored)
+        unjudged = Run(state, key, generation, reached=had_ended, stopped=had_ended)
+        run = judged(job.strategy, unjudged, job.target, job.call.stop_early)
+        return job.pack(run._replace(stopped=run.stopped | had_ended))
+
+    def take(runs: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[runs], (keys, needed, generation, had_ended))
+
+    program = ChunkProgram(rows_of, take(0), job.start, plan)
+    chunks = plan.split(np.arange(pool.num_runs))
+    for runs, _, rows in program.map(chunks, lambda runs: (take(runs), job.start)):
+        pool.put(runs, rows)

@@ -1,0 +1,122 @@
+"""Where a Python objective is evaluated: in this thread, on an executor, or in processes of our own."""
+
+import concurrent.futures as futures
+import contextlib
+import math
+import os
+import pickle
+import time
+import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol
+
+
+class WorkerDied(Exception):
+    """A worker process of our own ended during a trial. It has been replaced."""
+
+
+class Workers(Protocol):
+    """What evaluates the objective."""
+
+    def submit(self, *arguments: Any) -> futures.Future:
+        """The future of `objective(*arguments)`."""
+
+    def started_at(self, future: futures.Future) -> float | None:
+        """The `time.monotonic()` at which an evaluation began; None while it waits for a worker."""
+
+    def stop(self, future: futures.Future) -> None:
+        """End an evaluation, if that can be done."""
+
+
+class InThisThread:
+    """An evaluation is over when `submit` returns."""
+
+    def __init__(self, objective: Callable[..., Any]) -> None:
+        self._objective = objective
+        self._started_at: float | None = None
+
+    def submit(self, *arguments: Any) -> futures.Future:
+        future: futures.Future = futures.Future()
+        self._started_at = time.monotonic()
+        try:
+            future.set_result(self._objective(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+    def started_at(self, future: futures.Future) -> float | None:
+        return self._started_at
+
+    def stop(self, future: futures.Future) -> None:
+        pass
+
+
+class OnExecutor:
+    """The user's executor. An evaluation that has begun there cannot be ended, only abandoned."""
+
+    def __init__(self, objective: Callable[..., Any], executor: futures.Executor) -> None:
+        self._objective = objective
+        self._executor = executor
+        self._started_at: weakref.WeakKeyDictionary[futures.Future, float] = weakref.WeakKeyDictionary()
+        self._tells_what_runs = False  # Dask's futures never say that they are running
+
+    def submit(self, *arguments: Any) -> futures.Future:
+        future = self._executor.submit(self._objective, *arguments)
+        self._started_at[future] = time.monotonic()
+        return future
+
+    def started_at(self, future: futures.Future) -> float | None:
+        """When it was submitted, or last seen waiting."""
+        if not (future.running() or future.done()):
+            self._tells_what_runs = self._tells_what_runs or any(own.running() for own in self._started_at)
+            if self._tells_what_runs:
+                self._started_at[future] = time.monotonic()
+                return None
+        return self._started_at[future]
+
+    def stop(self, future: futures.Future) -> None:
+        """Only a future that waits is cancelled. One of Dask would say that it was, and keep its worker."""
+        if self.started_at(future) is None:
+            future.cancel()
+
+    def is_a_sending_error(self, error: BaseException) -> bool:
+        """Whether an error may come from pickling the objective, which a process pool does for each trial."""
+        if isinstance(self._executor, futures.ThreadPoolExecutor):
+            return False
+        is_about_pickling = "pickle" in str(error).lower() or "local object" in str(error)
+        return isinstance(error, pickle.PicklingError) or (
+            isinstance(error, AttributeError | TypeError) and is_about_pickling
+        )
+
+
+def workers_for(
+    objective: Callable[..., Any], executor: futures.Executor | None, n_processes: int | None
+) -> contextlib.AbstractContextManager[Workers]:
+    """The user's executor, or else so many processes of our own, or else this thread."""
+    if executor is not None:
+        return contextlib.nullcontext(OnExecutor(objective, executor))
+    if n_processes is None:
+        return contextlib.nullcontext(InThisThread(objective))
+    from evojit.running.host.processes import WorkerProcesses  # here, to keep `import evojit` light
+
+    return WorkerProcesses(objective, n_processes)
+
+
+def size_of(executor: Any, in_generations: bool) -> float:
+    """The number of workers, which `concurrent.futures`, mpi4py and Dask each tell in a way of their own."""
+    if executor is None:
+        return 1
+    size = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
+    if not size and hasattr(getattr(executor, "_client", None), "nthreads"):
+        size = sum(executor._client.nthreads().values())
+    if isinstance(size, int) and size > 0:
+        return size
+    if in_generations:
+        return math.inf  # a generation is the limit
+    guess = os.cpu_count() or 1
+    warnings.warn(
+        f"the executor does not tell its size, so {guess} points are kept under way; pass workers=",
+        stacklevel=4,
+    )
+    return guess

@@ -1,0 +1,193 @@
+"""The trials of all runs of a search, in this process and in the journal that it may share with others."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+
+from evojit.running.call import Call
+from evojit.running.host.history import Outputs, RunHistory
+from evojit.running.host.points import Codec
+from evojit.running.interrupts import uninterrupted
+from evojit.running.naming import Naming
+from evojit.storage import files, trials
+from evojit.storage.journal import Journal
+from evojit.storage.migrations import Identity
+from evojit.storage.trials import Line, NamedPoint, Status, TrialRecord
+
+
+class TrialStore:
+    """Every change to a trial is a line, which goes to the journal first, and then to the table in memory.
+
+    Args:
+        call: what is searched.
+        identity: what a journal must agree with, besides the space and the budget.
+        n_constraints: of the strategy, which may have more than the call names.
+        in_generations: whether the trials are shown by their ids; None leaves that as the journal has it.
+        outlasts_the_journal: whether to warn and go on if the journal cannot be used any more, or to raise.
+    """
+
+    def __init__(
+        self,
+        call: Call,
+        identity: Identity,
+        n_constraints: int,
+        in_generations: bool | None,
+        outlasts_the_journal: bool,
+    ) -> None:
+        self._call = call
+        self._identity = identity
+        self._outlasts_the_journal = outlasts_the_journal
+        self.codec = Codec(call.layout)
+        self.naming = Naming(call.layout)
+        self.trials: list[list[TrialRecord]] = [[] for _ in range(call.num_runs)]
+        self.histories = [RunHistory(self.codec, call.n_objectives, n_constraints) for _ in self.trials]
+        self.overtaken: set[int] = set()  # the runs in which another process has asked for a trial
+        self.unjournalled: list[Line] | None = None  # if a list, the lines that no journal holds
+
+        self._own_search: Line = {
+            "type": "search",
+            "budget": call.budget,
+            "maximize": list(call.maximize),
+            "n_constraints": n_constraints,
+            "runs": call.num_runs,
+            "batch": call.is_batch,
+            "in_generations": bool(in_generations),
+            "identity": identity | {"space": call.layout.fingerprint()},
+            "space": self.naming.space,
+        }
+        self._stored_search = self._own_search
+        self.is_of_version_1 = (
+            False  # whether its last trial was asked for by a release that kept no snapshot
+        )
+        self.journal: Journal | None = None
+        if call.checkpoint is not None:
+            self._open(Journal.for_writing(call.checkpoint, self._own_search), in_generations)
+
+    def refresh(self) -> None:
+        """Read what other processes have added."""
+        with self._unless_the_journal_is_lost():
+            if self.journal is not None:
+                self._read(self.journal)
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Be up to date, and keep other processes out. Nothing slow may happen within."""
+        with contextlib.ExitStack() as stack:
+            with self._unless_the_journal_is_lost():
+                if self.journal is not None:
+                    stack.enter_context(self.journal.locked())
+            self.refresh()
+            yield
+
+    def write(self, lines: list[Line], points: list[bytes] | None = None) -> None:
+        """Make some changes, within `locked`.
+
+        Args:
+            points: those of the lines that have "params", if the caller has them at hand.
+        """
+        with uninterrupted():
+            self._append(lines)
+            if self.unjournalled is not None:
+                self.unjournalled += lines
+            self._apply(lines, points)
+
+    def named(self, point: bytes) -> NamedPoint:
+        """A point as a line holds it."""
+        return self.naming.named(self.codec.to_numbers(point))
+
+    def outputs_of(self, values: tuple[float, ...], constraints: tuple[float, ...]) -> Outputs:
+        """What the strategy is told of an evaluation that is given in the objective's own sign."""
+        return (*self._call.signed(values), *constraints)
+
+    def _open(self, journal: Journal, in_generations: bool | None) -> None:
+        """Read a journal, and note in it if this call has a larger budget."""
+        news = journal.news()
+        stored = [line for line in news.lines if line["type"] == "search"][-1]
+        self._check(journal, stored)
+        self._apply(news.lines, journal=journal)
+        journal.mark_read(news)
+        self.journal = journal
+        if in_generations is None:
+            self._own_search["in_generations"] = stored.get("in_generations", False)
+        if self._call.budget > stored["budget"] and not journal.is_read_only:
+            with self.locked():
+                self._append([])
+
+    def _check(self, journal: Journal, stored: Line) -> None:
+        call = self._call
+        files.check_space(journal.path, stored["identity"]["space"], stored.get("space"), call.layout)
+        # The budget may grow, and so only a larger one differs.
+        larger_budget = {"max_evaluations": str(max(stored["budget"], call.budget))}
+        own_budget = {"max_evaluations": str(call.budget)}
+        files.check_identity(journal.path, stored["identity"] | larger_budget, self._identity | own_budget)
+
+    def _read(self, journal: Journal) -> None:
+        news = journal.news()
+        if news.size:
+            with uninterrupted():
+                self._apply(news.lines, journal=journal)
+                journal.mark_read(news)
+
+    def _append(self, lines: list[Line]) -> None:
+        """Add lines to the journal, after one on the search if what it says of that is out of date."""
+        if self.journal is None:
+            return
+        own, stored = self._own_search, self._stored_search
+        search = own | {"budget": max(own["budget"], stored["budget"])}
+        is_out_of_date = "space" not in stored or any(
+            search[key] != stored.get(key, False) for key in ("budget", "in_generations")
+        )
+        all_lines = [search, *lines] if is_out_of_date else lines
+        if all_lines:
+            with self._unless_the_journal_is_lost():
+                self.journal.append(all_lines)
+                self._stored_search = search
+
+    @contextlib.contextmanager
+    def _unless_the_journal_is_lost(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if not self._outlasts_the_journal or self.journal is None or self.journal.is_read_only:
+                raise
+            self.journal = None
+            message = f"the checkpoint was not saved, and ends here. The search goes on without it: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    def _apply(
+        self, lines: list[Line], points: list[bytes] | None = None, journal: Journal | None = None
+    ) -> None:
+        """Change the table by some lines: our own, or else those that were read from a `journal`."""
+        for line in lines:
+            if "leaves" in line:  # of version 1
+                line["params"] = self.naming.named(line["leaves"])
+        next_points = iter(self._points_of(lines) if points is None else points)
+        for line in lines:
+            if line["type"] == "search":
+                self._stored_search = line
+                continue
+            try:
+                trial = trials.apply(self.trials[line["run"]], line, self._call.maximize)
+            except ValueError as error:
+                raise error if journal is None else journal.damaged(line["line"], str(error)) from None
+            self._note(line, trial, next(next_points) if "params" in line else None)
+            if journal is not None and line["type"] == "ask":
+                self.overtaken.add(line["run"])
+                self.is_of_version_1 = "leaves" in line
+
+    def _points_of(self, lines: list[Line]) -> list[bytes]:
+        named = [line["params"] for line in lines if "params" in line]
+        return self.codec.from_leaves(self.naming.leaves_of(named)) if named else []
+
+    def _note(self, line: Line, trial: TrialRecord, point: bytes | None) -> None:
+        """Make the change of one line to its run's history."""
+        history = self.histories[line["run"]]
+        if trial.status == Status.EARLIER and point:
+            history.add_earlier(point, self.outputs_of(trial.values, trial.constraints))
+            return
+        if line["type"] in ("ask", "add") and point:
+            history.ask(point, trial.is_given)
+        if line["type"] in ("tell", "add"):
+            history.tell(trial.id, self.outputs_of(trial.values, trial.constraints), point)
+        if line["type"] == "withdraw":
+            history.withdraw(trial.id)
