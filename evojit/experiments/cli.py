@@ -20,7 +20,11 @@ from evojit.experiments.execution.runner import run_experiment
 from evojit.experiments.plots.axes import INSTALL_ADVICE
 from evojit.experiments.results import comparison
 from evojit.experiments.results.published import read_published
+from evojit.experiments.status import status_lines
 from evojit.experiments.text import ExperimentError, choose, folded, located, plain, table
+from evojit.running.tables.csv_files import write_csv
+from evojit.storage import files, journal
+from evojit.storage.reading import read_search
 
 _INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
@@ -49,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="evojit", description=evojit.__doc__)
     parser.add_argument("--version", action="version", version=f"evojit {evojit.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{run,plot,list,benchmark}")
+    commands = parser.add_subparsers(required=True, metavar="{run,plot,status,list,benchmark}")
     published: dict[str, Any] = {
         "type": Path,
         "metavar": "DIR",
@@ -92,6 +96,11 @@ def _parser() -> argparse.ArgumentParser:
         help="plot one run's inside (default: cell 1)",
     )
     plot.add_argument("--run", type=int, metavar="I", help="the run whose inside to plot (default: 0)")
+
+    status = commands.add_parser("status", help="print the counts, best trial and errors of a search")
+    status.set_defaults(command=_status)
+    status.add_argument("folder", type=Path, metavar="FOLDER", help="the search's checkpoint folder")
+    status.add_argument("--csv", type=Path, metavar="FILE", help="also write all its trials to this file")
 
     commands.add_parser("list", help="list strategies, problems and bundled configs").set_defaults(
         command=_list
@@ -161,6 +170,19 @@ def _plot(options: argparse.Namespace) -> None:
         with located(str(options.folder)):
             cell = 1 if options.inside is None else options.inside
             report.report_inside(options.folder, cell, options.run or 0)
+
+
+def _status(options: argparse.Namespace) -> None:
+    try:
+        search = read_search(options.folder)
+    except ValueError as error:
+        raise ExperimentError(error) from None
+    print("\n".join(status_lines(search)))
+    if options.csv is None:
+        return
+    if options.csv.name in (journal.FILE_NAME, files.CHECKPOINT_NAME):
+        raise ExperimentError(f"--csv {options.csv} would overwrite a search; give the file another name")
+    write_csv(options.csv, search.table.columns())
 
 
 def _list(options: argparse.Namespace) -> None:

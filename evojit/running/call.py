@@ -23,6 +23,7 @@ from evojit.running.schedule import checked_budget, checked_target
 from evojit.running.tables.rows import Rows
 from evojit.running.tables.warm_start import is_among, read_warm_start
 from evojit.space import Layout, Params, Space, Start
+from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
 from evojit.storage.migrations import Identity
 from evojit.strategies.base import Strategy, checked_objectives, checked_reference, whole_number
@@ -269,7 +270,7 @@ def _signed(values: Iterable[float], maximize: tuple[bool, ...]) -> tuple[float,
 def _checked_initial(layout: Layout, initial: Any, budget: int) -> tuple[Params, ...]:
     if initial is None:
         return ()
-    if hasattr(initial, "iterrows"):  # a DataFrame, which would iterate over the names of its columns
+    if is_data_frame(initial):  # which would iterate over the names of its columns
         return _checked_initial(layout, initial.to_dict("records"), budget)
     if isinstance(initial, Mapping | str) or not isinstance(initial, Iterable):
         raise TypeError(f"initial must be a list of points, such as [{initial!r}]")

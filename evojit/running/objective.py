@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.running.outcome import Outcome
 from evojit.running.slices import WHOLE, Slices
 from evojit.space import Categorical, Layout, Params, float_dtype
 
@@ -133,6 +134,20 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives
     return value, constraints.reshape(n_constraints)
 
 
+def checked_numbers(value: Any, constraints: Any, n_constraints: int, n_objectives: int) -> tuple[Any, Any]:
+    """The same for a value and constraints that are given apart, as in an `Outcome` or to `tell`."""
+    if constraints is not None and not n_constraints:
+        raise ValueError("constraints were given, but the search was made without n_constraints=")
+    if constraints is not None:
+        return checked_outcome((value, constraints), n_constraints, np, n_objectives)
+    values, _ = checked_outcome(value, 0, np, n_objectives)
+    if n_constraints and not np.isnan(values).any():
+        raise ValueError(
+            f"with n_constraints={n_constraints} a value needs constraints= of shape {(n_constraints,)}"
+        )
+    return values, np.full(n_constraints, np.nan)
+
+
 def is_missing(given: Any) -> bool:
     """Whether it is None, NumPy's masked value or pandas' NA. Without pandas loaded, nobody has an NA."""
     return given is None or given is np.ma.masked or given is getattr(sys.modules.get("pandas"), "NA", None)
@@ -167,6 +182,8 @@ def _vector(given: Any, count: int, xp: Any) -> Any:
 
 
 def _real(name: str, given: Any, xp: Any) -> Any:
+    if isinstance(given, Outcome):
+        raise TypeError("an Outcome is what a Python objective returns, and all of it; pass jit=False")
     leaves = jax.tree.leaves(given, is_leaf=lambda node: not isinstance(node, tuple | list))
     try:
         if any(isinstance(leaf, str | bytes) or np.iscomplexobj(leaf) for leaf in leaves):

@@ -5,8 +5,6 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from evojit.running.objective import is_missing
-
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
@@ -29,18 +27,6 @@ class Outcome:
     value: Any
     constraints: Any = None
     info: Mapping[str, Any] | None = dataclasses.field(default_factory=dict)
-
-    def numbers(self, n_constraints: int) -> Any:
-        """What an objective without notes would have returned."""
-        if self.constraints is not None and not n_constraints:
-            raise ValueError("the Outcome has constraints, but the search was given no n_constraints=")
-        if self.constraints is None and n_constraints and not _has_failed(self.value):
-            raise ValueError(f"with n_constraints={n_constraints} an Outcome needs constraints=")
-        return (self.value, self.constraints) if n_constraints else self.value
-
-
-def _has_failed(value: Any) -> bool:
-    return is_missing(value) or (isinstance(value, numbers.Real) and value != value)
 
 
 def checked_info(info: Any) -> dict[str, Any]:

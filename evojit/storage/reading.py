@@ -22,10 +22,7 @@ class StoredSearch(NamedTuple):
     space: Description
     maximize: list[bool]  # for each objective
     budget: int  # of each run
-
-
-class NoRecordError(ValueError):
-    """A traced search kept its best points, and not its trials."""
+    is_noisy: bool
 
 
 def read_trials(folder: str | os.PathLike[str]) -> dict[str, list[Any]]:
@@ -104,7 +101,8 @@ def _read_journal(folder: Path, layout: Layout | None) -> StoredSearch:
         n_constraints=search["n_constraints"],
         is_batch=search["batch"],
     )
-    return StoredSearch(table, space, search["maximize"], search["budget"])
+    is_noisy = search["identity"]["stochastic"] == "True"
+    return StoredSearch(table, space, search["maximize"], search["budget"], is_noisy)
 
 
 def _space_of_old_journal(
@@ -150,7 +148,7 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
         rows = _best_rows(arrays)
         lengths = np.isfinite(np.atleast_3d(rows["values"])[..., 0]).sum(axis=1)
     else:
-        raise NoRecordError(f"the search in {path.parent} kept no record of its trials; it needs record=True")
+        raise ValueError(f"the search in {path.parent} kept no record of its trials; it needs record=True")
 
     leaves = files.within("params", rows)
     if "variables" in identity:
@@ -180,7 +178,8 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
         n_constraints=n_constraints,
         is_batch=len(lengths) > 1,
     )
-    return StoredSearch(table, space, maximize, int(identity["max_evaluations"]))
+    is_noisy = identity["stochastic"] == "True"
+    return StoredSearch(table, space, maximize, int(identity["max_evaluations"]), is_noisy)
 
 
 def _best_rows(arrays: Arrays) -> Arrays:

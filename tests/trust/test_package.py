@@ -23,8 +23,12 @@ LAYERS = [
     "integrations",
 ]
 # What storage/ and running/ may know of the strategies: what all of them share, and their names.
-INTERFACE = {f"evojit.strategies.{module}" for module in ("base", "state", "incumbent", "fronts", "registry")}
+INTERFACE = {
+    f"evojit.strategies.{module}"
+    for module in ("base", "state", "incumbent", "fronts", "registry", "resuming")
+}
 HEAVY = [
+    "loky",
     "matplotlib",
     "optuna",
     "optax",

@@ -191,7 +191,7 @@ def _start_digest(job: Job) -> str:
         return digest(list(job.start))
     # A function is known by what it makes of one key.
     draw = jax.jit(lambda: job.start_for(jax.random.key(0, impl="threefry2x32"), None))
-    return rough_digest(cached(("drawn start", job.call.layout, job.call.given_start), draw))
+    return rough_digest(cached(("drawn start", job.call.layout, job.drawn_start()), draw))
 
 
 def _from_process_zero(read: Any) -> bytes | None:

@@ -82,6 +82,13 @@ class Job(NamedTuple):
         """A run's start, given `self.start` as the program has it."""
         return start_of(self.call.layout, key, *self.call.given_start) if start is None else start
 
+    def drawn_start(self) -> Any:
+        """What a start that is drawn for each run depends on, as a key of the cache that holds no label."""
+        if self.start is not None:
+            return None
+        mean, sigma, probabilities = self.call.given_start
+        return mean, jax.device_get(resolve_start(self.call.layout, None, sigma, probabilities))
+
     def extra_arguments(self, arrays: list[jax.Array]) -> tuple[Any, ...]:
         """What the objective gets besides the point, from a run's slices of `per_run`."""
         treedef, _, kinds = self.call.per_run
@@ -124,9 +131,8 @@ def start_program(job: Job, plan: Plan) -> ChunkProgram:
         return job.pack(judged(strategy, begin(strategy, key, start, past), target, job.call.stop_early))
 
     make = functools.partial(ChunkProgram, first_rows, np.uint32(0), _shared_by_first_rows(job), plan)
-    drawn_start = job.start is None and job.call.given_start
     warm_start = n_earlier and (n_earlier, job.n_planned_earlier, job.call.stop_early)
-    return cached(("start", strategy, job.call.reference, drawn_start, warm_start, plan), make)
+    return cached(("start", strategy, job.call.reference, job.drawn_start(), warm_start, plan), make)
 
 
 def start_runs(job: Job, pool: Pool, plan: Plan) -> None:

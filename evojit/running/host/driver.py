@@ -21,7 +21,8 @@ from evojit.running.host.attempts import Verdict
 from evojit.running.host.executors import OnExecutor, WorkerDied, Workers, size_of, workers_for
 from evojit.running.host.loop import Loop
 from evojit.running.host.programs import evaluation_key
-from evojit.running.objective import checked_outcome
+from evojit.running.host.store import outcome_line
+from evojit.running.objective import checked_numbers, checked_outcome
 from evojit.running.outcome import Outcome, checked_info
 from evojit.running.result import Result, Stop
 from evojit.storage import locks
@@ -316,7 +317,7 @@ class _Driver:
         except Exception as error:
             self._raise_unless_a_failure(task, error)
             self._raised.append(_text_of(error))
-            self._tell(task, None, seconds, {"error": _text_of(error), "raised": True})
+            self._tell(task, self._failure(_text_of(error)) | {"raised": True}, seconds)
         else:
             self._n_nones += returned is None
             self._tell_returned(task, returned, seconds)
@@ -346,25 +347,32 @@ class _Driver:
             raise error
 
     def _tell_returned(self, task: Task, returned: Any, seconds: float) -> None:
+        n_constraints = self._loop.n_constraints
+        n_objectives = self._call.n_objectives
         if not isinstance(returned, Outcome):
-            self._tell(task, returned, seconds, {})
+            self._tell(
+                task, outcome_line(*checked_outcome(returned, n_constraints, np, n_objectives)), seconds
+            )
             return
-        numbers = returned.numbers(self._loop.n_constraints)
+        outcome = outcome_line(
+            *checked_numbers(returned.value, returned.constraints, n_constraints, n_objectives)
+        )
         try:
-            info = checked_info(returned.info)
-        except TypeError:
-            self._tell(task, numbers, seconds, {})  # the value may have been costly
-            raise
-        self._tell(task, numbers, seconds, {"info": info} if info else {})
+            if info := checked_info(returned.info):
+                outcome["info"] = info
+        finally:
+            self._tell(task, outcome, seconds)  # even with faulty info, since the value may have been costly
 
     def _lose(self, task: Task, error: str, seconds: float | None) -> None:
         """A trial has failed by a crash or a hang."""
         self._lost.append(error)
-        self._tell(task, None, seconds, {"error": error})
+        self._tell(task, self._failure(error), seconds)
 
-    def _tell(self, task: Task, returned: Any, seconds: float | None, notes: Line) -> None:
-        values, constraints = checked_outcome(returned, self._loop.n_constraints, np, self._call.n_objectives)
-        outcome = {"values": values.ravel().tolist(), "constraints": constraints.tolist(), **notes}
+    def _failure(self, error: str) -> Line:
+        numbers = checked_outcome(None, self._loop.n_constraints, np, self._call.n_objectives)
+        return outcome_line(*numbers) | {"error": error}
+
+    def _tell(self, task: Task, outcome: Line, seconds: float | None) -> None:
         if seconds is not None:
             outcome["seconds"] = round(seconds, _SECONDS_DIGITS)
         self._loop.tell(task.run, task.trial, outcome)

@@ -13,7 +13,8 @@ import numpy as np
 
 from evojit.running.call import checked_call
 from evojit.running.host.loop import Loop
-from evojit.running.objective import checked_outcome
+from evojit.running.host.store import outcome_line
+from evojit.running.objective import checked_numbers
 from evojit.running.outcome import Outcome, checked_info
 from evojit.running.result import Result
 from evojit.space import Space
@@ -259,18 +260,8 @@ class Optimizer:
             if constraints is not None or info is not None:
                 raise TypeError("an Outcome holds its own constraints and info; pass none beside it")
             return self._outcome(value.value, value.constraints, value.info)
-        count = self._loop.n_constraints
-        n_objectives = self._loop.call.n_objectives
-        values, _ = checked_outcome(value, 0, np, n_objectives)
-        if constraints is not None and not count:
-            raise ValueError("constraints were given, but the Optimizer was made without n_constraints=")
-        if constraints is None and count and not np.isnan(values).any():
-            raise ValueError(f"with n_constraints={count} a value needs constraints= of shape {(count,)}")
-        outcome: Line = {"values": values.ravel().tolist()}
-        if count:
-            outcome["constraints"] = checked_outcome((value, constraints), count, np, n_objectives)[
-                1
-            ].tolist()
+        numbers = checked_numbers(value, constraints, self._loop.n_constraints, self._loop.call.n_objectives)
+        outcome = outcome_line(*numbers)
         if notes := checked_info(info):
             outcome["info"] = notes
         return outcome

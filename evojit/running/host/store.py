@@ -4,6 +4,8 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
+import numpy as np
+
 from evojit.running.call import Call
 from evojit.running.host.history import Outputs, RunHistory
 from evojit.running.host.points import Codec
@@ -191,3 +193,9 @@ class TrialStore:
             history.tell(trial.id, self.outputs_of(trial.values, trial.constraints), point)
         if line["type"] == "withdraw":
             history.withdraw(trial.id)
+
+
+def outcome_line(values: np.ndarray, constraints: np.ndarray) -> Line:
+    """The keys of a line that tells these numbers."""
+    line = {"values": values.ravel().tolist()}
+    return line | {"constraints": constraints.tolist()} if constraints.size else line
