@@ -1,7 +1,7 @@
 """Speed beside `cmaes` and `evosax`, as ratios taken in one run, on JAX's default backend.
 
     python scripts/benchmark.py [peers] [fronts] [scale] [start] [host] [plot] [--out DIR]
-    python scripts/benchmark.py --against CHECKOUT
+    python scripts/benchmark.py [minimize] [journal] --against CHECKOUT
 
 Needs the `benchmark` extra and an idle machine. docs/results/performance.md explains the figures.
 """
@@ -12,6 +12,7 @@ import importlib.metadata
 import itertools
 import os
 import platform
+import shutil
 import statistics
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from pathlib import Path
 
 import benchmark_checkouts as checkouts
 import benchmark_host as host
+import benchmark_journal as journal
 import benchmark_own as own
 import benchmark_peers as peers
 import jax
@@ -231,6 +233,46 @@ def against_checkout(other: Path) -> None:
         row(name, *(f"{number:.2f}" for one, two in medians for number in (one, two, one / two)))
 
 
+def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, processes: int = 16) -> None:
+    """Opening and sharing a journal, in this checkout and in another. Each writes its own."""
+    here = Path(__file__).parents[1]
+    row("work", "seconds", "the other's", "ratio")
+
+    def compared(name: str, ours: float, theirs: float) -> None:
+        row(name, f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs:.3f}")
+
+    def written(checkout: Path, strategy: str, count: int) -> str:
+        folder = tempfile.mkdtemp(dir=root)
+        journal.seconds_of(journal.start(checkout, "write", folder, strategy, count))
+        return folder
+
+    def opening(checkout: Path, folder: str, strategy: str) -> list[float]:
+        copy = shutil.copytree(folder, tempfile.mkdtemp(dir=root), dirs_exist_ok=True)
+        return journal.seconds_of(journal.start(checkout, "open_and_ask", copy, strategy))
+
+    def longest_hold(checkout: Path) -> float:
+        folder = written(checkout, "auto with models", shared_trials)
+        jobs = [journal.start(checkout, "one_trial", folder, "auto with models") for _ in range(processes)]
+        return max(journal.seconds_of(job)[0] for job in jobs)
+
+    with tempfile.TemporaryDirectory() as root:
+        for strategy in journal.STRATEGIES:
+            ours, theirs = (written(checkout, strategy, trials) for checkout in (here, other))
+            turns = [opening(here, ours, strategy) + opening(other, theirs, strategy) for _ in range(3)]
+            new, compiled, their_new, their_compiled = map(statistics.median, zip(*turns, strict=True))
+            compared(f"open {trials:,} trials of {strategy} and ask, in a new process", new, their_new)
+            compared("the same once all is compiled", compiled, their_compiled)
+        reading = statistics.median(
+            journal.seconds_of(journal.start(here, "read", ours))[0] for _ in range(3)
+        )
+        row(f"read_trials of {trials:,}", f"{reading:.3f}", "", "")
+        compared(
+            f"the longest hold of the lock among {processes} processes",
+            longest_hold(here),
+            longest_hold(other),
+        )
+
+
 def plot(out: Path) -> None:
     """Cost against the number of runs, and against the dimension."""
     import matplotlib.pyplot as plt
@@ -288,21 +330,27 @@ def main() -> None:
         "host": host_loop,
         "plot": plot,
     }
+    beside_another = {"minimize": against_checkout, "journal": journals}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: peers")
+    parser.add_argument("parts", nargs="*", help="by default peers or, with --against, minimize")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="also time that one beside this")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
+    if unknown := set(arguments.parts) - set(parts | beside_another):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts | beside_another)}")
+    compared = [name for name in arguments.parts if name in beside_another]
+    if compared and not arguments.against:
+        parser.error(f"the part {compared[0]!r} needs --against")
     use_every_core()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    if arguments.against:
-        against_checkout(arguments.against)
-    for name in arguments.parts or ([] if arguments.against else ["peers"]):
+    for name in compared or (["minimize"] if arguments.against else []):
         print()
-        parts[name](arguments.out)
+        beside_another[name](arguments.against)
+    for name in arguments.parts or ([] if arguments.against else ["peers"]):
+        if name in parts:
+            print()
+            parts[name](arguments.out)
 
 
 if __name__ == "__main__":

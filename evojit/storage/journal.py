@@ -9,7 +9,7 @@ time.
 """
 
 import contextlib
-import functools
+import gc
 import json
 import os
 import re
@@ -96,8 +96,7 @@ class Journal:
             data = file.read()
         # A last line without its newline is that of a writer that was killed, or is still at work.
         *texts, unfinished = data.split(b"\n")
-        numbered = enumerate(filter(bytes.strip, texts), self._line_count + 1)
-        lines = [self._decoded(text, number) for number, text in numbered]
+        lines = self._decoded([text for text in texts if text.strip()])
         if self._line_count == 0 and not lines:
             raise self.damaged(1, "it has no whole line")
         return News(lines, len(data) - len(unfinished))
@@ -145,24 +144,43 @@ class Journal:
             os.fsync(descriptor)
             self._sync_due = started + (time.monotonic() - started) / _SYNCING_SHARE
 
-    def _decoded(self, text: bytes, number: int) -> Line:
+    def _decoded(self, texts: list[bytes]) -> list[Line]:
+        """The next lines. They are parsed as one JSON array, which is twice as fast as one by one."""
+        first = self._line_count + 1
+        contents = [self._checked_content(text, number) for number, text in enumerate(texts, first)]
+        stored = json.loads(b"[%s]" % b",".join(contents))
+        return [self._upgraded(line, number) for number, line in enumerate(stored, first)]
+
+    def _checked_content(self, text: bytes, number: int) -> bytes:
         checksum, _, content = text.rstrip(b"\r").partition(b" ")
         if not content or checksum != b"%08x" % zlib.crc32(content):
             raise self.damaged(number, "its checksum is wrong")
-        stored = json.loads(content.decode())
-        # Only the first line of version 1 names its version, and none has a number.
-        line = versions.upgraded(self._title, stored.get("version", 1), stored, MIGRATIONS)
+        return content
+
+    def _upgraded(self, stored: Line, number: int) -> Line:
+        """A line in the current version. Of version 1, only the first names that, and none its number."""
+        version = stored.get("version", 1)
+        line = stored
+        if version != VERSION:
+            line = versions.upgraded(f"the checkpoint {self.path}", version, stored, MIGRATIONS)
         if number == 1 and (stored.get("format"), line.get("type")) != (FORMAT, "search"):
             raise self.damaged(number, "it does not say what is searched")
-        if line.setdefault("line", number) != number:
-            raise self.damaged(
-                number, f"it was written as line {line['line']}, so one was deleted or doubled"
-            )
+        written_as = line.setdefault("line", number)
+        if written_as != number:
+            raise self.damaged(number, f"it was written as line {written_as}, so one was deleted or doubled")
         return line
 
-    @functools.cached_property
-    def _title(self) -> str:
-        return f"the checkpoint {self.path}"
+
+@contextlib.contextmanager
+def reading_in_bulk() -> Iterator[None]:
+    """Put off Python's search for reference cycles, which would take a third of the time and find none."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def is_journal(path: Path) -> bool:

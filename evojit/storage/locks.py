@@ -17,7 +17,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 # Long enough for a slow file server, and short beside the wait of a job that is requeued.
 SILENCE_SECONDS = 20.0
@@ -39,8 +39,13 @@ class FolderLock:
     def held(self) -> contextlib.AbstractContextManager[None]:
         """Keep other processes out. It raises an OSError if the folder has been removed."""
         if self._has_system_locks:
-            return _system_lock(self._path)
+            return _holding(self._file_lock)
         return _marker_lock(self._path)
+
+    @functools.cached_property
+    def _file_lock(self) -> Any:
+        """One for all turns, since making it costs as much as taking it."""
+        return _file_lock(self._path)
 
     @functools.cached_property
     def _has_system_locks(self) -> bool:
@@ -132,13 +137,22 @@ def _is_locked(file: IO[bytes]) -> bool | None:
     return False
 
 
-@contextlib.contextmanager
-def _system_lock(path: Path) -> Iterator[None]:
+def _system_lock(path: Path) -> contextlib.AbstractContextManager[None]:
+    return _holding(_file_lock(path))
+
+
+def _file_lock(path: Path) -> Any:
     import filelock
 
-    lock = filelock.FileLock(path, thread_local=False)
+    return filelock.FileLock(path, thread_local=False)
+
+
+@contextlib.contextmanager
+def _holding(lock: Any) -> Iterator[None]:
+    import filelock
+
     while not lock.is_locked:
-        _require_folder(path.parent)  # before each attempt, as filelock would make it again
+        _require_folder(Path(lock.lock_file).parent)  # before each attempt, as filelock would make it again
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:

@@ -58,7 +58,8 @@ def read_search(
     if path.name in (journal.FILE_NAME, files.CHECKPOINT_NAME) and not path.is_dir():
         return read_search(path.parent, layout, or_best)
     if (path / journal.FILE_NAME).is_file():
-        return _read_journal(path, layout)
+        with journal.reading_in_bulk():
+            return _read_journal(path, layout)
     if (path / files.CHECKPOINT_NAME).is_file():
         return _read_checkpoint(path / files.CHECKPOINT_NAME, layout, or_best)
     cause = (

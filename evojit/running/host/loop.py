@@ -176,9 +176,13 @@ class Loop:
 
     def copied(self) -> tuple[list[Line], Snapshot | None]:
         """What a copy of a loop of one run needs, besides the call."""
-        searcher = self._searchers.get(0)
-        snapshot = self._copied_snapshot if searcher is None else self._snapshot_of(searcher)
-        return list(self.store.unjournalled or ()), None if self.store.journal else snapshot
+        if self.store.unjournalled is None:
+            return [], None  # the copy finds both in the folder
+        lines = list(self.store.unjournalled)
+        if 0 not in self._searchers:
+            return lines, self._copied_snapshot
+        with self._searcher(0) as searcher:
+            return lines, self._snapshot_of(searcher)
 
     # The next point.
 

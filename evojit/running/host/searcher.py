@@ -59,7 +59,8 @@ class Searcher:
         self._history = history
         self._rules = rules
         self._key = key
-        self.state = state
+        self._state = state
+        self._untold: deque[tuple[list[Outputs], bytes | None]] = deque()  # see `state`
 
         kernel = programs.strategy.kernel
         self._size = kernel.population_size
@@ -146,6 +147,7 @@ class Searcher:
 
     def snapshot(self) -> Snapshot:
         """All that it takes to go on from here, given the history."""
+        arrays = self._programs.packed(self.state) + self.estimates.tobytes()
         fields = {
             "programs": self._programs.description,
             "events": self.n_events,
@@ -162,7 +164,7 @@ class Searcher:
             "is_belief_stale": self._is_belief_stale,
             "estimates": len(self.estimates),
         }
-        return Snapshot(fields, self._programs.packed(self.state) + self.estimates.tobytes())
+        return Snapshot(fields, arrays)
 
     def keep_estimates(self, snapshot: Snapshot) -> None:
         """Take the first estimates from a snapshot of this run, whatever its programs."""
@@ -172,8 +174,16 @@ class Searcher:
         self.least_estimate = min((value for value in estimates if not math.isnan(value)), default=math.inf)
 
     @property
+    def state(self) -> State:
+        """The strategy's state. It is told its values only now, so that a process which merely takes the next
+        point of a population compiles nothing."""
+        self._tell_untold()
+        return self._state
+
+    @property
     def should_stop(self) -> bool:
         """The strategy's own test, except at the budget, against which it also counts known points."""
+        self._tell_untold()
         has_budget_left = self._size > 1 or self._n_learnt < self._rules.budget
         return has_budget_left and bool(self._should_stop)
 
@@ -351,7 +361,7 @@ class Searcher:
         return self._n_told - self._held_since > self._size + overdue_after(len(self._under_way))
 
     def _ask(self) -> None:
-        points, self.state = self._programs.ask(self._key, self._asks, self.state)
+        points, self._state = self._programs.ask(self._key, self._asks, self.state)
         self._asks += 1
         self._queue = deque(enumerate(points))
         self._population = {} if self._holds else None
@@ -402,9 +412,13 @@ class Searcher:
             self._queue.clear()
 
     def _tell(self, outputs: list[Outputs], point: bytes | None = None) -> None:
-        self.state, self._should_stop = self._programs.tell(self.state, outputs, point)
+        self._untold.append((outputs, point))
         self._n_learnt += len(outputs)
         self._spares = None
+
+    def _tell_untold(self) -> None:
+        while self._untold:
+            self._state, self._should_stop = self._programs.tell(self._state, *self._untold.popleft())
 
     def _spare(self) -> bytes | None:
         """A point for a free worker while a population is held."""

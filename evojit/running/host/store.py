@@ -12,7 +12,7 @@ from evojit.running.host.points import Codec
 from evojit.running.interrupts import uninterrupted
 from evojit.running.naming import Naming
 from evojit.storage import files, trials
-from evojit.storage.journal import Journal
+from evojit.storage.journal import Journal, reading_in_bulk
 from evojit.storage.migrations import Identity
 from evojit.storage.trials import Line, NamedPoint, Status, TrialRecord
 
@@ -99,15 +99,18 @@ class TrialStore:
 
     def outputs_of(self, values: tuple[float, ...], constraints: tuple[float, ...]) -> Outputs:
         """What the strategy is told of an evaluation that is given in the objective's own sign."""
-        return (*self._call.signed(values), *constraints)
+        minimised = self._call.signed(values) if any(self._call.maximize) else values
+        return (*minimised, *constraints)
 
     def _open(self, journal: Journal, in_generations: bool | None) -> None:
         """Read a journal, and note in it if this call has a larger budget."""
-        news = journal.news()
-        stored = [line for line in news.lines if line["type"] == "search"][-1]
-        self._check(journal, stored)
-        self._apply(news.lines, journal=journal)
-        journal.mark_read(news)
+        with reading_in_bulk():
+            news = journal.news()
+            stored = [line for line in news.lines if line["type"] == "search"][-1]
+            self._check(journal, stored)
+            self._apply(news.lines, journal=journal)
+            journal.mark_read(news)
+            del news  # before the collector would go through it
         self.journal = journal
         if in_generations is None:
             self._own_search["in_generations"] = stored.get("in_generations", False)
