@@ -1,4 +1,4 @@
-"""An Optuna sampler that searches floats, integers and categoricals jointly. It needs the `optuna` extra."""
+"""A sampler for Optuna, and a search's trials as an Optuna study. Both need the `optuna` extra."""
 
 try:
     import optuna  # noqa: F401
@@ -10,6 +10,7 @@ except ModuleNotFoundError as error:
         name="optuna",
     ) from None
 
+from evojit.integrations.optuna.export import to_study
 from evojit.integrations.optuna.sampler import EvojitSampler
 
-__all__ = ["EvojitSampler"]
+__all__ = ["EvojitSampler", "to_study"]

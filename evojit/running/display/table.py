@@ -10,8 +10,8 @@ import numpy as np
 from evojit.running.naming import Naming
 from evojit.space import Layout
 from evojit.space.conversion import plain_leaf
-from evojit.space.description import free_name, variable_names
-from evojit.storage.trials import Details, Status, TrialRecord, TrialTable
+from evojit.space.description import describe, free_name, variable_names
+from evojit.storage.trials import Details, Status, TrialRecord, TrialTable, named_point
 
 
 class Column(NamedTuple):
@@ -30,6 +30,22 @@ def columns(layout: Layout, record: Any) -> dict[str, list[Any]]:
 
 def detailed_columns(layout: Layout, record: Any, evaluations: Any, details: Details) -> dict[str, list[Any]]:
     """The same with the pending trials, and with all else that is known of each."""
+    table, leaves = _table_and_leaves(layout, record, evaluations, details)
+    return table.columns([_plain(column) for column in _columns_of(layout, leaves)])
+
+
+def named_table(layout: Layout, record: Any, evaluations: Any, details: Details) -> TrialTable:
+    """Those trials as a checkpoint folder has them, each with its named point."""
+    table, leaves = _table_and_leaves(layout, record, evaluations, details)
+    space = describe(layout)
+    rows = zip(*(leaf.tolist() for leaf in leaves), strict=True)
+    runs = [[trial._replace(params=named_point(next(rows), space)) for trial in run] for run in table.runs]
+    return table._replace(runs=runs)
+
+
+def _table_and_leaves(
+    layout: Layout, record: Any, evaluations: Any, details: Details
+) -> tuple[TrialTable, list[np.ndarray]]:
     recorded = _recorded_trials(record, evaluations)
     if _agree(details.runs, recorded):
         runs = details.runs
@@ -45,7 +61,7 @@ def detailed_columns(layout: Layout, record: Any, evaluations: Any, details: Det
         n_constraints=np.shape(record.constraints)[-1],
         is_batch=np.ndim(record.length) > 0,
     )
-    return table.columns([_plain(column) for column in _columns_of(layout, leaves)])
+    return table, leaves
 
 
 def outcomes_of(record: Any) -> dict[str, np.ndarray]:
