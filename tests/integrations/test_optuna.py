@@ -33,18 +33,24 @@ STRATEGY = functools.partial(evojit.catcmawm, population_size=POPULATION)
 STORED = Path(__file__).parents[1] / "storage" / "stored" / "version1"
 ACTS = ["relu", None, "gelu", 2.5]
 GOOD = {"x": 1.0, "rate": 1e-3, "share": 0.3, "depth": 7, "width": 32, "act": "gelu"}
-TOLD = []  # (point, outputs) of every tell
+TOLD = []  # (point, outputs) of every tell, and of every trial that a strategy starts from
 
 
 @pytest.fixture(autouse=True)
 def spy(monkeypatch):
     tell = Programs.tell
+    start_from = Programs.start_from
 
     def noted(self, state, outputs, point=None):
         TOLD.append((point, outputs[0]))
         return tell(self, state, outputs, point)
 
+    def started(self, key, start, points, outputs, n_own):
+        TOLD.extend(zip(points, outputs, strict=True))
+        return start_from(self, key, start, points, outputs, n_own)
+
     monkeypatch.setattr(Programs, "tell", noted)
+    monkeypatch.setattr(Programs, "start_from", started)
 
 
 def new_study(seed=0, strategy=STRATEGY, **options):
@@ -368,6 +374,77 @@ def test_conditional_parameters_become_branches_whose_points_are_not_repeated():
     assert len({json.dumps(trial.params, sort_keys=True) for trial in study.trials}) == 1 + 4 * (1 + 3)
 
 
+def layers(trial):
+    count = trial.suggest_int("n", 1, 4)
+    widths = [trial.suggest_categorical(f"width {layer}", [16, 32, 64, 128]) for layer in range(count)]
+    return count + sum(widths) / 1000
+
+
+def shared_by_two_choices(trial):
+    kind = trial.suggest_categorical("kind", ["a", "b", "c", "d"])
+    size = trial.suggest_int("size", 0, 9) if kind in "ab" else 0
+    return size + trial.suggest_int("rank", 0, 3)
+
+
+def needing_two_choices(trial):
+    is_deep = trial.suggest_categorical("is deep", [False, True])
+    kind = trial.suggest_categorical("kind", ["a", "b", "c"])
+    rank = trial.suggest_int("rank", 0, 3)
+    return rank + (trial.suggest_float("rate", 0, 1) if is_deep and kind == "a" else 0)
+
+
+@pytest.mark.parametrize("function", [layers, shared_by_two_choices, needing_two_choices])
+def test_parameters_that_a_trial_does_not_use_make_no_new_point(function):
+    study = new_study(strategy=one_at_a_time)
+    study.optimize(function, n_trials=60)
+    assert len({json.dumps(params, sort_keys=True) for params in params_of(study)}) == 60
+
+
+def test_a_strategy_that_keeps_proposing_repeats_gets_new_points_until_none_is_left():
+    def two_layers(trial):
+        count = trial.suggest_int("n", 1, 2)
+        return sum(trial.suggest_int(f"width {layer}", 1, 4) for layer in range(count))
+
+    study = new_study(strategy=one_at_a_time)
+    study.enqueue_trial({"n": 2})
+    study.optimize(two_layers, n_trials=23)
+    assert len(set(map(str, params_of(study)[:20]))) == 4 + 4 * 4
+    assert records.read(study).first == 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_layers_that_turn_up_one_by_one_cost_few_compilations(seed, monkeypatch):
+    spaces = set()
+    write = records.write
+    monkeypatch.setattr(records, "write", lambda study, new: (spaces.add(new.space), write(study, new)))
+    study = new_study(seed, strategy=one_at_a_time)
+    for count in (1, 2, 3, 4):
+        study.enqueue_trial({"n": count})
+    study.optimize(layers, n_trials=30)
+    assert len(spaces) == 2
+    assert records.read(study).first == 0
+
+
+def test_trials_from_before_a_new_parameter_are_not_learnt():
+    study = new_study(strategy=random_search)
+    study.optimize(parabola, n_trials=5)
+    study.optimize(objective, n_trials=POPULATION)
+    assert records.read(study).first == 5
+
+
+@pytest.mark.parametrize(
+    ("strategy", "highs", "n_earlier"),
+    [(random_search, (5, 4.999), 11), (random_search, (4.999, 5), 0), (one_at_a_time, (4.999, 5), 11)],
+)
+def test_earlier_trials_are_learnt_unless_a_population_has_a_wider_range_to_explore(
+    strategy, highs, n_earlier
+):
+    study = new_study(strategy=strategy)
+    study.optimize(functools.partial(objective, x_high=highs[0]), n_trials=10)
+    study.optimize(functools.partial(objective, x_high=highs[1]), n_trials=2)
+    assert len(search_of(study)._history.earlier) == n_earlier
+
+
 def test_a_changed_range_restarts_the_search_within_it():
     study = new_study()
     study.optimize(objective, n_trials=60)
@@ -424,6 +501,7 @@ def test_a_point_that_a_trial_did_not_take_is_not_credited_with_its_value():
     for trial, value in zip((inside, outside, plain), values, strict=True):
         study.tell(trial, value)
     search_of(study).values_for(study.ask().number, study.trials)
+    assert not search_of(study).has_ended  # the strategy is told its values when something depends on them
     expected = [study.trials[number].params["x"] for number in (0, 1, 3)]
     assert [point["x"] for point, _ in told(study)] == pytest.approx(expected)
     assert_told_faithfully(study, 3)
@@ -502,14 +580,109 @@ def test_a_break_before_any_trial_changes_nothing(strategy):
 
     def drawn(breaks):
         study = new_study(strategy=strategy)
-        independent = study.sampler._independent
         for _ in range(40):
             if breaks:
-                study.sampler = EvojitSampler(strategy=strategy, seed=0, independent_sampler=independent)
+                study.sampler = EvojitSampler(strategy=strategy, seed=0)
             study.optimize(eventful, n_trials=1)
         return params_of(study)
 
     assert drawn(breaks=True) == drawn(breaks=False)
+
+
+def test_seeded_workers_that_start_together_get_different_points():
+    def first_points():
+        study = optuna.create_study()
+        trials = [worker_of(study).ask() for _ in range(8)]
+        return [trial.suggest_float(name, 0, 1) for trial in trials for name in "xy"]
+
+    assert len(set(first_points())) == 16
+    assert first_points() == first_points()
+
+
+def test_independent_draws_vary_although_the_study_is_loaded_for_each_trial():
+    def share(trial):
+        high = trial.suggest_float("x", -5, 5) + 5.01
+        return trial.suggest_float("y", 0, high) / high
+
+    study = new_study(strategy=random_search)
+    study.optimize(parabola, n_trials=1)
+    for _ in range(25):
+        worker_of(study, random_search).optimize(share, n_trials=1)
+    assert len({round(trial.value, 6) for trial in study.trials[1:]}) == 25
+
+
+def test_a_replay_that_rounds_otherwise_goes_on_with_the_same_search():
+    whole = new_study()
+    whole.optimize(objective, n_trials=80)
+    study = new_study()
+    study.optimize(objective, n_trials=60)
+    for trial in study._storage.get_all_trials(study._study_id, deepcopy=False)[1:]:
+        trial.params["x"] *= 1 - 1e-6
+    worker_of(study).optimize(objective, n_trials=20)
+    assert params_of(study)[60:] == params_of(whole)[60:]
+
+
+def test_a_replay_that_has_diverged_starts_from_the_trials_once():
+    def moved_study():
+        study = new_study()
+        study.optimize(objective, n_trials=200)
+        record = records.read(study)
+        records.write(study, record._replace(seed=record.seed + 1))  # as if a release drew otherwise
+        return study
+
+    study = moved_study()
+    worker_of(study).optimize(objective, n_trials=24)
+    assert records.read(study)[2:] == (0, 1, True, 200)
+    values = [trial.value for trial in study.trials]
+    assert np.median(values[200:]) < np.median(values[:24]) / 5
+
+    with_breaks = moved_study()
+    for _ in range(2):
+        worker_of(with_breaks).optimize(objective, n_trials=12)
+    assert params_of(with_breaks) == params_of(study)
+
+
+def test_a_search_that_starts_from_its_trials_keeps_to_its_budget():
+    def sampler():
+        return EvojitSampler(strategy=one_at_a_time, max_evaluations=20)
+
+    study = optuna.create_study(sampler=sampler())
+    study.optimize(objective, n_trials=12)
+    for trial in study._storage.get_all_trials(study._study_id, deepcopy=False):
+        trial.params["x"] /= 2
+    study.sampler = sampler()
+    study.optimize(objective, n_trials=1)
+    assert records.read(study).resumed == 12
+    study.optimize(objective, n_trials=10)
+    assert records.read(study).began == 20
+
+
+def test_trials_that_were_enqueued_or_added_are_no_sign_of_divergence():
+    study = new_study(strategy=random_search)
+    study.optimize(objective, n_trials=2)
+    kinds = study.trials[0].distributions
+    for step in range(10):
+        study.enqueue_trial({"x": step / 10})
+        study.optimize(objective, n_trials=1)
+        study.add_trial(
+            optuna.trial.create_trial(params=GOOD | {"x": step / 7}, distributions=kinds, value=1)
+        )
+    worker_of(study, random_search).optimize(objective, n_trials=1)
+    assert records.read(study).resumed == 1
+
+
+def test_a_study_of_version_2_goes_on_as_it_would_have():
+    whole = new_study()
+    whole.optimize(objective, n_trials=20)
+    study = new_study()
+    study.optimize(objective, n_trials=12)
+    record = records.read(study)
+    old = {"version": 2, "seed": 0, "space": record.space, "first": 0, "began": 1, "from_best": True}
+    study._storage.set_study_system_attr(study._study_id, records.RECORD_KEY, old)
+    worker_of(study).optimize(objective, n_trials=8)
+    assert params_of(study) == params_of(whole)
+    stored = study._storage.get_study_system_attrs(study._study_id)[records.RECORD_KEY]
+    assert stored == old | {"version": 3, "resumed": 1}
 
 
 def test_each_trial_is_read_and_told_once(monkeypatch):
@@ -587,10 +760,11 @@ def test_what_is_stored_is_small_for_any_space():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "newer.*upgrade evojit"),
+        ({"version": 4}, "newer.*upgrade evojit"),
         ({"version": 1}, "damaged"),
         ({"seed": "0"}, "damaged"),
         ({"first": -1}, "damaged"),
+        ({"resumed": 0}, "damaged"),
     ],
 )
 def test_a_record_that_cannot_be_read_is_refused_and_left_alone(change, message):
@@ -618,7 +792,7 @@ def test_a_study_of_version_1_keeps_its_seed_and_all_its_trials_are_told(name):
     study.add_trials(optuna.trial.create_trial(distributions=kinds, **trial) for trial in known["trials"])
     study.ask(kinds)
     stored = study._storage.get_study_system_attrs(study._study_id)["evojit:generation"]
-    assert (stored["version"], stored["seed"], stored["first"]) == (2, 0, 0)
+    assert (stored["version"], stored["seed"], stored["first"]) == (3, 0, 0)
     assert [outputs for _, outputs in TOLD] == [(trial["value"],) for trial in known["trials"]]
 
 
@@ -628,7 +802,8 @@ def test_a_sampler_that_the_first_release_pickled_works():
     sampler.__setstate__(
         {"_strategy": STRATEGY, "_seed": 0, "_max_evaluations": 1000, "_independent": independent}
     )
-    studies = optuna.create_study(sampler=sampler), new_study()
+    made_now = EvojitSampler(strategy=STRATEGY, seed=0, independent_sampler=optuna.samplers.RandomSampler(0))
+    studies = optuna.create_study(sampler=sampler), optuna.create_study(sampler=made_now)
     for study in studies:
         study.optimize(objective, n_trials=4)
     assert params_of(studies[0]) == params_of(studies[1])

@@ -49,6 +49,13 @@ class Range(NamedTuple):
             return "unit"
         return "log_integer" if self.log else "index"
 
+    @property
+    def middle(self) -> float:
+        """The coordinate of the middle of the range."""
+        if self.group == "unit":
+            return 0.5
+        return self.coordinate(math.sqrt(self.low * self.high) if self.log else (self.low + self.high) / 2)
+
     def value(self, coordinate: Any) -> float:
         """The value at an element of this parameter's vector."""
         if self.group == "index":
@@ -114,14 +121,7 @@ def to_mean(ranges: dict[str, Range], values: dict[str, float]) -> dict[str, lis
     """A `mean=` for the space. A parameter without a value starts in the middle of its range."""
     mean: dict[str, list[float]] = {}
     for name, own in ranges.items():
-        if name in values:
-            coordinate = own.coordinate(values[name])
-        elif own.group == "unit":
-            coordinate = 0.5
-        else:
-            coordinate = own.coordinate(
-                math.sqrt(own.low * own.high) if own.log else (own.low + own.high) / 2
-            )
+        coordinate = own.coordinate(values[name]) if name in values else own.middle
         mean.setdefault(own.group, []).append(coordinate)
     return mean
 

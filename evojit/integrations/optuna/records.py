@@ -18,8 +18,9 @@ class Record(NamedTuple):
     seed: int
     space: str  # see `digest_of`
     first: int  # the number of the first trial that the search learns from
-    began: int  # the number of the trial that it was made for
-    from_best: bool  # whether it starts at the best of the trials before that one
+    began: int  # the number of the trial that it was made for, and the first that spends its budget
+    from_best: bool  # whether its mean is the best of the trials before that one
+    resumed: int  # the number of the trial at which the strategy starts from those that have finished
 
 
 def digest_of(
@@ -32,10 +33,16 @@ def digest_of(
 
 def _without_state(old: dict[str, Any]) -> dict[str, Any]:
     """Version 1 held a strategy's state. A replay of all trials takes its place."""
-    return Record(old["seed"], digest_of(old["ranges"], old["constraints"]), 0, 1, True)._asdict()
+    space = digest_of(old["ranges"], old["constraints"])
+    return {"seed": old["seed"], "space": space, "first": 0, "began": 1, "from_best": True}
 
 
-MIGRATIONS: versions.Migrations = (_without_state,)
+def _never_resumed(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 always replayed a search from its beginning."""
+    return old | {"resumed": old["began"]}
+
+
+MIGRATIONS: versions.Migrations = (_without_state, _never_resumed)
 FORMAT_VERSION = versions.current_version(MIGRATIONS)
 
 # Optuna offers a sampler no public way to store anything; its own samplers use `study._storage` like this.
@@ -57,7 +64,7 @@ def read(study: Study) -> Record | None:
         is_sound = list(map(type, record)) == list(Record.__annotations__.values())
     except (KeyError, TypeError):
         is_sound = False
-    if not is_sound or min(record.seed, record.first, record.began) < 0:
+    if not is_sound or record.seed < 0 or not 0 <= record.first <= record.began <= record.resumed:
         raise ValueError(
             f"the study's {RECORD_KEY!r} attribute is damaged; to carry on, copy the trials to a new "
             "study with new_study.add_trials(study.trials)"

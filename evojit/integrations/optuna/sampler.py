@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import math
 import secrets
 import sys
 import threading
@@ -12,11 +13,12 @@ from typing import Any
 
 from optuna import Study
 from optuna.distributions import BaseDistribution
-from optuna.samplers import BaseSampler, RandomSampler
+from optuna.samplers import BaseSampler
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from evojit.integrations.optuna import records
+from evojit.integrations.optuna.independent import StatelessRandomSampler
 from evojit.integrations.optuna.ranges import range_of
 from evojit.integrations.optuna.records import Record, digest_of
 from evojit.integrations.optuna.search import Goal, Search
@@ -24,6 +26,9 @@ from evojit.integrations.optuna.trials import History
 from evojit.strategies.base import Strategy, checked_objectives, whole_number
 from evojit.strategies.cma import catcma, catcmawm, icatcma
 from evojit.strategies.registry import factory_named
+
+# Another space must be compiled. So new parameters wait so many trials, and several cause one restart.
+_LEAST_WAIT = 8
 
 # Optuna's way to keep a sampler is pickle, which names the strategy by the module that it was in at the time.
 for _module in (catcma, catcmawm, icatcma):
@@ -49,7 +54,7 @@ class EvojitSampler(BaseSampler):
             default "catcmawm" for one objective, and "auto" for several.
         seed: makes a sequential study repeatable. A resumed study goes on with the seed that it began with.
         max_evaluations: the budget that "catmads" and "auto" plan a search for. It does not end the study.
-        independent_sampler: suggests what is not part of the search; by default a `RandomSampler`.
+        independent_sampler: suggests what is not part of the search; by default at random.
 
     >>> import optuna
     >>> from evojit.integrations.optuna import EvojitSampler
@@ -79,7 +84,7 @@ class EvojitSampler(BaseSampler):
         self._strategy = factory_named(strategy) if isinstance(strategy, str) else strategy
         self._seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
         self._max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
-        self._independent = independent_sampler or RandomSampler(None if seed is None else self._seed % 2**32)
+        self._independent = independent_sampler or StatelessRandomSampler(self._seed)
         self.__setstate__({})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -168,29 +173,48 @@ class EvojitSampler(BaseSampler):
         self, study: Study, memory: _Memory, goal: Goal, number: int, trials: list[FrozenTrial]
     ) -> dict[str, float] | None:
         """A trial's values from the study's search; None if a new search had to begin first."""
-        record, space = records.read(study), digest_of(goal.ranges, goal.constraints, goal.conditions)
+        record = records.read(study)
         if record is None:
-            records.write(study, Record(self._seed, space, 0, number, from_best=True))
+            records.write(study, _new_space(self._seed, goal, memory.history, number))
             return None
-        searched = goal if record.space == space else _before(record.began, goal, memory.history)
+        has_same_space = record.space == _digest(goal)
+        searched = goal if has_same_space else _before(record.began, goal, memory.history)
         values: dict[str, float] = {}
-        is_over = record.space != digest_of(searched.ranges, searched.constraints, searched.conditions)
+        is_over = record.space != _digest(searched)
+        has_diverged = False
         if not is_over:
+            if memory.search is None or memory.search.record != record:
+                factory = self._factory_for(study)
+                memory.search = Search(factory, self._max_evaluations, searched, record, trials)
             search = memory.search
-            if search is None or search.record != record:
-                search = memory.search = Search(
-                    self._factory_for(study), self._max_evaluations, searched, record, trials
-                )
             values = search.values_for(number, trials)
-            # New parameters wait for a generation to end, so that several cause one restart.
-            is_due = searched != goal and (number - record.began) % search.population_size == 0
-            is_over = search.has_ended or is_due
+            wait = search.population_size * math.ceil(_LEAST_WAIT / search.population_size)
+            is_due = not has_same_space and (number - record.began) % wait == 0
+            has_diverged = search.has_diverged
+            is_over = has_diverged or search.has_ended or is_due
         # A trial that came late does not wind the study back, and a search gets at least one trial.
-        if not is_over or number < record.began or number == record.first:
+        if not is_over or number < record.resumed or number == record.first:
             return values
+
+        if not has_same_space:
+            successor = _new_space(record.seed, goal, memory.history, number)
+        elif has_diverged:
+            successor = record._replace(resumed=number)
+        else:
+            successor = record._replace(first=number, began=number, resumed=number, from_best=False)
         if records.read(study) == record:  # or else another process has moved on meanwhile
-            records.write(study, Record(record.seed, space, number, number, from_best=record.space != space))
+            records.write(study, successor)
         return None
+
+
+def _digest(goal: Goal) -> str:
+    return digest_of(goal.ranges, goal.constraints, goal.conditions)
+
+
+def _new_space(seed: int, goal: Goal, history: History, number: int) -> Record:
+    """The record of a search that begins at this trial, from all earlier ones that still hold."""
+    first = min(history.first_comparable(goal.ranges), number)
+    return Record(seed, _digest(goal), first=first, began=number, from_best=True, resumed=number)
 
 
 def _before(number: int, goal: Goal, history: History) -> Goal:

@@ -4,10 +4,10 @@ import bisect
 import itertools
 import math
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from operator import itemgetter
 
-from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from evojit.integrations.optuna.ranges import Conditions, Range, range_of
@@ -29,9 +29,12 @@ class History:
         self._unfinished: list[int] = []
         self._uses: dict[str, list[tuple[int, BaseDistribution]]] = {}  # in the order of the trials' numbers
         self._changes: dict[str, int] = {}
-        # Sets of complete trials, a bit for each: those with a parameter, and those with one of its choices.
+        # Sets of complete trials, a bit for each: all, those with a parameter, and those with one of its
+        # choices or integers.
+        self._complete = 0
         self._having: defaultdict[str, int] = defaultdict(int)
-        self._choosing: defaultdict[tuple[str, int], int] = defaultdict(int)
+        self._by_choice: dict[str, Counter[int]] = defaultdict(Counter)
+        self._by_integer: dict[str, Counter[int]] = defaultdict(Counter)
         self.constraints: dict[str, int] = {}  # the first complete trial that set each
 
     def update(self, trials: list[FrozenTrial]) -> None:
@@ -45,16 +48,23 @@ class History:
                 continue
             for name, own in trial.distributions.items():
                 self._note(name, number, own)
-                if trial.state == TrialState.COMPLETE:  # any other may have ended before it asked for all
-                    self._having[name] |= 1 << number
-                    if isinstance(own, CategoricalDistribution):
-                        self._choosing[name, int(own.to_internal_repr(trial.params[name]))] |= 1 << number
-            for name in _constraints(trial) if trial.state == TrialState.COMPLETE else ():
-                self.constraints[name] = min(number, self.constraints.get(name, number))
+            if trial.state == TrialState.COMPLETE:  # any other may have ended before it asked for all
+                self._note_complete(number, trial)
 
     def first_use(self, name: str) -> int:
         """The first finished trial that has this parameter."""
         return self._uses[name][0][0] if name in self._uses else self._count
+
+    def first_comparable(self, ranges: dict[str, Range]) -> int:
+        """The first trial since the objective last got a new parameter or constraint.
+
+        The values of older trials may be out of reach now, and would then mislead a search for good.
+        """
+        beginnings = [self.first_use(name) for name in ranges if self._is_added(name)]
+        for number in self.constraints.values():
+            if self._complete & _all_before(number):
+                beginnings.append(number)
+        return max(beginnings, default=0)
 
     def steady(self) -> dict[str, BaseDistribution]:
         """The latest distribution of every parameter, unless it keeps changing.
@@ -74,15 +84,63 @@ class History:
     def conditions(self, ranges: dict[str, Range], before: int | None = None) -> Conditions:
         """The parameters that the complete trials, or those `before` one, have exactly with one choice.
 
-        Other choices of that categorical must have been seen too, which also rules out a cycle.
+        Other choices of that categorical must have been seen too, which also rules out a cycle. Where the
+        size of an integer explains a parameter as well, the choice is taken for a coincidence.
         """
-        counted = -1 if before is None else (1 << before) - 1
+        counted = self._complete if before is None else self._complete & _all_before(before)
         causes = {}
-        for (name, index), trials in sorted(self._choosing.items()):
-            is_searched = name in ranges and ranges[name].kind == "categorical" and index <= ranges[name].high
-            if is_searched and 0 != trials & counted != self._having[name] & counted:
-                causes[trials & counted] = name, index
-        return {name: causes[own] for name in ranges if (own := self._having[name] & counted) in causes}
+        for name in sorted(ranges.keys() & self._by_choice.keys()):
+            for index, trials in sorted(self._by_choice[name].items()):
+                is_searched = ranges[name].kind == "categorical" and index <= ranges[name].high
+                if is_searched and 0 != trials & counted != self._having[name] & counted:
+                    causes[trials & counted] = name, index
+        conditions = {}
+        for name in ranges:
+            having = self._having[name] & counted
+            if having in causes and not self._follows_an_integer(having, counted & ~having):
+                conditions[name] = causes[having]
+        return conditions
+
+    def _is_added(self, name: str) -> bool:
+        """Whether the objective began to ask for a parameter at some trial, and no value accounts for it."""
+        having = self._having[name]
+        lacking = self._complete & ~having
+        if not lacking or lacking >> self.first_use(name):
+            return False
+        return not (self._follows_an_integer(having, lacking) or self._follows_choices(having, lacking))
+
+    def _follows_an_integer(self, having: int, lacking: int) -> bool:
+        """Whether a threshold on some integer tells the trials that have a parameter from the others."""
+        for name, by_value in self._by_integer.items():
+            if having & ~self._having[name]:
+                continue
+            if any(trials & having and trials & lacking for trials in by_value.values()):
+                continue
+            inside = [value for value, trials in by_value.items() if trials & having]
+            outside = [value for value, trials in by_value.items() if trials & lacking]
+            if inside and outside and (min(inside) > max(outside) or max(inside) < min(outside)):
+                return True
+        return False
+
+    def _follows_choices(self, having: int, lacking: int) -> bool:
+        """Whether the choices of some categorical do."""
+        for name, by_value in self._by_choice.items():
+            is_in_both = not having & ~self._having[name] and lacking & self._having[name]
+            if is_in_both and not any(trials & having and trials & lacking for trials in by_value.values()):
+                return True
+        return False
+
+    def _note_complete(self, number: int, trial: FrozenTrial) -> None:
+        bit = 1 << number
+        self._complete |= bit
+        for name, own in trial.distributions.items():
+            self._having[name] |= bit
+            if isinstance(own, CategoricalDistribution):
+                self._by_choice[name][int(own.to_internal_repr(trial.params[name]))] |= bit
+            elif isinstance(own, IntDistribution):
+                self._by_integer[name][trial.params[name]] |= bit
+        for name in _constraints(trial):
+            self.constraints[name] = min(number, self.constraints.get(name, number))
 
     def _note(self, name: str, number: int, own: BaseDistribution) -> None:
         uses = self._uses.setdefault(name, [])
@@ -142,6 +200,11 @@ def best_values(trials: list[FrozenTrial], signs: tuple[int, ...]) -> dict[str, 
 
     holders = {name: trial for trial in sorted(complete, key=badness, reverse=True) for name in trial.params}
     return {name: t.distributions[name].to_internal_repr(t.params[name]) for name, t in holders.items()}
+
+
+def _all_before(number: int) -> int:
+    """The set of the trials before this one, a bit for each."""
+    return (1 << number) - 1
 
 
 def _losses(trial: FrozenTrial, signs: tuple[int, ...]) -> list[float]:
