@@ -13,7 +13,7 @@ from evojit.running.generation import Run
 from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import MAX_EVALUATIONS, Schedule
 from evojit.space import Layout
-from evojit.storage.trials import Details
+from evojit.storage.table import Details
 from evojit.strategies.base import Best, Kernel
 from evojit.strategies.fronts import Front
 

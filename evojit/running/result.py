@@ -13,7 +13,7 @@ from evojit.running.display.notebook import as_html
 from evojit.running.display.summary import summary
 from evojit.running.display.table import columns, detailed_columns
 from evojit.space import Layout, Params, labels
-from evojit.storage.trials import Details
+from evojit.storage.table import Details
 from evojit.strategies.fronts import Front
 from evojit.strategies.state import State
 

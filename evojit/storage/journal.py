@@ -9,6 +9,7 @@ time.
 """
 
 import contextlib
+import errno
 import gc
 import json
 import os
@@ -17,7 +18,7 @@ import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from evojit.storage import files, legacy, versions
 from evojit.storage.locks import FolderLock
@@ -115,19 +116,17 @@ class Journal:
             raise PermissionError(f"the checkpoint folder {self.path.parent} cannot be written to")
         numbered = enumerate(lines, self._line_count + 1)
         data = b"".join(_encoded(line, number) for number, line in numbered)
-        try:
-            with self.path.open("r+b") as file:
-                if os.fstat(file.fileno()).st_size > self._offset:  # what a killed writer left unfinished
-                    file.truncate(self._offset)
-                file.seek(self._offset)
-                file.write(data)
-                file.flush()
+        with self.path.open("r+b", buffering=0) as file:
+            self._drop_unfinished_line(file)
+            try:
+                if file.write(data) != len(data):
+                    raise OSError(errno.ENOSPC, "the disk took only a part of the lines", str(self.path))
                 if "values" in lines[-1]:
                     self._sync_if_due(file.fileno())
-        except OSError:
-            with contextlib.suppress(OSError):
-                os.truncate(self.path, self._offset)
-            raise
+            except OSError:
+                with contextlib.suppress(OSError):
+                    file.truncate(self._offset)
+                raise
         self.mark_read(News(lines, len(data)))
 
     def damaged(self, number: int, cause: str) -> ValueError:
@@ -136,6 +135,16 @@ class Journal:
             f"{self.path} is damaged at line {number}, or is not an evojit checkpoint: {cause}. "
             "It was left as it is. The lines before that one are a whole journal"
         )
+
+    def _drop_unfinished_line(self, file: IO[bytes]) -> None:
+        """Go to the end of the whole lines, and remove what a killed writer has left after them."""
+        file.seek(self._offset)
+        rest = file.read()
+        if b"\n" in rest:
+            raise OSError(f"another process wrote to {self.path}, having taken this one for dead; try again")
+        if rest:
+            file.truncate(self._offset)
+            file.seek(self._offset)
 
     def _sync_if_due(self, descriptor: int) -> None:
         """The system has the lines now. The disk, which matters in a power cut, gets them as time allows."""

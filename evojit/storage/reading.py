@@ -12,7 +12,8 @@ from evojit.space import Layout
 from evojit.space.description import Description, describe
 from evojit.storage import files, journal, trials
 from evojit.storage.migrations import Arrays, Identity
-from evojit.storage.trials import Line, Status, TrialRecord, TrialTable
+from evojit.storage.table import TrialTable
+from evojit.storage.trials import Line, Status, TrialRecord
 
 
 class StoredSearch(NamedTuple):
@@ -59,7 +60,14 @@ def read_search(
         return read_search(path.parent, layout, or_best)
     if (path / journal.FILE_NAME).is_file():
         with journal.reading_in_bulk():
-            return _read_journal(path, layout)
+            search = _read_journal(path, layout)
+        has_origin = (path / files.CHECKPOINT_NAME).is_file()
+        if or_best and has_origin and not search.table.n_constraints:
+            # The journal goes on from a checkpoint of version 1, which has each run's best point until then.
+            origin = _read_checkpoint(path / files.CHECKPOINT_NAME, layout, or_best)
+            for run, before in zip(search.table.runs, origin.table.runs, strict=True):
+                run[:0] = before
+        return search
     if (path / files.CHECKPOINT_NAME).is_file():
         return _read_checkpoint(path / files.CHECKPOINT_NAME, layout, or_best)
     cause = (
@@ -142,8 +150,8 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
     n_constraints = int(identity["n_constraints"])
     n_earlier = int(identity.get("earlier trials", 0))
     if "record/values" in arrays:
-        spent = arrays["run/generation"] * int(identity["population_size"]) - arrays.get("earlier/skipped", 0)
-        lengths = n_earlier + spent
+        skipped = arrays.get("earlier/skipped", 0)  # by which the count of generations overstates the work
+        lengths = n_earlier + arrays["run/generation"] * int(identity["population_size"]) - skipped
         rows = files.within("record/", arrays)
     elif or_best and not n_constraints:
         rows = _best_rows(arrays)

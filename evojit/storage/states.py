@@ -15,7 +15,7 @@ from evojit._jax.keys import Plain, to_host, without_key
 from evojit.space import Params, default_start, float_dtype
 from evojit.storage import engines, files, journal
 from evojit.storage.migrations import Arrays, Identity, completed
-from evojit.storage.trials import Details
+from evojit.storage.table import Details
 from evojit.strategies.base import Kernel
 from evojit.strategies.resuming import start_from_trials
 from evojit.strategies.state import State

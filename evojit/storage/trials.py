@@ -1,17 +1,14 @@
-"""The table of trials, and the changes that a journal's lines make to it.
+"""A trial, and the changes that a journal's lines make to it.
 
 A trial holds nothing but JSON values, so it can be read without its space or its strategy.
 """
 
-import dataclasses
 import enum
-import json
 import math
-from collections import ChainMap
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from evojit.space.description import Description, free_name, readable
+from evojit.space.description import Description
 
 Line = dict[str, Any]  # of a journal; docs/reference/formats.md lists the types and their keys
 NamedPoint = dict[str, Any]  # the stored value of each active variable, by its name
@@ -39,7 +36,7 @@ class TrialRecord(NamedTuple):
     asked_at: float | None = None  # seconds since 1970
     seconds: float | None = None
     error: str | None = None  # why it failed or, while it is pending, why its last attempt was broken off
-    has_raised: bool = False  # whether that error is an exception of the objective
+    is_fault: bool = False  # whether the objective raised or returned None, as a broken one would
     info: dict[str, Any] | None = None
     owner: str | None = None  # the call of `minimize` that is evaluating it
     attempts: int = 0  # of `minimize` to evaluate it
@@ -135,7 +132,7 @@ def _told(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialReco
         asked_at=trial.asked_at,
         seconds=line.get("seconds"),
         error=line.get("error"),
-        has_raised=line.get("raised", False),
+        is_fault=line.get("fault", False),
         info=line.get("info"),
         attempts=trial.attempts,
     )
@@ -162,81 +159,3 @@ _CHANGES: dict[str, Callable[[TrialRecord, Line, Sequence[bool]], TrialRecord]] 
     "release": _released,
     "withdraw": _withdrawn,
 }
-
-
-class TrialTable(NamedTuple):
-    """The trials of a search, with what it takes to show them."""
-
-    names: list[str]  # of the variables
-    runs: list[list[TrialRecord]]  # the trials of each run, in the order in which they are shown
-    n_objectives: int
-    n_constraints: int
-    is_batch: bool
-
-    @property
-    def trials(self) -> list[TrialRecord]:
-        """Those of all runs."""
-        return [trial for run in self.runs for trial in run]
-
-    def columns(self, variables: list[list[Any]] | None = None) -> dict[str, list[Any]]:
-        """A column for each variable, then those of the outcome, and then the details.
-
-        Args:
-            variables: the first of those, from a caller that has the space and so the labels themselves.
-        """
-        trials = self.trials
-        if variables is None:
-            variables = [[readable(trial.params.get(name)) for trial in trials] for name in self.names]
-        others = self._outcomes(trials) | _details(trials)
-        named: dict[str, list[Any]] = {}
-        for name, column in zip(self.names, variables, strict=True):
-            named[free_name(name, ChainMap(others, named))] = column
-        return named | others
-
-    def _outcomes(self, trials: list[TrialRecord]) -> dict[str, list[Any]]:
-        no_values = [math.nan] * self.n_objectives
-        no_constraints = [math.nan] * self.n_constraints
-        values = [list(trial.values or no_values) for trial in trials]
-        columns: dict[str, list[Any]] = {}
-        columns["value"] = values if self.n_objectives > 1 else [value for (value,) in values]
-        if self.n_constraints:
-            columns["constraints"] = [list(trial.constraints or no_constraints) for trial in trials]
-        if self.is_batch:
-            columns["run"] = [run for run, own in enumerate(self.runs) for _ in own]
-        return columns
-
-
-def _details(trials: list[TrialRecord]) -> dict[str, list[Any]]:
-    columns: dict[str, list[Any]] = {
-        "trial": [trial.id for trial in trials],
-        "status": [trial.status.value for trial in trials],
-        "seconds": [math.nan if trial.seconds is None else trial.seconds for trial in trials],
-        "error": [trial.error for trial in trials],
-    }
-    infos = [trial.info or {} for trial in trials]
-    for name in dict.fromkeys(name for info in infos for name in info):
-        columns[f"info.{name}"] = [info.get(name) for info in infos]
-    return columns
-
-
-@dataclasses.dataclass(frozen=True)
-class Details:
-    """The trials behind a `Result`, as its static part. They all compare equal, so `jit` ignores them."""
-
-    runs: list[list[TrialRecord]] = dataclasses.field(default_factory=list, compare=False)
-
-    def to_text(self) -> str:
-        """As JSON."""
-        return json.dumps([[trial._asdict() for trial in run] for run in self.runs])
-
-    @classmethod
-    def from_text(cls, text: str) -> "Details":
-        """The inverse of `to_text`."""
-        return cls([[_from_json(fields) for fields in run] for run in json.loads(text)])
-
-
-def _from_json(fields: dict[str, Any]) -> TrialRecord:
-    trial = TrialRecord(**fields)
-    return trial._replace(
-        status=Status(trial.status), values=tuple(trial.values), constraints=tuple(trial.constraints)
-    )

@@ -1,7 +1,8 @@
 """Starting any strategy from trials that it did not ask for.
 
-This is the one way in which a search goes on without its own state: after a change of budget, engine, space
-or release, and for `warm_start=`. It needs nothing of a kernel but `init` and, if there is one, `learn`.
+That is how a search goes on without its own state: after a change of budget, engine, space or release, and
+for `warm_start=`. A search is made by `init` and taught by `learn`. An engine of `auto` is then told by
+`adopt` how much of its budget is gone.
 
 - A search on models learns every trial, in their order.
 - An evolution strategy would take a long history for generations of its own, and be misled. So it starts as
@@ -15,14 +16,15 @@ import jax
 import jax.numpy as jnp
 
 from evojit.space import Layout, Params, Point, Start
-from evojit.space.start import moved_to
+from evojit.space.start import DEFAULT_DEVIATION, moved_to
 from evojit.strategies.base import Kernel, signature_of
 from evojit.strategies.incumbent import Incumbent, best_of, mark_failures, violation_of
 from evojit.strategies.state import State
 
 # The least deviation of an evolution strategy, as a share of that of its start.
 _NARROWEST_WHEN_RESUMED = 1e-6  # so that it goes on with the digits that it had reached
-_NARROWEST_WHEN_WARM = 0.03  # trials of another problem may have converged to the wrong place
+# Trials of another space may have converged to a bound that is gone. The paper has a tenth of the range.
+_NARROWEST_WHEN_WARM = 0.1 / DEFAULT_DEVIATION
 _NARROWEST_AXIS = 0.1  # of the mean deviation: the best trials may agree in one variable by chance
 
 

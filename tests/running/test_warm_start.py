@@ -39,6 +39,12 @@ def test_earlier_trials_spend_no_budget_count_for_best_and_guide_the_search(sear
         assert result.best_value[run] == np.nanmin(trials["value"]) < 0.0625
 
 
+def test_a_batch_passes_its_own_earlier_trials_on_once():
+    batch = minimize(python_bowl, jit=False, max_evaluations=4, num_runs=2, warm_start=ROWS)
+    result = evojit.Optimizer(SPACE, 9, strategy=local_search, warm_start=batch).result()
+    assert len(result.trials()["value"]) == len(ROWS) + 2 * 4
+
+
 def test_a_target_that_an_earlier_trial_has_reached_costs_nothing(search):
     rows = [row | {"value": -row["value"]} for row in ROWS]
     result = search(warm_start=rows, maximize=True, target=-0.1, initial=[ROWS[2]])
@@ -96,6 +102,8 @@ def test_a_journal_takes_in_the_new_rows_of_a_table_that_has_grown(tmp_path):
     opened(warm_start=ROWS)
     opened(warm_start=tmp_path)
     assert evojit.read_trials(tmp_path)["status"] == ["earlier"] * 3 + ["done"]
+    with pytest.raises(ValueError, match=r"values \[0.0625\], but warm_start now gives it others"):
+        opened(warm_start=[ROWS[2] | {"value": 6.25}])
     assert (opened().remaining, opened().result().best_value) == (8, 0.0625)
 
 
@@ -108,8 +116,9 @@ def test_a_traced_checkpoint_needs_the_same_earlier_trials(tmp_path):
 
 def test_values_of_other_data_or_of_another_direction_are_not_taken_silently():
     batch = minimize(num_runs=2, max_evaluations=40, record=True)
-    with pytest.raises(ValueError, match="per_run"):
-        minimize(lambda params, data: bowl(params), num_runs=2, per_run=np.zeros(2), warm_start=batch)
+    for form in (batch, pd.DataFrame(batch.trials()).to_dict("records")):
+        with pytest.raises(ValueError, match="per_run"):
+            minimize(lambda params, data: bowl(params), num_runs=2, per_run=np.zeros(2), warm_start=form)
     with pytest.warns(UserWarning, match="another maximize="):
         evojit.Optimizer(SPACE, 9, strategy=local_search, maximize=True, warm_start=batch)
 

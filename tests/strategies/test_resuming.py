@@ -33,7 +33,7 @@ compiled = jax.jit(started, compiler_options=quick_compilation())
         ((2, 1), False, (2, 1)),
         ((2, 0), False, (2, 0.1)),  # a tenth of the mean
         ((1e-3, 1e-3), False, (1e-3, 1e-3)),
-        ((1e-3, 1e-3), True, (0.18, 0.18)),
+        ((1e-3, 1e-3), True, (2, 2)),  # a tenth of the range
         ((9, 9), True, (6, 6)),
     ],
 )

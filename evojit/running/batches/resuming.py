@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.precision import narrowed
@@ -31,7 +32,12 @@ NewState = Callable[[jax.Array, Start, Any], State]  # from a run's key, its sta
 
 
 def carry_counts(pool: Pool, stored: Arrays, old: Schedule, old_budget: int, budget: int) -> np.ndarray:
-    """Give the pool the history of runs that followed the `old` schedule, and return their generations."""
+    """Give the pool the history of runs that followed the `old` schedule, and return their generations.
+
+    Say that a run has made 20 evaluations one at a time, and now has a population of 8. It then stands at
+    generation 3, with 4 evaluations "skipped". Its history up to 20 is carried as it is, and is NaN beyond,
+    where the new schedule's notes will take over.
+    """
     size = pool.schedule.population_size
     is_kept = old.history_evaluations <= old_budget
     later_counts = pool.schedule.history_evaluations[pool.schedule.history_evaluations > old_budget]
@@ -40,6 +46,7 @@ def carry_counts(pool: Pool, stored: Arrays, old: Schedule, old_budget: int, bud
     spent = stored["run/generation"] * old.population_size - stored.get("earlier/skipped", 0)
     generation = np.minimum(-(-spent // size), pool.schedule.generations)
 
+    # The old history: what was carried before, else the old notes, and the present best past a run's end.
     feasible = where_leading(stored["best/violation"] == 0, stored["best/value"], np.inf)
     so_far = stored.get("latest", feasible)[:, None]
     noted = where_leading(old.marks > stored["run/generation"][:, None], so_far, stored["noted"])
@@ -103,7 +110,8 @@ def put_states(
         bits, stored, generation, had_ended = own
         key = key_of(bits)
         state = new_state(key, job.start_for(key, start), stored)
-        unjudged = Run(state, key, generation, reached=had_ended, stopped=had_ended)
+        not_yet = jnp.zeros_like(had_ended)
+        unjudged = Run(state, key, generation, reached=not_yet, stopped=not_yet)
         run = judged(job.strategy, unjudged, job.target, job.call.stop_early)
         return job.pack(run._replace(stopped=run.stopped | had_ended))
 

@@ -11,7 +11,8 @@ from evojit.running.naming import Naming
 from evojit.space import Layout
 from evojit.space.conversion import plain_leaf
 from evojit.space.description import describe, free_name, variable_names
-from evojit.storage.trials import Details, Status, TrialRecord, TrialTable, named_point
+from evojit.storage.table import Details, TrialTable
+from evojit.storage.trials import Status, TrialRecord
 
 
 class Column(NamedTuple):

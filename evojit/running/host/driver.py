@@ -2,14 +2,11 @@
 
 import concurrent.futures as futures
 import contextlib
-import heapq
-import itertools
 import math
 import queue
 import time
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,16 +16,17 @@ from evojit.running.display.progress import compiling, front_status, progress_ba
 from evojit.running.host import attempts
 from evojit.running.host.attempts import Verdict
 from evojit.running.host.executors import OnExecutor, WorkerDied, Workers, size_of, workers_for
+from evojit.running.host.failures import Failures, refund_a_broken_objective
 from evojit.running.host.loop import Loop
 from evojit.running.host.programs import evaluation_key
 from evojit.running.host.store import outcome_line
+from evojit.running.host.tasks import Task, Tasks
 from evojit.running.objective import checked_numbers, checked_outcome
 from evojit.running.outcome import Outcome, checked_info
 from evojit.running.result import Result, Stop
 from evojit.storage import locks
-from evojit.storage.trials import Line, Status, TrialRecord
+from evojit.storage.trials import Line, TrialRecord
 
-_NONES = 10  # if the first evaluations all return None, the objective lacks a `return`
 _POLL_SECONDS = 0.05  # between looks at the trials of another process, or at one that has yet to begin
 _WAKE_SECONDS = 1.0  # the longest wait for a worker, since on Windows Ctrl-C does not end one
 _SECONDS_DIGITS = 6
@@ -49,19 +47,12 @@ class Evaluating(NamedTuple):
         return self.workers or (1 if self.trial_timeout < math.inf else None)
 
 
-class Task(NamedTuple):
-    """A trial that this call evaluates."""
-
-    run: int
-    trial: int
-
-
 def minimize_untraced(call: Call, evaluating: Evaluating) -> Result:
     """Take all runs to their ends."""
     assert call.objective is not None
     # Processes of our own start while the strategy compiles.
     with workers_for(call.objective, evaluating.executor, evaluating.n_processes) as workers:
-        loop = Loop(call, is_owned=True)
+        loop = Loop(call, in_minimize=True)
         size = evaluating.workers or size_of(evaluating.executor, loop.in_generations)
         if evaluating.executor is not None or size > 1:
             _warn_unless_parallel(loop)
@@ -76,7 +67,7 @@ def minimize_untraced(call: Call, evaluating: Evaluating) -> Result:
             attach_result(error, loop.result)
             raise
     result = loop.result(interruption)
-    warn_of_failures(result, *driver.failure_messages())
+    warn_of_failures(result, *driver.failures.messages())
     return result
 
 
@@ -99,7 +90,7 @@ def _warn_unless_parallel(loop: Loop) -> None:
 
 
 class _Driver:
-    """Hands the trials of one call to its workers, and notes what comes back."""
+    """Hands the tasks of one call to its workers, and notes what comes back."""
 
     def __init__(
         self, loop: Loop, workers: Workers, size: float, evaluating: Evaluating, owner: str | None
@@ -110,164 +101,108 @@ class _Driver:
         self._size = size
         self._evaluating = evaluating
         self._owner = owner
+        self._tasks = Tasks(loop, owner)
+        self.failures = Failures(loop.store)
 
-        self._own: dict[Task, float] = {}  # the trials that this call has taken and not told, and since when
+        self._untold: dict[Task, float] = {}  # the tasks that this call has taken, and when
         self._active: dict[futures.Future, Task] = {}
         self._abandoned: list[futures.Future] = []  # which may still hold a worker of the user's executor
-        self._done: queue.SimpleQueue[tuple[futures.Future, float]] = queue.SimpleQueue()
-        self._unfinished: deque[tuple[int, TrialRecord, Verdict]] = deque()  # of other calls, by their runs
-        self._lone_task: Task | None = None  # one that no other may be evaluated beside
-        self._crashes: dict[Task, str] = {}
-        # The run that has asked least goes next. One that has no point now rests until it is told a value.
-        self._turns: list[tuple[int, int]] = []
-        self._resting = set(range(loop.call.num_runs))
+        self._done: queue.SimpleQueue[tuple[futures.Future, float]] = queue.SimpleQueue()  # and when
+        self._crashes: dict[Task, str] = {}  # the tasks that were under way when the executor broke
 
         self._interruption = Stop.UNFINISHED
-        self._first_deadline: float | None = None
-        self._move_bar: Callable[[int], object] = lambda count: None
-        self._n_evaluated = 0
-        self._n_nones = 0
-        self._raised: list[str] = []  # the errors of the objective that count as failures
-        self._lost: list[str] = []  # the errors of the trials that crashed or hung
+        self._has_begun = False  # whether the wait for the compiler is over
+        self._first_deadline = math.inf
+        self._has_looked_since_the_last_value = False
         self._has_warned_of_blocking = False
+        self._move_bar: Callable[[int], object] = lambda count: None
 
     def work(self) -> Stop:
         """Evaluate until every run has ended, or else say what ended the search."""
         call = self._call
         loop = self._loop
-        self._refund_a_broken_objective()
+        if self._owner is not None:
+            refund_a_broken_objective(loop.store, min(call.budget, call.layout.n_points))
         done = sum(loop.n_before(run) + history.n_told for run, history in enumerate(loop.histories))
         with progress_bar(call.progress, done, call.num_runs * call.budget, self._status) as self._move_bar:
             try:
-                self._look_around()
+                self._tasks.look_around()
                 while self._step():
                     pass
             except BaseException as error:
                 self._wind_up(error)
                 raise
             self._wind_up(None)
-        if self._n_nones == self._n_evaluated == sum(history.n_told for history in loop.histories) > 0:
-            raise _lacks_return(self._n_nones)
+        self.failures.check_at_the_end()
         return self._interruption
 
-    def failure_messages(self) -> Iterator[str]:
-        """For the warning at the end."""
-        if self._raised:
-            counted = f"the objective raised in {len(self._raised):,} evaluations, which count as failed"
-            yield f"{counted}; the first was {self._raised[0]}"
-        if self._lost:
-            counted = f"{len(self._lost):,} trials crashed or hung, and count as failed"
-            yield f"{counted}; the first error was {self._lost[0]}"
-
     def _step(self) -> bool:
-        """Give every free worker a point, take in one outcome, and tell whether there may be more."""
-        if self._first_deadline is not None and self._seconds_left() <= 0:
+        """Give every free worker a task, take in one outcome, and tell whether there may be more."""
+        if self._seconds_left() <= 0:
             self._interruption = self._interruption or Stop.TIMEOUT
             return False
         while not self._interruption and self._has_room() and (task := self._next_task()):
-            self._submit(task)
+            self._begin(task)
         if self._active:
             self._take_an_outcome()
             return True
-        if self._interruption:
-            return False
-        has_more_to_give = bool(self._turns or self._unfinished)
-        if not (has_more_to_give or any(history.under_way for history in self._loop.histories)):
-            return False
-        self._start_the_clock()
-        if has_more_to_give:
+        return not self._interruption and self._wait_for_others()
+
+    def _wait_for_others(self) -> bool:
+        """With nothing of its own under way, look whether others have left work, or are still at it."""
+        is_blocked = self._tasks.may_have_more  # by abandoned trials, which hold all the workers
+        if is_blocked:
             self._warn_of_blocking()
-        time.sleep(_POLL_SECONDS)  # another process has the last trials, and may yet die
-        self._look_around()
+        if is_blocked or any(history.pending for history in self._loop.histories):
+            self._start_the_clock()
+            time.sleep(_POLL_SECONDS)  # another process has the last trials, and may yet die
+        elif self._has_looked_since_the_last_value or self._owner is None:
+            return False
+        self._tasks.look_around()
+        self._has_looked_since_the_last_value = not any(history.pending for history in self._loop.histories)
         return True
 
-    # Handing out trials.
+    # Handing out tasks.
 
     def _has_room(self) -> bool:
-        if self._abandoned:
-            self._abandoned = [future for future in self._abandoned if not future.done()]
-        return self._lone_task not in self._own and len(self._active) + len(self._abandoned) < self._size
+        self._abandoned = [future for future in self._abandoned if not future.done()]
+        first_active = next(iter(self._active.values()), None)
+        if first_active is not None and first_active.verdict is Verdict.EVALUATE_ALONE:
+            return False
+        return len(self._active) + len(self._abandoned) < self._size
 
     def _next_task(self) -> Task | None:
-        """An unfinished trial of another call, or else a new one of the run whose turn it is."""
-        while self._unfinished:
-            run, trial, verdict = self._unfinished[0]
-            if verdict is Verdict.RETRY_ALONE and self._active:
-                return None
-            self._unfinished.popleft()
-            if task := self._take_over(run, trial, verdict):
-                return task
-        while self._turns:
-            _, run = heapq.heappop(self._turns)
-            self._resting.add(run)
-            with compiling(self._call.progress if self._first_deadline is None else False):
-                number = self._loop.ask(run, self._owner)
-            if number is not None:
-                self._wake(run)
-                return Task(run, number)
-        return None
+        with compiling(False if self._has_begun else self._call.progress):
+            return self._tasks.next(is_alone=not self._active)
 
-    def _take_over(self, run: int, trial: TrialRecord, verdict: Verdict) -> Task | None:
-        """Claim an unfinished trial or give it up, unless another process has done so meanwhile."""
-        store = self._loop.store
-        task = Task(run, trial.id)
-        with store.locked():
-            if store.trials[run][trial.id] is not trial:
-                return None
-            if verdict is not Verdict.GIVE_UP:
-                store.write([{"type": "claim", "run": run, "trial": trial.id, "owner": self._owner}])
-                self._lone_task = task if verdict is Verdict.RETRY_ALONE else None
-                return task
-            self._lose(task, attempts.cause_of_giving_up(trial), None)
-        return None
-
-    def _submit(self, task: Task) -> None:
-        loop = self._loop
+    def _begin(self, task: Task) -> None:
+        if task.verdict is Verdict.GIVE_UP:
+            self._lose(task, attempts.cause_of_giving_up(self._record_of(task)), None)
+            return
         self._start_the_clock()
-        self._own[task] = time.monotonic()
-        point = loop.histories[task.run].under_way[task.trial].point
-        treedef, arrays, _ = self._call.per_run
-        slices = [array[task.run] for array in arrays]
-        data = treedef.unflatten([part.item() if isinstance(part, np.generic) else part for part in slices])
-        number = loop.n_before(task.run) + task.trial
-        keys = [evaluation_key(loop.key(task.run), number)] if self._call.stochastic else []
-        future = self._workers.submit(loop.codec.labels(point), *data, *keys)
+        self._untold[task] = time.monotonic()
+        future = self._workers.submit(*self._arguments_of(task))
         self._active[future] = task
         future.add_done_callback(lambda done: self._done.put((done, time.monotonic())))
 
-    def _look_around(self) -> None:
-        """Give every run a turn, and find the trials that no living process is evaluating."""
-        store = self._loop.store
-        store.refresh()
-        pending = []
-        for run, history in enumerate(store.histories):
-            self._wake(run)
-            pending += [(run, store.trials[run][trial]) for trial in history.under_way]
-        owners = {trial.owner for _, trial in pending}
-        living = {
-            name for name in owners if store.journal and locks.is_alive(store.journal.path.parent, name)
-        }
-        orphans = [(run, trial) for run, trial in pending if trial.owner not in living]
-        records = [trial for _, trial in orphans]
-        self._unfinished = deque((run, trial, attempts.verdict_on(trial, records)) for run, trial in orphans)
-
-    def _wake(self, run: int) -> None:
-        if run in self._resting:
-            self._resting.remove(run)
-            heapq.heappush(self._turns, (self._loop.histories[run].n_spent, run))
+    def _arguments_of(self, task: Task) -> list[Any]:
+        """The point with its labels, the run's data if there is any, and a key if the objective is noisy."""
+        loop = self._loop
+        params = loop.codec.labels(loop.histories[task.run].pending[task.trial].point)
+        treedef, arrays, _ = self._call.per_run
+        slices = [array[task.run] for array in arrays]
+        data = treedef.unflatten([part.item() if isinstance(part, np.generic) else part for part in slices])
+        if not self._call.stochastic:
+            return [params, *data]
+        return [params, *data, evaluation_key(loop.key(task.run), loop.n_before(task.run) + task.trial)]
 
     # Taking in outcomes.
 
     def _take_an_outcome(self) -> None:
-        """Wait a while for an evaluation to end, or to run out of time."""
-        has_noted = self._note_next()
-        if not has_noted:
+        has_noted_one = self._note_next()
+        if not has_noted_one:
             return
-        has_only_nones = self._n_nones == self._n_evaluated == _NONES
-        if has_only_nones and not any(history.best_point for history in self._loop.histories):
-            raise _lacks_return(_NONES)
-        if len(self._raised) == self._n_evaluated == attempts.RAISES_OF_A_BROKEN_OBJECTIVE:
-            self._warn_of_a_broken_objective()
+        self.failures.check_after_an_evaluation()
         callback = self._call.callback
         if callback is not None and not self._interruption and callback(self._loop.glance()):
             self._interruption = Stop.CALLBACK
@@ -316,29 +251,23 @@ class _Driver:
             self._lose(task, _text_of(error), seconds)
         except Exception as error:
             self._raise_unless_a_failure(task, error)
-            self._raised.append(_text_of(error))
-            self._tell(task, self._failure(_text_of(error)) | {"raised": True}, seconds)
+            self.failures.raised.append(_text_of(error))
+            self._tell(task, self._failure(_text_of(error)) | {"fault": True}, seconds)
         else:
-            self._n_nones += returned is None
             self._tell_returned(task, returned, seconds)
 
     def _raise_unless_a_failure(self, task: Task, error: Exception) -> None:
         """An error counts as the point's failure only if the user says so, and the objective raised it."""
-        is_on_executor = isinstance(self._workers, OnExecutor)
-        # Dask has a class of its own for a task that has killed several workers.
-        if is_on_executor and (
-            isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
-        ):
+        executor = self._workers if isinstance(self._workers, OnExecutor) else None
+        if executor is not None and executor.is_a_crash(error):
             self._crashes[task] = f"{attempts.CRASH} ({_text_of(error)})"
-        if self._evaluating.on_error == "raise" or isinstance(
-            error, futures.BrokenExecutor | futures.CancelledError
-        ):
+        is_the_executors = isinstance(error, futures.BrokenExecutor | futures.CancelledError)
+        if is_the_executors or self._evaluating.on_error == "raise":
             raise error
-        has_ever_returned = self._n_evaluated > len(self._raised) + len(self._lost)
         if (
-            isinstance(self._workers, OnExecutor)
-            and self._workers.is_a_sending_error(error)
-            and not has_ever_returned
+            executor is not None
+            and executor.is_a_sending_error(error)
+            and not self.failures.has_ever_returned
         ):
             error.add_note(
                 "The objective cannot be pickled for this executor, so no trial was spent. Define it at the "
@@ -349,6 +278,10 @@ class _Driver:
     def _tell_returned(self, task: Task, returned: Any, seconds: float) -> None:
         n_constraints = self._loop.n_constraints
         n_objectives = self._call.n_objectives
+        if returned is None:
+            self.failures.n_nones += 1
+            self._tell(task, self._failure("the objective returned None") | {"fault": True}, seconds)
+            return
         if not isinstance(returned, Outcome):
             self._tell(
                 task, outcome_line(*checked_outcome(returned, n_constraints, np, n_objectives)), seconds
@@ -365,7 +298,7 @@ class _Driver:
 
     def _lose(self, task: Task, error: str, seconds: float | None) -> None:
         """A trial has failed by a crash or a hang."""
-        self._lost.append(error)
+        self.failures.lost.append(error)
         self._tell(task, self._failure(error), seconds)
 
     def _failure(self, error: str) -> Line:
@@ -376,9 +309,10 @@ class _Driver:
         if seconds is not None:
             outcome["seconds"] = round(seconds, _SECONDS_DIGITS)
         self._loop.tell(task.run, task.trial, outcome)
-        self._own.pop(task, None)
-        self._n_evaluated += 1
-        self._wake(task.run)
+        self._untold.pop(task, None)
+        self.failures.n_evaluated += 1
+        self._has_looked_since_the_last_value = False
+        self._tasks.wake(task.run)
         self._move_bar(1)
 
     # The end.
@@ -386,81 +320,69 @@ class _Driver:
     def _wind_up(self, error: BaseException | None) -> None:
         """Keep the values that can be had, and leave the other trials to the next call.
 
-        After an error the evaluations under way are worth waiting for, but not after Ctrl-C. A second fault
+        After an error the evaluations under way are worth waiting for, but not after Ctrl-C. A second error
         must not hide the first.
         """
-        waits = isinstance(error, Exception)
+        is_interrupted = error is not None and not isinstance(error, Exception)
+        try:
+            self._cancel_the_waiting()
+            self._collect(should_wait=isinstance(error, Exception))
+        except KeyboardInterrupt:
+            is_interrupted = True
+            self._collect(should_wait=False)
+            raise
+        finally:
+            for future in self._active:
+                future.cancel()
+            with contextlib.suppress(Exception):
+                self._release(is_interrupted)
+
+    def _cancel_the_waiting(self) -> None:
         for future in list(self._active):
             if self._workers.started_at(future) is None and not future.done():
-                self._own[self._active.pop(future)] = math.inf  # it has not begun
+                del self._active[future]
                 self._workers.stop(future)
-        while self._active and (not self._done.empty() or (waits and self._seconds_left() > 0)):
+
+    def _collect(self, should_wait: bool) -> None:
+        while self._active and (not self._done.empty() or (should_wait and self._seconds_left() > 0)):
             with contextlib.suppress(Exception):
                 self._note_next()
-        for future in self._active:
-            future.cancel()
-        with contextlib.suppress(Exception):
-            self._release(is_interrupted=error is not None and not waits)
 
     def _release(self, is_interrupted: bool) -> None:
-        """Note of each trial that this call leaves unfinished whether it may have been the cause."""
-        for task, since in self._own.items():
-            seconds = time.monotonic() - since
-            trial = self._loop.store.trials[task.run][task.trial]
-            is_out_of_time = task in self._active.values() and self._seconds_left() <= 0
+        """Note of each trial that this call leaves pending whether it may have been the cause."""
+        if self._owner is None:
+            return
+        for task, taken_at in self._untold.items():
             line: Line = {"type": "release", "run": task.run, "trial": task.trial}
-            if task in self._crashes:
-                line["error"] = self._crashes[task]
-            elif is_interrupted and attempts.seems_to_hang(seconds, self._all_trials()):
-                line["error"] = attempts.INTERRUPT
-            elif is_out_of_time and attempts.counts_at_timeout(trial, seconds, self._call.timeout):
-                line["error"] = attempts.TIMEOUT
-            if self._owner is not None:
-                self._loop.change(line)
+            if error := self._blame(task, time.monotonic() - taken_at, is_interrupted):
+                line["error"] = error
+            self._loop.change(line)
 
-    # The objective that always raises.
-
-    def _refund_a_broken_objective(self) -> None:
-        """Give back the budget that an earlier call spent on nothing but exceptions."""
-        store = self._loop.store
-        with store.locked():
-            if self._owner is None or not self._has_only_raised():
-                return
-            lines: list[Line] = [
-                {"type": "withdraw", "run": run, "trial": trial.id}
-                for run, trials in enumerate(store.trials)
-                for trial in trials
-                if trial.status == Status.FAILED
-            ]
-            store.write(lines)
-
-    def _has_only_raised(self) -> bool:
-        most_trials = min(self._call.budget, self._call.layout.n_points)
-        return attempts.has_only_raised(self._all_trials(), most_trials)
-
-    def _warn_of_a_broken_objective(self) -> None:
-        if self._has_only_raised():
-            refund = " If it goes on like this, the next call gets this budget back." if self._owner else ""
-            warnings.warn(
-                f"the objective has raised in every one of its first {len(self._raised)} evaluations, which "
-                f"count as failed; the first was {self._raised[0]}.{refund}",
-                RuntimeWarning,
-                stacklevel=1,
-            )
+    def _blame(self, task: Task, seconds: float, is_interrupted: bool) -> str | None:
+        """Why an attempt counts against its trial; None if it does not."""
+        if task in self._crashes:
+            return self._crashes[task]
+        if is_interrupted and attempts.seems_to_hang(seconds, self._loop.store.all_trials()):
+            return attempts.INTERRUPT
+        is_out_of_time = task in self._active.values() and self._seconds_left() <= 0
+        if is_out_of_time and attempts.counts_at_timeout(self._record_of(task), seconds, self._call.timeout):
+            return attempts.TIMEOUT
+        return None
 
     # The rest.
 
-    def _all_trials(self) -> Iterator[TrialRecord]:
-        return itertools.chain.from_iterable(self._loop.store.trials)
+    def _record_of(self, task: Task) -> TrialRecord:
+        return self._loop.store.trials[task.run][task.trial]
 
     def _start_the_clock(self) -> None:
-        if self._first_deadline is None:
+        if not self._has_begun:
+            self._has_begun = True
             self._first_deadline = time.monotonic() + self._call.timeout
 
     def _seconds_left(self) -> float:
         """Compiling may use up a short timeout, so the first evaluation gets the whole of it to itself."""
-        deadline = self._call.deadline if self._n_evaluated else self._first_deadline or math.inf
-        return deadline - time.monotonic()
+        has_evaluated = self._has_begun and self.failures.n_evaluated > 0
+        return (self._call.deadline if has_evaluated else self._first_deadline) - time.monotonic()
 
     def _warn_of_blocking(self) -> None:
         if len(self._abandoned) >= self._size and not self._has_warned_of_blocking:
@@ -477,17 +399,11 @@ class _Driver:
         if self._call.n_objectives == 1:
             return value_status(*self._call.signed([min(history.least for history in loop.histories)]))
         fronts = [
-            history.frontier(history.rows(), loop.programs.front_shape).front for history in loop.histories
+            history.frontier(history.told_trials(), loop.programs.front_shape).front
+            for history in loop.histories
         ]
         return front_status(max(map(len, fronts)))
 
 
 def _text_of(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"[:_LONGEST_ERROR]
-
-
-def _lacks_return(count: int) -> ValueError:
-    return ValueError(
-        f"the objective returned None in each of its first {count} evaluations. None counts as a failed "
-        "evaluation: does the objective lack a `return`?"
-    )

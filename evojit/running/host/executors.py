@@ -80,6 +80,10 @@ class OnExecutor:
         if self.started_at(future) is None:
             future.cancel()
 
+    def is_a_crash(self, error: BaseException) -> bool:
+        """Whether a worker has died. Dask has a class of its own for a task that has killed several."""
+        return isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
+
     def is_a_sending_error(self, error: BaseException) -> bool:
         """Whether an error may come from pickling the objective, which a process pool does for each trial."""
         if isinstance(self._executor, futures.ThreadPoolExecutor):

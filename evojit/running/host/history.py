@@ -39,7 +39,7 @@ class Event(NamedTuple):
     outputs: Outputs = ()
 
 
-class Rows(NamedTuple):
+class ToldTrials(NamedTuple):
     """The told trials as a table, with the earlier ones first."""
 
     trials: np.ndarray  # their ids
@@ -60,21 +60,22 @@ class RunHistory:
         self._n_objectives = n_objectives
         self._n_constraints = n_constraints
         self.events: list[Event] = []
-        self.under_way: dict[int, Event] = {}  # the event that began each pending trial
+        self.pending: dict[int, Event] = {}  # the event that began each pending trial
         self.told: dict[int, Event] = {}  # the event that ended each told trial, in their order
         self.earlier: set[int] = set()  # the told trials that spend no budget
         self.evaluated: set[bytes] = set()
         self.given: Counter[bytes] = Counter()  # how often the user has chosen each point
         self.n_trials = 0
-        # No state of a strategy holds from before this many events, since its past has changed.
-        self.restart = 0
+        # The past changes when earlier trials are added or failed ones taken back. A strategy then restarts.
+        self.n_events_at_restart = 0
 
         self.best = Merit(math.inf, math.inf if n_constraints else 0.0)
         self.best_point = b""
         self._best_trial = 0
 
         self._checksums = [0]  # of each count of events
-        self._told_before: dict[int, int] = {}  # the values that will have come when all earlier trials have
+        # For each pending trial: how many trials were told or pending when it was asked for, itself included.
+        self._due_at: dict[int, int] = {}
         self._frontier: Frontier | None = None
         columns: Any = [
             ("trial", np.int64),
@@ -93,8 +94,8 @@ class RunHistory:
 
     @property
     def n_spent(self) -> int:
-        """Those, and the trials under way."""
-        return self.n_told + len(self.under_way)
+        """Those, and the pending trials."""
+        return self.n_told + len(self.pending)
 
     @property
     def least(self) -> float:
@@ -106,8 +107,8 @@ class RunHistory:
         trial = self.n_trials
         event = Event(Change.ASKED, trial, point, is_given)
         self.n_trials += 1
-        self.under_way[trial] = event
-        self._told_before[trial] = len(self.told) + len(self.under_way)
+        self.pending[trial] = event
+        self._due_at[trial] = len(self.told) + len(self.pending)
         if is_given:
             self.given[point] += 1
         self.events.append(event)
@@ -135,11 +136,11 @@ class RunHistory:
         trial = self.ask(point, is_given=True)
         self.tell(trial, outputs)
         self.earlier.add(trial)
-        self.restart = len(self.events)
+        self.n_events_at_restart = len(self.events)
 
     def withdraw(self, trial: int) -> None:
         """Note that a pending trial will not be evaluated, or that a failed one is to be forgotten."""
-        is_pending = trial in self.under_way
+        is_pending = trial in self.pending
         last = self._end(trial) if is_pending else self.told.pop(trial)
         self.events.append(Event(Change.WITHDRAWN, trial, last.point, last.is_given))
         if is_pending:
@@ -150,12 +151,12 @@ class RunHistory:
         table = self._whole_table()
         self._table = table[table["trial"] != trial]
         self._frontier = None
-        self.restart = len(self.events)
+        self.n_events_at_restart = len(self.events)
 
     def n_overdue(self) -> int:
-        """How many of the trials under way are given up for lost."""
-        patience = overdue_after(len(self.under_way))
-        return sum(len(self.told) - before >= patience for before in self._told_before.values())
+        """How many of the pending trials are given up for lost."""
+        patience = overdue_after(len(self.pending))
+        return sum(len(self.told) - before >= patience for before in self._due_at.values())
 
     def checksum(self, n_events: int) -> int:
         """Of the first so many events, by which a stored state is known to follow from them."""
@@ -163,7 +164,7 @@ class RunHistory:
             self._checksums.append(zlib.crc32(event.evaluated or event.point, self._checksums[-1]))
         return self._checksums[n_events]
 
-    def rows(self, is_by_id: bool = False) -> Rows:
+    def told_trials(self, is_by_id: bool = False) -> ToldTrials:
         """The told trials in the order in which their values came, or else in that of their ids."""
         table = self._whole_table()
         places = table["trial"] if is_by_id else np.arange(len(table))
@@ -178,20 +179,20 @@ class RunHistory:
         values = ordered["outputs"][:, :count] if count > 1 else ordered["outputs"][:, 0]
         evaluations = Evaluations(params, values, ordered["outputs"][:, count:])
         least = np.minimum.accumulate(np.where(ordered["violation"] == 0, ordered["value"], np.inf))
-        return Rows(ordered["trial"], evaluations, ordered["violation"], least, is_as_told)
+        return ToldTrials(ordered["trial"], evaluations, ordered["violation"], least, is_as_told)
 
-    def frontier(self, rows: Rows, front_shape: tuple[int, ...]) -> Frontier:
-        """The front of those rows, with several objectives."""
-        kept = self._frontier if rows.is_as_told else None
+    def frontier(self, told: ToldTrials, front_shape: tuple[int, ...]) -> Frontier:
+        """The front of those trials, with several objectives."""
+        kept = self._frontier if told.is_as_told else None
         frontier = kept or Frontier(front_shape)
         self._frontier = None  # in case this is interrupted
-        frontier.catch_up(rows.evaluations.values, rows.violations)
-        self._frontier = frontier if rows.is_as_told else None
+        frontier.catch_up(told.evaluations.values, told.violations)
+        self._frontier = frontier if told.is_as_told else None
         return frontier
 
     def _end(self, trial: int) -> Event:
-        del self._told_before[trial]
-        return self.under_way.pop(trial)
+        del self._due_at[trial]
+        return self.pending.pop(trial)
 
     def _whole_table(self) -> np.ndarray:
         if self._untabled:
@@ -201,24 +202,24 @@ class RunHistory:
 
 
 def standing_after(events: Sequence[Event]) -> tuple[dict[int, Event], dict[int, Event]]:
-    """The trials that are under way after some events, and those that are told."""
-    under_way: dict[int, Event] = {}
+    """The trials that are pending after some events, and those that are told."""
+    pending: dict[int, Event] = {}
     told: dict[int, Event] = {}
     for event in events:
         if event.change is Change.ASKED:
-            under_way[event.trial] = event
+            pending[event.trial] = event
             continue
-        under_way.pop(event.trial, None)
+        pending.pop(event.trial, None)
         if event.change is Change.TOLD:
             told[event.trial] = event
         else:
             told.pop(event.trial, None)
-    return under_way, told
+    return pending, told
 
 
-def overdue_after(under_way: int) -> int:
+def overdue_after(n_pending: int) -> int:
     """A trial is given up for lost once so many later ones have been told. It can still be told."""
-    return max(8, 3 * under_way)
+    return max(8, 3 * n_pending)
 
 
 def merit_of(outputs: Outputs, n_objectives: int = 1) -> Merit:

@@ -6,7 +6,6 @@
 """
 
 import hashlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ from evojit.running.generation import key_of, propose
 from evojit.running.host.history import Change, Outputs, RunHistory
 from evojit.running.host.programs import Programs
 from evojit.running.host.searcher import Rules, Searcher
+from evojit.running.host.store import TrialStore
 from evojit.running.reporting import Endings, Findings
 from evojit.running.result import Stop
 from evojit.running.schedule import make_schedule
@@ -32,7 +32,7 @@ from evojit.space import Start
 from evojit.storage import files
 from evojit.storage.files import within
 from evojit.storage.migrations import Content
-from evojit.storage.trials import Line, NamedPoint
+from evojit.storage.trials import Line
 from evojit.strategies.base import Best
 from evojit.strategies.incumbent import is_ahead
 from evojit.strategies.registry import factory_named
@@ -73,15 +73,17 @@ def read_origins(call: Call) -> list[Origin] | None:
         return [_origin_of(result[run], bits, asks[run], unfinished[run]) for run in range(call.num_runs)]
 
 
-def lines_of(origin: Origin, run: int, named: Callable[[bytes], NamedPoint]) -> list[Line]:
-    """The origin's unfinished generation, as the first lines of a journal."""
+def begin_journal(store: TrialStore, run: int, origin: Origin) -> None:
+    """Make the origin's unfinished generation the first trials of a run, unless that has some."""
     lines: list[Line] = []
     for trial, (point, outputs) in enumerate(origin.unfinished):
-        lines.append({"type": "ask", "run": run, "trial": trial, "params": named(point)})
+        lines.append({"type": "ask", "run": run, "trial": trial, "params": store.named(point)})
         if outputs is not None:
             outcome = {"values": outputs[:1], "constraints": outputs[1:]}
             lines.append({"type": "tell", "run": run, "trial": trial, **outcome})
-    return lines
+    with store.locked():
+        if lines and not store.trials[run]:
+            store.write(lines)
 
 
 def with_origin(findings: Findings, origin: Origin, keeps_best: bool) -> Findings:
@@ -154,30 +156,34 @@ def _unfinished_generations(
 
 
 def _last_ask(job: Job, pool: Pool, content: Content) -> Any:
-    """The populations that the file's runs were evaluating. Those of `auto` came from plain CatCMAwM."""
-    strategy = job.strategy
-    arrays = within("run/state/arrays/", content.arrays)
-    engine = content.identity["engine"]
-    pins = arrays.get("restarts/pinned_for", np.zeros(pool.num_runs)) > 0, arrays.get("restarts/pinned", 0)
-    if "catcmawm" not in engine:
-        runs = jax.vmap(job.packing.unpack)(pool.rows).run
-        return jax.device_get(jax.jit(jax.vmap(lambda run: propose(strategy, run)[0]))(runs))
-    covariance = "diagonal" if "full_covariance" in engine else "full"
+    """The populations that the file's runs were evaluating."""
+    if "catcmawm" in content.identity["engine"]:
+        return _last_ask_of_auto(job, content)
+    runs = jax.vmap(job.packing.unpack)(pool.rows).run
+    return jax.device_get(jax.jit(jax.vmap(lambda run: propose(job.strategy, run)[0]))(runs))
+
+
+def _last_ask_of_auto(job: Job, content: Content) -> Any:
+    """Its points came from plain CatCMAwM, whose categories an episode may have held fixed."""
+    layout = job.call.layout
+    covariance = "diagonal" if "full_covariance" in content.identity["engine"] else "full"
     strategy = factory_named("catcmawm")(
-        job.call.layout.space, n_constraints=strategy.n_constraints, covariance=covariance
+        layout.space, n_constraints=job.strategy.n_constraints, covariance=covariance
     )
 
-    def ask(key: jax.Array, generation: jax.Array, own: Any, pins: Any) -> Any:
-        state = strategy.init(key_of(key))
-        state = state.replace(arrays={name: own.get(name, leaf) for name, leaf in state.arrays.items()})
+    def ask(key: jax.Array, generation: jax.Array, stored: Any, is_held: jax.Array, held: jax.Array) -> Any:
+        fresh = strategy.init(key_of(key))
+        state = fresh.replace(arrays={name: stored.get(name, leaf) for name, leaf in fresh.arrays.items()})
         points, _ = strategy.kernel.ask(fold_in(key_of(key), generation), state.search)
-        return jax.vmap(job.call.layout.to_params)(points._replace(c=jnp.where(pins[0], pins[1], points.c)))
+        return jax.vmap(layout.to_params)(points._replace(c=jnp.where(is_held, held, points.c)))
 
-    pins = pins[0], np.broadcast_to(pins[1], (pool.num_runs, job.call.layout.n_categorical)).astype(np.int32)
-    own = within("restarts/episode/", arrays) or arrays
-    return jax.device_get(
-        jax.jit(jax.vmap(ask))(content.arrays["run/key"], content.arrays["run/generation"], own, pins)
-    )
+    n_runs = job.call.num_runs
+    arrays = within("run/state/arrays/", content.arrays)
+    episode = within("restarts/episode/", arrays) or arrays
+    is_held = arrays.get("restarts/pinned_for", np.zeros(n_runs)) > 0
+    held = np.broadcast_to(arrays.get("restarts/pinned", 0), (n_runs, layout.n_categorical)).astype(np.int32)
+    stored: Any = content.arrays["run/key"], content.arrays["run/generation"], episode, is_held, held
+    return jax.device_get(jax.jit(jax.vmap(ask))(*stored))
 
 
 def _members(programs: Programs, points: Any, pending: Any, run: int) -> list[tuple[bytes, Outputs | None]]:

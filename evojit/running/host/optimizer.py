@@ -103,7 +103,7 @@ class Optimizer:
         }
         call = checked_call(None, space, initial=initial, warm_start=warm_start, **arguments)
         self._arguments = arguments
-        self._loop = Loop(call, is_owned=False)
+        self._loop = Loop(call, in_minimize=False)
         self._history = self._loop.histories[0]
 
     @property
@@ -111,7 +111,7 @@ class Optimizer:
         """The trials that were asked for, by any process, and are not yet told."""
         with self._loop.lock:
             self._loop.store.refresh()
-            return [self._trial(number) for number in self._history.under_way]
+            return [self._trial(number) for number in self._history.pending]
 
     @property
     def remaining(self) -> int:
@@ -120,8 +120,8 @@ class Optimizer:
         with self._loop.lock:
             self._loop.store.refresh()
             known = set() if call.stochastic else self._history.evaluated
-            under_way = {event.point for event in self._history.under_way.values()}
-            new_points = call.layout.n_points - len(known) - len(under_way - known)
+            pending_points = {event.point for event in self._history.pending.values()}
+            new_points = call.layout.n_points - len(known) - len(pending_points - known)
             return int(max(min(self._loop.remaining(0), new_points), 0))
 
     def ask(self) -> Trial:
@@ -138,7 +138,7 @@ class Optimizer:
             if number is not None:
                 return self._trial(number)
             counts = (
-                f"{self._history.n_told:,} trials are told and {len(self._history.under_way):,} are under way"
+                f"{self._history.n_told:,} trials are told and {len(self._history.pending):,} are under way"
             )
             if self._loop.may_ask(0):
                 raise RuntimeError(f"the space is exhausted, with no new point left: {counts}")
@@ -220,11 +220,13 @@ class Optimizer:
         state = versions.upgraded("this pickled Optimizer", stored["version"], stored, _PICKLE_MIGRATIONS)
         call = checked_call(None, state["space"], **state["arguments"])._replace(initial=state["initial"])
         self._arguments = state["arguments"]
-        self._loop = Loop(call, is_owned=False, copied=(state["lines"], snapshots.decoded(state["snapshot"])))
+        self._loop = Loop(
+            call, in_minimize=False, copied=(state["lines"], snapshots.decoded(state["snapshot"]))
+        )
         self._history = self._loop.histories[0]
 
     def _trial(self, number: int) -> Trial:
-        point = self._history.under_way[number].point
+        point = self._history.pending[number].point
         return Trial(number, self._loop.codec.labels(point), point)
 
     def _point(self, params: Any, what: str) -> bytes:
@@ -240,10 +242,10 @@ class Optimizer:
             raise ValueError(
                 f"trial {number} was withdrawn; if it was evaluated after all, pass its point to add"
             )
-        if number not in history.under_way:
+        if number not in history.pending:
             raise ValueError(f"trial {number} was already told, and keeps its first value")
         # Users change a trial's params as they please, so its point is compared as it was asked for.
-        if isinstance(trial, Trial) and trial._point != history.under_way[number].point:
+        if isinstance(trial, Trial) and trial._point != history.pending[number].point:
             raise ValueError(f"trial {number} is unknown here: it was asked of another Optimizer")
 
     def _warn_if_changed(self, trial: Trial) -> None:

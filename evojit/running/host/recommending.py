@@ -11,23 +11,27 @@ from evojit.running.host.programs import Belief
 def recommended(history: RunHistory, belief: Belief | None) -> Belief | None:
     """The recommended point and an estimate of its value; None if no evaluation has succeeded.
 
-    That is the strategy's belief or, if it has none yet, the point of least mean value. A point that the
-    user has evaluated repeatedly counts by its own mean, since a strategy may not have modelled it yet.
+    That is the strategy's belief or, if it has none, the point of least mean value. A point that the user
+    has evaluated repeatedly counts by its own mean, since the strategy may not have modelled it yet.
     """
     if not history.best_point:
         return None
-    has_estimate = belief is not None and (belief.value, belief.violation) != history.best
+    # Until a strategy has fitted a model, what it calls its best is just the luckiest evaluation.
+    if belief is None or (belief.value, belief.violation) == history.best:
+        return _least_mean(history)
     repeated = {point for point, count in history.given.items() if count > 1}
-    if belief is not None and has_estimate and not repeated:
+    if not repeated:
         return belief
-    if not has_estimate and len(history.evaluated) == len(history.told):  # no point was repeated
-        return Belief(history.best_point, *history.best)
-
     means = _means(history)
-    if belief is None or not has_estimate:
-        return min(means.values(), key=_rank)
-    rivals = [means[point] for point in means if point in repeated]
-    return min(rivals if belief.point in repeated and rivals else [belief, *rivals], key=_rank)
+    contenders = {belief.point: belief} | {point: means[point] for point in means if point in repeated}
+    return min(contenders.values(), key=_rank)
+
+
+def _least_mean(history: RunHistory) -> Belief:
+    has_repeats = len(history.evaluated) < len(history.told)
+    if has_repeats:
+        return min(_means(history).values(), key=_rank)
+    return Belief(history.best_point, *history.best)
 
 
 def _means(history: RunHistory) -> dict[bytes, Belief]:

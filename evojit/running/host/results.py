@@ -11,13 +11,14 @@ from evojit._jax.precision import float_dtype, on_cpu
 from evojit.running.call import Call
 from evojit.running.generation import Evaluations
 from evojit.running.host.front import Frontier
-from evojit.running.host.history import Rows, RunHistory
+from evojit.running.host.history import RunHistory, ToldTrials
 from evojit.running.host.legacy import Origin, with_origin
 from evojit.running.host.programs import Belief
 from evojit.running.reporting import Endings, Findings, make_result
 from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import make_schedule
-from evojit.storage.trials import Details, TrialRecord
+from evojit.storage.table import Details
+from evojit.storage.trials import TrialRecord
 from evojit.strategies.base import Best
 from evojit.strategies.fronts import Front
 
@@ -47,7 +48,7 @@ class Standing(NamedTuple):
 
     history: RunHistory
     trials: list[TrialRecord]  # by their ids
-    rows: Rows
+    told: ToldTrials
     frontier: Frontier | None  # with several objectives
     origin: Origin | None
     state: Any  # in the caller's precision
@@ -58,7 +59,11 @@ class Standing(NamedTuple):
 
 
 def history_counts(call: Call, population_size: int, origin: Origin | None) -> np.ndarray:
-    """The counts of a traced objective, or of the older file, but up to the last evaluation of the budget."""
+    """The counts of evaluations at which `Result.history` is given.
+
+    They are the same as for a traced objective, except that the last is the budget itself, and not its last
+    whole generation. A search that goes on from a checkpoint of version 1 keeps that file's.
+    """
     schedule = make_schedule(call.budget, min(population_size, call.budget), call.history)
     counts = np.array(schedule.history_evaluations if origin is None else origin.history_evaluations)
     if np.ndim(call.history) == 0:
@@ -87,21 +92,21 @@ def presented(result: Result) -> Result:
 
 def _shown_trials(run: Standing) -> list[TrialRecord]:
     """Those of the record, and then the pending ones."""
-    return list(map(run.trials.__getitem__, [*run.rows.trials.tolist(), *run.history.under_way]))
+    return list(map(run.trials.__getitem__, [*run.told.trials.tolist(), *run.history.pending]))
 
 
 def _findings_of(call: Call, run: Standing, counts: np.ndarray, longest: int) -> Findings:
-    history = run.history
+    trials = run.history
     n_before = 0 if run.origin is None else run.origin.evaluations
-    n_rows = len(history.told)
-    point, value, violation = run.recommendation or Belief(run.fallback, *history.best)
-    params = call.layout.treedef.unflatten([leaf[0, ...] for leaf in history.codec.leaves(point)])
+    n_rows = len(trials.told)
+    point, value, violation = run.recommendation or Belief(run.fallback, *trials.best)
+    params = call.layout.treedef.unflatten([leaf[0, ...] for leaf in trials.codec.leaves(point)])
 
     progress = _progress(run)
-    own_counts = np.clip(counts - n_before, 0, history.n_told)
+    own_counts = np.clip(counts - n_before, 0, trials.n_told)
     findings = Findings(
         best=_best(params, value, violation),
-        evaluations=np.asarray(n_before + history.n_told, np.int32),
+        evaluations=np.asarray(n_before + trials.n_told, np.int32),
         evaluations_to_target=np.asarray(_evaluations_to_target(call, run, progress, n_before), np.int32),
         history=progress[own_counts],
         history_evaluations=counts,
@@ -109,12 +114,12 @@ def _findings_of(call: Call, run: Standing, counts: np.ndarray, longest: int) ->
         endings=run.endings,
     )
     if call.record:
-        padded = _padded(run.rows.evaluations, longest - n_rows)
+        padded = _padded(run.told.evaluations, longest - n_rows)
         findings = findings._replace(record=Log(*padded, np.asarray(n_rows, np.int32)))
     if run.origin is not None:
         return with_origin(findings, run.origin, keeps_best=run.recommendation is not None)
     if run.frontier is not None:
-        return _with_front(call, findings, run.frontier, run.rows, len(history.earlier) + own_counts)
+        return _with_front(call, findings, run.frontier, run.told, len(trials.earlier) + own_counts)
     return findings
 
 
@@ -126,7 +131,7 @@ def _best(params: Any, value: Any, violation: Any) -> Best:
 
 def _progress(run: Standing) -> np.ndarray:
     """The best feasible value after 0, 1, 2, ... of the run's own trials. Under noise it is an estimate."""
-    progress = np.append(np.inf, run.rows.least)[len(run.history.earlier) :]
+    progress = np.append(np.inf, run.told.least)[len(run.history.earlier) :]
     if run.estimates.size:
         progress[1:] = np.where(np.isnan(run.estimates), progress[1:], run.estimates)
     if run.recommendation is not None:
@@ -143,10 +148,10 @@ def _evaluations_to_target(call: Call, run: Standing, progress: np.ndarray, n_be
 
 
 def _with_front(
-    call: Call, findings: Findings, frontier: Frontier, rows: Rows, counts: np.ndarray
+    call: Call, findings: Findings, frontier: Frontier, told: ToldTrials, counts: np.ndarray
 ) -> Findings:
     """The findings with their front, the balanced point as their best, and the hypervolume at some rows."""
-    record = rows.evaluations
+    record = told.evaluations
     best = _best(findings.best.params, np.full(call.n_objectives, np.inf), findings.best.violation)
     if (balanced := frontier.balanced()) is not None:
         row, violation = balanced

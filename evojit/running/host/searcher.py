@@ -5,9 +5,16 @@ A strategy asks for a population, and there are two ways to answer it:
 - *Streaming.* Each value is told with `params=` as it comes, and the strategy is asked again whenever its
   last points are used up or out of date.
 - *Holding.* The population is told whole. That is the way for a strategy that would only repeat its one
-  point, or takes no `params=`. Meanwhile free workers get what it would ask for if the open trials failed,
+  point, or takes no `params=`. Meanwhile free workers get what it would ask for if the pending trials failed,
   unless the search goes `in_generations`: then they wait, and nothing depends on the order in which values
   arrive.
+
+These words are used below:
+
+- A *member* is a place in the population of the last ask. Each waits in a queue until it gets a trial.
+- A *twin* is a member whose point is that of a pending trial. It shares that trial's value.
+- A *spare* is a point that a free worker gets while a population is held.
+- An *outsider* is a trial of no member, such as an initial point, in a search that goes in generations.
 
 A point with a known value is told that value, and never evaluated again, unless the objective is stochastic.
 
@@ -76,7 +83,7 @@ class Searcher:
         self._n_told = 0
         self._known: dict[bytes, Outputs] = {}  # empty if the objective is stochastic
         self._pending: set[int] = set()
-        self._under_way: dict[bytes, int] = {}  # the points of those trials, each with its first trial
+        self._trial_at: dict[bytes, int] = {}  # for the point of each pending trial, the first such trial
 
         # What a snapshot holds besides the state.
         self._asks = asks
@@ -175,14 +182,20 @@ class Searcher:
 
     @property
     def state(self) -> State:
-        """The strategy's state. It is told its values only now, so that a process which merely takes the next
-        point of a population compiles nothing."""
+        """The strategy's state.
+
+        It is told its values only now, so a process that merely takes the next member compiles nothing.
+        """
         self._tell_untold()
         return self._state
 
     @property
     def should_stop(self) -> bool:
-        """The strategy's own test, except at the budget, against which it also counts known points."""
+        """The strategy's own test.
+
+        A strategy of single points also stops at its budget. But it counts the known points that it was told
+        again, which cost nothing, so from there on its test is ignored.
+        """
         self._tell_untold()
         has_budget_left = self._size > 1 or self._n_learnt < self._rules.budget
         return has_budget_left and bool(self._should_stop)
@@ -203,13 +216,14 @@ class Searcher:
         return bool(self._queue)
 
     def knows(self, point: bytes) -> bool:
-        """Whether a point is under way, or need not be evaluated again."""
-        return point in self._under_way or point in self._known
+        """Whether a point is pending, or need not be evaluated again."""
+        return point in self._trial_at or point in self._known
 
     def belief(self) -> Belief | None:
         """The point that a strategy for a noisy objective recommends; None for any other strategy.
 
-        Models are fitted when the strategy is asked. So after trials that it did not ask for, a copy is.
+        Models are fitted when the strategy is asked. So if trials have come that it did not ask for, a
+        copy of it is asked, in order to fit them.
         """
         if not self._programs.strategy.kernel.estimates:
             return None
@@ -244,7 +258,7 @@ class Searcher:
         if self._queue:
             _, point = self._queue[0]
             return point
-        if self._rules.in_generations and self._under_way:
+        if self._rules.in_generations and self._trial_at:
             return None
         return self._spare() or self._unseen()
 
@@ -265,11 +279,11 @@ class Searcher:
 
     def _skip_to(self, n_events: int) -> None:
         """Read so many events without telling the strategy, whose state has them already."""
-        under_way, told = standing_after(self._history.events[:n_events])
+        pending, told = standing_after(self._history.events[:n_events])
         self.n_events = n_events
         self._n_told = len(told)
         self._n_learnt = len(told)
-        for event in under_way.values():
+        for event in pending.values():
             self._note_pending(event)
         if not self._rules.stochastic:
             self._known = {event.evaluated: event.outputs for event in told.values()}
@@ -323,12 +337,12 @@ class Searcher:
 
     def _note_pending(self, event: Event) -> None:
         self._pending.add(event.trial)
-        self._under_way.setdefault(event.point, event.trial)
+        self._trial_at.setdefault(event.point, event.trial)
 
     def _note_ended(self, event: Event) -> None:
         self._pending.discard(event.trial)
-        if self._under_way.get(event.point) == event.trial:
-            del self._under_way[event.point]
+        if self._trial_at.get(event.point) == event.trial:
+            del self._trial_at[event.point]
 
     def _learn_outsiders(self) -> None:
         """Once all are told, and by their ids, so that their order of arrival is no matter."""
@@ -358,28 +372,30 @@ class Searcher:
         """Whether a held population has waited so long for some trial that it goes on without it."""
         if self._population is None or not self._members or self._rules.in_generations:
             return False
-        return self._n_told - self._held_since > self._size + overdue_after(len(self._under_way))
+        return self._n_told - self._held_since > self._size + overdue_after(len(self._trial_at))
 
     def _ask(self) -> None:
         points, self._state = self._programs.ask(self._key, self._asks, self.state)
         self._asks += 1
         self._queue = deque(enumerate(points))
         self._population = {} if self._holds else None
+        if self._holds:  # a process that streams may have left members of the ask before
+            self._members.clear()
         self._held_since = self._n_told
         self._is_belief_stale = False
         self.has_new_ask = True
 
     def _skip_known(self) -> None:
-        """Answer the members at the head of the queue that are known, or the twins of a trial under way."""
+        """Answer the members at the head of the queue that are known, or the twins of a pending trial."""
         may_share_a_trial = not (self._rules.stochastic and self._rules.in_generations)
         while self._queue:
             member, point = self._queue[0]
-            is_twin = may_share_a_trial and point in self._under_way
+            is_twin = may_share_a_trial and point in self._trial_at
             if not (is_twin or point in self._known):
                 return
             self._queue.popleft()
             if is_twin:
-                self._members.setdefault(self._under_way[point], []).append(member)
+                self._members.setdefault(self._trial_at[point], []).append(member)
             else:
                 self._settle(member, point, self._known[point])
 
@@ -431,13 +447,13 @@ class Searcher:
         return point
 
     def _look_ahead(self) -> Iterator[bytes]:
-        """What a copy of the strategy asks for, if it takes every open trial for a failure."""
+        """What a copy of the strategy asks for, if it takes every pending trial for a failure."""
         programs = self._programs
         state = self.state
         asks = self._asks
         outputs = programs.failure
         idle_asks = 0
-        while idle_asks < len(self._under_way) + _IDLE_ASKS:
+        while idle_asks < len(self._trial_at) + _IDLE_ASKS:
             if self._size == 1:
                 state, _ = programs.tell(state, [outputs])
             points, state = programs.ask(self._key, asks, state)
@@ -460,10 +476,10 @@ class Searcher:
                 if not self.knows(neighbour):
                     return neighbour
             point = neighbour
-        return self._first_unlisted() if is_finite else None
+        return self._first_new_in_listing() if is_finite else None
 
-    def _first_unlisted(self) -> bytes | None:
-        """The first point of a finite space that is neither known nor under way."""
+    def _first_new_in_listing(self) -> bytes | None:
+        """The first point of a finite space that is neither known nor pending."""
         numbered = self._programs.codec.listing()
         while self._next_listed < self._n_points and numbered(self._next_listed) in self._known:
             self._next_listed += 1

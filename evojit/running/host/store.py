@@ -1,8 +1,9 @@
 """The trials of all runs of a search, in this process and in the journal that it may share with others."""
 
 import contextlib
+import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class TrialStore:
 
     Args:
         call: what is searched.
-        identity: what a journal must agree with, besides the space and the budget.
+        identity: what a journal must agree with, besides the budget.
         n_constraints: of the strategy, which may have more than the call names.
         in_generations: whether the trials are shown by their ids; None leaves that as the journal has it.
         outlasts_the_journal: whether to warn and go on if the journal cannot be used any more, or to raise.
@@ -37,7 +38,7 @@ class TrialStore:
         outlasts_the_journal: bool,
     ) -> None:
         self._call = call
-        self._identity = identity
+        self.identity = identity
         self._outlasts_the_journal = outlasts_the_journal
         self.codec = Codec(call.layout)
         self.naming = Naming(call.layout)
@@ -54,7 +55,7 @@ class TrialStore:
             "runs": call.num_runs,
             "batch": call.is_batch,
             "in_generations": bool(in_generations),
-            "identity": identity | {"space": call.layout.fingerprint()},
+            "identity": identity,
             "space": self.naming.space,
         }
         self._stored_search = self._own_search
@@ -88,16 +89,20 @@ class TrialStore:
             points: those of the lines that have "params", if the caller has them at hand.
         """
         with uninterrupted():
-            self._append(lines)
+            self._append(self._search_line_if_changed() + lines)
             if self.unjournalled is not None:
                 self.unjournalled += lines
             self._apply(lines, points)
+
+    def all_trials(self) -> Iterator[TrialRecord]:
+        """Those of every run."""
+        return itertools.chain.from_iterable(self.trials)
 
     def named(self, point: bytes) -> NamedPoint:
         """A point as a line holds it."""
         return self.naming.named(self.codec.to_numbers(point))
 
-    def outputs_of(self, values: tuple[float, ...], constraints: tuple[float, ...]) -> Outputs:
+    def outputs_of(self, values: Sequence[float], constraints: Sequence[float]) -> Outputs:
         """What the strategy is told of an evaluation that is given in the objective's own sign."""
         minimised = self._call.signed(values) if any(self._call.maximize) else values
         return (*minimised, *constraints)
@@ -116,15 +121,15 @@ class TrialStore:
             self._own_search["in_generations"] = stored.get("in_generations", False)
         if self._call.budget > stored["budget"] and not journal.is_read_only:
             with self.locked():
-                self._append([])
+                self._append(self._search_line_if_changed())
 
     def _check(self, journal: Journal, stored: Line) -> None:
         call = self._call
         files.check_space(journal.path, stored["identity"]["space"], stored.get("space"), call.layout)
-        # The budget may grow, and so only a larger one differs.
+        # A smaller budget than the stored one is refused, and a larger one is not.
         larger_budget = {"max_evaluations": str(max(stored["budget"], call.budget))}
         own_budget = {"max_evaluations": str(call.budget)}
-        files.check_identity(journal.path, stored["identity"] | larger_budget, self._identity | own_budget)
+        files.check_identity(journal.path, stored["identity"] | larger_budget, self.identity | own_budget)
 
     def _read(self, journal: Journal) -> None:
         news = journal.news()
@@ -133,20 +138,20 @@ class TrialStore:
                 self._apply(news.lines, journal=journal)
                 journal.mark_read(news)
 
+    def _search_line_if_changed(self) -> list[Line]:
+        """A new line on the search, if the journal's is of version 1 or is out of date."""
+        stored = self._stored_search
+        own = self._own_search | {"budget": max(self._call.budget, stored["budget"])}
+        is_current = all(own[key] == stored.get(key) for key in ("budget", "in_generations"))
+        return [] if is_current and "space" in stored else [own]
+
     def _append(self, lines: list[Line]) -> None:
-        """Add lines to the journal, after one on the search if what it says of that is out of date."""
-        if self.journal is None:
+        if self.journal is None or not lines:
             return
-        own, stored = self._own_search, self._stored_search
-        search = own | {"budget": max(own["budget"], stored["budget"])}
-        is_out_of_date = "space" not in stored or any(
-            search[key] != stored.get(key, False) for key in ("budget", "in_generations")
-        )
-        all_lines = [search, *lines] if is_out_of_date else lines
-        if all_lines:
-            with self._unless_the_journal_is_lost():
-                self.journal.append(all_lines)
-                self._stored_search = search
+        with self._unless_the_journal_is_lost():
+            self.journal.append(lines)
+        if lines[0]["type"] == "search":
+            self._stored_search = lines[0]
 
     @contextlib.contextmanager
     def _unless_the_journal_is_lost(self) -> Iterator[None]:

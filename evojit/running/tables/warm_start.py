@@ -1,5 +1,6 @@
 """The earlier trials that `warm_start=` names, whatever form they come in."""
 
+import itertools
 import os
 import warnings
 from pathlib import Path
@@ -11,9 +12,12 @@ import numpy as np
 from evojit.running.display.table import columns
 from evojit.running.result import Log, Result
 from evojit.running.tables.rows import Rows, read_table
+from evojit.running.tables.sources import as_table
 from evojit.space import Layout, Params
+from evojit.space.columns import variable_columns
 from evojit.storage import files, journal
 from evojit.storage.reading import read_search
+from evojit.storage.trials import is_failure
 
 _CALLER = 5  # the stack level of the user's call, from `read_warm_start`
 
@@ -23,7 +27,7 @@ def read_warm_start(
 ) -> Rows | None:
     """The finished trials that lie within the space, in each objective's own sign; None if there are none."""
     table = _table_of(source, layout, maximize, n_constraints > 0)
-    if has_data_per_run and _has_several_runs(table):
+    if has_data_per_run and _has_several_runs(table, layout):
         raise ValueError(
             "warm_start has the trials of several runs, and every run would learn from all of them. But with "
             "per_run= a value holds for one run alone; give each run a call of its own"
@@ -59,11 +63,13 @@ def _table_of(source: Any, layout: Layout, maximize: tuple[bool, ...], has_const
         if source._record is None and has_constraints:
             raise ValueError("the result in warm_start lacks its constraints' values; it needs record=True")
         _check_directions(np.ravel(source._maximize).tolist(), maximize)
-        return _best_points_of(source) if source._record is None else source.trials(details=True)
+        if source._record is None:
+            return _best_points_of(source)
+        return _once_for_all_runs(source.trials(details=True), np.ndim(source.violation) > 0)
     if isinstance(source, str | os.PathLike) and _is_a_search(Path(source)):
         search = read_search(source, layout, or_best=True)
         _check_directions(search.maximize, maximize)
-        return search.table.columns()
+        return _once_for_all_runs(search.table.columns(), search.table.is_batch)
     return source
 
 
@@ -94,14 +100,24 @@ def _best_points_of(result: Result) -> dict[str, list[Any]]:
     return columns(result._layout, Log(params, values, no_constraints, lengths))
 
 
-def _has_several_runs(table: Any) -> bool:
-    return hasattr(table, "keys") and "run" in table and len(set(table["run"])) > 1
+def _once_for_all_runs(table: dict[str, list[Any]], is_batch: bool) -> dict[str, list[Any]]:
+    """Every run of a batch has the same earlier trials, so only those of the first are kept."""
+    if not is_batch:
+        return table
+    is_kept = [
+        run == 0 or status != "earlier" for run, status in zip(table["run"], table["status"], strict=True)
+    ]
+    return {name: list(itertools.compress(column, is_kept)) for name, column in table.items()}
+
+
+def _has_several_runs(source: Any, layout: Layout) -> bool:
+    cells = as_table(source, layout).columns
+    is_ours = "run" in cells and "run" not in variable_columns(layout, cells)
+    return is_ours and len(set(map(str, cells["run"]))) > 1
 
 
 def _with_failures_marked(rows: Rows, maximize: tuple[bool, ...]) -> Rows:
     """With NaN for all the values of a failed trial, as a `Result` has it."""
-    worst = np.where(maximize, -np.inf, np.inf)
-    has_failed = (np.isnan(rows.values) | (rows.values == worst)).any(axis=1) | np.isnan(
-        rows.constraints
-    ).any(axis=1)
+    outcomes = zip(rows.values.tolist(), rows.constraints.tolist(), strict=True)
+    has_failed = np.array([is_failure(values, constraints, maximize) for values, constraints in outcomes])
     return rows._replace(values=np.where(has_failed[:, None], np.nan, rows.values))

@@ -237,3 +237,9 @@ def test_our_own_workers_outlast_a_segfault_an_exit_and_a_simulator_that_hangs(t
     assert "SIGSEGV" in errors[7] and "exit code 3" in errors[8] and "trial_timeout=3" in errors[9]
     assert (len(errors), result.evaluations) == (3, 12)
     assert not psutil.pid_exists(int((tmp_path / "simulator").read_text()))
+
+
+def test_an_objective_that_lacked_its_return_is_refunded(tmp_path):
+    with pytest.raises(ValueError, match="lack a `return`"):
+        in_python(lambda params: None, checkpoint=tmp_path)
+    assert_identical(in_python(python_bowl, checkpoint=tmp_path), in_python(python_bowl))

@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 import time
+from concurrent.futures import Future
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import pytest
 import evojit
 from evojit.running.host.programs import Programs
 from evojit.storage import locks
+from evojit.storage.journal import Journal
 
 from ..toy import SPACE, assert_identical, compilations, local_search, minimize, python_bowl, streaming
 
@@ -294,3 +296,47 @@ def test_a_job_that_is_requeued_without_flock_gets_past_its_dead_self(tmp_path, 
         in_python(killed, checkpoint=tmp_path / "first")
     (tmp_path / "requeued" / "trials.lock").write_text(f"1234\nanother-host\n{time.time()}")
     assert_identical(in_python(python_bowl, checkpoint=tmp_path / "requeued"), in_python(python_bowl))
+
+
+class AtOnce:
+    """An executor whose evaluations are over when they are submitted."""
+
+    def submit(self, function, *arguments):
+        future = Future()
+        future.set_result(function(*arguments))
+        return future
+
+
+def test_minimize_credits_no_member_with_a_trial_that_an_optimizer_left(tmp_path, monkeypatch):
+    optimizer = make(12, checkpoint=tmp_path)
+    *told, left = [optimizer.ask() for _ in range(4)]
+    for trial in told:
+        optimizer.tell(trial, python_bowl(trial.params))
+    generations, singles, tell = [], [], Programs.tell
+
+    def noted(self, state, outputs, point=None):
+        if not np.isnan(outputs).any():
+            (generations if point is None else singles).append([value for (value,) in outputs])
+        return tell(self, state, outputs, point)
+
+    monkeypatch.setattr(Programs, "tell", noted)
+    result = in_python(python_bowl, max_evaluations=12, checkpoint=tmp_path, executor=AtOnce(), workers=2)
+    values = result.trials()["value"]
+    assert generations == [values[4:8], values[8:]] and singles[-1] == [python_bowl(left.params)]
+
+
+def test_a_process_that_was_taken_for_dead_overwrites_no_line(tmp_path, monkeypatch):
+    suspended, other = make(9, checkpoint=tmp_path), make(9, checkpoint=tmp_path)
+    first, second, append = suspended.ask(), other.ask(), Journal.append
+
+    def late(journal, lines):
+        monkeypatch.setattr(Journal, "append", append)
+        other.tell(second, 2.0)
+        append(journal, lines)
+
+    monkeypatch.setattr(locks.FolderLock, "held", lambda lock: contextlib.nullcontext())
+    monkeypatch.setattr(Journal, "append", late)
+    with pytest.raises(OSError, match="try again"):
+        suspended.tell(first, 1.0)
+    suspended.tell(first, 1.0)
+    assert evojit.read_trials(tmp_path)["value"] == [2.0, 1.0]
