@@ -7,7 +7,6 @@ a thread here that feeds and replaces it, and a supervisor process that cleans u
 
 import collections
 import contextlib
-import io
 import multiprocessing.connection
 import multiprocessing.resource_tracker
 import os
@@ -16,17 +15,15 @@ import signal
 import sys
 import threading
 import time
-import types
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 from typing import Any, NamedTuple, Self
 
-import cloudpickle
 import jax
 from loky.backend import resource_tracker
 
-from evojit.running.host import supervisor, worker
+from evojit.running.host import pickling, supervisor, worker
 from evojit.running.host.executors import WorkerDied
 
 # A worker may be killed by chance before it gets to its work. So many in a row are no chance.
@@ -62,7 +59,7 @@ class WorkerProcesses:
     def __init__(self, objective: Callable[..., Any], size: int) -> None:
         if size < 1:
             raise ValueError(f"there must be at least one worker, but {size} were asked for")
-        self._pickled_objective = _pickled_objective(objective)
+        self._pickled_objective = pickling.pickled_objective(objective)
         # A script that turns on double precision expects it in its objective too.
         is_double_precision = jax.dtypes.canonicalize_dtype(float) == "float64"
         self._environment = {"JAX_ENABLE_X64": "1"} if is_double_precision else {}
@@ -95,12 +92,7 @@ class WorkerProcesses:
 
     def submit(self, *arguments: Any) -> Future[Any]:
         """The future of `objective(*arguments)`. It cannot be cancelled, but `stop` ends it."""
-        try:
-            evaluation = _Evaluation(cloudpickle.dumps(arguments))
-        except Exception as error:
-            raise TypeError(
-                f"a point cannot be sent to a worker process, since a label in it cannot be pickled: {error}"
-            ) from error
+        evaluation = _Evaluation(pickling.pickled_arguments(arguments))
         with self._changed:
             if self._refusal is not None:
                 raise self._refusal
@@ -322,36 +314,6 @@ def _cause_of_end(exit_code: int | None) -> str:
     names = {member.value: member.name for member in signal.Signals}
     name = names.get(-exit_code, f"signal {-exit_code}")
     return f"the worker process was ended by {name}"
-
-
-class _ObjectivePickler(cloudpickle.Pickler):
-    """A pickler that notes which functions and classes of `__main__` it has met."""
-
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.definitions: dict[str, Any] = {}
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, types.FunctionType | type) and value.__module__ == "__main__":
-            name = value.__name__
-            if vars(sys.modules["__main__"]).get(name) is value:
-                self.definitions[name] = value
-        return super().reducer_override(value)
-
-
-def _pickled_objective(objective: Callable[..., Any]) -> bytes:
-    """Two pickles in a row: the objective, and by name the definitions of `__main__` that it uses."""
-    file = io.BytesIO()
-    pickler = _ObjectivePickler(file)
-    try:
-        pickler.dump(objective)
-        pickler.dump(dict(pickler.definitions))
-    except Exception as error:
-        raise TypeError(
-            f"the objective cannot be sent to worker processes, since it cannot be pickled: {error}. "
-            "Create files, locks and connections inside the objective, or pass an executor with threads"
-        ) from error
-    return file.getvalue()
 
 
 def _rebuilt_exception(description: dict[str, Any]) -> BaseException:

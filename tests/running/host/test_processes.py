@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import traceback
+import types
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
 
@@ -309,3 +310,12 @@ def test_the_end_of_a_script_ends_all_that_it_started(tmp_path, ending, tracebac
     assert output == "[9] 1\n"
     assert errors.count("Traceback") == tracebacks
     wait_until(lambda: not any(is_running(process.pid) for process in descendants))
+
+
+def test_an_objective_of_a_module_that_no_worker_could_import(monkeypatch):
+    module = types.ModuleType("loaded_from_a_path")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    exec("def double(x): return 2 * x\ndef objective(f): return f(double(3))", vars(module))
+    with WorkerProcesses(module.objective, 1) as workers:
+        assert workers.submit(module.double).result() == 12
+    assert not cloudpickle.list_registry_pickle_by_value()
