@@ -91,7 +91,7 @@ def test_the_links_and_images_resolve(page):
 
 
 def test_the_reference_has_everything_public_and_nothing_else():
-    public = {"evojit.integrations.optuna.EvojitSampler"}
+    public = {"evojit.integrations.optuna.EvojitSampler", "evojit.integrations.optuna.to_study"}
     for name in evojit.__all__:
         inner = getattr(getattr(evojit, name), "__all__", None)
         public |= {f"evojit.{name}"} if inner is None else {f"evojit.{name}.{own}" for own in inner}

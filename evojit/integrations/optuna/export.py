@@ -17,7 +17,8 @@ from evojit.running.display.table import named_table
 from evojit.running.result import Result, record_of
 from evojit.space.description import Description, describe
 from evojit.storage.reading import read_search
-from evojit.storage.trials import Status, TrialRecord, TrialTable
+from evojit.storage.table import TrialTable
+from evojit.storage.trials import Status, TrialRecord
 from evojit.strategies.base import whole_number
 
 _CONSTRAINTS_KEY = "constraints"  # the system attribute that every Optuna, and its dashboard, look for

@@ -12,7 +12,7 @@ from evojit.space import Layout
 from evojit.space.conversion import plain_leaf
 from evojit.space.description import describe, free_name, variable_names
 from evojit.storage.table import Details, TrialTable
-from evojit.storage.trials import Status, TrialRecord
+from evojit.storage.trials import Status, TrialRecord, named_point
 
 
 class Column(NamedTuple):

@@ -37,6 +37,8 @@ from evojit.strategies.base import Best
 from evojit.strategies.incumbent import is_ahead
 from evojit.strategies.registry import factory_named
 
+_MOST_REPLAYED = 500  # trials, which take `auto` about a second
+
 
 class Origin(NamedTuple):
     """One run of a checkpoint of version 1, in NumPy arrays."""
@@ -109,14 +111,16 @@ def replayed(
 ) -> Searcher | None:
     """The searcher of a journal of version 1, as its release made it: by asking for every trial again.
 
-    That is slow, and fails on a processor that rounds otherwise. So it is tried only where the trials alone
-    would lose something: the estimates of a noisy search, or all of a strategy that cannot learn from trials.
+    That loses nothing, but it is slow, and fails on a processor that rounds otherwise. So a long journal is
+    replayed only if its trials alone would not do: for the estimates of a noisy search, or for a strategy that
+    cannot learn from trials. It happens once, since the next ask leaves a snapshot.
 
     Returns:
-        None if it is not needed, or if the strategy asks for other points now.
+        None if it is not worth it, or if the strategy asks for other points now.
     """
     kernel = programs.strategy.kernel
-    if history.earlier or not (kernel.estimates or kernel.learn is None):
+    is_worth_it = history.n_trials <= _MOST_REPLAYED or kernel.estimates or kernel.learn is None
+    if history.earlier or not is_worth_it:
         return None
     searcher = Searcher.from_trials(programs, history, rules, key, start, 0)
     for index, event in enumerate(history.events):
