@@ -100,7 +100,8 @@ def minimize(
             traced objective, as the whole generations that they would fill.
         warm_start: trials of an earlier search: a `Result`, a checkpoint folder, a dict of columns, a
             DataFrame, a list of rows, or the path of a CSV file. Every run learns from them. They spend no
-            budget, are not evaluated again, and count for `best`. Rows outside the space are left out.
+            budget, are not evaluated again, and count for `best`. Rows outside the space are left out. Only
+            a traced evolution strategy, which remembers no points, may happen to sample one again.
         timeout: seconds from the call, compilation included, after which it returns the result so far.
         callback: gets the `Result` so far, and stops the search by returning a true value. It is called after
             each evaluation of a Python objective, or else at each point of the history and about every

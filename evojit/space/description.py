@@ -102,6 +102,29 @@ def difference(stored: Description, own: Description) -> str | None:
     return None
 
 
+def confusable_variable(stored: Description, own: Description) -> str | None:
+    """The name of a variable in which the text of a stored label may now stand for another label.
+
+    Labels that print alike are numbered in their order, so one that is moved can take another's text.
+    """
+    own_by_name = {variable["name"]: variable for variable in own}
+    for variable in stored:
+        before = _digests_by_text(variable)
+        now = _digests_by_text(own_by_name.get(variable["name"], {}))
+        if any(before[text] != now[text] for text in before.keys() & now.keys()):
+            return variable["name"]
+    return None
+
+
+def _digests_by_text(variable: dict[str, Any]) -> dict[str, str | None]:
+    """Of the labels that are objects. Only those of a variable with nameless labels have a digest."""
+    labels = variable.get("labels", [])
+    pairs = zip(labels, variable.get("digests", [None] * len(labels)), strict=True)
+    return {
+        label["object"]: digest for label, digest in pairs if isinstance(label, dict) and "object" in label
+    }
+
+
 def warn_of_nameless_labels(layout: Layout) -> None:
     """Warn of labels that print alike, which a stored search knows by little more than their order."""
     for slot in layout.slots:

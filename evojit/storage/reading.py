@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evojit.space import Layout
-from evojit.space.description import Description, describe
+from evojit.space.description import Description, describe, readable
 from evojit.storage import files, journal, trials
 from evojit.storage.migrations import Arrays, Identity
 from evojit.storage.table import TrialTable
 from evojit.storage.trials import Line, Status, TrialRecord
+
+OPEN_WITH_OWN_SPACE = "Open it with its own space and arguments, and take the Result of that"
+_LONGEST_POINT = 300  # characters, in a message
 
 
 class StoredSearch(NamedTuple):
@@ -121,26 +124,35 @@ def _space_of_old_journal(
     leaves: list[Any] = next((line["leaves"] for line in changes if "leaves" in line), [])
     shapes = [np.shape(leaf) for leaf in leaves]
     if layout is not None and shapes == [slot.variable.shape for slot in layout.slots]:
-        _warn_unless_same(path, search["identity"], layout, "variables and labels")
-        return describe(layout)
-    way_out = (
-        "Open it with its own space, as evojit.Optimizer(space, ..., checkpoint=folder), and take result()"
-    )
+        space = describe(layout)
+        _warn_unless_same(path, search["identity"], layout, "variables and labels", leaves, space)
+        return space
     if layout is not None:
-        raise ValueError(f"{path} is too old to name its variables, and they are not these. {way_out}")
+        raise ValueError(
+            f"{path} is too old to name its variables, and they are not these. {OPEN_WITH_OWN_SPACE}"
+        )
     warnings.warn(
-        f"{path} is too old to name its variables and labels, so they are given by their places. {way_out}",
+        f"{path} is too old to name its variables and labels, so they are given by their places. "
+        + OPEN_WITH_OWN_SPACE,
         stacklevel=5,
     )
     return [{"name": f"params.{place}"} for place in range(len(leaves))]
 
 
-def _warn_unless_same(path: Path, stored: Identity, layout: Layout, what: str) -> None:
-    if stored["space"] != layout.fingerprint():
-        warnings.warn(
-            f"{path} is too old to name its {what}, so they are taken to be in the order of this space's",
-            stacklevel=1,
-        )
+def _warn_unless_same(
+    path: Path, stored: Identity, layout: Layout, what: str, leaves: list[Any], space: Description
+) -> None:
+    """An old folder is read by the places in another space. Show what that makes of one of its points."""
+    if stored["space"] == layout.fingerprint():
+        return
+    point = {name: readable(value) for name, value in trials.named_point(leaves, space).items()}
+    warnings.warn(
+        f"{path} is too old to name its {what}, so they are taken to be in the order of this space's: one of "
+        f"its points reads as {str(point)[:_LONGEST_POINT]}. That is right if you have only changed bounds "
+        "or added labels at the end, and wrong if you have renamed a variable or moved a label. If so: "
+        + OPEN_WITH_OWN_SPACE,
+        stacklevel=1,
+    )
 
 
 def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> StoredSearch:
@@ -163,7 +175,7 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
     if "variables" in identity:
         space = json.loads(identity["variables"])
     else:
-        space = _space_of_old_checkpoint(path, identity, list(leaves), layout)
+        space = _space_of_old_checkpoint(path, identity, leaves, layout)
     values = np.atleast_3d(rows["values"]).astype(float) * np.where(maximize, -1.0, 1.0) + 0.0
 
     def run_of(run: int) -> list[TrialRecord]:
@@ -201,15 +213,16 @@ def _best_rows(arrays: Arrays) -> Arrays:
 
 
 def _space_of_old_checkpoint(
-    path: Path, identity: Identity, paths: list[str], layout: Layout | None
+    path: Path, identity: Identity, leaves: Arrays, layout: Layout | None
 ) -> Description:
     """A checkpoint of the first releases has the paths of its variables, but not their labels."""
-    names = [own.removeprefix("/").replace("/", ".") or "params" for own in paths]
+    names = [own.removeprefix("/").replace("/", ".") or "params" for own in leaves]
     if layout is None:
         warnings.warn(f"{path} is too old to name its labels, so categories are indices", stacklevel=5)
         return [{"name": name} for name in names]
     known = {variable["name"]: variable for variable in describe(layout)}
     space = [known.get(name, {"name": name}) for name in names]
     if any("labels" in variable for variable in space):
-        _warn_unless_same(path, identity, layout, "labels")
+        first = [leaf[0, 0].tolist() for leaf in leaves.values()]
+        _warn_unless_same(path, identity, layout, "labels", first, space)
     return space

@@ -36,7 +36,7 @@ class TrialRecord(NamedTuple):
     asked_at: float | None = None  # seconds since 1970
     seconds: float | None = None
     error: str | None = None  # why it failed or, while it is pending, why its last attempt was broken off
-    is_fault: bool = False  # whether the objective raised or returned None, as a broken one would
+    is_fault: bool = False  # whether the objective raised, crashed, hung or returned None
     info: dict[str, Any] | None = None
     owner: str | None = None  # the call of `minimize` that is evaluating it
     attempts: int = 0  # of `minimize` to evaluate it

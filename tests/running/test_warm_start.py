@@ -178,3 +178,18 @@ def test_a_traced_search_repeats_no_point_under_a_larger_budget(tmp_path):
     result = evojit.minimize(distance, max_evaluations=600, **options)
     assert len(set(map(tuple, result.trials()["params"]))) == result.evaluations == 7**3
     assert result.stop_reason == "exhausted"
+
+
+@pytest.mark.filterwarnings("ignore:some labels of")
+def test_labels_that_print_alike_are_matched_rightly_or_not_at_all(tmp_path):
+    def opened(labels, **options):
+        return evojit.Optimizer(evojit.Categorical(labels), 9, strategy=local_search, **options)
+
+    one, two, three = (lambda: 1), (lambda: 2), (lambda: 3)
+    first = opened([one, two], checkpoint=tmp_path)
+    first.add(one, 0.0)
+    assert opened([one, two, three], warm_start=tmp_path).result().best is one
+    assert opened([two, one], warm_start=first.result()).result().best is one
+    for labels in ([two, one], [three, one, two], [two, "other"]):
+        with pytest.raises(ValueError, match=r"print alike.*Open it with its own space"):
+            opened(labels, warm_start=tmp_path)

@@ -42,8 +42,8 @@ class Evaluating(NamedTuple):
     trial_timeout: float  # seconds; inf if there is none
 
     @property
-    def n_processes(self) -> int | None:
-        """Of our own, if there is no executor. Only a process can be ended at a trial's timeout."""
+    def count(self) -> int | None:
+        """Of the workers. Only a process can be ended at a trial's timeout, so that asks for at least one."""
         return self.workers or (1 if self.trial_timeout < math.inf else None)
 
 
@@ -51,7 +51,7 @@ def minimize_untraced(call: Call, evaluating: Evaluating) -> Result:
     """Take all runs to their ends."""
     assert call.objective is not None
     # Processes of our own start while the strategy compiles.
-    with workers_for(call.objective, evaluating.executor, evaluating.n_processes) as workers:
+    with workers_for(call.objective, evaluating.executor, evaluating.count) as workers:
         loop = Loop(call, in_minimize=True)
         size = evaluating.workers or size_of(evaluating.executor, loop.in_generations)
         if evaluating.executor is not None or size > 1:
@@ -106,7 +106,6 @@ class _Driver:
 
         self._untold: dict[Task, float] = {}  # the tasks that this call has taken, and when
         self._active: dict[futures.Future, Task] = {}
-        self._abandoned: list[futures.Future] = []  # which may still hold a worker of the user's executor
         self._done: queue.SimpleQueue[tuple[futures.Future, float]] = queue.SimpleQueue()  # and when
         self._crashes: dict[Task, str] = {}  # the tasks that were under way when the executor broke
 
@@ -114,7 +113,6 @@ class _Driver:
         self._has_begun = False  # whether the wait for the compiler is over
         self._first_deadline = math.inf
         self._has_looked_since_the_last_value = False
-        self._has_warned_of_blocking = False
         self._move_bar: Callable[[int], object] = lambda count: None
 
     def work(self) -> Stop:
@@ -150,10 +148,7 @@ class _Driver:
 
     def _wait_for_others(self) -> bool:
         """With nothing of its own under way, look whether others have left work, or are still at it."""
-        is_blocked = self._tasks.may_have_more  # by abandoned trials, which hold all the workers
-        if is_blocked:
-            self._warn_of_blocking()
-        if is_blocked or any(history.pending for history in self._loop.histories):
+        if any(history.pending for history in self._loop.histories):
             self._start_the_clock()
             time.sleep(_POLL_SECONDS)  # another process has the last trials, and may yet die
         elif self._has_looked_since_the_last_value or self._owner is None:
@@ -165,11 +160,10 @@ class _Driver:
     # Handing out tasks.
 
     def _has_room(self) -> bool:
-        self._abandoned = [future for future in self._abandoned if not future.done()]
         first_active = next(iter(self._active.values()), None)
         if first_active is not None and first_active.verdict is Verdict.EVALUATE_ALONE:
             return False
-        return len(self._active) + len(self._abandoned) < self._size
+        return len(self._active) < self._size
 
     def _next_task(self) -> Task | None:
         with compiling(False if self._has_begun else self._call.progress):
@@ -237,7 +231,6 @@ class _Driver:
     def _time_out(self, future: futures.Future) -> None:
         task = self._active.pop(future)
         self._workers.stop(future)
-        self._abandoned.append(future)
         limit = self._evaluating.trial_timeout
         self._lose(task, f"TimeoutError: it had not finished after trial_timeout={limit:g} seconds", limit)
 
@@ -299,7 +292,8 @@ class _Driver:
     def _lose(self, task: Task, error: str, seconds: float | None) -> None:
         """A trial has failed by a crash or a hang."""
         self.failures.lost.append(error)
-        self._tell(task, self._failure(error), seconds)
+        is_fault = task.verdict is not Verdict.GIVE_UP  # which must never be refunded, and tried once more
+        self._tell(task, self._failure(error) | {"fault": is_fault}, seconds)
 
     def _failure(self, error: str) -> Line:
         numbers = checked_outcome(None, self._loop.n_constraints, np, self._call.n_objectives)
@@ -383,16 +377,6 @@ class _Driver:
         """Compiling may use up a short timeout, so the first evaluation gets the whole of it to itself."""
         has_evaluated = self._has_begun and self.failures.n_evaluated > 0
         return (self._call.deadline if has_evaluated else self._first_deadline) - time.monotonic()
-
-    def _warn_of_blocking(self) -> None:
-        if len(self._abandoned) >= self._size and not self._has_warned_of_blocking:
-            self._has_warned_of_blocking = True
-            warnings.warn(
-                "every worker of the executor is held by a trial that was abandoned at trial_timeout, so the "
-                "search waits for one to end. With workers= and no executor, such trials are killed",
-                RuntimeWarning,
-                stacklevel=1,
-            )
 
     def _status(self) -> str:
         loop = self._loop

@@ -55,30 +55,60 @@ class InThisThread:
 class OnExecutor:
     """The user's executor. An evaluation that has begun there cannot be ended, only abandoned."""
 
-    def __init__(self, objective: Callable[..., Any], executor: futures.Executor) -> None:
+    def __init__(
+        self, objective: Callable[..., Any], executor: futures.Executor, workers: int | None
+    ) -> None:
         self._objective = objective
         self._executor = executor
+        self._size = max(_told_size(executor) or math.inf, workers or 0)  # a cluster may still be growing
         self._started_at: weakref.WeakKeyDictionary[futures.Future, float] = weakref.WeakKeyDictionary()
+        self._unfinished: dict[futures.Future, None] = {}  # in the order in which they were submitted
+        self._abandoned: list[futures.Future] = []
         self._tells_what_runs = False  # Dask's futures never say that they are running
 
     def submit(self, *arguments: Any) -> futures.Future:
+        self._warn_if_blocked()
         future = self._executor.submit(self._objective, *arguments)
         self._started_at[future] = time.monotonic()
+        self._unfinished[future] = None
+        future.add_done_callback(self._unfinished.pop)
         return future
 
     def started_at(self, future: futures.Future) -> float | None:
         """When it was submitted, or last seen waiting."""
-        if not (future.running() or future.done()):
-            self._tells_what_runs = self._tells_what_runs or any(own.running() for own in self._started_at)
-            if self._tells_what_runs:
-                self._started_at[future] = time.monotonic()
-                return None
+        if self._is_waiting(future):
+            self._started_at[future] = time.monotonic()
+            return None
         return self._started_at[future]
 
     def stop(self, future: futures.Future) -> None:
         """Only a future that waits is cancelled. One of Dask would say that it was, and keep its worker."""
-        if self.started_at(future) is None:
+        if self._is_waiting(future):
             future.cancel()
+        else:
+            self._abandoned.append(future)
+
+    def _is_waiting(self, future: futures.Future) -> bool:
+        """Whether it waits for a worker: it says so itself, or those before it take all the workers."""
+        if future.done():
+            return False
+        if not future.running():
+            self._tells_what_runs = self._tells_what_runs or any(
+                own.running() for own in list(self._unfinished)
+            )
+            if self._tells_what_runs:
+                return True
+        return len(self._unfinished) > self._size and future in list(self._unfinished)[int(self._size) :]
+
+    def _warn_if_blocked(self) -> None:
+        self._abandoned = [future for future in self._abandoned if not future.done()]
+        if len(self._abandoned) >= self._size:
+            warnings.warn(
+                "every worker of the executor is held by a trial that was abandoned at trial_timeout, so the "
+                "search waits for one to end. With workers= and no executor, such trials are killed",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
     def is_a_crash(self, error: BaseException) -> bool:
         """Whether a worker has died. Dask has a class of its own for a task that has killed several."""
@@ -95,26 +125,31 @@ class OnExecutor:
 
 
 def workers_for(
-    objective: Callable[..., Any], executor: futures.Executor | None, n_processes: int | None
+    objective: Callable[..., Any], executor: futures.Executor | None, count: int | None
 ) -> contextlib.AbstractContextManager[Workers]:
-    """The user's executor, or else so many processes of our own, or else this thread."""
+    """The user's executor, or else processes of our own if their `count` is given, or else this thread."""
     if executor is not None:
-        return contextlib.nullcontext(OnExecutor(objective, executor))
-    if n_processes is None:
+        return contextlib.nullcontext(OnExecutor(objective, executor, count))
+    if count is None:
         return contextlib.nullcontext(InThisThread(objective))
     from evojit.running.host.processes import WorkerProcesses  # here, to keep `import evojit` light
 
-    return WorkerProcesses(objective, n_processes)
+    return WorkerProcesses(objective, count)
 
 
-def size_of(executor: Any, in_generations: bool) -> float:
+def _told_size(executor: Any) -> int | None:
     """The number of workers, which `concurrent.futures`, mpi4py and Dask each tell in a way of their own."""
-    if executor is None:
-        return 1
     size = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
     if not size and hasattr(getattr(executor, "_client", None), "nthreads"):
         size = sum(executor._client.nthreads().values())
-    if isinstance(size, int) and size > 0:
+    return size if isinstance(size, int) and size > 0 else None
+
+
+def size_of(executor: Any, in_generations: bool) -> float:
+    """How many evaluations to keep under way, if the user has not said."""
+    if executor is None:
+        return 1
+    if size := _told_size(executor):
         return size
     if in_generations:
         return math.inf  # a generation is the limit

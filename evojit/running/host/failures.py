@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from evojit.running.host.store import TrialStore
 from evojit.storage.trials import Line, Status
 
-# An objective that has raised or returned None so often, and has never done anything else, is broken.
+# A fault is to raise, crash, hang or return None. An objective with so many, and nothing else, is broken.
 _FAULTS_OF_A_BROKEN_OBJECTIVE = 5
 _NONES_WITHOUT_A_RETURN = 10  # if the first evaluations all return None, the objective lacks a `return`
 
@@ -31,12 +31,12 @@ class Failures:
         has_only_nones = self.n_nones == self.n_evaluated == _NONES_WITHOUT_A_RETURN
         if has_only_nones and not any(history.best_point for history in self._store.histories):
             raise self._lacks_return()
-        has_only_raised = len(self.raised) == self.n_evaluated == _FAULTS_OF_A_BROKEN_OBJECTIVE
-        if has_only_raised and _is_broken(self._store, _FAULTS_OF_A_BROKEN_OBJECTIVE):
+        has_never_returned = self.n_evaluated == _FAULTS_OF_A_BROKEN_OBJECTIVE and not self.has_ever_returned
+        if has_never_returned and _is_broken(self._store, _FAULTS_OF_A_BROKEN_OBJECTIVE):
             refund = " If it goes on so, the next call gets this budget back." if self._store.journal else ""
             warnings.warn(
-                f"the objective has raised in every one of its first {len(self.raised)} evaluations, which "
-                f"count as failed; the first was {self.raised[0]}.{refund}",
+                f"the objective has raised, crashed or hung in every one of its first {self.n_evaluated} "
+                f"evaluations, which count as failed; one error was {(self.raised + self.lost)[0]}.{refund}",
                 RuntimeWarning,
                 stacklevel=1,
             )

@@ -112,8 +112,8 @@ def replayed(
     """The searcher of a journal of version 1, as its release made it: by asking for every trial again.
 
     That loses nothing, but it is slow, and fails on a processor that rounds otherwise. So a long journal is
-    replayed only if its trials alone would not do: for the estimates of a noisy search, or for a strategy that
-    cannot learn from trials. It happens once, since the next ask leaves a snapshot.
+    replayed only if its trials alone would not do: for the estimates of a noisy search, or for a strategy
+    that cannot learn from trials. It happens once, since the next ask leaves a snapshot.
 
     Returns:
         None if it is not worth it, or if the strategy asks for other points now.

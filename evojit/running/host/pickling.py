@@ -63,14 +63,14 @@ class _Pickler(cloudpickle.Pickler):
 
     def _note(self, definition: Any) -> None:
         name = definition.__module__
-        module = sys.modules.get(name)
+        module: Any = sys.modules.get(name)
         if module is None:
             return
         if name == "__main__":
             if vars(module).get(definition.__name__) is definition:
                 self.definitions[definition.__name__] = definition
             return
-        is_registered = module.__name__ in cloudpickle.list_registry_pickle_by_value()
+        is_registered = name in cloudpickle.list_registry_pickle_by_value()
         if not is_registered and not _can_be_imported(name.partition(".")[0]):
             cloudpickle.register_pickle_by_value(module)
             self._stack.callback(cloudpickle.unregister_pickle_by_value, module)

@@ -41,11 +41,6 @@ class Tasks:
         self._turns: list[tuple[int, int]] = []  # a heap of the runs, each after its count of trials
         self._resting = set(range(loop.call.num_runs))
 
-    @property
-    def may_have_more(self) -> bool:
-        """Whether `next` is worth calling."""
-        return bool(self._orphans or self._turns)
-
     def next(self, is_alone: bool) -> Task | None:
         """The next task, if there is one now. `is_alone` says that no other is being evaluated."""
         while self._orphans:

@@ -15,8 +15,9 @@ from evojit.running.tables.rows import Rows, read_table
 from evojit.running.tables.sources import as_table
 from evojit.space import Layout, Params
 from evojit.space.columns import variable_columns
+from evojit.space.description import confusable_variable, describe, warn_of_nameless_labels
 from evojit.storage import files, journal
-from evojit.storage.reading import read_search
+from evojit.storage.reading import OPEN_WITH_OWN_SPACE, read_search
 from evojit.storage.trials import is_failure
 
 _CALLER = 5  # the stack level of the user's call, from `read_warm_start`
@@ -69,7 +70,13 @@ def _table_of(source: Any, layout: Layout, maximize: tuple[bool, ...], has_const
     if isinstance(source, str | os.PathLike) and _is_a_search(Path(source)):
         search = read_search(source, layout, or_best=True)
         _check_directions(search.maximize, maximize)
+        if name := confusable_variable(search.space, describe(layout)):
+            raise ValueError(
+                f"some labels of {name!r} print alike, and are not those of {source} in the same order, so "
+                f"its trials cannot be matched with them. {OPEN_WITH_OWN_SPACE}"
+            )
         return _once_for_all_runs(search.table.columns(), search.table.is_batch)
+    warn_of_nameless_labels(layout)  # whose text a table may hold
     return source
 
 

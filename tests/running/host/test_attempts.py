@@ -243,3 +243,27 @@ def test_an_objective_that_lacked_its_return_is_refunded(tmp_path):
     with pytest.raises(ValueError, match="lack a `return`"):
         in_python(lambda params: None, checkpoint=tmp_path)
     assert_identical(in_python(python_bowl, checkpoint=tmp_path), in_python(python_bowl))
+
+
+def test_so_is_a_timeout_that_was_too_short_for_every_trial(hanging, tmp_path):
+    search = functools.partial(in_python, max_evaluations=2, checkpoint=tmp_path)
+    executor = futures.ThreadPoolExecutor(2)
+    with pytest.warns(RuntimeWarning, match="2 trials crashed or hung"):
+        search(lambda params: hanging(BAD), executor=executor, trial_timeout=0.01)
+    executor.shutdown(wait=False)
+    assert_identical(search(python_bowl), in_python(python_bowl, max_evaluations=2))
+
+
+@pytest.mark.parametrize("wrap", [lambda executor: executor, LikeDask])
+def test_a_trial_that_waits_behind_an_abandoned_one_does_not_time_out(wrap):
+    def objective(params):
+        time.sleep(0.6 * (params == BAD))
+        return python_bowl(params)
+
+    with futures.ThreadPoolExecutor(1) as one, pytest.warns(RuntimeWarning) as caught:
+        executor = wrap(one)
+        executor.num_workers = 1
+        result = in_python(
+            objective, initial=[BAD, *GOOD], max_evaluations=3, executor=executor, trial_timeout=0.25
+        )
+    assert [x for x, _ in failures(result)] == [BAD["x"]] and "every worker" in str(caught[0].message)

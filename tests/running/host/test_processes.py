@@ -318,4 +318,4 @@ def test_an_objective_of_a_module_that_no_worker_could_import(monkeypatch):
     exec("def double(x): return 2 * x\ndef objective(f): return f(double(3))", vars(module))
     with WorkerProcesses(module.objective, 1) as workers:
         assert workers.submit(module.double).result() == 12
-    assert not cloudpickle.list_registry_pickle_by_value()
+    assert module.__name__ not in cloudpickle.list_registry_pickle_by_value()
