@@ -46,7 +46,9 @@ _DISCRETE_SHARE, _DISCRETE_PER_VARIABLE, _SHORT_GRID = 0.9, 20, 32
 # The process would spend a long draw on the branches that look best untuned, and leave too little for the
 # tour.
 _SHARE_BEFORE_TOUR = 0.2
-_RESUMED_DRAW_DIVISOR = 5  # a search that starts from trials explores for a fifth of what is left
+# A search that starts from trials explores for the remaining budget divided by one of these.
+_DIVISOR_WHILE_EXPLORING = 5
+_DIVISOR_AFTER_EXPLORING = 10  # more left too little for the last digits, and none missed a widened range
 _LEAST_PROBABILITY = 1e-9  # so that a change of category always has another one to go to
 _ROWS_IF_COSTLY, _ROWS = 208, 96  # of the archive; a fit is cubic in them
 
@@ -184,22 +186,29 @@ def adopt(settings: Settings, search: Search, best: Incumbent, evaluations: jax.
 def rescheduled(settings: Settings, search: Search, evaluations: jax.Array) -> Search:
     """The search with so much of its budget gone, before its first local solve.
 
-    The Gaussian process explores for a fifth of the remaining evaluations, or for what is left of the usual
-    first draw. Late in the budget the solve that follows stays near the incumbent, for its last digits.
+    - Within the usual first draw, it finishes that, and explores for at least a fifth of what is left.
+    - Past that draw, the trials that it has learnt have done the exploring. It explores for a tenth of what
+      is left, and then solves from near the incumbent.
+    - Late in the budget the solve stays very near, for the last digits. If the search knows nothing but the
+      incumbent, the Gaussian process has nothing to go by, and the solve begins at once.
     """
     count = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32)
     counted = search._replace(evaluations=count)
     if settings.is_noisy:
         return counted
     usual_length = _exploration(settings)
-    share = jnp.clip((settings.budget - count) // _RESUMED_DRAW_DIVISOR, 1, usual_length)
+    has_explored = (count >= usual_length) & (search.evaluations > 1)
     is_late = count >= phases.polish_time(settings.budget)
-    has_only_the_incumbent = search.evaluations == 1  # and so the process has nothing to go by
-    draw_length = jnp.where(is_late & has_only_the_incumbent, 0, jnp.maximum(share, usual_length - count))
-    radius = jnp.where(is_late, phases.POLISH_RADIUS, search.draw.next_radius)
+
+    divisor = jnp.where(has_explored, np.int32(_DIVISOR_AFTER_EXPLORING), np.int32(_DIVISOR_WHILE_EXPLORING))
+    share = jnp.clip((settings.budget - count) // divisor, 1, usual_length)
+    solves_at_once = is_late & (search.evaluations == 1)
+    draw_length = jnp.where(solves_at_once, 0, jnp.maximum(share, usual_length - count))
+
+    radius = jnp.where(has_explored, phases.NARROW_RADIUS, search.draw.next_radius)
     return counted._replace(
         schedule=search.schedule._replace(left=draw_length),
-        draw=search.draw._replace(next_radius=radius),
+        draw=search.draw._replace(next_radius=jnp.where(is_late, phases.POLISH_RADIUS, radius)),
     )
 
 

@@ -22,7 +22,7 @@ from evojit.strategies.trust_region.region import n_free
 
 # The first radius of a solve, in widths: the better its start, the less it needs to look around.
 WIDE_RADIUS = 0.3  # from a fresh start
-_NARROW_RADIUS = 0.05  # after a probe has gained
+NARROW_RADIUS = 0.05  # after a probe has gained, or from the best of other trials
 POLISH_RADIUS = 0.01  # at the best point
 
 _POLISH_AFTER = 0.75  # of the budget; the rest is kept for the last digits of the best point
@@ -70,7 +70,7 @@ def begin_next(layout: Layout, budget: int, search: Search, uniforms: jax.Array)
     solves, resumes, draws, polishes = decided(*turns, polishes)
 
     centre = select(polishes, search.leader, solve.centre)
-    radius = jnp.where(polishes, POLISH_RADIUS, jnp.where(after_draw, draw.next_radius, _NARROW_RADIUS))
+    radius = jnp.where(polishes, POLISH_RADIUS, jnp.where(after_draw, draw.next_radius, NARROW_RADIUS))
     # An integer that was changed alone is held, or the solve would take it straight back.
     is_held = is_integer(layout) & draw.redraws[: centre.numbers.size] & is_single(search)
     is_free = layout.where_active(centre.categories, ~(is_held & after_draw & ~polishes), False, "xz")
@@ -256,6 +256,6 @@ def _next_draw(layout: Layout, c: jax.Array, uniforms: jax.Array) -> tuple[jax.A
         math.ceil(_DRAWS_PER_NUMBER * n) or 1,
     )
     count = jnp.where(is_guided, _GUIDED_DRAWS, count)
-    radius = _NARROW_RADIUS * (WIDE_RADIUS / _NARROW_RADIUS) ** uniforms[2]
+    radius = NARROW_RADIUS * (WIDE_RADIUS / NARROW_RADIUS) ** uniforms[2]
     radius = jnp.where(is_one | is_guided, radius, WIDE_RADIUS)
     return redraws, count.astype(jnp.int32), radius.astype(float_dtype()), is_guided
