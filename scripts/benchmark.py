@@ -246,9 +246,9 @@ def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, proc
         journal.seconds_of(journal.start(checkout, "write", folder, strategy, count))
         return folder
 
-    def opening(checkout: Path, folder: str, strategy: str) -> list[float]:
+    def opening(checkout: Path, folder: str, strategy: str, asks: int) -> list[float]:
         copy = shutil.copytree(folder, tempfile.mkdtemp(dir=root), dirs_exist_ok=True)
-        return journal.seconds_of(journal.start(checkout, "open_and_ask", copy, strategy))
+        return journal.seconds_of(journal.start(checkout, "open_and_ask", copy, strategy, asks))
 
     def longest_hold(checkout: Path) -> float:
         folder = written(checkout, "auto with models", shared_trials)
@@ -258,10 +258,17 @@ def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, proc
     with tempfile.TemporaryDirectory() as root:
         for strategy in journal.STRATEGIES:
             ours, theirs = (written(checkout, strategy, trials) for checkout in (here, other))
-            turns = [opening(here, ours, strategy) + opening(other, theirs, strategy) for _ in range(3)]
-            new, compiled, their_new, their_compiled = map(statistics.median, zip(*turns, strict=True))
-            compared(f"open {trials:,} trials of {strategy} and ask, in a new process", new, their_new)
-            compared("the same once all is compiled", compiled, their_compiled)
+            # The last ask of an evolution strategy usually has points left. More asks use them up.
+            for asks in (1, journal.POPULATION) if strategy == "auto" else (1,):
+                turns = [
+                    opening(here, ours, strategy, asks) + opening(other, theirs, strategy, asks)
+                    for _ in range(3)
+                ]
+                new, compiled, their_new, their_compiled = map(statistics.median, zip(*turns, strict=True))
+                compared(
+                    f"open {trials:,} trials of {strategy} and ask for {asks}, new process", new, their_new
+                )
+                compared("the same once all is compiled", compiled, their_compiled)
         reading = statistics.median(
             journal.seconds_of(journal.start(here, "read", ours))[0] for _ in range(3)
         )

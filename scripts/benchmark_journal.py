@@ -23,6 +23,7 @@ SPACE = {
     "a": evojit.Categorical(["r", "t", "g"]),
 }
 BUDGET = 20_000
+POPULATION = 10  # of auto without models, in this space
 STRATEGIES = {
     "auto": "auto",
     "auto with models": functools.partial(evojit.auto, models=True),
@@ -60,11 +61,13 @@ def write(folder: str, strategy: str, trials: str) -> None:
         optimizer.tell(trial, objective(trial.params))
 
 
-def open_and_ask(folder: str, strategy: str) -> None:
-    """The seconds to open the journal and ask once: in a new process, and again once all is compiled."""
+def open_and_ask(folder: str, strategy: str, asks: str) -> None:
+    """The seconds to open the journal and ask: in a new process, and again once all is compiled."""
     for _ in range(2):
         began = time.perf_counter()
-        opened(folder, strategy).ask()
+        optimizer = opened(folder, strategy)
+        for _ in range(int(asks)):
+            optimizer.ask()
         print(time.perf_counter() - began)
 
 
