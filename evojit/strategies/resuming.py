@@ -6,8 +6,8 @@ for `warm_start=`. A search is made by `init` and taught by `learn`. An engine o
 
 - A search on models learns every trial, in their order.
 - An evolution strategy would take a long history for generations of its own, and be misled. So it starts as
-  narrowly about the best trial as the best trials lie, and learns those alone (after Nomura et al. 2021,
-  "Warm starting CMA-ES for hyperparameter optimization").
+  narrowly about the best trial as the best trials lie, and learns those alone (the idea of warm-started
+  CMA-ES, arXiv 2012.06932).
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +23,8 @@ from evojit.strategies.state import State
 
 # The least deviation of an evolution strategy, as a share of that of its start.
 _NARROWEST_WHEN_RESUMED = 1e-6  # so that it goes on with the digits that it had reached
-# Trials of another space may have converged to a bound that is gone. The paper has a tenth of the range.
+# Trials of another space may have converged to a bound that is gone. A tenth of the range is the default
+# prior of warm-started CMA-ES in the `cmaes` library.
 _NARROWEST_WHEN_WARM = 0.1 / DEFAULT_DEVIATION
 _NARROWEST_AXIS = 0.1  # of the mean deviation: the best trials may agree in one variable by chance
 

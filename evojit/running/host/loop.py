@@ -27,7 +27,7 @@ from evojit.storage.states import without_budget
 from evojit.storage.trials import Line
 from evojit.strategies.state import State
 
-_TIME_DIGITS = 3  # of the clock's seconds in a line
+_TIME_DIGITS = 6  # of the clock's seconds in a line
 
 
 class Loop:

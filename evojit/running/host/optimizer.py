@@ -23,7 +23,7 @@ from evojit.storage import snapshots, versions
 from evojit.storage.trials import Line, Status
 
 _PICKLE_MIGRATIONS: versions.Migrations = ()
-_SECONDS_DIGITS = 3
+_SECONDS_DIGITS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,7 +176,7 @@ class Optimizer:
                     self._warn_if_changed(trial)
                 asked_at = store.trials[0][number].asked_at
                 if asked_at is not None:
-                    outcome["seconds"] = max(round(time.time() - asked_at, _SECONDS_DIGITS), 0.0)
+                    outcome["seconds"] = round(max(0.0, time.time() - asked_at), _SECONDS_DIGITS)
                 self._loop.tell(0, number, outcome, evaluated)
 
     def withdraw(self, trial: Trial | int) -> None:
