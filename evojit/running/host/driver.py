@@ -42,8 +42,8 @@ class Evaluating(NamedTuple):
     trial_timeout: float  # seconds; inf if there is none
 
     @property
-    def count(self) -> int | None:
-        """Of the workers. Only a process can be ended at a trial's timeout, so that asks for at least one."""
+    def n_workers(self) -> int | None:
+        """Only a process can be ended when a trial times out, so a timeout asks for at least one."""
         return self.workers or (1 if self.trial_timeout < math.inf else None)
 
 
@@ -51,7 +51,7 @@ def minimize_untraced(call: Call, evaluating: Evaluating) -> Result:
     """Take all runs to their ends."""
     assert call.objective is not None
     # Processes of our own start while the strategy compiles.
-    with workers_for(call.objective, evaluating.executor, evaluating.count) as workers:
+    with workers_for(call.objective, evaluating.executor, evaluating.n_workers) as workers:
         loop = Loop(call, in_minimize=True)
         size = evaluating.workers or size_of(evaluating.executor, loop.in_generations)
         if evaluating.executor is not None or size > 1:
