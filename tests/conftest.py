@@ -2,6 +2,8 @@
 
 import gc
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
@@ -16,6 +18,17 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", _QUICK)
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # each core has a worker already
     os.environ.setdefault(_name, "1")
+
+
+def pytest_configure(config):
+    """Tests that trace the same program compile it once, through a folder that ends with the suite.
+
+    Each of pytest's workers has a folder of its own, since JAX does not write an entry atomically.
+    """
+    folder = tempfile.mkdtemp(prefix="evojit-tests-")
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 def _precision(is_x64):

@@ -17,6 +17,8 @@ from evojit.experiments.config.experiment import read_config
 from evojit.experiments.execution import assembly, runner, tpe
 from evojit.experiments.results import folder
 
+from ..running.conftest import quick_compilation  # noqa: F401
+
 STORED = Path(__file__).parent / "stored" / "version-1"
 
 SWEEP = """

@@ -23,6 +23,7 @@ from evojit.integrations.optuna import EvojitSampler, records  # noqa: E402
 from evojit.integrations.optuna.ranges import groups  # noqa: E402
 from evojit.integrations.optuna.trials import History, Judge  # noqa: E402
 
+from ..running.conftest import quick_compilation  # noqa: E402, F401
 from .light import one_at_a_time, random_search  # noqa: E402
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)

@@ -10,6 +10,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from ..running.conftest import quick_compilation  # noqa: F401
+
 FOLDER = Path(__file__).resolve().parents[2] / "notebooks"
 
 # Run as a last cell.

@@ -8,6 +8,8 @@ import pytest
 
 import evojit
 
+from ..running.conftest import quick_compilation  # noqa: F401
+
 
 @pytest.mark.parametrize("n", [25, 80])
 def test_a_tiny_budget_is_never_worse_than_the_centre(n):

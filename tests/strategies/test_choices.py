@@ -14,6 +14,8 @@ from evojit import Categorical, Choice, Integer, Real
 from evojit.space import Layout
 from evojit.strategies.bayesian import process
 
+from ..running.conftest import quick_compilation  # noqa: F401
+
 SCRIPT = Path(__file__).parents[2] / "scripts/choice_branches.py"
 
 

@@ -10,6 +10,8 @@ import pytest
 
 import evojit
 
+from ...running.conftest import quick_compilation  # noqa: F401
+
 NAMES = "convex", "concave", "rotated"
 PROBLEMS = [evojit.problems.get(name) for name in NAMES]
 SPACE = PROBLEMS[0].space
