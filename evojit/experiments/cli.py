@@ -23,8 +23,7 @@ from evojit.experiments.results.published import read_published
 from evojit.experiments.status import status_lines
 from evojit.experiments.text import ExperimentError, choose, folded, located, plain, table
 from evojit.running.tables.csv_files import write_csv
-from evojit.storage import files, journal
-from evojit.storage.reading import read_search
+from evojit.storage.reading import SEARCH_FILE_NAMES, read_search
 
 _INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
@@ -180,7 +179,7 @@ def _status(options: argparse.Namespace) -> None:
     print("\n".join(status_lines(search)))
     if options.csv is None:
         return
-    if options.csv.name in (journal.FILE_NAME, files.CHECKPOINT_NAME):
+    if options.csv.name in SEARCH_FILE_NAMES:
         raise ExperimentError(f"--csv {options.csv} would overwrite a search; give the file another name")
     write_csv(options.csv, search.table.columns())
 

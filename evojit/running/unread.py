@@ -12,6 +12,7 @@ from evojit._jax.dependence import inputs_read
 from evojit.running.objective import Objective, checked_outcome
 from evojit.space import Categorical, Layout, Params
 from evojit.space.layout import Slot
+from evojit.space.variables import labels_of
 from evojit.strategies.base import Strategy
 
 _MOST_NAMES = 10  # in one message, which must stay readable for a network's hundreds of layers
@@ -65,7 +66,7 @@ def warn_of_unread(unread: list[Slot]) -> None:
 
 
 def _about_indices(slot: Slot) -> str:
-    labels = getattr(slot.variable, "choices", None)
+    labels = labels_of(slot.variable)
     example = f": {slot.name} is 0 for {labels[0]!r:.40}, 1 for {labels[1]!r:.40}" if labels else ""
     return (
         f"A traced objective gets the index of a category, not its label{example}. A comparison with text "

@@ -15,6 +15,7 @@ from evojit.storage.migrations import Arrays, Identity
 from evojit.storage.table import TrialTable
 from evojit.storage.trials import Line, Status, TrialRecord
 
+SEARCH_FILE_NAMES = (journal.FILE_NAME, files.CHECKPOINT_NAME)  # a folder with either holds a search
 OPEN_WITH_OWN_SPACE = "Open it with its own space and arguments, and take the Result of that"
 _LONGEST_POINT = 300  # characters, in a message
 
@@ -59,7 +60,7 @@ def read_search(
         or_best: of a search without a record, give the best point or the front of each run.
     """
     path = Path(folder)
-    if path.name in (journal.FILE_NAME, files.CHECKPOINT_NAME) and not path.is_dir():
+    if path.name in SEARCH_FILE_NAMES and not path.is_dir():
         return read_search(path.parent, layout, or_best)
     if (path / journal.FILE_NAME).is_file():
         with journal.reading_in_bulk():

@@ -15,6 +15,7 @@ from evojit._jax.keys import Plain, to_host, without_key
 from evojit.space import Params, default_start, float_dtype
 from evojit.storage import engines, files, journal
 from evojit.storage.migrations import Arrays, Identity, completed
+from evojit.storage.reading import SEARCH_FILE_NAMES
 from evojit.storage.table import Details
 from evojit.strategies.base import Kernel
 from evojit.strategies.resuming import start_from_trials
@@ -97,7 +98,7 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
 
 def _refuse_a_search(path: Path) -> None:
     """Raise if a path is the journal of a search, or the folder of one."""
-    holds_a_search = any((path / name).exists() for name in (journal.FILE_NAME, files.CHECKPOINT_NAME))
+    holds_a_search = any((path / name).exists() for name in SEARCH_FILE_NAMES)
     if holds_a_search or journal.is_journal(path):
         folder = str(path if holds_a_search else path.parent)
         raise ValueError(

@@ -6,6 +6,7 @@ import math
 from collections import ChainMap
 from typing import Any, NamedTuple
 
+from evojit.space.columns import INFO_PREFIX
 from evojit.space.description import free_name, readable
 from evojit.storage.trials import Status, TrialRecord
 
@@ -61,7 +62,7 @@ def _details(trials: list[TrialRecord]) -> dict[str, list[Any]]:
     }
     infos = [trial.info or {} for trial in trials]
     for name in dict.fromkeys(name for info in infos for name in info):
-        columns[f"info.{name}"] = [info.get(name) for info in infos]
+        columns[INFO_PREFIX + name] = [info.get(name) for info in infos]
     return columns
 
 

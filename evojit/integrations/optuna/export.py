@@ -15,6 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 from evojit.integrations.optuna.parameters import Parameter, parameters_of
 from evojit.running.display.table import named_table
 from evojit.running.result import Result, record_of
+from evojit.space.columns import INFO_PREFIX
 from evojit.space.description import Description, describe
 from evojit.storage.reading import read_search
 from evojit.storage.table import TrialTable
@@ -128,7 +129,7 @@ def _user_attributes(trial: TrialRecord, run: int | None) -> dict[str, Any]:
     if trial.error is not None:
         attributes["error"] = trial.error
     for name, value in (trial.info or {}).items():
-        attributes[f"info.{name}"] = value
+        attributes[INFO_PREFIX + name] = value
     return attributes
 
 

@@ -42,9 +42,8 @@ _MAX_WAITING = 256  # finished trials that wait for their time; with more, the t
 # It still follows the search while the error is small against the range and against the strategy's own steps.
 _ROUNDING_OF_RANGE = 1e-4
 _ROUNDING_OF_STEP = 0.05
-_DIVERGED_AFTER = (
-    8  # departures; a strategy takes fewer in its stride, and a new start forgets its step sizes
-)
+# A count of departures. A strategy takes fewer in its stride, and a new start forgets its step sizes.
+_DIVERGED_AFTER = 8
 _MOST_REPEATS = 8  # proposals in a row that repeat a trial, after which a new point is sought near the last
 _WALKS = 100  # in search of that point; if they find none, the space is as good as exhausted
 

@@ -29,7 +29,6 @@ from evojit.storage.trials import Line, TrialRecord
 
 _POLL_SECONDS = 0.05  # between looks at the trials of another process, or at one that has yet to begin
 _WAKE_SECONDS = 1.0  # the longest wait for a worker, since on Windows Ctrl-C does not end one
-_SECONDS_DIGITS = 6
 _LONGEST_ERROR = 2000  # characters, that the journal keeps of one
 
 
@@ -300,9 +299,7 @@ class _Driver:
         return outcome_line(*numbers) | {"error": error}
 
     def _tell(self, task: Task, outcome: Line, seconds: float | None) -> None:
-        if seconds is not None:
-            outcome["seconds"] = round(seconds, _SECONDS_DIGITS)
-        self._loop.tell(task.run, task.trial, outcome)
+        self._loop.tell(task.run, task.trial, outcome, seconds)
         self._untold.pop(task, None)
         self.failures.n_evaluated += 1
         self._has_looked_since_the_last_value = False

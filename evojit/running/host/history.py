@@ -58,7 +58,6 @@ class RunHistory:
     def __init__(self, codec: Codec, n_objectives: int, n_constraints: int) -> None:
         self.codec = codec
         self._n_objectives = n_objectives
-        self._n_constraints = n_constraints
         self.events: list[Event] = []
         self.pending: dict[int, Event] = {}  # the event that began each pending trial
         self.told: dict[int, Event] = {}  # the event that ended each told trial, in their order

@@ -27,7 +27,7 @@ from evojit.storage.states import without_budget
 from evojit.storage.trials import Line
 from evojit.strategies.state import State
 
-_TIME_DIGITS = 6  # of the clock's seconds in a line
+_TIME_DIGITS = 6  # a line holds times and durations to the microsecond
 
 
 class Loop:
@@ -131,17 +131,22 @@ class Loop:
                 self.store.write([line], [point])
                 return trial
 
-    def tell(self, run: int, trial: int, outcome: Line, evaluated: bytes | None = None) -> bool:
+    def tell(
+        self, run: int, trial: int, outcome: Line, seconds: float | None, evaluated: bytes | None = None
+    ) -> bool:
         """Note the outcome of a trial, and say whether it was still pending.
 
         Args:
             outcome: the keys of its line, from "values" on.
+            seconds: how long it took, if that is known.
             evaluated: the point that was really evaluated, if that is another.
         """
         line = {"type": "tell", "run": run, "trial": trial, **outcome}
-        if evaluated is None:
-            return self.change(line)
-        return self.change(line | {"params": self.store.named(evaluated)})
+        if seconds is not None:
+            line["seconds"] = round(seconds, _TIME_DIGITS)
+        if evaluated is not None:
+            line["params"] = self.store.named(evaluated)
+        return self.change(line)
 
     def change(self, line: Line) -> bool:
         """Make a change to a pending trial, and say whether it was still pending."""

@@ -23,7 +23,6 @@ from evojit.storage import snapshots, versions
 from evojit.storage.trials import Line, Status
 
 _PICKLE_MIGRATIONS: versions.Migrations = ()
-_SECONDS_DIGITS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,9 +174,8 @@ class Optimizer:
                 if params is None and isinstance(trial, Trial):
                     self._warn_if_changed(trial)
                 asked_at = store.trials[0][number].asked_at
-                if asked_at is not None:
-                    outcome["seconds"] = round(max(0.0, time.time() - asked_at), _SECONDS_DIGITS)
-                self._loop.tell(0, number, outcome, evaluated)
+                seconds = None if asked_at is None else max(0.0, time.time() - asked_at)
+                self._loop.tell(0, number, outcome, seconds, evaluated)
 
     def withdraw(self, trial: Trial | int) -> None:
         """Take back a pending trial, or its id, that was never evaluated. The budget gets it back."""

@@ -25,9 +25,8 @@ from evojit.space import Start, default_start, resolve_start
 from evojit.strategies.base import State, Strategy
 from evojit.strategies.resuming import past_trials
 
-_LEAST_ROWS = (
-    1024  # a table of trials is padded to this, or to a power of two, so that tables share a program
-)
+# A table of trials is padded to this, or to a power of two, so that tables share a program.
+_LEAST_ROWS = 1024
 _SOME_KEY = np.zeros(2, np.uint32)
 
 

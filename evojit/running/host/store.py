@@ -59,9 +59,8 @@ class TrialStore:
             "space": self.naming.space,
         }
         self._stored_search = self._own_search
-        self.is_of_version_1 = (
-            False  # whether its last trial was asked for by a release that kept no snapshot
-        )
+        # Whether its last trial was asked for by a release that kept no snapshot.
+        self.is_of_version_1 = False
         self.journal: Journal | None = None
         if call.checkpoint is not None:
             self._open(Journal.for_writing(call.checkpoint, self._own_search), in_generations)

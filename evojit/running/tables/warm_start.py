@@ -16,8 +16,7 @@ from evojit.running.tables.sources import as_table
 from evojit.space import Layout, Params
 from evojit.space.columns import variable_columns
 from evojit.space.description import confusable_variable, describe, warn_of_nameless_labels
-from evojit.storage import files, journal
-from evojit.storage.reading import OPEN_WITH_OWN_SPACE, read_search
+from evojit.storage.reading import OPEN_WITH_OWN_SPACE, SEARCH_FILE_NAMES, read_search
 from evojit.storage.trials import is_failure
 
 _CALLER = 5  # the stack level of the user's call, from `read_warm_start`
@@ -81,7 +80,7 @@ def _table_of(source: Any, layout: Layout, maximize: tuple[bool, ...], has_const
 
 
 def _is_a_search(path: Path) -> bool:
-    return path.is_dir() or path.name in (journal.FILE_NAME, files.CHECKPOINT_NAME)
+    return path.is_dir() or path.name in SEARCH_FILE_NAMES
 
 
 def _check_directions(earlier: list[bool], own: tuple[bool, ...]) -> None:
