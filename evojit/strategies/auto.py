@@ -45,6 +45,7 @@ def auto(
     models: bool | None = None,
     n_objectives: int = 1,
     reference_point: Any = None,
+    costly: bool = False,
 ) -> Strategy:
     """Spend a budget well, without the user choosing an algorithm. The starting point is evaluated first.
 
@@ -63,6 +64,8 @@ def auto(
         n_objectives: with 2 or 3, the models aim at one gap of the front after another. Without models it is
             `como_catcmawm`. Neither allows for noise.
         reference_point: the worst values of interest, for `como_catcmawm`.
+        costly: an evaluation takes longer than a step on the models, so no budget is too large for them.
+            `minimize` and `Optimizer` set it for a Python objective, and for a large traced one.
 
     >>> import evojit
     >>> space = evojit.Real(-5, 5, shape=4)
@@ -87,7 +90,7 @@ def auto(
     if models not in (None, True, False):
         raise ValueError(f"models must be true, false or None, but it is {models!r}")
     if models is None:
-        is_small = budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
+        is_small = bool(costly) or budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
         if stochastic:
             is_small &= budget <= max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
         # Only the models keep a few points, or those of a discrete space, distinct. COMO has its own size.
