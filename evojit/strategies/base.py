@@ -56,7 +56,8 @@ class Kernel(NamedTuple):
         init: `(key, start) -> search`.
         ask: `(key, search) -> (points, search)`, a `Point` with a leading axis of `population_size`.
         tell: `(search, values, constraints) -> search`. The shapes are (population_size,) and
-            (population_size, n_constraints). Neither holds NaN: a failed evaluation is +inf throughout.
+            (population_size, n_constraints). Neither holds NaN. A failed evaluation has the value +inf, and
+            must never become the best. Its constraints are those that it gave, or else +inf.
         best: `(search) -> Incumbent`.
         should_stop: `(search) ->` a boolean scalar; by default false.
         diagnostics: `(search) ->` named arrays to plot; by default none.
@@ -274,7 +275,9 @@ def to_strategy(kernel: Kernel) -> Strategy:
             _checked("values", values, (count, *of_value)),
             jnp.nan,
         )
-        told = points, *outcomes(count, values, constraints)
+        marked_values, marked_constraints = outcomes(count, values, constraints)
+        # The constraints of a point outside the space are not those of the point that stands for it.
+        told = points, marked_values, jnp.where(is_inside[:, None], marked_constraints, jnp.inf)
 
         def step(search: Any, one: Any) -> tuple[Any, None]:
             assert kernel.learn is not None
@@ -308,6 +311,8 @@ def to_strategy(kernel: Kernel) -> Strategy:
     @jax.jit
     def best(state: State) -> Best:
         point, value, violation = kernel.best(search_of(state))
+        if n_constraints:  # a user's kernel may go by the constraints alone
+            violation = jnp.where(jnp.all(value < jnp.inf), violation, jnp.inf)
         return Best(layout.to_params(point), value, violation)
 
     should_stop = jax.jit(lambda state: kernel.should_stop(search_of(state)))

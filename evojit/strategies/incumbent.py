@@ -1,7 +1,10 @@
 """The one comparison of outcomes, and the best point so far.
 
 Less violation wins, and then the lower value. So a feasible point beats every infeasible one. A failed
-evaluation is +inf throughout, and loses to both.
+evaluation has the value +inf, and loses to both, whatever its constraints.
+
+Its constraints may be known all the same, as when a simulation gives no value outside the feasible region.
+They then order the failed points among themselves, which leads a search to where evaluations succeed.
 """
 
 import math
@@ -32,10 +35,22 @@ class Incumbent(NamedTuple):
 
 
 def mark_failures(values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A population's results, with +inf throughout each failed evaluation: NaN anywhere, or f = +inf."""
+    """A population's results without NaN.
+
+    An evaluation has failed if it has NaN anywhere, or a value of +inf. All its values become +inf. Its
+    constraints are kept, unless one of them is NaN: then they all become +inf.
+    """
     rows = values.reshape(len(values), math.prod(values.shape[1:]))  # of one objective or several
-    failed = (~(rows < jnp.inf)).any(1, keepdims=True) | jnp.isnan(constraints).any(1, keepdims=True)
-    return jnp.where(failed, jnp.inf, rows).reshape(values.shape), jnp.where(failed, jnp.inf, constraints)
+    lacks_constraints = jnp.isnan(constraints).any(1, keepdims=True)
+    has_failed = (~(rows < jnp.inf)).any(1, keepdims=True) | lacks_constraints
+    marked_values = jnp.where(has_failed, jnp.inf, rows).reshape(values.shape)
+    return marked_values, jnp.where(lacks_constraints, jnp.inf, constraints)
+
+
+def constraints_of_successes(values: jax.Array, constraints: jax.Array) -> jax.Array:
+    """A population's constraints with +inf for each failed evaluation, so that none counts as feasible."""
+    first_values = values if values.ndim == 1 else values[:, 0]
+    return jnp.where((first_values < jnp.inf)[:, None], constraints, jnp.inf)
 
 
 def violation_of(constraints: jax.Array) -> jax.Array:
@@ -44,6 +59,18 @@ def violation_of(constraints: jax.Array) -> jax.Array:
     total = jnp.clip(jnp.sum(jnp.maximum(constraints, 0.0) ** 2, axis=-1), info.tiny, info.max)
     worst = jnp.max(constraints, axis=-1, initial=0.0)
     return jnp.where((worst > 0) & (worst < jnp.inf), total, worst)
+
+
+def ranking_merits(values: jax.Array, constraints: jax.Array) -> Merit:
+    """What a search ranks a population by: the successes as usual, and then the failures by their violation.
+
+    For that, a failure gets an infinite violation, and its own violation takes the place of its value.
+    """
+    if not constraints.shape[1]:
+        return Merit(values, jnp.zeros_like(values))
+    violations = violation_of(constraints)
+    has_succeeded = values < jnp.inf
+    return Merit(jnp.where(has_succeeded, values, violations), jnp.where(has_succeeded, violations, jnp.inf))
 
 
 def no_incumbent(layout: Layout, start: Start, n_constraints: int) -> Incumbent:
@@ -64,8 +91,8 @@ def is_ahead(one: Any, other: Any) -> Any:
 
 
 def better_of(old: Incumbent, new: Incumbent) -> Incumbent:
-    """The one that is ahead; `old` on a tie."""
-    return select(is_ahead(new, old), new, old)
+    """The one that is ahead; `old` on a tie, or if `new` has failed."""
+    return select(is_ahead(new, old) & (new.value < jnp.inf), new, old)
 
 
 def first_best(values: Any, violations: Any, xp: Any = jnp) -> Any:
@@ -75,8 +102,11 @@ def first_best(values: Any, violations: Any, xp: Any = jnp) -> Any:
 
 
 def best_of(points: Point, values: jax.Array, constraints: jax.Array) -> Incumbent:
-    """The best member of an evaluated population."""
-    violations = violation_of(constraints) if constraints.shape[1] else jnp.zeros((), values.dtype)
+    """The best member of an evaluated population. If all have failed, its value is +inf."""
+    if constraints.shape[1]:
+        violations = violation_of(constraints_of_successes(values, constraints))
+    else:
+        violations = jnp.zeros((), values.dtype)
     index = first_best(values, violations)
     point, value = jax.tree.map(lambda leaf: look_up(leaf, index), (points, values))
     return Incumbent(point, value, violations.min())

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from evojit.space import Layout, Params, Point, Start
 from evojit.space.start import DEFAULT_DEVIATION, moved_to
 from evojit.strategies.base import Kernel, signature_of
-from evojit.strategies.incumbent import Incumbent, best_of, mark_failures, violation_of
+from evojit.strategies.incumbent import Incumbent, best_of, mark_failures, ranking_merits
 from evojit.strategies.state import State
 
 # The least deviation of an evolution strategy, as a share of that of its start.
@@ -33,8 +33,8 @@ class PastTrials(NamedTuple):
     """What a search is to go on from. The arrays have a row for each trial, and may have more."""
 
     points: Point
-    values: jax.Array  # +inf throughout a failed trial and an unused row, as are the constraints
-    constraints: jax.Array
+    values: jax.Array  # +inf for a failed trial and an unused row
+    constraints: jax.Array  # +inf where they are unknown
     count: Any  # of the rows that are used, which come first
     incumbent: Incumbent | None  # the best point, even if no row holds it; None with several objectives
     evaluations: Any  # how much of the strategy's budget is gone
@@ -90,27 +90,37 @@ def _counted(kernel: Kernel, search: Any, past: PastTrials) -> Any:
 
 
 def _best_trials(past: PastTrials, most: int) -> PastTrials:
-    """At most so many of the best trials that succeeded, the best first."""
-    rows = jnp.lexsort((past.values, violation_of(past.constraints)))[:most]
+    """At most so many of the best trials that succeeded, the best first.
+
+    If none did, they are the failed trials of least violation, which are the nearest to where one might.
+    """
+    merits = ranking_merits(past.values, past.constraints)
+    rows = jnp.lexsort((merits.value, merits.violation))[:most]
     table = past.points, past.values, past.constraints
     points, values, constraints = jax.tree.map(lambda column: jnp.asarray(column)[rows], table)
-    count = jnp.sum(values < jnp.inf, dtype=jnp.int32)
+    assert past.incumbent is not None
+    # If a trial has failed though it met the constraints, they do not show the way.
+    are_guides = (past.incumbent.value == jnp.inf) & (merits.value.min() > 0)
+    count = jnp.sum(jnp.where(are_guides, merits.value[rows], values) < jnp.inf, dtype=jnp.int32)
     return past._replace(points=points, values=values, constraints=constraints, count=count)
 
 
 def _start_among(layout: Layout, start: Start, elite: PastTrials) -> Start:
-    """A start at the incumbent, whose deviation in each variable is that of the best trials from it.
+    """A start at the best point, whose deviation in each variable is that of the best trials from it.
 
-    It is never wider than the given start, and is that start itself if no trial has succeeded.
+    It is never wider than the given start, and is that start itself if there is no trial to go by.
     """
     assert elite.incumbent is not None
-    best = elite.incumbent.point
+    has_succeeded = elite.incumbent.value < jnp.inf
+    best = jax.tree.map(
+        lambda own, rows: jnp.where(has_succeeded, own, rows[0]), elite.incumbent.point, elite.points
+    )
     moved = moved_to(layout, start, best)
     centre = jnp.concatenate([moved.x, moved.z])
     widest = jnp.concatenate([start.x_deviation, start.z_deviation])
 
     numbers = jnp.concatenate([elite.points.x, layout.grids.position(elite.points.z)], axis=1)
-    is_used = (elite.values < jnp.inf)[:, None]
+    is_used = (jnp.arange(len(numbers), dtype=jnp.int32) < elite.count)[:, None]
     squares = jnp.where(is_used, ((numbers - centre[None]) / widest[None]) ** 2, 0.0)
     others = jnp.maximum(elite.count - 1, 1).astype(squares.dtype)
     shares = jnp.sqrt(squares.sum(axis=0) / others)
@@ -123,8 +133,8 @@ def _start_among(layout: Layout, start: Start, elite: PastTrials) -> Start:
 
     x_deviation, z_deviation = jnp.split(deviation, [layout.n_continuous])
     narrow = moved._replace(x_deviation=x_deviation, z_deviation=z_deviation)
-    has_succeeded = elite.incumbent.value < jnp.inf
-    return jax.tree.map(lambda new, old: jnp.where(has_succeeded, new, old), narrow, start)
+    has_best = has_succeeded | (elite.count > 0)
+    return jax.tree.map(lambda new, old: jnp.where(has_best, new, old), narrow, start)
 
 
 def _with_start(search: Any, start: Start) -> Any:

@@ -160,7 +160,7 @@ class Judge:
         self._worst = max(filter(math.isfinite, losses), default=-math.inf)
 
     def outputs(self, trial: FrozenTrial) -> Outputs:
-        """The trial's values and constraints; NaN for a failure."""
+        """The trial's values and constraints. A failure has NaN, but for the constraints that it set."""
         if trial.state == TrialState.COMPLETE:
             losses, own = _losses(trial, self._signs), _constraints(trial)
             if math.isfinite(losses[0]):
@@ -171,7 +171,9 @@ class Judge:
         if trial.state == TrialState.PRUNED and trial.last_step is not None and count == 1:
             last = self._signs[0] * trial.intermediate_values[trial.last_step]
             return (self._pruned(trial.last_step, last),)
-        return (math.nan,) * count
+        set_so_far = _constraints(trial)
+        constraints = (set_so_far.get(name, math.nan) for name in self._constraints)
+        return (*(math.nan for _ in self._signs), *constraints)
 
     def _pruned(self, step: int, last: float) -> float:
         """An intermediate value cannot be compared with a final one. So a pruned trial goes behind every

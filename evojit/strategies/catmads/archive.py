@@ -12,21 +12,26 @@ from evojit.strategies.catmads.domain import Domain, Trial
 MISSING = -1  # in place of an index into the archive
 # Up to this many variables a comparison is written out, which XLA fuses into one vectorised pass.
 MAX_UNROLLED = 32
+# The status of an entry. An unused column is unknown too.
+_SUCCEEDED, _UNKNOWN, _CONSTRAINTS_ONLY = 1.0, 0.0, -1.0
 
 
 class Score(NamedTuple):
-    """What the barrier knows of a point. `value` and `violation` mean nothing unless it is `valid`."""
+    """What the barrier knows of a point. `value` and `violation` mean nothing unless it is `valid`.
 
-    value: jax.Array  # f
+    A point is valid if its evaluation succeeded. Until one has, so is a failed point with known constraints.
+    """
+
+    value: jax.Array  # f; +inf for a failed point
     violation: jax.Array  # sqrt(h), see `violation_norm`
-    valid: jax.Array  # there is such a point, and its evaluation succeeded
+    valid: jax.Array  # there is such a point, and it counts
 
 
 class Archive(struct.PyTreeNode):
     """One table with a column for each point, so that a point is read or written in one operation.
 
-    Its rows are q, the labels, f, each g, the violation and the validity. Unused columns and the outputs of
-    failed points are zero. The floats hold labels exactly, since a layout has fewer than 2^24 of them.
+    Its rows are q, the labels, f, each g, the violation and the status. Unused columns and unknown outputs
+    are zero. The floats hold labels exactly, since a layout has fewer than 2^24 of them.
     """
 
     table: jax.Array
@@ -53,11 +58,26 @@ class Archive(struct.PyTreeNode):
 
     @property
     def valid(self) -> jax.Array:
-        return self.table[-1] > 0
+        """Which evaluations succeeded."""
+        return self.table[-1] == _SUCCEEDED
 
     @property
     def scores(self) -> Score:
-        return Score(self.table[self.n_variables], self.table[-2], self.valid)
+        return self._scores_of(self.table)
+
+    @property
+    def failures_can_guide(self) -> jax.Array:
+        """Whether some points failed with known constraints, and each of those violates them."""
+        has_constraints_only = self.table[-1] == _CONSTRAINTS_ONLY
+        return has_constraints_only.any() & ~(has_constraints_only & (self.table[-2] == 0)).any()
+
+    def _scores_of(self, columns: jax.Array) -> Score:
+        value, violation, status = columns[self.n_variables], columns[-2], columns[-1]
+        has_succeeded = status == _SUCCEEDED
+        if len(self.outputs) == 1:
+            return Score(value, violation, has_succeeded)
+        stands_in = (status == _CONSTRAINTS_ONLY) & ~self.valid.any()
+        return Score(jnp.where(stands_in, jnp.inf, value), violation, has_succeeded | stands_in)
 
     def take(self, index: jax.Array) -> "Archive":
         """One entry or an array of them, to be read by the properties above. `MISSING` reads the first."""
@@ -65,7 +85,7 @@ class Archive(struct.PyTreeNode):
 
     def score(self, index: jax.Array) -> Score:
         """The score of one entry, or of `MISSING`."""
-        score = self.take(index).scores
+        score = self._scores_of(self.take(index).table)
         return score._replace(valid=score.valid & (index != MISSING))
 
     def trial(self, index: jax.Array) -> Trial:
@@ -91,9 +111,11 @@ def violation_norm(constraints: jax.Array) -> jax.Array:
 
 def append(archive: Archive, trial: Trial, outputs: jax.Array, condition: jax.Array) -> Archive:
     """The archive with one more point if `condition`, at a cost that does not depend on its size."""
-    valid = jnp.all(outputs < jnp.inf)
-    outputs = jnp.where(valid, outputs, 0.0)
-    parts = trial.q, trial.c, outputs, violation_norm(outputs[1:])[None], valid[None]
+    has_constraints = jnp.all(outputs[1:] < jnp.inf) & (outputs.size > 1)
+    has_succeeded = jnp.all(outputs < jnp.inf)
+    status = jnp.where(has_succeeded, _SUCCEEDED, jnp.where(has_constraints, _CONSTRAINTS_ONLY, _UNKNOWN))
+    known = jnp.where((status != _UNKNOWN) & (outputs < jnp.inf), outputs, 0.0)
+    parts = trial.q, trial.c, known, violation_norm(known[1:])[None], status[None]
     column = jnp.concatenate([part.astype(outputs.dtype) for part in parts])
     index = jnp.where(condition, archive.count, archive.capacity)
     table = archive.table.at[:, index].set(column, mode="drop")

@@ -118,7 +118,7 @@ def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -
         """Archive a point if it `is_new`, and move on if it is the one that the search was waiting for."""
         archive, index = append(state.archive, trial, outputs, is_new), state.archive.count
         new, old = archive.score(index), archive.score(state.best)
-        is_best = is_new & new.valid & (is_ahead(new, old) | ~old.valid)
+        is_best = is_new & new.valid & (new.value < jnp.inf) & (is_ahead(new, old) | ~old.valid)
         return state.replace(
             archive=archive,
             best=jnp.where(is_best, index, state.best),

@@ -60,11 +60,14 @@ def update_barrier(barrier: Barrier, archive: Archive, dominated: jax.Array) -> 
 
     old = archive.score(barrier.infeasible)
     is_infeasible = valid & (violation > 0)
-    is_below = jnp.where(old.valid, violation < old.violation, violation <= barrier.max_violation)
+    # A limit that failed points have set goes with them, at the first success.
+    is_outdated = (barrier.infeasible != MISSING) & ~old.valid
+    old_limit = jnp.where(is_outdated, jnp.finfo(violation.dtype).max, barrier.max_violation)
+    is_below = jnp.where(old.valid, violation < old.violation, violation <= old_limit)
     next_below = archive.score(_least(-violation, is_infeasible & is_below))
     improved = next_below.valid & ~dominated
     limit = jnp.where(improved, next_below.violation, old.violation)
-    limit = jnp.where(old.valid, limit, barrier.max_violation)
+    limit = jnp.where(old.valid, limit, old_limit)
 
     is_admitted = is_infeasible & (violation <= limit)
     is_lowest = is_admitted & (value == archive.score(_least(value, is_admitted)).value)
@@ -72,5 +75,6 @@ def update_barrier(barrier: Barrier, archive: Archive, dominated: jax.Array) -> 
 
 
 def _least(values: jax.Array, mask: jax.Array) -> jax.Array:
-    index = jax.lax.argmin(jnp.where(mask, values, jnp.inf), 0, jnp.int32)
+    below_the_rest = jnp.minimum(values, jnp.finfo(values.dtype).max)
+    index = jax.lax.argmin(jnp.where(mask, below_the_rest, jnp.inf), 0, jnp.int32)
     return jnp.where(mask[index], index, MISSING)

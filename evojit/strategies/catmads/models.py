@@ -140,7 +140,7 @@ def _nearby(
     """The nearest entries, and which of them lie in a box of 2 frames, doubled until it holds `wanted`."""
     centre = archive.trial(index)
     is_usable = within(archive, centre, jnp.where(is_free, jnp.inf, jnp.zeros_like(frame)))
-    is_usable &= archive.valid & jnp.isfinite(archive.outputs).all(axis=0)
+    is_usable &= archive.scores.valid & jnp.isfinite(archive.outputs).all(axis=0)
     reach = jnp.max(jnp.abs(archive.q - centre.q[:, None]) / (2 * frame[:, None]), axis=0)
     # float32 is precise enough for a ranking, and has a much faster top_k on CPU.
     reach = jnp.where(is_usable & (reach <= 2.0**MAX_DOUBLINGS), reach, jnp.inf).astype(jnp.float32)

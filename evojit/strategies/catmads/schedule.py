@@ -1,6 +1,9 @@
 """The order of the evaluations, as a state machine that stops at each point that is not in the archive.
 
 SAMPLE -> PLAN -> QUEUE -> EXTEND -> PLAN -> ... -> DONE, where a dominating point leads straight to PLAN.
+
+If the whole design fails outside the constraints, the iterations reduce the violation of the failed points.
+Should they converge without a success, the search goes back to SAMPLE.
 """
 
 from collections.abc import Callable
@@ -89,6 +92,10 @@ def make_advance(setup: Setup) -> Callable[..., Progress]:
             iteration = update_few(must_plan, plan, progress.iteration, (archive, progress.success, key))
             progress = select(must_plan, _begin(setup, progress, iteration), progress)
             progress = progress.replace(iteration=iteration)
+            if setup.n_constraints:
+                is_in_vain = must_plan & (progress.phase != QUEUE) & ~archive.valid.any()
+                sampling = progress.replace(phase=SAMPLE, iteration=before_first_iteration(setup))
+                progress = select(is_in_vain, sampling, progress)
             trial = setup.domain.at_rest(_next_trial(setup, progress, archive, design, key[0]))
             index = jnp.where(progress.phase == DONE, MISSING, find(setup.domain, archive, trial))
             return progress.replace(trial=trial), index, jnp.zeros_like(is_first)
@@ -130,10 +137,13 @@ def _take_in(
         in_queue, _row(queue.parents, progress.cursor), jnp.where(rival == MISSING, index, rival)
     )
     is_sample = progress.phase == SAMPLE
-    has_valid = progress.has_valid | score.valid
+    has_valid = progress.has_valid | (score.valid & (score.value < jnp.inf))
     samples = progress.samples + is_sample.astype(jnp.int32)
     repeats = jnp.where(is_new | (samples <= setup.n_design), 0, progress.repeats + 1)
-    phase = jnp.where(is_sample, _after_sample(setup, progress.iteration, has_valid, samples, repeats), phase)
+    has_lead = has_valid
+    if setup.n_constraints:
+        has_lead |= (samples == setup.n_design) & archive.failures_can_guide
+    phase = jnp.where(is_sample, _after_sample(setup, progress.iteration, has_lead, samples, repeats), phase)
     return progress.replace(
         phase=jnp.where(dominated, PLAN, phase),
         cursor=jnp.where(in_queue_still, cursor, 0),
@@ -146,10 +156,10 @@ def _take_in(
 
 
 def _after_sample(
-    setup: Setup, iteration: Iteration, has_valid: jax.Array, samples: jax.Array, repeats: jax.Array
+    setup: Setup, iteration: Iteration, has_lead: jax.Array, samples: jax.Array, repeats: jax.Array
 ) -> jax.Array:
-    """Sampling goes on past the design until an evaluation has succeeded."""
-    can_start = (iteration.number == 0) & (samples >= setup.n_design) & has_valid
+    """Sampling goes on past the design until there is a point to start from."""
+    can_start = (iteration.number == 0) & (samples >= setup.n_design) & has_lead
     is_exhausted = (repeats >= MAX_IDLE) & (not setup.is_enumerable)
     return jnp.where(can_start, PLAN, jnp.where(is_exhausted, DONE, SAMPLE))
 

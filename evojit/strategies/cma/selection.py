@@ -9,7 +9,7 @@ import numpy as np
 
 from evojit._jax import arrays
 from evojit.strategies.cma import lagrangian
-from evojit.strategies.incumbent import violation_of
+from evojit.strategies.incumbent import constraints_of_successes, ranking_merits, violation_of
 
 # Counting comparisons is quadratic, but it vectorises, and so beats a sort up to about here.
 _COUNTED = 64
@@ -30,7 +30,7 @@ def selection(n_constraints: int, population_size: int, handling: str) -> Select
     if not n_constraints:
         return Selection(0, lambda: None, lambda state, f, g: (ranks(f), None))
     if handling == "violation":
-        return Selection(n_constraints, lambda: None, lambda _, f, g: (ranks(f, violation_of(g)), None))
+        return Selection(n_constraints, lambda: None, lambda _, f, g: (ranks(*ranking_merits(f, g)), None))
     return Selection(n_constraints, lambda: lagrangian.init(n_constraints, population_size), _by_lagrangian)
 
 
@@ -53,5 +53,6 @@ def ranks(values: jax.Array, first_by: jax.Array | None = None) -> jax.Array:
 
 
 def _by_lagrangian(state: Any, values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, Any]:
-    merit, excess, state = lagrangian.judge(state, values, constraints)
-    return ranks(merit, excess), state
+    """Failed samples teach the multipliers nothing. They come last, in the order of their violations."""
+    merit, excess, later = lagrangian.judge(state, values, constraints_of_successes(values, constraints))
+    return ranks(jnp.where(values < jnp.inf, merit, violation_of(constraints)), excess), later

@@ -13,7 +13,7 @@ import numpy as np
 from evojit._jax.arrays import running_least
 from evojit._jax.precision import float_dtype, tiny
 from evojit.space import Point
-from evojit.strategies.incumbent import Incumbent, violation_of
+from evojit.strategies.incumbent import Incumbent, constraints_of_successes, violation_of
 
 CAPACITY = 256  # so many points hold about 99.7% of the hypervolume of a smooth front in two objectives
 _LEAST_CAPACITY, _MOST_NUMBERS = 16, 2**20  # in a very wide space there are fewer rows
@@ -41,8 +41,9 @@ def empty(like: Point, n_objectives: int, n_constraints: int) -> Archive:
 
 
 def add(archive: Archive, points: Point, values: jax.Array, constraints: jax.Array) -> Archive:
-    """The archive after a batch of evaluations, of which a failed one is +inf throughout."""
-    both = jax.tree.map(lambda *two: jnp.concatenate(two), archive, Archive(points, values, constraints))
+    """The archive after a batch of evaluations, of which a failed one has +inf for all its values."""
+    batch = Archive(points, values, constraints_of_successes(values, constraints))
+    both = jax.tree.map(lambda *two: jnp.concatenate(two), archive, batch)
     rows, is_kept = chosen_rows(both.values, violation_of(both.constraints), len(archive.values))
     kept = jax.tree.map(lambda table: table[rows], both)
     return Archive(kept.points, *(jnp.where(is_kept[:, None], table, jnp.inf) for table in kept[1:]))

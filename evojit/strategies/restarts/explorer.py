@@ -25,7 +25,7 @@ from evojit._jax.batching import select, update_if
 from evojit._jax.random import fold_in
 from evojit.space import Point, Start, float_dtype
 from evojit.strategies.base import Kernel
-from evojit.strategies.incumbent import Incumbent, agree, best_of, score
+from evojit.strategies.incumbent import Incumbent, Merit, agree, ranking_merits, score
 from evojit.strategies.restarts import episodes, mutation, wrapper
 
 FAR, NEAR, CLIMB = (np.int32(kind) for kind in range(3))
@@ -78,7 +78,9 @@ def explorer_kernel(inner: Kernel) -> Kernel:
         return points, state.replace(restarts=asked.replace(episode=asked.episode.replace(pending=points)))
 
     def tell(state: Explorer, values: jax.Array, constraints: jax.Array) -> Explorer:
-        generation = best_of(state.restarts.episode.pending, values, constraints)
+        merits = ranking_merits(values, constraints)
+        violation = merits.violation.min()
+        generation = Merit(jnp.where(merits.violation == violation, merits.value, jnp.inf).min(), violation)
         return _noted(state.replace(restarts=book.tell(state.restarts, values, constraints)), generation)
 
     def learn(state: Explorer, *told: Any) -> Explorer:
@@ -105,7 +107,7 @@ def explorer_kernel(inner: Kernel) -> Kernel:
 
 
 def _noted(state: Explorer, generation: Any) -> Explorer:
-    """Count a generation, whose best point had this violation and value."""
+    """Count a generation, whose best point had this violation and value by `ranking_merits`."""
     seen = jnp.nan_to_num(jnp.stack([generation.violation, generation.value]))
     return state.replace(
         age=state.age + 1,
@@ -114,15 +116,37 @@ def _noted(state: Explorer, generation: Any) -> Explorer:
     )
 
 
+def _movement_and_gap(state: Explorer, found: Incumbent) -> tuple[jax.Array, jax.Array]:
+    """How far the episode's score has moved in this window, and by how much it is behind the record.
+
+    The score is the value once the episode is feasible, and the violation before that. While all its
+    evaluations fail, it is the violation of those, which has to reach 0.
+    """
+    earlier = state.restarts.earlier
+    is_feasible = found.violation == 0
+    has_only_failed = (found.value == jnp.inf) & ~is_feasible
+
+    of_violations, of_values = state.high - state.low
+    largest = jnp.finfo(of_values.dtype).max
+    # The "value" of a generation that failed is a violation, which cannot be compared with real values.
+    is_incomparable = (state.high[0] == largest) & ~has_only_failed
+    movement = jnp.where(is_feasible | has_only_failed, of_values, of_violations)
+
+    to_record = jnp.where(is_feasible, found.value - earlier.value, found.violation - earlier.violation)
+    is_guided = has_only_failed & (state.low[1] > 0) & (earlier.value < jnp.inf)
+    gap = jnp.where(is_guided, state.low[1], to_record)
+    holds_the_record = (state.restarts.count == 0) | (is_feasible & (earlier.violation > 0))
+    return (
+        jnp.where(is_incomparable, largest, jnp.nan_to_num(movement)),
+        jnp.where(holds_the_record, -1.0, gap),
+    )
+
+
 def _review(inner: Kernel, key: jax.Array, state: Explorer) -> Explorer:
     """Let the episode go on for another window, or begin the next."""
     layout, past, found = inner.layout, state.restarts, inner.best(state.restarts.episode)
     is_first, is_near, is_feasible = past.count == 0, state.kind == NEAR, found.violation == 0
-    movement = jnp.nan_to_num(
-        jnp.where(is_feasible, state.high[1] - state.low[1], state.high[0] - state.low[0])
-    )
-    gap = jnp.where(is_feasible, found.value - past.earlier.value, found.violation - past.earlier.violation)
-    gap = jnp.where(is_first | (is_feasible & (past.earlier.violation > 0)), -1.0, gap)
+    movement, gap = _movement_and_gap(state, found)
     is_record = (gap < 0) & ~agree(score(found), score(past.earlier))
 
     visits = jnp.minimum(episodes.visits(layout, past.memory, found.point.c), _MOST_VISITS)

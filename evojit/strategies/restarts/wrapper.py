@@ -11,7 +11,7 @@ from evojit._jax.random import fold_in
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel, Strategy, to_strategy
 from evojit.strategies.cma import stopping
-from evojit.strategies.incumbent import Incumbent, best_of, better_of, is_ahead
+from evojit.strategies.incumbent import Incumbent, best_of, better_of, is_ahead, ranking_merits
 from evojit.strategies.precisions import in_any_precision
 from evojit.strategies.restarts import episodes
 
@@ -20,7 +20,7 @@ class Inbox(NamedTuple):
     """The points that were told one by one, since a population's worth was last complete."""
 
     size: jax.Array  # negative while the points that were under way at a restart may still come in
-    violation: jax.Array  # of the best of them
+    violation: jax.Array  # of the best of them, as `ranking_merits` gives it
     value: jax.Array
 
 
@@ -102,13 +102,15 @@ def bookkeeping(inner: Kernel) -> Kernel:
         # A straggler of an earlier episode would draw this one back there, unless it has something new.
         is_stale = (state.inbox.size < 0) & ~is_ahead(told, state.earlier)
         size = state.inbox.size + 1
-        leads = (size == 1) | is_ahead(told, state.inbox)
-        best = select(leads, (told.violation, told.value), state.inbox[1:])
+        merits = ranking_merits(value[None], constraints[None])
+        merit = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf[0]), merits)
+        leads = (size == 1) | is_ahead(merit, state.inbox)
+        best = select(leads, (merit.violation, merit.value), state.inbox[1:])
         is_full = size == inner.population_size
         return state.replace(
             episode=select(is_stale, state.episode, inner.learn(state.episode, point, value, constraints)),
             pinned_for=jnp.maximum(state.pinned_for - is_full.astype(jnp.int32), 0),
-            inbox=Inbox(jnp.where(is_full, 0, size), *map(jnp.nan_to_num, best)),
+            inbox=Inbox(jnp.where(is_full, 0, size), *best),
         )
 
     def adopt(state: Restarts, best: Incumbent, evaluations: jax.Array) -> Restarts:
