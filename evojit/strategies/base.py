@@ -126,7 +126,8 @@ class Strategy(NamedTuple):
             candidates, in their order and once. With `params` it takes any number of points of the space,
             with a leading axis.
         best: `(state) -> Best`.
-        should_stop: `(state) ->` a boolean array: whether more evaluations are pointless.
+        should_stop: `(state) ->` a boolean array: whether more evaluations are pointless, as they are
+            once a feasible point has the value -inf.
         diagnostics: `(state) ->` named arrays that show the inside of the search. An evolution strategy has
             "step_size", "axis_lengths", "probabilities" and "mutation_rates", as far as they apply.
         population_size: the points of each ask.
@@ -315,7 +316,15 @@ def to_strategy(kernel: Kernel) -> Strategy:
             violation = jnp.where(jnp.all(value < jnp.inf), violation, jnp.inf)
         return Best(layout.to_params(point), value, violation)
 
-    should_stop = jax.jit(lambda state: kernel.should_stop(search_of(state)))
+    @jax.jit
+    def should_stop(state: State) -> jax.Array:
+        search = search_of(state)
+        if kernel.n_objectives > 1 or kernel.estimates:
+            return kernel.should_stop(search)
+        _, value, violation = kernel.best(search)
+        is_unbeatable = (value == -jnp.inf) & (violation == 0)
+        return is_unbeatable | kernel.should_stop(search)
+
     diagnostics = jax.jit(lambda state: kernel.diagnostics(search_of(state)))
     return Strategy(init, ask, tell, best, should_stop, diagnostics, population, n_constraints, kernel)
 

@@ -85,3 +85,12 @@ def test_failed_trials_guide_a_python_objective_and_a_warm_start(tmp_path):
     g = np.ravel(later.trials()["constraints"])
     assert np.median(g[64:72]) < 0.5 * np.median(g[:8])
     assert later.violation == 0
+
+
+def test_minus_infinity_stops_a_run_if_it_is_feasible():
+    strategy = evojit.catcmawm(CUBE, n_constraints=1, constraint_handling="violation")
+    key, size = jax.random.key(0), strategy.population_size
+    _, asked = strategy.ask(key, strategy.init(key))
+    values = np.where(np.arange(size) == 3, -INF, 1.0)
+    assert strategy.should_stop(strategy.tell(asked, values, np.zeros((size, 1))))
+    assert not strategy.should_stop(strategy.tell(asked, values, np.ones((size, 1))))
