@@ -2,6 +2,9 @@
 
 Only points of the least violation so far count, so feasible ones once there are any. When there are too many,
 those that add least go. Nothing here depends on the units of an objective.
+
+A front may hold an *outlier*, such as a penalty of 1e6 in one objective beside the least value of another.
+Nothing dominates it, so it stays. But the ranges by which the front is measured leave it out.
 """
 
 from typing import NamedTuple
@@ -18,6 +21,9 @@ from evojit.strategies.incumbent import Incumbent, constraints_of_successes, vio
 CAPACITY = 256  # so many points hold about 99.7% of the hypervolume of a smooth front in two objectives
 _LEAST_CAPACITY, _MOST_NUMBERS = 16, 2**20  # in a very wide space there are fewer rows
 MARGIN = 0.1  # of an objective's range, by which an inferred reference point lies beyond it
+_MOST_OUTLIERS = 3  # in each objective
+_ROWS_PER_OUTLIER = 3  # outliers are under a third of a front
+_OUTLYING = 100.0  # ranges of the other points; an honest front seldom has so wide a gap
 
 
 class Archive(NamedTuple):
@@ -58,9 +64,63 @@ def chosen_rows(values: jax.Array, violations: jax.Array, count: int) -> tuple[j
 
 
 def extent(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The least finite value of each objective, and the range up to the greatest; both 0 if there is none."""
-    low, high = widened(values[:0], values)
+    """The least finite value of each objective, and the range up to the greatest; both 0 if there is none.
+
+    The rows that `is_outlier` picks do not count.
+    """
+    low, high = _extremes_without(values, is_outlier(values))
     return jnp.where(low < jnp.inf, low, 0.0), jnp.nan_to_num(high - low)
+
+
+def is_outlier(values: jax.Array) -> jax.Array:
+    """Which rows are far worse than the rest in some objective, and not better by nearly as much in another.
+
+    A row is a suspect if it lies beyond a wide gap in some objective. With lo and hi the extremes of the
+    other rows, a suspect f has
+
+        loss = max_j (f_j - hi_j) / (hi_j - lo_j),
+        gain = max_j (lo_j - f_j) / (hi_j - lo_j),
+
+    and is an outlier if loss > 100 max(gain, 1). The far end of a front whose other points are clustered
+    gains about as much as it loses, and so is none.
+    """
+    if len(values) <= _ROWS_PER_OUTLIER:
+        return jnp.zeros(len(values), bool)
+    is_used = (values < jnp.inf).all(1)
+    is_suspect = is_used & (values > _last_before_a_gap(values)[None]).any(1)
+    low, high = _extremes_without(values, is_suspect)
+    varies = (high > low)[None]
+    span = jnp.where(varies, (high - low)[None], 1.0)
+    loss = jnp.where(varies, (values - high[None]) / span, 0.0).max(1)
+    gain = jnp.where(varies, (low[None] - values) / span, 0.0).max(1)
+    return is_suspect & (loss > _OUTLYING * jnp.maximum(gain, 1.0))
+
+
+def _last_before_a_gap(values: jax.Array) -> jax.Array:
+    """For each objective, the value after which a wide gap sets a few greater ones apart; or else +inf.
+
+    A gap is wide if it is over `_OUTLYING` times the range of the values below it. The lowest one counts.
+    """
+    low, above = widened(values[:0], values)
+    count = jnp.sum(jnp.isfinite(values), axis=0, dtype=jnp.int32)
+    rows = jnp.arange(len(values), dtype=jnp.int32)
+    rest = jnp.where(values < jnp.inf, values, -jnp.inf)
+    found = jnp.full_like(low, jnp.inf)
+    # Taking off a few maxima, one after another, costs far less than a sort.
+    for n_beyond in range(1, _MOST_OUTLIERS + 1):
+        is_greatest = rows[:, None] == jax.lax.argmax(rest, 0, jnp.int32)[None]
+        rest = jnp.where(is_greatest, -jnp.inf, rest)
+        below = rest.max(0)
+        is_wide = (below > low) & (above - below > _OUTLYING * (below - low))
+        are_few = _ROWS_PER_OUTLIER * n_beyond < count
+        found = jnp.where(is_wide & are_few, below, found)
+        above = below
+    return found
+
+
+def _extremes_without(values: jax.Array, is_left_out: jax.Array) -> jax.Array:
+    """The least and the greatest finite value of each objective, as two rows, over the other rows."""
+    return widened(values[:0], jnp.where(is_left_out[:, None], jnp.inf, values))
 
 
 def widened(extremes: jax.Array, values: jax.Array) -> jax.Array:
@@ -74,9 +134,10 @@ def widened(extremes: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def normalised(values: jax.Array) -> jax.Array:
-    """Each objective from 0 to 1 over its finite values."""
+    """Each objective from 0 to 1 over its `extent`. An outlier lies a little beyond, and +inf stays."""
     low, span = extent(values)
-    return jnp.maximum((values - low[None]) / jnp.maximum(span, tiny())[None], 0.0)
+    shares = (values - low[None]) / jnp.maximum(span, tiny())[None]
+    return jnp.where(values == jnp.inf, jnp.inf, jnp.clip(shares, 0.0, 1 + MARGIN))
 
 
 def inferred_reference(values: jax.Array) -> jax.Array:
@@ -115,7 +176,8 @@ def _by_area(values: jax.Array, stretches: int) -> tuple[jax.Array, jax.Array]:
     widths, heights = (right - first) / span[0], (above - second) / span[1]
     left = -jnp.pad(running_least(jnp.where(is_front, -first, jnp.inf))[:-1], (1, 0))
     lengths = jnp.sqrt(heights * (first - left) / span[0])
-    lengths = jnp.where(is_front & (lengths < jnp.inf), lengths, 0.0)
+    # Only the step from an outlier can be longer than the whole front, and it must not take all stretches.
+    lengths = jnp.where(is_front & (lengths < 1 + MARGIN), lengths, 0.0)
     ends = jax.lax.associative_scan(jnp.add, lengths)
     stretch = jnp.floor(ends / jnp.maximum(ends[-1], tiny()) * stretches)
     is_first = stretch > jnp.pad(stretch[:-1], (1, 0))

@@ -5,8 +5,8 @@ ranks its samples by their uncrowded hypervolume improvement. Here all kernels a
 population is the p centres followed by each kernel's samples. The result is an archive of evaluated points.
 
 Each objective is mapped to (f - lo) / (1.1 (hi - lo)), where lo is the least value told, and hi the greatest
-of late. Without a given reference point, that is 1 in every objective, and a sample that adds no volume
-scores
+of late, but for those that are out of all proportion to the front. Without a given reference point, that is 1
+in every objective, and a sample that adds no volume scores
 
     -(distance to the undominated region) - 10 max_j w_j f_j.
 
@@ -51,6 +51,7 @@ _PULL, _WEIGHT_SPREAD = 10.0, 1.5  # the logarithm of a weight lies within plus 
 _SHRINKING = 0.5  # of hi - lo in each generation, so that the first, wild values are forgotten
 _ROUNDING = 64  # by which a real on a log scale may differ from a sample after its way through exp and log
 _FARTHEST = 1e6  # ranges; beyond them a square or a volume could overflow
+_WILD = 1e4  # ranges of the front, beyond which a value does not count for hi
 _MOVE_EVERY = 4  # generations
 _SETTLED, _STEP_AFTER_MOVE = 0.02, 0.1  # step sizes, in starting deviations
 
@@ -224,9 +225,19 @@ def _with_one_moved(inner: Kernel, reference: Any, key: jax.Array, state: Como) 
 
 
 def _noted(state: Como, points: Point, values: jax.Array, constraints: jax.Array) -> Como:
-    """The state with some evaluations in its archive and its extremes."""
-    extremes = archives.widened(state.extremes, values)
-    return state._replace(extremes=extremes, archive=archives.add(state.archive, points, values, constraints))
+    """The state with some evaluations in its archive and its extremes.
+
+    A value that lies over `_WILD` ranges of the front above its least counts as the front's greatest.
+    """
+    archive = archives.add(state.archive, points, values, constraints)
+    low, span = archives.extent(archive.values)
+    # The old extremes are tamed too, since a wild value may have come before there was a front.
+    seen = jnp.concatenate([state.extremes, values])
+    is_far = seen - low[None] > _WILD * span[None]
+    is_wild = is_far & (seen < jnp.inf) & (span > 0)[None]
+    tamed = jnp.where(is_wild, (low + span)[None], seen)
+    extremes = archives.widened(seen[:0], tamed)
+    return state._replace(extremes=extremes, archive=archive)
 
 
 def _losses(state: Como, reference: Any, index: jax.Array, values: jax.Array) -> jax.Array:

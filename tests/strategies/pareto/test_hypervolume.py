@@ -50,6 +50,30 @@ def test_random_sets_with_ties_and_gaps(x64, k):
 
 
 @jax.jit
+def measures(values):
+    return archives.inferred_reference(values), archives.balanced_row(values)
+
+
+def front_with(*more):
+    """Forty points of a convex front, some more, and unused rows."""
+    t = np.linspace(0.05, 1, 40)
+    rows = np.vstack([np.column_stack([t**2, (1 - t) ** 2]), *more])
+    return np.pad(rows, [(0, 48 - len(rows)), (0, 0)], constant_values=np.inf).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    "outliers", [[(0, 1e6)], [(0, 3e38)], [(-20, 1e6)], [(0, 1e30), (1e-4, 1e6), (2e-4, 9e5), (1e9, -1)]]
+)
+def test_outliers_move_neither_the_reference_point_nor_the_balanced_point(outliers):
+    jax.tree.map(np.testing.assert_array_equal, measures(front_with(outliers)), measures(front_with()))
+
+
+def test_the_far_end_of_a_clustered_front_is_no_outlier():
+    reference, _ = measures(front_with([(-1e3, 1e3)]))
+    assert reference[1] > 1e3
+
+
+@jax.jit
 def archived(values, constraints):
     """Batches of evaluations, whose points are their numbers."""
     numbers = jnp.arange(values.shape[0] * values.shape[1]).reshape(*values.shape[:2], 1)

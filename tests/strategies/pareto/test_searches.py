@@ -78,6 +78,22 @@ def test_units_and_failures_do_not_matter(engine):
     assert abs(np.subtract(*(best.value / units))) < 0.1  # the problem is symmetric
 
 
+def test_an_outlier_does_not_derail_como():
+    def objective(x, penalty):
+        values = jnp.stack([jnp.sum(x**2), jnp.sum((x - 1) ** 2)])
+        return jnp.where(((1e3 * x.sum()) % 1 < 0.01) & (penalty > 0), jnp.stack([0, penalty]), values)
+
+    run = driven(evojit.como_catcmawm(evojit.Real(-5, 5, shape=3)), objective, 4_000)
+    plain, *others = (run(0, np.float32(penalty)) for penalty in (0, 1e6, 3e38))
+    for front, best, _ in others:
+        assert front.values[0, 1] >= 1e6
+        volume, usual = (
+            moocore.hypervolume(np.nan_to_num(own.values, nan=9), ref=[3.3, 3.3]) for own in (front, plain[0])
+        )
+        assert volume > 0.995 * usual
+        np.testing.assert_allclose(best.value, plain[1].value, atol=0.1)
+
+
 def plane(x, _):
     """Three objectives, whose constrained front is the simplex, with a hypervolume of 5/6."""
     return x, 1 - x.sum(keepdims=True)
