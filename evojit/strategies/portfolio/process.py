@@ -1,0 +1,184 @@
+"""A Gaussian process over numbers and categories (Rasmussen and Williams, 2006, chapters 2 and 5).
+
+The kernel is Matern 5/2, with one weight for each variable:
+
+    k = (1 + a + a^2 / 3) exp(-a),    a^2 = 5 sum_j w_j d_j
+
+d_j is the squared difference of a number, in widths of its range, and 0 or 1 for a category. All outputs share
+the kernel and the noise s, and each has its own variance. It is all in float32, whatever the precision of the
+search: the process decides where to look, and never the last digits.
+
+An output need not be known at every point: a failed trial has no value, and one under way has no output at
+all. The points come in such an order that each output is known in the first so many. Then one Cholesky
+factor serves all outputs, since the factor of a leading block is the leading block of the factor. A point
+where an output is unknown leaves its mean as it is, and still lowers its variance. That is what spreads the
+points of a round (the "kriging believer" of Ginsbourger, Le Riche and Carraro 2010).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax.batching import most_in_any_run
+from evojit._jax.linalg import dot, inverse_cholesky, row_sums
+from evojit.space import Layout
+from evojit.strategies.trust_region.box import Box, Sample
+
+# The prior of ln w_j is a mean, plus a normal part that all variables share, plus one of its own.
+_MEAN_LOG_WEIGHT = -0.5
+_SHARED_DEVIATION = 1.5
+_OWN_DEVIATION = 1.2
+_USUAL_VARIABLES = 10  # with more, the mean weight shrinks so that random points stay as far apart
+_MEAN_LOG_NOISE = -4.0  # the prior of ln s is normal too
+_NOISE_DEVIATION = 2.0
+_LEAST_NOISE = 1e-4  # with which the kernel matrix still factorises in float32
+_LEAST_VARIANCE = 1e-6
+_FARTHEST = 30.0  # widths from the start; squares of more would swamp the rest in float32
+# A logarithm moves against its gradient's sign. The step grows while the sign holds (Rprop).
+_FIRST_STEP, _LEAST_STEP, _LONGEST_STEP, _GROWTH, _SHRINKING = 0.3, 0.05, 0.6, 1.2, 0.5
+
+
+class Hyperparameters(NamedTuple):
+    """The weights and the noise, and the state of their fit."""
+
+    logs: jax.Array  # (n_variables + 1,) ln w, then ln s
+    steps: jax.Array  # the last change of each
+
+
+class Data(NamedTuple):
+    """What the process is fitted to. In each mask the true entries come first."""
+
+    points: jax.Array  # (points, features)
+    is_used: jax.Array  # (points,)
+    targets: jax.Array  # (points, outputs) with mean 0 and a deviation of about 1
+    is_known: jax.Array  # (points, outputs)
+
+
+class Posterior(NamedTuple):
+    """The process given the data, with K + s I = L L^T."""
+
+    roots: jax.Array  # (features,) sqrt(w)
+    places: jax.Array  # (points, features) the points times those roots
+    inverse_factor: jax.Array  # L^-1, with zeros for the unused points
+    coefficients: jax.Array  # (points, outputs) alpha = (K + s I)^-1 y over the points where y is known
+    variances: jax.Array  # (outputs,) y^T alpha / count, which is the most likely variance of each output
+    noise: jax.Array  # s
+
+
+def first_hyperparameters(layout: Layout) -> Hyperparameters:
+    """The mode of the prior."""
+    logs = _prior_means(layout)
+    return Hyperparameters(logs, jnp.full_like(logs, _FIRST_STEP))
+
+
+def features(layout: Layout, box: Box, samples: Sample) -> jax.Array:
+    """Rows whose squared differences, summed within each variable, are the d_j. Inactive ones are 0."""
+    in_widths = jnp.clip((samples.numbers - box.middle[None]) / box.width[None], -_FARTHEST, _FARTHEST)
+    variable, category = np.nonzero(np.arange(layout.max_categories) < layout.sizes[:, None])
+    is_chosen = samples.categories[:, variable] == category.astype(np.int32)[None]
+    rows = jnp.concatenate([in_widths.astype(jnp.float32), is_chosen.astype(jnp.float32) * 0.5**0.5], axis=1)
+    if layout.branches is None:
+        return rows
+    return jnp.where(layout.branches.active(samples.categories)[:, _owners(layout)], rows, 0.0)
+
+
+def fit(layout: Layout, hyperparameters: Hyperparameters, data: Data) -> Posterior:
+    """The posterior under these hyperparameters."""
+    roots = jnp.exp(hyperparameters.logs[_owners(layout)] / 2)
+    noise = jnp.exp(hyperparameters.logs[-1]) + _LEAST_NOISE
+    places = data.points * roots[None]
+    are_both_used = data.is_used[:, None] & data.is_used[None]
+    covariances = jnp.where(are_both_used, _matern(_distances(places, places)), 0.0)
+    matrix = jnp.where(np.eye(len(places), dtype=bool), 1 + noise, covariances)
+
+    raw_inverse = inverse_cholesky(matrix, most_in_any_run(data.is_used.sum(dtype=jnp.int32)))
+    inverse_factor = jnp.where(are_both_used & jnp.isfinite(raw_inverse), raw_inverse, 0.0)
+    whitened = jnp.where(data.is_known, dot(inverse_factor, data.targets), 0.0)
+    # One more point of variance 1 keeps the estimate sane while there are few.
+    variances = (jnp.sum(whitened**2, axis=0) + 1) / (data.is_known.sum(axis=0, dtype=jnp.float32) + 1)
+    return Posterior(roots, places, inverse_factor, dot(inverse_factor.T, whitened), variances, noise)
+
+
+def predict(posterior: Posterior, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean k^T alpha and the deviation sqrt(variance (1 - |L^-1 k|^2)), both (queries, outputs)."""
+    covariances = _matern(_distances(queries * posterior.roots[None], posterior.places))
+    explained = row_sums(dot(covariances, posterior.inverse_factor.T) ** 2)
+    remaining = jnp.maximum(1 - explained, _LEAST_VARIANCE)
+    return dot(covariances, posterior.coefficients), jnp.sqrt(remaining[:, None] * posterior.variances[None])
+
+
+def smoothed(posterior: Posterior, data: Data) -> jax.Array:
+    """The mean at the points where an output is known, y - s alpha: the targets without their noise."""
+    return data.targets - posterior.noise * posterior.coefficients
+
+
+def left_out_error(posterior: Posterior, data: Data, output: int) -> jax.Array:
+    """The mean squared error in an output when each point is predicted from the others (equation 5.12)."""
+    is_known = data.is_known[:, output]
+    precisions = dot(is_known.astype(jnp.float32), posterior.inverse_factor**2)
+    errors = posterior.coefficients[:, output] / jnp.maximum(precisions, _LEAST_VARIANCE)
+    return jnp.sum(jnp.where(is_known, errors**2, 0.0)) / jnp.maximum(is_known.sum(dtype=jnp.float32), 1)
+
+
+def improved(
+    layout: Layout, hyperparameters: Hyperparameters, posterior: Posterior, data: Data, shares: np.ndarray
+) -> Hyperparameters:
+    """One step up the log posterior of the hyperparameters. The outputs count by their `shares`."""
+    gradient = _likelihood_gradient(layout, posterior, data, shares) + _prior_gradient(layout, hyperparameters)
+    keeps_sign = gradient * hyperparameters.steps > 0
+    lengths = jnp.abs(hyperparameters.steps) * jnp.where(keeps_sign, np.float32(_GROWTH), _SHRINKING)
+    steps = jnp.where(gradient > 0, np.float32(1), -1) * jnp.clip(lengths, _LEAST_STEP, _LONGEST_STEP)
+    return Hyperparameters(hyperparameters.logs + steps, steps)
+
+
+def _likelihood_gradient(layout: Layout, posterior: Posterior, data: Data, shares: np.ndarray) -> jax.Array:
+    """sum_ab G_ab dK_ab, with G = (alpha alpha^T / variance - K^-1) / 2 (equation 5.9).
+
+    It is over the points where the first output is known.
+    """
+    is_known = data.is_known[:, 0]
+    inverse_factor = jnp.where(is_known[:, None], posterior.inverse_factor, 0.0)
+    inverse = dot(inverse_factor.T, inverse_factor)
+    alpha = dot(inverse, data.targets)
+    g = (dot(alpha * (shares / posterior.variances)[None], alpha.T) - shares.sum() * inverse) / 2
+
+    places = posterior.places
+    a = _distances(places, places)
+    pairs = g * (-5 / 6) * (1 + a) * jnp.exp(-a)  # G times dk / d(a^2 / 5)
+    # This is sum_ab pairs_ab (places_a - places_b)^2 for each feature, with the square multiplied out.
+    by_feature = 2 * (dot(row_sums(pairs), places**2) - jnp.sum(places * dot(pairs, places), axis=0))
+    is_owner = _owners(layout)[:, None] == np.arange(layout.n_variables)[None]
+    by_variable = dot(by_feature, jnp.asarray(is_owner, jnp.float32))
+    return jnp.append(by_variable, (posterior.noise - _LEAST_NOISE) * jnp.trace(g))
+
+
+def _prior_gradient(layout: Layout, hyperparameters: Hyperparameters) -> jax.Array:
+    """Of the log prior. The mean of the ln w_j has the variance shared^2 + own^2 / n."""
+    excess = hyperparameters.logs - _prior_means(layout)
+    shared = jnp.mean(excess[:-1])
+    own = excess[:-1] - shared
+    of_shared = shared / (_OWN_DEVIATION**2 + layout.n_variables * _SHARED_DEVIATION**2)
+    return -jnp.append(own / _OWN_DEVIATION**2 + of_shared, excess[-1] / _NOISE_DEVIATION**2)
+
+
+def _prior_means(layout: Layout) -> jax.Array:
+    log_weight = _MEAN_LOG_WEIGHT - float(np.log(max(layout.n_variables / _USUAL_VARIABLES, 1)))
+    return jnp.append(jnp.full(layout.n_variables, log_weight, jnp.float32), jnp.float32(_MEAN_LOG_NOISE))
+
+
+def _matern(a: jax.Array) -> jax.Array:
+    return (1 + a + a**2 / 3) * jnp.exp(-a)
+
+
+def _distances(left: jax.Array, right: jax.Array) -> jax.Array:
+    """a, between each row of one table of places and each of another."""
+    squares = row_sums(left**2)[:, None] + row_sums(right**2)[None] - 2 * dot(left, right.T)
+    return jnp.sqrt(5 * jnp.maximum(squares, 0.0))
+
+
+def _owners(layout: Layout) -> np.ndarray:
+    """The variable of each feature."""
+    counts = np.append(np.ones(layout.n_continuous + layout.n_integer, int), layout.sizes)
+    return np.repeat(np.arange(layout.n_variables, dtype=np.int32), counts)

@@ -1,0 +1,120 @@
+"""The proposer that changes one variable of the incumbent at a time.
+
+A *move* is one such change: to another category, by one step of an integer, or a jump of one number to
+anywhere in its range. Each move is tried once, and again when the incumbent has gone elsewhere. What the moves
+lose tells the `race` which of them deserve a solve first.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax.arrays import row_of
+from evojit._jax.batching import select
+from evojit.space import Layout
+from evojit.strategies.incumbent import Merit
+from evojit.strategies.portfolio import history
+from evojit.strategies.portfolio.study import Outcome, Settings, Study
+from evojit.strategies.portfolio.under_way import NO_TAG
+from evojit.strategies.trust_region.box import Sample, extent, snap
+
+CATEGORY, STEP, JUMP = range(3)
+_ELSEWHERE = 0.1  # widths, root mean square over the reals
+_END_SHARE = 0.15  # of the jumps go to an end of the range, which no uniform draw hits
+
+
+class Moves(NamedTuple):
+    """The list of all moves, or one of them."""
+
+    kind: np.ndarray | jax.Array
+    variable: np.ndarray | jax.Array  # its index among the numbers and then the categorical variables
+    target: np.ndarray | jax.Array  # the category, or the step of -1 or 1
+
+
+class Screening(NamedTuple):
+    """The state. The arrays have an entry for each move."""
+
+    base: Sample  # the incumbent when the moves last became due
+    tags: jax.Array  # of the trial that made the move since then; NO_TAG while it is due
+    merits: Merit  # of its latest trial
+
+
+def moves_of(layout: Layout) -> Moves:
+    """All moves of a space."""
+    n = layout.n_continuous + layout.n_integer
+    rows = [(CATEGORY, n + index, category) for index, size in enumerate(layout.sizes) for category in range(size)]
+    rows += [(STEP, variable, step) for variable in range(layout.n_continuous, n) for step in (-1, 1)]
+    rows += [(JUMP, variable, 0) for variable in range(n)]
+    return Moves(*np.array(rows, np.int32).T)
+
+
+def first_screening(layout: Layout, start: Sample) -> Screening:
+    """Every move is due."""
+    n_moves = len(moves_of(layout).kind)
+    unknown = jnp.zeros(n_moves, start.outputs.dtype)
+    return Screening(start, jnp.full(n_moves, NO_TAG), Merit(unknown, unknown))
+
+
+def are_possible(layout: Layout, study: Study) -> jax.Array:
+    """Which moves would change the incumbent."""
+    moves = moves_of(layout)
+    numbers, categories, _ = study.incumbent
+    no_category = np.full(numbers.size, -1, np.int32)
+    no_bound = np.zeros(categories.size, bool)
+    is_present = jnp.concatenate([no_category, categories])[moves.variable] == moves.target
+    is_lowest = jnp.concatenate([numbers <= study.box.low, no_bound])[moves.variable]
+    is_highest = jnp.concatenate([numbers >= study.box.high, no_bound])[moves.variable]
+    is_blocked = jnp.where(moves.target < 0, is_lowest, is_highest)
+    is_active = layout.where_active(categories, np.ones(layout.n_variables, bool), False)[moves.variable]
+    return is_active & ~((moves.kind == CATEGORY) & is_present) & ~((moves.kind == STEP) & is_blocked)
+
+
+def are_due(layout: Layout, study: Study, screening: Screening) -> jax.Array:
+    """Which moves are still to be tried."""
+    return are_possible(layout, study) & (screening.tags == NO_TAG)
+
+
+def next_move(layout: Layout, study: Study, screening: Screening, uniforms: jax.Array) -> jax.Array:
+    """The index of a random move that is due. `uniforms` has one number for each move."""
+    return jax.lax.argmax(jnp.where(are_due(layout, study, screening), uniforms, 0.0), 0, jnp.int32)
+
+
+def moved(layout: Layout, study: Study, parent: Sample, index: jax.Array, uniform: jax.Array) -> Sample:
+    """The parent after the move with this index. A jump lands within a width of where it begins."""
+    box = study.box
+    n = parent.numbers.size
+    move = Moves(*(row_of(jnp.asarray(column), index) for column in moves_of(layout)))
+    is_moved = np.arange(layout.n_variables, dtype=np.int32) == move.variable
+
+    low, high = extent(layout, box.low, box.high)
+    first = jnp.maximum(low, parent.numbers - box.width)
+    last = jnp.minimum(high, parent.numbers + box.width)
+    place = jnp.clip((uniform - _END_SHARE / 2) / (1 - _END_SHARE), 0.0, 1.0)
+    landing = jnp.where(place < 1, first + place * (last - first), last)
+    steps = jnp.where(move.kind == STEP, move.target, 0).astype(landing.dtype)
+    numbers = snap(layout, box, jnp.where(move.kind == JUMP, landing, parent.numbers), jnp.full(n, steps))
+    return parent._replace(
+        numbers=jnp.where(is_moved[:n], numbers, parent.numbers),
+        categories=jnp.where(is_moved[n:], move.target, parent.categories),
+    )
+
+
+def after_ask(screening: Screening, index: jax.Array, tag: jax.Array, is_own: jax.Array) -> Screening:
+    """The state once a move has been made, if the ask `is_own`."""
+    is_move = is_own & (jnp.arange(screening.tags.size, dtype=jnp.int32) == index)
+    return screening._replace(tags=jnp.where(is_move, tag, screening.tags))
+
+
+def learn(settings: Settings, study: Study, screening: Screening, outcome: Outcome) -> Screening:
+    """The state after a trial, which `study` already holds."""
+    is_move = (screening.tags == outcome.origin.tag) & (screening.tags != NO_TAG)
+    merit = history.merit_of(outcome.sample, study.sizes)
+    base = history.repeated(screening.base, 1)
+    is_elsewhere = ~history.is_near(settings.layout, study.box, base, study.incumbent, _ELSEWHERE)[0]
+    return Screening(
+        base=select(is_elsewhere, study.incumbent, screening.base),
+        tags=jnp.where(is_elsewhere, NO_TAG, screening.tags),
+        merits=select(is_move, merit, screening.merits),
+    )

@@ -1,0 +1,138 @@
+"""What all proposers read: the problem, the budget, and the trials so far. Only the kernel writes to it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax.arrays import decided
+from evojit._jax.batching import select
+from evojit.space import Layout, Start, float_dtype
+from evojit.strategies.portfolio import history, scales, under_way
+from evojit.strategies.portfolio.memory import Memory, Seen
+from evojit.strategies.portfolio.under_way import Origin
+from evojit.strategies.trust_region.box import Box, Sample, at_rest, box_for, huge, snap, to_point
+
+LARGEST_COUNT = 2**30  # of evaluations, safely within int32
+_ROWS = 128  # of the history; a fit of the process is cubic in them
+_ROWS_UNDER_NOISE = 208  # where it takes many trials to average the noise out
+_LEAST_PROBABILITY = 1e-9  # so that a change of category always has another one to go to
+
+
+class Settings(NamedTuple):
+    """What the compiled program depends on. The budget and the bounds of the search are in the state."""
+
+    layout: Layout
+    n_constraints: int
+    is_noisy: bool
+    memory: Memory
+
+    def tag_of(self, sample: Sample) -> jax.Array:
+        """A nonzero number that stands for the sample's point."""
+        return self.memory.tag(to_point(self.layout, sample.numbers, sample.categories))
+
+
+class Budget(NamedTuple):
+    """What the search may spend."""
+
+    evaluations: jax.Array
+    free_fits: jax.Array  # for so many trials the Gaussian process may take any share; see `sharing`
+
+
+class Study(NamedTuple):
+    """The shared part of the state."""
+
+    box: Box
+    probabilities: jax.Array  # (n_categorical, max_categories) the start's, by which categories are drawn
+    limits: Budget
+    asks: jax.Array
+    evaluations: jax.Array
+    incumbent: Sample  # the best trial by `history.merit_of`; the start until there is one
+    history: history.History
+    under_way: under_way.UnderWay
+    scales: scales.Scales
+    seen: Seen
+
+    @property
+    def sizes(self) -> jax.Array:
+        """The usual sizes of the constraints."""
+        return self.scales.constraint_sizes
+
+    @property
+    def progress(self) -> jax.Array:
+        """The share of the budget that is gone."""
+        return self.evaluations.astype(jnp.float32) / self.limits.evaluations.astype(jnp.float32)
+
+
+class Outcome(NamedTuple):
+    """An evaluated trial, as the proposers hear of it."""
+
+    sample: Sample
+    origin: Origin
+    is_gain: jax.Array  # whether it has become the incumbent
+
+
+def first_study(settings: Settings, start: Start, limits: Budget, categories: jax.Array) -> Study:
+    """The study before its first trial. `categories` are those of the starting point."""
+    layout = settings.layout
+    box = box_for(layout, start)
+    no_outputs = jnp.full(1 + settings.n_constraints, huge(), float_dtype())
+    starting_point = at_rest(layout, box, Sample(snap(layout, box, box.middle), categories, no_outputs))
+    exists = np.arange(layout.max_categories) < layout.sizes[:, None]
+    return Study(
+        box=box,
+        probabilities=jnp.where(exists, jnp.maximum(start.probabilities, _LEAST_PROBABILITY), 0.0),
+        limits=limits,
+        asks=jnp.zeros((), jnp.int32),
+        evaluations=jnp.zeros((), jnp.int32),
+        incumbent=starting_point,
+        history=history.empty(starting_point, _ROWS_UNDER_NOISE if settings.is_noisy else _ROWS),
+        under_way=under_way.nothing(starting_point),
+        scales=scales.unknown(settings.n_constraints),
+        seen=settings.memory.empty(),
+    )
+
+
+def are_new(settings: Settings, study: Study, samples: Sample) -> jax.Array:
+    """Which rows of a table have not been asked for."""
+    return ~settings.memory.holds(study.seen, jax.vmap(settings.tag_of)(samples))
+
+
+def parent_from(settings: Settings, study: Study, sample: Sample) -> Sample:
+    """A trial made ready to be changed: its inactive variables are at their best known values."""
+    return history.recalled(settings.layout, study.history, study.sizes, sample)
+
+
+def after_ask(settings: Settings, study: Study, sample: Sample, origin: Origin) -> Study:
+    """The study with one more trial under way."""
+    return study._replace(
+        asks=(study.asks + 1) % LARGEST_COUNT,
+        under_way=under_way.with_ask(study.under_way, sample, origin, study.asks),
+        seen=settings.memory.add(study.seen, origin.tag),
+    )
+
+
+def after_trial(settings: Settings, study: Study, told: Sample) -> tuple[Study, Outcome]:
+    """The study with one more evaluated trial, which may come from anywhere; and its outcome."""
+    layout, box = settings.layout, study.box
+    trial = at_rest(layout, box, told)._replace(outputs=jnp.clip(told.outputs, -huge(), huge()))
+    new_scales = scales.measured(study.scales, trial.outputs)
+    sizes = new_scales.constraint_sizes
+    still_under_way, origin = under_way.without_trial(layout, box, study.under_way, trial)
+    (is_gain,) = decided(history.is_better(trial, study.incumbent, sizes))
+
+    # A point may be asked for again under noise, and after a failure, which may be passing. In a small
+    # finite space a failure is final, or the search would never end.
+    is_final = (settings.memory.is_complete | (told.outputs[0] < jnp.inf)) & (not settings.is_noisy)
+    later = study._replace(
+        evaluations=jnp.minimum(study.evaluations + 1, LARGEST_COUNT),
+        incumbent=select(is_gain, trial, study.incumbent),
+        history=history.with_trial(
+            layout, box, study.history, trial, sizes, study.evaluations, settings.is_noisy
+        ),
+        under_way=still_under_way,
+        scales=new_scales,
+        seen=settings.memory.add(study.seen, settings.tag_of(trial), is_final),
+    )
+    return later, Outcome(trial, origin, is_gain)
