@@ -110,8 +110,8 @@ def minimize(
         n_objectives: with 2 or 3 the objective returns that many values, or with constraints `(values, g)`,
             and the result has a `front`. A `Strategy` tells its own number.
         reference_point: the worst values of interest, against which the hypervolume is measured. By default
-            it lies a tenth of each objective's range beyond the final front. A strategy that this call
-            builds gets it too.
+            it is the strategy's own, or else lies a tenth of each objective's range beyond the final front.
+            A strategy that this call builds gets it too.
     """
     evaluating = _checked_evaluating(jit, executor, workers, on_error, trial_timeout)
     # This is a tracer even if only the objective's closure is traced.

@@ -1,7 +1,7 @@
 """What is noted of a run at each mark of its schedule, from which its history is made.
 
-With one objective it is the best feasible value. With several it is the hypervolume or, while the reference
-point is still to be inferred, the values of the front. In each case +inf stands for nothing yet.
+With one objective it is the best feasible value. With several it is the hypervolume or, if the reference
+point is settled only at the end, the values of the front. In each case +inf stands for nothing yet.
 """
 
 from typing import Any
@@ -32,10 +32,13 @@ def note_of(strategy: Strategy, state: State, reference: Any) -> jax.Array:
 
 def measured(notes: jax.Array, last: jax.Array, reference: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The history, the final hypervolume and the reference point of one run on several objectives."""
-    if reference is not None:
-        return jnp.where(notes == jnp.inf, 0.0, notes), last, jnp.asarray(reference, float_dtype())
-    volumes, reference = volumes_of(jnp.concatenate([notes, last[None]]), None)
-    return volumes[:-1], volumes[-1], reference
+    given = None if reference is None else jnp.asarray(reference, float_dtype())
+    are_volumes = last.ndim == 0
+    if are_volumes:
+        assert given is not None
+        return jnp.where(notes == jnp.inf, 0.0, notes), last, given
+    volumes, point = volumes_of(jnp.concatenate([notes, last[None]]), given)
+    return volumes[:-1], volumes[-1], point
 
 
 @jax.jit

@@ -67,7 +67,8 @@ class Result:
             the next two it is None with one objective.
         hypervolume: the volume between the front and the reference point. It compares only runs that have
             the same one.
-        reference_point: as given, or else a little beyond each run's front; then NaN while that is empty.
+        reference_point: as given to the call, or else to the strategy. Without either it is a little beyond
+            each run's front, and NaN while that is empty.
 
     With several objectives `best_params` is a balanced point of the front, `best_value` its vector, and
     `history` the hypervolume against the same reference point. With `maximize`, values are in each

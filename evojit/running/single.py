@@ -57,7 +57,8 @@ def run(
         stop_early: whether `should_stop` ends the run; by default it does unless `stochastic`.
         history: the number of points in the history, spaced geometrically, or their evaluation counts.
         reference_point: with a strategy for several objectives, whose value is a vector, that of the
-            hypervolume; by default a little beyond the final front. It may be traced.
+            hypervolume. By default it is the strategy's own, or else a little beyond the final front. It
+            may be traced.
     """
     check_call(strategy, objective, stochastic)
     warn_of_numeric_labels(strategy.kernel.layout)
@@ -90,7 +91,7 @@ def run(
         start_of(layout, key, mean, sigma, probabilities),
         checked_target(target, strategy.n_objectives),
     )
-    arguments = key, start, target, schedule[1:], checked_reference(reference_point, strategy.n_objectives)
+    arguments = key, start, target, schedule[1:], _reference_for(strategy, reference_point)
     return call_compiled(("run", strategy, objective, stochastic, stops, has_target), whole_run, *arguments)
 
 
@@ -125,7 +126,7 @@ def trace(
     length = whole_number("generations", generations, 1)
     checked_budget(length * strategy.population_size)
     key, has_several = typed_key(key), strategy.n_objectives > 1
-    reference = checked_reference(reference_point, strategy.n_objectives)
+    reference = _reference_for(strategy, reference_point)
     next_generation = functools.partial(
         step,
         strategy=strategy,
@@ -179,6 +180,11 @@ def call_compiled(description: Any, function: Callable[..., Any], *arguments: An
     if not _is_traced(output):
         caching.remember(key, program)
     return output
+
+
+def _reference_for(strategy: Strategy, given: Any) -> Any:
+    """The reference point of a run's hypervolume: the given one, or else the strategy's, or else None."""
+    return checked_reference(strategy.reference_point if given is None else given, strategy.n_objectives)
 
 
 def _is_traced(tree: Any) -> bool:

@@ -72,6 +72,8 @@ class Kernel(NamedTuple):
             step of a start from trials, and gives the search their `Incumbent` and the budget that is gone.
         enlarge: `(fresh, old) -> search`, of a kernel whose arrays are sized by the budget. It moves a traced
             checkpoint's search into the arrays of a larger budget.
+        reference_point: the worst values of interest, if the search keeps to some. A result is measured
+            against them, unless the call gives its own.
     """
 
     name: str  # with the switches that change what the state means, such as "catcma(covariance=diagonal)"
@@ -94,6 +96,7 @@ class Kernel(NamedTuple):
     overlaps: bool = False  # whether each ask gives new points, even while earlier ones are not yet told
     estimates: bool = False  # whether `best` is a belief about a noisy objective, and not the least value
     engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
+    reference_point: Any = None
 
     def core(self) -> "Kernel":
         """The kernel without its optional functions.
@@ -148,6 +151,11 @@ class Strategy(NamedTuple):
     def n_objectives(self) -> int:
         """With more than one, `tell` takes values of shape (population_size, n_objectives)."""
         return self.kernel.n_objectives
+
+    @property
+    def reference_point(self) -> Any:
+        """The one that it was made with, as a tuple of the values that are minimised; or None."""
+        return self.kernel.reference_point
 
     def front(self, state: State) -> Front:
         """The front so far, of a strategy for several objectives."""
@@ -204,6 +212,17 @@ def checked_reference(reference_point: Any, n_objectives: int) -> Any:
     return array
 
 
+def _hashable_reference(kernel: Kernel) -> tuple[Any, ...] | None:
+    """A kernel's reference point as a tuple, so that its strategy can be a static argument of `jit`."""
+    checked = checked_reference(kernel.reference_point, kernel.n_objectives)
+    if checked is None:
+        return None
+    if isinstance(checked, jax.core.Tracer):
+        return tuple(checked)
+    # These are the numbers as they were given, since the strategy may also serve in a higher precision.
+    return tuple(np.asarray(kernel.reference_point, float).tolist())
+
+
 def signature_of(kernel: Kernel) -> Signature:
     """The signature of a kernel's states."""
     return Signature(
@@ -213,6 +232,7 @@ def signature_of(kernel: Kernel) -> Signature:
 
 def to_strategy(kernel: Kernel) -> Strategy:
     """Give a kernel the user's pytrees, checks on what comes in, and `jit`."""
+    kernel = kernel._replace(reference_point=_hashable_reference(kernel))
     layout, population, n_constraints = kernel.layout, kernel.population_size, kernel.n_constraints
     signature = signature_of(kernel)
 

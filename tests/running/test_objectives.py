@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import evojit
+from evojit.strategies import registry
 from evojit.strategies.pareto import archive
 
 SPACE = {"x": evojit.Real(-2, 2, shape=2), "c": evojit.Categorical(["bad", "good"])}
@@ -136,6 +137,42 @@ def test_workers_change_nothing_and_a_strategy_tells_its_objectives():
     np.testing.assert_array_equal(parallel.history, search(reference_point=REFERENCE).history)
     check_against_the_trials(parallel[1])
     assert "best run" in repr(parallel)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_result_is_measured_against_the_strategy_s_own_reference_point(jit):
+    strategy = COMO(SPACE, reference_point=np.array(REFERENCE))
+    assert hash(strategy) and strategy.reference_point == REFERENCE
+    result = evojit.minimize(two, SPACE, strategy=strategy, max_evaluations=20, record=True, jit=jit)
+    assert result.reference_point.tolist() == list(REFERENCE)
+    check_against_the_trials(result)
+
+
+def test_the_reference_point_of_a_call_comes_before_the_strategy_s():
+    strategy = COMO(SPACE, reference_point=REFERENCE)
+    search = functools.partial(evojit.run, strategy, two, jax.random.key(0), max_evaluations=20)
+    assert search().reference_point.tolist() == list(REFERENCE)
+    assert search(reference_point=(8.0, 9.0)).reference_point.tolist() == [8, 9]
+
+
+def test_a_strategy_s_reference_point_may_be_traced():
+    def volume(reference):
+        strategy = COMO(SPACE, reference_point=reference)
+        return evojit.run(strategy, two, jax.random.key(0), max_evaluations=20).hypervolume
+
+    assert jax.eval_shape(volume, np.ones(2, np.float32)).shape == ()
+
+
+def test_the_default_strategy_gets_the_reference_point(monkeypatch):
+    seen = []
+
+    def auto(space, n_objectives, reference_point):
+        seen.append(reference_point)
+        return STRATEGY
+
+    monkeypatch.setitem(registry.FACTORIES, "auto", auto)
+    evojit.Optimizer(SPACE, 20, n_objectives=2, maximize=(False, True), reference_point=(6, -7))
+    assert seen == [REFERENCE]
 
 
 def test_an_optimizer_keeps_three_objectives_exactly(tmp_path):

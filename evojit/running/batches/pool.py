@@ -136,5 +136,7 @@ class Pool:
             findings = findings._replace(record=Log(*self.record, self.n_earlier + findings.evaluations))
         if records.front is None:
             return findings
-        volumes = jax.device_get(measured_runs(findings.history, records.latest, call.reference))
+        # The kernel's reference point comes in only here, so what a checkpoint holds does not depend on it.
+        reference = call.reference or kernel.reference_point
+        volumes = jax.device_get(measured_runs(findings.history, records.latest, reference))
         return findings.with_front(records.front, *volumes)

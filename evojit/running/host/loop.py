@@ -235,6 +235,7 @@ class Loop:
                 trials=self.store.trials[run],
                 told=told,
                 frontier=history.frontier(told, self.programs.front_shape) if has_several else None,
+                reference=self.call.reference or self.programs.strategy.reference_point,
                 origin=self._origin(run),
                 state=self._shown[run][1],
                 fallback=history.best_point or self.programs.best(state).point,

@@ -50,6 +50,7 @@ class Standing(NamedTuple):
     trials: list[TrialRecord]  # by their ids
     told: ToldTrials
     frontier: Frontier | None  # with several objectives
+    reference: tuple[float, ...] | None  # of its hypervolume; None if that is to be inferred
     origin: Origin | None
     state: Any  # in the caller's precision
     fallback: bytes  # the best point or, if no evaluation has succeeded, one to show in its place
@@ -119,7 +120,7 @@ def _findings_of(call: Call, run: Standing, counts: np.ndarray, longest: int) ->
     if run.origin is not None:
         return with_origin(findings, run.origin, keeps_best=run.recommendation is not None)
     if run.frontier is not None:
-        return _with_front(call, findings, run.frontier, run.told, len(trials.earlier) + own_counts)
+        return _with_front(call, findings, run, len(trials.earlier) + own_counts)
     return findings
 
 
@@ -147,11 +148,11 @@ def _evaluations_to_target(call: Call, run: Standing, progress: np.ndarray, n_be
     return n_before + (int(np.argmax(is_reached)) if is_reached.any() else run.history.n_told)
 
 
-def _with_front(
-    call: Call, findings: Findings, frontier: Frontier, told: ToldTrials, counts: np.ndarray
-) -> Findings:
+def _with_front(call: Call, findings: Findings, run: Standing, counts: np.ndarray) -> Findings:
     """The findings with their front, the balanced point as their best, and the hypervolume at some rows."""
-    record = told.evaluations
+    frontier = run.frontier
+    assert frontier is not None
+    record = run.told.evaluations
     best = _best(findings.best.params, np.full(call.n_objectives, np.inf), findings.best.violation)
     if (balanced := frontier.balanced()) is not None:
         row, violation = balanced
@@ -167,7 +168,7 @@ def _with_front(
         return column
 
     front = Front(jax.tree.map(rows_of, record.params, best.params), values)
-    return findings._replace(best=best).with_front(front, *frontier.measured(counts, call.reference))
+    return findings._replace(best=best).with_front(front, *frontier.measured(counts, run.reference))
 
 
 def _padded(record: Evaluations, missing: int) -> Evaluations:

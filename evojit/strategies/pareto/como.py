@@ -88,6 +88,7 @@ def como_catcmawm(
         n_constraints: how many constraint values `tell` gets for each candidate. A kernel ranks by violation
             first.
         reference_point: the worst values of interest, to which the search then keeps; by default inferred.
+            A result is measured against it, unless the call gives its own.
         n_kernels: p.
         samples_per_kernel: lambda; by default that of `catcmawm`. The population is p (lambda + 1).
         covariance: as for `catcmawm`.
@@ -113,7 +114,8 @@ def como_catcmawm(
         covariance=covariance,
     ).kernel
     reference = checked_reference(reference_point, n_objectives)
-    return to_strategy(_kernel(inner, count, n_objectives, n_constraints, reference))
+    kernel = _kernel(inner, count, n_objectives, n_constraints, reference)
+    return to_strategy(kernel._replace(reference_point=reference_point))
 
 
 def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, reference: Any) -> Kernel:
