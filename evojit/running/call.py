@@ -27,6 +27,7 @@ from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
 from evojit.storage.migrations import Identity
 from evojit.strategies.base import Strategy, checked_objectives, checked_reference, whole_number
+from evojit.strategies.registry import is_auto
 
 MAX_RUNS = 100_000_000
 
@@ -68,6 +69,7 @@ class Call(NamedTuple):
     deadline: float  # on the monotonic clock
     callback: Callable[[Result], Any] | None
     jit: bool
+    is_costly: bool  # whether an evaluation is known to be worth a step on the models
 
     @property
     def seed_words(self) -> np.ndarray:
@@ -94,6 +96,7 @@ class Call(NamedTuple):
             stochastic=self.stochastic,
             n_objectives=self.n_objectives,
             reference_point=self.reference,
+            costly=self.is_costly and is_auto(self.factory),
         )
 
     def signed(self, values: Iterable[float]) -> tuple[float, ...]:
@@ -192,6 +195,7 @@ def checked_call(
         deadline=started + seconds,
         callback=callback,
         jit=bool(jit),
+        is_costly=not jit,  # the work of a traced objective is known only from its trace
     )
     return call if warm_start is None else _with_earlier_trials(call, warm_start)
 

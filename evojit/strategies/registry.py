@@ -38,6 +38,14 @@ def factory_named(name: str) -> Factory:
     return FACTORIES[key]
 
 
+def is_auto(strategy: Any) -> bool:
+    """Whether it is `auto` still to be built: by its name, as the factory, or as a partial of that."""
+    if isinstance(strategy, functools.partial):
+        return is_auto(strategy.func)
+    factory = factory_named(strategy) if isinstance(strategy, str) else strategy
+    return factory is auto
+
+
 def build(
     strategy: str | Factory | Strategy,
     space: Space,
@@ -47,6 +55,7 @@ def build(
     stochastic: bool = False,
     n_objectives: int = 1,
     reference_point: Any = None,
+    costly: bool = False,
 ) -> Strategy:
     """A strategy from its name or its factory, which gets those of the keywords that it accepts."""
     if not isinstance(strategy, Strategy):
@@ -60,6 +69,8 @@ def build(
         }
         if n_objectives > 1:
             offered |= {"n_objectives": n_objectives, "reference_point": reference_point}
+        if costly:
+            offered["costly"] = True
         strategy = factory(space, **_accepted(factory, offered))
         if not isinstance(strategy, Strategy):
             raise TypeError(f"the factory {factory!r} must return a Strategy, but it returned {strategy!r}")

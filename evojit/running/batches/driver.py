@@ -9,6 +9,7 @@ from jax.experimental import multihost_utils
 
 from evojit._jax.precision import X64_ADVICE, epsilon
 from evojit.running.batches.checkpoints import Checkpoint
+from evojit.running.batches.inspection import job_for
 from evojit.running.batches.job import Job, evaluate_initial, start_runs
 from evojit.running.batches.memory import host_available, require_memory
 from evojit.running.batches.pool import Pool
@@ -30,7 +31,7 @@ class _Ended(Exception):
 
 def minimize_traced(call: Call) -> Result:
     """Take all runs to their ends on the devices."""
-    job = Job.of(call)
+    job = job_for(call)
     schedule = make_schedule(call.budget, job.strategy.population_size, call.history)
     _check_memory(job, schedule, 0)  # before the wait for the compiler, too
     batch = TracedBatch(job)

@@ -89,10 +89,29 @@ class Job(NamedTuple):
         mean, sigma, probabilities = self.call.given_start
         return mean, jax.device_get(resolve_start(self.call.layout, None, sigma, probabilities))
 
+    def data(self) -> list[np.ndarray]:
+        """The arrays of `per_run`, in the dtypes that JAX uses."""
+        return [_for_jax(array) for array in self.call.per_run.arrays]
+
+    def data_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Those of one run's slices of them."""
+        first_rows = [_for_jax(array[:1]) for array in self.call.per_run.arrays]
+        return [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in first_rows]
+
     def extra_arguments(self, arrays: list[jax.Array]) -> tuple[Any, ...]:
         """What the objective gets besides the point, from a run's slices of `per_run`."""
         treedef, _, kinds = self.call.per_run
         return treedef.unflatten([kind.typed(array) for kind, array in zip(kinds, arrays, strict=True)])
+
+
+def _for_jax(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind in "OSU":
+        raise ValueError(f"per_run must hold numbers or keys unless jit=False, but got dtype {array.dtype}")
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    converted = array.astype(dtype, copy=False)
+    if array.dtype.kind in "iu" and dtype != array.dtype and (converted != array).any():
+        raise ValueError(f"per_run holds integers that do not fit the {dtype} that JAX uses")
+    return converted
 
 
 def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:

@@ -9,21 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.compiler import operations
 from evojit.running.batches import planning
 from evojit.running.batches.devices import ChunkProgram, Plan, default_devices, device_memory
+from evojit.running.batches.inspection import inspected
 from evojit.running.batches.job import Job, start_program
 from evojit.running.batches.memory import require_memory
 from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
 from evojit.running.caching import cached
 from evojit.running.display.progress import compiling
-from evojit.running.generation import Evaluations, advance, evaluation_keys, step
-from evojit.running.objective import evaluate
+from evojit.running.generation import Evaluations, advance, step
 from evojit.running.schedule import Schedule
-from evojit.running.unread import unread_variables, warn_of_unread
-from evojit.space import Params
-from evojit.space.layout import Slot
+from evojit.running.unread import warn_of_unread
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.
 _WORKING_STATES = 6
@@ -68,10 +65,10 @@ class TracedBatch:
         devices = devices or default_devices()
         memory = memory or device_memory(devices)
         self._ring = max(_LOGGED_EVALUATIONS // size, 1) if call.record else 0
-        self.data = [_for_jax(array) for array in call.per_run.arrays]
-        self._data_shapes = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in self.data]
+        self.data = job.data()
+        self._data_shapes = job.data_shapes()
         self._evaluation = job.evaluation()
-        evaluating, unread = cached(("objective", self._evaluation), self._inspect_objective)
+        evaluating, unread = inspected(job)
         warn_of_unread(unread)
         updating = _WORK_PER_NUMBER * sum(job.packing.lengths.values())
         self._work = evaluating + updating  # of a generation
@@ -166,24 +163,6 @@ class TracedBatch:
         flat = jax.tree.map(lambda leaf: leaf.reshape(len(runs), self._ring * size, *leaf.shape[3:]), log)
         pool.keep(runs, places, generations < after, flat)
 
-    def _inspect_objective(self) -> tuple[float, list[Slot]]:
-        """The work of evaluating a population, and the variables that the objective never reads."""
-        job, strategy = self.job, self.job.strategy
-
-        def evaluated(point: Params, rows: Rows, arrays: list[jax.Array]) -> Any:
-            run = job.packing.unpack(rows).run
-            size = strategy.population_size
-            points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), point)
-            keys = evaluation_keys(run.key, 0, size) if job.call.stochastic else None
-            data = job.extra_arguments(arrays)
-            return evaluate(job.objective, strategy.n_constraints, points, data, keys, strategy.n_objectives)
-
-        rows = {dtype: np.empty(length, dtype) for dtype, length in job.packing.lengths.items()}
-        point = job.packing.views(rows).best.params  # only its shapes count
-        with jax.disable_jit(False):
-            program = jax.make_jaxpr(evaluated)(point, rows, self._data_shapes).jaxpr
-        return operations(program), unread_variables(job.call.layout, program)
-
     def _bytes_needed(self, plan: Plan, memory: int) -> float:
         """On each device. A TPU's compiler refuses a program that is too large, and this then guesses."""
         try:
@@ -232,13 +211,3 @@ class TracedBatch:
                 return ChunkProgram(segment, own, shared, plan, meanwhile), Pace()
 
         return cached(("segment", self._evaluation, call.stop_early, call.record, call.reference, plan), make)
-
-
-def _for_jax(array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind in "OSU":
-        raise ValueError(f"per_run must hold numbers or keys unless jit=False, but got dtype {array.dtype}")
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    converted = array.astype(dtype, copy=False)
-    if array.dtype.kind in "iu" and dtype != array.dtype and (converted != array).any():
-        raise ValueError(f"per_run holds integers that do not fit the {dtype} that JAX uses")
-    return converted

@@ -116,9 +116,14 @@ def test_under_noise_a_centre_counts_although_its_value_comes_generations_later(
     assert optimizer.result().state.search.values > 80  # of the 107 populations that were told
 
 
+def by_the_budget(space, max_evaluations):
+    """`auto`, which is not told that the objective is costly."""
+    return evojit.auto(space, max_evaluations)
+
+
 def test_auto_goes_on_under_a_budget_for_another_engine(tmp_path):
     first = search(max_evaluations=120, checkpoint=tmp_path)
-    optimizer = evojit.Optimizer(SPACE, 10**6, checkpoint=tmp_path)
+    optimizer = evojit.Optimizer(SPACE, 10**6, strategy=by_the_budget, checkpoint=tmp_path)
     for trial in [optimizer.ask() for _ in range(20)]:
         optimizer.tell(trial, objective(trial.params))
     result = optimizer.result()
@@ -130,7 +135,7 @@ def test_auto_evaluates_a_given_start_first():
     start = {"x": [0.3, -2.7], "n": 2, "c": "c"}
     first = evojit.Optimizer(SPACE, 120, mean=start).ask().params
     assert first == start
-    assert evojit.Optimizer(SPACE, 10**6, mean=start).ask().params == start
+    assert evojit.Optimizer(SPACE, 10**6, strategy=by_the_budget, mean=start).ask().params == start
 
 
 def test_a_wide_integer_range_is_searched_exactly():

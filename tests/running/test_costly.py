@@ -1,0 +1,66 @@
+"""On a large budget, `auto` keeps its models for a costly objective alone. Nothing here runs a search."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import evojit
+from evojit.running.batches.inspection import inspected, job_for
+from evojit.running.call import checked_call
+
+SPACE = evojit.Real(-1, 1, shape=2)
+LARGE = 20_000
+WITHOUT_MODELS = functools.partial(evojit.auto, models=False)
+
+
+def simulation(steps):
+    def objective(x):
+        return jax.lax.scan(lambda y, _: (jnp.sin(y), None), x, length=steps)[0].sum()
+
+    return objective
+
+
+def engine_of(strategy):
+    return strategy.kernel.engine
+
+
+def engine_with(models):
+    return engine_of(evojit.auto(SPACE, LARGE, models=models))
+
+
+@pytest.mark.parametrize(
+    ("strategy", "steps", "models"),
+    [("auto", 100, False), ("auto", 10**6, True), (WITHOUT_MODELS, 10**6, False)],
+)
+def test_a_traced_objective_is_judged_by_its_work(strategy, steps, models):
+    call = checked_call(simulation(steps), SPACE, max_evaluations=LARGE, strategy=strategy, jit=True)
+    assert engine_of(job_for(call).strategy) == engine_with(models)
+
+
+@pytest.mark.parametrize(("steps", "budget"), [(100, LARGE), (10**6, 100)])
+def test_the_judgement_takes_no_further_trace_unless_it_changes_the_engine(steps, budget):
+    traces = []
+
+    def objective(x):
+        traces.append(x)
+        return simulation(steps)(x)
+
+    inspected(job_for(checked_call(objective, SPACE, max_evaluations=budget, jit=True)))
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize(
+    ("strategy", "models"),
+    [
+        ("auto", True),
+        (evojit.auto, True),
+        (WITHOUT_MODELS, False),
+        (functools.partial(evojit.auto, costly=False), False),
+        (lambda space, max_evaluations, costly=False: evojit.auto(space, LARGE, costly=costly), False),
+    ],
+)
+def test_a_python_objective_is_costly_unless_the_user_has_chosen(strategy, models):
+    call = checked_call(None, SPACE, max_evaluations=LARGE, strategy=strategy, jit=False)
+    assert engine_of(call.strategy()) == engine_with(models)
