@@ -1,4 +1,4 @@
-"""Benchmark problems: those of the CatCMA papers, the Cat-Suite, some with fronts, and a generator."""
+"""Benchmark problems: those of the CatCMA and CatMADS papers, smooth and rugged ones, fronts, a generator."""
 
 from evojit.problems.problem import Problem
 from evojit.problems.registry import get, names, options

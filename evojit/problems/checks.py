@@ -1,6 +1,7 @@
 """Checks on the options of a problem. Each returns a concrete value in one canonical, hashable form."""
 
 import math
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +38,8 @@ def checked(option: str, value: Any) -> Any:
         if value.ndim:
             raise ValueError(f"alpha must be one number, but it has shape {value.shape}")
         return value
+    if option == "path":
+        return _path(value)
     if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     if option == "tanh":
@@ -68,6 +71,15 @@ def _number(option: str, value: Any) -> float | int:
     if not fits:
         raise ValueError(f"{option} must be {wanted}, but it is {value!r}")
     return float(value) if option in ("alpha", "bound") else int(value)
+
+
+def _path(value: Any) -> str | None:
+    if value is None:
+        return None
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"path must be the path of a file, but it is {value!r}")
+    # Absolute, since the problem is remembered by its options and the working folder may change.
+    return os.path.abspath(value)
 
 
 def _key(value: Any) -> Any:

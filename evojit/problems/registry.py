@@ -5,11 +5,19 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-from evojit.problems import catsuite, fronts, generated, interaction, mixed
+from evojit.problems import catsuite, fronts, generated, interaction, mixed, rugged, smooth
 from evojit.problems.checks import checked, is_traced
 from evojit.problems.problem import Problem
 
-_RECIPES = {**mixed.RECIPES, **interaction.RECIPES, **catsuite.RECIPES, **generated.RECIPES, **fronts.RECIPES}
+_RECIPES = {
+    **mixed.RECIPES,
+    **interaction.RECIPES,
+    **catsuite.RECIPES,
+    **generated.RECIPES,
+    **fronts.RECIPES,
+    **smooth.RECIPES,
+    **rugged.RECIPES,
+}
 
 
 def names() -> list[str]:

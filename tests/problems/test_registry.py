@@ -7,10 +7,12 @@ import pytest
 
 from evojit import problems
 
+WITHOUT_DATA = [name for name in problems.names() if "path" not in problems.options(name)]
+
 
 def test_every_name_builds_from_its_listed_defaults():
-    assert len(problems.names()) == 12 + 32 + 1 + 5
-    for name in problems.names():
+    assert len(problems.names()) == 12 + 32 + 1 + 5 + 14 + 7
+    for name in WITHOUT_DATA:
         assert problems.get(name.upper(), **problems.options(name)) is problems.get(name)
         assert problems.get(name).name == name
     drawn = [name for name in problems.names() if "key" in problems.options(name)]
@@ -51,6 +53,8 @@ def test_one_tied_size_sets_the_others():
         ("f_ii", {"tanh": "no"}, "True or False"),
         ("f_ii", {"n_categories": 3}, "binary"),
         ("mc_proximity", {"n_continuous": 3, "n_categorical": 4}, "n_continuous = n_categorical"),
+        ("arylation", {}, "needs its table"),
+        ("arylation", {"path": 3}, "path must be the path of a file"),
         ("cat-10", {"n_continuous": 1}, "at least 2"),
         ("random_mixed", {"n_continuous": 0, "n_integer": 0}, "n_continuous or n_integer of at least 1"),
         ("random_mixed", {"n_constraints": -1}, "n_constraints must be a whole number"),
@@ -97,7 +101,7 @@ def test_every_objective_lowers_for_accelerators_without_64_bit_values():
             kind: jax.ShapeDtypeStruct(variable.shape, np.float32 if kind == "x" else np.int32)
             for kind, variable in problems.get(name).space.items()
         }
-        for name in problems.names()
+        for name in WITHOUT_DATA
     }
     exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(points)
     assert "f64>" not in exported.mlir_module()
