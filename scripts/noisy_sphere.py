@@ -16,20 +16,25 @@ def start(key):
     return dict(zip("xz", jax.random.uniform(key, (2, 5), minval=1, maxval=3), strict=True))
 
 
+def true_and_reported(noise: str, budget: int, runs: int) -> tuple[np.ndarray, np.ndarray]:
+    """The true value of the point that each run recommends, and the value that it reports."""
+
+    def objective(params, key):
+        return PROBLEM.objective(params) + NOISES[noise](key)
+
+    options = {"max_evaluations": budget, "num_runs": runs, "mean": start, "sigma": 1.0}
+    result = evojit.minimize(objective, PROBLEM.space, stochastic=True, **options)
+    true = jax.vmap(PROBLEM.objective)(result.best_params)
+    return np.asarray(true), np.asarray(result.best_value)
+
+
 def main():
     print("| noise | evaluations | true value | reported less true | median true value |")
-    for name, noise in NOISES.items():
-
-        def objective(params, key, noise=noise):
-            return PROBLEM.objective(params) + noise(key)
-
+    for name in NOISES:
         for budget in (20_000, 200_000):
-            options = {"max_evaluations": budget, "num_runs": RUNS, "mean": start, "sigma": 1.0}
-            result = evojit.minimize(objective, PROBLEM.space, stochastic=True, **options)
-            true = jax.vmap(PROBLEM.objective)(result.best_params)
+            true, reported = true_and_reported(name, budget, RUNS)
             cells = (
-                f"{a.mean():.4f} ± {a.std(ddof=1) / np.sqrt(RUNS):.4f} |"
-                for a in (true, result.best_value - true)
+                f"{a.mean():.4f} ± {a.std(ddof=1) / np.sqrt(RUNS):.4f} |" for a in (true, reported - true)
             )
             print(f"| {name} | {budget:,} |", *cells, f"{np.median(true):.4f} |", flush=True)
 
