@@ -104,8 +104,8 @@ def _words(key: jax.Array) -> Words:
     return words
 
 
-def uniforms(key: jax.Array, *shapes: tuple[int, ...]) -> list[jax.Array]:
+def uniforms(key: jax.Array, *shapes: tuple[int, ...], stream: int = 0) -> list[jax.Array]:
     """Uniform numbers strictly between 0 and 1 in several shapes, from one draw, in the float dtype."""
-    ends = np.cumsum([np.prod(shape) for shape in shapes])
-    parts = jnp.split(uniform(bits(key, int(ends[-1]))).astype(float_dtype()), ends[:-1])
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    parts = jnp.split(uniform(bits(key, int(ends[-1]), stream)).astype(float_dtype()), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -1,4 +1,4 @@
-"""The trials that a stored state of `auto` remembers: its best point or its front.
+"""The trials that a stored state of `auto` remembers: its best point, its table of trials, or its front.
 
 Which engine `auto` picks depends on the budget and on the release, and is no part of the format. A stored
 state of another engine is read here by the names of its arrays, so no old engine has to stay alive. The
@@ -12,11 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojit.space import Point
+from evojit.space import Layout, Point
 from evojit.storage.files import within
 from evojit.storage.migrations import Arrays
 from evojit.strategies.incumbent import Incumbent, is_ahead
 from evojit.strategies.resuming import PastTrials
+from evojit.strategies.trust_region.box import Sample, huge, to_point
 
 # Where the engines of all releases keep these, below any wrappers.
 _BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
@@ -24,16 +25,20 @@ _CONSTRAINTS = r"(?:.*/)?(?:multipliers|constraint_sizes)"
 _FRONT = "archive/"  # of an engine for several objectives
 _PENDING = r"(?:.*/)?pending/(numbers|categories)"
 _POPULATION = r"((?:.*/)?pending/)x"
+_TOLD_KINDS = 1, 3  # of the rows of the engine "guided" that have been evaluated
 _COUNT = r"(?:.*/)?evaluations"
 
 
-def trials_in(state: Arrays, n_objectives: int, evaluations: Any) -> PastTrials:
+def trials_in(state: Arrays, layout: Layout, n_objectives: int, evaluations: Any) -> PastTrials:
     """What a state remembers, after so many evaluations. Each array has the state's leading axes of runs."""
     if n_objectives > 1:
         front: Any = within(_FRONT, state)
         points = Point(*(front[f"points/{kind}"] for kind in Point._fields))
         values, constraints, incumbent = front["values"], front["constraints"], None
         count = (values[..., 0] < np.inf).sum(axis=-1)  # a front's used rows come first
+    elif (table := _table_in(state)) is not None:
+        points, values, constraints, count = _trials_of(layout, *table)
+        incumbent = _incumbent_in(state)
     else:
         # An incumbent has its violation but not its constraints, so it is no whole row.
         incumbent = _incumbent_in(state)
@@ -44,6 +49,37 @@ def trials_in(state: Arrays, n_objectives: int, evaluations: Any) -> PastTrials:
     spent = np.broadcast_to(evaluations, count.shape).astype(np.int32)
     is_warm_start = np.zeros(count.shape, bool)
     return PastTrials(points, values, constraints, count.astype(np.int32), incumbent, spent, is_warm_start)
+
+
+def _table_in(state: Arrays) -> tuple[Sample, np.ndarray] | None:
+    """The rows of an engine on models, the last of which is its best trial; and which rows hold a trial."""
+    if "study/history/is_used" in state:
+        rows, best, is_trial = "study/history/samples/", "study/incumbent/", state["study/history/is_used"]
+    elif "archive/kinds" in state:
+        rows, best, is_trial = "archive/samples/", "leader/", np.isin(state["archive/kinds"], _TOLD_KINDS)
+    else:
+        return None
+    columns = [
+        np.concatenate([state[rows + name], state[best + name][..., None, :]], axis=-2) for name in Sample._fields
+    ]
+    table = Sample(*columns)
+    is_in_rows = (state[rows + "numbers"] == state[best + "numbers"][..., None, :]).all(-1)
+    is_in_rows &= (state[rows + "categories"] == state[best + "categories"][..., None, :]).all(-1)
+    is_best_missing = (state[best + "outputs"][..., 0] < huge()) & ~(is_trial & is_in_rows).any(-1)
+    return table, np.concatenate([is_trial, is_best_missing[..., None]], axis=-1)
+
+
+def _trials_of(layout: Layout, table: Sample, is_trial: np.ndarray) -> tuple[Point, Any, Any, Any]:
+    """The points, values and constraints of a table, with its trials first; and their count."""
+    order = np.argsort(~is_trial, axis=-1, kind="stable")[..., None]
+    numbers, categories, outputs = (np.take_along_axis(np.asarray(column), order, axis=-2) for column in table)
+    is_known = np.take_along_axis(is_trial[..., None], order, axis=-2) & (outputs < huge())
+    outputs = np.where(is_known, outputs, np.inf)
+    points_of: Any = functools.partial(to_point, layout)
+    for _ in is_trial.shape:
+        points_of = jax.vmap(points_of)
+    points = jax.device_get(points_of(numbers, categories))
+    return points, outputs[..., 0], outputs[..., 1:], is_trial.sum(axis=-1)
 
 
 def _incumbent_in(state: Arrays) -> Incumbent:

@@ -230,7 +230,7 @@ def _with_another_engine(path: Path, arrays: Arrays, prefix: str, kernel: Kernel
         path, {"n_constraints": str(stored_count)}, {"n_constraints": str(kernel.n_constraints)}
     )
 
-    past = engines.trials_in(old, kernel.n_objectives, engines.evaluations_in(old))
+    past = engines.trials_in(old, kernel.layout, kernel.n_objectives, engines.evaluations_in(old))
     runs = past.count.shape
     start_run: Any = functools.partial(start_from_trials, kernel)
     for _ in runs:

@@ -16,9 +16,10 @@ from evojit.strategies.base import (
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.centred import centred_kernel
 from evojit.strategies.cma.family import start_first
-from evojit.strategies.guided import guided_kernel
 from evojit.strategies.pareto.como import como_catcmawm
 from evojit.strategies.pareto.sweep import sweep_kernel
+from evojit.strategies.portfolio import portfolio_kernel
+from evojit.strategies.portfolio.trials import MOST_SOLVED_NUMBERS
 from evojit.strategies.precisions import in_any_precision
 from evojit.strategies.restarts.explorer import explorer_kernel
 
@@ -29,8 +30,10 @@ _FRONT_MODEL_BUDGET = 50_000  # COMO shares its budget among ten searches, and s
 # Under noise the evolution strategy overtakes the models' bounded memory at about this many evaluations
 # per variable, and not before so many in all.
 _NOISY_BUDGET_PER_VARIABLE, _NOISY_MODEL_BUDGET = 100, 600
-# A step is cubic in the numbers, and linear in the categories of all variables and in the constraints.
-_MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 64, 1_000, 100
+# A fit of the process is linear in the numbers, in the categories of all variables, and in the constraints.
+_MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 1_000, 1_000, 100
+# With too many numbers for a local solve, CatCMAwM catches up at about this many evaluations for each.
+_WIDE_BUDGET_PER_NUMBER = 30
 _LEAST_GENERATION = 4  # points: three samples and a centre
 
 
@@ -49,8 +52,8 @@ def auto(
 ) -> Strategy:
     """Spend a budget well, without the user choosing an algorithm. The starting point is evaluated first.
 
-    With models, a Gaussian process chooses where to look, and a trust region finishes each basin. Without,
-    episodes of CatCMAwM race the best so far.
+    With models, a Gaussian process, a local solve, a screening and an evolution strategy share the budget by
+    what each has lately gained. Without, episodes of CatCMAwM race the best so far.
 
     Args:
         space: a pytree of variables of any kinds.
@@ -59,11 +62,11 @@ def auto(
         stochastic: the objective is noisy. `best` is then the point that the search believes best, with an
             estimate of its true value.
         population_size: the points of each ask; by default one with models, and a generation without.
-        models: whether to use them. By default it does on a budget up to 8,000, or 600 under noise, in a
-            space of up to 64 real and integer variables.
+        models: whether to use them. By default it does on a budget up to 8,000, or 600 under noise. With
+            more than 64 real and integer variables it does on a budget up to 30 for each.
         n_objectives: with 2 or 3, the models aim at one gap of the front after another. Without models it is
             `como_catcmawm`. Neither allows for noise.
-        reference_point: the worst values of interest, for `como_catcmawm`.
+        reference_point: the worst values of interest in several objectives. The search keeps within them.
         costly: an evaluation takes longer than a step on the models, so no budget is too large for them.
             `minimize` and `Optimizer` set it for a Python objective, and for a large traced one.
 
@@ -96,11 +99,14 @@ def auto(
         # Only the models keep a few points, or those of a discrete space, distinct. COMO has its own size.
         is_awkward = has_several or not (layout.n_continuous or stochastic)
         needs_models = size is not None and (size < _LEAST_GENERATION or is_awkward)
+        n_numbers = layout.n_continuous + layout.n_integer
+        if n_numbers > MOST_SOLVED_NUMBERS:
+            is_small &= budget <= _WIDE_BUDGET_PER_NUMBER * n_numbers and not stochastic
         models = (is_small or needs_models) and _suits_models(layout, n_constraints)
     if models and has_several:
-        kernel = sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1)
+        kernel = sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1, reference, bool(costly))
     elif models:
-        kernel = guided_kernel(layout, budget, n_constraints, size or 1, stochastic)
+        kernel = portfolio_kernel(layout, budget, n_constraints, size or 1, stochastic, bool(costly))
     elif has_several:
         if size is not None:
             raise ValueError("without models, several objectives take no population_size; see como_catcmawm")
@@ -109,7 +115,7 @@ def auto(
     else:
         kernel = _evolving(layout, budget, n_constraints, size, stochastic)
     name = "auto(stochastic)" if stochastic else f"auto({n_objectives} objectives)" if has_several else "auto"
-    return to_strategy(kernel._replace(name=name, engine=kernel.name))
+    return to_strategy(kernel._replace(name=name, engine=kernel.name, reference_point=reference_point))
 
 
 def _suits_models(layout: Layout, n_constraints: int) -> bool:
@@ -124,6 +130,11 @@ def _covariance(layout: Layout, budget: int) -> str:
 
 
 def _evolving(layout: Layout, budget: int, n_constraints: int, size: int | None, stochastic: bool) -> Kernel:
+    if stochastic and size is not None and size < _LEAST_GENERATION:
+        raise ValueError(
+            f"population_size is {size}, but under noise a generation without models needs at least "
+            f"{_LEAST_GENERATION} points"
+        )
     kernel = catcmawm(
         layout.space,
         population_size=size and size - bool(stochastic),

@@ -41,10 +41,7 @@ def job_for(call: Call) -> Job:
     work_per_point = inspected(job).work / job.strategy.population_size
     if work_per_point < _COSTLY_EVALUATION:
         return job
-    costly_call = call._replace(is_costly=True)
-    if costly_call.strategy().kernel.engine == job.strategy.kernel.engine:  # as on a small budget
-        return job
-    return Job.of(costly_call)
+    return Job.of(call._replace(is_costly=True))
 
 
 def inspected(job: Job) -> Inspection:

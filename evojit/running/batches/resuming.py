@@ -90,7 +90,7 @@ def states_from_trials(job: Job, pool: Pool, stored: Arrays, generation: np.ndar
         return from_remembered(key, start, past_trials(kernel.layout, record, count, evaluations, False))
 
     if pool.record is None:
-        return from_remembered, trials_in(within(_STATE, stored), kernel.n_objectives, planned)
+        return from_remembered, trials_in(within(_STATE, stored), kernel.layout, kernel.n_objectives, planned)
     return from_record, (pool.record, spent + np.int32(pool.n_earlier), planned)
 
 

@@ -1,104 +1,123 @@
-"""`auto` with models on several objectives: the guided search, aimed at one gap of the front after another.
+"""`auto` with models on several objectives: the portfolio, aimed at one gap of the front after another.
 
 A *goal* minimises one objective while the others stay below some levels (the epsilon-constraint method of
 Haimes et al. 1971). Unlike a Chebyshev sum that has no kink, so each objective keeps a smooth model of its
-own, and it reaches concave parts of the front too. What the search has learnt carries over to the next goal,
-since its outputs only shift.
+own, and it reaches concave parts of the front too. What the portfolio has learnt carries over to the next
+goal, since its outputs only shift.
 
-While the Gaussian process leads, each point has a new goal, as in ParEGO (Knowles 2006). After that a goal
-lasts for one solve and its probes. Some evaluations go to *blends* of two neighbours on the front, which
-fill it in for one evaluation a point.
+A goal lasts while a local solve or a screening is working on it. Otherwise each trial has a new goal, as in
+ParEGO (Knowles 2006). Some trials are *blends* of two neighbours on the front, which fill it in for one
+evaluation a point. With a reference point, no level lies beyond it.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.arrays import stored
-from evojit._jax.batching import in_turn, select, update_if
-from evojit._jax.precision import float_dtype
+from evojit._jax.batching import in_turn, update_if, varying_together
+from evojit._jax.precision import float_dtype, tiny
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
-from evojit.strategies.guided import kernel as guided
-from evojit.strategies.guided import phases
-from evojit.strategies.guided.asking import ask_one
-from evojit.strategies.guided.state import Search, Settings
-from evojit.strategies.guided.telling import tell_one
 from evojit.strategies.incumbent import first_best
 from evojit.strategies.pareto import archive as archives
 from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
+from evojit.strategies.portfolio import history, trials
+from evojit.strategies.portfolio import kernel as portfolio
+from evojit.strategies.portfolio.memory import memory_for
+from evojit.strategies.portfolio.study import LARGEST_COUNT, Settings
+from evojit.strategies.portfolio.trials import Portfolio, Suggestion
 from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
-from evojit.strategies.trust_region.solver import shortfall
 
 _SIDE_WEIGHT = 1e-3  # of the other objectives in a goal, so that its best point is not weakly dominated
 _NO_LEVEL = 10.0  # ranges of the front: a level that is too far off to matter
 _END_SHARE = {2: 0.15, 3: 0.3}  # of the goals have no levels, and so seek an end of the front
-_DRAW_SHARE = 0.2  # of the goals begin with a draw, which may find another basin, and not at the front
+_LINGERING = 0.2  # the chance that a finished goal stays for one more trial, in which a challenger may begin
 _LONGEST_GOAL = {2: 0.1, 3: 0.03}  # of the budget; a surface needs more goals than a curve
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
-# A solve measures its progress against so many ranges of the front, since the last digits add little. A front
-# of one point has no range, and its second point may lie along a narrow valley, so there the digits count.
-_COARSENESS = 10.0
+# A solve ends within this share of the front's range, since further digits add little. A front of one point
+# has no range, and its second point may lie along a narrow valley, so there the digits count.
+_TOLERANCE = 1e-2
+_STREAM = 4  # of the random numbers of an ask
 
 
 class Goal(NamedTuple):
-    """Minimise sum_j weights_j (f_j - levels_j), subject to f_j <= levels_j."""
+    """Minimise sum_j (f_j - levels_j) / units_j, subject to f_j <= levels_j."""
 
-    weights: jax.Array
+    units: jax.Array
     levels: jax.Array
 
 
 class Sweep(NamedTuple):
-    """The state. The search's outputs are the goal's value, the constraints, and f - levels."""
+    """The state. The portfolio's outputs are the goal's value, the constraints, and f - levels."""
 
-    search: Search
+    search: Portfolio
     goal: Goal
     age: jax.Array  # asks since the goal was set
     extremes: jax.Array  # (2, n_objectives) the least and greatest values told
     archive: archives.Archive
 
 
+class Dice(NamedTuple):
+    """The uniform random numbers of one ask."""
+
+    gap: jax.Array
+    end: jax.Array  # whether a new goal seeks an end of the front, and which
+    lingering: jax.Array
+    blend: jax.Array  # whether the trial is a blend
+    coins: jax.Array  # (n_variables,) from which of its two parents a blend takes each discrete value
+
+
 def sweep_kernel(
-    layout: Layout, budget: int, n_objectives: int, n_constraints: int, population_size: int
+    layout: Layout,
+    budget: int,
+    n_objectives: int,
+    n_constraints: int,
+    population_size: int,
+    reference: Any = None,
+    is_costly: bool = False,
 ) -> Kernel:
     """The search that this module describes, with the arguments of `auto`."""
-    settings = guided.settings_for(layout, budget, n_constraints + n_objectives, population_size, False)
+    settings = Settings(layout, n_constraints + n_objectives, False, memory_for(layout), _TOLERANCE)
 
     def init(key: jax.Array, start: Start) -> Sweep:
-        search, ones = guided.init(settings, key, start), jnp.ones(n_objectives, float_dtype())
+        spending = portfolio.budget_of(layout, budget, is_costly)
+        search = trials.first_portfolio(settings, spending, population_size, key, start)
+        ones = jnp.ones(n_objectives, float_dtype())
         archive = archives.empty(search.best.point, n_objectives, n_constraints)
         return Sweep(search, Goal(ones, 0 * ones), jnp.int32(0), jnp.tile(jnp.inf * ones, (2, 1)), archive)
 
     def ask(key: jax.Array, state: Sweep) -> tuple[Point, Sweep]:
-        keys = random.split(key, population_size)
-        state, pending = in_turn(functools.partial(_ask, settings), state, keys)
-        return to_points(layout, pending), state._replace(search=state.search._replace(pending=pending))
+        worst = jnp.full(n_objectives, jnp.inf, float_dtype()) if reference is None else reference
+        ask_one = functools.partial(_ask_one, settings, jnp.asarray(worst, float_dtype()))
+        later, pending = in_turn(ask_one, state, random.split(key, population_size))
+        return to_points(layout, pending), later._replace(search=later.search._replace(pending=pending))
 
     def told(state: Sweep, samples: Sample, values: jax.Array, constraints: jax.Array) -> Sweep:
-        samples = samples._replace(outputs=_outputs(state.goal, values, constraints))
-        search, _ = in_turn(
-            lambda search, one: (tell_one(settings, search, one), None), state.search, samples
-        )
-        archive = archives.add(state.archive, to_points(layout, samples), values, constraints)
+        outputs = _outputs(state.goal, values, constraints, state.archive.is_used.any())
         return state._replace(
-            search=search, archive=archive, extremes=archives.widened(state.extremes, values)
+            search=portfolio.tell_all(settings, state.search, samples._replace(outputs=outputs)),
+            archive=archives.add(state.archive, to_points(layout, samples), values, constraints),
+            extremes=archives.widened(state.extremes, values),
         )
 
     def learn(state: Sweep, point: Point, value: jax.Array, constraints: jax.Array) -> Sweep:
-        one = guided.sample_at(layout, point, state.search.leader), value, constraints
+        one = portfolio.sample_at(layout, point, value), value, constraints
         return told(state, *jax.tree.map(lambda leaf: leaf[None], one))
 
     def adopt(state: Sweep, archive: archives.Archive, evaluations: jax.Array) -> Sweep:
-        search = guided.rescheduled(settings, guided.without_design(state.search), evaluations)
+        search = portfolio.with_evaluations(state.search, evaluations)
         extremes = archives.widened(state.extremes, archive.values)
         return state._replace(search=search, archive=archive, extremes=extremes)
 
+    def diagnostics(state: Sweep) -> dict[str, jax.Array]:
+        return portfolio.diagnostics(settings, state.search) | {"levels": state.goal.levels}
+
     return Kernel(
-        name=f"sweep(max_evaluations={settings.budget}, population_size={population_size})",
+        name=f"front_portfolio(max_evaluations={min(budget, LARGEST_COUNT)}, population_size={population_size})",
         layout=layout,
         population_size=population_size,
         n_constraints=n_constraints,
@@ -106,98 +125,122 @@ def sweep_kernel(
         ask=ask,
         tell=lambda state, values, constraints: told(state, state.search.pending, values, constraints),
         best=lambda state: archives.balanced(state.archive),
-        should_stop=lambda state: guided.should_stop(settings, state.search),
-        diagnostics=lambda state: {"levels": state.goal.levels, "phase": state.search.schedule.phase},
+        should_stop=lambda state: portfolio.should_stop(settings, state.search),
+        diagnostics=diagnostics,
         learn=learn,
         adopt=adopt,
-        enlarge=lambda fresh, old: old._replace(search=guided.enlarge(settings, fresh.search, old.search)),
+        enlarge=lambda fresh, old: old._replace(search=portfolio.enlarge(fresh.search, old.search)),
         front=lambda state: state.archive,
         n_objectives=n_objectives,
         overlaps=True,
     )
 
 
-def _ask(settings: Settings, state: Sweep, key: jax.Array) -> tuple[Sweep, Sample]:
-    layout, schedule = settings.layout, state.search.schedule
-    dice, for_gap, coins = random.uniforms(random.fold_in(key, 1), (3,), (N_DICE,), (layout.n_variables,))
-    place = gap(state.archive.values, for_gap)
-    longest = _LONGEST_GOAL[state.goal.levels.size] * settings.budget
-    is_over = phases.has_settled(state.search) | (state.age > longest)
-    is_due = state.archive.is_used.any() & (schedule.is_exploring | is_over)
-    state = update_if(is_due, lambda old: _aimed(settings, old, place, dice), state)
+def _ask_one(settings: Settings, reference: jax.Array, state: Sweep, key: jax.Array) -> tuple[Sweep, Sample]:
+    """Renew the goal if that is due, and ask for a blend or for the portfolio's own trial."""
+    layout, study = settings.layout, state.search.study
+    dice = Dice(*random.uniforms(key, (N_DICE,), (), (), (), (layout.n_variables,), stream=_STREAM))
+    # Points beyond the reference point are drawn onto its edge, where the gaps between them have no width.
+    values = state.archive.values
+    of_interest = jnp.where(values < jnp.inf, jnp.minimum(values, reference[None]), jnp.inf)
+    place = gap(of_interest, dice.gap)
 
-    search, blend = state.search, _blend(layout, state, place, coins)
-    blends = dice[2] * settings.budget < _BLEND_SHARE * search.evaluations
-    blends &= ~schedule.is_exploring & ~settings.memory.holds(search.seen, settings.tag(blend)[None])[0]
-    if_blend = search._replace(seen=settings.memory.add(search.seen, settings.tag(blend), blends))
-    search, point = select(blends, (if_blend, blend), ask_one(settings, search, key))
-    return state._replace(search=search, age=state.age + ~blends), point
+    longest = _LONGEST_GOAL[reference.size] * study.budget.size.astype(jnp.float32)
+    is_finished = ~trials.is_at_work(settings, state.search) & (dice.lingering > _LINGERING)
+    has_front = state.archive.is_used.any()
+    is_due = has_front & (is_finished | (state.age.astype(jnp.float32) > longest))
+
+    def renewed(old: Sweep) -> Sweep:
+        span, has_range = _span(old, of_interest)
+        return _aimed(layout, old, _goal_at(of_interest, span, reference, place, dice.end), span, has_range)
+
+    aimed = update_if(is_due, renewed, varying_together(state, key))
+    is_blend = (dice.blend.astype(jnp.float32) < _BLEND_SHARE * study.progress) & (place.one != place.other)
+    suggestion = Suggestion(_blend(layout, aimed, place, dice.coins), is_blend)
+    search, point = trials.ask_one(settings, aimed.search, key, suggestion)
+    return aimed._replace(search=search, age=aimed.age + (~is_blend).astype(jnp.int32)), point
 
 
-def _aimed(settings: Settings, state: Sweep, place: Gap, dice: jax.Array) -> Sweep:
-    """The state under a new goal: a random place in a gap of the front, or one of its ends."""
-    archive, search, k = state.archive, state.search, state.goal.levels.size
-    (low, span), (_, whole) = archives.extent(archive.values), archives.extent(state.extremes)
-    coarseness = jnp.where((span > 0).any(), _COARSENESS, 0.0)
-    span = jnp.where(span > 0, span, jnp.where(whole > 0, whole, 1.0))
-    is_own, one, other, share = place
-    levels = archive.values[one] + share * (archive.values[other] - archive.values[one])
-    is_end = (dice[0] < _END_SHARE[k]) | (one == other)
-    levels = jnp.where(is_own | is_end, low + _NO_LEVEL * span, levels)
+def _span(state: Sweep, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The range of each objective on the front or, failing that, in all trials; and whether the front has any."""
+    _, on_front = archives.extent(values)
+    _, in_all = archives.extent(state.extremes)
+    span = jnp.where(on_front > 0, on_front, jnp.where(in_all > 0, in_all, 1.0))
+    return jnp.clip(span, tiny(), _SIDE_WEIGHT * huge()), (on_front > 0).any()
+
+
+def _goal_at(values: jax.Array, span: jax.Array, reference: jax.Array, place: Gap, uniform: jax.Array) -> Goal:
+    """A goal at a place in a gap of the front, or at one of its ends."""
+    end_share = _END_SHARE[span.size]
+    in_gap = (1 - place.share) * values[place.one] + place.share * values[place.other]
+    far_off = jnp.minimum(jnp.minimum(values.min(axis=0) + _NO_LEVEL * span, reference), huge())
+    seeks_end = (uniform < end_share) | (place.one == place.other)
     # With three objectives a corner of the front is the best in one of them, or in all but one.
-    counts = is_own ^ (dice[0] < _END_SHARE[k] / 2)
-    goal = Goal(jnp.where(counts, 1.0, _SIDE_WEIGHT) / span, levels)
+    is_minimised = place.is_own ^ (uniform < end_share / 2)
+    return Goal(
+        units=jnp.where(is_minimised, span, span / _SIDE_WEIGHT),
+        levels=jnp.where(place.is_own | seeks_end, far_off, in_gap),
+    )
 
-    def restated(outputs: jax.Array) -> jax.Array:
-        return jnp.clip(
-            _outputs(goal, outputs[:, -k:] + state.goal.levels[None], outputs[:, 1:-k]), -huge(), huge()
-        )
 
-    sizes = search.scales.constraint_sizes.at[-k:].set(span)
-    numbers = jax.vmap(lambda point: guided.sample_at(settings.layout, point, search.leader).numbers)(
-        archive.points
+def _aimed(layout: Layout, state: Sweep, goal: Goal, span: jax.Array, has_range: jax.Array) -> Sweep:
+    """The state under a new goal. The incumbent is the point of the front that meets it best."""
+    archive, search, k = state.archive, state.search, span.size
+    study = search.study
+    has_front = jnp.asarray(True)
+
+    old_outputs = study.history.samples.outputs
+    old_values = jnp.where(old_outputs[:, :1] < huge(), old_outputs[:, -k:] + state.goal.levels[None], jnp.inf)
+    history_outputs = jnp.minimum(_outputs(goal, old_values, old_outputs[:, 1:-k], has_front), huge())
+
+    front_outputs = jnp.clip(_outputs(goal, archive.values, archive.constraints, has_front), -huge(), huge())
+    front = jax.vmap(functools.partial(portfolio.sample_at, layout))(archive.points, front_outputs)
+    sizes = study.sizes.at[-k:].set(span)
+    incumbent = history.sample_in(front, first_best(*jax.vmap(history.merit_of, (0, None))(front, sizes)))
+    scales = study.scales._replace(
+        baseline=incumbent.outputs[0] + has_range.astype(span.dtype),
+        constraint_sizes=sizes,
+        least_constraints=study.scales.least_constraints.at[-k:].set(-span),
     )
-    front = Sample(numbers, archive.points.c, jnp.clip(_outputs(goal, *archive[1:]), -huge(), huge()))
-    row = first_best(front.outputs[:, 0], jax.vmap(shortfall, (0, None))(front, sizes))
-    curvature = search.solve.curvature
-    search = search._replace(
-        scales=search.scales._replace(
-            constraint_sizes=sizes,
-            least=search.scales.least.at[-k:].set(-span),
-            good_value=front.outputs[row, 0] + coarseness,
-        ),
-        solve=search.solve._replace(
-            curvature=curvature.at[0].set(jnp.sum(goal.weights[:, None, None] * curvature[-k:], 0))
-        ),
-    )
-    leader = jax.tree.map(lambda table: table[row], front)
-    return state._replace(
-        search=phases.turned_to(search, leader, restated, dice[1] < _DRAW_SHARE),
-        goal=goal,
-        age=jnp.int32(0),
-    )
+    restated = trials.with_new_objective(search, history_outputs, incumbent, scales)
+    return state._replace(search=_with_curvature_of(goal, restated), goal=goal, age=jnp.zeros_like(state.age))
+
+
+def _with_curvature_of(goal: Goal, search: Portfolio) -> Portfolio:
+    """The next solve begins with the goal's curvature, which follows from that of each objective."""
+    if search.local is None:
+        return search
+    solve = search.local.solve
+    of_goal = jnp.sum(solve.curvature[-goal.units.size :] / goal.units[:, None, None], axis=0)
+    curvature = solve.curvature.at[0].set(jnp.clip(jnp.nan_to_num(of_goal), -huge(), huge()))
+    return search._replace(local=search.local._replace(solve=solve._replace(curvature=curvature)))
 
 
 def _blend(layout: Layout, state: Sweep, place: Gap, coins: jax.Array) -> Sample:
     """A point between two neighbours on the front. Each discrete value is that of one or the other."""
-    _, *rows, share = place
-    one, other = (
-        guided.sample_at(
-            layout, jax.tree.map(lambda t, row=row: t[row], state.archive.points), state.search.leader
-        )
-        for row in rows
-    )
+    study = state.search.study
+
+    def sample_in(row: jax.Array) -> Sample:
+        point = jax.tree.map(lambda table: table[row], state.archive.points)
+        return portfolio.sample_at(layout, point, study.incumbent.outputs)
+
+    one, other = sample_in(place.one), sample_in(place.other)
     n = one.numbers.size
-    shares = jnp.where(np.arange(n) < layout.n_continuous, share, coins[:n])
-    numbers = stored(snap(layout, state.search.box, one.numbers + shares * (other.numbers - one.numbers)))
+    shares = jnp.where(np.arange(n) < layout.n_continuous, place.share, coins[:n])
     return one._replace(
-        numbers=numbers, categories=jnp.where(coins[n:] < share, other.categories, one.categories)
+        numbers=snap(layout, study.box, one.numbers + shares * (other.numbers - one.numbers)),
+        categories=jnp.where(coins[n:] < place.share, other.categories, one.categories),
     )
 
 
-def _outputs(goal: Goal, values: jax.Array, constraints: jax.Array) -> jax.Array:
-    """What the guided search sees of some evaluations."""
-    excess = values - goal.levels[None]
-    return jnp.concatenate(
-        [jnp.sum(goal.weights[None] * excess, 1, keepdims=True), constraints, excess], axis=1
-    )
+def _outputs(goal: Goal, values: jax.Array, constraints: jax.Array, has_front: jax.Array) -> jax.Array:
+    """What the portfolio sees of some evaluations.
+
+    Until there is a front, a failed trial counts as meeting the levels, so that its constraints can show the way.
+    """
+    has_succeeded = values[:, :1] < jnp.inf
+    excess = jnp.clip(values - goal.levels[None], -huge(), huge())
+    value = jnp.sum(jnp.clip(excess / goal.units[None], -huge(), huge()), axis=1, keepdims=True)
+    excess_of_failure = jnp.where(has_front, huge(), jnp.zeros_like(excess))
+    columns = jnp.where(has_succeeded, value, jnp.inf), constraints, jnp.where(has_succeeded, excess, excess_of_failure)
+    return jnp.concatenate(columns, axis=1)

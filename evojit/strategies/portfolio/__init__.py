@@ -2,12 +2,14 @@
 
 docs/how/auto.md has the diagram. The modules, in the order in which to read them:
 
-- `kernel` asks and tells. `sharing` is its rule for whose turn it is.
+- `trials` asks for one point and tells one outcome, and `kernel` makes a strategy of that. `sharing` is the
+  rule for whose turn it is.
 - `study` is what all proposers read: the incumbent, the `history` of trials, the trials `under_way`, the
   `scales` of the outputs, and the `memory` of what has been asked for.
 - `design` gives the first points.
 - `bayesian` proposes by a Gaussian `process` on warped `targets`, and climbs its `acquisition`.
-- `local` proposes by a quadratic solve, from the incumbent or from a challenger in the `race`.
+- `local` proposes by a quadratic solve, from the incumbent or from a challenger in the `race`. The
+  solve itself is the package `trust_region`, and `endings` says when one is over.
 - `screening` proposes the incumbent with one variable changed.
 - `evolution` proposes a random `mutation` of the incumbent.
 """

@@ -58,7 +58,7 @@ def climb(
     confined: Callable[[Sample], Sample],
     score: Callable[[Sample], jax.Array],
 ) -> Sample:
-    """The N_PARENTS best points that some rounds of mutation find, the best first.
+    """The best point that some rounds of mutation find.
 
     Each round mutates the best points so far, beginning with `parents`.
 
@@ -68,7 +68,7 @@ def climb(
         score: of each row of a table; the more the better.
     """
     shape = _ROUNDS, _CHILDREN
-    *dice, for_steps, for_rates = random.uniforms(key, *mutation.dice_shapes(layout, *shape), shape, shape)
+    *dice, for_steps, for_rates = random.uniforms(key, *mutation.dice_shapes(layout, *shape), shape, shape, stream=1)
     is_dense = for_rates < _DENSE
     strengths = Strength(
         step=radius * _SHORTEST_STEP**for_steps,
@@ -92,4 +92,4 @@ def climb(
 
     unscored = parents, jnp.full(N_PARENTS, -jnp.inf, jnp.float32)
     (found, _), _ = jax.lax.scan(one_round, varying_together(unscored, key, radius), (strengths, Dice(*dice)))
-    return found
+    return jax.tree.map(lambda table: table[0], found)

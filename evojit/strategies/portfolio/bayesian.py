@@ -42,7 +42,7 @@ class Bayesian(NamedTuple):
     hyperparameters: process.Hyperparameters
     radius: jax.Array  # of the trust region, in widths
     branch_turns: jax.Array  # (n_branches,) how many points each branch of a Choice has had
-    offers: Sample  # the best points of the last climb
+    offer: Sample  # of the last turn
     favourite: Sample  # under noise, the trial of least posterior mean, with its estimated outputs
 
 
@@ -53,18 +53,18 @@ def first_bayesian(layout: Layout, start: Sample) -> Bayesian:
         hyperparameters=process.first_hyperparameters(layout),
         radius=jnp.asarray(_FIRST_RADIUS, float_dtype()),
         branch_turns=jnp.zeros(n_branches, jnp.float32),
-        offers=history.repeated(start, acquisition.N_PARENTS),
+        offer=start,
         favourite=start,
     )
 
 
 def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -> Bayesian:
-    """The state with new `offers`."""
+    """The state with a new `offer`."""
     layout = settings.layout
     warped = targets.targets_of(study.history)
     data, order = _data_of(layout, study, warped)
     posterior = process.fit(layout, state.hyperparameters, data)
-    believed = warped.values + (process.smoothed(posterior, data)[jnp.argsort(order)[: len(warped.values)]] - warped.values) * (1.0 if settings.is_noisy else _BELIEF)
+    believed = warped.values + (warped.values.at[order].set(process.smoothed(posterior, data), mode="drop") - warped.values) * (1.0 if settings.is_noisy else _BELIEF)
 
     has_value = warped.is_known[:, 0]
     if settings.is_noisy:
@@ -113,7 +113,7 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
     return state._replace(
         hyperparameters=process.improved(layout, state.hyperparameters, posterior, data, shares),
         branch_turns=branch_turns,
-        offers=acquisition.climb(layout, study, key, parents, radius, confined, score),
+        offer=acquisition.climb(layout, study, key, parents, radius, confined, score),
         favourite=favourite,
     )
 
@@ -135,7 +135,7 @@ def _data_of(layout: Layout, study: Study, warped: targets.Targets) -> tuple[pro
     values = jnp.pad(warped.values, ((0, N_ROWS), (0, 0)))
     is_known = jnp.pad(warped.is_known, ((0, N_ROWS), (0, 0)))
     knowledge = row_sums(is_known.astype(jnp.float32)) + is_used.astype(jnp.float32)
-    order = jax.lax.top_k(knowledge, len(knowledge))[1]
+    order = jax.lax.top_k(knowledge, len(warped.values) + 16)[1]
     data = process.Data(process.features(layout, study.box, samples), is_used, values, is_known)
     return jax.tree.map(lambda table: table[order], data), order
 

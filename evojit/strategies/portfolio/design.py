@@ -25,8 +25,8 @@ def latin_hypercube(layout: Layout, key: jax.Array) -> jax.Array:
 
 def is_due(study: Study) -> jax.Array:
     """Whether the next point belongs to the design. It goes on until half of it has been told."""
-    size = jnp.clip(study.limits.evaluations // _BUDGET_PER_TRIAL, 1, _SIZE)
-    return (_n_begun(study) < size) | (2 * study.evaluations < size)
+    size = jnp.clip(study.budget.size // _BUDGET_PER_TRIAL, 1, _SIZE)
+    return (_n_begun(study) < size) | (2 * study.n_told < size)
 
 
 def propose(layout: Layout, study: Study, hypercube: jax.Array, uniforms: jax.Array) -> Sample:
@@ -38,4 +38,4 @@ def propose(layout: Layout, study: Study, hypercube: jax.Array, uniforms: jax.Ar
 
 def _n_begun(study: Study) -> jax.Array:
     """Trials that were told without an ask, as in a warm start, take the place of points of the design."""
-    return jnp.maximum(study.asks, study.evaluations + jnp.sum(study.under_way.is_used, dtype=jnp.int32))
+    return jnp.maximum(study.asks, study.n_told + jnp.sum(study.under_way.is_used, dtype=jnp.int32))

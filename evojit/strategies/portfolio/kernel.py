@@ -1,143 +1,153 @@
-"""The portfolio as a Kernel. It works on one point at a time, and a population is so many of those in a row."""
+"""The portfolio as a Kernel. It works on one trial at a time, and a population is so many of those in a row."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from evojit._jax import random
-from evojit._jax.arrays import row_of, stored
-from evojit._jax.batching import in_turn, select, update_if, varying_together
+from evojit._jax.batching import in_turn, select
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
-from evojit.strategies.incumbent import Incumbent, better_of, no_incumbent, violation_of
-from evojit.strategies.portfolio import bayesian, design, evolution, history, local, mutation, screening, sharing
-from evojit.strategies.portfolio import study as studies
+from evojit.strategies.incumbent import Incumbent
+from evojit.strategies.portfolio import trials
 from evojit.strategies.portfolio.memory import memory_for
-from evojit.strategies.portfolio.sharing import EVOLUTION, LOCAL, PROCESS, SCREENING
-from evojit.strategies.portfolio.study import LARGEST_COUNT, Budget, Settings, Study
-from evojit.strategies.portfolio.under_way import NOBODY, Origin
-from evojit.strategies.trust_region.box import Sample, at_rest, huge, to_point, to_points
+from evojit.strategies.portfolio.study import LARGEST_COUNT, Budget, Settings
+from evojit.strategies.portfolio.trials import Portfolio
+from evojit.strategies.trust_region.box import Sample, huge, to_points
 
-_MOST_SOLVED = 64
-_LOCAL_AFTER = 3.0
-_LOCAL_AFTER_SHARE = 0.4
-_FREE_PER_VARIABLE = 4.0
+_TOLERANCE = 1e-9  # see Settings; further digits wait for the final solve
+_SMALL_BUDGET = 500  # a budget up to this is taken for that of a costly objective
+_FITS_PER_VARIABLE, _LEAST_FITS = 4, 10  # which even the cheapest objective is worth, to find a first basin
 
 
-class Portfolio(NamedTuple):
-    study: Study
-    best: Incumbent
-    pending: Sample
-    success_rates: jax.Array
-    hypercube: jax.Array
-    bayesian: bayesian.Bayesian
-    local: local.Local | None
-    screening: screening.Screening
-    step_length: jax.Array
+def portfolio_kernel(
+    layout: Layout,
+    budget: int,
+    n_constraints: int = 0,
+    population_size: int = 1,
+    is_noisy: bool = False,
+    is_costly: bool = False,
+) -> Kernel:
+    """The search that this package describes.
 
+    Args:
+        layout: the space, with any mix of variables.
+        budget: at which `should_stop` turns true. Like `is_costly`, it enters the state through `init` alone.
+        n_constraints: the length of g.
+        population_size: the distinct points of an ask.
+        is_noisy: leave the whole search to the Gaussian process, and recommend what that believes best.
+        is_costly: an evaluation takes longer than a step on the models, however large the budget.
 
-def portfolio_kernel(layout, budget, n_constraints=0, population_size=1, is_noisy=False, is_costly=False):
-    settings = Settings(layout, n_constraints, is_noisy, memory_for(layout))
+    Returns:
+        A kernel with the `diagnostics` of this module.
+    """
+    settings = Settings(layout, n_constraints, is_noisy, memory_for(layout), _TOLERANCE)
 
-    def ask(key, state):
-        state, pending = in_turn(functools.partial(ask_one, settings), state, random.split(key, population_size))
-        return to_points(layout, pending), state._replace(pending=pending)
+    def init(key: jax.Array, start: Start) -> Portfolio:
+        return trials.first_portfolio(settings, budget_of(layout, budget, is_costly), population_size, key, start)
 
-    def tell(state, values, constraints):
-        told = state.pending._replace(outputs=jnp.concatenate([values[:, None], constraints], axis=1))
-        return in_turn(lambda state, sample: (tell_one(settings, state, sample), None), state, told)[0]
+    def ask(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio]:
+        keys = random.split(key, population_size)
+        later, pending = in_turn(functools.partial(trials.ask_one, settings), state, keys)
+        return to_points(layout, pending), later._replace(pending=pending)
 
-    def best(state):
-        favourite = state.bayesian.favourite
+    def tell(state: Portfolio, values: jax.Array, constraints: jax.Array) -> Portfolio:
+        outputs = jnp.concatenate([values[:, None], constraints], axis=1)
+        return tell_all(settings, state, state.pending._replace(outputs=outputs))
+
+    def learn(state: Portfolio, point: Point, value: jax.Array, constraints: jax.Array) -> Portfolio:
+        return trials.tell_one(settings, state, sample_at(layout, point, jnp.append(value, constraints)))
+
+    def best(state: Portfolio) -> Incumbent:
         if not is_noisy:
             return state.best
-        return select(favourite.outputs[0] < huge(), incumbent_at(layout, favourite), state.best)
+        favourite = state.bayesian.favourite
+        return select(favourite.outputs[0] < huge(), trials.incumbent_at(layout, favourite), state.best)
 
-    def init(key, start):
-        best = no_incumbent(layout, start, n_constraints)
-        free = 1e9 if is_costly else jnp.maximum(_FREE_PER_VARIABLE * layout.n_variables + 10, 500 * (500 / budget) ** 2)
-        study = studies.first_study(settings, start, Budget(jnp.int32(budget), jnp.float32(free)), best.point.c)
-        first = study.incumbent
-        has_local = 0 < first.numbers.size <= _MOST_SOLVED and not is_noisy
-        return Portfolio(study, best, history.repeated(first, population_size), sharing.first_rates(),
-            design.latin_hypercube(layout, key), bayesian.first_bayesian(layout, first),
-            local.first_local(settings, first) if has_local else None,
-            screening.first_screening(layout, first), evolution.first_length())
-
-    return Kernel(name="portfolio", layout=layout, population_size=population_size, n_constraints=n_constraints, init=init, ask=ask, tell=tell, best=best)
-
-
-def ask_one(settings, state, key):
-    layout, study = settings.layout, state.study
-    places, for_jump, for_listing, for_moves, *dice = random.uniforms(
-        key, (layout.n_variables,), (), (), state.screening.tags.shape, *mutation.dice_shapes(layout, evolution.N_TRIES))
-    parent = studies.parent_from(settings, study, study.incumbent)
-    has_moves = screening.are_due(layout, study, state.screening).any()
-    is_on_incumbent = jnp.asarray(False)
-    is_open = (study.evaluations >= _LOCAL_AFTER * layout.n_variables + 8) | (study.progress >= _LOCAL_AFTER_SHARE)
-    is_local_ready = jnp.asarray(False)
-    if state.local is not None:
-        is_on_incumbent = local.is_on_incumbent(study, state.local)
-        is_spent = study.under_way.holds(state.local.awaited) & ~state.local.has_offer
-        is_local_ready = is_open & (is_on_incumbent | ~has_moves) & ~is_spent
-    is_ready = jnp.stack([True, is_local_ready, has_moves & is_open, True])
-    chosen = PROCESS if settings.is_noisy else sharing.turn(study, state.success_rates, is_ready, is_on_incumbent)
-    turn = jnp.where(design.is_due(study), NOBODY, chosen)
-
-    of_process = update_if(turn == PROCESS, functools.partial(bayesian.propose, settings, study, random.fold_in(key, 1)), varying_together(state.bayesian, key))
-    move = screening.next_move(layout, study, state.screening, for_moves)
-    offer = select(turn == SCREENING, screening.moved(layout, study, parent, move, for_jump), design.propose(layout, study, state.hypercube, places))
-    offer = select(turn == PROCESS, history.sample_in(of_process.offers, jnp.int32(0)), offer)
-    has_offer = turn != EVOLUTION
-    of_local = state.local
-    if state.local is not None:
-        of_local = update_if(turn == LOCAL, lambda old: local.propose(settings, study, parent, state.screening, random.fold_in(key, 2), old, turn == LOCAL), varying_together(state.local, key))
-        offer = select(turn == LOCAL, of_local.offer, offer)
-        has_offer &= (turn != LOCAL) | of_local.has_offer
-        has_ended = (state.local.stage == local.SOLVING) & (of_local.stage == local.IDLE)
-        study = study._replace(history=history.with_optimum(layout, study.box, study.history, of_local.solve.centre, has_ended))
-
-    mutants = evolution.propose(settings, study, parent, state.step_length, mutation.Dice(*dice))
-    tries = jax.tree.map(lambda one, table: jnp.concatenate([one[None], table]), offer, mutants)
-    is_new = studies.are_new(settings, study, tries) & jnp.append(has_offer, np.ones(evolution.N_TRIES, bool))
-    row = jnp.where(is_new.any(), jax.lax.argmax(is_new, 0, jnp.int32), evolution.N_TRIES)
-    sample = history.sample_in(tries, row)
-    if settings.memory.is_complete:
-        indices, categories = settings.memory.next_unseen(study.seen, for_listing)
-        sample = select(is_new.any(), sample, sample._replace(numbers=layout.grids.position(indices), categories=categories))
-    sample = at_rest(layout, study.box, sample)
-    sample = sample._replace(numbers=stored(sample.numbers))
-    origin = Origin(settings.tag_of(sample), jnp.where(row == 0, turn, EVOLUTION))
-    return state._replace(
-        study=studies.after_ask(settings, study, sample, origin),
-        bayesian=of_process,
-        local=of_local and local.after_ask(of_local, origin.tag, origin.proposer == LOCAL),
-        screening=screening.after_ask(state.screening, move, origin.tag, turn == SCREENING),
-    ), sample
-
-
-def tell_one(settings, state, told):
-    study, outcome = studies.after_trial(settings, state.study, told)
-    proposer = outcome.origin.proposer
-    of_local, counts = None, True
-    if state.local is not None:
-        of_local, is_model_step = local.learn(study, state.local, outcome, proposer == LOCAL)
-        counts = (proposer != LOCAL) | is_model_step
-    return state._replace(
-        study=study,
-        best=better_of(state.best, incumbent_at(settings.layout, outcome.sample._replace(outputs=told.outputs))),
-        success_rates=sharing.learn(state.success_rates, proposer, outcome.is_gain, counts),
-        bayesian=bayesian.learn(settings, state.bayesian, outcome, proposer == PROCESS),
-        local=of_local,
-        screening=screening.learn(settings, study, state.screening, outcome),
-        step_length=evolution.learn(state.study, state.step_length, outcome, proposer == EVOLUTION),
+    return Kernel(
+        name=f"portfolio(max_evaluations={min(budget, LARGEST_COUNT)}, population_size={population_size})",
+        layout=layout,
+        population_size=population_size,
+        n_constraints=n_constraints,
+        init=init,
+        ask=ask,
+        tell=tell,
+        best=best,
+        should_stop=functools.partial(should_stop, settings),
+        diagnostics=functools.partial(diagnostics, settings),
+        learn=learn,
+        overlaps=True,
+        estimates=is_noisy,
+        adopt=functools.partial(adopt, settings),
+        enlarge=enlarge,
     )
 
 
-def incumbent_at(layout: Layout, sample: Sample) -> Incumbent:
-    """A trial as users see it."""
-    point = to_point(layout, sample.numbers, sample.categories)
-    return Incumbent(point, sample.outputs[0], violation_of(sample.outputs[1:]))
+def budget_of(layout: Layout, evaluations: int, is_costly: bool) -> Budget:
+    """A budget as arrays. The free fits fall off smoothly beyond a small budget, so that there is no cliff."""
+    count = min(evaluations, LARGEST_COUNT)
+    fading = _SMALL_BUDGET * (_SMALL_BUDGET / count) ** 3
+    least = _LEAST_FITS + _FITS_PER_VARIABLE * layout.n_variables
+    free_fits = LARGEST_COUNT if is_costly or count <= _SMALL_BUDGET else max(fading, least)
+    return Budget(jnp.int32(count), jnp.float32(free_fits))
+
+
+def tell_all(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
+    """The state after each row of a table of evaluated trials."""
+    return in_turn(lambda before, trial: (trials.tell_one(settings, before, trial), None), state, told)[0]
+
+
+def should_stop(settings: Settings, state: Portfolio) -> jax.Array:
+    """Whether the budget is spent, or every point has been asked for."""
+    study = state.study
+    return (study.evaluations >= study.budget.size) | settings.memory.is_exhausted(study.seen)
+
+
+def diagnostics(settings: Settings, state: Portfolio) -> dict[str, jax.Array]:
+    """What there is to plot.
+
+    - "shares" of the next trials: the process's, the local search's, the screening's, and evolution's.
+    - "trust_radius" of the local solve, or of the process where there is none, in widths of the ranges.
+    - "phase" is 1 while the local search has the largest share, 2 while the screening has, and otherwise 0.
+    """
+    shares = trials.shares_of(settings, state)
+    leader = jax.lax.argmax(shares, 0, jnp.int32)
+    return {
+        "shares": shares,
+        "trust_radius": state.bayesian.radius if state.local is None else state.local.solve.region.radius,
+        "phase": jnp.where(leader == trials.EVOLUTION, 0, leader),
+    }
+
+
+def adopt(settings: Settings, state: Portfolio, best: Incumbent, evaluations: jax.Array) -> Portfolio:
+    """Go on from trials that another search made, with the incumbent `best` and so much of the budget gone.
+
+    The state may have learnt those trials. If not, it knows only the incumbent. That is told as its first
+    trial, or else evaluated again as its starting point, since an incumbent lacks the values of constraints.
+    """
+    study = state.study
+    has_learnt = study.n_told > 0
+    start = sample_at(settings.layout, best.point, study.incumbent.outputs)
+    restarted = state._replace(study=study._replace(incumbent=start))
+    if not settings.n_constraints:
+        told = trials.tell_one(settings, restarted, start._replace(outputs=best.value[None]))
+        restarted = select(best.value < jnp.inf, told, restarted)
+    return with_evaluations(select(has_learnt, state, restarted), evaluations)._replace(best=best)
+
+
+def with_evaluations(state: Portfolio, evaluations: jax.Array) -> Portfolio:
+    """The state with so much of its budget gone."""
+    count = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32)
+    return state._replace(study=state.study._replace(evaluations=count))
+
+
+def enlarge(fresh: Portfolio, old: Portfolio) -> Portfolio:
+    """An old state under the budget of a fresh one. Its final solve is due again at the new end."""
+    renewed = None if old.local is None else old.local._replace(has_had_final=jnp.asarray(False))
+    return old._replace(study=old.study._replace(budget=fresh.study.budget), local=renewed)
+
+
+def sample_at(layout: Layout, point: Point, outputs: jax.Array) -> Sample:
+    """A point in the form that the portfolio uses."""
+    return Sample(jnp.concatenate([point.x, layout.grids.position(point.z)]), point.c, outputs)

@@ -1,4 +1,14 @@
-"""The proposer of local search: a solve on quadratic models, from the incumbent or from a challenger."""
+"""The proposer of local search: one solve on quadratic models at a time, with the categories fixed.
+
+A new incumbent is solved first. After that the solves begin at the challengers of the `race`. Late in the
+budget the incumbent gets one more solve, for its last digits. The rules that end a solve are in `endings`.
+
+    IDLE -------------------------------------------> SOLVING --> IDLE     for the incumbent
+    IDLE --> STARTING (its trials are made) --> READY --> SOLVING --> IDLE     for a challenger
+
+A solve has one step under way at a time. If its turn comes meanwhile, it offers the few geometry points of its
+last plan, which improve the next models.
+"""
 
 from typing import NamedTuple
 
@@ -7,210 +17,276 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.arrays import decided, row_of
-from evojit._jax.batching import select
-from evojit._jax.linalg import norm
+from evojit._jax.arrays import decided
+from evojit._jax.batching import select, update_if
 from evojit._jax.precision import tiny
 from evojit.space import float_dtype
 from evojit.strategies.incumbent import Merit
-from evojit.strategies.portfolio import history, race
+from evojit.strategies.portfolio import endings, history, race
+from evojit.strategies.portfolio.screening import Screening
 from evojit.strategies.portfolio.study import Outcome, Settings, Study, are_new
 from evojit.strategies.portfolio.under_way import NO_TAG
-from evojit.strategies.trust_region import solver
+from evojit.strategies.trust_region import solver, warm_start
 from evojit.strategies.trust_region.box import Sample, huge
-from evojit.strategies.trust_region.region import N_SCOUTS, n_free
+from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS, n_free
 
-IDLE, DRAWING, READY, SOLVING = (np.int32(stage) for stage in range(4))
-_POLISH_AFTER = 0.75
-_POLISH_RADIUS = 0.01
-_RADIUS = 0.1
-_RADIUS_PER_DISTANCE = 0.5
-_SEED_REACH = 4.0
-_THIN, _FIRST_SLACK, _POLISH_SLACK = 1e-3, 0.3, 0.01
-_AGAIN = 0.05
-_HOPELESS = 3.0
-_HOPELESS_VIOLATION = 30.0
-_ROUGH = 1e-3
-_FINE = 1e-9
-_WORTHWHILE = 1e-6
-_NEAR_ZERO = 1e3
-_STRETCH = 8.0
-_CATCH_UP = 3.0
+IDLE, STARTING, READY, SOLVING = (np.int32(stage) for stage in range(4))
+_FINAL_AFTER = 0.75  # of the budget, when the incumbent's final solve is due
+_FINAL_RADIUS = 0.01  # widths
+_STRETCH = 8.0  # times the trials that a slope takes: the steps over which a solve must show a gain
+# Within this tolerance or this radius the incumbent's region shrinks slowly, to follow a kink to its end.
+_CAREFUL_TOLERANCE = 1e-3
+_CAREFUL_RADIUS = 3e-3
+# In a constraint's usual size: how far below 0 an equality's tolerance may lie, and the slack that it gets.
+_THIN = 1e-3
+_FIRST_SLACK = 0.3
+_FINAL_SLACK = 0.01
+_STREAM = 2  # of the random numbers of an ask
 
 
 class Local(NamedTuple):
+    """The state."""
+
     stage: jax.Array
-    solve: solver.Solve
-    steps: jax.Array
-    awaited: jax.Array
-    checkpoint: Merit
-    is_challenge: jax.Array
+    solve: solver.Solve  # before it begins, its centre is the challenger's best trial
+    is_challenge: jax.Array  # whether the solve began at a challenger, and has not overtaken the incumbent
+    n_steps: jax.Array  # of the solve so far
+    checkpoint: Merit  # the solve's, when its present stretch began
+    awaited: jax.Array  # the tag of its last step, or of the challenger's last trial
     is_incumbent_solved: jax.Array
-    has_polished: jax.Array
+    has_had_final: jax.Array  # whether a solve of the incumbent has ended late in the budget
     race: race.Race
-    offer: Sample
+    offer: Sample  # of the last turn
     has_offer: jax.Array
 
 
-def first_local(settings, start):
+class Ingredients(NamedTuple):
+    """What a challenger is made from."""
+
+    parent: Sample  # the incumbent, ready to be changed
+    anywhere: Sample  # a random point
+    screened: Screening
+
+
+def first_local(settings: Settings, start: Sample) -> Local:
+    """No solve yet."""
     no = jnp.asarray(False)
-    zero = jnp.zeros((), float_dtype())
-    solve = solver.begin(start, zero + _RADIUS, jnp.ones(start.numbers.size, bool), no, jnp.zeros(settings.n_constraints, float_dtype()), None)
-    return Local(jnp.asarray(IDLE), solve, jnp.int32(0), jnp.asarray(NO_TAG), Merit(zero, zero), no, no, no, race.first_race(settings.layout), start, no)
-
-
-def wants_incumbent(study, local):
-    is_polish_due = (study.progress >= _POLISH_AFTER) & ~local.has_polished
-    return (study.incumbent.outputs[0] < huge()) & (~local.is_incumbent_solved | is_polish_due)
-
-
-def is_on_incumbent(study, local):
-    return wants_incumbent(study, local) | ((local.stage == SOLVING) & ~local.is_challenge)
-
-
-def propose(settings, study, parent, screened, key, local, is_wanted):
-    layout, box = settings.layout, study.box
-    n = box.low.size
-    is_waiting = study.under_way.holds(local.awaited)
-    is_late = study.progress >= _POLISH_AFTER
-    is_there = (local.stage == SOLVING) & ~local.is_challenge
-    takes_incumbent = wants_incumbent(study, local) & ~is_there
-    should_begin = takes_incumbent | ((local.stage == READY) & ~is_waiting)
-    is_polish = takes_incumbent & local.is_incumbent_solved
-    takes_incumbent, should_begin, is_polish = decided(takes_incumbent, should_begin, is_polish)
-
-    centre = select(takes_incumbent, study.incumbent, local.solve.centre)
-    is_free = layout.where_active(centre.categories, takes_incumbent | local.race.challenger.is_free, False, "xz")
-    fresh = _begun(study, local, centre, is_free, takes_incumbent, is_polish)
-    solve = select(should_begin, fresh, local.solve)
-    is_waiting &= ~should_begin
-    is_solving = should_begin | (local.stage == SOLVING)
-    local = local._replace(
-        solve=solve,
-        steps=jnp.where(should_begin, 0, local.steps),
-        checkpoint=select(should_begin, history.merit_of(solver.relaxed(solve, centre), study.sizes), local.checkpoint),
-        is_challenge=jnp.where(should_begin, ~takes_incumbent, local.is_challenge),
-    )
-
-    def is_new(numbers):
-        return are_new(settings, study, history.repeated(solve.centre, len(numbers))._replace(numbers=numbers))
-
-    (uniforms,) = random.uniforms(random.fold_in(key, 0), (N_SCOUTS, n))
-    step, has_step, asked = solver.ask(layout, box, solve, uniforms, is_new, is_wanted & is_solving & ~is_waiting)
-    asked = asked._replace(took_step=jnp.where(is_waiting, solve.took_step, asked.took_step))
-    local = local._replace(solve=asked)
-    local, is_over = _judged(settings, study, local, is_solving & ~is_waiting)
-    (ends,) = decided(is_solving & ~is_waiting & (is_over | ~has_step))
-    goes_on = is_solving & ~ends
-
-    begins_challenge = (local.stage == IDLE) & ~is_solving
-    entered = select(begins_challenge, race.with_next_challenger(layout, study, screened, local.race, random.fold_in(key, 1)), local.race)
-    is_drawing = ~is_solving & (begins_challenge | (local.stage == DRAWING))
-    start = race.start_of(settings, study, parent, entered, random.fold_in(key, 2))
-    n_draws = entered.challenger.n_draws - is_drawing.astype(jnp.int32)
-    no_centre = asked.centre._replace(outputs=jnp.full_like(asked.centre.outputs, huge()))
-    has_finished = ends & ~local.is_challenge
-    return local._replace(
-        stage=jnp.where(goes_on, SOLVING, jnp.where(ends, IDLE, jnp.where(n_draws > 0, DRAWING, READY))),
-        solve=local.solve._replace(centre=select(begins_challenge, no_centre, asked.centre)),
-        awaited=jnp.where(is_waiting & ~is_drawing, local.awaited, NO_TAG),
-        is_incumbent_solved=local.is_incumbent_solved | has_finished,
-        has_polished=local.has_polished | (has_finished & is_late),
-        race=entered._replace(challenger=entered.challenger._replace(n_draws=n_draws)),
-        offer=select(is_drawing, start, step),
-        has_offer=is_drawing | (goes_on & has_step),
+    one = jnp.ones((), float_dtype())
+    no_slack = jnp.zeros(settings.n_constraints, float_dtype())
+    return Local(
+        stage=jnp.asarray(IDLE),
+        solve=solver.begin(start, one, jnp.ones(start.numbers.size, bool), no, no_slack, None),
+        is_challenge=no,
+        n_steps=jnp.zeros((), jnp.int32),
+        checkpoint=Merit(one, one),
+        awaited=jnp.asarray(NO_TAG),
+        is_incumbent_solved=no,
+        has_had_final=no,
+        race=race.first_race(settings.layout, start),
+        offer=start,
+        has_offer=no,
     )
 
 
-def after_ask(local, tag, is_own):
+def serves_incumbent(study: Study, local: Local) -> jax.Array:
+    """Whether its next turn would go to the incumbent, and not to a challenger."""
+    needs_solve = ~local.is_incumbent_solved | _is_final(study, local)
+    return (needs_solve & (study.incumbent.outputs[0] < huge())) | _is_solving_incumbent(local)
+
+
+def is_blocked(study: Study, local: Local) -> jax.Array:
+    """Whether it has nothing more to offer until a trial of its own is told."""
+    return study.under_way.holds(local.awaited) & ~local.has_offer
+
+
+def propose(
+    settings: Settings, study: Study, ingredients: Ingredients, key: jax.Array, is_turn: jax.Array, local: Local
+) -> Local:
+    """The state with a new `offer`, if it has one. Unless it `is_turn`, the result is to be discarded."""
+    shape = N_GEOMETRY_POINTS, study.box.low.size
+    for_geometry, for_jump = random.uniforms(key, shape, (), stream=_STREAM)
+    begun = _with_solve_if_due(settings, study, local)
+    stepped = _with_next_step(settings, study, begun, for_geometry, is_turn)
+    challenged = _with_next_start(settings, study, ingredients, begun, key, for_jump, is_turn)
+    return select(begun.stage == SOLVING, stepped, challenged)
+
+
+def after_ask(local: Local, tag: jax.Array, is_own: jax.Array) -> Local:
+    """The state once an ask has been made. If that `is_own`, and nothing else is awaited, it is."""
     return local._replace(awaited=jnp.where(is_own & (local.awaited == NO_TAG), tag, local.awaited))
 
 
-def _begun(study, local, centre, is_free, is_incumbent, is_polish):
-    rows = study.history.samples
-    offsets = (rows.numbers - centre.numbers[None]) / study.box.width[None]
-    is_comparable = study.history.is_used & (rows.outputs[:, 0] < huge())
-    is_comparable &= (rows.categories == centre.categories[None]).all(1) & (is_free[None] | (offsets == 0)).all(1)
-    distances = norm(offsets)
-    room = len(local.solve.region.numbers) - 1
-    count = min(room, len(distances))
-    nearness, nearest = jax.lax.top_k(-jnp.where(is_comparable & (distances > 0), distances, jnp.inf), count)
-    free = jnp.sum(is_free, dtype=jnp.int32)
-    spacing = -row_of(nearness, jnp.maximum(free - 1, 0))
-    natural = jnp.where(spacing < jnp.inf, jnp.clip(_RADIUS_PER_DISTANCE * spacing, 0.02, 0.3), _RADIUS)
-    radius = jnp.where(is_polish, _POLISH_RADIUS, jnp.where(is_incumbent, natural, local.race.challenger.radius))
-    sizes = study.sizes
-    is_thin = (study.scales.least_constraints > -_THIN * sizes) & (sizes > tiny())
-    slack = jnp.where(is_thin, jnp.where(is_polish, _POLISH_SLACK, _FIRST_SLACK) * sizes, 0.0)
-    solve = solver.begin(centre, radius, is_free, is_polish, slack, local.solve)
-    is_near = -nearness <= _SEED_REACH * radius
-    is_seed = -nearness <= 3 * _SEED_REACH * radius
-    region = solve.region
-    return solve._replace(region=region._replace(
-        numbers=region.numbers.at[1 : count + 1].set(rows.numbers[nearest]),
-        outputs=region.outputs.at[:, 1 : count + 1].set(jnp.where(is_seed[None], rows.outputs[nearest].T, huge())),
-        age=jnp.minimum(jnp.sum(is_near, dtype=jnp.int32), free),
-    ))
+def is_model_step(local: Local, outcome: Outcome) -> jax.Array:
+    """Whether a trial was the incumbent's step on the models. Only those are meant to gain."""
+    return _is_awaited_step(local, outcome) & local.solve.took_step & ~local.is_challenge
 
 
-def _judged(settings, study, local, is_judged):
-    solve, region, sizes = local.solve, local.solve.region, study.sizes
-    merit = history.merit_of(solver.relaxed(solve, solve.centre), sizes)
-    value, violation, spread = solve.centre.outputs[0], merit.violation, region.unit[0]
-    is_early = study.progress < _POLISH_AFTER
-    is_relaxed = jnp.any((region.slack > 0) & (solve.centre.outputs[1:] > 0))
-    is_slowing = solver.is_informed(solve) & region.is_slowing
-    gain = jnp.abs(study.scales.baseline - value)
-    scale = jnp.minimum(gain, _NEAR_ZERO * jnp.abs(value))
-    leader = history.merit_of(study.incumbent, sizes)
-    gap = jnp.where(leader.violation == 0, value - leader.value, 0.0)
+def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Local:
+    """The state after a trial, which `study` already holds.
 
-    is_behind = gap > _HOPELESS * spread
-    is_fine = is_early & ~is_relaxed & (spread < _FINE * scale)
-    is_stranded = violation > _HOPELESS_VIOLATION * solver.relief(solve, sizes)
-    ends = is_slowing & jnp.where(violation == 0, is_behind | is_fine, is_stranded)
-    ends |= solver.has_converged(solve, sizes) | (value == huge())
-
-    stretch = jnp.ceil(_STRETCH * (n_free(region) + 1)).astype(jnp.int32)
-    is_checkpoint = is_judged & (local.steps > 0) & (local.steps % stretch == 0)
-    stalls = jnp.where(
-        local.checkpoint.violation == 0,
-        local.checkpoint.value - value <= jnp.maximum(jnp.where(is_early, _WORTHWHILE * scale, 0.0), gap / _CATCH_UP),
-        violation > local.checkpoint.violation * 0.7,
+    A solve learns from its own step, and from any other trial that lies near. A gain from elsewhere ends it.
+    """
+    solve, trial, sizes = local.solve, outcome.sample, study.sizes
+    is_solving = local.stage == SOLVING
+    is_starting = (local.stage == STARTING) | (local.stage == READY)
+    wins, is_step, is_better_start = decided(
+        solver.beats(solver.relaxed(solve, trial), solver.relaxed(solve, solve.centre), sizes),
+        _is_awaited_step(local, outcome),
+        is_own & is_starting & history.is_better(trial, solve.centre, sizes),
     )
-    ends |= is_checkpoint & stalls & ~(region.slack > 0).any()
-
-    is_known = study.history.is_optimum & history.is_near(settings.layout, study.box, study.history.samples, solve.centre, _AGAIN)
-    optimum = history.sample_in(study.history.samples, jax.lax.argmax(is_known, 0, jnp.int32))
-    is_again = is_known.any() & history.is_better(optimum, solve.centre, sizes) & ~(region.slack > 0).any()
-    raced, is_dropped = race.at_rung(local.race, merit, jnp.where(is_judged & local.is_challenge, local.steps, -1), n_free(region))
-    ends |= local.is_challenge & (is_again | is_dropped)
-
-    is_rough = ((violation == 0) & (spread < _ROUGH * gain)) | (region.radius < 3e-3)
-    is_patient = solve.is_patient | (is_judged & is_slowing & is_rough & ~local.is_challenge & ~is_relaxed)
+    after_step = solver.tell(study.box, solve, trial, wins, sizes)
+    after_other, is_near = solver.add(study.box, solve, trial, wins)
+    informed = select(is_step, after_step, select(is_solving, after_other, solve))
+    is_interrupted = outcome.is_gain & ~(is_solving & (is_step | is_near))
     return local._replace(
-        solve=solve._replace(is_patient=is_patient),
+        stage=jnp.where(is_interrupted, IDLE, local.stage),
+        solve=informed._replace(centre=select(is_better_start, trial, informed.centre)),
+        is_challenge=local.is_challenge & ~outcome.is_gain,
+        n_steps=local.n_steps + is_step.astype(jnp.int32),
+        is_incumbent_solved=local.is_incumbent_solved & ~outcome.is_gain,
+        race=race.for_new_incumbent(local.race, outcome.is_elsewhere),
+    )
+
+
+def for_new_objective(local: Local) -> Local:
+    """The state when the objective has changed. One of many objectives is not worth a final solve."""
+    no_records = jax.tree.map(lambda table: jnp.full_like(table, jnp.inf), local.race.records)
+    return local._replace(
+        stage=jnp.full_like(local.stage, IDLE),
+        awaited=jnp.full_like(local.awaited, NO_TAG),
+        is_incumbent_solved=jnp.zeros_like(local.is_incumbent_solved),
+        has_had_final=jnp.ones_like(local.has_had_final),
+        race=local.race._replace(records=no_records, n_failed=jnp.zeros_like(local.race.n_failed)),
+    )
+
+
+def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
+    """Begin a solve at the incumbent if that needs one, or else at a challenger whose trials are all told."""
+    is_ready = (local.stage == READY) & ~study.under_way.holds(local.awaited)
+    needs_incumbent = serves_incumbent(study, local) & ~_is_solving_incumbent(local)
+    should_begin, is_at_incumbent, is_solved_before = decided(
+        needs_incumbent | is_ready, needs_incumbent, needs_incumbent & local.is_incumbent_solved
+    )
+    challenger = local.race.challenger
+    centre = select(is_at_incumbent, study.incumbent, local.solve.centre)
+    is_free = settings.layout.where_active(centre.categories, is_at_incumbent | challenger.is_free, False, "xz")
+
+    trials, is_used, _ = study.history
+    neighbours = warm_start.neighbours_of(study.box, centre, is_free, trials, is_used)
+    own_radius = jnp.where(is_solved_before, _FINAL_RADIUS, warm_start.radius_among(neighbours, is_free))
+    radius = jnp.where(is_at_incumbent, own_radius, challenger.radius)
+    slack = _slack(study, is_solved_before)
+    fresh = solver.begin(centre, radius, is_free, is_solved_before, slack, local.solve)
+    begun = local._replace(
+        stage=jnp.asarray(SOLVING),
+        solve=warm_start.with_neighbours(fresh, neighbours),
+        is_challenge=~is_at_incumbent,
+        n_steps=jnp.zeros_like(local.n_steps),
+        checkpoint=endings.merit_of(study, fresh),
+        awaited=jnp.asarray(NO_TAG),
+    )
+    return select(should_begin, begun, local)
+
+
+def _with_next_step(
+    settings: Settings, study: Study, local: Local, uniforms: jax.Array, is_turn: jax.Array
+) -> Local:
+    """Offer the solve's next point, or end the solve if its latest models say so."""
+    old = local.solve
+    is_waiting = study.under_way.holds(local.awaited)
+
+    def are_steps_new(numbers: jax.Array) -> jax.Array:
+        return are_new(settings, study, history.repeated(old.centre, len(numbers))._replace(numbers=numbers))
+
+    should_plan = is_turn & (local.stage == SOLVING) & ~is_waiting
+    point, has_point, solve = solver.ask(settings.layout, study.box, old, uniforms, are_steps_new, should_plan)
+    judged, is_over = _judged(settings, study, local._replace(solve=solve))
+    (ends,) = decided(is_over | ~has_point)
+    solves_incumbent = ends & ~local.is_challenge
+    planned = judged._replace(
+        stage=jnp.where(ends, IDLE, SOLVING),
+        awaited=jnp.asarray(NO_TAG),
+        is_incumbent_solved=local.is_incumbent_solved | solves_incumbent,
+        has_had_final=local.has_had_final | (solves_incumbent & _is_final(study, local)),
+    )
+    return select(is_waiting, local, planned)._replace(offer=point, has_offer=has_point & (is_waiting | ~ends))
+
+
+def _judged(settings: Settings, study: Study, local: Local) -> tuple[Local, jax.Array]:
+    """The state with this step on record, and whether the solve is over."""
+    solve = local.solve
+    is_final = _is_final(study, local)
+    merit = endings.merit_of(study, solve)
+    stretch = jnp.ceil(_STRETCH * (n_free(solve.region) + 1).astype(jnp.float32)).astype(jnp.int32)
+    is_checkpoint = (local.n_steps > 0) & (local.n_steps % stretch == 0)
+    steps_in_race = jnp.where(local.is_challenge, local.n_steps, 0)
+    raced, drops_out = race.at_rung(local.race, merit, steps_in_race, n_free(solve.region))
+
+    is_over = (
+        solver.has_converged(solve, study.sizes)
+        | (solve.centre.outputs[0] == huge())
+        | endings.is_hopeless(study, solve)
+        | (endings.is_within(study, solve, settings.tolerance) & ~is_final)
+        | (endings.has_stalled(study, solve, local.checkpoint, is_final) & is_checkpoint)
+        | (endings.is_in_known_basin(settings.layout, study, solve) & local.is_challenge)
+        | drops_out
+    )
+    is_close = endings.is_within(study, solve, _CAREFUL_TOLERANCE) | (solve.region.radius < _CAREFUL_RADIUS)
+    judged = local._replace(
+        solve=solve._replace(shrinks_slowly=solve.shrinks_slowly | (is_close & ~local.is_challenge)),
         checkpoint=select(is_checkpoint, merit, local.checkpoint),
         race=raced,
-    ), ends
+    )
+    return judged, is_over
 
 
-def learn(study, local, outcome, is_own):
-    """`study` holds the trial."""
-    solve, sample, sizes = local.solve, outcome.sample, study.sizes
-    is_solving = local.stage == SOLVING
-    is_step = is_solving & (outcome.origin.tag == local.awaited) & (local.awaited != NO_TAG)
-    wins = solver.beats(solver.relaxed(solve, sample), solver.relaxed(solve, solve.centre), sizes)
-    is_draw = is_own & ((local.stage == DRAWING) | (local.stage == READY)) & history.is_better(sample, solve.centre, sizes)
-    wins, is_step, is_draw = decided(wins, is_step, is_draw)
-    beside, is_near = solver.add(study.box, solve, sample, wins)
-    later = select(is_step, solver.tell(study.box, solve, sample, wins, sizes), select(is_solving, beside, solve))
-    is_in_solve = is_solving & (is_step | is_near)
-    interrupts = outcome.is_gain & ~is_in_solve
+def _with_next_start(
+    settings: Settings,
+    study: Study,
+    ingredients: Ingredients,
+    local: Local,
+    key: jax.Array,
+    uniform: jax.Array,
+    is_turn: jax.Array,
+) -> Local:
+    """Offer a trial of the challenger, after entering a new one if there is none."""
+    layout = settings.layout
+    parent, anywhere, screened = ingredients
+    is_idle = local.stage == IDLE
+    entered = update_if(
+        is_turn & is_idle,
+        lambda old: race.with_next_challenger(layout, study, parent, screened, key, old),
+        local.race,
+    )
+    challenger = entered.challenger
+    has_trial = challenger.n_trials > 0
+    n_left = jnp.maximum(challenger.n_trials - 1, 0)
+
+    centre = local.solve.centre
+    best_start = centre._replace(outputs=jnp.where(is_idle, huge(), centre.outputs))
     return local._replace(
-        stage=jnp.where(interrupts, IDLE, local.stage),
-        solve=later._replace(centre=select(is_draw, sample, later.centre)),
-        steps=local.steps + is_step.astype(jnp.int32),
-        is_challenge=local.is_challenge & ~outcome.is_gain,
-        is_incumbent_solved=local.is_incumbent_solved & ~outcome.is_gain,
-    ), is_step & solve.took_step & ~local.is_challenge
+        stage=jnp.where(n_left > 0, STARTING, READY),
+        solve=local.solve._replace(centre=best_start),
+        awaited=jnp.where(has_trial, NO_TAG, local.awaited),
+        race=entered._replace(challenger=challenger._replace(n_trials=n_left)),
+        offer=race.trial_of(layout, study, parent, challenger, anywhere, uniform),
+        has_offer=has_trial,
+    )
+
+
+def _slack(study: Study, is_solved_before: jax.Array) -> jax.Array:
+    """A constraint that was never well below 0 may be an equality, |h| - tolerance. See `solver`."""
+    is_thin = (study.scales.least_constraints > -_THIN * study.sizes) & (study.sizes > tiny())
+    return jnp.where(is_thin, jnp.where(is_solved_before, _FINAL_SLACK, _FIRST_SLACK) * study.sizes, 0.0)
+
+
+def _is_final(study: Study, local: Local) -> jax.Array:
+    return (study.progress >= _FINAL_AFTER) & ~local.has_had_final
+
+
+def _is_solving_incumbent(local: Local) -> jax.Array:
+    return (local.stage == SOLVING) & ~local.is_challenge
+
+
+def _is_awaited_step(local: Local, outcome: Outcome) -> jax.Array:
+    return (local.stage == SOLVING) & (outcome.origin.tag == local.awaited) & (local.awaited != NO_TAG)

@@ -46,7 +46,7 @@ def placed(layout: Layout, study: Study, places: jax.Array) -> Sample:
     last = jnp.minimum(high, box.middle + box.width / 2)
     return study.incumbent._replace(
         numbers=snap(layout, box, first + places[:n] * (last - first)),
-        categories=_drawn(layout, study.probabilities, places[n:]),
+        categories=drawn_categories(layout, study.probabilities, places[n:]),
     )
 
 
@@ -64,13 +64,13 @@ def mutated(layout: Layout, study: Study, parent: Sample, strength: Strength, di
     moved = snap(layout, box, parent.numbers + jnp.sign(normals) * lengths)
 
     is_present = np.arange(layout.max_categories, dtype=np.int32)[None] == parent.categories[:, None]
-    others = _drawn(layout, jnp.where(is_present, 0.0, study.probabilities), dice.places[n:])
+    others = drawn_categories(layout, jnp.where(is_present, 0.0, study.probabilities), dice.places[n:])
     return parent._replace(
         numbers=jnp.where(changes[:n], moved, parent.numbers),
         categories=jnp.where(changes[n:], others, parent.categories),
     )
 
 
-def _drawn(layout: Layout, weights: jax.Array, uniforms: jax.Array) -> jax.Array:
+def drawn_categories(layout: Layout, weights: jax.Array, uniforms: jax.Array) -> jax.Array:
     """A category of each variable, in proportion to the weights in its row."""
     return jnp.minimum(jax.vmap(choose)(weights, uniforms), (layout.sizes - 1).astype(np.int32))

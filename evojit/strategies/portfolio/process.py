@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.arrays import stored
 from evojit._jax.batching import most_in_any_run
 from evojit._jax.linalg import dot, inverse_cholesky, row_sums
 from evojit.space import Layout
@@ -103,10 +104,10 @@ def fit(layout: Layout, hyperparameters: Hyperparameters, data: Data) -> Posteri
 
 def predict(posterior: Posterior, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean k^T alpha and the deviation sqrt(variance (1 - |L^-1 k|^2)), both (queries, outputs)."""
-    covariances = _matern(_distances(queries * posterior.roots[None], posterior.places))
-    explained = row_sums(dot(covariances, posterior.inverse_factor.T) ** 2)
+    covariances = _matern(_distances(posterior.places, queries * posterior.roots[None]))
+    explained = dot(jnp.ones(len(posterior.places), jnp.float32), dot(posterior.inverse_factor, covariances) ** 2)
     remaining = jnp.maximum(1 - explained, _LEAST_VARIANCE)
-    return dot(covariances, posterior.coefficients), jnp.sqrt(remaining[:, None] * posterior.variances[None])
+    return dot(posterior.coefficients.T, covariances).T, jnp.sqrt(remaining[:, None] * posterior.variances[None])
 
 
 def smoothed(posterior: Posterior, data: Data) -> jax.Array:
@@ -151,7 +152,7 @@ def _likelihood_gradient(layout: Layout, posterior: Posterior, data: Data, share
     by_feature = 2 * (dot(row_sums(pairs), places**2) - jnp.sum(places * dot(pairs, places), axis=0))
     is_owner = _owners(layout)[:, None] == np.arange(layout.n_variables)[None]
     by_variable = dot(by_feature, jnp.asarray(is_owner, jnp.float32))
-    return jnp.append(by_variable, (posterior.noise - _LEAST_NOISE) * jnp.trace(g))
+    return jnp.append(by_variable, (posterior.noise - _LEAST_NOISE) * (jnp.sum(row_sums(alpha.T**2) * shares / posterior.variances) - shares.sum() * row_sums(inverse_factor**2).sum()) / 2)
 
 
 def _prior_gradient(layout: Layout, hyperparameters: Hyperparameters) -> jax.Array:
@@ -169,13 +170,13 @@ def _prior_means(layout: Layout) -> jax.Array:
 
 
 def _matern(a: jax.Array) -> jax.Array:
-    return (1 + a + a**2 / 3) * jnp.exp(-a)
+    return (1 + a + a**2 * (1 / 3)) * stored(jnp.exp(-a))
 
 
 def _distances(left: jax.Array, right: jax.Array) -> jax.Array:
     """a, between each row of one table of places and each of another."""
     squares = row_sums(left**2)[:, None] + row_sums(right**2)[None] - 2 * dot(left, right.T)
-    return jnp.sqrt(5 * jnp.maximum(squares, 0.0))
+    return stored(jnp.sqrt(5 * jnp.maximum(squares, 0.0)))
 
 
 def _owners(layout: Layout) -> np.ndarray:

@@ -1,4 +1,16 @@
-"""Which challenger the local search solves from next, and when it drops one."""
+"""The race for a better basin: where the local search starts once the incumbent is solved, and who drops out.
+
+A *challenger* is the start of a short solve. There are three kinds:
+
+- The incumbent in other categories: the next in the order of the screening, or a combination of categories
+  in which fewer solves have begun. Its numbers are the incumbent's, as a warm start.
+- The incumbent after a step of one integer, which is then held, or after a jump of one number.
+- A restart from random numbers.
+
+Challengers race by successive halving, in the form that needs no fixed field (Li et al. 2020). The *rungs* are
+lengths of a solve, each twice the last. At a rung a challenger drops out if most of those who were there before
+it did better. So every category gets a few steps, and only a winner gets the last digits.
+"""
 
 from typing import NamedTuple
 
@@ -9,97 +21,194 @@ import numpy as np
 from evojit._jax import random
 from evojit._jax.arrays import row_of
 from evojit._jax.batching import select
-from evojit._jax.linalg import row_sums
+from evojit.distributions.categorical import choose
 from evojit.space import Layout, float_dtype
-from evojit.strategies.incumbent import Merit, is_ahead
-from evojit.strategies.portfolio import history, mutation, screening
-from evojit.strategies.portfolio.study import Settings, Study, parent_from
-from evojit.strategies.trust_region.box import Sample, is_integer
+from evojit.strategies.incumbent import Merit, first_best
+from evojit.strategies.portfolio import mutation, screening
+from evojit.strategies.portfolio.screening import Screening
+from evojit.strategies.portfolio.study import Study
+from evojit.strategies.trust_region.box import Sample, huge, is_integer
 
-_RESTART_SHARE = 0.25
-_KEEP_CATEGORIES = 0.3
-_JUMP_COST = 1.5
-_STEP_COST = 1.0
-_NARROW, _WIDE = 0.05, 0.3
-_NUDGE = 0.01
+OTHER_CATEGORIES, MOVED_NUMBER, RESTART = (np.int32(kind) for kind in range(3))
+# The odds of the first two kinds against a restart. They fall as a kind runs out of things to try.
+_CATEGORY_ODDS = 4.0
+_NUMBER_ODDS = 2.0
+_SAME_CATEGORIES = 0.5  # the chance that a restart keeps the incumbent's categories
+_N_COMBINATIONS = 15  # random ones, which compete with the next single change of category
+_CHANGES = 2.5  # the variables that such a combination draws afresh, on average
+_N_SLOTS = 1024  # in which the solves are counted, by a hash of their categories
+
+_NARROWEST, _WIDEST = 0.05, 0.3  # the first radius of a solve, in widths; a restart takes the widest
+_NUDGE = 0.01  # of the way to a random point: enough to make a start new, and too little to leave its basin
+# A solve begins at the best of some trials. Many would always find the widest basin.
+_TRIALS_PER_NUMBER = 0.5  # for a restart
+_TRIALS_OF_A_JUMP = 3
+
 _N_RUNGS = 3
-_N_RECORDS = 16
-_FIRST_RUNG = 1.5
+_FIRST_RUNG = 1.5  # times the trials that a first slope takes
+_N_RECORDS = 16  # the latest challengers that a rung remembers
 _KEPT_SHARE = 0.5
-_DRAWS = 0.5
-_JUMP_DRAWS = 3.0
-_SECOND_MOVE = 0.3
-_MERIT = 1.0
+_PATIENCE = 16  # challengers that may fail in a row, and two more for each move, before the race slackens
+_STREAM = 3  # of the random numbers of an ask
 
 
 class Challenger(NamedTuple):
-    move: jax.Array
-    is_restart: jax.Array
-    keeps_categories: jax.Array
-    n_draws: jax.Array
+    """Where a solve is to begin, and how."""
+
+    kind: jax.Array
+    categories: jax.Array
+    move: jax.Array  # the index of a MOVED_NUMBER's move
+    n_trials: jax.Array  # that are still to be made, of which the best is the start
     radius: jax.Array
-    is_free: jax.Array
+    is_free: jax.Array  # (n,) which numbers the solve may change
 
 
 class Race(NamedTuple):
-    challenger: Challenger
-    attempts: jax.Array  # (n_moves,)
-    records: Merit  # (2, rungs, records)
+    """The state."""
+
+    challenger: Challenger  # the latest
+    attempts: jax.Array  # (n_moves,) how often each move has been considered for this incumbent
+    visits: jax.Array  # (_N_SLOTS,) how many challengers each combination of categories has had
+    records: Merit  # (2 _N_RUNGS, _N_RECORDS) at each rung: of restarts, and then of warm starts
+    n_failed: jax.Array  # challengers since the incumbent last went elsewhere
 
 
-def first_race(layout: Layout) -> Race:
-    n = layout.n_continuous + layout.n_integer
-    no = jnp.asarray(False)
-    challenger = Challenger(jnp.int32(0), no, no, jnp.int32(0), jnp.asarray(_WIDE, float_dtype()), jnp.ones(n, bool))
-    none = jnp.full((2 * _N_RUNGS, _N_RECORDS), jnp.inf, float_dtype())
-    return Race(challenger, jnp.zeros(len(screening.moves_of(layout).kind), jnp.float32), Merit(none, none))
-
-
-def with_next_challenger(layout, study, screened, race, key):
-    moves = screening.moves_of(layout)
-    n = layout.n_continuous + layout.n_integer
-    for_restart, for_categories, for_radius, luck = random.uniforms(key, (), (), (), moves.kind.shape)
-    is_possible = screening.are_possible(layout, study)
-    v, h = screened.merits
-    is_behind = is_ahead(Merit(v[None], h[None]), Merit(v[:, None], h[:, None])) & is_possible[None]
-    rank = row_sums(is_behind.astype(jnp.float32)) / len(v)
-    costs = jnp.where(moves.kind == screening.JUMP, _JUMP_COST, jnp.where(moves.kind == screening.STEP, _STEP_COST, 1.0))
-    order = (race.attempts + 0.5 + _MERIT * jnp.where(moves.kind == screening.JUMP, luck, rank)) * costs
-    move = jax.lax.argmin(jnp.where(is_possible, order, jnp.inf), 0, jnp.int32)
-    is_restart = for_restart < _RESTART_SHARE
-    is_jump = row_of(jnp.asarray(moves.kind), move) == screening.JUMP
-    is_held = is_integer(layout) & (np.arange(n) == row_of(jnp.asarray(moves.variable), move)) & ~is_restart
-    challenger = Challenger(
-        move=move,
-        is_restart=is_restart,
-        keeps_categories=for_categories < _KEEP_CATEGORIES,
-        n_draws=jnp.where(is_restart, jnp.ceil(_DRAWS * n + 0.01), jnp.where(is_jump, _JUMP_DRAWS, 1)).astype(jnp.int32),
-        radius=jnp.where(is_restart, _WIDE, _NARROW * (_WIDE / _NARROW) ** for_radius).astype(float_dtype()),
-        is_free=~is_held,
+def first_race(layout: Layout, start: Sample) -> Race:
+    """No challenger yet."""
+    zero = jnp.zeros((), jnp.int32)
+    is_free = jnp.ones(start.numbers.size, bool)
+    no_records = jnp.full((2 * _N_RUNGS, _N_RECORDS), jnp.inf, float_dtype())
+    return Race(
+        challenger=Challenger(zero, start.categories, zero, zero, jnp.zeros((), float_dtype()), is_free),
+        attempts=jnp.zeros(len(screening.moves_of(layout).kind), float_dtype()),
+        visits=jnp.zeros(_N_SLOTS if layout.n_categorical else 1, float_dtype()),
+        records=Merit(no_records, no_records),
+        n_failed=zero,
     )
-    is_move = ~is_restart & (np.arange(len(v)) == move)
-    return race._replace(challenger=challenger, attempts=race.attempts + is_move.astype(jnp.float32))
 
 
-def start_of(settings, study, parent, race, key):
-    layout, challenger = settings.layout, race.challenger
-    places, for_jump, *dice = random.uniforms(key, (layout.n_variables,), (), *mutation.dice_shapes(layout))
-    anywhere = mutation.placed(layout, study, places)
-    restart = anywhere._replace(categories=jnp.where(challenger.keeps_categories, parent.categories, anywhere.categories))
-    is_repeat = row_of(race.attempts, challenger.move) > 1
-    rate = jnp.where(is_repeat, _SECOND_MOVE / max(layout.n_categorical, 1), 0.0)
-    nudged = mutation.mutated(layout, study, parent, mutation.Strength(_NUDGE, 1.0, rate, False), mutation.Dice(*dice))
-    return select(challenger.is_restart, restart, screening.moved(layout, study, nudged, challenger.move, for_jump))
+def with_next_challenger(
+    layout: Layout, study: Study, parent: Sample, screened: Screening, key: jax.Array, race: Race
+) -> Race:
+    """The race with a new challenger. `parent` is the incumbent."""
+    moves = screening.moves_of(layout)
+    n_numbers = parent.numbers.size
+    table = _N_COMBINATIONS, layout.n_categorical
+    for_kind, for_keeping, for_radius, coins, places = random.uniforms(
+        key, (), (), (), table, table, stream=_STREAM
+    )
+    is_possible = screening.are_possible(layout, study)
+    is_of_category = moves.kind == screening.CATEGORY
+    category_move = _next_move(race, screened, is_possible & is_of_category)
+    number_move = _next_move(race, screened, is_possible & ~is_of_category)
+
+    combinations = _combinations(layout, study, parent, category_move, coins, places)
+    slots = _slots_of(layout, race, jnp.concatenate([parent.categories[None], combinations]))
+    own_slot, other_slots = slots[0], slots[1:]
+    visits = jnp.where(other_slots == own_slot, jnp.inf, race.visits[other_slots])
+    least_visited = jax.lax.argmin(visits, 0, jnp.int32)
+
+    category_odds = _CATEGORY_ODDS / (1 + visits.min()) ** 2
+    number_odds = _NUMBER_ODDS / (1 + row_of(race.attempts, number_move))
+    odds = jnp.stack([category_odds, jnp.where(jnp.any(is_possible & ~is_of_category), number_odds, 0.0), 1.0])
+    kind = choose(odds, for_kind)
+    is_restart = kind == RESTART
+    changes_categories = (kind == OTHER_CATEGORIES) | (is_restart & (for_keeping > _SAME_CATEGORIES))
+
+    move = screening.move_at(layout, number_move)
+    is_moved = (kind == MOVED_NUMBER) & (np.arange(n_numbers, dtype=np.int32) == move.variable)
+    trials_of_move = jnp.where(is_moved.any() & (move.kind == screening.JUMP), _TRIALS_OF_A_JUMP, 1)
+    challenger = Challenger(
+        kind=kind,
+        categories=jnp.where(changes_categories, row_of(combinations, least_visited), parent.categories),
+        move=number_move,
+        n_trials=jnp.where(is_restart, 1 + jnp.int32(_TRIALS_PER_NUMBER * n_numbers), jnp.int32(trials_of_move)),
+        radius=_NARROWEST * (_WIDEST / _NARROWEST) ** jnp.where(is_restart, 1.0, for_radius),
+        is_free=~(is_moved & is_integer(layout)),  # or the solve would take the integer straight back
+    )
+
+    considered = jnp.where(kind == MOVED_NUMBER, number_move, category_move)
+    is_attempt = ~is_restart & (np.arange(len(moves.kind), dtype=np.int32) == considered)
+    slot = jnp.where(changes_categories, row_of(other_slots, least_visited), own_slot)
+    is_visit = np.arange(race.visits.size, dtype=np.int32) == slot
+    return race._replace(
+        challenger=challenger,
+        attempts=race.attempts + is_attempt.astype(float_dtype()),
+        visits=race.visits + is_visit.astype(float_dtype()),
+        n_failed=race.n_failed + 1,
+    )
 
 
-def at_rung(race, merit, steps, n_free):
-    """The race with a record, and whether the challenger is dropped."""
-    rungs = jnp.ceil(_FIRST_RUNG * (n_free + 1)).astype(jnp.int32) * 2 ** np.arange(_N_RUNGS, dtype=np.int32)
-    is_rung = steps == rungs
-    is_row = jnp.concatenate([is_rung & race.challenger.is_restart, is_rung & ~race.challenger.is_restart])
-    n_ahead = jnp.sum(is_ahead(race.records, merit) & is_row[:, None])
-    n_records = jnp.sum((race.records.violation < jnp.inf) & is_row[:, None])
-    records = jax.tree.map(
-        lambda table, own: jnp.where(is_row[:, None], jnp.concatenate([jnp.full((len(table), 1), own), table[:, :-1]], 1), table),
-        race.records, merit)
-    return race._replace(records=records), n_ahead > _KEPT_SHARE * (n_records + 1)
+def trial_of(
+    layout: Layout, study: Study, parent: Sample, challenger: Challenger, anywhere: Sample, uniform: jax.Array
+) -> Sample:
+    """A point at which the challenger's solve may begin. `anywhere` is a random point."""
+    nudge = jnp.where(is_integer(layout), 0.0, _NUDGE * (anywhere.numbers - parent.numbers))
+    nudged = parent._replace(numbers=parent.numbers + nudge)
+    moved = screening.moved(layout, study, nudged, challenger.move, uniform)
+    warm_start = select(challenger.kind == MOVED_NUMBER, moved, nudged)
+    return select(challenger.kind == RESTART, anywhere, warm_start)._replace(categories=challenger.categories)
+
+
+def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> tuple[Race, jax.Array]:
+    """The race when the challenger has this merit after so many steps; and whether it drops out.
+
+    Between rungs nothing happens. An earlier challenger did better only if it was at least level in both value
+    and violation: a low value that is not feasible yet is as promising as a high one that is.
+    """
+    first_rung = jnp.ceil(_FIRST_RUNG * (n_free + 1).astype(jnp.float32)).astype(jnp.int32)
+    is_rung = n_steps == first_rung * 2 ** np.arange(_N_RUNGS, dtype=np.int32)
+    is_restart = race.challenger.kind == RESTART
+    is_row = jnp.concatenate([is_rung & is_restart, is_rung & ~is_restart])[:, None]
+
+    records = race.records
+    is_record = is_row & (records.violation < jnp.inf)
+    did_better = is_record & (records.value < merit.value) & (records.violation <= merit.violation)
+    drops_out = did_better.sum(dtype=jnp.float32) > _KEPT_SHARE * (is_record.sum(dtype=jnp.float32) + 1)
+
+    def with_newest(table: jax.Array, newest: jax.Array) -> jax.Array:
+        shifted = jnp.concatenate([jnp.full((len(table), 1), newest), table[:, :-1]], axis=1)
+        return jnp.where(is_row, shifted, table)
+
+    return race._replace(records=jax.tree.map(with_newest, records, merit)), drops_out
+
+
+def for_new_incumbent(race: Race, is_elsewhere: jax.Array) -> Race:
+    """The race with every move worth a new attempt, if the incumbent has gone elsewhere."""
+    return race._replace(
+        attempts=jnp.where(is_elsewhere, 0.0, race.attempts),
+        n_failed=jnp.where(is_elsewhere, 0, race.n_failed),
+    )
+
+
+def fatigue(race: Race) -> jax.Array:
+    """How long the race has gone without a winner. Above 1, more of it is likely to be in vain."""
+    return race.n_failed.astype(jnp.float32) / (_PATIENCE + 2 * race.attempts.size)
+
+
+def _next_move(race: Race, screened: Screening, is_eligible: jax.Array) -> jax.Array:
+    """Of the eligible moves with the fewest attempts, the one that lost least in the screening."""
+    attempts = jnp.where(is_eligible, race.attempts, jnp.inf)
+    values, violations = screened.merits
+    return first_best(values, jnp.where(attempts == attempts.min(), jnp.minimum(violations, huge()), jnp.inf))
+
+
+def _combinations(
+    layout: Layout, study: Study, parent: Sample, index: jax.Array, coins: jax.Array, places: jax.Array
+) -> jax.Array:
+    """Rows of categories: the parent's after the move with this index, and then with random changes."""
+    move = screening.move_at(layout, index)
+    variables = np.arange(parent.numbers.size, layout.n_variables, dtype=np.int32)
+    single = jnp.where(variables == move.variable, move.target, parent.categories)
+    drawn = jax.vmap(lambda row: mutation.drawn_categories(layout, study.probabilities, row))(places)
+    several = jnp.where(coins * layout.n_categorical < _CHANGES, drawn, parent.categories[None])
+    return jnp.concatenate([single[None], several])
+
+
+def _slots_of(layout: Layout, race: Race, categories: jax.Array) -> jax.Array:
+    """For each row, its number among all combinations, modulo the slots. Inactive variables count as 0."""
+    place_values = np.ones(layout.n_categorical, np.int32)
+    for index, size in enumerate(layout.sizes[:-1]):
+        place_values[index + 1] = place_values[index] * (size | 1) % _N_SLOTS  # odd, so that it is never 0
+    active = layout.where_active(categories, categories, np.int32(0), "c")
+    return jnp.sum(active * place_values[None], axis=1, dtype=jnp.int32) % race.visits.size

@@ -5,7 +5,7 @@ anywhere in its range. Each move is tried once, and again when the incumbent has
 lose tells the `race` which of them deserve a solve first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +16,26 @@ from evojit._jax.batching import select
 from evojit.space import Layout
 from evojit.strategies.incumbent import Merit
 from evojit.strategies.portfolio import history
-from evojit.strategies.portfolio.study import Outcome, Settings, Study
+from evojit.strategies.portfolio.study import Outcome, Study
 from evojit.strategies.portfolio.under_way import NO_TAG
 from evojit.strategies.trust_region.box import Sample, extent, snap
 
 CATEGORY, STEP, JUMP = range(3)
-_ELSEWHERE = 0.1  # widths, root mean square over the reals
 _END_SHARE = 0.15  # of the jumps go to an end of the range, which no uniform draw hits
 
 
 class Moves(NamedTuple):
     """The list of all moves, or one of them."""
 
-    kind: np.ndarray | jax.Array
-    variable: np.ndarray | jax.Array  # its index among the numbers and then the categorical variables
-    target: np.ndarray | jax.Array  # the category, or the step of -1 or 1
+    kind: Any
+    variable: Any  # its index among the numbers and then the categorical variables
+    target: Any  # the category, or the step of -1 or 1
 
 
 class Screening(NamedTuple):
     """The state. The arrays have an entry for each move."""
 
-    base: Sample  # the incumbent when the moves last became due
-    tags: jax.Array  # of the trial that made the move since then; NO_TAG while it is due
+    tags: jax.Array  # of the trial that made the move; NO_TAG while it is due
     merits: Merit  # of its latest trial
 
 
@@ -50,11 +48,16 @@ def moves_of(layout: Layout) -> Moves:
     return Moves(*np.array(rows, np.int32).T)
 
 
+def move_at(layout: Layout, index: jax.Array) -> Moves:
+    """One of them."""
+    return Moves(*row_of(jnp.asarray(np.transpose(moves_of(layout))), index))
+
+
 def first_screening(layout: Layout, start: Sample) -> Screening:
     """Every move is due."""
     n_moves = len(moves_of(layout).kind)
     unknown = jnp.zeros(n_moves, start.outputs.dtype)
-    return Screening(start, jnp.full(n_moves, NO_TAG), Merit(unknown, unknown))
+    return Screening(jnp.full(n_moves, NO_TAG), Merit(unknown, unknown))
 
 
 def are_possible(layout: Layout, study: Study) -> jax.Array:
@@ -85,7 +88,7 @@ def moved(layout: Layout, study: Study, parent: Sample, index: jax.Array, unifor
     """The parent after the move with this index. A jump lands within a width of where it begins."""
     box = study.box
     n = parent.numbers.size
-    move = Moves(*(row_of(jnp.asarray(column), index) for column in moves_of(layout)))
+    move = move_at(layout, index)
     is_moved = np.arange(layout.n_variables, dtype=np.int32) == move.variable
 
     low, high = extent(layout, box.low, box.high)
@@ -107,14 +110,10 @@ def after_ask(screening: Screening, index: jax.Array, tag: jax.Array, is_own: ja
     return screening._replace(tags=jnp.where(is_move, tag, screening.tags))
 
 
-def learn(settings: Settings, study: Study, screening: Screening, outcome: Outcome) -> Screening:
+def learn(study: Study, screening: Screening, outcome: Outcome) -> Screening:
     """The state after a trial, which `study` already holds."""
     is_move = (screening.tags == outcome.origin.tag) & (screening.tags != NO_TAG)
-    merit = history.merit_of(outcome.sample, study.sizes)
-    base = history.repeated(screening.base, 1)
-    is_elsewhere = ~history.is_near(settings.layout, study.box, base, study.incumbent, _ELSEWHERE)[0]
     return Screening(
-        base=select(is_elsewhere, study.incumbent, screening.base),
-        tags=jnp.where(is_elsewhere, NO_TAG, screening.tags),
-        merits=select(is_move, merit, screening.merits),
+        tags=jnp.where(outcome.is_elsewhere, NO_TAG, screening.tags),
+        merits=select(is_move, history.merit_of(outcome.sample, study.sizes), screening.merits),
     )

@@ -15,8 +15,9 @@ from evojit.strategies.portfolio.under_way import Origin
 from evojit.strategies.trust_region.box import Box, Sample, at_rest, box_for, huge, snap, to_point
 
 LARGEST_COUNT = 2**30  # of evaluations, safely within int32
-_ROWS = 128  # of the history; a fit of the process is cubic in them
+_ROWS = 112  # of the history; a fit of the process is cubic in them
 _ROWS_UNDER_NOISE = 208  # where it takes many trials to average the noise out
+_NEIGHBOURHOOD = 0.1  # widths, root mean square over the reals
 _LEAST_PROBABILITY = 1e-9  # so that a change of category always has another one to go to
 
 
@@ -27,6 +28,7 @@ class Settings(NamedTuple):
     n_constraints: int
     is_noisy: bool
     memory: Memory
+    tolerance: float  # a solve ends when what it could still gain is this share of what has been gained
 
     def tag_of(self, sample: Sample) -> jax.Array:
         """A nonzero number that stands for the sample's point."""
@@ -36,7 +38,7 @@ class Settings(NamedTuple):
 class Budget(NamedTuple):
     """What the search may spend."""
 
-    evaluations: jax.Array
+    size: jax.Array  # in evaluations
     free_fits: jax.Array  # for so many trials the Gaussian process may take any share; see `sharing`
 
 
@@ -45,10 +47,12 @@ class Study(NamedTuple):
 
     box: Box
     probabilities: jax.Array  # (n_categorical, max_categories) the start's, by which categories are drawn
-    limits: Budget
+    budget: Budget
+    evaluations: jax.Array  # how much of the budget is gone
     asks: jax.Array
-    evaluations: jax.Array
+    n_told: jax.Array  # the trials that it has heard of; those of a warm start cost no budget
     incumbent: Sample  # the best trial by `history.merit_of`; the start until there is one
+    anchor: Sample  # the incumbent when it last went elsewhere
     history: history.History
     under_way: under_way.UnderWay
     scales: scales.Scales
@@ -62,7 +66,7 @@ class Study(NamedTuple):
     @property
     def progress(self) -> jax.Array:
         """The share of the budget that is gone."""
-        return self.evaluations.astype(jnp.float32) / self.limits.evaluations.astype(jnp.float32)
+        return self.evaluations.astype(jnp.float32) / self.budget.size.astype(jnp.float32)
 
 
 class Outcome(NamedTuple):
@@ -71,9 +75,10 @@ class Outcome(NamedTuple):
     sample: Sample
     origin: Origin
     is_gain: jax.Array  # whether it has become the incumbent
+    is_elsewhere: jax.Array  # whether that has thereby left its categories, its integers or its neighbourhood
 
 
-def first_study(settings: Settings, start: Start, limits: Budget, categories: jax.Array) -> Study:
+def first_study(settings: Settings, start: Start, budget: Budget, categories: jax.Array) -> Study:
     """The study before its first trial. `categories` are those of the starting point."""
     layout = settings.layout
     box = box_for(layout, start)
@@ -83,10 +88,12 @@ def first_study(settings: Settings, start: Start, limits: Budget, categories: ja
     return Study(
         box=box,
         probabilities=jnp.where(exists, jnp.maximum(start.probabilities, _LEAST_PROBABILITY), 0.0),
-        limits=limits,
+        budget=budget,
         asks=jnp.zeros((), jnp.int32),
         evaluations=jnp.zeros((), jnp.int32),
+        n_told=jnp.zeros((), jnp.int32),
         incumbent=starting_point,
+        anchor=starting_point,
         history=history.empty(starting_point, _ROWS_UNDER_NOISE if settings.is_noisy else _ROWS),
         under_way=under_way.nothing(starting_point),
         scales=scales.unknown(settings.n_constraints),
@@ -120,19 +127,23 @@ def after_trial(settings: Settings, study: Study, told: Sample) -> tuple[Study, 
     new_scales = scales.measured(study.scales, trial.outputs)
     sizes = new_scales.constraint_sizes
     still_under_way, origin = under_way.without_trial(layout, box, study.under_way, trial)
-    (is_gain,) = decided(history.is_better(trial, study.incumbent, sizes))
+    is_better = history.is_better(trial, study.incumbent, sizes)
+    is_near = history.is_near(layout, box, history.repeated(study.anchor, 1), trial, _NEIGHBOURHOOD)[0]
+    is_gain, is_elsewhere = decided(is_better, is_better & ~is_near)
 
     # A point may be asked for again under noise, and after a failure, which may be passing. In a small
     # finite space a failure is final, or the search would never end.
     is_final = (settings.memory.is_complete | (told.outputs[0] < jnp.inf)) & (not settings.is_noisy)
     later = study._replace(
         evaluations=jnp.minimum(study.evaluations + 1, LARGEST_COUNT),
+        n_told=jnp.minimum(study.n_told + 1, LARGEST_COUNT),
         incumbent=select(is_gain, trial, study.incumbent),
+        anchor=select(is_elsewhere, trial, study.anchor),
         history=history.with_trial(
-            layout, box, study.history, trial, sizes, study.evaluations, settings.is_noisy
+            layout, box, study.history, trial, sizes, study.n_told, settings.is_noisy
         ),
         under_way=still_under_way,
         scales=new_scales,
         seen=settings.memory.add(study.seen, settings.tag_of(trial), is_final),
     )
-    return later, Outcome(trial, origin, is_gain)
+    return later, Outcome(trial, origin, is_gain, is_elsewhere)

@@ -14,7 +14,7 @@ from evojit.strategies.trust_region.box import Box, Sample, huge, is_integer, sn
 from evojit.strategies.trust_region.model import Model, fit
 from evojit.strategies.trust_region.subproblem import FAR, NEGLIGIBLE
 
-N_SCOUTS = 6  # random steps, of which the one that the models know least about is taken
+N_GEOMETRY_POINTS = 6  # random steps, of which the one that the models know least about is taken
 _STEP_PRIORITY = 3.0  # of the step on the models: above any scout's, which lies between 1 and 2
 _SHORTEST_STEP = 1e-3  # in radii; a shorter one would teach the models nothing, and is not offered
 _POINTS_PER_VARIABLE, _AFFORDABLE_POINTS = 6, 100  # limits on the models' points, in which a fit is cubic
@@ -50,8 +50,8 @@ class Region(NamedTuple):
 class Plan(NamedTuple):
     """The points that a region offers next, and what it needs to learn from their evaluation."""
 
-    numbers: jax.Array  # (1 + N_SCOUTS, n) the step on the models, then the scouts
-    priority: jax.Array  # (1 + N_SCOUTS,) the higher the better; 0 for a point that is not on offer
+    numbers: jax.Array  # (1 + N_GEOMETRY_POINTS, n) the step on the models, then the scouts
+    priority: jax.Array  # (1 + N_GEOMETRY_POINTS,) the higher the better; 0 for a point that is not on offer
     expected: jax.Array  # (1 + m,) the change of the outputs in the step on the models, in their units
     length: jax.Array  # of that step, where 1 is the edge of the region
     wants_step: jax.Array  # whether it was that step's turn
@@ -87,7 +87,7 @@ def around(centre: Sample, radius: jax.Array, is_free: jax.Array, slack: jax.Arr
 
 def no_plan(n: int, m: int) -> Plan:
     """A plan that offers nothing."""
-    shapes = (1 + N_SCOUTS, n), (1 + N_SCOUTS,), (1 + m,), ()
+    shapes = (1 + N_GEOMETRY_POINTS, n), (1 + N_GEOMETRY_POINTS,), (1 + m,), ()
     numbers, priority, expected, length = (jnp.zeros(shape, float_dtype()) for shape in shapes)
     return Plan(numbers, priority, expected, length, jnp.asarray(False), jnp.zeros((), jnp.int32))
 
@@ -102,7 +102,7 @@ def plan(
 ) -> tuple[Region, Plan]:
     """Fit the models, propose points, and bend the region towards the curvature.
 
-    `sample` is the centre, and `normals` are (N_SCOUTS, n) standard normal numbers. Unless `is_wanted`,
+    `sample` is the centre, and `normals` are (N_GEOMETRY_POINTS, n) standard normal numbers. Unless `is_wanted`,
     the subproblem is skipped and the result is to be discarded.
     """
     centre, outputs, is_free = sample.numbers, sample.outputs, region.is_free

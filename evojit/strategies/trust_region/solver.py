@@ -1,6 +1,6 @@
 """A local solve for the numbers, with the categories fixed: a part that any kernel can call.
 
-    solve = begin(centre, radius, is_free, is_patient, slack, None)
+    solve = begin(centre, radius, is_free, shrinks_slowly, slack, None)
     while not has_converged(solve, sizes):
         sample, _, solve = ask(layout, box, solve, uniforms)
         sample = sample._replace(outputs=...)
@@ -56,7 +56,7 @@ class Solve(NamedTuple):
     region: Region
     plan: Plan  # of the last ask
     took_step: jax.Array  # whether that ask chose the plan's step on the models, and not a scout
-    is_patient: jax.Array  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
+    shrinks_slowly: jax.Array  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
     curvature: jax.Array  # (1 + m, n, n) per width squared, as this solve or earlier ones found it at large
 
 
@@ -64,7 +64,7 @@ def begin(
     centre: Sample,
     radius: jax.Array,
     is_free: jax.Array,
-    is_patient: jax.Array,
+    shrinks_slowly: jax.Array,
     slack: jax.Array,
     last: Solve | None,
 ) -> Solve:
@@ -78,10 +78,10 @@ def begin(
         around(centre, radius, is_free, slack),
     )
     if last is None:
-        return Solve(centre, region, nothing, jnp.asarray(False), is_patient, region.hessian)
+        return Solve(centre, region, nothing, jnp.asarray(False), shrinks_slowly, region.hessian)
     size = jnp.maximum(jnp.max(jnp.abs(last.curvature), axis=(1, 2), initial=0.0), tiny())
     region = region._replace(unit=size * radius**2, hessian=last.curvature / size[:, None, None])
-    return Solve(centre, region, nothing, jnp.asarray(False), is_patient, last.curvature)
+    return Solve(centre, region, nothing, jnp.asarray(False), shrinks_slowly, last.curvature)
 
 
 def ask(
@@ -98,7 +98,7 @@ def ask(
         layout: the space, which has at least one number.
         box: its bounds and widths.
         solve: the solve so far.
-        uniforms: (N_SCOUTS, n) random numbers strictly between 0 and 1.
+        uniforms: (N_GEOMETRY_POINTS, n) random numbers strictly between 0 and 1.
         are_new: which rows of numbers have not been evaluated with the centre's categories; by default all.
         is_wanted: if false, the region stays as it is at little cost, and the point means nothing.
     """
@@ -219,7 +219,7 @@ def _resizing(box: Box, solve: Solve, change: jax.Array, wins: jax.Array) -> jax
     """The factor on the radius, by how the objective's `change` in a step compares with the models'."""
     region, offer = solve.region, solve.plan
     ratio = jnp.where(jnp.all(solve.centre.outputs[1:] <= region.slack), change / offer.expected[0], 1.0)
-    rate = jnp.where(solve.is_patient, _PATIENT_SHRINK_RATE, _SHRINK_RATE)
+    rate = jnp.where(solve.shrinks_slowly, _PATIENT_SHRINK_RATE, _SHRINK_RATE)
     shrink = jnp.exp(-rate / jnp.sqrt(jnp.maximum(n_free(region), 1).astype(float_dtype())))
     by_length = jnp.where(offer.length < _SHORT_STEP, shrink, 1.0)
     after_win = jnp.where(ratio > _GOOD_RATIO, jnp.where(offer.length > _LONG_STEP, _GROWTH, by_length), 1.0)

@@ -1,0 +1,82 @@
+"""When a local solve is over.
+
+Each rule compares what the solve could still gain with what would be worth its trials. The *spread* is by how
+much the objective's model varies over the trust region.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from evojit.space import Layout
+from evojit.strategies.incumbent import Merit
+from evojit.strategies.portfolio import history
+from evojit.strategies.portfolio.study import Study
+from evojit.strategies.trust_region import solver
+from evojit.strategies.trust_region.solver import Solve
+
+_HOPELESS = 3.0  # spreads behind the incumbent, or stretches of its present pace
+_HOPELESS_VIOLATION = 30.0  # likewise from feasibility, which is worth a longer try
+_WORTHWHILE = 1e-6  # the least gain of a stretch, as a share of the `gain_scale`
+_WORTHWHILE_RELIEF = 0.3  # and the least share of the violation that a stretch must remove
+_NEAR_ZERO = 1e3  # a value this many times smaller than the gain is measured against itself
+_SAME_BASIN = 0.05  # widths from where a solve has ended, root mean square
+
+
+def merit_of(study: Study, solve: Solve) -> Merit:
+    """That of the solve's centre, with the slack taken off its constraints."""
+    return history.merit_of(solver.relaxed(solve, solve.centre), study.sizes)
+
+
+def gain_scale(study: Study, solve: Solve) -> jax.Array:
+    """The gain over the initial design, or less where the value nears 0 and its leading digits still matter."""
+    value = solve.centre.outputs[0]
+    return jnp.minimum(jnp.abs(study.scales.baseline - value), _NEAR_ZERO * jnp.abs(value))
+
+
+def is_within(study: Study, solve: Solve, tolerance: jax.Array | float) -> jax.Array:
+    """Whether the solve is feasible, has slowed down, and has a spread below this share of the gain."""
+    is_feasible = jnp.all(solve.centre.outputs[1:] <= 0)
+    return _has_slowed(solve) & is_feasible & (solve.region.unit[0] < tolerance * gain_scale(study, solve))
+
+
+def is_hopeless(study: Study, solve: Solve) -> jax.Array:
+    """Whether the solve has slowed down far from the incumbent's value or, if infeasible, from feasibility."""
+    violation = merit_of(study, solve).violation
+    is_far_behind = _gap(study, solve) > _HOPELESS * solve.region.unit[0]
+    is_stranded = violation > _HOPELESS_VIOLATION * solver.relief(solve, study.sizes)
+    return _has_slowed(solve) & jnp.where(violation == 0, is_far_behind, is_stranded)
+
+
+def has_stalled(study: Study, solve: Solve, earlier: Merit, is_final: jax.Array) -> jax.Array:
+    """Whether a stretch of steps since an `earlier` merit has gained too little to matter, or to catch up.
+
+    This ends a solve on a rough objective, where the spread never shrinks. In a final solve any gain matters.
+    While a constraint has slack, merits at different times cannot be compared.
+    """
+    now = merit_of(study, solve)
+    worthwhile = jnp.where(is_final, 0.0, _WORTHWHILE * gain_scale(study, solve))
+    has_gained = earlier.value - now.value > jnp.maximum(worthwhile, _gap(study, solve) / _HOPELESS)
+    has_relieved = now.violation < (1 - _WORTHWHILE_RELIEF) * earlier.violation
+    return ~jnp.where(earlier.violation == 0, has_gained, has_relieved) & ~_has_slack(solve)
+
+
+def is_in_known_basin(layout: Layout, study: Study, solve: Solve) -> jax.Array:
+    """Whether the solve has come near the end of an earlier one, and is no better."""
+    trials = study.history.samples
+    is_known = study.history.is_optimum & history.is_near(layout, study.box, trials, solve.centre, _SAME_BASIN)
+    optimum = history.sample_in(trials, jax.lax.argmax(is_known, 0, jnp.int32))
+    return is_known.any() & history.is_better(optimum, solve.centre, study.sizes) & ~_has_slack(solve)
+
+
+def _gap(study: Study, solve: Solve) -> jax.Array:
+    """By how much the solve is above a feasible incumbent; 0 if there is none."""
+    is_feasible = jnp.all(study.incumbent.outputs[1:] <= 0)
+    return jnp.where(is_feasible, solve.centre.outputs[0] - study.incumbent.outputs[0], 0.0)
+
+
+def _has_slowed(solve: Solve) -> jax.Array:
+    return solver.is_informed(solve) & solve.region.is_slowing
+
+
+def _has_slack(solve: Solve) -> jax.Array:
+    return jnp.any(solve.region.slack > 0)

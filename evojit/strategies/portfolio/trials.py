@@ -1,0 +1,207 @@
+"""One trial of the portfolio: asking the proposer whose turn it is, and telling the outcome to all of them."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax import random
+from evojit._jax.arrays import stored
+from evojit._jax.batching import select, update_if, varying_together
+from evojit.space import Layout, Start
+from evojit.strategies.incumbent import Incumbent, better_of, no_incumbent, violation_of
+from evojit.strategies.portfolio import bayesian, design, evolution, history, local, mutation, race
+from evojit.strategies.portfolio import screening, sharing
+from evojit.strategies.portfolio import study as studies
+from evojit.strategies.portfolio.scales import Scales
+from evojit.strategies.portfolio.sharing import EVOLUTION, LOCAL, PROCESS, SCREENING
+from evojit.strategies.portfolio.study import Budget, Settings, Study
+from evojit.strategies.portfolio.under_way import NO_TAG, NOBODY, Origin
+from evojit.strategies.trust_region.box import Sample, at_rest, to_point
+
+MOST_SOLVED_NUMBERS = 64  # a step of the local solve is cubic in them
+
+
+class Portfolio(NamedTuple):
+    """The state: the study, and a record for each proposer."""
+
+    study: Study
+    best: Incumbent  # by the violation that users see, which is in the constraints' own units
+    pending: Sample  # the points of the last ask, with a leading axis; their outputs mean nothing
+    success_rates: jax.Array
+    hypercube: jax.Array
+    bayesian: bayesian.Bayesian
+    local: local.Local | None  # None under noise, and if there are no numbers or too many
+    screening: screening.Screening
+    step_length: jax.Array  # of the evolution strategy
+
+
+class Suggestion(NamedTuple):
+    """A point from outside the portfolio, which takes the place of a turn if it is wanted."""
+
+    point: Sample
+    is_wanted: jax.Array
+
+
+def first_portfolio(
+    settings: Settings, budget: Budget, population_size: int, key: jax.Array, start: Start
+) -> Portfolio:
+    """The state before the first trial."""
+    layout = settings.layout
+    best = no_incumbent(layout, start, settings.n_constraints)
+    study = studies.first_study(settings, start, budget, best.point.c)
+    starting_point = study.incumbent
+    can_solve = 0 < starting_point.numbers.size <= MOST_SOLVED_NUMBERS and not settings.is_noisy
+    return Portfolio(
+        study=study,
+        best=best,
+        pending=history.repeated(starting_point, population_size),
+        success_rates=sharing.first_rates(),
+        hypercube=design.latin_hypercube(layout, key),
+        bayesian=bayesian.first_bayesian(layout, starting_point),
+        local=local.first_local(settings, starting_point) if can_solve else None,
+        screening=screening.first_screening(layout, starting_point),
+        step_length=evolution.first_length(),
+    )
+
+
+def shares_of(settings: Settings, state: Portfolio) -> jax.Array:
+    """Each proposer's share of the next trials. Under noise the process has them all.
+
+    The screening is ready while it has moves to try. Challengers wait for it, since it sets their order.
+    """
+    if settings.is_noisy:
+        return jnp.asarray(np.arange(sharing.N_PROPOSERS) == PROCESS, jnp.float32)
+    study = state.study
+    is_open = ~sharing.is_opening(study, settings.layout.n_variables)
+    has_moves = screening.are_due(settings.layout, study, state.screening).any()
+    is_ready = jnp.stack([True, False, is_open & has_moves, True])
+    if state.local is None:
+        return sharing.shares(study, state.success_rates, is_ready, jnp.float32(0))
+
+    is_racing = ~local.serves_incumbent(study, state.local)
+    can_propose = is_open & ~local.is_blocked(study, state.local) & ~(is_racing & has_moves)
+    # The rate was earned on the incumbent, and says nothing of a challenger.
+    rates = jnp.where(is_racing, state.success_rates.at[LOCAL].set(0.0), state.success_rates)
+    fatigue = jnp.where(is_racing, race.fatigue(state.local.race), 0.0)
+    return sharing.shares(study, rates, is_ready.at[LOCAL].set(can_propose), fatigue)
+
+
+def ask_one(settings: Settings, state: Portfolio, key: jax.Array, suggestion: Suggestion | None = None) -> tuple[Portfolio, Sample]:
+    """The state with one more trial under way, and the point of that trial."""
+    layout, study = settings.layout, state.study
+    shapes = (layout.n_variables,), state.screening.tags.shape, (), ()
+    places, for_moves, for_jump, for_listing, *dice = random.uniforms(
+        key, *shapes, *mutation.dice_shapes(layout, evolution.N_TRIES)
+    )
+    parent = studies.parent_from(settings, study, study.incumbent)
+    turn = jnp.where(design.is_due(study), NOBODY, sharing.whose_turn(study, shares_of(settings, state)))
+
+    anywhere = design.propose(layout, study, state.hypercube, places)
+    unclaimed = anywhere
+    if suggestion is not None:
+        turn = jnp.where(suggestion.is_wanted, NOBODY, turn)
+        unclaimed = select(suggestion.is_wanted, suggestion.point, anywhere)
+
+    # The cheap proposers are always asked, and the costly ones only in their turn.
+    move = screening.next_move(layout, study, state.screening, for_moves)
+    screened = screening.moved(layout, study, parent, move, for_jump)
+    mutants = evolution.propose(settings, study, parent, state.step_length, mutation.Dice(*dice))
+    fit_and_climb = functools.partial(bayesian.propose, settings, study, key)
+    of_process = update_if(turn == PROCESS, fit_and_climb, varying_together(state.bayesian, key))
+    offer = select(turn == PROCESS, of_process.offer, select(turn == SCREENING, screened, unclaimed))
+    has_offer = turn != EVOLUTION
+
+    of_local = state.local
+    if state.local is not None:
+        ingredients = local.Ingredients(parent, anywhere, state.screening)
+        solve_or_start = functools.partial(local.propose, settings, study, ingredients, key, turn == LOCAL)
+        of_local = update_if(turn == LOCAL, solve_or_start, varying_together(state.local, key))
+        offer = select(turn == LOCAL, of_local.offer, offer)
+        has_offer = jnp.where(turn == LOCAL, of_local.has_offer, has_offer)
+        has_ended = (state.local.stage == local.SOLVING) & (of_local.stage == local.IDLE)
+        marked = history.with_optimum(layout, study.box, study.history, of_local.solve.centre, has_ended)
+        study = study._replace(history=marked)
+
+    point, is_offer = _first_new(settings, study, offer, has_offer, mutants, for_listing)
+    origin = Origin(settings.tag_of(point), jnp.where(is_offer, turn, EVOLUTION))
+    later = state._replace(
+        study=studies.after_ask(settings, study, point, origin),
+        bayesian=of_process,
+        local=None if of_local is None else local.after_ask(of_local, origin.tag, origin.proposer == LOCAL),
+        screening=screening.after_ask(state.screening, move, origin.tag, turn == SCREENING),
+    )
+    return later, point
+
+
+def _first_new(
+    settings: Settings, study: Study, offer: Sample, has_offer: jax.Array, mutants: Sample, uniform: jax.Array
+) -> tuple[Sample, jax.Array]:
+    """A point that has not been asked for, and whether it is the offer.
+
+    Failing the offer, it is the first new mutant. In a small finite space the last resort is a listing.
+    """
+    layout = settings.layout
+    tries = jax.tree.map(lambda one, table: jnp.concatenate([one[None], table]), offer, mutants)
+    is_new = studies.are_new(settings, study, tries) & jnp.append(has_offer, np.ones(evolution.N_TRIES, bool))
+    row = jnp.where(is_new.any(), jax.lax.argmax(is_new, 0, jnp.int32), evolution.N_TRIES)
+    point = history.sample_in(tries, row)
+
+    def listed(old: Sample) -> Sample:
+        indices, categories = settings.memory.next_unseen(study.seen, uniform)
+        return old._replace(numbers=layout.grids.position(indices), categories=categories)
+
+    if settings.memory.is_complete:
+        point = update_if(~is_new.any(), listed, varying_together(point, uniform))
+    rested = at_rest(layout, study.box, point)
+    # Computed twice, the point that is evaluated and the one that is kept could differ in the last bit.
+    return rested._replace(numbers=stored(rested.numbers)), row == 0
+
+
+def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
+    """The state with one more evaluated trial, whoever chose its point."""
+    study, outcome = studies.after_trial(settings, state.study, told)
+    proposer = outcome.origin.proposer
+    credited = proposer
+    of_local = None
+    if state.local is not None:
+        is_preparation = (proposer == LOCAL) & ~local.is_model_step(state.local, outcome)
+        credited = jnp.where(is_preparation, NOBODY, proposer)
+        of_local = local.learn(study, state.local, outcome, proposer == LOCAL)
+    as_told = outcome.sample._replace(outputs=told.outputs)
+    return state._replace(
+        study=study,
+        best=better_of(state.best, incumbent_at(settings.layout, as_told)),
+        success_rates=sharing.learn(state.success_rates, credited, outcome.is_gain),
+        bayesian=bayesian.learn(settings, state.bayesian, outcome, proposer == PROCESS),
+        local=of_local,
+        screening=screening.learn(study, state.screening, outcome),
+        step_length=evolution.learn(state.study, state.step_length, outcome, proposer == EVOLUTION),
+    )
+
+
+def is_at_work(settings: Settings, state: Portfolio) -> jax.Array:
+    """Whether a solve is in progress, or the screening that follows one."""
+    if state.local is None:
+        return jnp.asarray(False)
+    has_moves = screening.are_due(settings.layout, state.study, state.screening).any()
+    return (state.local.stage != local.IDLE) | (state.local.is_incumbent_solved & has_moves)
+
+
+def with_new_objective(state: Portfolio, outputs: jax.Array, incumbent: Sample, scales: Scales) -> Portfolio:
+    """The state on a changed problem, under which the history has these outputs and this incumbent."""
+    old = state.study.history
+    restated = history.History(old.samples._replace(outputs=outputs), old.is_used, jnp.zeros_like(old.is_used))
+    return state._replace(
+        study=state.study._replace(history=restated, incumbent=incumbent, anchor=incumbent, scales=scales),
+        local=None if state.local is None else local.for_new_objective(state.local),
+        screening=state.screening._replace(tags=jnp.full_like(state.screening.tags, NO_TAG)),
+    )
+
+
+def incumbent_at(layout: Layout, trial: Sample) -> Incumbent:
+    """A trial as users see it."""
+    point = to_point(layout, trial.numbers, trial.categories)
+    return Incumbent(point, trial.outputs[0], violation_of(trial.outputs[1:]))
