@@ -27,7 +27,7 @@ _ROUNDS = 5
 _CHILDREN = 64  # in each round
 _SHORTEST_STEP = 0.03  # in radii. The deviation of a child's step lies between this and 1, log-uniformly.
 _CATEGORY_CHANGES = 0.5
-_DENSE = 0.3
+_DENSE = 0.5
 _LOGISTIC_SLOPE = 1.7  # Phi(t) is within 0.01 of 1 / (1 + exp(-1.7 t))
 _FAR_BELOW = -3.0
 

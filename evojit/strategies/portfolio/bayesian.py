@@ -22,16 +22,17 @@ from evojit.strategies.portfolio.study import Outcome, Settings, Study, are_new,
 from evojit.strategies.portfolio.under_way import N_ROWS
 from evojit.strategies.trust_region.box import Sample, huge, snap, spacing
 
-_FIRST_RADIUS = 0.4  # widths
+_RIVAL_RADIUS = 0.2
+_FIRST_RADIUS = 0.8  # widths
 _WIDEST = 0.8
 _NARROWEST = 0.04
 _GROWTH = 1.5
 _SHRINKING = 0.95
 _CATEGORY_REACH = 1.0
 _LEAST_CATEGORIES = 2.0
-_BELIEF = 1.0
+_BELIEF = 0.0
 _FAILURE_SHARPNESS = 1.0
-_BRANCH_POWER = 1.0
+_BRANCH_POWER = 0.3
 _RULED_OUT = 1e-6  # a branch to which the user gave less probability than this gets no turns
 _VIOLATION_WEIGHT = 1e3
 
@@ -84,7 +85,7 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
     failure_error = process.left_out_error(posterior, data, -1)
     has_failures = jnp.any(study.history.is_used & ~has_value)
     is_in_rival = jnp.any(needs != ANY)
-    radius = jnp.where(is_in_rival, _FIRST_RADIUS, state.radius)
+    radius = jnp.where(is_in_rival, _RIVAL_RADIUS, state.radius)
 
     def confined(sample: Sample) -> Sample:
         reach = jnp.maximum(radius * study.box.width, spacing(layout, study.box, centre.numbers))
@@ -150,7 +151,7 @@ def _branch_in_turn(layout, study, standings, turns):
     rank = jnp.where(best < jnp.inf, rank, 0.0)
     chances = jnp.where(needs == ANY, 1.0, study.probabilities[np.arange(layout.n_categorical)[None], needs]).prod(1)
     sizes = layout.branches.sizes[1:].astype(np.float32)
-    waiting = (turns + 1) * (rank + 1) ** _BRANCH_POWER / (sizes + 0.5)
+    waiting = (turns + 1) * (1 + _BRANCH_POWER * rank * turns / (sizes + 1)) / (sizes + 1)
     branch = jax.lax.argmin(jnp.where(chances > _RULED_OUT, waiting, jnp.inf), 0, jnp.int32)
     is_rival = row_of(best, branch) > standings.min()
     return (

@@ -1,7 +1,6 @@
 """When a local solve is over.
 
-Each rule compares what the solve could still gain with what would be worth its trials. The *spread* is by how
-much the objective's model varies over the trust region.
+Each rule compares what the solve could still gain with what would be worth its trials.
 """
 
 import jax
@@ -14,8 +13,10 @@ from evojit.strategies.portfolio.study import Study
 from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.solver import Solve
 
-_HOPELESS = 3.0  # spreads behind the incumbent, or stretches of its present pace
+_HOPELESS = 3.0  # potentials behind the incumbent, or stretches of its present pace
 _HOPELESS_VIOLATION = 30.0  # likewise from feasibility, which is worth a longer try
+_OPTIMISM = 10.0  # a solve may gain this many times what it expects of its next step
+_LEAST_POTENTIAL = 0.1  # of the spread, since the model may be wrong
 _WORTHWHILE = 1e-6  # the least gain of a stretch, as a share of the `gain_scale`
 _WORTHWHILE_RELIEF = 0.3  # and the least share of the violation that a stretch must remove
 _NEAR_ZERO = 1e3  # a value this many times smaller than the gain is measured against itself
@@ -27,22 +28,32 @@ def merit_of(study: Study, solve: Solve) -> Merit:
     return history.merit_of(solver.relaxed(solve, solve.centre), study.sizes)
 
 
-def gain_scale(study: Study, solve: Solve) -> jax.Array:
+def gain_scale(study: Study, value: jax.Array) -> jax.Array:
     """The gain over the initial design, or less where the value nears 0 and its leading digits still matter."""
-    value = solve.centre.outputs[0]
     return jnp.minimum(jnp.abs(study.scales.baseline - value), _NEAR_ZERO * jnp.abs(value))
 
 
+def potential(solve: Solve) -> jax.Array:
+    """What the solve could still gain: at most the *spread*, by which the model varies over the trust region.
+
+    Against a bound or a constraint most of the spread is out of reach, which the planned step shows.
+    """
+    spread = solve.region.unit[0]
+    share = jnp.clip(-_OPTIMISM * solve.plan.expected[0], _LEAST_POTENTIAL, 1.0)
+    return jnp.where(solve.plan.wants_step, share * spread, spread)
+
+
 def is_within(study: Study, solve: Solve, tolerance: jax.Array | float) -> jax.Array:
-    """Whether the solve is feasible, has slowed down, and has a spread below this share of the gain."""
+    """Whether the solve is feasible, has slowed down, and has a potential below this share of the gain."""
     is_feasible = jnp.all(solve.centre.outputs[1:] <= 0)
-    return _has_slowed(solve) & is_feasible & (solve.region.unit[0] < tolerance * gain_scale(study, solve))
+    is_small = potential(solve) < tolerance * gain_scale(study, solve.centre.outputs[0])
+    return _has_slowed(solve) & is_feasible & is_small
 
 
 def is_hopeless(study: Study, solve: Solve) -> jax.Array:
     """Whether the solve has slowed down far from the incumbent's value or, if infeasible, from feasibility."""
     violation = merit_of(study, solve).violation
-    is_far_behind = _gap(study, solve) > _HOPELESS * solve.region.unit[0]
+    is_far_behind = _gap(study, solve) > _HOPELESS * potential(solve)
     is_stranded = violation > _HOPELESS_VIOLATION * solver.relief(solve, study.sizes)
     return _has_slowed(solve) & jnp.where(violation == 0, is_far_behind, is_stranded)
 
@@ -54,10 +65,10 @@ def has_stalled(study: Study, solve: Solve, earlier: Merit, is_final: jax.Array)
     While a constraint has slack, merits at different times cannot be compared.
     """
     now = merit_of(study, solve)
-    worthwhile = jnp.where(is_final, 0.0, _WORTHWHILE * gain_scale(study, solve))
+    worthwhile = jnp.where(is_final, 0.0, _WORTHWHILE * gain_scale(study, now.value))
     has_gained = earlier.value - now.value > jnp.maximum(worthwhile, _gap(study, solve) / _HOPELESS)
     has_relieved = now.violation < (1 - _WORTHWHILE_RELIEF) * earlier.violation
-    return ~jnp.where(earlier.violation == 0, has_gained, has_relieved) & ~_has_slack(solve)
+    return ~jnp.where(earlier.violation == 0, has_gained, has_relieved) & ~has_slack(solve)
 
 
 def is_in_known_basin(layout: Layout, study: Study, solve: Solve) -> jax.Array:
@@ -65,7 +76,7 @@ def is_in_known_basin(layout: Layout, study: Study, solve: Solve) -> jax.Array:
     trials = study.history.samples
     is_known = study.history.is_optimum & history.is_near(layout, study.box, trials, solve.centre, _SAME_BASIN)
     optimum = history.sample_in(trials, jax.lax.argmax(is_known, 0, jnp.int32))
-    return is_known.any() & history.is_better(optimum, solve.centre, study.sizes) & ~_has_slack(solve)
+    return is_known.any() & history.is_better(optimum, solve.centre, study.sizes) & ~has_slack(solve)
 
 
 def _gap(study: Study, solve: Solve) -> jax.Array:
@@ -78,5 +89,6 @@ def _has_slowed(solve: Solve) -> jax.Array:
     return solver.is_informed(solve) & solve.region.is_slowing
 
 
-def _has_slack(solve: Solve) -> jax.Array:
+def has_slack(solve: Solve) -> jax.Array:
+    """Whether some constraint is still relaxed; see `solver`."""
     return jnp.any(solve.region.slack > 0)

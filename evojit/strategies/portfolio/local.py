@@ -21,7 +21,7 @@ from evojit._jax.arrays import decided
 from evojit._jax.batching import select, update_if
 from evojit._jax.precision import tiny
 from evojit.space import float_dtype
-from evojit.strategies.incumbent import Merit
+from evojit.strategies.incumbent import Merit, is_ahead
 from evojit.strategies.portfolio import endings, history, race
 from evojit.strategies.portfolio.screening import Screening
 from evojit.strategies.portfolio.study import Outcome, Settings, Study, are_new
@@ -33,6 +33,10 @@ from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS, n_free
 IDLE, STARTING, READY, SOLVING = (np.int32(stage) for stage in range(4))
 _FINAL_AFTER = 0.75  # of the budget, when the incumbent's final solve is due
 _FINAL_RADIUS = 0.01  # widths
+# A gain of this share of all gains so far is news. A smaller one is left to the final solve, and after that
+# has become due, only a far smaller one is left alone. A challenger ends when it can make no news.
+_NEWS = 1e-4
+_LATE_NEWS = 1e-7
 _STRETCH = 8.0  # times the trials that a slope takes: the steps over which a solve must show a gain
 # Within this tolerance or this radius the incumbent's region shrinks slowly, to follow a kink to its end.
 _CAREFUL_TOLERANCE = 1e-3
@@ -53,7 +57,7 @@ class Local(NamedTuple):
     n_steps: jax.Array  # of the solve so far
     checkpoint: Merit  # the solve's, when its present stretch began
     awaited: jax.Array  # the tag of its last step, or of the challenger's last trial
-    is_incumbent_solved: jax.Array
+    solved: Merit  # the incumbent's, when a solve of it last ended
     has_had_final: jax.Array  # whether a solve of the incumbent has ended late in the budget
     race: race.Race
     offer: Sample  # of the last turn
@@ -80,7 +84,7 @@ def first_local(settings: Settings, start: Sample) -> Local:
         n_steps=jnp.zeros((), jnp.int32),
         checkpoint=Merit(one, one),
         awaited=jnp.asarray(NO_TAG),
-        is_incumbent_solved=no,
+        solved=Merit(one, one * jnp.inf),
         has_had_final=no,
         race=race.first_race(settings.layout, start),
         offer=start,
@@ -88,9 +92,17 @@ def first_local(settings: Settings, start: Sample) -> Local:
     )
 
 
+def is_incumbent_solved(study: Study, local: Local) -> jax.Array:
+    """Whether the incumbent has been solved, and has gained nothing since that is worth another solve."""
+    now = history.merit_of(study.incumbent, study.sizes)
+    share = jnp.where(study.progress < _FINAL_AFTER, _NEWS, _LATE_NEWS)
+    margin = share * endings.gain_scale(study, now.value)
+    return ~is_ahead(Merit(now.value + margin, now.violation), local.solved)
+
+
 def serves_incumbent(study: Study, local: Local) -> jax.Array:
     """Whether its next turn would go to the incumbent, and not to a challenger."""
-    needs_solve = ~local.is_incumbent_solved | _is_final(study, local)
+    needs_solve = ~is_incumbent_solved(study, local) | _is_final(study, local)
     return (needs_solve & (study.incumbent.outputs[0] < huge())) | _is_solving_incumbent(local)
 
 
@@ -124,7 +136,7 @@ def is_model_step(local: Local, outcome: Outcome) -> jax.Array:
 def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Local:
     """The state after a trial, which `study` already holds.
 
-    A solve learns from its own step, and from any other trial that lies near. A gain from elsewhere ends it.
+    A solve learns from its own step, and from any other trial that lies near. News from elsewhere ends it.
     """
     solve, trial, sizes = local.solve, outcome.sample, study.sizes
     is_solving = local.stage == SOLVING
@@ -137,14 +149,15 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
     after_step = solver.tell(study.box, solve, trial, wins, sizes)
     after_other, is_near = solver.add(study.box, solve, trial, wins)
     informed = select(is_step, after_step, select(is_solving, after_other, solve))
-    is_interrupted = outcome.is_gain & ~(is_solving & (is_step | is_near))
+    is_own_gain = outcome.is_gain & is_solving & (is_step | is_near)
+    is_news = ~is_incumbent_solved(study, local)
+    is_interrupted = outcome.is_gain & ~is_own_gain & is_news
     return local._replace(
         stage=jnp.where(is_interrupted, IDLE, local.stage),
         solve=informed._replace(centre=select(is_better_start, trial, informed.centre)),
-        is_challenge=local.is_challenge & ~outcome.is_gain,
+        is_challenge=local.is_challenge & ~(is_own_gain & is_news),
         n_steps=local.n_steps + is_step.astype(jnp.int32),
-        is_incumbent_solved=local.is_incumbent_solved & ~outcome.is_gain,
-        race=race.for_new_incumbent(local.race, outcome.is_elsewhere),
+        race=race.for_new_incumbent(local.race, outcome.is_elsewhere & is_news),
     )
 
 
@@ -154,7 +167,7 @@ def for_new_objective(local: Local) -> Local:
     return local._replace(
         stage=jnp.full_like(local.stage, IDLE),
         awaited=jnp.full_like(local.awaited, NO_TAG),
-        is_incumbent_solved=jnp.zeros_like(local.is_incumbent_solved),
+        solved=local.solved._replace(violation=jnp.full_like(local.solved.violation, jnp.inf)),
         has_had_final=jnp.ones_like(local.has_had_final),
         race=local.race._replace(records=no_records, n_failed=jnp.zeros_like(local.race.n_failed)),
     )
@@ -165,7 +178,7 @@ def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     is_ready = (local.stage == READY) & ~study.under_way.holds(local.awaited)
     needs_incumbent = serves_incumbent(study, local) & ~_is_solving_incumbent(local)
     should_begin, is_at_incumbent, is_solved_before = decided(
-        needs_incumbent | is_ready, needs_incumbent, needs_incumbent & local.is_incumbent_solved
+        needs_incumbent | is_ready, needs_incumbent, needs_incumbent & is_incumbent_solved(study, local)
     )
     challenger = local.race.challenger
     centre = select(is_at_incumbent, study.incumbent, local.solve.centre)
@@ -206,7 +219,7 @@ def _with_next_step(
     planned = judged._replace(
         stage=jnp.where(ends, IDLE, SOLVING),
         awaited=jnp.asarray(NO_TAG),
-        is_incumbent_solved=local.is_incumbent_solved | solves_incumbent,
+        solved=select(solves_incumbent, history.merit_of(study.incumbent, study.sizes), local.solved),
         has_had_final=local.has_had_final | (solves_incumbent & _is_final(study, local)),
     )
     return select(is_waiting, local, planned)._replace(offer=point, has_offer=has_point & (is_waiting | ~ends))
@@ -220,18 +233,20 @@ def _judged(settings: Settings, study: Study, local: Local) -> tuple[Local, jax.
     stretch = jnp.ceil(_STRETCH * (n_free(solve.region) + 1).astype(jnp.float32)).astype(jnp.int32)
     is_checkpoint = (local.n_steps > 0) & (local.n_steps % stretch == 0)
     steps_in_race = jnp.where(local.is_challenge, local.n_steps, 0)
-    raced, drops_out = race.at_rung(local.race, merit, steps_in_race, n_free(solve.region))
+    raced = race.at_rung(local.race, merit, steps_in_race, n_free(solve.region))
+    tolerance_of_incumbent = jnp.where(is_final, 0.0, settings.tolerance)
+    tolerance = jnp.where(local.is_challenge, jnp.maximum(settings.tolerance, _NEWS), tolerance_of_incumbent)
 
     is_over = (
         solver.has_converged(solve, study.sizes)
         | (solve.centre.outputs[0] == huge())
-        | endings.is_hopeless(study, solve)
-        | (endings.is_within(study, solve, settings.tolerance) & ~is_final)
+        | (endings.is_hopeless(study, solve) & ~(local.is_challenge & raced.is_promoted))
+        | endings.is_within(study, solve, tolerance)
         | (endings.has_stalled(study, solve, local.checkpoint, is_final) & is_checkpoint)
         | (endings.is_in_known_basin(settings.layout, study, solve) & local.is_challenge)
-        | drops_out
     )
-    is_close = endings.is_within(study, solve, _CAREFUL_TOLERANCE) | (solve.region.radius < _CAREFUL_RADIUS)
+    is_narrow = (solve.region.radius < _CAREFUL_RADIUS) & ~endings.has_slack(solve)
+    is_close = is_narrow | endings.is_within(study, solve, _CAREFUL_TOLERANCE)
     judged = local._replace(
         solve=solve._replace(shrinks_slowly=solve.shrinks_slowly | (is_close & ~local.is_challenge)),
         checkpoint=select(is_checkpoint, merit, local.checkpoint),

@@ -28,11 +28,11 @@ from evojit.space import Layout
 from evojit.strategies.trust_region.box import Box, Sample
 
 # The prior of ln w_j is a mean, plus a normal part that all variables share, plus one of its own.
-_MEAN_LOG_WEIGHT = -0.5
+_MEAN_LOG_WEIGHT = 0.7
 _SHARED_DEVIATION = 1.5
-_OWN_DEVIATION = 1.2
+_OWN_DEVIATION = 1.6
 _USUAL_VARIABLES = 10  # with more, the mean weight shrinks so that random points stay as far apart
-_MEAN_LOG_NOISE = -4.0  # the prior of ln s is normal too
+_MEAN_LOG_NOISE = -5.0  # the prior of ln s is normal too
 _NOISE_DEVIATION = 2.0
 _LEAST_NOISE = 1e-4  # with which the kernel matrix still factorises in float32
 _LEAST_VARIANCE = 1e-6

@@ -1,4 +1,4 @@
-"""The race for a better basin: where the local search starts once the incumbent is solved, and who drops out.
+"""The race for a better basin: where the local search starts once the incumbent is solved, and for how long.
 
 A *challenger* is the start of a short solve. There are three kinds:
 
@@ -8,8 +8,9 @@ A *challenger* is the start of a short solve. There are three kinds:
 - A restart from random numbers.
 
 Challengers race by successive halving, in the form that needs no fixed field (Li et al. 2020). The *rungs* are
-lengths of a solve, each twice the last. At a rung a challenger drops out if most of those who were there before
-it did better. So every category gets a few steps, and only a winner gets the last digits.
+lengths of a solve, each twice the last. A challenger that is among the best third of those who have reached a
+rung is *promoted*: it may go on to the next, however far behind the incumbent it is. The others go on only
+while their models say that they can catch up. So every category gets a few steps, and a promising one more.
 """
 
 from typing import NamedTuple
@@ -44,10 +45,11 @@ _NUDGE = 0.01  # of the way to a random point: enough to make a start new, and t
 _TRIALS_PER_NUMBER = 0.5  # for a restart
 _TRIALS_OF_A_JUMP = 3
 
-_N_RUNGS = 3
-_FIRST_RUNG = 1.5  # times the trials that a first slope takes
+_N_KINDS = 3
+_N_RUNGS = 3  # nobody is promoted from the last
+_FIRST_STEPS = 3  # on the models: the first rung lies so far past the trials that a slope takes
 _N_RECORDS = 16  # the latest challengers that a rung remembers
-_KEPT_SHARE = 0.5
+_PROMOTED_SHARE = 1 / 3
 _PATIENCE = 16  # challengers that may fail in a row, and two more for each move, before the race slackens
 _STREAM = 3  # of the random numbers of an ask
 
@@ -69,7 +71,8 @@ class Race(NamedTuple):
     challenger: Challenger  # the latest
     attempts: jax.Array  # (n_moves,) how often each move has been considered for this incumbent
     visits: jax.Array  # (_N_SLOTS,) how many challengers each combination of categories has had
-    records: Merit  # (2 _N_RUNGS, _N_RECORDS) at each rung: of restarts, and then of warm starts
+    records: Merit  # (_N_KINDS _N_RUNGS, _N_RECORDS) of earlier challengers, for each kind and rung
+    is_promoted: jax.Array  # whether the latest is, or has yet to reach its first rung
     n_failed: jax.Array  # challengers since the incumbent last went elsewhere
 
 
@@ -77,12 +80,13 @@ def first_race(layout: Layout, start: Sample) -> Race:
     """No challenger yet."""
     zero = jnp.zeros((), jnp.int32)
     is_free = jnp.ones(start.numbers.size, bool)
-    no_records = jnp.full((2 * _N_RUNGS, _N_RECORDS), jnp.inf, float_dtype())
+    no_records = jnp.full((_N_KINDS * _N_RUNGS, _N_RECORDS), jnp.inf, float_dtype())
     return Race(
         challenger=Challenger(zero, start.categories, zero, zero, jnp.zeros((), float_dtype()), is_free),
         attempts=jnp.zeros(len(screening.moves_of(layout).kind), float_dtype()),
         visits=jnp.zeros(_N_SLOTS if layout.n_categorical else 1, float_dtype()),
         records=Merit(no_records, no_records),
+        is_promoted=jnp.asarray(False),
         n_failed=zero,
     )
 
@@ -135,6 +139,7 @@ def with_next_challenger(
         challenger=challenger,
         attempts=race.attempts + is_attempt.astype(float_dtype()),
         visits=race.visits + is_visit.astype(float_dtype()),
+        is_promoted=jnp.ones_like(race.is_promoted),
         n_failed=race.n_failed + 1,
     )
 
@@ -150,27 +155,29 @@ def trial_of(
     return select(challenger.kind == RESTART, anywhere, warm_start)._replace(categories=challenger.categories)
 
 
-def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> tuple[Race, jax.Array]:
-    """The race when the challenger has this merit after so many steps; and whether it drops out.
+def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> Race:
+    """The race when the challenger has this merit after so many steps.
 
     Between rungs nothing happens. An earlier challenger did better only if it was at least level in both value
     and violation: a low value that is not feasible yet is as promising as a high one that is.
     """
-    first_rung = jnp.ceil(_FIRST_RUNG * (n_free + 1).astype(jnp.float32)).astype(jnp.int32)
-    is_rung = n_steps == first_rung * 2 ** np.arange(_N_RUNGS, dtype=np.int32)
-    is_restart = race.challenger.kind == RESTART
-    is_row = jnp.concatenate([is_rung & is_restart, is_rung & ~is_restart])[:, None]
+    is_rung = n_steps == (n_free + _FIRST_STEPS) * 2 ** np.arange(_N_RUNGS, dtype=np.int32)
+    is_kind = race.challenger.kind == np.arange(_N_KINDS, dtype=np.int32)
+    is_row = (is_kind[:, None] & is_rung[None]).reshape(-1, 1)
 
     records = race.records
     is_record = is_row & (records.violation < jnp.inf)
     did_better = is_record & (records.value < merit.value) & (records.violation <= merit.violation)
-    drops_out = did_better.sum(dtype=jnp.float32) > _KEPT_SHARE * (is_record.sum(dtype=jnp.float32) + 1)
+    is_among_best = did_better.sum(dtype=jnp.float32) < _PROMOTED_SHARE * is_record.sum(dtype=jnp.float32)
 
     def with_newest(table: jax.Array, newest: jax.Array) -> jax.Array:
         shifted = jnp.concatenate([jnp.full((len(table), 1), newest), table[:, :-1]], axis=1)
         return jnp.where(is_row, shifted, table)
 
-    return race._replace(records=jax.tree.map(with_newest, records, merit)), drops_out
+    return race._replace(
+        records=jax.tree.map(with_newest, records, merit),
+        is_promoted=jnp.where(is_rung.any(), is_among_best & ~is_rung[-1], race.is_promoted),
+    )
 
 
 def for_new_incumbent(race: Race, is_elsewhere: jax.Array) -> Race:

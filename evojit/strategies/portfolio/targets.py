@@ -17,7 +17,7 @@ from evojit.strategies.trust_region.box import huge
 _RANK_SHARE = 0.5
 _RANK_SHARE_G = 0.0
 _LARGEST = 1e2  # spreads, beyond which only the rank of an output counts
-_SPREAD = 1.0
+_SPREAD = 0.5
 _SHIFT = 0.0
 
 

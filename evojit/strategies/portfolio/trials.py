@@ -187,7 +187,7 @@ def is_at_work(settings: Settings, state: Portfolio) -> jax.Array:
     if state.local is None:
         return jnp.asarray(False)
     has_moves = screening.are_due(settings.layout, state.study, state.screening).any()
-    return (state.local.stage != local.IDLE) | (state.local.is_incumbent_solved & has_moves)
+    return (state.local.stage != local.IDLE) | (local.is_incumbent_solved(state.study, state.local) & has_moves)
 
 
 def with_new_objective(state: Portfolio, outputs: jax.Array, incumbent: Sample, scales: Scales) -> Portfolio:

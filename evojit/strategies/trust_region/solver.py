@@ -44,6 +44,7 @@ _SOUND_AGE = 2  # evaluations per variable, after which a solve's curvature is w
 _BROAD = 0.02  # widths; in a smaller region a kink's curvature grows without bound
 _NEAR = 3.0  # radii, within which a point from elsewhere is of use to the models
 _TIGHTENING, _LAST_SLACK = 10.0, 1e-6  # the divisor of a slack, and the usual sizes below which it is dropped
+_CLEARANCE = 3.0  # the slack falls once a constraint varies this many times less over the region
 _CROSSING, _MOST_WIDENING = 3.0, 100.0  # the region then widens, to cross what was taken off in so many steps
 _LARGEST_ERROR = 0.05  # of a constraint's model, so that the margin after a wild step leaves room to move
 _ERROR_DECAY = 2  # each step divides the remembered error by this, so that the margin follows the models
@@ -176,11 +177,15 @@ def has_converged(solve: Solve, sizes: jax.Array) -> jax.Array:
 
 def is_flat(solve: Solve, sizes: jax.Array) -> jax.Array:
     """Whether the objective, or else the violation, varies over the region by no more than its rounding."""
-    value, spread = solve.centre.outputs[0], solve.region.unit[0]
-    is_level, is_stuck = spread <= epsilon() * jnp.abs(value) + tiny(), relief(solve, sizes) <= tiny() ** 0.5
+    is_level = _is_level(solve) & ~jnp.any((solve.region.slack > 0) & (solve.centre.outputs[1:] > 0))
+    is_stuck = relief(solve, sizes) <= tiny() ** 0.5
     return is_informed(solve) & jnp.where(
         shortfall(relaxed(solve, solve.centre), sizes) == 0, is_level, is_stuck
     )
+
+
+def _is_level(solve: Solve) -> jax.Array:
+    return solve.region.unit[0] <= epsilon() * jnp.abs(solve.centre.outputs[0]) + tiny()
 
 
 def is_informed(solve: Solve) -> jax.Array:
@@ -209,7 +214,7 @@ def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
 def _tightened(solve: Solve, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The slack from now on, and the least factor on the radius."""
     slack, unit, g = solve.region.slack, solve.region.unit[1:], solve.centre.outputs[1:]
-    is_due = is_informed(solve) & jnp.all(g <= slack) & (_TIGHTENING * unit < slack)
+    is_due = is_informed(solve) & jnp.all(g <= slack) & (slack > 0) & ((_CLEARANCE * unit < slack) | _is_level(solve))
     tighter = jnp.where(slack > _TIGHTENING * _LAST_SLACK * sizes, slack / _TIGHTENING, 0.0)
     widening = jnp.where(is_due, jnp.minimum((g - tighter) / (_CROSSING * unit), _MOST_WIDENING), 0.0)
     return jnp.where(is_due, tighter, slack), jnp.max(widening, initial=0.0)
