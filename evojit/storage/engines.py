@@ -60,7 +60,8 @@ def _table_in(state: Arrays) -> tuple[Sample, np.ndarray] | None:
     else:
         return None
     columns = [
-        np.concatenate([state[rows + name], state[best + name][..., None, :]], axis=-2) for name in Sample._fields
+        np.concatenate([state[rows + name], state[best + name][..., None, :]], axis=-2)
+        for name in Sample._fields
     ]
     table = Sample(*columns)
     is_in_rows = (state[rows + "numbers"] == state[best + "numbers"][..., None, :]).all(-1)
@@ -72,7 +73,9 @@ def _table_in(state: Arrays) -> tuple[Sample, np.ndarray] | None:
 def _trials_of(layout: Layout, table: Sample, is_trial: np.ndarray) -> tuple[Point, Any, Any, Any]:
     """The points, values and constraints of a table, with its trials first; and their count."""
     order = np.argsort(~is_trial, axis=-1, kind="stable")[..., None]
-    numbers, categories, outputs = (np.take_along_axis(np.asarray(column), order, axis=-2) for column in table)
+    numbers, categories, outputs = (
+        np.take_along_axis(np.asarray(column), order, axis=-2) for column in table
+    )
     is_known = np.take_along_axis(is_trial[..., None], order, axis=-2) & (outputs < huge())
     outputs = np.where(is_known, outputs, np.inf)
     points_of: Any = functools.partial(to_point, layout)

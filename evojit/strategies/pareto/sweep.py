@@ -28,7 +28,7 @@ from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
 from evojit.strategies.portfolio import history, trials
 from evojit.strategies.portfolio import kernel as portfolio
 from evojit.strategies.portfolio.memory import memory_for
-from evojit.strategies.portfolio.study import LARGEST_COUNT, Settings
+from evojit.strategies.portfolio.study import Settings
 from evojit.strategies.portfolio.trials import Portfolio, Suggestion
 from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
 
@@ -117,7 +117,7 @@ def sweep_kernel(
         return portfolio.diagnostics(settings, state.search) | {"levels": state.goal.levels}
 
     return Kernel(
-        name=f"front_portfolio(max_evaluations={min(budget, LARGEST_COUNT)}, population_size={population_size})",
+        name="front_" + portfolio.name_for(budget, population_size),
         layout=layout,
         population_size=population_size,
         n_constraints=n_constraints,
@@ -162,14 +162,16 @@ def _ask_one(settings: Settings, reference: jax.Array, state: Sweep, key: jax.Ar
 
 
 def _span(state: Sweep, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The range of each objective on the front or, failing that, in all trials; and whether the front has any."""
+    """The range of each objective on the front, or else in all trials; and whether the front has any."""
     _, on_front = archives.extent(values)
     _, in_all = archives.extent(state.extremes)
     span = jnp.where(on_front > 0, on_front, jnp.where(in_all > 0, in_all, 1.0))
     return jnp.clip(span, tiny(), _SIDE_WEIGHT * huge()), (on_front > 0).any()
 
 
-def _goal_at(values: jax.Array, span: jax.Array, reference: jax.Array, place: Gap, uniform: jax.Array) -> Goal:
+def _goal_at(
+    values: jax.Array, span: jax.Array, reference: jax.Array, place: Gap, uniform: jax.Array
+) -> Goal:
     """A goal at a place in a gap of the front, or at one of its ends."""
     end_share = _END_SHARE[span.size]
     in_gap = (1 - place.share) * values[place.one] + place.share * values[place.other]
@@ -190,7 +192,9 @@ def _aimed(layout: Layout, state: Sweep, goal: Goal, span: jax.Array, has_range:
     has_front = jnp.asarray(True)
 
     old_outputs = study.history.samples.outputs
-    old_values = jnp.where(old_outputs[:, :1] < huge(), old_outputs[:, -k:] + state.goal.levels[None], jnp.inf)
+    old_values = jnp.where(
+        old_outputs[:, :1] < huge(), old_outputs[:, -k:] + state.goal.levels[None], jnp.inf
+    )
     history_outputs = jnp.minimum(_outputs(goal, old_values, old_outputs[:, 1:-k], has_front), huge())
 
     front_outputs = jnp.clip(_outputs(goal, archive.values, archive.constraints, has_front), -huge(), huge())
@@ -236,11 +240,16 @@ def _blend(layout: Layout, state: Sweep, place: Gap, coins: jax.Array) -> Sample
 def _outputs(goal: Goal, values: jax.Array, constraints: jax.Array, has_front: jax.Array) -> jax.Array:
     """What the portfolio sees of some evaluations.
 
-    Until there is a front, a failed trial counts as meeting the levels, so that its constraints can show the way.
+    Until there is a front, a failed trial counts as meeting the levels, so that its constraints can show the
+    way.
     """
     has_succeeded = values[:, :1] < jnp.inf
     excess = jnp.clip(values - goal.levels[None], -huge(), huge())
     value = jnp.sum(jnp.clip(excess / goal.units[None], -huge(), huge()), axis=1, keepdims=True)
     excess_of_failure = jnp.where(has_front, huge(), jnp.zeros_like(excess))
-    columns = jnp.where(has_succeeded, value, jnp.inf), constraints, jnp.where(has_succeeded, excess, excess_of_failure)
+    columns = (
+        jnp.where(has_succeeded, value, jnp.inf),
+        constraints,
+        jnp.where(has_succeeded, excess, excess_of_failure),
+    )
     return jnp.concatenate(columns, axis=1)

@@ -7,7 +7,8 @@ docs/how/auto.md has the diagram. The modules, in the order in which to read the
 - `study` is what all proposers read: the incumbent, the `history` of trials, the trials `under_way`, the
   `scales` of the outputs, and the `memory` of what has been asked for.
 - `design` gives the first points.
-- `bayesian` proposes by a Gaussian `process` on warped `targets`, and climbs its `acquisition`.
+- `bayesian` proposes by a Gaussian `process` on warped `targets`, and climbs its `acquisition`. It gives
+  turns to the `rivals` among the branches of a Choice.
 - `local` proposes by a quadratic solve, from the incumbent or from a challenger in the `race`. The
   solve itself is the package `trust_region`, and `endings` says when one is over.
 - `screening` proposes the incumbent with one variable changed.

@@ -1,8 +1,8 @@
 """The proposer of Bayesian optimisation: fit the process, and climb its acquisition within a trust region.
 
 The trust region is a box about the best trial, with a limit on the categories that may differ, as in TuRBO
-(Eriksson et al. 2019) and CASMOPOLITAN (Wan et al. 2021). It grows with a gain and shrinks without one. When it
-has shrunk to nothing it opens again, so the search swings between the whole space and the best place.
+(Eriksson et al. 2019) and CASMOPOLITAN (Wan et al. 2021). It grows with a gain and shrinks without one. When
+it has shrunk to little it opens again, so the search swings between the whole space and the best place.
 """
 
 import functools
@@ -14,27 +14,24 @@ import numpy as np
 
 from evojit._jax.arrays import row_of
 from evojit._jax.batching import select
-from evojit._jax.linalg import row_sums
+from evojit._jax.linalg import BLOCK, row_sums
 from evojit.space import Layout, float_dtype
 from evojit.space.choices import ANY
-from evojit.strategies.portfolio import acquisition, history, process, targets
+from evojit.strategies.portfolio import acquisition, history, process, rivals, targets
 from evojit.strategies.portfolio.study import Outcome, Settings, Study, are_new, parent_from
+from evojit.strategies.portfolio.targets import Targets
 from evojit.strategies.portfolio.under_way import N_ROWS
 from evojit.strategies.trust_region.box import Sample, huge, snap, spacing
 
-_RIVAL_RADIUS = 0.2
-_FIRST_RADIUS = 0.8  # widths
-_WIDEST = 0.8
+# The radius of the trust region, in widths.
+_WIDEST = 0.6
 _NARROWEST = 0.04
+_RIVAL_RADIUS = 0.2  # about the best trial of a rival branch, which has few turns to spend on exploring
 _GROWTH = 1.5
-_SHRINKING = 0.95
-_CATEGORY_REACH = 1.0
-_LEAST_CATEGORIES = 2.0
-_BELIEF = 0.0
-_FAILURE_SHARPNESS = 1.0
-_BRANCH_POWER = 0.3
-_RULED_OUT = 1e-6  # a branch to which the user gave less probability than this gets no turns
-_VIOLATION_WEIGHT = 1e3
+_SHRINKING = 0.95  # so the radius holds when one trial in nine gains
+_FREE_CATEGORIES = 2  # may differ from the centre's at any radius, and the radius's share of all besides
+_VIOLATION_WEIGHT = 1e3  # under noise, so that a trial that is believed infeasible ranks behind the others
+_LAST = 1e6  # a standing behind all others
 
 
 class Bayesian(NamedTuple):
@@ -42,77 +39,67 @@ class Bayesian(NamedTuple):
 
     hyperparameters: process.Hyperparameters
     radius: jax.Array  # of the trust region, in widths
-    branch_turns: jax.Array  # (n_branches,) how many points each branch of a Choice has had
+    branch_turns: jax.Array  # see `rivals`
     offer: Sample  # of the last turn
-    favourite: Sample  # under noise, the trial of least posterior mean, with its estimated outputs
+    favourite: Sample  # under noise, the trial that the process believes best, with its estimated outputs
+
+
+class Beliefs(NamedTuple):
+    """What is taken for true of each trial: what was observed or, under noise, what is estimated."""
+
+    targets: jax.Array
+    is_feasible: jax.Array
+    standings: jax.Array  # the less the better
 
 
 def first_bayesian(layout: Layout, start: Sample) -> Bayesian:
     """The state before any fit."""
-    n_branches = 0 if layout.branches is None else len(layout.branches.routes) - 1
-    return Bayesian(
-        hyperparameters=process.first_hyperparameters(layout),
-        radius=jnp.asarray(_FIRST_RADIUS, float_dtype()),
-        branch_turns=jnp.zeros(n_branches, jnp.float32),
-        offer=start,
-        favourite=start,
-    )
+    radius = jnp.asarray(_WIDEST, float_dtype())
+    return Bayesian(process.first_hyperparameters(layout), radius, rivals.no_turns(layout), start, start)
 
 
 def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -> Bayesian:
-    """The state with a new `offer`."""
+    """The state with a new `offer`, and with hyperparameters that are one step better."""
     layout = settings.layout
     warped = targets.targets_of(study.history)
     data, order = _data_of(layout, study, warped)
     posterior = process.fit(layout, state.hyperparameters, data)
-    believed = warped.values + (warped.values.at[order].set(process.smoothed(posterior, data), mode="drop") - warped.values) * (1.0 if settings.is_noisy else _BELIEF)
-
-    has_value = warped.is_known[:, 0]
     if settings.is_noisy:
-        excess = row_sums(jnp.maximum(believed[:, 1:-1] - warped.limits[None, :-1], 0.0))
-        is_feasible = has_value & (excess == 0)
-        standings = jnp.where(has_value, believed[:, 0] + _VIOLATION_WEIGHT * excess, 1e6 + history.standings(study.history, study.sizes))
+        estimates = warped.values.at[order].set(process.smoothed(posterior, data), mode="drop")
+        beliefs = _estimated(study, warped, estimates)
+        favourite = _favourite(study, warped, beliefs, state.favourite)
     else:
-        is_feasible = has_value & jnp.all(study.history.samples.outputs[:, 1:] <= 0, axis=1)
-        standings = history.standings(study.history, study.sizes)
+        beliefs = _observed(study, warped)
+        favourite = state.favourite
 
-    needs, is_inside, branch_turns = _branch_in_turn(layout, study, standings, state.branch_turns)
-    rows = jax.lax.top_k(-jnp.where(is_inside, standings, standings + 1e7), acquisition.N_PARENTS)[1]
-    trials = jax.tree.map(lambda table: table[rows], study.history.samples)
-    parents = jax.vmap(functools.partial(parent_from, settings, study))(trials)
+    scope, branch_turns = rivals.next_scope(layout, study, beliefs.standings, state.branch_turns)
+    parents = _best_trials(
+        settings, study, beliefs.standings + jnp.where(scope.holds, 0.0, np.float32(_LAST))
+    )
     centre = history.sample_in(parents, jnp.int32(0))
-    best = jnp.min(jnp.where(is_feasible & is_inside, believed[:, 0], jnp.inf))
-    failure_error = process.left_out_error(posterior, data, -1)
-    has_failures = jnp.any(study.history.is_used & ~has_value)
-    is_in_rival = jnp.any(needs != ANY)
-    radius = jnp.where(is_in_rival, _RIVAL_RADIUS, state.radius)
+    radius = jnp.where(scope.is_rival, _RIVAL_RADIUS, state.radius)
+    aim = acquisition.Aim(
+        best=jnp.min(jnp.where(beliefs.is_feasible & scope.holds, beliefs.targets[:, 0], jnp.inf)),
+        limits=warped.limits,
+        failure_error=process.left_out_error(posterior, data, output=-1),
+    )
 
     def confined(sample: Sample) -> Sample:
         reach = jnp.maximum(radius * study.box.width, spacing(layout, study.box, centre.numbers))
         numbers = jnp.clip(sample.numbers, centre.numbers - reach, centre.numbers + reach)
-        categories = jnp.where(needs == ANY, sample.categories, needs)
+        categories = jnp.where(scope.categories == ANY, sample.categories, scope.categories)
         return sample._replace(numbers=snap(layout, study.box, numbers), categories=categories)
 
     def score(samples: Sample) -> jax.Array:
         mean, deviation = process.predict(posterior, process.features(layout, study.box, samples))
-        improvement = acquisition.log_expected_improvement(mean[:, 0], deviation[:, 0], best)
-        feasibility = acquisition.log_chance_below(mean[:, 1:-1], deviation[:, 1:-1], warped.limits[None, :-1])
-        success = acquisition.log_chance_below(mean[:, -1], jnp.sqrt(failure_error + 1e-4) / _FAILURE_SHARPNESS, warped.limits[-1])
-        total = jnp.where(best < jnp.inf, improvement, jnp.log(deviation[:, 0]) * 0.1) + row_sums(feasibility) + jnp.where(has_failures, success, 0.0)
-        n_changed = row_sums((samples.categories != centre.categories[None]).astype(jnp.float32))
-        is_within = n_changed <= _LEAST_CATEGORIES + _CATEGORY_REACH * radius.astype(jnp.float32) * layout.n_categorical
-        is_new = are_new(settings, study, samples) if not layout.n_continuous or layout.branches else True
-        return jnp.where((is_within | is_in_rival) & is_new, total, -jnp.inf)
+        n_changed = row_sums((samples.categories != centre.categories[None]).astype(radius.dtype))
+        is_allowed = scope.is_rival | (n_changed <= _FREE_CATEGORIES + radius * layout.n_categorical)
+        if not layout.n_continuous or layout.branches is not None:  # with reals, old points are too rare
+            is_allowed &= are_new(settings, study, samples)
+        return jnp.where(is_allowed, acquisition.score(aim, mean, deviation), -jnp.inf)
 
-    m = settings.n_constraints
-    shares = np.array([1.0, *[1 / max(m, 1)] * m, 0.0], np.float32)
-    favourite = state.favourite
-    if settings.is_noisy:
-        row = jax.lax.argmin(standings, 0, jnp.int32)
-        estimates = targets.in_own_units(study.history, warped, row_of(believed, row))
-        favourite = select(has_value.any(), history.sample_in(study.history.samples, row)._replace(outputs=estimates), favourite)
     return state._replace(
-        hyperparameters=process.improved(layout, state.hyperparameters, posterior, data, shares),
+        hyperparameters=process.improved(layout, state.hyperparameters, posterior, data, _shares(settings)),
         branch_turns=branch_turns,
         offer=acquisition.climb(layout, study, key, parents, radius, confined, score),
         favourite=favourite,
@@ -120,42 +107,63 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
 
 
 def learn(settings: Settings, state: Bayesian, outcome: Outcome, is_own: jax.Array) -> Bayesian:
-    """The trust region after a trial. Under noise a gain may be luck, so there the region stays."""
+    """The trust region after a trial. Under noise a gain may be luck, so there the region stays open."""
     if settings.is_noisy:
         return state
-    radius = jnp.where(outcome.is_gain, state.radius * _GROWTH, state.radius * _SHRINKING)
-    bounded = jnp.where(radius < _NARROWEST, _WIDEST, jnp.minimum(radius, _WIDEST))
+    resized = jnp.where(outcome.is_gain, state.radius * _GROWTH, state.radius * _SHRINKING)
+    radius = jnp.where(resized < _NARROWEST, _WIDEST, jnp.minimum(resized, _WIDEST))
     has_succeeded = outcome.sample.outputs[0] < huge()
-    return state._replace(radius=jnp.where(is_own & has_succeeded, bounded, state.radius))
+    return state._replace(radius=jnp.where(is_own & has_succeeded, radius, state.radius))
 
 
-def _data_of(layout: Layout, study: Study, warped: targets.Targets) -> tuple[process.Data, jax.Array]:
-    """The history and the trials under way, those with the most known outputs first; and that order."""
-    samples = jax.tree.map(lambda *both: jnp.concatenate(both), study.history.samples, study.under_way.samples)
-    is_used = jnp.concatenate([study.history.is_used, study.under_way.is_used])
-    values = jnp.pad(warped.values, ((0, N_ROWS), (0, 0)))
-    is_known = jnp.pad(warped.is_known, ((0, N_ROWS), (0, 0)))
-    knowledge = row_sums(is_known.astype(jnp.float32)) + is_used.astype(jnp.float32)
-    order = jax.lax.top_k(knowledge, len(warped.values) + 16)[1]
-    data = process.Data(process.features(layout, study.box, samples), is_used, values, is_known)
-    return jax.tree.map(lambda table: table[order], data), order
+def _data_of(layout: Layout, study: Study, warped: Targets) -> tuple[process.Data, jax.Array]:
+    """The history and the trials under way, those with the most known outputs first; and that order.
 
-
-def _branch_in_turn(layout, study, standings, turns):
-    if layout.branches is None:
-        return jnp.full(layout.n_categorical, ANY, jnp.int32), study.history.is_used, turns
-    needs = layout.branches.needs[1:]
-    is_inside = layout.branches.taken(study.history.samples.categories).T[1:] & study.history.is_used[None]
-    best = jnp.min(jnp.where(is_inside, standings[None], jnp.inf), axis=1)
-    rank = jnp.sum(best[None] < best[:, None], axis=1, dtype=jnp.float32)
-    rank = jnp.where(best < jnp.inf, rank, 0.0)
-    chances = jnp.where(needs == ANY, 1.0, study.probabilities[np.arange(layout.n_categorical)[None], needs]).prod(1)
-    sizes = layout.branches.sizes[1:].astype(np.float32)
-    waiting = (turns + 1) * (1 + _BRANCH_POWER * rank * turns / (sizes + 1)) / (sizes + 1)
-    branch = jax.lax.argmin(jnp.where(chances > _RULED_OUT, waiting, jnp.inf), 0, jnp.int32)
-    is_rival = row_of(best, branch) > standings.min()
-    return (
-        jnp.where(is_rival, row_of(jnp.asarray(needs), branch), ANY),
-        jnp.where(is_rival, row_of(is_inside, branch), study.history.is_used),
-        turns + (np.arange(len(needs), dtype=np.int32) == branch).astype(jnp.float32),
+    Beside a full history there is room for one block of trials under way.
+    """
+    samples = jax.tree.map(
+        lambda *both: jnp.concatenate(both), study.history.samples, study.under_way.samples
     )
+    everything = process.Data(
+        points=process.features(layout, study.box, samples),
+        is_used=jnp.concatenate([study.history.is_used, study.under_way.is_used]),
+        targets=jnp.pad(warped.values, ((0, N_ROWS), (0, 0))),
+        is_known=jnp.pad(warped.is_known, ((0, N_ROWS), (0, 0))),
+    )
+    knowledge = row_sums(everything.is_known.astype(jnp.float32)) + everything.is_used.astype(jnp.float32)
+    _, order = jax.lax.top_k(knowledge, len(warped.values) + BLOCK)
+    return jax.tree.map(lambda table: table[order], everything), order
+
+
+def _shares(settings: Settings) -> np.ndarray:
+    """In the fit of the hyperparameters, the objective counts as much as all constraints, and failure not."""
+    of_constraints = np.full(settings.n_constraints, 1 / max(settings.n_constraints, 1))
+    return np.array([1.0, *of_constraints, 0.0], np.float32)
+
+
+def _observed(study: Study, warped: Targets) -> Beliefs:
+    is_feasible = warped.is_known[:, 0] & jnp.all(study.history.samples.outputs[:, 1:] <= 0, axis=1)
+    return Beliefs(warped.values, is_feasible, history.standings(study.history, study.sizes))
+
+
+def _estimated(study: Study, warped: Targets, estimates: jax.Array) -> Beliefs:
+    has_succeeded = warped.is_known[:, 0]
+    excess = row_sums(jnp.maximum(estimates[:, 1:-1] - warped.limits[None, :-1], 0.0))
+    of_failures = _LAST + history.standings(study.history, study.sizes)
+    standings = jnp.where(has_succeeded, estimates[:, 0] + _VIOLATION_WEIGHT * excess, of_failures)
+    return Beliefs(estimates, has_succeeded & (excess == 0), standings)
+
+
+def _favourite(study: Study, warped: Targets, beliefs: Beliefs, old: Sample) -> Sample:
+    """The trial that stands first, with its estimated outputs; or the old one while none has succeeded."""
+    row = jax.lax.argmin(beliefs.standings, 0, jnp.int32)
+    outputs = targets.in_own_units(study.history, warped, row_of(beliefs.targets, row))
+    new = history.sample_in(study.history.samples, row)._replace(outputs=outputs)
+    return select(warped.is_known[:, 0].any(), new, old)
+
+
+def _best_trials(settings: Settings, study: Study, standings: jax.Array) -> Sample:
+    """The parents of the climb, the best first."""
+    _, rows = jax.lax.top_k(-standings, acquisition.N_PARENTS)
+    best = jax.tree.map(lambda table: table[rows], study.history.samples)
+    return jax.vmap(functools.partial(parent_from, settings, study))(best)

@@ -17,20 +17,14 @@ _HOPELESS = 3.0  # potentials behind the incumbent, or stretches of its present 
 _HOPELESS_VIOLATION = 30.0  # likewise from feasibility, which is worth a longer try
 _OPTIMISM = 10.0  # a solve may gain this many times what it expects of its next step
 _LEAST_POTENTIAL = 0.1  # of the spread, since the model may be wrong
-_WORTHWHILE = 1e-6  # the least gain of a stretch, as a share of the `gain_scale`
+_WORTHWHILE = 1e-6  # the least gain of a stretch, as a share of the gain so far
 _WORTHWHILE_RELIEF = 0.3  # and the least share of the violation that a stretch must remove
-_NEAR_ZERO = 1e3  # a value this many times smaller than the gain is measured against itself
 _SAME_BASIN = 0.05  # widths from where a solve has ended, root mean square
 
 
 def merit_of(study: Study, solve: Solve) -> Merit:
     """That of the solve's centre, with the slack taken off its constraints."""
     return history.merit_of(solver.relaxed(solve, solve.centre), study.sizes)
-
-
-def gain_scale(study: Study, value: jax.Array) -> jax.Array:
-    """The gain over the initial design, or less where the value nears 0 and its leading digits still matter."""
-    return jnp.minimum(jnp.abs(study.scales.baseline - value), _NEAR_ZERO * jnp.abs(value))
 
 
 def potential(solve: Solve) -> jax.Array:
@@ -46,12 +40,12 @@ def potential(solve: Solve) -> jax.Array:
 def is_within(study: Study, solve: Solve, tolerance: jax.Array | float) -> jax.Array:
     """Whether the solve is feasible, has slowed down, and has a potential below this share of the gain."""
     is_feasible = jnp.all(solve.centre.outputs[1:] <= 0)
-    is_small = potential(solve) < tolerance * gain_scale(study, solve.centre.outputs[0])
+    is_small = potential(solve) < tolerance * study.scales.gain_at(solve.centre.outputs[0])
     return _has_slowed(solve) & is_feasible & is_small
 
 
 def is_hopeless(study: Study, solve: Solve) -> jax.Array:
-    """Whether the solve has slowed down far from the incumbent's value or, if infeasible, from feasibility."""
+    """Whether the solve has slowed down far from the incumbent's value, or far from feasibility."""
     violation = merit_of(study, solve).violation
     is_far_behind = _gap(study, solve) > _HOPELESS * potential(solve)
     is_stranded = violation > _HOPELESS_VIOLATION * solver.relief(solve, study.sizes)
@@ -65,7 +59,7 @@ def has_stalled(study: Study, solve: Solve, earlier: Merit, is_final: jax.Array)
     While a constraint has slack, merits at different times cannot be compared.
     """
     now = merit_of(study, solve)
-    worthwhile = jnp.where(is_final, 0.0, _WORTHWHILE * gain_scale(study, now.value))
+    worthwhile = jnp.where(is_final, 0.0, _WORTHWHILE * study.scales.gain_at(now.value))
     has_gained = earlier.value - now.value > jnp.maximum(worthwhile, _gap(study, solve) / _HOPELESS)
     has_relieved = now.violation < (1 - _WORTHWHILE_RELIEF) * earlier.violation
     return ~jnp.where(earlier.violation == 0, has_gained, has_relieved) & ~has_slack(solve)
@@ -74,7 +68,9 @@ def has_stalled(study: Study, solve: Solve, earlier: Merit, is_final: jax.Array)
 def is_in_known_basin(layout: Layout, study: Study, solve: Solve) -> jax.Array:
     """Whether the solve has come near the end of an earlier one, and is no better."""
     trials = study.history.samples
-    is_known = study.history.is_optimum & history.is_near(layout, study.box, trials, solve.centre, _SAME_BASIN)
+    is_known = study.history.is_optimum & history.is_near(
+        layout, study.box, trials, solve.centre, _SAME_BASIN
+    )
     optimum = history.sample_in(trials, jax.lax.argmax(is_known, 0, jnp.int32))
     return is_known.any() & history.is_better(optimum, solve.centre, study.sizes) & ~has_slack(solve)
 

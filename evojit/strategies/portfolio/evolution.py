@@ -39,7 +39,9 @@ def propose(settings: Settings, study: Study, parent: Sample, length: jax.Array,
     """
     layout = settings.layout
     n_numbers = max(parent.numbers.size, 1)
-    discrete_share = _DISCRETE_SHARE * (layout.n_variables > layout.n_continuous) if layout.n_continuous else 1.0
+    discrete_share = (
+        _DISCRETE_SHARE * (layout.n_variables > layout.n_continuous) if layout.n_continuous else 1.0
+    )
     is_in_all_numbers = (np.arange(N_TRIES) == 0) & (dice.pick[-1] >= discrete_share)
     rates = jnp.minimum(jnp.asarray(_MORE_CHANGES / layout.n_variables, float_dtype()), 0.7)
     least_steps = jnp.asarray(_LEAST_STEPS, float_dtype())

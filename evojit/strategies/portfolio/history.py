@@ -86,7 +86,13 @@ def is_near(layout: Layout, box: Box, samples: Sample, sample: Sample, reach: fl
 
 
 def with_trial(
-    layout: Layout, box: Box, history: History, trial: Sample, sizes: jax.Array, count: jax.Array, is_noisy: bool
+    layout: Layout,
+    box: Box,
+    history: History,
+    trial: Sample,
+    sizes: jax.Array,
+    count: jax.Array,
+    is_noisy: bool,
 ) -> History:
     """The table after a trial, by the rules above. `count` is the number of trials before this one.
 
@@ -118,7 +124,9 @@ def _row_to_give_up(history: History, sizes: jax.Array, count: jax.Array) -> jax
     return row_of(rows, first_best(-values, jnp.where(is_spared, jnp.inf, -violations)))
 
 
-def with_optimum(layout: Layout, box: Box, history: History, optimum: Sample, has_ended: jax.Array) -> History:
+def with_optimum(
+    layout: Layout, box: Box, history: History, optimum: Sample, has_ended: jax.Array
+) -> History:
     """The table with a mark on the trial where a solve `has_ended`."""
     is_there = history.is_used & is_near(layout, box, history.samples, optimum, 2 * _SAME_PLACE)
     return history._replace(is_optimum=history.is_optimum | (has_ended & is_there))

@@ -1,4 +1,4 @@
-"""The portfolio as a Kernel. It works on one trial at a time, and a population is so many of those in a row."""
+"""The portfolio as a Kernel. A population is so many single trials in a row."""
 
 import functools
 
@@ -45,7 +45,9 @@ def portfolio_kernel(
     settings = Settings(layout, n_constraints, is_noisy, memory_for(layout), _TOLERANCE)
 
     def init(key: jax.Array, start: Start) -> Portfolio:
-        return trials.first_portfolio(settings, budget_of(layout, budget, is_costly), population_size, key, start)
+        return trials.first_portfolio(
+            settings, budget_of(layout, budget, is_costly), population_size, key, start
+        )
 
     def ask(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio]:
         keys = random.split(key, population_size)
@@ -66,7 +68,7 @@ def portfolio_kernel(
         return select(favourite.outputs[0] < huge(), trials.incumbent_at(layout, favourite), state.best)
 
     return Kernel(
-        name=f"portfolio(max_evaluations={min(budget, LARGEST_COUNT)}, population_size={population_size})",
+        name=name_for(budget, population_size),
         layout=layout,
         population_size=population_size,
         n_constraints=n_constraints,
@@ -84,8 +86,13 @@ def portfolio_kernel(
     )
 
 
+def name_for(budget: int, population_size: int) -> str:
+    """The engine's name, by which a stored state tells whether it was made for another budget."""
+    return f"portfolio(max_evaluations={min(budget, LARGEST_COUNT)}, population_size={population_size})"
+
+
 def budget_of(layout: Layout, evaluations: int, is_costly: bool) -> Budget:
-    """A budget as arrays. The free fits fall off smoothly beyond a small budget, so that there is no cliff."""
+    """A budget as arrays. The free fits fall off smoothly beyond a small budget, without a cliff."""
     count = min(evaluations, LARGEST_COUNT)
     fading = _SMALL_BUDGET * (_SMALL_BUDGET / count) ** 3
     least = _LEAST_FITS + _FITS_PER_VARIABLE * layout.n_variables

@@ -6,8 +6,8 @@ budget the incumbent gets one more solve, for its last digits. The rules that en
     IDLE -------------------------------------------> SOLVING --> IDLE     for the incumbent
     IDLE --> STARTING (its trials are made) --> READY --> SOLVING --> IDLE     for a challenger
 
-A solve has one step under way at a time. If its turn comes meanwhile, it offers the few geometry points of its
-last plan, which improve the next models.
+A solve has one step under way at a time. If its turn comes meanwhile, it offers the few geometry points of
+its last plan, which improve the next models.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from evojit.space import float_dtype
 from evojit.strategies.incumbent import Merit, is_ahead
 from evojit.strategies.portfolio import endings, history, race
 from evojit.strategies.portfolio.screening import Screening
-from evojit.strategies.portfolio.study import Outcome, Settings, Study, are_new
+from evojit.strategies.portfolio.study import NEWS, Outcome, Settings, Study, are_new
 from evojit.strategies.portfolio.under_way import NO_TAG
 from evojit.strategies.trust_region import solver, warm_start
 from evojit.strategies.trust_region.box import Sample, huge
@@ -33,11 +33,8 @@ from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS, n_free
 IDLE, STARTING, READY, SOLVING = (np.int32(stage) for stage in range(4))
 _FINAL_AFTER = 0.75  # of the budget, when the incumbent's final solve is due
 _FINAL_RADIUS = 0.01  # widths
-# A gain of this share of all gains so far is news. A smaller one is left to the final solve, and after that
-# has become due, only a far smaller one is left alone. A challenger ends when it can make no news.
-_NEWS = 1e-4
-_LATE_NEWS = 1e-7
-_STRETCH = 8.0  # times the trials that a slope takes: the steps over which a solve must show a gain
+_LATE_NEWS = 1e-7  # takes the place of NEWS once the final solve is due, since nobody else will come
+_STRETCH = 6  # times the trials that a slope takes: the steps over which a solve must show a gain
 # Within this tolerance or this radius the incumbent's region shrinks slowly, to follow a kink to its end.
 _CAREFUL_TOLERANCE = 1e-3
 _CAREFUL_RADIUS = 3e-3
@@ -55,6 +52,7 @@ class Local(NamedTuple):
     solve: solver.Solve  # before it begins, its centre is the challenger's best trial
     is_challenge: jax.Array  # whether the solve began at a challenger, and has not overtaken the incumbent
     n_steps: jax.Array  # of the solve so far
+    n_numbers: jax.Array  # that were free when it began
     checkpoint: Merit  # the solve's, when its present stretch began
     awaited: jax.Array  # the tag of its last step, or of the challenger's last trial
     solved: Merit  # the incumbent's, when a solve of it last ended
@@ -82,6 +80,7 @@ def first_local(settings: Settings, start: Sample) -> Local:
         solve=solver.begin(start, one, jnp.ones(start.numbers.size, bool), no, no_slack, None),
         is_challenge=no,
         n_steps=jnp.zeros((), jnp.int32),
+        n_numbers=jnp.zeros((), jnp.int32),
         checkpoint=Merit(one, one),
         awaited=jnp.asarray(NO_TAG),
         solved=Merit(one, one * jnp.inf),
@@ -95,8 +94,8 @@ def first_local(settings: Settings, start: Sample) -> Local:
 def is_incumbent_solved(study: Study, local: Local) -> jax.Array:
     """Whether the incumbent has been solved, and has gained nothing since that is worth another solve."""
     now = history.merit_of(study.incumbent, study.sizes)
-    share = jnp.where(study.progress < _FINAL_AFTER, _NEWS, _LATE_NEWS)
-    margin = share * endings.gain_scale(study, now.value)
+    share = jnp.where(study.progress < _FINAL_AFTER, NEWS, _LATE_NEWS)
+    margin = share * study.scales.gain_at(now.value)
     return ~is_ahead(Merit(now.value + margin, now.violation), local.solved)
 
 
@@ -112,7 +111,12 @@ def is_blocked(study: Study, local: Local) -> jax.Array:
 
 
 def propose(
-    settings: Settings, study: Study, ingredients: Ingredients, key: jax.Array, is_turn: jax.Array, local: Local
+    settings: Settings,
+    study: Study,
+    ingredients: Ingredients,
+    key: jax.Array,
+    is_turn: jax.Array,
+    local: Local,
 ) -> Local:
     """The state with a new `offer`, if it has one. Unless it `is_turn`, the result is to be discarded."""
     shape = N_GEOMETRY_POINTS, study.box.low.size
@@ -157,32 +161,37 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
         solve=informed._replace(centre=select(is_better_start, trial, informed.centre)),
         is_challenge=local.is_challenge & ~(is_own_gain & is_news),
         n_steps=local.n_steps + is_step.astype(jnp.int32),
-        race=race.for_new_incumbent(local.race, outcome.is_elsewhere & is_news),
+        race=race.for_new_incumbent(local.race, outcome.is_elsewhere),
     )
 
 
 def for_new_objective(local: Local) -> Local:
     """The state when the objective has changed. One of many objectives is not worth a final solve."""
-    no_records = jax.tree.map(lambda table: jnp.full_like(table, jnp.inf), local.race.records)
     return local._replace(
         stage=jnp.full_like(local.stage, IDLE),
         awaited=jnp.full_like(local.awaited, NO_TAG),
         solved=local.solved._replace(violation=jnp.full_like(local.solved.violation, jnp.inf)),
         has_had_final=jnp.ones_like(local.has_had_final),
-        race=local.race._replace(records=no_records, n_failed=jnp.zeros_like(local.race.n_failed)),
+        race=race.without_records(local.race),
     )
 
 
 def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     """Begin a solve at the incumbent if that needs one, or else at a challenger whose trials are all told."""
-    is_ready = (local.stage == READY) & ~study.under_way.holds(local.awaited)
     needs_incumbent = serves_incumbent(study, local) & ~_is_solving_incumbent(local)
+    is_ready = (local.stage == READY) & ~study.under_way.holds(local.awaited) & ~needs_incumbent
+    raced, gets_solve = race.after_heat(
+        local.race, history.merit_of(local.solve.centre, study.sizes), is_ready
+    )
+    after_heat = local._replace(stage=jnp.where(is_ready, IDLE, local.stage), race=raced)
     should_begin, is_at_incumbent, is_solved_before = decided(
-        needs_incumbent | is_ready, needs_incumbent, needs_incumbent & is_incumbent_solved(study, local)
+        needs_incumbent | gets_solve, needs_incumbent, needs_incumbent & is_incumbent_solved(study, local)
     )
     challenger = local.race.challenger
     centre = select(is_at_incumbent, study.incumbent, local.solve.centre)
-    is_free = settings.layout.where_active(centre.categories, is_at_incumbent | challenger.is_free, False, "xz")
+    is_free = settings.layout.where_active(
+        centre.categories, is_at_incumbent | challenger.is_free, False, "xz"
+    )
 
     trials, is_used, _ = study.history
     neighbours = warm_start.neighbours_of(study.box, centre, is_free, trials, is_used)
@@ -190,15 +199,16 @@ def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     radius = jnp.where(is_at_incumbent, own_radius, challenger.radius)
     slack = _slack(study, is_solved_before)
     fresh = solver.begin(centre, radius, is_free, is_solved_before, slack, local.solve)
-    begun = local._replace(
+    begun = after_heat._replace(
         stage=jnp.asarray(SOLVING),
         solve=warm_start.with_neighbours(fresh, neighbours),
         is_challenge=~is_at_incumbent,
         n_steps=jnp.zeros_like(local.n_steps),
+        n_numbers=n_free(fresh.region),
         checkpoint=endings.merit_of(study, fresh),
         awaited=jnp.asarray(NO_TAG),
     )
-    return select(should_begin, begun, local)
+    return select(should_begin, begun, after_heat)
 
 
 def _with_next_step(
@@ -212,7 +222,9 @@ def _with_next_step(
         return are_new(settings, study, history.repeated(old.centre, len(numbers))._replace(numbers=numbers))
 
     should_plan = is_turn & (local.stage == SOLVING) & ~is_waiting
-    point, has_point, solve = solver.ask(settings.layout, study.box, old, uniforms, are_steps_new, should_plan)
+    point, has_point, solve = solver.ask(
+        settings.layout, study.box, old, uniforms, are_steps_new, should_plan
+    )
     judged, is_over = _judged(settings, study, local._replace(solve=solve))
     (ends,) = decided(is_over | ~has_point)
     solves_incumbent = ends & ~local.is_challenge
@@ -222,7 +234,9 @@ def _with_next_step(
         solved=select(solves_incumbent, history.merit_of(study.incumbent, study.sizes), local.solved),
         has_had_final=local.has_had_final | (solves_incumbent & _is_final(study, local)),
     )
-    return select(is_waiting, local, planned)._replace(offer=point, has_offer=has_point & (is_waiting | ~ends))
+    return select(is_waiting, local, planned)._replace(
+        offer=point, has_offer=has_point & (is_waiting | ~ends)
+    )
 
 
 def _judged(settings: Settings, study: Study, local: Local) -> tuple[Local, jax.Array]:
@@ -230,12 +244,12 @@ def _judged(settings: Settings, study: Study, local: Local) -> tuple[Local, jax.
     solve = local.solve
     is_final = _is_final(study, local)
     merit = endings.merit_of(study, solve)
-    stretch = jnp.ceil(_STRETCH * (n_free(solve.region) + 1).astype(jnp.float32)).astype(jnp.int32)
+    stretch = _STRETCH * (local.n_numbers + 1)
     is_checkpoint = (local.n_steps > 0) & (local.n_steps % stretch == 0)
     steps_in_race = jnp.where(local.is_challenge, local.n_steps, 0)
-    raced = race.at_rung(local.race, merit, steps_in_race, n_free(solve.region))
+    raced = race.at_rung(local.race, merit, steps_in_race, local.n_numbers)
     tolerance_of_incumbent = jnp.where(is_final, 0.0, settings.tolerance)
-    tolerance = jnp.where(local.is_challenge, jnp.maximum(settings.tolerance, _NEWS), tolerance_of_incumbent)
+    tolerance = jnp.where(local.is_challenge, jnp.maximum(settings.tolerance, NEWS), tolerance_of_incumbent)
 
     is_over = (
         solver.has_converged(solve, study.sizes)

@@ -4,9 +4,9 @@ The kernel is Matern 5/2, with one weight for each variable:
 
     k = (1 + a + a^2 / 3) exp(-a),    a^2 = 5 sum_j w_j d_j
 
-d_j is the squared difference of a number, in widths of its range, and 0 or 1 for a category. All outputs share
-the kernel and the noise s, and each has its own variance. It is all in float32, whatever the precision of the
-search: the process decides where to look, and never the last digits.
+d_j is the squared difference of a number, in widths of its range, and 0 or 1 for a category. All outputs
+share the kernel and the noise s, and each has its own variance. It is all in float32, whatever the precision
+of the search: the process decides where to look, and never the last digits.
 
 An output need not be known at every point: a failed trial has no value, and one under way has no output at
 all. The points come in such an order that each output is known in the first so many. Then one Cholesky
@@ -105,9 +105,12 @@ def fit(layout: Layout, hyperparameters: Hyperparameters, data: Data) -> Posteri
 def predict(posterior: Posterior, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean k^T alpha and the deviation sqrt(variance (1 - |L^-1 k|^2)), both (queries, outputs)."""
     covariances = _matern(_distances(posterior.places, queries * posterior.roots[None]))
-    explained = dot(jnp.ones(len(posterior.places), jnp.float32), dot(posterior.inverse_factor, covariances) ** 2)
+    whitened = dot(posterior.inverse_factor, covariances)
+    explained = dot(jnp.ones(len(whitened), jnp.float32), whitened**2)
     remaining = jnp.maximum(1 - explained, _LEAST_VARIANCE)
-    return dot(posterior.coefficients.T, covariances).T, jnp.sqrt(remaining[:, None] * posterior.variances[None])
+    return dot(posterior.coefficients.T, covariances).T, jnp.sqrt(
+        remaining[:, None] * posterior.variances[None]
+    )
 
 
 def smoothed(posterior: Posterior, data: Data) -> jax.Array:
@@ -127,7 +130,9 @@ def improved(
     layout: Layout, hyperparameters: Hyperparameters, posterior: Posterior, data: Data, shares: np.ndarray
 ) -> Hyperparameters:
     """One step up the log posterior of the hyperparameters. The outputs count by their `shares`."""
-    gradient = _likelihood_gradient(layout, posterior, data, shares) + _prior_gradient(layout, hyperparameters)
+    gradient = _likelihood_gradient(layout, posterior, data, shares) + _prior_gradient(
+        layout, hyperparameters
+    )
     keeps_sign = gradient * hyperparameters.steps > 0
     lengths = jnp.abs(hyperparameters.steps) * jnp.where(keeps_sign, np.float32(_GROWTH), _SHRINKING)
     steps = jnp.where(gradient > 0, np.float32(1), -1) * jnp.clip(lengths, _LEAST_STEP, _LONGEST_STEP)
@@ -152,7 +157,8 @@ def _likelihood_gradient(layout: Layout, posterior: Posterior, data: Data, share
     by_feature = 2 * (dot(row_sums(pairs), places**2) - jnp.sum(places * dot(pairs, places), axis=0))
     is_owner = _owners(layout)[:, None] == np.arange(layout.n_variables)[None]
     by_variable = dot(by_feature, jnp.asarray(is_owner, jnp.float32))
-    return jnp.append(by_variable, (posterior.noise - _LEAST_NOISE) * (jnp.sum(row_sums(alpha.T**2) * shares / posterior.variances) - shares.sum() * row_sums(inverse_factor**2).sum()) / 2)
+    trace = row_sums(jnp.where(np.eye(len(g), dtype=bool), g, 0.0)).sum()
+    return jnp.append(by_variable, (posterior.noise - _LEAST_NOISE) * trace)
 
 
 def _prior_gradient(layout: Layout, hyperparameters: Hyperparameters) -> jax.Array:
@@ -170,7 +176,8 @@ def _prior_means(layout: Layout) -> jax.Array:
 
 
 def _matern(a: jax.Array) -> jax.Array:
-    return (1 + a + a**2 * (1 / 3)) * stored(jnp.exp(-a))
+    # On a CPU, XLA vectorises the exponential and the root only if each is computed apart.
+    return (1 + a + a**2 / 3) * stored(jnp.exp(-a))
 
 
 def _distances(left: jax.Array, right: jax.Array) -> jax.Array:

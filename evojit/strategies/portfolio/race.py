@@ -7,10 +7,12 @@ A *challenger* is the start of a short solve. There are three kinds:
 - The incumbent after a step of one integer, which is then held, or after a jump of one number.
 - A restart from random numbers.
 
-Challengers race by successive halving, in the form that needs no fixed field (Li et al. 2020). The *rungs* are
-lengths of a solve, each twice the last. A challenger that is among the best third of those who have reached a
-rung is *promoted*: it may go on to the next, however far behind the incumbent it is. The others go on only
-while their models say that they can catch up. So every category gets a few steps, and a promising one more.
+Challengers race by successive halving, in the form that needs no fixed field (Li et al. 2020): at each stage
+a challenger is compared with the latest others who got that far, and the best third are *promoted*.
+
+- New categories first run a *heat* of one trial. Only the promoted get a solve at once.
+- The *rungs* are lengths of a solve, each twice the last. The promoted may go on to the next rung however far
+  behind the incumbent they are. The others go on only while their models say that they can catch up.
 """
 
 from typing import NamedTuple
@@ -32,7 +34,7 @@ from evojit.strategies.trust_region.box import Sample, huge, is_integer
 
 OTHER_CATEGORIES, MOVED_NUMBER, RESTART = (np.int32(kind) for kind in range(3))
 # The odds of the first two kinds against a restart. They fall as a kind runs out of things to try.
-_CATEGORY_ODDS = 4.0
+_CATEGORY_ODDS = 10.0
 _NUMBER_ODDS = 2.0
 _SAME_CATEGORIES = 0.5  # the chance that a restart keeps the incumbent's categories
 _N_COMBINATIONS = 15  # random ones, which compete with the next single change of category
@@ -59,6 +61,7 @@ class Challenger(NamedTuple):
 
     kind: jax.Array
     categories: jax.Array
+    slot: jax.Array  # of those categories in `Race.visits`
     move: jax.Array  # the index of a MOVED_NUMBER's move
     n_trials: jax.Array  # that are still to be made, of which the best is the start
     radius: jax.Array
@@ -70,10 +73,11 @@ class Race(NamedTuple):
 
     challenger: Challenger  # the latest
     attempts: jax.Array  # (n_moves,) how often each move has been considered for this incumbent
-    visits: jax.Array  # (_N_SLOTS,) how many challengers each combination of categories has had
+    visits: jax.Array  # (_N_SLOTS,) how many heats and solves each combination of categories has had
+    heat_records: Merit  # (1, _N_RECORDS) of the starts in earlier heats
     records: Merit  # (_N_KINDS _N_RUNGS, _N_RECORDS) of earlier challengers, for each kind and rung
     is_promoted: jax.Array  # whether the latest is, or has yet to reach its first rung
-    n_failed: jax.Array  # challengers since the incumbent last went elsewhere
+    n_failed: jax.Array  # solves of challengers since the incumbent last went elsewhere
 
 
 def first_race(layout: Layout, start: Sample) -> Race:
@@ -82,9 +86,12 @@ def first_race(layout: Layout, start: Sample) -> Race:
     is_free = jnp.ones(start.numbers.size, bool)
     no_records = jnp.full((_N_KINDS * _N_RUNGS, _N_RECORDS), jnp.inf, float_dtype())
     return Race(
-        challenger=Challenger(zero, start.categories, zero, zero, jnp.zeros((), float_dtype()), is_free),
+        challenger=Challenger(
+            zero, start.categories, zero, zero, zero, jnp.zeros((), float_dtype()), is_free
+        ),
         attempts=jnp.zeros(len(screening.moves_of(layout).kind), float_dtype()),
         visits=jnp.zeros(_N_SLOTS if layout.n_categorical else 1, float_dtype()),
+        heat_records=Merit(no_records[:1], no_records[:1]),
         records=Merit(no_records, no_records),
         is_promoted=jnp.asarray(False),
         n_failed=zero,
@@ -112,9 +119,11 @@ def with_next_challenger(
     visits = jnp.where(other_slots == own_slot, jnp.inf, race.visits[other_slots])
     least_visited = jax.lax.argmin(visits, 0, jnp.int32)
 
-    category_odds = _CATEGORY_ODDS / (1 + visits.min()) ** 2
+    category_odds = _CATEGORY_ODDS / (1 + visits.min()) ** 1.5
     number_odds = _NUMBER_ODDS / (1 + row_of(race.attempts, number_move))
-    odds = jnp.stack([category_odds, jnp.where(jnp.any(is_possible & ~is_of_category), number_odds, 0.0), 1.0])
+    odds = jnp.stack(
+        [category_odds, jnp.where(jnp.any(is_possible & ~is_of_category), number_odds, 0.0), 1.0]
+    )
     kind = choose(odds, for_kind)
     is_restart = kind == RESTART
     changes_categories = (kind == OTHER_CATEGORIES) | (is_restart & (for_keeping > _SAME_CATEGORIES))
@@ -125,22 +134,22 @@ def with_next_challenger(
     challenger = Challenger(
         kind=kind,
         categories=jnp.where(changes_categories, row_of(combinations, least_visited), parent.categories),
+        slot=jnp.where(changes_categories, row_of(other_slots, least_visited), own_slot),
         move=number_move,
-        n_trials=jnp.where(is_restart, 1 + jnp.int32(_TRIALS_PER_NUMBER * n_numbers), jnp.int32(trials_of_move)),
+        n_trials=jnp.where(
+            is_restart, 1 + jnp.int32(_TRIALS_PER_NUMBER * n_numbers), jnp.int32(trials_of_move)
+        ),
         radius=_NARROWEST * (_WIDEST / _NARROWEST) ** jnp.where(is_restart, 1.0, for_radius),
         is_free=~(is_moved & is_integer(layout)),  # or the solve would take the integer straight back
     )
 
     considered = jnp.where(kind == MOVED_NUMBER, number_move, category_move)
     is_attempt = ~is_restart & (np.arange(len(moves.kind), dtype=np.int32) == considered)
-    slot = jnp.where(changes_categories, row_of(other_slots, least_visited), own_slot)
-    is_visit = np.arange(race.visits.size, dtype=np.int32) == slot
+    is_visit = np.arange(race.visits.size, dtype=np.int32) == challenger.slot
     return race._replace(
         challenger=challenger,
         attempts=race.attempts + is_attempt.astype(float_dtype()),
         visits=race.visits + is_visit.astype(float_dtype()),
-        is_promoted=jnp.ones_like(race.is_promoted),
-        n_failed=race.n_failed + 1,
     )
 
 
@@ -155,28 +164,40 @@ def trial_of(
     return select(challenger.kind == RESTART, anywhere, warm_start)._replace(categories=challenger.categories)
 
 
-def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> Race:
-    """The race when the challenger has this merit after so many steps.
+def after_heat(race: Race, merit: Merit, is_due: jax.Array) -> tuple[Race, jax.Array]:
+    """The race once the challenger's start is known to have this merit; and whether it gets a solve.
 
-    Between rungs nothing happens. An earlier challenger did better only if it was at least level in both value
-    and violation: a low value that is not feasible yet is as promising as a high one that is.
+    Unless that `is_due`, the race stays as it is. A solve counts as a second visit to its categories, so
+    those that were turned away come first when all have had their heat.
     """
+    challenger = race.challenger
+    is_in_heat = is_due & (challenger.kind == OTHER_CATEGORIES) & (row_of(race.visits, challenger.slot) <= 1)
+    records, is_among_best = _ranked(race.heat_records, is_in_heat[None], merit)
+    gets_solve = is_due & (is_among_best | ~is_in_heat)
+    is_visit = gets_solve & (np.arange(race.visits.size, dtype=np.int32) == challenger.slot)
+    later = race._replace(
+        heat_records=records,
+        visits=race.visits + is_visit.astype(float_dtype()),
+        is_promoted=race.is_promoted | gets_solve,
+        n_failed=race.n_failed + gets_solve.astype(jnp.int32),
+    )
+    return later, gets_solve
+
+
+def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> Race:
+    """The race when the challenger's solve of `n_free` numbers has this merit after so many steps."""
     is_rung = n_steps == (n_free + _FIRST_STEPS) * 2 ** np.arange(_N_RUNGS, dtype=np.int32)
     is_kind = race.challenger.kind == np.arange(_N_KINDS, dtype=np.int32)
-    is_row = (is_kind[:, None] & is_rung[None]).reshape(-1, 1)
+    records, is_among_best = _ranked(race.records, (is_kind[:, None] & is_rung[None]).ravel(), merit)
+    is_promoted = jnp.where(is_rung.any(), is_among_best & ~is_rung[-1], race.is_promoted)
+    return race._replace(records=records, is_promoted=is_promoted)
 
-    records = race.records
-    is_record = is_row & (records.violation < jnp.inf)
-    did_better = is_record & (records.value < merit.value) & (records.violation <= merit.violation)
-    is_among_best = did_better.sum(dtype=jnp.float32) < _PROMOTED_SHARE * is_record.sum(dtype=jnp.float32)
 
-    def with_newest(table: jax.Array, newest: jax.Array) -> jax.Array:
-        shifted = jnp.concatenate([jnp.full((len(table), 1), newest), table[:, :-1]], axis=1)
-        return jnp.where(is_row, shifted, table)
-
+def without_records(race: Race) -> Race:
+    """The race when the objective has changed, so that earlier merits mean nothing."""
+    no_records = jax.tree.map(lambda table: jnp.full_like(table, jnp.inf), (race.heat_records, race.records))
     return race._replace(
-        records=jax.tree.map(with_newest, records, merit),
-        is_promoted=jnp.where(is_rung.any(), is_among_best & ~is_rung[-1], race.is_promoted),
+        heat_records=no_records[0], records=no_records[1], n_failed=jnp.zeros_like(race.n_failed)
     )
 
 
@@ -191,6 +212,23 @@ def for_new_incumbent(race: Race, is_elsewhere: jax.Array) -> Race:
 def fatigue(race: Race) -> jax.Array:
     """How long the race has gone without a winner. Above 1, more of it is likely to be in vain."""
     return race.n_failed.astype(jnp.float32) / (_PATIENCE + 2 * race.attempts.size)
+
+
+def _ranked(records: Merit, is_row: jax.Array, merit: Merit) -> tuple[Merit, jax.Array]:
+    """The records with a merit added to the row that a mask picks, and whether it is among the best there.
+
+    An earlier challenger did better only if it had a lower value and no more violation: a low value that is
+    not feasible yet is as promising as a high one that is.
+    """
+    is_record = is_row[:, None] & (records.violation < jnp.inf)
+    did_better = is_record & (records.value < merit.value) & (records.violation <= merit.violation)
+    is_among_best = did_better.sum(dtype=jnp.float32) < _PROMOTED_SHARE * is_record.sum(dtype=jnp.float32)
+
+    def with_newest(table: jax.Array, newest: jax.Array) -> jax.Array:
+        shifted = jnp.concatenate([jnp.full((len(table), 1), newest), table[:, :-1]], axis=1)
+        return jnp.where(is_row[:, None], shifted, table)
+
+    return jax.tree.map(with_newest, records, merit), is_among_best & (merit.violation < jnp.inf)
 
 
 def _next_move(race: Race, screened: Screening, is_eligible: jax.Array) -> jax.Array:

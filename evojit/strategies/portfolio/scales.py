@@ -14,6 +14,7 @@ from evojit.strategies.trust_region.box import huge
 
 _N_FIRST = 8
 _QUARTERS = 4
+_NEAR_ZERO = 1e3  # a value this many times smaller than the gain is measured against itself
 
 
 class Scales(NamedTuple):
@@ -25,6 +26,10 @@ class Scales(NamedTuple):
     baseline: jax.Array  # the lower quartile of those values, against which gains are measured
     constraint_sizes: jax.Array  # (n_constraints,) that of each |g|; tiny() until there is one
     least_constraints: jax.Array  # (n_constraints,) the least g in any trial
+
+    def gain_at(self, value: jax.Array) -> jax.Array:
+        """The gain over the baseline, or less where the value nears 0 and its leading digits still matter."""
+        return jnp.minimum(jnp.abs(self.baseline - value), _NEAR_ZERO * jnp.abs(value))
 
 
 def unknown(n_constraints: int) -> Scales:

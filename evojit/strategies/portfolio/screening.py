@@ -1,8 +1,8 @@
 """The proposer that changes one variable of the incumbent at a time.
 
 A *move* is one such change: to another category, by one step of an integer, or a jump of one number to
-anywhere in its range. Each move is tried once, and again when the incumbent has gone elsewhere. What the moves
-lose tells the `race` which of them deserve a solve first.
+anywhere in its range. Each move is tried once, and again when the incumbent has gone elsewhere. What the
+moves lose tells the `race` which of them deserve a solve first.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +42,9 @@ class Screening(NamedTuple):
 def moves_of(layout: Layout) -> Moves:
     """All moves of a space."""
     n = layout.n_continuous + layout.n_integer
-    rows = [(CATEGORY, n + index, category) for index, size in enumerate(layout.sizes) for category in range(size)]
+    rows = [
+        (CATEGORY, n + index, category) for index, size in enumerate(layout.sizes) for category in range(size)
+    ]
     rows += [(STEP, variable, step) for variable in range(layout.n_continuous, n) for step in (-1, 1)]
     rows += [(JUMP, variable, 0) for variable in range(n)]
     return Moves(*np.array(rows, np.int32).T)

@@ -15,6 +15,7 @@ from evojit.strategies.portfolio.under_way import Origin
 from evojit.strategies.trust_region.box import Box, Sample, at_rest, box_for, huge, snap, to_point
 
 LARGEST_COUNT = 2**30  # of evaluations, safely within int32
+NEWS = 1e-4  # of all gains so far: a smaller gain is no reason to solve or to screen the incumbent again
 _ROWS = 112  # of the history; a fit of the process is cubic in them
 _ROWS_UNDER_NOISE = 208  # where it takes many trials to average the noise out
 _NEIGHBOURHOOD = 0.1  # widths, root mean square over the reals
@@ -75,7 +76,7 @@ class Outcome(NamedTuple):
     sample: Sample
     origin: Origin
     is_gain: jax.Array  # whether it has become the incumbent
-    is_elsewhere: jax.Array  # whether that has thereby left its categories, its integers or its neighbourhood
+    is_elsewhere: jax.Array  # whether that is news, in other categories, integers or another neighbourhood
 
 
 def first_study(settings: Settings, start: Start, budget: Budget, categories: jax.Array) -> Study:
@@ -129,7 +130,9 @@ def after_trial(settings: Settings, study: Study, told: Sample) -> tuple[Study, 
     still_under_way, origin = under_way.without_trial(layout, box, study.under_way, trial)
     is_better = history.is_better(trial, study.incumbent, sizes)
     is_near = history.is_near(layout, box, history.repeated(study.anchor, 1), trial, _NEIGHBOURHOOD)[0]
-    is_gain, is_elsewhere = decided(is_better, is_better & ~is_near)
+    with_margin = trial.outputs.at[0].add(NEWS * new_scales.gain_at(trial.outputs[0]))
+    is_news = history.is_better(trial._replace(outputs=with_margin), study.anchor, sizes)
+    is_gain, is_elsewhere = decided(is_better, is_better & is_news & ~is_near)
 
     # A point may be asked for again under noise, and after a failure, which may be passing. In a small
     # finite space a failure is final, or the search would never end.
@@ -139,9 +142,7 @@ def after_trial(settings: Settings, study: Study, told: Sample) -> tuple[Study, 
         n_told=jnp.minimum(study.n_told + 1, LARGEST_COUNT),
         incumbent=select(is_gain, trial, study.incumbent),
         anchor=select(is_elsewhere, trial, study.anchor),
-        history=history.with_trial(
-            layout, box, study.history, trial, sizes, study.n_told, settings.is_noisy
-        ),
+        history=history.with_trial(layout, box, study.history, trial, sizes, study.n_told, settings.is_noisy),
         under_way=still_under_way,
         scales=new_scales,
         seen=settings.memory.add(study.seen, settings.tag_of(trial), is_final),

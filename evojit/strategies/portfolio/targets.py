@@ -1,6 +1,14 @@
 """What the Gaussian process is fitted to: the trials' outputs, warped so that no unit or outlier matters.
 
-The columns are the objective, each constraint, and last whether the trial failed.
+Each output y is seen in two ways, both with mean 0 and a deviation of about 1:
+
+- by its *size*, asinh((y - median) / (median - least)). That is nearly linear over the better half, so a
+  smooth optimum stays smooth, and logarithmic in the upper tail, where the penalties and diverged trainings
+  are.
+- by its *rank*, as the normal quantile. That tells the best trials apart however close their values are.
+
+The objective's target is the mean of the two. A constraint's is its size. The last column says which trials
+failed.
 """
 
 from typing import NamedTuple
@@ -15,62 +23,38 @@ from evojit.strategies.portfolio.history import History
 from evojit.strategies.trust_region.box import huge
 
 _RANK_SHARE = 0.5
-_RANK_SHARE_G = 0.0
-_LARGEST = 1e2  # spreads, beyond which only the rank of an output counts
-_SPREAD = 0.5
-_SHIFT = 0.0
+_LARGEST = 1e2  # times median - least: an output beyond that has no greater size
+_LEAST_VARIANCE = 1e-6  # so that an output which never varies has the target 0
 
 
 class Targets(NamedTuple):
-    """A row for each row of the history."""
+    """A row for each row of the history, and the columns: objective, constraints, failure."""
 
-    values: jax.Array  # (rows, 2 + n_constraints) standardised, and 0 where they are unknown
+    values: jax.Array  # 0 where they are unknown
     is_known: jax.Array
-    limits: jax.Array  # (1 + n_constraints,) above these a constraint is violated, or a trial has failed
+    limits: jax.Array  # (n_constraints + 1,) above these a constraint is violated, or a trial has failed
 
 
 def targets_of(history: History) -> Targets:
-    """The targets of all trials."""
+    """The targets of all trials. A failed trial has no objective, but may have constraints."""
     outputs = history.samples.outputs
     has_succeeded = history.is_used & (outputs[:, 0] < huge())
     has_constraints = has_succeeded | (history.is_used & jnp.all(outputs[:, 1:] < huge(), axis=1))
-    is_objective = np.arange(outputs.shape[1]) == 0
-    is_known = jnp.where(is_objective[None], has_succeeded[:, None], has_constraints[:, None])
-    shares = jnp.where(is_objective, _RANK_SHARE, _RANK_SHARE_G).astype(jnp.float32)
-    warped, zeros = jax.vmap(_warped, (1, 1, 0), (1, 0))(outputs, is_known, shares)
+    is_objective = (np.arange(outputs.shape[1]) == 0)[None]
+    is_known = jnp.where(is_objective, has_succeeded[:, None], has_constraints[:, None])
+
+    ranks = jax.vmap(_centred_ranks, 1, 1)(outputs, is_known)
+    sizes, sizes_of_zero = jax.vmap(_sizes, 1, (1, 0))(outputs, is_known, ranks)
+    quantiles = 2**0.5 * jax.lax.erf_inv(ranks[:, :1])
+    warped = jnp.where(is_objective, sizes + _RANK_SHARE * (quantiles - sizes), sizes)
 
     has_failed = (history.is_used & ~has_succeeded).astype(jnp.float32)
-    failure_rate = has_failed.sum() / jnp.maximum(history.is_used.sum(dtype=jnp.float32), 1)
-    failures = jnp.where(history.is_used, has_failed - failure_rate, 0.0)
+    failure_rate = _mean(has_failed, history.is_used)
+    all_known = jnp.concatenate([is_known, history.is_used[:, None]], axis=1)
+    values = jnp.concatenate([warped, (has_failed - failure_rate)[:, None]], axis=1)
     return Targets(
-        values=jnp.concatenate([warped - _SHIFT * (is_objective[None] & is_known), failures[:, None]], axis=1),
-        is_known=jnp.concatenate([is_known, history.is_used[:, None]], axis=1),
-        limits=jnp.append(zeros[1:], 0.5 - failure_rate),
+        jnp.where(all_known, values, 0.0), all_known, jnp.append(sizes_of_zero[1:], 0.5 - failure_rate)
     )
-
-
-def _warped(column: jax.Array, is_known: jax.Array, rank_share: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """One output's targets, and the target that stands for an output of 0."""
-    weights = is_known.astype(jnp.float32)
-    count = jnp.maximum(weights.sum(), 1)
-    with_zero = jnp.append(column, 0.0)
-    is_above = (with_zero[:, None] > column[None]).astype(jnp.float32)
-    is_below = (with_zero[:, None] < column[None]).astype(jnp.float32)
-    centred_ranks = dot(is_above - is_below, weights) / (count + 1)  # between -1 and 1
-    scores = 2**0.5 * jax.lax.erf_inv(centred_ranks)
-
-    least = jnp.min(jnp.where(is_known, column, huge()))
-    median = jnp.min(jnp.where(is_known & (centred_ranks[:-1] >= 0), column, huge()))
-    spread = jnp.maximum((median - least) * _SPREAD, tiny())
-    sizes = jnp.arcsinh(jnp.clip((with_zero - median) / spread, -_LARGEST, _LARGEST).astype(jnp.float32))
-
-    def standardised(x):
-        mean = dot(x[:-1], weights) / count
-        variance = dot((x[:-1] - mean) ** 2, weights) / count
-        return (x - mean) * jax.lax.rsqrt(variance + 1e-6)
-
-    mixed = rank_share * scores + (1 - rank_share) * standardised(sizes)
-    return jnp.where(is_known, mixed[:-1], 0.0), mixed[-1]
 
 
 def in_own_units(history: History, targets: Targets, estimate: jax.Array) -> jax.Array:
@@ -86,3 +70,28 @@ def in_own_units(history: History, targets: Targets, estimate: jax.Array) -> jax
     to_above = gaps_above.min(0)
     share = jnp.nan_to_num(to_below / (to_below + to_above)).astype(outputs.dtype)
     return jnp.where(to_below < jnp.inf, below + share * (above - below), above)
+
+
+def _centred_ranks(column: jax.Array, is_known: jax.Array) -> jax.Array:
+    """(known outputs below - known outputs above) / (count + 1), which lies strictly between -1 and 1."""
+    weights = is_known.astype(jnp.float32)
+    is_above = (column[:, None] > column[None]).astype(jnp.float32)
+    is_below = (column[:, None] < column[None]).astype(jnp.float32)
+    return dot(is_above - is_below, weights) / (weights.sum() + 1)
+
+
+def _sizes(column: jax.Array, is_known: jax.Array, ranks: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The standardised sizes of one output, and the size that an output of 0 would have."""
+    least = jnp.min(jnp.where(is_known, column, huge()))
+    median = jnp.min(jnp.where(is_known & (ranks >= 0), column, huge()))
+    with_zero = jnp.append(column, 0.0)
+    ratios = jnp.clip((with_zero - median) / jnp.maximum(median - least, tiny()), -_LARGEST, _LARGEST)
+    raw = jnp.arcsinh(ratios.astype(jnp.float32))
+
+    centred = raw - _mean(raw[:-1], is_known)
+    standardised = centred * jax.lax.rsqrt(_mean(centred[:-1] ** 2, is_known) + _LEAST_VARIANCE)
+    return standardised[:-1], standardised[-1]
+
+
+def _mean(column: jax.Array, is_known: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.where(is_known, column, 0.0)) / jnp.maximum(is_known.sum(dtype=jnp.float32), 1)

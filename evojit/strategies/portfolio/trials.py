@@ -1,4 +1,4 @@
-"""One trial of the portfolio: asking the proposer whose turn it is, and telling the outcome to all of them."""
+"""One trial: asking the proposer whose turn it is, and telling all of them the outcome."""
 
 import functools
 from typing import NamedTuple
@@ -12,8 +12,17 @@ from evojit._jax.arrays import stored
 from evojit._jax.batching import select, update_if, varying_together
 from evojit.space import Layout, Start
 from evojit.strategies.incumbent import Incumbent, better_of, no_incumbent, violation_of
-from evojit.strategies.portfolio import bayesian, design, evolution, history, local, mutation, race
-from evojit.strategies.portfolio import screening, sharing
+from evojit.strategies.portfolio import (
+    bayesian,
+    design,
+    evolution,
+    history,
+    local,
+    mutation,
+    race,
+    screening,
+    sharing,
+)
 from evojit.strategies.portfolio import study as studies
 from evojit.strategies.portfolio.scales import Scales
 from evojit.strategies.portfolio.sharing import EVOLUTION, LOCAL, PROCESS, SCREENING
@@ -89,7 +98,9 @@ def shares_of(settings: Settings, state: Portfolio) -> jax.Array:
     return sharing.shares(study, rates, is_ready.at[LOCAL].set(can_propose), fatigue)
 
 
-def ask_one(settings: Settings, state: Portfolio, key: jax.Array, suggestion: Suggestion | None = None) -> tuple[Portfolio, Sample]:
+def ask_one(
+    settings: Settings, state: Portfolio, key: jax.Array, suggestion: Suggestion | None = None
+) -> tuple[Portfolio, Sample]:
     """The state with one more trial under way, and the point of that trial."""
     layout, study = settings.layout, state.study
     shapes = (layout.n_variables,), state.screening.tags.shape, (), ()
@@ -187,13 +198,17 @@ def is_at_work(settings: Settings, state: Portfolio) -> jax.Array:
     if state.local is None:
         return jnp.asarray(False)
     has_moves = screening.are_due(settings.layout, state.study, state.screening).any()
-    return (state.local.stage != local.IDLE) | (local.is_incumbent_solved(state.study, state.local) & has_moves)
+    return (state.local.stage != local.IDLE) | (
+        local.is_incumbent_solved(state.study, state.local) & has_moves
+    )
 
 
 def with_new_objective(state: Portfolio, outputs: jax.Array, incumbent: Sample, scales: Scales) -> Portfolio:
     """The state on a changed problem, under which the history has these outputs and this incumbent."""
     old = state.study.history
-    restated = history.History(old.samples._replace(outputs=outputs), old.is_used, jnp.zeros_like(old.is_used))
+    restated = history.History(
+        old.samples._replace(outputs=outputs), old.is_used, jnp.zeros_like(old.is_used)
+    )
     return state._replace(
         study=state.study._replace(history=restated, incumbent=incumbent, anchor=incumbent, scales=scales),
         local=None if state.local is None else local.for_new_objective(state.local),

@@ -102,8 +102,8 @@ def plan(
 ) -> tuple[Region, Plan]:
     """Fit the models, propose points, and bend the region towards the curvature.
 
-    `sample` is the centre, and `normals` are (N_GEOMETRY_POINTS, n) standard normal numbers. Unless `is_wanted`,
-    the subproblem is skipped and the result is to be discarded.
+    `sample` is the centre, and `normals` are (N_GEOMETRY_POINTS, n) standard normal numbers. Unless
+    `is_wanted`, the subproblem is skipped and the result is to be discarded.
     """
     centre, outputs, is_free = sample.numbers, sample.outputs, region.is_free
     identity = np.eye(centre.size, dtype=float_dtype())

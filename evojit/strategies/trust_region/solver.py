@@ -57,7 +57,9 @@ class Solve(NamedTuple):
     region: Region
     plan: Plan  # of the last ask
     took_step: jax.Array  # whether that ask chose the plan's step on the models, and not a scout
-    shrinks_slowly: jax.Array  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
+    shrinks_slowly: (
+        jax.Array
+    )  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
     curvature: jax.Array  # (1 + m, n, n) per width squared, as this solve or earlier ones found it at large
 
 
@@ -214,7 +216,12 @@ def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
 def _tightened(solve: Solve, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The slack from now on, and the least factor on the radius."""
     slack, unit, g = solve.region.slack, solve.region.unit[1:], solve.centre.outputs[1:]
-    is_due = is_informed(solve) & jnp.all(g <= slack) & (slack > 0) & ((_CLEARANCE * unit < slack) | _is_level(solve))
+    is_due = (
+        is_informed(solve)
+        & jnp.all(g <= slack)
+        & (slack > 0)
+        & ((_CLEARANCE * unit < slack) | _is_level(solve))
+    )
     tighter = jnp.where(slack > _TIGHTENING * _LAST_SLACK * sizes, slack / _TIGHTENING, 0.0)
     widening = jnp.where(is_due, jnp.minimum((g - tighter) / (_CROSSING * unit), _MOST_WIDENING), 0.0)
     return jnp.where(is_due, tighter, slack), jnp.max(widening, initial=0.0)

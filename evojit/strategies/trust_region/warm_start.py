@@ -1,4 +1,4 @@
-"""Giving a new solve the trials that others have made nearby, so that its first step is on a model already."""
+"""Giving a new solve the trials that others have made nearby, so that it can step on a model at once."""
 
 from typing import NamedTuple
 
@@ -25,13 +25,17 @@ class Neighbours(NamedTuple):
     distances: jax.Array  # in widths; +inf for a row that holds no neighbour
 
 
-def neighbours_of(box: Box, centre: Sample, is_free: jax.Array, trials: Sample, is_used: jax.Array) -> Neighbours:
+def neighbours_of(
+    box: Box, centre: Sample, is_free: jax.Array, trials: Sample, is_used: jax.Array
+) -> Neighbours:
     """The nearest successful trials that differ from the centre in free numbers alone."""
     offsets = (trials.numbers - centre.numbers[None]) / box.width[None]
     distances = norm(offsets)
     has_categories = jnp.all(trials.categories == centre.categories[None], axis=1)
     has_held_numbers = jnp.all(is_free[None] | (offsets == 0), axis=1)
-    is_neighbour = is_used & (trials.outputs[:, 0] < huge()) & has_categories & has_held_numbers & (distances > 0)
+    is_neighbour = (
+        is_used & (trials.outputs[:, 0] < huge()) & has_categories & has_held_numbers & (distances > 0)
+    )
 
     count = min(capacity(centre.numbers.size) - 1, len(distances))
     nearness, rows = jax.lax.top_k(jnp.where(is_neighbour, -distances, -jnp.inf), count)
