@@ -11,8 +11,6 @@ import pytest
 
 import evojit
 from evojit import Categorical, Choice, Integer, Real
-from evojit.space import Layout
-from evojit.strategies.bayesian import process
 
 from ..running.conftest import quick_compilation  # noqa: F401
 
@@ -120,14 +118,6 @@ def test_a_python_objective_sees_the_chosen_branch_alone_and_each_point_once():
     result = evojit.minimize(lambda p: seen.append(p) or len(repr(p)), SMALL, **options)
     assert seen[0] == first and len(set(map(repr, seen))) == len(seen) == 17
     assert result.stop_reason == "exhausted" and result.best == {"choice": "a", "a": {}}
-
-
-def test_the_process_ignores_inactive_variables():
-    layout = Layout(space_with())  # the numbers are y, x and s; the categories c and the choice
-    numbers = np.float32([[0.1, 0.2, 0.3, 0.4, 0.5], [0.9, -0.7, 0.3, 0.4, 0.5]])
-    for choice, is_same in ((0, True), (1, False)):
-        one, other = process.features(layout, numbers, np.int32([[0, choice], [2, choice]]))
-        assert (one == other).all() == is_same
 
 
 def test_auto_finds_the_branch_that_is_worst_at_its_centre():

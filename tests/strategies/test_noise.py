@@ -94,7 +94,7 @@ def test_on_a_small_budget_the_process_recommends_a_better_point_than_the_luckie
         "c": evojit.Categorical(3, shape=1),
     }
     strategy = evojit.auto(space, max_evaluations=100, stochastic=True)
-    assert strategy.kernel.engine.startswith("guided")
+    assert strategy.kernel.engine.startswith("portfolio")
 
     def read(state):
         return (

@@ -1,4 +1,4 @@
-"""A strategy that starts from trials, and the memory of `auto` under a larger budget."""
+"""A strategy that starts from trials."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,7 @@ import pytest
 
 import evojit
 from evojit.distributions import gaussian
-from evojit.space import Layout, Point, default_start
-from evojit.strategies.guided.memory import memory_for
+from evojit.space import default_start
 from evojit.strategies.resuming import past_trials, start_from_trials
 
 from ..trust.harness import quick_compilation
@@ -49,26 +48,3 @@ def test_an_evolution_strategy_starts_as_narrowly_as_the_best_trials_lie(reach, 
 def test_failures_alone_leave_the_start_as_it_is():
     state = compiled(np.full((7, 2), 5, np.float32), np.full(7, np.nan, np.float32), True)
     np.testing.assert_allclose(state.search.episode.gaussian.mean, 0)
-
-
-@pytest.mark.parametrize(
-    ("side", "budgets", "kinds"),
-    [(10, (40, 100), (True, True)), (20, (40, 100), (False, False)), (11, (40, 700), (False, True))],
-)
-def test_a_larger_memory_holds_the_same_points(side, budgets, kinds):
-    layout = Layout(evojit.Integer(0, side - 1, shape=3))
-    small, large = (memory_for(layout, budget) for budget in budgets)
-    assert (small.is_complete, large.is_complete) == kinds
-    numbers = np.random.default_rng(0).permutation(side**3)[:60]
-    digits = np.stack(np.unravel_index(numbers, [side] * 3), axis=1).astype(np.int32)
-    points = Point(np.zeros((60, 0), np.float32), digits, np.zeros((60, 0), np.int32))
-
-    def held(points):
-        def add_all(memory, seen, tags):
-            return jax.lax.scan(lambda seen, tag: (memory.add(seen, tag), None), seen, tags)[0]
-
-        tags = jax.vmap(large.tag)(points)
-        old = add_all(small, small.empty(), jax.vmap(small.tag)(points)[:40])
-        return large.holds(add_all(large, large.enlarged(old), tags[40:50]), tags)
-
-    assert jax.jit(held, compiler_options=quick_compilation())(points).tolist() == [True] * 50 + [False] * 10

@@ -179,7 +179,7 @@ def test_the_options_of_auto_and_of_the_learning_rates_reach_the_strategy(write_
     """
     strategies = list(map(assembly.strategy_of, read_config(write_config(config(strategy=strategy))).cells))
     assert [(own.kernel.engine.split("(")[0], own.population_size) for own in strategies[:2]] == [
-        ("guided", 6),
+        ("portfolio", 6),
         ("explorer", 6),
     ]
     assert ["fixed_learning_rates" in own.kernel.name for own in strategies[2:]] == [True, True]

@@ -1,4 +1,4 @@
-"""A solve without the phases, as another kernel would call it, against optima known in closed form."""
+"""A solve by itself, as any kernel would call it, against optima known in closed form."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import evojit
 from evojit.space import Layout, resolve_start
 from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import Sample, box_for
-from evojit.strategies.trust_region.region import N_SCOUTS
+from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS
 
 from ...trust.harness import quick_compilation
 
@@ -23,7 +23,7 @@ LIMIT = 400
 def solved(start, first, optimum, level, is_free):
     """Minimise 1 + sum(WEIGHTS (x - optimum)^2) subject to NORMAL x <= level, until it has converged."""
     box, sizes = box_for(LAYOUT, start), jnp.ones(1)
-    uniforms = jnp.asarray(np.random.default_rng(0).uniform(0.001, 0.999, (LIMIT, N_SCOUTS, 3)))
+    uniforms = jnp.asarray(np.random.default_rng(0).uniform(0.001, 0.999, (LIMIT, N_GEOMETRY_POINTS, 3)))
 
     def evaluated(x):
         return Sample(

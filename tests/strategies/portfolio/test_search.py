@@ -26,7 +26,7 @@ def jit(function):
 def search(space, objective, budget, n_constraints=0):
     """A function of a seed and the objective's data: the best, the points, the values and the stop flags."""
     strategy = evojit.auto(space, max_evaluations=budget, n_constraints=n_constraints)
-    assert "guided" in strategy.kernel.engine
+    assert "portfolio" in strategy.kernel.engine
 
     def one_run(seed, data):
         def step(state, key):
@@ -54,7 +54,7 @@ class Run(NamedTuple):
 SEEDS = 4
 
 
-def batch(one_run, cases, is_vmapped=False):
+def batch(one_run, cases, is_vmapped=False, jit=jit):
     """The runs of each named case, as NumPy arrays with a leading axis of seeds.
 
     Under vmap every run pays whenever one of them fits its process, so by default they go in turn.
@@ -111,8 +111,8 @@ def mixed_runs():
         "g fails": Case(failing=1 / 3, fails_in_g=True),
         "all fail": Case(failing=1.0),
     }
-    with enable_x64(True):
-        return batch(search(MIXED, mixed, 500, n_constraints=2), cases)
+    with enable_x64(True):  # so many trials are worth an optimised program
+        return batch(search(MIXED, mixed, 500, n_constraints=2), cases, jit=jax.jit)
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,14 @@ def test_a_corner_is_reached_exactly(real_runs):
 
 
 def test_the_state_stays_finite(real_runs):
-    assert all(is_finite((runs.state, runs.points)) for runs in real_runs.values())
+    """But for the merits in which +inf stands for one that is not known yet."""
+    for runs in real_runs.values():
+        state = runs.state.search
+        race = state.local.race
+        merits = state.local.solved, race.records, race.heat_records
+        local = state.local._replace(solved=None, race=race._replace(records=None, heat_records=None))
+        assert is_finite((state._replace(local=local), runs.points))
+        assert all((leaf > -np.inf).all() for leaf in jax.tree.leaves(merits))
 
 
 def test_a_run_is_the_same_alone_as_in_a_batch(real_runs):

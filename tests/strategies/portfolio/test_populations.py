@@ -74,7 +74,7 @@ def test_told_points_improve_the_first_advice_even_if_none_of_them_is_good():
         points = {kind: leaf[chosen] for kind, leaf in points.items()}
         state = teach(init(seed), points)
         np.testing.assert_allclose(STRATEGY.best(state).value, objective(points).min(), rtol=1e-6)
-        # The first ask is the design, and the second the advice.
+        # Without trials the first ask is the design, so the second asks are compared.
         taught.append(run(state, seed, 2)[2][1])
         untaught.append(run(init(seed), seed, 2)[2][1])
     assert np.mean(taught) < 0.8 * np.mean(untaught)
