@@ -38,9 +38,10 @@ _END_SHARE = {2: 0.15, 3: 0.3}  # of the goals have no levels, and so seek an en
 _LINGERING = 0.2  # the chance that a finished goal stays for one more trial, in which a challenger may begin
 _LONGEST_GOAL = {2: 0.1, 3: 0.03}  # of the budget; a surface needs more goals than a curve
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
-# A solve ends within this share of the front's range, since further digits add little. A front of one point
-# has no range, and its second point may lie along a narrow valley, so there the digits count.
-_TOLERANCE = 1e-2
+# A solve ends within this share of so many ranges of the front, since further digits add little. A front of
+# one point has no range, and its second point may lie along a narrow valley, so there the digits count.
+_TOLERANCE = 1e-4
+_COARSENESS = 10.0
 _STREAM = 4  # of the random numbers of an ask
 
 
@@ -202,7 +203,7 @@ def _aimed(layout: Layout, state: Sweep, goal: Goal, span: jax.Array, has_range:
     sizes = study.sizes.at[-k:].set(span)
     incumbent = history.sample_in(front, first_best(*jax.vmap(history.merit_of, (0, None))(front, sizes)))
     scales = study.scales._replace(
-        baseline=incumbent.outputs[0] + has_range.astype(span.dtype),
+        baseline=incumbent.outputs[0] + _COARSENESS * has_range.astype(span.dtype),
         constraint_sizes=sizes,
         least_constraints=study.scales.least_constraints.at[-k:].set(-span),
     )

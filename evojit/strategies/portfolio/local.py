@@ -20,7 +20,7 @@ from evojit._jax import random
 from evojit._jax.arrays import decided
 from evojit._jax.batching import select, update_if
 from evojit._jax.precision import tiny
-from evojit.space import float_dtype
+from evojit.space import Layout, float_dtype
 from evojit.strategies.incumbent import Merit, is_ahead
 from evojit.strategies.portfolio import endings, history, race
 from evojit.strategies.portfolio.screening import Screening
@@ -34,6 +34,7 @@ IDLE, STARTING, READY, SOLVING = (np.int32(stage) for stage in range(4))
 _FINAL_AFTER = 0.75  # of the budget, when the incumbent's final solve is due
 _FINAL_RADIUS = 0.01  # widths
 _LATE_NEWS = 1e-7  # takes the place of NEWS once the final solve is due, since nobody else will come
+_HURRIED_TOLERANCE = 1e-2  # while a branch of a Choice is waiting for its solve
 _STRETCH = 6  # times the trials that a slope takes: the steps over which a solve must show a gain
 # Within this tolerance or this radius the incumbent's region shrinks slowly, to follow a kink to its end.
 _CAREFUL_TOLERANCE = 1e-3
@@ -56,6 +57,7 @@ class Local(NamedTuple):
     checkpoint: Merit  # the solve's, when its present stretch began
     awaited: jax.Array  # the tag of its last step, or of the challenger's last trial
     solved: Merit  # the incumbent's, when a solve of it last ended
+    is_solved_roughly: jax.Array  # whether that solve left its digits until every branch has had a solve
     has_had_final: jax.Array  # whether a solve of the incumbent has ended late in the budget
     race: race.Race
     offer: Sample  # of the last turn
@@ -84,6 +86,7 @@ def first_local(settings: Settings, start: Sample) -> Local:
         checkpoint=Merit(one, one),
         awaited=jnp.asarray(NO_TAG),
         solved=Merit(one, one * jnp.inf),
+        is_solved_roughly=no,
         has_had_final=no,
         race=race.first_race(settings.layout, start),
         offer=start,
@@ -99,9 +102,10 @@ def is_incumbent_solved(study: Study, local: Local) -> jax.Array:
     return ~is_ahead(Merit(now.value + margin, now.violation), local.solved)
 
 
-def serves_incumbent(study: Study, local: Local) -> jax.Array:
+def serves_incumbent(layout: Layout, study: Study, local: Local) -> jax.Array:
     """Whether its next turn would go to the incumbent, and not to a challenger."""
-    needs_solve = ~is_incumbent_solved(study, local) | _is_final(study, local)
+    awaits_digits = local.is_solved_roughly & ~race.has_new_branch(layout, study, local.race)
+    needs_solve = ~is_incumbent_solved(study, local) | awaits_digits | _is_final(study, local)
     return (needs_solve & (study.incumbent.outputs[0] < huge())) | _is_solving_incumbent(local)
 
 
@@ -132,9 +136,15 @@ def after_ask(local: Local, tag: jax.Array, is_own: jax.Array) -> Local:
     return local._replace(awaited=jnp.where(is_own & (local.awaited == NO_TAG), tag, local.awaited))
 
 
-def is_model_step(local: Local, outcome: Outcome) -> jax.Array:
-    """Whether a trial was the incumbent's step on the models. Only those are meant to gain."""
-    return _is_awaited_step(local, outcome) & local.solve.took_step & ~local.is_challenge
+def verdict_on(study: Study, local: Local, outcome: Outcome) -> tuple[jax.Array, jax.Array]:
+    """Whether a trial of its own counts for its success rate, and whether it was a success.
+
+    A step on the models counts, for the incumbent or in a new branch. It succeeds if it improves the solve's
+    centre. A geometry point is not meant to gain, and most other challengers are bound to lose.
+    """
+    is_rated = ~local.is_challenge | (local.race.challenger.kind == race.NEW_BRANCH)
+    counts = _is_awaited_step(local, outcome) & local.solve.took_step & is_rated
+    return counts, _wins(study, local.solve, outcome.sample)
 
 
 def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Local:
@@ -146,7 +156,7 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
     is_solving = local.stage == SOLVING
     is_starting = (local.stage == STARTING) | (local.stage == READY)
     wins, is_step, is_better_start = decided(
-        solver.beats(solver.relaxed(solve, trial), solver.relaxed(solve, solve.centre), sizes),
+        _wins(study, solve, trial),
         _is_awaited_step(local, outcome),
         is_own & is_starting & history.is_better(trial, solve.centre, sizes),
     )
@@ -178,7 +188,7 @@ def for_new_objective(local: Local) -> Local:
 
 def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     """Begin a solve at the incumbent if that needs one, or else at a challenger whose trials are all told."""
-    needs_incumbent = serves_incumbent(study, local) & ~_is_solving_incumbent(local)
+    needs_incumbent = serves_incumbent(settings.layout, study, local) & ~_is_solving_incumbent(local)
     is_ready = (local.stage == READY) & ~study.under_way.holds(local.awaited) & ~needs_incumbent
     raced, gets_solve = race.after_heat(
         local.race, history.merit_of(local.solve.centre, study.sizes), is_ready
@@ -228,7 +238,12 @@ def _with_next_step(
     judged, is_over = _judged(settings, study, local._replace(solve=solve))
     (ends,) = decided(is_over | ~has_point)
     solves_incumbent = ends & ~local.is_challenge
+    categories = jnp.where(local.is_challenge, local.race.challenger.categories, solve.centre.categories)
     planned = judged._replace(
+        race=select(ends, race.after_solve_in(settings.layout, judged.race, categories), judged.race),
+        is_solved_roughly=jnp.where(
+            solves_incumbent, _must_hurry(settings, study, local), local.is_solved_roughly
+        ),
         stage=jnp.where(ends, IDLE, SOLVING),
         awaited=jnp.asarray(NO_TAG),
         solved=select(solves_incumbent, history.merit_of(study.incumbent, study.sizes), local.solved),
@@ -248,14 +263,12 @@ def _judged(settings: Settings, study: Study, local: Local) -> tuple[Local, jax.
     is_checkpoint = (local.n_steps > 0) & (local.n_steps % stretch == 0)
     steps_in_race = jnp.where(local.is_challenge, local.n_steps, 0)
     raced = race.at_rung(local.race, merit, steps_in_race, local.n_numbers)
-    tolerance_of_incumbent = jnp.where(is_final, 0.0, settings.tolerance)
-    tolerance = jnp.where(local.is_challenge, jnp.maximum(settings.tolerance, NEWS), tolerance_of_incumbent)
 
     is_over = (
         solver.has_converged(solve, study.sizes)
         | (solve.centre.outputs[0] == huge())
         | (endings.is_hopeless(study, solve) & ~(local.is_challenge & raced.is_promoted))
-        | endings.is_within(study, solve, tolerance)
+        | endings.is_within(study, solve, _tolerance(settings, study, local))
         | (endings.has_stalled(study, solve, local.checkpoint, is_final) & is_checkpoint)
         | (endings.is_in_known_basin(settings.layout, study, solve) & local.is_challenge)
     )
@@ -303,10 +316,26 @@ def _with_next_start(
     )
 
 
+def _tolerance(settings: Settings, study: Study, local: Local) -> jax.Array:
+    """How closely to solve. A challenger ends when it can make no news, and the final solve has no tolerance."""
+    of_incumbent = jnp.where(_is_final(study, local), 0.0, settings.tolerance)
+    usual = jnp.where(local.is_challenge, jnp.maximum(settings.tolerance, NEWS), of_incumbent)
+    return jnp.where(_must_hurry(settings, study, local), _HURRIED_TOLERANCE, usual).astype(float_dtype())
+
+
+def _must_hurry(settings: Settings, study: Study, local: Local) -> jax.Array:
+    """Whether a branch is waiting for its solve, while there is still time for that."""
+    return race.has_new_branch(settings.layout, study, local.race) & (study.progress < _FINAL_AFTER)
+
+
 def _slack(study: Study, is_solved_before: jax.Array) -> jax.Array:
     """A constraint that was never well below 0 may be an equality, |h| - tolerance. See `solver`."""
     is_thin = (study.scales.least_constraints > -_THIN * study.sizes) & (study.sizes > tiny())
     return jnp.where(is_thin, jnp.where(is_solved_before, _FINAL_SLACK, _FIRST_SLACK) * study.sizes, 0.0)
+
+
+def _wins(study: Study, solve: solver.Solve, trial: Sample) -> jax.Array:
+    return solver.beats(solver.relaxed(solve, trial), solver.relaxed(solve, solve.centre), study.sizes)
 
 
 def _is_final(study: Study, local: Local) -> jax.Array:

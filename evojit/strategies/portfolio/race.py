@@ -1,7 +1,9 @@
 """The race for a better basin: where the local search starts once the incumbent is solved, and for how long.
 
-A *challenger* is the start of a short solve. There are three kinds:
+A *challenger* is the start of a short solve. There are four kinds:
 
+- A branch of a `Choice` that has had no solve, with its variables at their best known values. These come
+  before all others, since a branch cannot be judged until its own variables are tuned.
 - The incumbent in other categories: the next in the order of the screening, or a combination of categories
   in which fewer solves have begun. Its numbers are the incumbent's, as a warm start.
 - The incumbent after a step of one integer, which is then held, or after a jump of one number.
@@ -26,14 +28,17 @@ from evojit._jax.arrays import row_of
 from evojit._jax.batching import select
 from evojit.distributions.categorical import choose
 from evojit.space import Layout, float_dtype
+from evojit.space.choices import ANY
 from evojit.strategies.incumbent import Merit, first_best
-from evojit.strategies.portfolio import mutation, screening
+from evojit.strategies.portfolio import mutation, rivals, screening
 from evojit.strategies.portfolio.screening import Screening
 from evojit.strategies.portfolio.study import Study
 from evojit.strategies.trust_region.box import Sample, huge, is_integer
 
-OTHER_CATEGORIES, MOVED_NUMBER, RESTART = (np.int32(kind) for kind in range(3))
-# The odds of the first two kinds against a restart. They fall as a kind runs out of things to try.
+_N_KINDS = 4
+OTHER_CATEGORIES, MOVED_NUMBER, RESTART, NEW_BRANCH = (np.int32(kind) for kind in range(_N_KINDS))
+# The odds of other categories, and of a moved number, against a restart.
+# They fall as a kind runs out of things to try.
 _CATEGORY_ODDS = 10.0
 _NUMBER_ODDS = 2.0
 _SAME_CATEGORIES = 0.5  # the chance that a restart keeps the incumbent's categories
@@ -47,7 +52,6 @@ _NUDGE = 0.01  # of the way to a random point: enough to make a start new, and t
 _TRIALS_PER_NUMBER = 0.5  # for a restart
 _TRIALS_OF_A_JUMP = 3
 
-_N_KINDS = 3
 _N_RUNGS = 3  # nobody is promoted from the last
 _FIRST_STEPS = 3  # on the models: the first rung lies so far past the trials that a slope takes
 _N_RECORDS = 16  # the latest challengers that a rung remembers
@@ -74,6 +78,7 @@ class Race(NamedTuple):
     challenger: Challenger  # the latest
     attempts: jax.Array  # (n_moves,) how often each move has been considered for this incumbent
     visits: jax.Array  # (_N_SLOTS,) how many heats and solves each combination of categories has had
+    is_branch_new: jax.Array  # for each branch but the trunk, whether it has had no solve
     heat_records: Merit  # (1, _N_RECORDS) of the starts in earlier heats
     records: Merit  # (_N_KINDS _N_RUNGS, _N_RECORDS) of earlier challengers, for each kind and rung
     is_promoted: jax.Array  # whether the latest is, or has yet to reach its first rung
@@ -91,6 +96,7 @@ def first_race(layout: Layout, start: Sample) -> Race:
         ),
         attempts=jnp.zeros(len(screening.moves_of(layout).kind), float_dtype()),
         visits=jnp.zeros(_N_SLOTS if layout.n_categorical else 1, float_dtype()),
+        is_branch_new=rivals.no_turns(layout) == 0,
         heat_records=Merit(no_records[:1], no_records[:1]),
         records=Merit(no_records, no_records),
         is_promoted=jnp.asarray(False),
@@ -102,6 +108,45 @@ def with_next_challenger(
     layout: Layout, study: Study, parent: Sample, screened: Screening, key: jax.Array, race: Race
 ) -> Race:
     """The race with a new challenger. `parent` is the incumbent."""
+    usual = _with_usual_challenger(layout, study, parent, screened, key, race)
+    if layout.branches is None:
+        return usual
+    branch = jax.lax.argmax(_claims(layout, study, race), 0, jnp.int32)
+    needs = row_of(jnp.asarray(layout.branches.needs[1:]), branch)
+    categories = jnp.where(needs == ANY, parent.categories, needs)
+    in_branch = Challenger(
+        kind=jnp.asarray(NEW_BRANCH),
+        categories=categories,
+        slot=_slots_of(layout, race, categories[None])[0],
+        move=race.challenger.move,
+        n_trials=jnp.ones_like(race.challenger.n_trials),
+        radius=jnp.full_like(race.challenger.radius, _WIDEST),
+        is_free=jnp.ones_like(race.challenger.is_free),
+    )
+    return select(has_new_branch(layout, study, race), race._replace(challenger=in_branch), usual)
+
+
+def has_new_branch(layout: Layout, study: Study, race: Race) -> jax.Array:
+    """Whether some branch of a Choice still awaits its solve."""
+    return jnp.asarray(False) if layout.branches is None else _claims(layout, study, race).max() > 0
+
+
+def after_solve_in(layout: Layout, race: Race, categories: jax.Array) -> Race:
+    """The race once a solve has ended in these categories."""
+    if layout.branches is None:
+        return race
+    return race._replace(is_branch_new=race.is_branch_new & ~layout.branches.taken(categories)[1:])
+
+
+def _claims(layout: Layout, study: Study, race: Race) -> jax.Array:
+    """The likeliest of the new branches comes first."""
+    return jnp.where(race.is_branch_new, rivals.chances_of(layout, study), 0.0)
+
+
+def _with_usual_challenger(
+    layout: Layout, study: Study, parent: Sample, screened: Screening, key: jax.Array, race: Race
+) -> Race:
+    """The race with a challenger of one of the other kinds, which is drawn by their odds."""
     moves = screening.moves_of(layout)
     n_numbers = parent.numbers.size
     table = _N_COMBINATIONS, layout.n_categorical
@@ -189,7 +234,8 @@ def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> 
     is_rung = n_steps == (n_free + _FIRST_STEPS) * 2 ** np.arange(_N_RUNGS, dtype=np.int32)
     is_kind = race.challenger.kind == np.arange(_N_KINDS, dtype=np.int32)
     records, is_among_best = _ranked(race.records, (is_kind[:, None] & is_rung[None]).ravel(), merit)
-    is_promoted = jnp.where(is_rung.any(), is_among_best & ~is_rung[-1], race.is_promoted)
+    has_bye = (race.challenger.kind == NEW_BRANCH) & is_rung[0]  # a branch has too few equals to compare with
+    is_promoted = jnp.where(is_rung.any(), has_bye | (is_among_best & ~is_rung[-1]), race.is_promoted)
     return race._replace(records=records, is_promoted=is_promoted)
 
 

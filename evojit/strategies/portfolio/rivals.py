@@ -34,6 +34,15 @@ def no_turns(layout: Layout) -> jax.Array:
     return jnp.zeros(0 if layout.branches is None else len(layout.branches.routes) - 1, jnp.float32)
 
 
+def chances_of(layout: Layout, study: Study) -> jax.Array:
+    """The start's probability of each branch but the trunk, or 0 for one that the user has ruled out."""
+    assert layout.branches is not None
+    needs = layout.branches.needs[1:]
+    steps = jnp.where(needs == ANY, 1.0, study.probabilities[np.arange(layout.n_categorical)[None], needs])
+    chances = steps.prod(1)
+    return jnp.where(chances > _RULED_OUT, chances, 0.0)
+
+
 def next_scope(
     layout: Layout, study: Study, standings: jax.Array, turns: jax.Array
 ) -> tuple[Scope, jax.Array]:
@@ -51,8 +60,7 @@ def next_scope(
     sizes = layout.branches.sizes[1:].astype(np.float32) + 1
     next_turn_at = (turns + 1) / sizes * (1 + _IMPATIENCE * ranks * turns / sizes)
 
-    chances = jnp.where(needs == ANY, 1.0, study.probabilities[np.arange(layout.n_categorical)[None], needs])
-    branch = jax.lax.argmin(jnp.where(chances.prod(1) > _RULED_OUT, next_turn_at, jnp.inf), 0, jnp.int32)
+    branch = jax.lax.argmin(jnp.where(chances_of(layout, study) > 0, next_turn_at, jnp.inf), 0, jnp.int32)
     is_rival = row_of(best_standings, branch) > standings.min()
     scope = Scope(
         is_rival=is_rival,

@@ -90,9 +90,10 @@ def shares_of(settings: Settings, state: Portfolio) -> jax.Array:
     if state.local is None:
         return sharing.shares(study, state.success_rates, is_ready, jnp.float32(0))
 
-    is_racing = ~local.serves_incumbent(study, state.local)
+    serves_incumbent = local.serves_incumbent(settings.layout, study, state.local)
+    is_racing = ~serves_incumbent & ~race.has_new_branch(settings.layout, study, state.local.race)
     can_propose = is_open & ~local.is_blocked(study, state.local) & ~(is_racing & has_moves)
-    # The rate was earned on the incumbent, and says nothing of a challenger.
+    # The rate was earned on the incumbent and on new branches, and says nothing of other challengers.
     rates = jnp.where(is_racing, state.success_rates.at[LOCAL].set(0.0), state.success_rates)
     fatigue = jnp.where(is_racing, race.fatigue(state.local.race), 0.0)
     return sharing.shares(study, rates, is_ready.at[LOCAL].set(can_propose), fatigue)
@@ -175,17 +176,18 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
     """The state with one more evaluated trial, whoever chose its point."""
     study, outcome = studies.after_trial(settings, state.study, told)
     proposer = outcome.origin.proposer
-    credited = proposer
+    credited, is_success = proposer, outcome.is_gain
     of_local = None
     if state.local is not None:
-        is_preparation = (proposer == LOCAL) & ~local.is_model_step(state.local, outcome)
-        credited = jnp.where(is_preparation, NOBODY, proposer)
+        counts, wins = local.verdict_on(study, state.local, outcome)
+        credited = jnp.where((proposer == LOCAL) & ~counts, NOBODY, proposer)
+        is_success = jnp.where(proposer == LOCAL, wins, outcome.is_gain)
         of_local = local.learn(study, state.local, outcome, proposer == LOCAL)
     as_told = outcome.sample._replace(outputs=told.outputs)
     return state._replace(
         study=study,
         best=better_of(state.best, incumbent_at(settings.layout, as_told)),
-        success_rates=sharing.learn(state.success_rates, credited, outcome.is_gain),
+        success_rates=sharing.learn(state.success_rates, credited, is_success),
         bayesian=bayesian.learn(settings, state.bayesian, outcome, proposer == PROCESS),
         local=of_local,
         screening=screening.learn(study, state.screening, outcome),
