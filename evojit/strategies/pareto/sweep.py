@@ -5,7 +5,7 @@ Haimes et al. 1971). Unlike a Chebyshev sum that has no kink, so each objective 
 own, and it reaches concave parts of the front too. What the portfolio has learnt carries over to the next
 goal, since its outputs only shift.
 
-A goal lasts while a local solve or a screening is working on it. Otherwise each trial has a new goal, as in
+A goal lasts while a local solve is working on it. Otherwise each trial has a new goal, as in
 ParEGO (Knowles 2006). Some trials are *blends* of two neighbours on the front, which fill it in for one
 evaluation a point. With a reference point, no level lies beyond it.
 """
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
+from evojit._jax.arrays import row_of
 from evojit._jax.batching import in_turn, update_if, varying_together
 from evojit._jax.precision import float_dtype, tiny
 from evojit.space import Layout, Point, Start
@@ -25,7 +26,7 @@ from evojit.strategies.base import Kernel
 from evojit.strategies.incumbent import first_best
 from evojit.strategies.pareto import archive as archives
 from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
-from evojit.strategies.portfolio import history, trials
+from evojit.strategies.portfolio import history, sharing, trials
 from evojit.strategies.portfolio import kernel as portfolio
 from evojit.strategies.portfolio.memory import memory_for
 from evojit.strategies.portfolio.study import Settings
@@ -35,7 +36,9 @@ from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
 _SIDE_WEIGHT = 1e-3  # of the other objectives in a goal, so that its best point is not weakly dominated
 _NO_LEVEL = 10.0  # ranges of the front: a level that is too far off to matter
 _END_SHARE = {2: 0.15, 3: 0.3}  # of the goals have no levels, and so seek an end of the front
-_LINGERING = 0.2  # the chance that a finished goal stays for one more trial, in which a challenger may begin
+_THOROUGH_SHARE = 0.1  # of the goals last for a screening and some challengers, which may find another basin
+_THOROUGH_CHALLENGERS = 1
+_N_FIRST = 8
 _LONGEST_GOAL = {2: 0.1, 3: 0.03}  # of the budget; a surface needs more goals than a curve
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
 # A solve ends within this share of so many ranges of the front, since further digits add little. A front of
@@ -50,6 +53,16 @@ class Goal(NamedTuple):
 
     units: jax.Array
     levels: jax.Array
+    n_challengers: jax.Array  # that must have had their solves before the goal is finished
+
+
+class Ranges(NamedTuple):
+    """The extent of each objective."""
+
+    low: jax.Array  # its least value on the front
+    span: jax.Array  # its range there, or a positive stand-in if it has none
+    usual: jax.Array  # how far the median of the first trials lies above `low`
+    has_width: jax.Array  # whether the front has a range in any objective
 
 
 class Sweep(NamedTuple):
@@ -58,7 +71,7 @@ class Sweep(NamedTuple):
     search: Portfolio
     goal: Goal
     age: jax.Array  # asks since the goal was set
-    extremes: jax.Array  # (2, n_objectives) the least and greatest values told
+    first_values: jax.Array  # (_N_FIRST, n_objectives) of the first successful trials, and then +inf
     archive: archives.Archive
 
 
@@ -67,7 +80,7 @@ class Dice(NamedTuple):
 
     gap: jax.Array
     end: jax.Array  # whether a new goal seeks an end of the front, and which
-    lingering: jax.Array
+    thorough: jax.Array  # whether it is a thorough one
     blend: jax.Array  # whether the trial is a blend
     coins: jax.Array  # (n_variables,) from which of its two parents a blend takes each discrete value
 
@@ -89,7 +102,9 @@ def sweep_kernel(
         search = trials.first_portfolio(settings, spending, population_size, key, start)
         ones = jnp.ones(n_objectives, float_dtype())
         archive = archives.empty(search.best.point, n_objectives, n_constraints)
-        return Sweep(search, Goal(ones, 0 * ones), jnp.int32(0), jnp.tile(jnp.inf * ones, (2, 1)), archive)
+        zero = jnp.zeros((), jnp.int32)
+        no_values = jnp.full((_N_FIRST, n_objectives), jnp.inf, float_dtype())
+        return Sweep(search, Goal(ones, 0 * ones, zero), zero, no_values, archive)
 
     def ask(key: jax.Array, state: Sweep) -> tuple[Point, Sweep]:
         worst = jnp.full(n_objectives, jnp.inf, float_dtype()) if reference is None else reference
@@ -102,7 +117,7 @@ def sweep_kernel(
         return state._replace(
             search=portfolio.tell_all(settings, state.search, samples._replace(outputs=outputs)),
             archive=archives.add(state.archive, to_points(layout, samples), values, constraints),
-            extremes=archives.widened(state.extremes, values),
+            first_values=_with_first_values(state.first_values, values),
         )
 
     def learn(state: Sweep, point: Point, value: jax.Array, constraints: jax.Array) -> Sweep:
@@ -111,8 +126,7 @@ def sweep_kernel(
 
     def adopt(state: Sweep, archive: archives.Archive, evaluations: jax.Array) -> Sweep:
         search = portfolio.with_evaluations(state.search, evaluations)
-        extremes = archives.widened(state.extremes, archive.values)
-        return state._replace(search=search, archive=archive, extremes=extremes)
+        return state._replace(search=search, archive=archive)
 
     def diagnostics(state: Sweep) -> dict[str, jax.Array]:
         return portfolio.diagnostics(settings, state.search) | {"levels": state.goal.levels}
@@ -147,13 +161,17 @@ def _ask_one(settings: Settings, reference: jax.Array, state: Sweep, key: jax.Ar
     place = gap(of_interest, dice.gap)
 
     longest = _LONGEST_GOAL[reference.size] * study.budget.size.astype(jnp.float32)
-    is_finished = ~trials.is_at_work(settings, state.search) & (dice.lingering > _LINGERING)
-    has_front = state.archive.is_used.any()
-    is_due = has_front & (is_finished | (state.age.astype(jnp.float32) > longest))
+    is_too_old = state.age.astype(jnp.float32) > longest
+    is_finished = ~trials.is_at_work(state.search, state.goal.n_challengers)
+    is_due = state.archive.is_used.any() & (is_finished | is_too_old)
 
     def renewed(old: Sweep) -> Sweep:
-        span, has_range = _span(old, of_interest)
-        return _aimed(layout, old, _goal_at(of_interest, span, reference, place, dice.end), span, has_range)
+        ranges = _ranges(of_interest, old.first_values)
+        is_opening = sharing.is_opening(study, layout.n_variables)
+        is_thorough = (dice.thorough < _THOROUGH_SHARE) & ~is_opening
+        goal = _goal_at(of_interest, ranges, reference, place, dice.end)
+        n_challengers = jnp.where(is_thorough, np.int32(_THOROUGH_CHALLENGERS), 0)
+        return _aimed(layout, old, goal._replace(n_challengers=n_challengers), ranges)
 
     aimed = update_if(is_due, renewed, varying_together(state, key))
     is_blend = (dice.blend.astype(jnp.float32) < _BLEND_SHARE * study.progress) & (place.one != place.other)
@@ -162,32 +180,49 @@ def _ask_one(settings: Settings, reference: jax.Array, state: Sweep, key: jax.Ar
     return aimed._replace(search=search, age=aimed.age + (~is_blend).astype(jnp.int32)), point
 
 
-def _span(state: Sweep, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The range of each objective on the front, or else in all trials; and whether the front has any."""
-    _, on_front = archives.extent(values)
-    _, in_all = archives.extent(state.extremes)
-    span = jnp.where(on_front > 0, on_front, jnp.where(in_all > 0, in_all, 1.0))
-    return jnp.clip(span, tiny(), _SIDE_WEIGHT * huge()), (on_front > 0).any()
+def _with_first_values(first_values: jax.Array, values: jax.Array) -> jax.Array:
+    """The table of the first successful trials' values, after some more trials."""
+    both = jnp.concatenate([first_values, values])
+    _, rows = jax.lax.top_k((both[:, 0] < jnp.inf).astype(jnp.float32), len(first_values))
+    return both[rows]
 
 
-def _goal_at(
-    values: jax.Array, span: jax.Array, reference: jax.Array, place: Gap, uniform: jax.Array
-) -> Goal:
-    """A goal at a place in a gap of the front, or at one of its ends."""
-    end_share = _END_SHARE[span.size]
-    in_gap = (1 - place.share) * values[place.one] + place.share * values[place.other]
-    far_off = jnp.minimum(jnp.minimum(values.min(axis=0) + _NO_LEVEL * span, reference), huge())
+def _ranges(values: jax.Array, first_values: jax.Array) -> Ranges:
+    """Of a front with these values."""
+    low, on_front = archives.extent(values)
+    count = jnp.sum(first_values[:, 0] < jnp.inf, dtype=jnp.int32)
+    median = row_of(jnp.sort(first_values, axis=0), count // 2)
+    usual = jnp.where(median < jnp.inf, jnp.maximum(median - low, 0.0), 0.0)
+    # With neither, the size of the values still keeps the search free of their unit.
+    fallback = jnp.where(usual > 0, usual, jnp.where(low != 0, jnp.abs(low), 1.0))
+    span = jnp.clip(jnp.where(on_front > 0, on_front, fallback), tiny(), _SIDE_WEIGHT * huge())
+    return Ranges(low, span, jnp.minimum(usual, _SIDE_WEIGHT * huge()), (on_front > 0).any())
+
+
+def _goal_at(values: jax.Array, ranges: Ranges, reference: jax.Array, place: Gap, uniform: jax.Array) -> Goal:
+    """A goal at a place in a gap of the front, or at one of its ends.
+
+    The front so far may be a tiny piece of the true one. So the search for an end may go at least as far as
+    the usual values of the other objectives.
+    """
+    end_share = _END_SHARE[reference.size]
     seeks_end = (uniform < end_share) | (place.one == place.other)
     # With three objectives a corner of the front is the best in one of them, or in all but one.
     is_minimised = place.is_own ^ (uniform < end_share / 2)
+    reach = jnp.maximum(_NO_LEVEL * ranges.span, jnp.where(is_minimised, 0.0, ranges.usual))
+    far_off = jnp.minimum(jnp.minimum(ranges.low + reach, reference), huge())
+    in_gap = (1 - place.share) * values[place.one] + place.share * values[place.other]
+    side_span = jnp.where(seeks_end, jnp.maximum(ranges.span, ranges.usual), ranges.span)
     return Goal(
-        units=jnp.where(is_minimised, span, span / _SIDE_WEIGHT),
+        units=jnp.where(is_minimised, ranges.span, side_span / _SIDE_WEIGHT),
         levels=jnp.where(place.is_own | seeks_end, far_off, in_gap),
+        n_challengers=jnp.zeros((), jnp.int32),
     )
 
 
-def _aimed(layout: Layout, state: Sweep, goal: Goal, span: jax.Array, has_range: jax.Array) -> Sweep:
+def _aimed(layout: Layout, state: Sweep, goal: Goal, ranges: Ranges) -> Sweep:
     """The state under a new goal. The incumbent is the point of the front that meets it best."""
+    span = ranges.span
     archive, search, k = state.archive, state.search, span.size
     study = search.study
     has_front = jnp.asarray(True)
@@ -203,7 +238,7 @@ def _aimed(layout: Layout, state: Sweep, goal: Goal, span: jax.Array, has_range:
     sizes = study.sizes.at[-k:].set(span)
     incumbent = history.sample_in(front, first_best(*jax.vmap(history.merit_of, (0, None))(front, sizes)))
     scales = study.scales._replace(
-        baseline=incumbent.outputs[0] + _COARSENESS * has_range.astype(span.dtype),
+        baseline=incumbent.outputs[0] + _COARSENESS * ranges.has_width.astype(span.dtype),
         constraint_sizes=sizes,
         least_constraints=study.scales.least_constraints.at[-k:].set(-span),
     )

@@ -65,7 +65,7 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
     data, order = _data_of(layout, study, warped)
     posterior = process.fit(layout, state.hyperparameters, data)
     if settings.is_noisy:
-        estimates = warped.values.at[order].set(process.smoothed(posterior, data), mode="drop")
+        estimates = warped.values.at[order].set(posterior.means, mode="drop")
         beliefs = _estimated(study, warped, estimates)
         favourite = _favourite(study, warped, beliefs, state.favourite)
     else:
@@ -78,8 +78,10 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
     )
     centre = history.sample_in(parents, jnp.int32(0))
     radius = jnp.where(scope.is_rival, _RIVAL_RADIUS, state.radius)
+    best_told = jnp.min(jnp.where(beliefs.is_feasible & scope.holds, beliefs.targets[:, 0], jnp.inf))
+    best_under_way = jnp.where(scope.is_rival, jnp.inf, _best_under_way(data, posterior, warped))
     aim = acquisition.Aim(
-        best=jnp.min(jnp.where(beliefs.is_feasible & scope.holds, beliefs.targets[:, 0], jnp.inf)),
+        best=jnp.minimum(best_told, best_under_way),
         limits=warped.limits,
         failure_error=process.left_out_error(posterior, data, output=-1),
     )
@@ -133,6 +135,13 @@ def _data_of(layout: Layout, study: Study, warped: Targets) -> tuple[process.Dat
     knowledge = row_sums(everything.is_known.astype(jnp.float32)) + everything.is_used.astype(jnp.float32)
     _, order = jax.lax.top_k(knowledge, len(warped.values) + BLOCK)
     return jax.tree.map(lambda table: table[order], everything), order
+
+
+def _best_under_way(data: process.Data, posterior: process.Posterior, warped: Targets) -> jax.Array:
+    """The least target that a trial under way is expected to reach. The next one must improve on that too."""
+    is_under_way = data.is_used & ~data.is_known[:, -1]
+    seems_feasible = jnp.all(posterior.means[:, 1:] <= warped.limits[None], axis=1)
+    return jnp.min(jnp.where(is_under_way & seems_feasible, posterior.means[:, 0], jnp.inf))
 
 
 def _shares(settings: Settings) -> np.ndarray:

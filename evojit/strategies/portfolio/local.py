@@ -42,7 +42,8 @@ _CAREFUL_RADIUS = 3e-3
 # In a constraint's usual size: how far below 0 an equality's tolerance may lie, and the slack that it gets.
 _THIN = 1e-3
 _FIRST_SLACK = 0.3
-_FINAL_SLACK = 0.01
+_REFINING_SLACK = 0.01
+_REFINING_DEPTHS = 30.0  # or this many times the depth of the band, if that is less
 _STREAM = 2  # of the random numbers of an ask
 
 
@@ -207,7 +208,7 @@ def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     neighbours = warm_start.neighbours_of(study.box, centre, is_free, trials, is_used)
     own_radius = jnp.where(is_solved_before, _FINAL_RADIUS, warm_start.radius_among(neighbours, is_free))
     radius = jnp.where(is_at_incumbent, own_radius, challenger.radius)
-    slack = _slack(study, is_solved_before)
+    slack = _slack(study, is_at_incumbent & (local.solved.violation == 0))
     fresh = solver.begin(centre, radius, is_free, is_solved_before, slack, local.solve)
     begun = after_heat._replace(
         stage=jnp.asarray(SOLVING),
@@ -328,10 +329,16 @@ def _must_hurry(settings: Settings, study: Study, local: Local) -> jax.Array:
     return race.has_new_branch(settings.layout, study, local.race) & (study.progress < _FINAL_AFTER)
 
 
-def _slack(study: Study, is_solved_before: jax.Array) -> jax.Array:
-    """A constraint that was never well below 0 may be an equality, |h| - tolerance. See `solver`."""
-    is_thin = (study.scales.least_constraints > -_THIN * study.sizes) & (study.sizes > tiny())
-    return jnp.where(is_thin, jnp.where(is_solved_before, _FINAL_SLACK, _FIRST_SLACK) * study.sizes, 0.0)
+def _slack(study: Study, is_refinement: jax.Array) -> jax.Array:
+    """A constraint that was never well below 0 may be an equality, |h| - tolerance. See `solver`.
+
+    A solve that only refines a solved incumbent needs a band not much thicker than the true one.
+    """
+    depth = -study.scales.least_constraints
+    is_thin = (depth < _THIN * study.sizes) & (study.sizes > tiny())
+    narrow = _REFINING_SLACK * study.sizes
+    refining = jnp.where(depth > 0, jnp.minimum(narrow, _REFINING_DEPTHS * depth), narrow)
+    return jnp.where(is_thin, jnp.where(is_refinement, refining, _FIRST_SLACK * study.sizes), 0.0)
 
 
 def _wins(study: Study, solve: solver.Solve, trial: Sample) -> jax.Array:

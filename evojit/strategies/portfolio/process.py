@@ -66,6 +66,9 @@ class Posterior(NamedTuple):
     coefficients: jax.Array  # (points, outputs) alpha = (K + s I)^-1 y over the points where y is known
     variances: jax.Array  # (outputs,) y^T alpha / count, which is the most likely variance of each output
     noise: jax.Array  # s
+    means: (
+        jax.Array
+    )  # (points, outputs) K alpha: the targets without their noise, and guesses at unknown ones
 
 
 def first_hyperparameters(layout: Layout) -> Hyperparameters:
@@ -99,7 +102,9 @@ def fit(layout: Layout, hyperparameters: Hyperparameters, data: Data) -> Posteri
     whitened = jnp.where(data.is_known, dot(inverse_factor, data.targets), 0.0)
     # One more point of variance 1 keeps the estimate sane while there are few.
     variances = (jnp.sum(whitened**2, axis=0) + 1) / (data.is_known.sum(axis=0, dtype=jnp.float32) + 1)
-    return Posterior(roots, places, inverse_factor, dot(inverse_factor.T, whitened), variances, noise)
+    coefficients = dot(inverse_factor.T, whitened)
+    means = dot(matrix, coefficients) - noise * coefficients
+    return Posterior(roots, places, inverse_factor, coefficients, variances, noise, means)
 
 
 def predict(posterior: Posterior, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -111,11 +116,6 @@ def predict(posterior: Posterior, queries: jax.Array) -> tuple[jax.Array, jax.Ar
     return dot(posterior.coefficients.T, covariances).T, jnp.sqrt(
         remaining[:, None] * posterior.variances[None]
     )
-
-
-def smoothed(posterior: Posterior, data: Data) -> jax.Array:
-    """The mean at the points where an output is known, y - s alpha: the targets without their noise."""
-    return data.targets - posterior.noise * posterior.coefficients
 
 
 def left_out_error(posterior: Posterior, data: Data, output: int) -> jax.Array:

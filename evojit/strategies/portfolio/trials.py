@@ -195,14 +195,11 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
     )
 
 
-def is_at_work(settings: Settings, state: Portfolio) -> jax.Array:
-    """Whether a solve is in progress, or the screening that follows one."""
+def is_at_work(state: Portfolio, n_challengers: jax.Array) -> jax.Array:
+    """Whether a solve is in progress, or fewer than so many challengers have had theirs."""
     if state.local is None:
         return jnp.asarray(False)
-    has_moves = screening.are_due(settings.layout, state.study, state.screening).any()
-    return (state.local.stage != local.IDLE) | (
-        local.is_incumbent_solved(state.study, state.local) & has_moves
-    )
+    return (state.local.stage != local.IDLE) | (state.local.race.n_failed < n_challengers)
 
 
 def with_new_objective(state: Portfolio, outputs: jax.Array, incumbent: Sample, scales: Scales) -> Portfolio:
