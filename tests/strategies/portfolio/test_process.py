@@ -63,7 +63,7 @@ def _fitted(box, hyperparameters):
     posterior = process.fit(LAYOUT, hyperparameters, data)
     return {
         "prediction": process.predict(posterior, features[ROWS:]),
-        "smoothed": process.smoothed(posterior, data),
+        "means": posterior.means,
         "left out": process.left_out_error(posterior, data, output=1),
         "gradient": process._likelihood_gradient(LAYOUT, posterior, data, SHARES)
         + process._prior_gradient(LAYOUT, hyperparameters),
@@ -81,7 +81,7 @@ def test_each_mean_is_the_closed_form_on_the_rows_where_its_output_is_known():
         for output, n in enumerate(KNOWN):
             expected = mean_given(logs, np.arange(n), output)
             np.testing.assert_allclose(found["prediction"][0][:, output], expected[ROWS:], atol=2e-3)
-            np.testing.assert_allclose(found["smoothed"][:n, output], expected[:n], atol=2e-3)
+            np.testing.assert_allclose(found["means"][:USED, output], expected[:USED], atol=2e-3)
 
 
 def test_every_used_row_lowers_the_deviation_even_if_it_has_no_output():
