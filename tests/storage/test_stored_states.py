@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from flax import serialization
 
 import evojit
 from evojit.strategies.registry import FACTORIES
@@ -13,12 +14,18 @@ from ..running.conftest import quick_compilation  # noqa: F401
 from .samples import STORED, assert_arrays_are_known, known_of, samples, script
 
 KEY = jax.random.key(0)
-# The engine that wrote these is gone. Another goes on from their best point, and takes another path.
+# The engine that wrote these is gone. Another goes on from the trials that they hold, and takes another path.
 HANDED_OVER = {
     "version1/auto",
     "version1/auto-solving-float64",
     "version1/auto-stochastic",
     "version1/with_restarts-auto",
+    "version2/auto",
+    "version2/auto-choice",
+    "version2/auto-solving-float64",
+    "version2/auto-stochastic",
+    "version2/auto-sweep",
+    "version2/with_restarts-auto",
 }
 
 
@@ -59,11 +66,23 @@ def test_a_state_keeps_its_best_point_and_takes_the_values_of_its_last_ask(path)
 
 def assert_takes_values_and_goes_on(strategy, state, pending, best_value):
     """The last value is so low that its point must become the best."""
-    values = np.append(script.values_of(strategy, pending)[:-1], -100)
+    values = script.values_of(strategy, pending).at[-1].set(-100)
     constraints = np.full((len(values), 1), script.SLACK) if strategy.n_constraints else None
     told = strategy.tell(state, values, constraints)
     assert_arrays_are_known(strategy.best(told).params, jax.tree.map(lambda leaf: leaf[-1], pending), 1e-6)
-    assert strategy.best(go_on(strategy, told, 3)).value <= best_value
+    assert np.all(strategy.best(go_on(strategy, told, 3)).value <= np.array(best_value))
+
+
+def test_the_table_of_trials_of_an_engine_that_is_gone_arrives_in_the_history():
+    path = STORED / "version2" / "auto-solving-float64.json"
+    old = serialization.msgpack_restore(path.with_suffix(".msgpack").read_bytes())["arrays"]
+    is_told = np.isin(old["arrays/archive/kinds"], [1, 3])  # the others are empty or under way
+    with script.precision_of(path.stem):
+        history = jax.device_get(load(path, strategy_of(path.stem)).search.study.history)
+    assert is_told.sum() > 10
+    for name, column in history.samples._asdict().items():
+        stored = old[f"arrays/archive/samples/{name}"][is_told]
+        np.testing.assert_allclose(column[history.is_used], stored, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,11 @@
 """Problems on which a default search is known to miss the optimum."""
 
 import functools
+import runpy
+import types
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +13,9 @@ import pytest
 import evojit
 
 from ..running.conftest import quick_compilation  # noqa: F401
+
+script = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/hard_cases.py")))
+SEEDS = 8
 
 
 @pytest.mark.parametrize("n", [25, 80])
@@ -64,3 +71,56 @@ def test_the_second_of_a_billion_integers(x64, budget):
     space = evojit.Integer(0, 10**9)
     result = evojit.minimize(lambda z: (z - 1.0) ** 2, space, max_evaluations=budget, num_runs=8)
     np.testing.assert_array_equal(result.best_params, 1)
+
+
+@pytest.mark.parametrize(("round_size", "bound"), [(10, 0.0002), (20, 0.003)])
+def test_rounds_of_trials_do_as_well_as_batch_expected_improvement(round_size, bound):
+    """The bounds are the medians of a plain Gaussian process. Random search has 0.21."""
+    assert np.median(script.rounds(round_size, SEEDS)) <= bound
+
+
+def test_most_runs_end_in_the_rough_branch_that_is_worse_at_most_points():
+    assert np.mean(script.rough_choice(SEEDS)) > 0.5
+
+
+def test_a_constraint_leads_to_the_ball_outside_which_there_is_no_value():
+    assert script.failures_outside_a_ball(SEEDS).all()
+
+
+def test_a_reference_point_steers_the_search():
+    """A search that ignores it has 2 of its 60 trials inside."""
+    assert np.median(script.trials_inside_the_reference(SEEDS)) >= 5 * 2
+
+
+def test_three_noisy_trials_at_a_time_in_a_hundred_reals():
+    strategy = evojit.auto(evojit.Real(0, 1, shape=100), 60, stochastic=True, population_size=3)
+
+    def generation(state, key):
+        points, state = strategy.ask(key, state)
+        noise = 0.01 * jax.random.normal(jax.random.fold_in(key, 1), (3,))
+        return strategy.tell(state, jnp.sum((points - 0.3) ** 2, axis=1) + noise), points
+
+    @jax.jit
+    def run(key):
+        state, points = jax.lax.scan(generation, strategy.init(key), jax.random.split(key, 20))
+        return strategy.best(state), points
+
+    best, points = jax.device_get(run(jax.random.key(0)))
+    assert all(len(np.unique(three, axis=0)) == 3 for three in points)
+    assert np.sum((best.params - 0.3) ** 2) < np.sum((points[0, 0] - 0.3) ** 2)
+
+
+def test_the_budget_is_no_part_of_the_program_of_an_ask_and_a_tell():
+    def program(budget):
+        strategy = evojit.auto((evojit.Integer(0, 9, shape=3), evojit.Categorical(2)), budget)
+
+        def generation(key, state):
+            (z, _), state = strategy.ask(key, state)
+            state = strategy.tell(state, z.sum(axis=1))
+            return state, strategy.should_stop(state)
+
+        key = jax.random.key(0)
+        return jax.jit(generation).lower(key, jax.eval_shape(strategy.init, key)).as_text()
+
+    is_same = program(40) == program(5_000)  # pytest would take minutes to show a difference
+    assert is_same
