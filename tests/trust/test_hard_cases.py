@@ -37,15 +37,7 @@ PAIRS += [
 ]
 
 
-def specialists(known_faults):
-    """Parametrise by `name`. A known fault must still show, so that its entry goes when it is mended."""
-    marks = {
-        name: pytest.mark.xfail(reason=why, raises=AssertionError, strict=True)
-        for name, why in known_faults.items()
-    }
-    return pytest.mark.parametrize(
-        "name", [pytest.param(name, marks=marks.get(name, ())) for name in SPECIALISTS]
-    )
+specialists = pytest.mark.parametrize("name", SPECIALISTS)
 
 
 @pytest.mark.parametrize(("case", "name"), PAIRS)
@@ -53,14 +45,14 @@ def test_in_float32(case, name, bench_of):
     CASES[case](bench_of(name))
 
 
-@specialists({"auto-sweep": "its state gets NaN"})
+@specialists
 def test_the_largest_float_as_a_penalty_leaves_a_specialist_sound(name, bench_of):
     penalty = np.finfo(np.float32).max
     record = bench_of(name).awkward.drive(2 * BLOCK, settings(valid_below=2 / 3, failure=penalty))
     assert (record.best[:, -1] < 1).all()
 
 
-@specialists({"auto-sweep": "it takes another path if the values are tiny"})
+@specialists
 def test_a_specialist_s_search_does_not_depend_on_the_unit_of_the_values(name, bench_of):
     """A power of two changes no rounding."""
     harness = bench_of(name).awkward

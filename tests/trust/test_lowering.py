@@ -79,7 +79,7 @@ def faults_of_a_step(variant):
     return faults(jax.vmap(step), keys)
 
 
-@pytest.mark.parametrize("variant", [name for name in VARIANTS if name != "auto-sweep"])
+@pytest.mark.parametrize("variant", VARIANTS)
 def test_a_float32_step_is_fit_for_accelerators(variant):
     with strict_promotion():
         assert faults_of_a_step(variant) == []
@@ -90,12 +90,6 @@ def test_a_float32_step_of_the_sweep_is_fit_for_accelerators():
 
 
 @pytest.mark.xfail(reason="it compares integers with floats", raises=ValueError, strict=True)
-def test_the_sweep_works_under_strict_promotion():
-    """Once it does, the sweep can join the other variants."""
-    with strict_promotion():
-        faults_of_a_step("auto-sweep")
-
-
 def test_those_checks_can_fail(request):
     matrix = np.ones((2, 2), np.float32)
     assert faults(lambda a: jnp.matmul(a, a, precision="highest"), matrix) == []

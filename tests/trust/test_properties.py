@@ -124,8 +124,7 @@ def test_any_values_leave_any_strategy_sound(name, bench_of, replace, seed):
         assert_distributions_are_sound(getattr(search, "search", search), np.array([3]), margin)
 
 
-# The largest floats put NaN into the state of the sweep, which test_hard_cases.py holds as a known fault.
-@pytest.mark.parametrize("name", [name for name in SPECIALISTS if name != "auto-sweep"])
+@pytest.mark.parametrize("name", SPECIALISTS)
 @seeded(max_examples=4, phases=[Phase.generate])
 @given(replace=sequences(), seed=st.integers(0, 2**32))
 def test_any_values_leave_a_specialist_sound(name, bench_of, replace, seed):

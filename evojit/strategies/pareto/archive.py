@@ -181,7 +181,9 @@ def _by_area(values: jax.Array, stretches: int) -> tuple[jax.Array, jax.Array]:
     ends = jax.lax.associative_scan(jnp.add, lengths)
     stretch = jnp.floor(ends / jnp.maximum(ends[-1], tiny()) * stretches)
     is_first = stretch > jnp.pad(stretch[:-1], (1, 0))
-    return rows, jnp.where(is_front, jnp.nan_to_num(widths * heights, nan=np.inf) + is_first, -1.0)
+    return rows, jnp.where(
+        is_front, jnp.nan_to_num(widths * heights, nan=np.inf) + is_first.astype(widths.dtype), -1.0
+    )
 
 
 def _by_lead(values: jax.Array) -> tuple[jax.Array, jax.Array]:

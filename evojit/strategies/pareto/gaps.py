@@ -34,15 +34,18 @@ def gap(values: jax.Array, dice: jax.Array) -> Gap:
     pays dearly for almost nothing draws no search.
     """
     is_used, k = values[:, 0] < jnp.inf, values.shape[1]
-    is_own = np.arange(k) == jnp.floor(dice[0] * k)
+    is_own = np.arange(k, dtype=np.int32) == (dice[0] * k).astype(jnp.int32)
     shares = jnp.where(is_used[None], normalised(values).T, 0.0)
     # The used rows come first, those that add most to the front first of all. The others are sampled.
-    places = (np.arange(_SAMPLED) + dice[2]) / _SAMPLED
+    places = (np.arange(_SAMPLED, dtype=dice.dtype) + dice[2]) / _SAMPLED
     rows = (places**2 * is_used.sum(dtype=places.dtype)).astype(jnp.int32)
     changes = shares[:, None] - shares[:, rows, None]
-    gains, losses = -total(changes * is_own[:, None, None]), functools.reduce(jnp.maximum, changes)
+    gains, losses = (
+        -total(jnp.where(is_own[:, None, None], changes, 0.0)),
+        functools.reduce(jnp.maximum, changes),
+    )
     distances = jnp.where((gains > 0) & is_used[None], gains + losses, jnp.inf)
-    pairs = np.arange(_SAMPLED), jax.lax.argmin(distances, 1, jnp.int32)
+    pairs = np.arange(_SAMPLED, dtype=np.int32), jax.lax.argmin(distances, 1, jnp.int32)
     widths = jnp.where(distances[pairs] < jnp.inf, jnp.sqrt(jnp.abs(gains[pairs] * losses[pairs])), 0.0)
     chosen = choose(widths, dice[1])
     other = jnp.where(widths[chosen] > 0, pairs[1][chosen], rows[chosen])
@@ -55,7 +58,7 @@ def gap(values: jax.Array, dice: jax.Array) -> Gap:
 
 def _emptiest(shares: jax.Array, is_used: jax.Array, like: Gap, dice: jax.Array) -> Gap:
     """Of some places between any two points, the farthest from all points, seen along the diagonal."""
-    spread = (dice[:, None] + _STRIDES[:, None] * np.arange(_SAMPLED, dtype=np.float32)[None]) % 1
+    spread = (dice[:, None] + np.outer(_STRIDES, np.arange(_SAMPLED)).astype(dice.dtype)) % 1
     one, other = (spread[:2] * is_used.sum(dtype=dice.dtype)).astype(jnp.int32)
     places = shares[:, one] + spread[2:] * (shares[:, other] - shares[:, one])
     changes = shares[:, None] - places[:, :, None]

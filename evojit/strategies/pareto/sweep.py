@@ -36,8 +36,10 @@ from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
 _SIDE_WEIGHT = 1e-3  # of the other objectives in a goal, so that its best point is not weakly dominated
 _NO_LEVEL = 10.0  # ranges of the front: a level that is too far off to matter
 _END_SHARE = {2: 0.15, 3: 0.3}  # of the goals have no levels, and so seek an end of the front
-_THOROUGH_SHARE = 0.1  # of the goals last for a screening and some challengers, which may find another basin
-_THOROUGH_CHALLENGERS = 1
+# A front that is this much narrower in one objective than in another is probably a sliver of the true one.
+_SLIVER = 1e-3
+_END_SHARE_OF_A_SLIVER = 0.6
+_THOROUGH_SHARE = 0.1  # of the goals in gaps are thorough, as all those at the ends are
 _N_FIRST = 8
 _LONGEST_GOAL = {2: 0.1, 3: 0.03}  # of the budget; a surface needs more goals than a curve
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
@@ -53,7 +55,7 @@ class Goal(NamedTuple):
 
     units: jax.Array
     levels: jax.Array
-    n_challengers: jax.Array  # that must have had their solves before the goal is finished
+    is_thorough: jax.Array  # whether it lasts for a screening and a challenger, which may find another basin
 
 
 class Ranges(NamedTuple):
@@ -104,7 +106,7 @@ def sweep_kernel(
         archive = archives.empty(search.best.point, n_objectives, n_constraints)
         zero = jnp.zeros((), jnp.int32)
         no_values = jnp.full((_N_FIRST, n_objectives), jnp.inf, float_dtype())
-        return Sweep(search, Goal(ones, 0 * ones, zero), zero, no_values, archive)
+        return Sweep(search, Goal(ones, 0 * ones, jnp.asarray(False)), zero, no_values, archive)
 
     def ask(key: jax.Array, state: Sweep) -> tuple[Point, Sweep]:
         worst = jnp.full(n_objectives, jnp.inf, float_dtype()) if reference is None else reference
@@ -162,16 +164,14 @@ def _ask_one(settings: Settings, reference: jax.Array, state: Sweep, key: jax.Ar
 
     longest = _LONGEST_GOAL[reference.size] * study.budget.size.astype(jnp.float32)
     is_too_old = state.age.astype(jnp.float32) > longest
-    is_finished = ~trials.is_at_work(state.search, state.goal.n_challengers)
+    is_finished = ~trials.is_at_work(state.search, state.goal.is_thorough)
     is_due = state.archive.is_used.any() & (is_finished | is_too_old)
 
     def renewed(old: Sweep) -> Sweep:
         ranges = _ranges(of_interest, old.first_values)
-        is_opening = sharing.is_opening(study, layout.n_variables)
-        is_thorough = (dice.thorough < _THOROUGH_SHARE) & ~is_opening
-        goal = _goal_at(of_interest, ranges, reference, place, dice.end)
-        n_challengers = jnp.where(is_thorough, np.int32(_THOROUGH_CHALLENGERS), 0)
-        return _aimed(layout, old, goal._replace(n_challengers=n_challengers), ranges)
+        goal = _goal_at(of_interest, ranges, reference, place, dice)
+        is_opening = sharing.is_opening(layout, study)
+        return _aimed(layout, old, goal._replace(is_thorough=goal.is_thorough & ~is_opening), ranges)
 
     aimed = update_if(is_due, renewed, varying_together(state, key))
     is_blend = (dice.blend.astype(jnp.float32) < _BLEND_SHARE * study.progress) & (place.one != place.other)
@@ -199,16 +199,20 @@ def _ranges(values: jax.Array, first_values: jax.Array) -> Ranges:
     return Ranges(low, span, jnp.minimum(usual, _SIDE_WEIGHT * huge()), (on_front > 0).any())
 
 
-def _goal_at(values: jax.Array, ranges: Ranges, reference: jax.Array, place: Gap, uniform: jax.Array) -> Goal:
+def _goal_at(values: jax.Array, ranges: Ranges, reference: jax.Array, place: Gap, dice: Dice) -> Goal:
     """A goal at a place in a gap of the front, or at one of its ends.
 
     The front so far may be a tiny piece of the true one. So the search for an end may go at least as far as
     the usual values of the other objectives.
     """
-    end_share = _END_SHARE[reference.size]
-    seeks_end = (uniform < end_share) | (place.one == place.other)
+    widths = ranges.span / jnp.maximum(ranges.usual, ranges.span)
+    is_sliver = widths.min() < _SLIVER * widths.max()
+    end_share = jnp.where(is_sliver, _END_SHARE_OF_A_SLIVER, _END_SHARE[reference.size]).astype(
+        dice.end.dtype
+    )
+    seeks_end = (dice.end < end_share) | (place.one == place.other)
     # With three objectives a corner of the front is the best in one of them, or in all but one.
-    is_minimised = place.is_own ^ (uniform < end_share / 2)
+    is_minimised = place.is_own ^ (dice.end < end_share / 2)
     reach = jnp.maximum(_NO_LEVEL * ranges.span, jnp.where(is_minimised, 0.0, ranges.usual))
     far_off = jnp.minimum(jnp.minimum(ranges.low + reach, reference), huge())
     in_gap = (1 - place.share) * values[place.one] + place.share * values[place.other]
@@ -216,7 +220,7 @@ def _goal_at(values: jax.Array, ranges: Ranges, reference: jax.Array, place: Gap
     return Goal(
         units=jnp.where(is_minimised, ranges.span, side_span / _SIDE_WEIGHT),
         levels=jnp.where(place.is_own | seeks_end, far_off, in_gap),
-        n_challengers=jnp.zeros((), jnp.int32),
+        is_thorough=seeks_end | (dice.thorough < _THOROUGH_SHARE),
     )
 
 

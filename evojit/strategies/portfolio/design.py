@@ -12,6 +12,7 @@ from evojit.strategies.portfolio.study import Study
 from evojit.strategies.trust_region.box import Sample
 
 _SIZE = 8  # trials, from which the Gaussian process can begin
+_TOO_LATE = 0.5  # of the budget: a search that takes over after that stays near the incumbent it is given
 _BUDGET_PER_TRIAL = 3  # on a tiny budget the design takes at most a third
 
 
@@ -25,7 +26,8 @@ def latin_hypercube(layout: Layout, key: jax.Array) -> jax.Array:
 
 def is_due(study: Study) -> jax.Array:
     """Whether the next point belongs to the design. It goes on until half of it has been told."""
-    size = jnp.clip(study.budget.size // _BUDGET_PER_TRIAL, 1, _SIZE)
+    usual_size = jnp.clip(study.budget.size // _BUDGET_PER_TRIAL, 1, _SIZE)
+    size = jnp.where(study.progress < _TOO_LATE, usual_size, 1)
     return (_n_begun(study) < size) | (2 * study.n_told < size)
 
 

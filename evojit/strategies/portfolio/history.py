@@ -56,12 +56,12 @@ def with_sample(samples: Sample, is_row: jax.Array, sample: Sample) -> Sample:
 def merit_of(sample: Sample, sizes: jax.Array) -> Merit:
     """What a trial is ranked by: first its violation, with each constraint in its usual size, then its value.
 
-    Failed trials come last. Among themselves they are ranked by their constraints, if they gave any.
+    Failed trials come last, with a violation of huge(). Among themselves they are ranked by their constraints, if they gave any.
     """
     value = sample.outputs[0]
     violation = shortfall(sample._replace(outputs=sample.outputs.at[0].set(0.0)), sizes)
     has_succeeded = value < huge()
-    return Merit(jnp.where(has_succeeded, value, violation), jnp.where(has_succeeded, violation, jnp.inf))
+    return Merit(jnp.where(has_succeeded, value, violation), jnp.where(has_succeeded, violation, huge()))
 
 
 def is_better(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
@@ -80,7 +80,7 @@ def standings(history: History, sizes: jax.Array) -> jax.Array:
 def is_near(layout: Layout, box: Box, samples: Sample, sample: Sample, reach: float) -> jax.Array:
     """Which rows have the sample's categories and integers, and its reals within `reach` widths (r.m.s.)."""
     gaps = (samples.numbers - sample.numbers[None]) / box.width[None]
-    squares = jnp.where(is_integer(layout)[None] & (gaps != 0), np.float32(1) + layout.n_continuous, gaps**2)
+    squares = jnp.where(is_integer(layout)[None] & (gaps != 0), 1.0 + layout.n_continuous, gaps**2)
     other_categories = row_sums((samples.categories != sample.categories[None]).astype(jnp.float32))
     return (row_sums(squares) <= layout.n_continuous * reach**2) & (other_categories == 0)
 
@@ -142,7 +142,7 @@ def recalled(layout: Layout, history: History, sizes: jax.Array, sample: Sample)
     rows = history.samples
     owners = layout.branches.owners
     values, violations = jax.vmap(merit_of, (0, None))(rows, sizes)
-    is_witness = layout.branches.taken(rows.categories).T & (history.is_used & (violations < jnp.inf))[None]
+    is_witness = layout.branches.taken(rows.categories).T & (history.is_used & (violations < huge()))[None]
     best_rows = jax.vmap(first_best, (None, 0))(values, jnp.where(is_witness, violations[None], jnp.inf))
     is_recalled = is_witness.any(1)[owners] & ~layout.branches.active(sample.categories)
 

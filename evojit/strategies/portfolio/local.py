@@ -43,7 +43,7 @@ _CAREFUL_RADIUS = 3e-3
 _THIN = 1e-3
 _FIRST_SLACK = 0.3
 _REFINING_SLACK = 0.01
-_REFINING_DEPTHS = 30.0  # or this many times the depth of the band, if that is less
+_REFINING_DEPTHS = 10.0  # or this many times the depth of the band, if that is less
 _STREAM = 2  # of the random numbers of an ask
 
 
@@ -86,7 +86,7 @@ def first_local(settings: Settings, start: Sample) -> Local:
         n_numbers=jnp.zeros((), jnp.int32),
         checkpoint=Merit(one, one),
         awaited=jnp.asarray(NO_TAG),
-        solved=Merit(one, one * jnp.inf),
+        solved=Merit(one, one * huge()),
         is_solved_roughly=no,
         has_had_final=no,
         race=race.first_race(settings.layout, start),
@@ -181,7 +181,7 @@ def for_new_objective(local: Local) -> Local:
     return local._replace(
         stage=jnp.full_like(local.stage, IDLE),
         awaited=jnp.full_like(local.awaited, NO_TAG),
-        solved=local.solved._replace(violation=jnp.full_like(local.solved.violation, jnp.inf)),
+        solved=local.solved._replace(violation=jnp.full_like(local.solved.violation, huge())),
         has_had_final=jnp.ones_like(local.has_had_final),
         race=race.without_records(local.race),
     )

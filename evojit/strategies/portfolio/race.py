@@ -89,7 +89,7 @@ def first_race(layout: Layout, start: Sample) -> Race:
     """No challenger yet."""
     zero = jnp.zeros((), jnp.int32)
     is_free = jnp.ones(start.numbers.size, bool)
-    no_records = jnp.full((_N_KINDS * _N_RUNGS, _N_RECORDS), jnp.inf, float_dtype())
+    no_records = jnp.full((_N_KINDS * _N_RUNGS, _N_RECORDS), huge(), float_dtype())
     return Race(
         challenger=Challenger(
             zero, start.categories, zero, zero, zero, jnp.zeros((), float_dtype()), is_free
@@ -241,7 +241,7 @@ def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> 
 
 def without_records(race: Race) -> Race:
     """The race when the objective has changed, so that earlier merits mean nothing."""
-    no_records = jax.tree.map(lambda table: jnp.full_like(table, jnp.inf), (race.heat_records, race.records))
+    no_records = jax.tree.map(lambda table: jnp.full_like(table, huge()), (race.heat_records, race.records))
     return race._replace(
         heat_records=no_records[0], records=no_records[1], n_failed=jnp.zeros_like(race.n_failed)
     )
@@ -266,22 +266,23 @@ def _ranked(records: Merit, is_row: jax.Array, merit: Merit) -> tuple[Merit, jax
     An earlier challenger did better only if it had a lower value and no more violation: a low value that is
     not feasible yet is as promising as a high one that is.
     """
-    is_record = is_row[:, None] & (records.violation < jnp.inf)
+    is_record = is_row[:, None] & (records.violation < huge())
     did_better = is_record & (records.value < merit.value) & (records.violation <= merit.violation)
-    is_among_best = did_better.sum(dtype=jnp.float32) < _PROMOTED_SHARE * is_record.sum(dtype=jnp.float32)
+    field_size = is_record.sum(dtype=jnp.float32) + 1
+    is_among_best = did_better.sum(dtype=jnp.float32) < _PROMOTED_SHARE * field_size
 
     def with_newest(table: jax.Array, newest: jax.Array) -> jax.Array:
         shifted = jnp.concatenate([jnp.full((len(table), 1), newest), table[:, :-1]], axis=1)
         return jnp.where(is_row[:, None], shifted, table)
 
-    return jax.tree.map(with_newest, records, merit), is_among_best & (merit.violation < jnp.inf)
+    return jax.tree.map(with_newest, records, merit), is_among_best & (merit.violation < huge())
 
 
 def _next_move(race: Race, screened: Screening, is_eligible: jax.Array) -> jax.Array:
     """Of the eligible moves with the fewest attempts, the one that lost least in the screening."""
     attempts = jnp.where(is_eligible, race.attempts, jnp.inf)
     values, violations = screened.merits
-    return first_best(values, jnp.where(attempts == attempts.min(), jnp.minimum(violations, huge()), jnp.inf))
+    return first_best(values, jnp.where(attempts == attempts.min(), violations, jnp.inf))
 
 
 def _combinations(

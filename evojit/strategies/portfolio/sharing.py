@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit.space import Layout
 from evojit.strategies.portfolio.study import Study
 
 PROCESS, LOCAL, SCREENING, EVOLUTION = (np.int32(index) for index in range(4))
@@ -28,7 +29,7 @@ _LOCAL_FLOOR = 1.0
 _SCREENING_FLOOR = 1.5
 _EVOLUTION_FLOOR = 0.05
 _LEAST_SHARE = 1 / 32  # to which a cap falls
-_OPENING = 8.0  # trials, and three more for each variable, which the process has to itself
+_OPENING = 8.0  # trials, and three more for each active variable, which the process has to itself
 _OPENING_PER_VARIABLE = 3.0
 _OPENING_SHARE = 0.4  # of the budget at most
 _GOLDEN = np.uint32(0x9E3779B1)  # 2^32 divided by the golden ratio
@@ -39,9 +40,11 @@ def first_rates() -> jax.Array:
     return jnp.zeros(N_PROPOSERS, jnp.float32).at[LOCAL].set(_FIRST_LOCAL_RATE)
 
 
-def is_opening(study: Study, n_variables: int) -> jax.Array:
+def is_opening(layout: Layout, study: Study) -> jax.Array:
     """Whether it is too early to look closely at the incumbent, by a solve or a screening."""
     n_trials = study.n_told.astype(jnp.float32)
+    each = jnp.ones(layout.n_variables, jnp.float32)
+    n_variables = layout.where_active(study.incumbent.categories, each, np.float32(0)).sum()
     return (n_trials < _OPENING + _OPENING_PER_VARIABLE * n_variables) & (study.progress < _OPENING_SHARE)
 
 

@@ -84,7 +84,7 @@ def shares_of(settings: Settings, state: Portfolio) -> jax.Array:
     if settings.is_noisy:
         return jnp.asarray(np.arange(sharing.N_PROPOSERS) == PROCESS, jnp.float32)
     study = state.study
-    is_open = ~sharing.is_opening(study, settings.layout.n_variables)
+    is_open = ~sharing.is_opening(settings.layout, study)
     has_moves = screening.are_due(settings.layout, study, state.screening).any()
     is_ready = jnp.stack([True, False, is_open & has_moves, True])
     if state.local is None:
@@ -195,11 +195,11 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
     )
 
 
-def is_at_work(state: Portfolio, n_challengers: jax.Array) -> jax.Array:
-    """Whether a solve is in progress, or fewer than so many challengers have had theirs."""
+def is_at_work(state: Portfolio, is_thorough: jax.Array) -> jax.Array:
+    """Whether a solve is in progress, or else, if the search `is_thorough`, a challenger has yet to have one."""
     if state.local is None:
         return jnp.asarray(False)
-    return (state.local.stage != local.IDLE) | (state.local.race.n_failed < n_challengers)
+    return (state.local.stage != local.IDLE) | (is_thorough & (state.local.race.n_failed == 0))
 
 
 def with_new_objective(state: Portfolio, outputs: jax.Array, incumbent: Sample, scales: Scales) -> Portfolio:

@@ -209,14 +209,8 @@ def test_a_corner_is_reached_exactly(real_runs):
 
 
 def test_the_state_stays_finite(real_runs):
-    """But for the merits in which +inf stands for one that is not known yet."""
     for runs in real_runs.values():
-        state = runs.state.search
-        race = state.local.race
-        merits = state.local.solved, race.records, race.heat_records
-        local = state.local._replace(solved=None, race=race._replace(records=None, heat_records=None))
-        assert is_finite((state._replace(local=local), runs.points))
-        assert all((leaf > -np.inf).all() for leaf in jax.tree.leaves(merits))
+        assert is_finite((runs.state.search, runs.points))
 
 
 def test_a_run_is_the_same_alone_as_in_a_batch(real_runs):
