@@ -59,7 +59,7 @@ def _table_in(state: Arrays) -> tuple[Sample, np.ndarray] | None:
         rows, best, is_trial = "archive/samples/", "leader/", np.isin(state["archive/kinds"], _TOLD_KINDS)
     else:
         return None
-    columns = [
+    columns: list[Any] = [
         np.concatenate([state[rows + name], state[best + name][..., None, :]], axis=-2)
         for name in Sample._fields
     ]

@@ -1,7 +1,9 @@
 """The default strategy: a search on models while they pay, and an evolution strategy beyond that."""
 
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from evojit.space import Layout, Space
 from evojit.strategies.base import (
@@ -10,6 +12,7 @@ from evojit.strategies.base import (
     checked_objectives,
     checked_reference,
     searchable,
+    signature_of,
     to_strategy,
     whole_number,
 )
@@ -35,6 +38,17 @@ _MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 1_000, 1_000, 100
 # With too many numbers for a local solve, CatCMAwM catches up at about this many evaluations for each.
 _WIDE_BUDGET_PER_NUMBER = 30
 _LEAST_GENERATION = 4  # points: three samples and a centre
+
+
+class _Task(NamedTuple):
+    """The checked arguments by which the engine is chosen."""
+
+    layout: Layout
+    budget: int
+    n_constraints: int
+    n_objectives: int
+    population_size: int | None
+    is_noisy: bool
 
 
 @in_any_precision
@@ -89,38 +103,90 @@ def auto(
         warnings.warn(
             "auto does not allow for noise in several objectives: its front has lucky values", stacklevel=2
         )
-    stochastic, has_several = bool(stochastic) and n_objectives == 1, n_objectives > 1
     if models not in (None, True, False):
         raise ValueError(f"models must be true, false or None, but it is {models!r}")
-    if models is None:
-        is_small = bool(costly) or budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
-        if stochastic:
-            is_small &= budget <= max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
-        # Only the models keep a few points, or those of a discrete space, distinct. COMO has its own size.
-        is_awkward = has_several or not (layout.n_continuous or stochastic)
-        needs_models = size is not None and (size < _LEAST_GENERATION or is_awkward)
-        n_numbers = layout.n_continuous + layout.n_integer
-        if n_numbers > MOST_SOLVED_NUMBERS:
-            is_small &= budget <= _WIDE_BUDGET_PER_NUMBER * n_numbers and not stochastic
-        models = (is_small or needs_models) and _suits_models(layout, n_constraints)
-    if models and has_several:
-        kernel = sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1, reference, bool(costly))
-    elif models:
-        kernel = portfolio_kernel(layout, budget, n_constraints, size or 1, stochastic, bool(costly))
-    elif has_several:
-        if size is not None:
-            raise ValueError("without models, several objectives take no population_size; see como_catcmawm")
-        options = {"reference_point": reference, "covariance": _covariance(layout, budget)}
-        kernel = como_catcmawm(space, n_objectives, n_constraints=n_constraints, **options).kernel
-    else:
-        kernel = _evolving(layout, budget, n_constraints, size, stochastic)
-    name = "auto(stochastic)" if stochastic else f"auto({n_objectives} objectives)" if has_several else "auto"
-    return to_strategy(kernel._replace(name=name, engine=kernel.name, reference_point=reference_point))
+    task = _Task(layout, budget, n_constraints, n_objectives, size, bool(stochastic) and n_objectives == 1)
+
+    def strategy_of(kernel: Kernel) -> Strategy:
+        name = _name_of(task)
+        return to_strategy(kernel._replace(name=name, engine=kernel.name, reference_point=reference_point))
+
+    if _takes_models(task, bool(costly)) if models is None else models:
+        return strategy_of(_with_models(task, reference, bool(costly)))
+    strategy = strategy_of(_without_models(task, reference))
+    if models is None and _takes_models(task, is_costly=True):
+        return _also_serving(strategy, lambda: strategy_of(_with_models(task, reference, is_costly=True)))
+    return strategy
 
 
-def _suits_models(layout: Layout, n_constraints: int) -> bool:
-    is_narrow = layout.n_continuous + layout.n_integer <= _MODEL_NUMBERS
-    return is_narrow and layout.sizes.sum() <= _MODEL_CATEGORIES and n_constraints <= _MODEL_CONSTRAINTS
+def _name_of(task: _Task) -> str:
+    """The strategy's name, which is the same whatever the engine."""
+    if task.is_noisy:
+        return "auto(stochastic)"
+    return f"auto({task.n_objectives} objectives)" if task.n_objectives > 1 else "auto"
+
+
+def _takes_models(task: _Task, is_costly: bool) -> bool:
+    """Whether the models are affordable in this space, and either pay or are needed."""
+    layout, size = task.layout, task.population_size
+    n_numbers = layout.n_continuous + layout.n_integer
+    has_several = task.n_objectives > 1
+    if n_numbers > _MODEL_NUMBERS or layout.sizes.sum() > _MODEL_CATEGORIES:
+        return False
+    if task.n_constraints > _MODEL_CONSTRAINTS:
+        return False
+
+    # Only the models can ask for very few points, or for a given number with several objectives.
+    if size is not None and (size < _LEAST_GENERATION or has_several):
+        return True
+    if n_numbers > MOST_SOLVED_NUMBERS:
+        return not task.is_noisy and task.budget <= _WIDE_BUDGET_PER_NUMBER * n_numbers
+    # Only they keep the points of a population distinct in a discrete space.
+    if size is not None and not layout.n_continuous and not task.is_noisy:
+        return True
+    noisy_budget = max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
+    if task.is_noisy and task.budget > noisy_budget:
+        return False
+    return is_costly or task.budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
+
+
+def _with_models(task: _Task, reference: Any, is_costly: bool) -> Kernel:
+    layout, budget, n_constraints, n_objectives, size, is_noisy = task
+    if n_objectives > 1:
+        return sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1, reference, is_costly)
+    return portfolio_kernel(layout, budget, n_constraints, size or 1, is_noisy, is_costly)
+
+
+def _without_models(task: _Task, reference: Any) -> Kernel:
+    layout, budget, n_constraints, n_objectives, size, is_noisy = task
+    if n_objectives == 1:
+        return _evolving(layout, budget, n_constraints, size, is_noisy)
+    if size is not None:
+        raise ValueError("without models, several objectives take no population_size; see como_catcmawm")
+    options = {"reference_point": reference, "covariance": _covariance(layout, budget)}
+    return como_catcmawm(layout.space, n_objectives, n_constraints=n_constraints, **options).kernel
+
+
+def _also_serving(strategy: Strategy, make_costly: Callable[[], Strategy]) -> Strategy:
+    """The strategy, which also goes on from a state that the same call made for a costly objective.
+
+    So a program can carry on from `result.state` of `minimize`, which decides for itself what is costly.
+    """
+    costly = functools.cache(make_costly)
+    own_signature = signature_of(strategy.kernel)
+
+    def owner_of(state: Any) -> Strategy:
+        signature = getattr(state, "signature", own_signature)
+        is_costly = signature != own_signature and signature == signature_of(costly().kernel)
+        return costly() if is_costly else strategy
+
+    return strategy._replace(
+        ask=lambda key, state: owner_of(state).ask(key, state),
+        tell=lambda state, *arguments, **options: owner_of(state).tell(state, *arguments, **options),
+        best=lambda state: owner_of(state).best(state),
+        should_stop=lambda state: owner_of(state).should_stop(state),
+        diagnostics=lambda state: owner_of(state).diagnostics(state),
+    )
 
 
 def _covariance(layout: Layout, budget: int) -> str:

@@ -64,3 +64,12 @@ def test_the_judgement_takes_no_further_trace_unless_it_changes_the_engine(steps
 def test_a_python_objective_is_costly_unless_the_user_has_chosen(strategy, models):
     call = checked_call(None, SPACE, max_evaluations=LARGE, strategy=strategy, jit=False)
     assert engine_of(call.strategy()) == engine_with(models)
+
+
+def test_the_same_call_of_auto_goes_on_from_the_state_of_a_costly_run():
+    key = jax.random.key(0)
+    state = jax.eval_shape(evojit.auto(SPACE, LARGE, costly=True).init, key)
+    candidates, _ = jax.eval_shape(evojit.auto(SPACE, LARGE).ask, key, state)
+    assert candidates.shape == (1, 2)
+    with pytest.raises(ValueError, match="this state belongs to"):
+        jax.eval_shape(evojit.auto(SPACE, LARGE, models=False).ask, key, state)

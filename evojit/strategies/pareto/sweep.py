@@ -241,6 +241,8 @@ def _aimed(layout: Layout, state: Sweep, goal: Goal, ranges: Ranges) -> Sweep:
     front = jax.vmap(functools.partial(portfolio.sample_at, layout))(archive.points, front_outputs)
     sizes = study.sizes.at[-k:].set(span)
     incumbent = history.sample_in(front, first_best(*jax.vmap(history.merit_of, (0, None))(front, sizes)))
+    # A solve measures its tolerance from the baseline, so that is put _COARSENESS ranges above the incumbent.
+    # And a level is no equality, so it is given a least value well below 0: then it gets no slack.
     scales = study.scales._replace(
         baseline=incumbent.outputs[0] + _COARSENESS * ranges.has_width.astype(span.dtype),
         constraint_sizes=sizes,

@@ -65,6 +65,7 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
     data, order = _data_of(layout, study, warped)
     posterior = process.fit(layout, state.hyperparameters, data)
     if settings.is_noisy:
+        # Back in the order of the history. The trials under way lie past its end, and are dropped.
         estimates = warped.values.at[order].set(posterior.means, mode="drop")
         beliefs = _estimated(study, warped, estimates)
         favourite = _favourite(study, warped, beliefs, state.favourite)
@@ -121,6 +122,7 @@ def learn(settings: Settings, state: Bayesian, outcome: Outcome, is_own: jax.Arr
 def _data_of(layout: Layout, study: Study, warped: Targets) -> tuple[process.Data, jax.Array]:
     """The history and the trials under way, those with the most known outputs first; and that order.
 
+    The process needs that order: successes, failures with constraints, other failures, trials under way.
     Beside a full history there is room for one block of trials under way.
     """
     samples = jax.tree.map(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.linalg import norm
-from evojit.space import float_dtype
+from evojit.space import Layout, float_dtype
 from evojit.strategies.portfolio import mutation
 from evojit.strategies.portfolio.mutation import Dice, Strength
 from evojit.strategies.portfolio.study import Outcome, Settings, Study
@@ -24,7 +24,8 @@ _MOST_CHANGE = 2.0  # the trials of one round were all made with one length, and
 _DISCRETE_SHARE = 0.3  # of the first tries change one variable, as nothing else moves a category
 # For each try: the least step in widths, and how many more variables change on average.
 _LEAST_STEPS = np.array([0.0, 0.05, 0.1, 0.3, 0.5])
-_MORE_CHANGES = np.array([0.0, 0.5, 1.0, 2.0, 1e9])
+_MORE_CHANGES = np.array([0.0, 0.5, 1.0, 2.0, np.inf])
+_HIGHEST_RATE = 0.7  # at 1, every binary variable would just flip
 
 
 def first_length() -> jax.Array:
@@ -39,11 +40,9 @@ def propose(settings: Settings, study: Study, parent: Sample, length: jax.Array,
     """
     layout = settings.layout
     n_numbers = max(parent.numbers.size, 1)
-    discrete_share = (
-        _DISCRETE_SHARE * (layout.n_variables > layout.n_continuous) if layout.n_continuous else 1.0
-    )
-    is_in_all_numbers = (np.arange(N_TRIES) == 0) & (dice.pick[-1] >= discrete_share)
-    rates = jnp.minimum(jnp.asarray(_MORE_CHANGES / layout.n_variables, float_dtype()), 0.7)
+    coin = dice.pick[-1]  # the last try changes most variables anyway, and so can spare its pick
+    is_in_all_numbers = (np.arange(N_TRIES) == 0) & (coin >= _discrete_share(layout))
+    rates = jnp.minimum(jnp.asarray(_MORE_CHANGES / layout.n_variables, float_dtype()), _HIGHEST_RATE)
     least_steps = jnp.asarray(_LEAST_STEPS, float_dtype())
     strengths = Strength(
         step=jnp.where(is_in_all_numbers, length / n_numbers**0.5, jnp.maximum(length, least_steps)),
@@ -54,8 +53,15 @@ def propose(settings: Settings, study: Study, parent: Sample, length: jax.Array,
     return jax.vmap(functools.partial(mutation.mutated, layout, study, parent))(strengths, dice)
 
 
+def _discrete_share(layout: Layout) -> float:
+    """The chance that the first try changes one variable, and not all numbers."""
+    if not layout.n_continuous:
+        return 1.0
+    return _DISCRETE_SHARE if layout.n_variables > layout.n_continuous else 0.0
+
+
 def learn(study: Study, length: jax.Array, outcome: Outcome, is_own: jax.Array) -> jax.Array:
-    """The length after a trial. `study` is from before that trial."""
+    """The length after a trial, by the one-fifth rule. `study` is from before that trial."""
     taken = norm((outcome.sample.numbers - study.incumbent.numbers) / study.box.width)
     keeps_categories = jnp.all(outcome.sample.categories == study.incumbent.categories)
     adapted = jnp.where(outcome.is_gain, length * _GROWTH, length * _GROWTH**-0.25)

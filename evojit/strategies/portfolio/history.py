@@ -56,7 +56,8 @@ def with_sample(samples: Sample, is_row: jax.Array, sample: Sample) -> Sample:
 def merit_of(sample: Sample, sizes: jax.Array) -> Merit:
     """What a trial is ranked by: first its violation, with each constraint in its usual size, then its value.
 
-    Failed trials come last, with a violation of huge(). Among themselves they are ranked by their constraints, if they gave any.
+    Failed trials come last, with a violation of huge(). Their true violation then takes the place of
+    the value, so that they are ranked by their constraints, if they gave any.
     """
     value = sample.outputs[0]
     violation = shortfall(sample._replace(outputs=sample.outputs.at[0].set(0.0)), sizes)
@@ -121,7 +122,8 @@ def _row_to_give_up(history: History, sizes: jax.Array, count: jax.Array) -> jax
     rivals = jax.tree.map(lambda table: table[rows], history)
     values, violations = jax.vmap(merit_of, (0, None))(rivals.samples, sizes)
     is_spared = rivals.is_optimum & ~rivals.is_optimum.all()
-    return row_of(rows, first_best(-values, jnp.where(is_spared, jnp.inf, -violations)))
+    worst = first_best(-values, jnp.where(is_spared, jnp.inf, -violations))  # the best by the opposite merits
+    return row_of(rows, worst)
 
 
 def with_optimum(

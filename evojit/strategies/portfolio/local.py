@@ -8,6 +8,10 @@ budget the incumbent gets one more solve, for its last digits. The rules that en
 
 A solve has one step under way at a time. If its turn comes meanwhile, it offers the few geometry points of
 its last plan, which improve the next models.
+
+A turn goes like this. `propose` leaves an `offer` in the state, and clears `awaited` if it wants to hear of
+that one. `after_ask` fills in the tag of the point that was really asked for. For as long as that trial is
+under way, the solve waits. `learn` knows the trial by that tag.
 """
 
 from typing import NamedTuple
@@ -127,6 +131,7 @@ def propose(
     shape = N_GEOMETRY_POINTS, study.box.low.size
     for_geometry, for_jump = random.uniforms(key, shape, (), stream=_STREAM)
     begun = _with_solve_if_due(settings, study, local)
+    # Under `vmap` a branch costs as much as both of its sides. So both are computed, and the stage picks one.
     stepped = _with_next_step(settings, study, begun, for_geometry, is_turn)
     challenged = _with_next_start(settings, study, ingredients, begun, key, for_jump, is_turn)
     return select(begun.stage == SOLVING, stepped, challenged)
@@ -165,12 +170,12 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
     after_other, is_near = solver.add(study.box, solve, trial, wins)
     informed = select(is_step, after_step, select(is_solving, after_other, solve))
     is_own_gain = outcome.is_gain & is_solving & (is_step | is_near)
-    is_news = ~is_incumbent_solved(study, local)
-    is_interrupted = outcome.is_gain & ~is_own_gain & is_news
+    needs_new_solve = ~is_incumbent_solved(study, local)
+    is_interrupted = outcome.is_gain & ~is_own_gain & needs_new_solve
     return local._replace(
         stage=jnp.where(is_interrupted, IDLE, local.stage),
         solve=informed._replace(centre=select(is_better_start, trial, informed.centre)),
-        is_challenge=local.is_challenge & ~(is_own_gain & is_news),
+        is_challenge=local.is_challenge & ~(is_own_gain & needs_new_solve),
         n_steps=local.n_steps + is_step.astype(jnp.int32),
         race=race.for_new_incumbent(local.race, outcome.is_elsewhere),
     )
@@ -305,6 +310,7 @@ def _with_next_start(
     has_trial = challenger.n_trials > 0
     n_left = jnp.maximum(challenger.n_trials - 1, 0)
 
+    # A new challenger has no best trial yet, which a failure stands for: its first success will beat that.
     centre = local.solve.centre
     best_start = centre._replace(outputs=jnp.where(is_idle, huge(), centre.outputs))
     return local._replace(
@@ -318,7 +324,7 @@ def _with_next_start(
 
 
 def _tolerance(settings: Settings, study: Study, local: Local) -> jax.Array:
-    """How closely to solve. A challenger ends when it can make no news, and the final solve has no tolerance."""
+    """How closely to solve. A challenger ends when it can make no news, and a final solve never."""
     of_incumbent = jnp.where(_is_final(study, local), 0.0, settings.tolerance)
     usual = jnp.where(local.is_challenge, jnp.maximum(settings.tolerance, NEWS), of_incumbent)
     return jnp.where(_must_hurry(settings, study, local), _HURRIED_TOLERANCE, usual).astype(float_dtype())

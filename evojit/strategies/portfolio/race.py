@@ -216,7 +216,8 @@ def after_heat(race: Race, merit: Merit, is_due: jax.Array) -> tuple[Race, jax.A
     those that were turned away come first when all have had their heat.
     """
     challenger = race.challenger
-    is_in_heat = is_due & (challenger.kind == OTHER_CATEGORIES) & (row_of(race.visits, challenger.slot) <= 1)
+    is_first_visit = row_of(race.visits, challenger.slot) <= 1  # its own entry has been counted
+    is_in_heat = is_due & (challenger.kind == OTHER_CATEGORIES) & is_first_visit
     records, is_among_best = _ranked(race.heat_records, is_in_heat[None], merit)
     gets_solve = is_due & (is_among_best | ~is_in_heat)
     is_visit = gets_solve & (np.arange(race.visits.size, dtype=np.int32) == challenger.slot)

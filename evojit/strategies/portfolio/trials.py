@@ -109,43 +109,63 @@ def ask_one(
         key, *shapes, *mutation.dice_shapes(layout, evolution.N_TRIES)
     )
     parent = studies.parent_from(settings, study, study.incumbent)
-    turn = jnp.where(design.is_due(study), NOBODY, sharing.whose_turn(study, shares_of(settings, state)))
+    is_suggested = False if suggestion is None else suggestion.is_wanted
+    has_no_proposer = design.is_due(study) | is_suggested
+    turn = jnp.where(has_no_proposer, NOBODY, sharing.whose_turn(study, shares_of(settings, state)))
 
+    # The cheap proposers are always asked.
     anywhere = design.propose(layout, study, state.hypercube, places)
-    unclaimed = anywhere
-    if suggestion is not None:
-        turn = jnp.where(suggestion.is_wanted, NOBODY, turn)
-        unclaimed = select(suggestion.is_wanted, suggestion.point, anywhere)
-
-    # The cheap proposers are always asked, and the costly ones only in their turn.
     move = screening.next_move(layout, study, state.screening, for_moves)
     screened = screening.moved(layout, study, parent, move, for_jump)
     mutants = evolution.propose(settings, study, parent, state.step_length, mutation.Dice(*dice))
+
+    # The costly ones work only in their turn.
     fit_and_climb = functools.partial(bayesian.propose, settings, study, key)
     of_process = update_if(turn == PROCESS, fit_and_climb, varying_together(state.bayesian, key))
-    offer = select(turn == PROCESS, of_process.offer, select(turn == SCREENING, screened, unclaimed))
-    has_offer = turn != EVOLUTION
+    ingredients = local.Ingredients(parent, anywhere, state.screening)
+    of_local, marked_study = _local_turn(settings, state, ingredients, key, turn == LOCAL)
 
-    of_local = state.local
-    if state.local is not None:
-        ingredients = local.Ingredients(parent, anywhere, state.screening)
-        solve_or_start = functools.partial(local.propose, settings, study, ingredients, key, turn == LOCAL)
-        of_local = update_if(turn == LOCAL, solve_or_start, varying_together(state.local, key))
-        offer = select(turn == LOCAL, of_local.offer, offer)
-        has_offer = jnp.where(turn == LOCAL, of_local.has_offer, has_offer)
-        has_ended = (state.local.stage == local.SOLVING) & (of_local.stage == local.IDLE)
-        marked = history.with_optimum(layout, study.box, study.history, of_local.solve.centre, has_ended)
-        study = study._replace(history=marked)
+    # The evolution strategy makes no offer: its mutants are the fallback of every turn.
+    offers = [(turn == PROCESS, of_process.offer), (turn == SCREENING, screened)]
+    has_offer = turn != EVOLUTION
+    if of_local is not None:
+        offers.append((turn == LOCAL, of_local.offer))
+        has_offer &= (turn != LOCAL) | of_local.has_offer
+    if suggestion is not None:
+        offers.append((suggestion.is_wanted, suggestion.point))
+    offer = _first_wanted(offers, otherwise=anywhere)
 
     point, is_offer = _first_new(settings, study, offer, has_offer, mutants, for_listing)
     origin = Origin(settings.tag_of(point), jnp.where(is_offer, turn, EVOLUTION))
     later = state._replace(
-        study=studies.after_ask(settings, study, point, origin),
+        study=studies.after_ask(settings, marked_study, point, origin),
         bayesian=of_process,
         local=None if of_local is None else local.after_ask(of_local, origin.tag, origin.proposer == LOCAL),
         screening=screening.after_ask(state.screening, move, origin.tag, turn == SCREENING),
     )
     return later, point
+
+
+def _local_turn(
+    settings: Settings, state: Portfolio, ingredients: local.Ingredients, key: jax.Array, is_turn: jax.Array
+) -> tuple[local.Local | None, Study]:
+    """The local search after its turn; and the study, with a mark where a solve has thereby ended."""
+    study = state.study
+    if state.local is None:
+        return None, study
+    solve_or_start = functools.partial(local.propose, settings, study, ingredients, key, is_turn)
+    later = update_if(is_turn, solve_or_start, varying_together(state.local, key))
+    has_ended = (state.local.stage == local.SOLVING) & (later.stage == local.IDLE)
+    marked = history.with_optimum(settings.layout, study.box, study.history, later.solve.centre, has_ended)
+    return later, study._replace(history=marked)
+
+
+def _first_wanted(offers: list[tuple[jax.Array, Sample]], otherwise: Sample) -> Sample:
+    """The first point whose condition holds."""
+    if not offers:
+        return otherwise
+    (is_wanted, point), *others = offers
+    return select(is_wanted, point, _first_wanted(others, otherwise))
 
 
 def _first_new(
@@ -196,7 +216,7 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
 
 
 def is_at_work(state: Portfolio, is_thorough: jax.Array) -> jax.Array:
-    """Whether a solve is in progress, or else, if the search `is_thorough`, a challenger has yet to have one."""
+    """Whether a solve is in progress, or the search `is_thorough` and no challenger has had one."""
     if state.local is None:
         return jnp.asarray(False)
     return (state.local.stage != local.IDLE) | (is_thorough & (state.local.race.n_failed == 0))

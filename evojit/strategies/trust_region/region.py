@@ -14,8 +14,10 @@ from evojit.strategies.trust_region.box import Box, Sample, huge, is_integer, sn
 from evojit.strategies.trust_region.model import Model, fit
 from evojit.strategies.trust_region.subproblem import FAR, NEGLIGIBLE
 
-N_GEOMETRY_POINTS = 6  # random steps, of which the one that the models know least about is taken
-_STEP_PRIORITY = 3.0  # of the step on the models: above any scout's, which lies between 1 and 2
+# A geometry point is a random step that is meant to improve the models, and not the objective. Of so many,
+# the one that the models know least about is taken.
+N_GEOMETRY_POINTS = 6
+_STEP_PRIORITY = 3.0  # of the step on the models: above a geometry point's, which lies between 1 and 2
 _SHORTEST_STEP = 1e-3  # in radii; a shorter one would teach the models nothing, and is not offered
 _POINTS_PER_VARIABLE, _AFFORDABLE_POINTS = 6, 100  # limits on the models' points, in which a fit is cubic
 
@@ -50,7 +52,7 @@ class Region(NamedTuple):
 class Plan(NamedTuple):
     """The points that a region offers next, and what it needs to learn from their evaluation."""
 
-    numbers: jax.Array  # (1 + N_GEOMETRY_POINTS, n) the step on the models, then the scouts
+    numbers: jax.Array  # (1 + N_GEOMETRY_POINTS, n) the step on the models, then the geometry points
     priority: jax.Array  # (1 + N_GEOMETRY_POINTS,) the higher the better; 0 for a point that is not on offer
     expected: jax.Array  # (1 + m,) the change of the outputs in the step on the models, in their units
     length: jax.Array  # of that step, where 1 is the edge of the region
@@ -122,19 +124,21 @@ def plan(
     def moved_by(move: jax.Array) -> jax.Array:
         return jnp.where(is_free, snap(layout, box, centre + move), centre)
 
-    def scout(move: jax.Array) -> jax.Array:
+    def reflected(move: jax.Array) -> jax.Array:
         return moved_by(jnp.where((centre + move < box.low) | (centre + move > box.high), -move, move))
 
     directions = jnp.where(is_free[None], normals, 0.0)
     directions /= jnp.maximum(norm(directions), NEGLIGIBLE)[:, None]
-    scouts = jax.vmap(scout)(dot(directions, axes.T) * stride[None])
+    geometry_points = jax.vmap(reflected)(dot(directions, axes.T) * stride[None])
 
     offsets = offsets_of(region.numbers)
     is_in_reach = jnp.all(is_free[None] | (region.numbers == centre[None]), axis=1)
     is_usable = is_in_reach & (region.outputs[0] < huge())
     last_hessian = congruent(jnp.where(both_free[None], region.hessian, 0.0), axes)
     changes = region.outputs - outputs[:, None]
-    model, ignorance = fit(offsets, changes, is_usable, region.unit, last_hessian, offsets_of(scouts))
+    model, ignorance = fit(
+        offsets, changes, is_usable, region.unit, last_hessian, offsets_of(geometry_points)
+    )
 
     wants_step = (region.age >= n_free(region)) & ~region.has_failed
     basis, curvature = eigen(model.hessian[0] + dot(region.multipliers, model.hessian[1:]))  # Lagrangian
@@ -151,7 +155,7 @@ def plan(
             is_usable.sum(dtype=jnp.int32) < jnp.asarray(rooms)[n_free(region)], jnp.inf, -1.0
         )
     offer = Plan(
-        numbers=jnp.concatenate([numbers[None], scouts]),
+        numbers=jnp.concatenate([numbers[None], geometry_points]),
         priority=jnp.append(priority, 1 + jnp.clip(ignorance, 0, 1)),
         expected=model.predict(step),
         length=norm(step),

@@ -39,7 +39,7 @@ _SHORT_STEP = 0.3  # such a step needed less room than it had, so the region shr
 _TINY_STEP, _RATIO_TOLERANCE = 0.1, 0.5
 _COLLAPSE = 0.4  # the factor on the radius then, since only a closer look can gain more
 # Of the logarithm of the radius, times sqrt(n): more variables need more points before a failure counts.
-_SHRINK_RATE, _PATIENT_SHRINK_RATE = 0.5, 0.25
+_SHRINK_RATE, _SLOW_SHRINK_RATE = 0.5, 0.25
 _SOUND_AGE = 2  # evaluations per variable, after which a solve's curvature is worth passing on
 _BROAD = 0.02  # widths; in a smaller region a kink's curvature grows without bound
 _NEAR = 3.0  # radii, within which a point from elsewhere is of use to the models
@@ -56,7 +56,7 @@ class Solve(NamedTuple):
     centre: Sample  # its best point
     region: Region
     plan: Plan  # of the last ask
-    took_step: jax.Array  # whether that ask chose the plan's step on the models, and not a scout
+    took_step: jax.Array  # whether that ask chose the step on the models, and not a geometry point
     shrinks_slowly: (
         jax.Array
     )  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
@@ -231,13 +231,13 @@ def _resizing(box: Box, solve: Solve, change: jax.Array, wins: jax.Array) -> jax
     """The factor on the radius, by how the objective's `change` in a step compares with the models'."""
     region, offer = solve.region, solve.plan
     ratio = jnp.where(jnp.all(solve.centre.outputs[1:] <= region.slack), change / offer.expected[0], 1.0)
-    rate = jnp.where(solve.shrinks_slowly, _PATIENT_SHRINK_RATE, _SHRINK_RATE)
+    rate = jnp.where(solve.shrinks_slowly, _SLOW_SHRINK_RATE, _SHRINK_RATE)
     shrink = jnp.exp(-rate / jnp.sqrt(jnp.maximum(n_free(region), 1).astype(float_dtype())))
     by_length = jnp.where(offer.length < _SHORT_STEP, shrink, 1.0)
     after_win = jnp.where(ratio > _GOOD_RATIO, jnp.where(offer.length > _LONG_STEP, _GROWTH, by_length), 1.0)
     is_at_hand = (offer.length < _TINY_STEP) & (jnp.abs(ratio - 1) < _RATIO_TOLERANCE)
     after_step = jnp.where(wins, jnp.where(is_at_hand, _COLLAPSE, after_win), shrink)
-    # A scout in the step's turn means that the models had no new point to offer.
+    # A geometry point in the step's turn means that the models had no new point to offer.
     factor = jnp.where(solve.took_step, after_step, jnp.where(offer.wants_step, _COLLAPSE, 1.0))
     widest = jnp.max(jnp.where(region.is_free, (box.high - box.low) / box.width, 1.0))
     return jnp.minimum(factor, jnp.maximum(widest, 1.0) / region.radius)

@@ -89,5 +89,6 @@ def test_every_round_of_twenty_gives_each_proposer_its_share(wanted):
 
 def test_the_opening_is_longer_with_more_variables_but_never_takes_most_of_the_budget():
     study = study_of(LAYOUT, n_told=25, evaluations=25)
-    assert sharing.is_opening(study, 50) and not sharing.is_opening(study, 1)
-    assert not sharing.is_opening(changed(study, n_told=51, evaluations=51), 50)
+    wide = Layout(evojit.Real(0, 1, shape=50))
+    assert sharing.is_opening(wide, study) and not sharing.is_opening(LAYOUT, study)
+    assert not sharing.is_opening(wide, changed(study, n_told=51, evaluations=51))
