@@ -33,7 +33,7 @@ BRANCHED = PLAIN | {"model": evojit.Choice(BRANCHES)}
 KEPT_GENERATIONS = 40  # of the candidates, evenly spaced
 # The default is 0. CatMADS fits models to few points, and in about half of its float32 searches rounding
 # decides a step. Its pin is the first search that is the same in float32 as in float64.
-# That of the polish is the first search that is away from its best point when the time comes to return there.
+# For the polish any seed will do, since every search ends with a solve of its best point.
 SEEDS = {"catmads": 1, "auto-polish": 1}
 
 
