@@ -17,7 +17,7 @@ from evojit.strategies.portfolio.trials import Portfolio
 from evojit.strategies.trust_region.box import Sample, huge, to_points
 
 _TOLERANCE = 1e-9  # see Settings; further digits wait for the final solve
-_SMALL_BUDGET = 500  # a budget up to this is taken for that of a costly objective
+SMALL_BUDGET = 500  # a budget up to this is taken for that of a costly objective
 _FITS_PER_VARIABLE, _LEAST_FITS = 4, 10  # which even the cheapest objective is worth, to find a first basin
 
 
@@ -94,9 +94,9 @@ def name_for(budget: int, population_size: int) -> str:
 def budget_of(layout: Layout, evaluations: int, is_costly: bool) -> Budget:
     """A budget as arrays. The free fits fall off smoothly beyond a small budget, without a cliff."""
     count = min(evaluations, LARGEST_COUNT)
-    fading = _SMALL_BUDGET * (_SMALL_BUDGET / count) ** 3
+    fading = SMALL_BUDGET * (SMALL_BUDGET / count) ** 3
     least = _LEAST_FITS + _FITS_PER_VARIABLE * layout.n_variables
-    free_fits = LARGEST_COUNT if is_costly or count <= _SMALL_BUDGET else max(fading, least)
+    free_fits = LARGEST_COUNT if is_costly or count <= SMALL_BUDGET else max(fading, least)
     return Budget(jnp.int32(count), jnp.float32(free_fits))
 
 
