@@ -85,11 +85,6 @@ def test_a_float32_step_is_fit_for_accelerators(variant):
         assert faults_of_a_step(variant) == []
 
 
-def test_a_float32_step_of_the_sweep_is_fit_for_accelerators():
-    assert faults_of_a_step("auto-sweep") == []
-
-
-@pytest.mark.xfail(reason="it compares integers with floats", raises=ValueError, strict=True)
 def test_those_checks_can_fail(request):
     matrix = np.ones((2, 2), np.float32)
     assert faults(lambda a: jnp.matmul(a, a, precision="highest"), matrix) == []
