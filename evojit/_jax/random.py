@@ -27,6 +27,9 @@ _BITS_STREAM, _KEY_STREAM = np.uint32(0x62697473), np.uint32(0x6B657973)
 _VECTOR = 16
 _CENTRE, _DEGREE = 2.5, 13  # of the normal quantile's polynomial
 
+# 2^32 divided by the golden ratio, made odd. Its multiples spread evenly over all words.
+GOLDEN = np.uint32(0x9E3779B1)
+
 Words = tuple[jax.Array, jax.Array]
 
 
@@ -73,6 +76,11 @@ def uniform(words: jax.Array) -> jax.Array:
 def normal(words: jax.Array) -> jax.Array:
     """Standard normal numbers in the float dtype."""
     return normal_float32(words).astype(float_dtype())
+
+
+def normal_from(uniforms: jax.Array) -> jax.Array:
+    """Standard normal numbers in the float dtype, from uniform ones strictly between 0 and 1."""
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms.astype(jnp.float32) - 1).astype(float_dtype())
 
 
 def normal_float32(words: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ new engine then starts from those trials.
 
 import functools
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,6 @@ from evojit.storage.files import within
 from evojit.storage.migrations import Arrays
 from evojit.strategies.incumbent import Incumbent, is_ahead
 from evojit.strategies.resuming import PastTrials
-from evojit.strategies.trust_region.box import Sample, huge, to_point
 
 # Where the engines of all releases keep these, below any wrappers.
 _BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
@@ -27,6 +26,14 @@ _PENDING = r"(?:.*/)?pending/(numbers|categories)"
 _POPULATION = r"((?:.*/)?pending/)x"
 _TOLD_KINDS = 1, 3  # of the rows of the engine "guided" that have been evaluated
 _COUNT = r"(?:.*/)?evaluations"
+
+
+class _Table(NamedTuple):
+    """The trials of an engine on models, as they are stored."""
+
+    numbers: np.ndarray  # the reals in search units, and then the integers' positions on their grids
+    categories: np.ndarray
+    outputs: np.ndarray  # the value and the constraints; see `_are_known`
 
 
 def trials_in(state: Arrays, layout: Layout, n_objectives: int, evaluations: Any) -> PastTrials:
@@ -51,7 +58,7 @@ def trials_in(state: Arrays, layout: Layout, n_objectives: int, evaluations: Any
     return PastTrials(points, values, constraints, count.astype(np.int32), incumbent, spent, is_warm_start)
 
 
-def _table_in(state: Arrays) -> tuple[Sample, np.ndarray] | None:
+def _table_in(state: Arrays) -> tuple[_Table, np.ndarray] | None:
     """The rows of an engine on models, the last of which is its best trial; and which rows hold a trial."""
     if "study/history/is_used" in state:
         rows, best, is_trial = "study/history/samples/", "study/incumbent/", state["study/history/is_used"]
@@ -61,28 +68,38 @@ def _table_in(state: Arrays) -> tuple[Sample, np.ndarray] | None:
         return None
     columns: list[Any] = [
         np.concatenate([state[rows + name], state[best + name][..., None, :]], axis=-2)
-        for name in Sample._fields
+        for name in _Table._fields
     ]
-    table = Sample(*columns)
+    table = _Table(*columns)
     is_in_rows = (state[rows + "numbers"] == state[best + "numbers"][..., None, :]).all(-1)
     is_in_rows &= (state[rows + "categories"] == state[best + "categories"][..., None, :]).all(-1)
-    is_best_missing = (state[best + "outputs"][..., 0] < huge()) & ~(is_trial & is_in_rows).any(-1)
+    is_best_missing = _are_known(state[best + "outputs"][..., 0]) & ~(is_trial & is_in_rows).any(-1)
     return table, np.concatenate([is_trial, is_best_missing[..., None]], axis=-1)
 
 
-def _trials_of(layout: Layout, table: Sample, is_trial: np.ndarray) -> tuple[Point, Any, Any, Any]:
+def _trials_of(layout: Layout, table: _Table, is_trial: np.ndarray) -> tuple[Point, Any, Any, Any]:
     """The points, values and constraints of a table, with its trials first; and their count."""
     order = np.argsort(~is_trial, axis=-1, kind="stable")[..., None]
     numbers, categories, outputs = (
         np.take_along_axis(np.asarray(column), order, axis=-2) for column in table
     )
-    is_known = np.take_along_axis(is_trial[..., None], order, axis=-2) & (outputs < huge())
+    is_known = np.take_along_axis(is_trial[..., None], order, axis=-2) & _are_known(outputs)
     outputs = np.where(is_known, outputs, np.inf)
-    points_of: Any = functools.partial(to_point, layout)
+    points_of: Any = functools.partial(_point_of, layout)
     for _ in is_trial.shape:
         points_of = jax.vmap(points_of)
     points = jax.device_get(points_of(numbers, categories))
     return points, outputs[..., 0], outputs[..., 1:], is_trial.sum(axis=-1)
+
+
+def _are_known(outputs: np.ndarray) -> np.ndarray:
+    """A table has a quarter of the largest float in the place of a failure."""
+    return outputs < np.finfo(outputs.dtype).max / 4
+
+
+def _point_of(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point:
+    n = layout.n_continuous
+    return Point(numbers[:n], layout.grids.nearest(numbers[n:]).astype(layout.index_dtype), categories)
 
 
 def _incumbent_in(state: Arrays) -> Incumbent:

@@ -35,7 +35,8 @@ _FRONT_MODEL_BUDGET = 50_000  # COMO shares its budget among ten searches, and s
 _NOISY_BUDGET_PER_VARIABLE, _NOISY_MODEL_BUDGET = 100, 600
 # A fit of the process is linear in the numbers, in the categories of all variables, and in the constraints.
 _MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 1_000, 1_000, 100
-# With too many numbers for a local solve, CatCMAwM catches up at about this many evaluations for each.
+# With too many numbers for a local solve, the process is kept for so many evaluations for each. Its table is
+# too small to learn more of them, which CatCMAwM can.
 _WIDE_BUDGET_PER_NUMBER = 30
 _LEAST_GENERATION = 4  # points: three samples and a centre
 

@@ -1,5 +1,6 @@
 """What every strategy has in common: the public `Strategy`, built around an algorithm's flat `Kernel`."""
 
+import dataclasses
 import functools
 import numbers
 from collections.abc import Callable
@@ -161,7 +162,10 @@ class Strategy(NamedTuple):
         """The front so far, of a strategy for several objectives."""
         if self.kernel.front is None:
             raise TypeError(f"{self.kernel.name} has one objective, and so no front; see `best`")
-        points, values, constraints = self.kernel.front(_search_of(state, signature_of(self.kernel)))
+        signature = signature_of(self.kernel)
+        if signature.engine and isinstance(state, State):  # all engines of `auto` keep their front alike
+            signature = dataclasses.replace(signature, engine=state.signature.engine)
+        points, values, constraints = self.kernel.front(_search_of(state, signature))
         values = jnp.where((constraints <= 0).all(1, keepdims=True), values, jnp.inf)
         return front_of(jax.vmap(self.kernel.layout.to_params)(points), values)
 

@@ -14,6 +14,7 @@ from evojit.strategies.cma.catcma import catcma
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.icatcma import icatcma
 from evojit.strategies.pareto.como import como_catcmawm
+from evojit.strategies.portfolio.kernel import SMALL_BUDGET
 
 Factory = Callable[..., Strategy]
 
@@ -44,6 +45,11 @@ def is_auto(strategy: Any) -> bool:
         return is_auto(strategy.func)
     factory = factory_named(strategy) if isinstance(strategy, str) else strategy
     return factory is auto
+
+
+def depends_on_cost(strategy: Any, budget: int) -> bool:
+    """Whether `costly` would change it. On a small budget `auto` takes every objective for costly."""
+    return is_auto(strategy) and budget > SMALL_BUDGET
 
 
 def build(

@@ -73,3 +73,12 @@ def test_the_same_call_of_auto_goes_on_from_the_state_of_a_costly_run():
     assert candidates.shape == (1, 2)
     with pytest.raises(ValueError, match="this state belongs to"):
         jax.eval_shape(evojit.auto(SPACE, LARGE, models=False).ask, key, state)
+
+
+def test_the_same_call_of_auto_reads_the_front_of_a_costly_run():
+    cheap, costly = (
+        evojit.auto(SPACE, 10**6, n_objectives=2, costly=is_costly) for is_costly in (False, True)
+    )
+    assert cheap.kernel.engine != costly.kernel.engine
+    state = jax.eval_shape(costly.init, jax.random.key(0))
+    assert jax.eval_shape(cheap.front, state) == jax.eval_shape(costly.front, state)

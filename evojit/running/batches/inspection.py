@@ -16,8 +16,7 @@ from evojit.running.objective import evaluate
 from evojit.running.unread import unread_variables
 from evojit.space import Params
 from evojit.space.layout import Slot
-from evojit.strategies.portfolio.kernel import SMALL_BUDGET
-from evojit.strategies.registry import is_auto
+from evojit.strategies.registry import depends_on_cost
 
 # The operations of one evaluation from which it is worth a step on the models: about 0.2 ms of a CPU core.
 # It is the same on every platform, so that a checkpoint keeps its engine when it moves.
@@ -37,7 +36,7 @@ def job_for(call: Call) -> Job:
     The work comes from the trace that the plan needs anyway, so a cheap objective pays nothing for this.
     """
     job = Job.of(call)
-    if not is_auto(call.factory) or call.budget <= SMALL_BUDGET:  # which is taken for costly anyway
+    if not depends_on_cost(call.factory, call.budget):
         return job
     work_per_point = inspected(job).work / job.strategy.population_size
     if work_per_point < _COSTLY_EVALUATION:

@@ -29,9 +29,10 @@ from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
 from evojit.strategies.portfolio import history, sharing, trials
 from evojit.strategies.portfolio import kernel as portfolio
 from evojit.strategies.portfolio.memory import memory_for
-from evojit.strategies.portfolio.study import Settings
+from evojit.strategies.portfolio.study import Settings, Stream
 from evojit.strategies.portfolio.trials import Portfolio, Suggestion
 from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
+from evojit.strategies.trust_region.solver import merit_of
 
 _SIDE_WEIGHT = 1e-3  # of the other objectives in a goal, so that its best point is not weakly dominated
 _NO_LEVEL = 10.0  # ranges of the front: a level that is too far off to matter
@@ -43,11 +44,9 @@ _THOROUGH_SHARE = 0.1  # of the goals in gaps are thorough, as all those at the 
 _N_FIRST = 8
 _LONGEST_GOAL = {2: 0.1, 3: 0.03}  # of the budget; a surface needs more goals than a curve
 _BLEND_SHARE = 0.4  # of the evaluations at the end of the budget; it grows from 0
-# A solve ends within this share of so many ranges of the front, since further digits add little. A front of
-# one point has no range, and its second point may lie along a narrow valley, so there the digits count.
-_TOLERANCE = 1e-4
+# A solve takes so many ranges of the front for the gain so far, of which its tolerance is a share. A front
+# of one point has no range, and its second point may lie along a narrow valley, so there the digits count.
 _COARSENESS = 10.0
-_STREAM = 4  # of the random numbers of an ask
 
 
 class Goal(NamedTuple):
@@ -97,7 +96,9 @@ def sweep_kernel(
     is_costly: bool = False,
 ) -> Kernel:
     """The search that this module describes, with the arguments of `auto`."""
-    settings = Settings(layout, n_constraints + n_objectives, False, memory_for(layout), _TOLERANCE)
+    settings = Settings(
+        layout, n_constraints + n_objectives, memory_for(layout), is_noisy=False, wants_digits=False
+    )
 
     def init(key: jax.Array, start: Start) -> Sweep:
         spending = portfolio.budget_of(layout, budget, is_costly)
@@ -156,7 +157,7 @@ def sweep_kernel(
 def _ask_one(settings: Settings, reference: jax.Array, state: Sweep, key: jax.Array) -> tuple[Sweep, Sample]:
     """Renew the goal if that is due, and ask for a blend or for the portfolio's own trial."""
     layout, study = settings.layout, state.search.study
-    dice = Dice(*random.uniforms(key, (N_DICE,), (), (), (), (layout.n_variables,), stream=_STREAM))
+    dice = Dice(*random.uniforms(key, (N_DICE,), (), (), (), (layout.n_variables,), stream=Stream.SWEEP))
     # Points beyond the reference point are drawn onto its edge, where the gaps between them have no width.
     values = state.archive.values
     of_interest = jnp.where(values < jnp.inf, jnp.minimum(values, reference[None]), jnp.inf)
@@ -240,7 +241,7 @@ def _aimed(layout: Layout, state: Sweep, goal: Goal, ranges: Ranges) -> Sweep:
     front_outputs = jnp.clip(_outputs(goal, archive.values, archive.constraints, has_front), -huge(), huge())
     front = jax.vmap(functools.partial(portfolio.sample_at, layout))(archive.points, front_outputs)
     sizes = study.sizes.at[-k:].set(span)
-    incumbent = history.sample_in(front, first_best(*jax.vmap(history.merit_of, (0, None))(front, sizes)))
+    incumbent = history.sample_in(front, first_best(*jax.vmap(merit_of, (0, None))(front, sizes)))
     # A solve measures its tolerance from the baseline, so that is put _COARSENESS ranges above the incumbent.
     # And a level is no equality, so it is given a least value well below 0: then it gets no slack.
     scales = study.scales._replace(

@@ -19,7 +19,7 @@ from evojit._jax.linalg import row_sums
 from evojit.space import Layout
 from evojit.strategies.portfolio import mutation
 from evojit.strategies.portfolio.mutation import Dice, Strength
-from evojit.strategies.portfolio.study import Study
+from evojit.strategies.portfolio.study import Stream, Study
 from evojit.strategies.trust_region.box import Sample
 
 N_PARENTS = 4
@@ -31,7 +31,6 @@ _BROAD_SHARE = 0.5
 _FURTHER_CHANGES = 0.5  # the variables that a child changes besides, on average
 _CURIOSITY = 0.1  # the weight of ln(deviation) until a point is feasible, which keeps a round from bunching
 _LEAST_ERROR = 1e-4  # of the failure output, which has none while no trial has failed
-_STREAM = 1  # of the random numbers of an ask
 _LOGISTIC_SLOPE = 1.7  # Phi(t) is within 0.01 of 1 / (1 + exp(-1.7 t))
 _FAR_BELOW = -3.0
 
@@ -99,7 +98,7 @@ def climb(
     """
     shape = _ROUNDS, _CHILDREN
     *dice, for_steps, for_kinds, for_rates = random.uniforms(
-        key, *mutation.dice_shapes(layout, *shape), shape, shape, shape, stream=_STREAM
+        key, *mutation.dice_shapes(layout, *shape), shape, shape, shape, stream=Stream.ACQUISITION
     )
     is_broad = for_kinds < _BROAD_SHARE
     rare = _FURTHER_CHANGES / layout.n_variables

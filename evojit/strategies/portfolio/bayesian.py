@@ -25,7 +25,7 @@ from evojit.strategies.trust_region.box import Sample, huge, snap, spacing
 
 # The radius of the trust region, in widths.
 _WIDEST = 0.6
-_NARROWEST = 0.04
+_NARROWEST = 0.1
 _RIVAL_RADIUS = 0.2  # about the best trial of a rival branch, which has few turns to spend on exploring
 _GROWTH = 1.5
 _SHRINKING = 0.95  # so the radius holds when one trial in nine gains

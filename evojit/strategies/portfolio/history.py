@@ -18,7 +18,7 @@ from evojit._jax.linalg import row_sums
 from evojit.space import Layout
 from evojit.strategies.incumbent import Merit, first_best, is_ahead
 from evojit.strategies.trust_region.box import Box, Sample, huge, is_integer
-from evojit.strategies.trust_region.solver import shortfall
+from evojit.strategies.trust_region.solver import beats, merit_of
 
 _SAME_PLACE = 0.005  # widths, root mean square over the reals
 _RIVALS = 3  # rows, of which the worst gives way
@@ -51,23 +51,6 @@ def sample_in(samples: Sample, row: jax.Array) -> Sample:
 def with_sample(samples: Sample, is_row: jax.Array, sample: Sample) -> Sample:
     """A table with the sample in the rows that a mask picks."""
     return jax.tree.map(lambda table, leaf: jnp.where(is_row[:, None], leaf[None], table), samples, sample)
-
-
-def merit_of(sample: Sample, sizes: jax.Array) -> Merit:
-    """What a trial is ranked by: first its violation, with each constraint in its usual size, then its value.
-
-    Failed trials come last, with a violation of huge(). Their true violation then takes the place of
-    the value, so that they are ranked by their constraints, if they gave any.
-    """
-    value = sample.outputs[0]
-    violation = shortfall(sample._replace(outputs=sample.outputs.at[0].set(0.0)), sizes)
-    has_succeeded = value < huge()
-    return Merit(jnp.where(has_succeeded, value, violation), jnp.where(has_succeeded, violation, huge()))
-
-
-def is_better(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
-    """Whether one trial is strictly ahead of the other."""
-    return is_ahead(merit_of(one, sizes), merit_of(other, sizes))
 
 
 def standings(history: History, sizes: jax.Array) -> jax.Array:
@@ -106,7 +89,7 @@ def with_trial(
 
     first_choice = jax.lax.argmax(jnp.where(has_twin, is_twin, ~history.is_used), 0, jnp.int32)
     row = jnp.where(has_twin | has_room, first_choice, _row_to_give_up(history, sizes, count))
-    is_kept = ~has_twin | is_better(trial, sample_in(history.samples, row), sizes)
+    is_kept = ~has_twin | beats(trial, sample_in(history.samples, row), sizes)
     is_row = is_kept & (jnp.arange(n_rows, dtype=jnp.int32) == row)
     return History(
         samples=with_sample(history.samples, is_row, trial),

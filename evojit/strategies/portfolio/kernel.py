@@ -16,7 +16,6 @@ from evojit.strategies.portfolio.study import LARGEST_COUNT, Budget, Settings
 from evojit.strategies.portfolio.trials import Portfolio
 from evojit.strategies.trust_region.box import Sample, huge, to_points
 
-_TOLERANCE = 1e-9  # see Settings; further digits wait for the final solve
 SMALL_BUDGET = 500  # a budget up to this is taken for that of a costly objective
 _FITS_PER_VARIABLE, _LEAST_FITS = 4, 10  # which even the cheapest objective is worth, to find a first basin
 
@@ -42,7 +41,7 @@ def portfolio_kernel(
     Returns:
         A kernel with the `diagnostics` of this module.
     """
-    settings = Settings(layout, n_constraints, is_noisy, memory_for(layout), _TOLERANCE)
+    settings = Settings(layout, n_constraints, memory_for(layout), is_noisy, wants_digits=True)
 
     def init(key: jax.Array, start: Start) -> Portfolio:
         return trials.first_portfolio(
@@ -150,9 +149,8 @@ def with_evaluations(state: Portfolio, evaluations: jax.Array) -> Portfolio:
 
 
 def enlarge(fresh: Portfolio, old: Portfolio) -> Portfolio:
-    """An old state under the budget of a fresh one. Its final solve is due again at the new end."""
-    renewed = None if old.local is None else old.local._replace(has_had_final=jnp.asarray(False))
-    return old._replace(study=old.study._replace(budget=fresh.study.budget), local=renewed)
+    """An old state under the budget of a fresh one."""
+    return old._replace(study=old.study._replace(budget=fresh.study.budget))
 
 
 def sample_at(layout: Layout, point: Point, outputs: jax.Array) -> Sample:

@@ -1,7 +1,7 @@
 """The proposer of local search: one solve on quadratic models at a time, with the categories fixed.
 
-A new incumbent is solved first. After that the solves begin at the challengers of the `race`. Late in the
-budget the incumbent gets one more solve, for its last digits. The rules that end a solve are in `endings`.
+The incumbent comes first, whenever `champion` says that it is owed a solve. The other solves begin at the
+challengers of the `race`. The rules that end a solve are in `endings`.
 
     IDLE -------------------------------------------> SOLVING --> IDLE     for the incumbent
     IDLE --> STARTING (its trials are made) --> READY --> SOLVING --> IDLE     for a challenger
@@ -23,32 +23,19 @@ import numpy as np
 from evojit._jax import random
 from evojit._jax.arrays import decided
 from evojit._jax.batching import select, update_if
-from evojit._jax.precision import tiny
-from evojit.space import Layout, float_dtype
-from evojit.strategies.incumbent import Merit, is_ahead
-from evojit.strategies.portfolio import endings, history, race
+from evojit.space import float_dtype
+from evojit.strategies.incumbent import Merit
+from evojit.strategies.portfolio import champion, endings, history, race
 from evojit.strategies.portfolio.screening import Screening
-from evojit.strategies.portfolio.study import NEWS, Outcome, Settings, Study, are_new
+from evojit.strategies.portfolio.study import Outcome, Settings, Stream, Study, are_new
 from evojit.strategies.portfolio.under_way import NO_TAG
 from evojit.strategies.trust_region import solver, warm_start
 from evojit.strategies.trust_region.box import Sample, huge
 from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS, n_free
 
 IDLE, STARTING, READY, SOLVING = (np.int32(stage) for stage in range(4))
-_FINAL_AFTER = 0.75  # of the budget, when the incumbent's final solve is due
-_FINAL_RADIUS = 0.01  # widths
-_LATE_NEWS = 1e-7  # takes the place of NEWS once the final solve is due, since nobody else will come
-_HURRIED_TOLERANCE = 1e-2  # while a branch of a Choice is waiting for its solve
-_STRETCH = 6  # times the trials that a slope takes: the steps over which a solve must show a gain
-# Within this tolerance or this radius the incumbent's region shrinks slowly, to follow a kink to its end.
-_CAREFUL_TOLERANCE = 1e-3
-_CAREFUL_RADIUS = 3e-3
-# In a constraint's usual size: how far below 0 an equality's tolerance may lie, and the slack that it gets.
-_THIN = 1e-3
-_FIRST_SLACK = 0.3
-_REFINING_SLACK = 0.01
-_REFINING_DEPTHS = 10.0  # or this many times the depth of the band, if that is less
-_STREAM = 2  # of the random numbers of an ask
+_FINAL_RADIUS = 0.01  # widths: where a final solve begins, if a rough one came before it
+_CAREFUL_RADIUS = 3e-3  # within this a final solve's region shrinks slowly, to follow a kink to its end
 
 
 class Local(NamedTuple):
@@ -61,9 +48,7 @@ class Local(NamedTuple):
     n_numbers: jax.Array  # that were free when it began
     checkpoint: Merit  # the solve's, when its present stretch began
     awaited: jax.Array  # the tag of its last step, or of the challenger's last trial
-    solved: Merit  # the incumbent's, when a solve of it last ended
-    is_solved_roughly: jax.Array  # whether that solve left its digits until every branch has had a solve
-    has_had_final: jax.Array  # whether a solve of the incumbent has ended late in the budget
+    champion: champion.Champion
     race: race.Race
     offer: Sample  # of the last turn
     has_offer: jax.Array
@@ -90,28 +75,16 @@ def first_local(settings: Settings, start: Sample) -> Local:
         n_numbers=jnp.zeros((), jnp.int32),
         checkpoint=Merit(one, one),
         awaited=jnp.asarray(NO_TAG),
-        solved=Merit(one, one * huge()),
-        is_solved_roughly=no,
-        has_had_final=no,
+        champion=champion.nobody(settings.n_constraints),
         race=race.first_race(settings.layout, start),
         offer=start,
         has_offer=no,
     )
 
 
-def is_incumbent_solved(study: Study, local: Local) -> jax.Array:
-    """Whether the incumbent has been solved, and has gained nothing since that is worth another solve."""
-    now = history.merit_of(study.incumbent, study.sizes)
-    share = jnp.where(study.progress < _FINAL_AFTER, NEWS, _LATE_NEWS)
-    margin = share * study.scales.gain_at(now.value)
-    return ~is_ahead(Merit(now.value + margin, now.violation), local.solved)
-
-
-def serves_incumbent(layout: Layout, study: Study, local: Local) -> jax.Array:
+def serves_incumbent(settings: Settings, study: Study, local: Local) -> jax.Array:
     """Whether its next turn would go to the incumbent, and not to a challenger."""
-    awaits_digits = local.is_solved_roughly & ~race.has_new_branch(layout, study, local.race)
-    needs_solve = ~is_incumbent_solved(study, local) | awaits_digits | _is_final(study, local)
-    return (needs_solve & (study.incumbent.outputs[0] < huge())) | _is_solving_incumbent(local)
+    return champion.needs_solve(settings, study, local.race, local.champion) | _is_solving_incumbent(local)
 
 
 def is_blocked(study: Study, local: Local) -> jax.Array:
@@ -129,7 +102,7 @@ def propose(
 ) -> Local:
     """The state with a new `offer`, if it has one. Unless it `is_turn`, the result is to be discarded."""
     shape = N_GEOMETRY_POINTS, study.box.low.size
-    for_geometry, for_jump = random.uniforms(key, shape, (), stream=_STREAM)
+    for_geometry, for_jump = random.uniforms(key, shape, (), stream=Stream.GEOMETRY)
     begun = _with_solve_if_due(settings, study, local)
     # Under `vmap` a branch costs as much as both of its sides. So both are computed, and the stage picks one.
     stepped = _with_next_step(settings, study, begun, for_geometry, is_turn)
@@ -164,13 +137,13 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
     wins, is_step, is_better_start = decided(
         _wins(study, solve, trial),
         _is_awaited_step(local, outcome),
-        is_own & is_starting & history.is_better(trial, solve.centre, sizes),
+        is_own & is_starting & solver.beats(trial, solve.centre, sizes),
     )
     after_step = solver.tell(study.box, solve, trial, wins, sizes)
     after_other, is_near = solver.add(study.box, solve, trial, wins)
     informed = select(is_step, after_step, select(is_solving, after_other, solve))
     is_own_gain = outcome.is_gain & is_solving & (is_step | is_near)
-    needs_new_solve = ~is_incumbent_solved(study, local)
+    needs_new_solve = ~champion.is_solved(study, local.champion)
     is_interrupted = outcome.is_gain & ~is_own_gain & needs_new_solve
     return local._replace(
         stage=jnp.where(is_interrupted, IDLE, local.stage),
@@ -182,26 +155,26 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
 
 
 def for_new_objective(local: Local) -> Local:
-    """The state when the objective has changed. One of many objectives is not worth a final solve."""
+    """The state when the objective has changed."""
     return local._replace(
         stage=jnp.full_like(local.stage, IDLE),
         awaited=jnp.full_like(local.awaited, NO_TAG),
-        solved=local.solved._replace(violation=jnp.full_like(local.solved.violation, huge())),
-        has_had_final=jnp.ones_like(local.has_had_final),
+        champion=champion.nobody(local.champion.prices.size),
         race=race.without_records(local.race),
     )
 
 
 def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     """Begin a solve at the incumbent if that needs one, or else at a challenger whose trials are all told."""
-    needs_incumbent = serves_incumbent(settings.layout, study, local) & ~_is_solving_incumbent(local)
+    needs_incumbent = serves_incumbent(settings, study, local) & ~_is_solving_incumbent(local)
     is_ready = (local.stage == READY) & ~study.under_way.holds(local.awaited) & ~needs_incumbent
-    raced, gets_solve = race.after_heat(
-        local.race, history.merit_of(local.solve.centre, study.sizes), is_ready
-    )
+    promise = race.promise_of(study, local.champion.prices, local.solve.centre.outputs)
+    raced, gets_solve = race.after_heat(local.race, promise, is_ready)
     after_heat = local._replace(stage=jnp.where(is_ready, IDLE, local.stage), race=raced)
     should_begin, is_at_incumbent, is_solved_before = decided(
-        needs_incumbent | gets_solve, needs_incumbent, needs_incumbent & is_incumbent_solved(study, local)
+        needs_incumbent | gets_solve,
+        needs_incumbent,
+        needs_incumbent & champion.is_solved(study, local.champion),
     )
     challenger = local.race.challenger
     centre = select(is_at_incumbent, study.incumbent, local.solve.centre)
@@ -213,7 +186,7 @@ def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     neighbours = warm_start.neighbours_of(study.box, centre, is_free, trials, is_used)
     own_radius = jnp.where(is_solved_before, _FINAL_RADIUS, warm_start.radius_among(neighbours, is_free))
     radius = jnp.where(is_at_incumbent, own_radius, challenger.radius)
-    slack = _slack(study, is_at_incumbent & (local.solved.violation == 0))
+    slack = study.scales.slack(is_refinement=is_at_incumbent & (local.champion.merit.violation == 0))
     fresh = solver.begin(centre, radius, is_free, is_solved_before, slack, local.solve)
     begun = after_heat._replace(
         stage=jnp.asarray(SOLVING),
@@ -221,7 +194,7 @@ def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
         is_challenge=~is_at_incumbent,
         n_steps=jnp.zeros_like(local.n_steps),
         n_numbers=n_free(fresh.region),
-        checkpoint=endings.merit_of(study, fresh),
+        checkpoint=endings.centre_merit(study, fresh),
         awaited=jnp.asarray(NO_TAG),
     )
     return select(should_begin, begun, after_heat)
@@ -241,31 +214,28 @@ def _with_next_step(
     point, has_point, solve = solver.ask(
         settings.layout, study.box, old, uniforms, are_steps_new, should_plan
     )
-    judged, is_over = _judged(settings, study, local._replace(solve=solve))
+    is_final = ~local.is_challenge & champion.deserves_digits(settings, study, local.race)
+    judged, is_over = _judged(settings, study, local._replace(solve=solve), is_final)
     (ends,) = decided(is_over | ~has_point)
     solves_incumbent = ends & ~local.is_challenge
     categories = jnp.where(local.is_challenge, local.race.challenger.categories, solve.centre.categories)
     planned = judged._replace(
         race=select(ends, race.after_solve_in(settings.layout, judged.race, categories), judged.race),
-        is_solved_roughly=jnp.where(
-            solves_incumbent, _must_hurry(settings, study, local), local.is_solved_roughly
-        ),
         stage=jnp.where(ends, IDLE, SOLVING),
         awaited=jnp.asarray(NO_TAG),
-        solved=select(solves_incumbent, history.merit_of(study.incumbent, study.sizes), local.solved),
-        has_had_final=local.has_had_final | (solves_incumbent & _is_final(study, local)),
+        champion=select(solves_incumbent, champion.after_solve(study, solve, is_final), local.champion),
     )
     return select(is_waiting, local, planned)._replace(
         offer=point, has_offer=has_point & (is_waiting | ~ends)
     )
 
 
-def _judged(settings: Settings, study: Study, local: Local) -> tuple[Local, jax.Array]:
+def _judged(settings: Settings, study: Study, local: Local, is_final: jax.Array) -> tuple[Local, jax.Array]:
     """The state with this step on record, and whether the solve is over."""
     solve = local.solve
-    is_final = _is_final(study, local)
-    merit = endings.merit_of(study, solve)
-    stretch = _STRETCH * (local.n_numbers + 1)
+    standard = champion.standard_for(settings, study, local.race, local.is_challenge)
+    merit = endings.centre_merit(study, solve)
+    stretch = standard.stretch * (local.n_numbers + 1)
     is_checkpoint = (local.n_steps > 0) & (local.n_steps % stretch == 0)
     steps_in_race = jnp.where(local.is_challenge, local.n_steps, 0)
     raced = race.at_rung(local.race, merit, steps_in_race, local.n_numbers)
@@ -274,14 +244,13 @@ def _judged(settings: Settings, study: Study, local: Local) -> tuple[Local, jax.
         solver.has_converged(solve, study.sizes)
         | (solve.centre.outputs[0] == huge())
         | (endings.is_hopeless(study, solve) & ~(local.is_challenge & raced.is_promoted))
-        | endings.is_within(study, solve, _tolerance(settings, study, local))
-        | (endings.has_stalled(study, solve, local.checkpoint, is_final) & is_checkpoint)
+        | endings.is_within(study, solve, standard.tolerance)
+        | (endings.has_stalled(study, solve, local.checkpoint, standard.tolerance) & is_checkpoint)
         | (endings.is_in_known_basin(settings.layout, study, solve) & local.is_challenge)
     )
     is_narrow = (solve.region.radius < _CAREFUL_RADIUS) & ~endings.has_slack(solve)
-    is_close = is_narrow | endings.is_within(study, solve, _CAREFUL_TOLERANCE)
     judged = local._replace(
-        solve=solve._replace(shrinks_slowly=solve.shrinks_slowly | (is_close & ~local.is_challenge)),
+        solve=solve._replace(shrinks_slowly=solve.shrinks_slowly | (is_final & is_narrow)),
         checkpoint=select(is_checkpoint, merit, local.checkpoint),
         race=raced,
     )
@@ -301,11 +270,12 @@ def _with_next_start(
     layout = settings.layout
     parent, anywhere, screened = ingredients
     is_idle = local.stage == IDLE
-    entered = update_if(
-        is_turn & is_idle,
-        lambda old: race.with_next_challenger(layout, study, parent, screened, key, old),
-        local.race,
-    )
+
+    def with_next_challenger(old: race.Race) -> race.Race:
+        promises = jax.vmap(race.promise_of, (None, None, 0))(study, local.champion.prices, screened.outputs)
+        return race.with_next_challenger(layout, study, parent, promises, key, old)
+
+    entered = update_if(is_turn & is_idle, with_next_challenger, local.race)
     challenger = entered.challenger
     has_trial = challenger.n_trials > 0
     n_left = jnp.maximum(challenger.n_trials - 1, 0)
@@ -323,36 +293,8 @@ def _with_next_start(
     )
 
 
-def _tolerance(settings: Settings, study: Study, local: Local) -> jax.Array:
-    """How closely to solve. A challenger ends when it can make no news, and a final solve never."""
-    of_incumbent = jnp.where(_is_final(study, local), 0.0, settings.tolerance)
-    usual = jnp.where(local.is_challenge, jnp.maximum(settings.tolerance, NEWS), of_incumbent)
-    return jnp.where(_must_hurry(settings, study, local), _HURRIED_TOLERANCE, usual).astype(float_dtype())
-
-
-def _must_hurry(settings: Settings, study: Study, local: Local) -> jax.Array:
-    """Whether a branch is waiting for its solve, while there is still time for that."""
-    return race.has_new_branch(settings.layout, study, local.race) & (study.progress < _FINAL_AFTER)
-
-
-def _slack(study: Study, is_refinement: jax.Array) -> jax.Array:
-    """A constraint that was never well below 0 may be an equality, |h| - tolerance. See `solver`.
-
-    A solve that only refines a solved incumbent needs a band not much thicker than the true one.
-    """
-    depth = -study.scales.least_constraints
-    is_thin = (depth < _THIN * study.sizes) & (study.sizes > tiny())
-    narrow = _REFINING_SLACK * study.sizes
-    refining = jnp.where(depth > 0, jnp.minimum(narrow, _REFINING_DEPTHS * depth), narrow)
-    return jnp.where(is_thin, jnp.where(is_refinement, refining, _FIRST_SLACK * study.sizes), 0.0)
-
-
 def _wins(study: Study, solve: solver.Solve, trial: Sample) -> jax.Array:
     return solver.beats(solver.relaxed(solve, trial), solver.relaxed(solve, solve.centre), study.sizes)
-
-
-def _is_final(study: Study, local: Local) -> jax.Array:
-    return (study.progress >= _FINAL_AFTER) & ~local.has_had_final
 
 
 def _is_solving_incumbent(local: Local) -> jax.Array:

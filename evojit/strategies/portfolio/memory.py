@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.linalg import row_sums
+from evojit._jax.random import GOLDEN
 from evojit.space import Layout, Point
 
 _SLOTS = 1024  # of the ring, which every ask reads whole
 _MOST_LISTED = 2**15  # points in a complete table, which every ask reads whole too
-_GOLDEN = np.uint32(0x9E3779B1)  # 2^32 / the golden ratio, made odd: it spreads neighbouring words apart
 
 
 class Seen(NamedTuple):
@@ -97,5 +97,5 @@ def _counts(layout: Layout) -> np.ndarray:
 
 
 def _scramble(words: jax.Array) -> jax.Array:
-    words = (words ^ (words >> np.uint32(16))) * _GOLDEN
+    words = (words ^ (words >> np.uint32(16))) * GOLDEN
     return words ^ (words >> np.uint32(15))

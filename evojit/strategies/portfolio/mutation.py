@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax import random
 from evojit.distributions.categorical import choose
 from evojit.space import Layout
 from evojit.strategies.portfolio.study import Study
@@ -58,7 +59,7 @@ def mutated(layout: Layout, study: Study, parent: Sample, strength: Strength, di
     is_picked = strength.is_forced & (indices == layout.picked(parent.categories, dice.pick))
     changes = is_picked | (dice.coins < jnp.where(indices < n, strength.number_rate, strength.category_rate))
 
-    normals = jax.lax.erf_inv(2 * dice.places[:n].astype(jnp.float32) - 1).astype(box.width.dtype) * 2**0.5
+    normals = random.normal_from(dice.places[:n])
     shortest = jnp.where(is_picked[:n], spacing(layout, box, parent.numbers), 0.0)
     lengths = jnp.maximum(jnp.abs(normals) * strength.step * box.width, shortest)
     moved = snap(layout, box, parent.numbers + jnp.sign(normals) * lengths)

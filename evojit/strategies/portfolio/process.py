@@ -27,10 +27,12 @@ from evojit._jax.linalg import dot, inverse_cholesky, row_sums
 from evojit.space import Layout
 from evojit.strategies.trust_region.box import Box, Sample
 
-# The prior of ln w_j is a mean, plus a normal part that all variables share, plus one of its own.
-_MEAN_LOG_WEIGHT = 0.7
+# The prior of ln w_j is a mean, plus a normal part that all variables share, plus one of its own. That one
+# has Student's heavy tails: it keeps most weights alike, and still lets a few of many variables matter alone.
+_MEAN_LOG_WEIGHT = 0.0
 _SHARED_DEVIATION = 1.5
-_OWN_DEVIATION = 1.6
+_OWN_SCALE = 0.8
+_FREEDOM = 3.0  # the degrees of freedom of the own part
 _USUAL_VARIABLES = 10  # with more, the mean weight shrinks so that random points stay as far apart
 _MEAN_LOG_NOISE = -5.0  # the prior of ln s is normal too
 _NOISE_DEVIATION = 2.0
@@ -162,12 +164,18 @@ def _likelihood_gradient(layout: Layout, posterior: Posterior, data: Data, share
 
 
 def _prior_gradient(layout: Layout, hyperparameters: Hyperparameters) -> jax.Array:
-    """Of the log prior. The mean of the ln w_j has the variance shared^2 + own^2 / n."""
+    """Of the log prior. With e = ln w - its prior mean, m = mean(e) and nu degrees of freedom, that is
+
+        -m^2 / (2 (shared^2 + own^2 / n)) - (nu + 1) / 2 sum_j ln(1 + (e_j - m)^2 / (nu own^2))
+
+    and a normal term for the noise.
+    """
     excess = hyperparameters.logs - _prior_means(layout)
     shared = jnp.mean(excess[:-1])
     own = excess[:-1] - shared
-    of_shared = shared / (_OWN_DEVIATION**2 + layout.n_variables * _SHARED_DEVIATION**2)
-    return -jnp.append(own / _OWN_DEVIATION**2 + of_shared, excess[-1] / _NOISE_DEVIATION**2)
+    of_shared = shared / (_OWN_SCALE**2 + layout.n_variables * _SHARED_DEVIATION**2)
+    of_own = (_FREEDOM + 1) * own / (_FREEDOM * _OWN_SCALE**2 + own**2)
+    return -jnp.append(of_own - jnp.mean(of_own) + of_shared, excess[-1] / _NOISE_DEVIATION**2)
 
 
 def _prior_means(layout: Layout) -> jax.Array:

@@ -10,9 +10,9 @@ A *challenger* is the start of a short solve. There are four kinds:
 - A restart from random numbers.
 
 Challengers race by successive halving, in the form that needs no fixed field (Li et al. 2020): at each stage
-a challenger is compared with the latest others who got that far, and the best third are *promoted*.
+a challenger is compared with the latest others who got that far, and the best few are *promoted*.
 
-- New categories first run a *heat* of one trial. Only the promoted get a solve at once.
+- New categories first run a *heat* of one trial. Those of most *promise* get a solve at once.
 - The *rungs* are lengths of a solve, each twice the last. The promoted may go on to the next rung however far
   behind the incumbent they are. The others go on only while their models say that they can catch up.
 """
@@ -31,22 +31,25 @@ from evojit.space import Layout, float_dtype
 from evojit.space.choices import ANY
 from evojit.strategies.incumbent import Merit, first_best
 from evojit.strategies.portfolio import mutation, rivals, screening
-from evojit.strategies.portfolio.screening import Screening
-from evojit.strategies.portfolio.study import Study
+from evojit.strategies.portfolio.study import Stream, Study
+from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import Sample, huge, is_integer
 
 _N_KINDS = 4
 OTHER_CATEGORIES, MOVED_NUMBER, RESTART, NEW_BRANCH = (np.int32(kind) for kind in range(_N_KINDS))
 # The odds of other categories, and of a moved number, against a restart.
 # They fall as a kind runs out of things to try.
-_CATEGORY_ODDS = 10.0
+_CATEGORY_ODDS = 40.0  # while some categories have had no heat, which costs only one trial
+_ODDS_POWER = 3.5  # of 1 + visits, by which those odds are divided
 _NUMBER_ODDS = 2.0
 _SAME_CATEGORIES = 0.5  # the chance that a restart keeps the incumbent's categories
 _N_COMBINATIONS = 15  # random ones, which compete with the next single change of category
 _CHANGES = 2.5  # the variables that such a combination draws afresh, on average
 _N_SLOTS = 1024  # in which the solves are counted, by a hash of their categories
 
-_NARROWEST, _WIDEST = 0.05, 0.3  # the first radius of a solve, in widths; a restart takes the widest
+# The first radius of a solve, in widths. A warm start draws one between these two, log-uniformly.
+_NARROWEST, _WIDEST = 0.02, 0.12
+_COLD_RADIUS = 0.3  # of a restart, and of a new branch
 _NUDGE = 0.01  # of the way to a random point: enough to make a start new, and too little to leave its basin
 # A solve begins at the best of some trials. Many would always find the widest basin.
 _TRIALS_PER_NUMBER = 0.5  # for a restart
@@ -55,9 +58,9 @@ _TRIALS_OF_A_JUMP = 3
 _N_RUNGS = 3  # nobody is promoted from the last
 _FIRST_STEPS = 3  # on the models: the first rung lies so far past the trials that a slope takes
 _N_RECORDS = 16  # the latest challengers that a rung remembers
-_PROMOTED_SHARE = 1 / 3
-_PATIENCE = 16  # challengers that may fail in a row, and two more for each move, before the race slackens
-_STREAM = 3  # of the random numbers of an ask
+_SHARE_FROM_HEATS = 0.1  # that are promoted
+_SHARE_FROM_RUNGS = 0.15
+_PATIENCE = 100  # challengers that may fail in a row, and two more for each move, before the race slackens
 
 
 class Challenger(NamedTuple):
@@ -105,10 +108,10 @@ def first_race(layout: Layout, start: Sample) -> Race:
 
 
 def with_next_challenger(
-    layout: Layout, study: Study, parent: Sample, screened: Screening, key: jax.Array, race: Race
+    layout: Layout, study: Study, parent: Sample, promises: Merit, key: jax.Array, race: Race
 ) -> Race:
-    """The race with a new challenger. `parent` is the incumbent."""
-    usual = _with_usual_challenger(layout, study, parent, screened, key, race)
+    """The race with a new challenger. `parent` is the incumbent, and `promises` are those of the moves."""
+    usual = _with_usual_challenger(layout, study, parent, promises, key, race)
     if layout.branches is None:
         return usual
     branch = jax.lax.argmax(_claims(layout, study, race), 0, jnp.int32)
@@ -120,7 +123,7 @@ def with_next_challenger(
         slot=_slots_of(layout, race, categories[None])[0],
         move=race.challenger.move,
         n_trials=jnp.ones_like(race.challenger.n_trials),
-        radius=jnp.full_like(race.challenger.radius, _WIDEST),
+        radius=jnp.full_like(race.challenger.radius, _COLD_RADIUS),
         is_free=jnp.ones_like(race.challenger.is_free),
     )
     return select(has_new_branch(layout, study, race), race._replace(challenger=in_branch), usual)
@@ -144,19 +147,19 @@ def _claims(layout: Layout, study: Study, race: Race) -> jax.Array:
 
 
 def _with_usual_challenger(
-    layout: Layout, study: Study, parent: Sample, screened: Screening, key: jax.Array, race: Race
+    layout: Layout, study: Study, parent: Sample, promises: Merit, key: jax.Array, race: Race
 ) -> Race:
     """The race with a challenger of one of the other kinds, which is drawn by their odds."""
     moves = screening.moves_of(layout)
     n_numbers = parent.numbers.size
     table = _N_COMBINATIONS, layout.n_categorical
     for_kind, for_keeping, for_radius, coins, places = random.uniforms(
-        key, (), (), (), table, table, stream=_STREAM
+        key, (), (), (), table, table, stream=Stream.RACE
     )
     is_possible = screening.are_possible(layout, study)
     is_of_category = moves.kind == screening.CATEGORY
-    category_move = _next_move(race, screened, is_possible & is_of_category)
-    number_move = _next_move(race, screened, is_possible & ~is_of_category)
+    category_move = _next_move(race, promises, is_possible & is_of_category)
+    number_move = _next_move(race, promises, is_possible & ~is_of_category)
 
     combinations = _combinations(layout, study, parent, category_move, coins, places)
     slots = _slots_of(layout, race, jnp.concatenate([parent.categories[None], combinations]))
@@ -164,7 +167,7 @@ def _with_usual_challenger(
     visits = jnp.where(other_slots == own_slot, jnp.inf, race.visits[other_slots])
     least_visited = jax.lax.argmin(visits, 0, jnp.int32)
 
-    category_odds = _CATEGORY_ODDS / (1 + visits.min()) ** 1.5
+    category_odds = _CATEGORY_ODDS / (1 + visits.min()) ** _ODDS_POWER
     number_odds = _NUMBER_ODDS / (1 + row_of(race.attempts, number_move))
     odds = jnp.stack(
         [category_odds, jnp.where(jnp.any(is_possible & ~is_of_category), number_odds, 0.0), 1.0]
@@ -176,6 +179,7 @@ def _with_usual_challenger(
     move = screening.move_at(layout, number_move)
     is_moved = (kind == MOVED_NUMBER) & (np.arange(n_numbers, dtype=np.int32) == move.variable)
     trials_of_move = jnp.where(is_moved.any() & (move.kind == screening.JUMP), _TRIALS_OF_A_JUMP, 1)
+    warm_radius = _NARROWEST * (_WIDEST / _NARROWEST) ** for_radius
     challenger = Challenger(
         kind=kind,
         categories=jnp.where(changes_categories, row_of(combinations, least_visited), parent.categories),
@@ -184,7 +188,7 @@ def _with_usual_challenger(
         n_trials=jnp.where(
             is_restart, 1 + jnp.int32(_TRIALS_PER_NUMBER * n_numbers), jnp.int32(trials_of_move)
         ),
-        radius=_NARROWEST * (_WIDEST / _NARROWEST) ** jnp.where(is_restart, 1.0, for_radius),
+        radius=jnp.where(is_restart, _COLD_RADIUS, warm_radius),
         is_free=~(is_moved & is_integer(layout)),  # or the solve would take the integer straight back
     )
 
@@ -209,6 +213,19 @@ def trial_of(
     return select(challenger.kind == RESTART, anywhere, warm_start)._replace(categories=challenger.categories)
 
 
+def promise_of(study: Study, prices: jax.Array, outputs: jax.Array) -> Merit:
+    """What a solve would make of a warm start with these outputs, to first order.
+
+    A constraint that binds at the incumbent can be met again by moving the numbers, at its price. So the
+    value is the Lagrangian f + sum_j price_j g_j, and only the other constraints count as violated.
+    """
+    value, constraints = outputs[0], outputs[1:]
+    lagrangian = jnp.clip(value + jnp.sum(prices * constraints), -huge(), huge())
+    priced_value = jnp.where((value < huge()) & ~jnp.isnan(lagrangian), lagrangian, value)
+    priced = jnp.append(priced_value, jnp.where(prices > 0, 0.0, constraints))
+    return solver.merit_of(study.incumbent._replace(outputs=priced), study.sizes)
+
+
 def after_heat(race: Race, merit: Merit, is_due: jax.Array) -> tuple[Race, jax.Array]:
     """The race once the challenger's start is known to have this merit; and whether it gets a solve.
 
@@ -218,7 +235,7 @@ def after_heat(race: Race, merit: Merit, is_due: jax.Array) -> tuple[Race, jax.A
     challenger = race.challenger
     is_first_visit = row_of(race.visits, challenger.slot) <= 1  # its own entry has been counted
     is_in_heat = is_due & (challenger.kind == OTHER_CATEGORIES) & is_first_visit
-    records, is_among_best = _ranked(race.heat_records, is_in_heat[None], merit)
+    records, is_among_best = _ranked(race.heat_records, is_in_heat[None], merit, _SHARE_FROM_HEATS)
     gets_solve = is_due & (is_among_best | ~is_in_heat)
     is_visit = gets_solve & (np.arange(race.visits.size, dtype=np.int32) == challenger.slot)
     later = race._replace(
@@ -234,7 +251,9 @@ def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> 
     """The race when the challenger's solve of `n_free` numbers has this merit after so many steps."""
     is_rung = n_steps == (n_free + _FIRST_STEPS) * 2 ** np.arange(_N_RUNGS, dtype=np.int32)
     is_kind = race.challenger.kind == np.arange(_N_KINDS, dtype=np.int32)
-    records, is_among_best = _ranked(race.records, (is_kind[:, None] & is_rung[None]).ravel(), merit)
+    records, is_among_best = _ranked(
+        race.records, (is_kind[:, None] & is_rung[None]).ravel(), merit, _SHARE_FROM_RUNGS
+    )
     has_bye = (race.challenger.kind == NEW_BRANCH) & is_rung[0]  # a branch has too few equals to compare with
     is_promoted = jnp.where(is_rung.any(), has_bye | (is_among_best & ~is_rung[-1]), race.is_promoted)
     return race._replace(records=records, is_promoted=is_promoted)
@@ -261,7 +280,7 @@ def fatigue(race: Race) -> jax.Array:
     return race.n_failed.astype(jnp.float32) / (_PATIENCE + 2 * race.attempts.size)
 
 
-def _ranked(records: Merit, is_row: jax.Array, merit: Merit) -> tuple[Merit, jax.Array]:
+def _ranked(records: Merit, is_row: jax.Array, merit: Merit, share: float) -> tuple[Merit, jax.Array]:
     """The records with a merit added to the row that a mask picks, and whether it is among the best there.
 
     An earlier challenger did better only if it had a lower value and no more violation: a low value that is
@@ -270,7 +289,7 @@ def _ranked(records: Merit, is_row: jax.Array, merit: Merit) -> tuple[Merit, jax
     is_record = is_row[:, None] & (records.violation < huge())
     did_better = is_record & (records.value < merit.value) & (records.violation <= merit.violation)
     field_size = is_record.sum(dtype=jnp.float32) + 1
-    is_among_best = did_better.sum(dtype=jnp.float32) < _PROMOTED_SHARE * field_size
+    is_among_best = did_better.sum(dtype=jnp.float32) < share * field_size
 
     def with_newest(table: jax.Array, newest: jax.Array) -> jax.Array:
         shifted = jnp.concatenate([jnp.full((len(table), 1), newest), table[:, :-1]], axis=1)
@@ -279,10 +298,10 @@ def _ranked(records: Merit, is_row: jax.Array, merit: Merit) -> tuple[Merit, jax
     return jax.tree.map(with_newest, records, merit), is_among_best & (merit.violation < huge())
 
 
-def _next_move(race: Race, screened: Screening, is_eligible: jax.Array) -> jax.Array:
-    """Of the eligible moves with the fewest attempts, the one that lost least in the screening."""
+def _next_move(race: Race, promises: Merit, is_eligible: jax.Array) -> jax.Array:
+    """Of the eligible moves with the fewest attempts, the one of most promise."""
     attempts = jnp.where(is_eligible, race.attempts, jnp.inf)
-    values, violations = screened.merits
+    values, violations = promises
     return first_best(values, jnp.where(attempts == attempts.min(), violations, jnp.inf))
 
 

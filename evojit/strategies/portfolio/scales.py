@@ -15,6 +15,11 @@ from evojit.strategies.trust_region.box import huge
 _N_FIRST = 8
 _QUARTERS = 4
 _NEAR_ZERO = 1e3  # a value this many times smaller than the gain is measured against itself
+# In a constraint's usual size: how far below 0 an equality's tolerance may lie, and the slack that it gets.
+_THIN = 1e-3
+_FIRST_SLACK = 0.3
+_REFINING_SLACK = 0.01
+_REFINING_DEPTHS = 10.0  # or this many times the depth of the band, if that is less
 
 
 class Scales(NamedTuple):
@@ -30,6 +35,19 @@ class Scales(NamedTuple):
     def gain_at(self, value: jax.Array) -> jax.Array:
         """The gain over the baseline, or less where the value nears 0 and its leading digits still matter."""
         return jnp.minimum(jnp.abs(self.baseline - value), _NEAR_ZERO * jnp.abs(value))
+
+    def slack(self, is_refinement: jax.Array) -> jax.Array:
+        """What a new solve allows each constraint that may be an equality, |h| - tolerance. See `solver`.
+
+        Those are the ones that were never well below 0. A solve that only refines a solved incumbent needs a
+        band not much thicker than the true one.
+        """
+        sizes = self.constraint_sizes
+        depth = -self.least_constraints
+        is_thin = (depth < _THIN * sizes) & (sizes > tiny())
+        narrow = _REFINING_SLACK * sizes
+        refining = jnp.where(depth > 0, jnp.minimum(narrow, _REFINING_DEPTHS * depth), narrow)
+        return jnp.where(is_thin, jnp.where(is_refinement, refining, _FIRST_SLACK * sizes), 0.0)
 
 
 def unknown(n_constraints: int) -> Scales:

@@ -12,10 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.arrays import row_of
-from evojit._jax.batching import select
 from evojit.space import Layout
-from evojit.strategies.incumbent import Merit
-from evojit.strategies.portfolio import history
 from evojit.strategies.portfolio.study import Outcome, Study
 from evojit.strategies.portfolio.under_way import NO_TAG
 from evojit.strategies.trust_region.box import Sample, extent, snap
@@ -36,7 +33,7 @@ class Screening(NamedTuple):
     """The state. The arrays have an entry for each move."""
 
     tags: jax.Array  # of the trial that made the move; NO_TAG while it is due
-    merits: Merit  # of its latest trial
+    outputs: jax.Array  # (n_moves, 1 + n_constraints) of its latest trial
 
 
 def moves_of(layout: Layout) -> Moves:
@@ -58,8 +55,7 @@ def move_at(layout: Layout, index: jax.Array) -> Moves:
 def first_screening(layout: Layout, start: Sample) -> Screening:
     """Every move is due."""
     n_moves = len(moves_of(layout).kind)
-    unknown = jnp.zeros(n_moves, start.outputs.dtype)
-    return Screening(jnp.full(n_moves, NO_TAG), Merit(unknown, unknown))
+    return Screening(jnp.full(n_moves, NO_TAG), jnp.zeros((n_moves, start.outputs.size), start.outputs.dtype))
 
 
 def are_possible(layout: Layout, study: Study) -> jax.Array:
@@ -112,10 +108,10 @@ def after_ask(screening: Screening, index: jax.Array, tag: jax.Array, is_own: ja
     return screening._replace(tags=jnp.where(is_move, tag, screening.tags))
 
 
-def learn(study: Study, screening: Screening, outcome: Outcome) -> Screening:
-    """The state after a trial, which `study` already holds."""
+def learn(screening: Screening, outcome: Outcome) -> Screening:
+    """The state after a trial."""
     is_move = (screening.tags == outcome.origin.tag) & (screening.tags != NO_TAG)
     return Screening(
         tags=jnp.where(outcome.is_elsewhere, NO_TAG, screening.tags),
-        merits=select(is_move, history.merit_of(outcome.sample, study.sizes), screening.merits),
+        outputs=jnp.where(is_move[:, None], outcome.sample.outputs[None], screening.outputs),
     )

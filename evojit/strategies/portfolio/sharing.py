@@ -2,9 +2,10 @@
 
     weight = floor + 100 rate^2,
 
-where the rate is the share of its recent trials that beat the incumbent. So a solve whose steps keep gaining
-takes most trials, and one whose model predicts badly falls back to its floor. The floors say what pays when
-nobody gains: in the first few hundred trials the Gaussian process, and later the race of local solves.
+where the rate is the share of its recent trials that beat the incumbent by more than a last digit. So a solve
+whose steps keep gaining takes most trials, and one whose model predicts badly falls back to its floor. The
+floors say what pays when nobody gains: in the first few hundred trials the Gaussian process, and later the
+race of local solves.
 
 A cheap objective is not worth the time of the models for long, so there their shares are capped.
 """
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.random import GOLDEN
 from evojit.space import Layout
 from evojit.strategies.portfolio.study import Study
 
@@ -22,17 +24,16 @@ N_PROPOSERS = 4
 _REWARD = 100.0
 _LEARNING_RATE = 0.15  # so a rate is over about the last seven trials of its proposer
 _FIRST_LOCAL_RATE = 0.3  # the first solve gets the benefit of the doubt
-_EARLY_PROCESS_FLOOR = 10.0
-_HORIZON = 350.0  # trials, after which the history has long been full, and that floor fades
-_PROCESS_FLOOR = 0.1
+_EARLY_PROCESS_FLOOR = 20.0
+_HORIZON = 300.0  # trials, after which the history has long been full, and that floor fades
+_PROCESS_FLOOR = 0.03
 _LOCAL_FLOOR = 1.0
 _SCREENING_FLOOR = 1.5
-_EVOLUTION_FLOOR = 0.05
+_EVOLUTION_FLOOR = 0.02
 _LEAST_SHARE = 1 / 32  # to which a cap falls
 _OPENING = 8.0  # trials, and three more for each active variable, which the process has to itself
 _OPENING_PER_VARIABLE = 3.0
 _OPENING_SHARE = 0.4  # of the budget at most
-_GOLDEN = np.uint32(0x9E3779B1)  # 2^32 divided by the golden ratio
 
 
 def first_rates() -> jax.Array:
@@ -69,7 +70,7 @@ def whose_turn(study: Study, shares: jax.Array) -> jax.Array:
     Those multiples spread evenly, so each proposer gets its share even of one short round. They are also the
     same for all runs of a batch, which therefore need the process in the same steps, and skip it in the rest.
     """
-    hand = ((study.asks.astype(jnp.uint32) * _GOLDEN) >> np.uint32(8)).astype(jnp.float32) / 2**24
+    hand = ((study.asks.astype(jnp.uint32) * GOLDEN) >> np.uint32(8)).astype(jnp.float32) / 2**24
     ends = jax.lax.associative_scan(jnp.add, shares)
     return jnp.sum(hand >= ends[:-1], dtype=jnp.int32)
 

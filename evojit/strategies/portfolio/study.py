@@ -1,5 +1,6 @@
 """What all proposers read: the problem, the budget, and the trials so far. Only the kernel writes to it."""
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from evojit.space import Layout, Start, float_dtype
 from evojit.strategies.portfolio import history, scales, under_way
 from evojit.strategies.portfolio.memory import Memory, Seen
 from evojit.strategies.portfolio.under_way import Origin
+from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import Box, Sample, at_rest, box_for, huge, snap, to_point
 
 LARGEST_COUNT = 2**30  # of evaluations, safely within int32
@@ -22,14 +24,24 @@ _NEIGHBOURHOOD = 0.1  # widths, root mean square over the reals
 _LEAST_PROBABILITY = 1e-9  # so that a change of category always has another one to go to
 
 
+class Stream(enum.IntEnum):
+    """The independent streams of random numbers that the parts draw from the one key of an ask."""
+
+    CHEAP_PROPOSERS = 0
+    ACQUISITION = 1
+    GEOMETRY = 2
+    RACE = 3
+    SWEEP = 4
+
+
 class Settings(NamedTuple):
     """What the compiled program depends on. The budget and the bounds of the search are in the state."""
 
     layout: Layout
     n_constraints: int
-    is_noisy: bool
     memory: Memory
-    tolerance: float  # a solve ends when what it could still gain is this share of what has been gained
+    is_noisy: bool
+    wants_digits: bool  # whether an incumbent may get a final solve; one goal of a front is not worth that
 
     def tag_of(self, sample: Sample) -> jax.Array:
         """A nonzero number that stands for the sample's point."""
@@ -52,7 +64,7 @@ class Study(NamedTuple):
     evaluations: jax.Array  # how much of the budget is gone
     asks: jax.Array
     n_told: jax.Array  # the trials that it has heard of; those of a warm start cost no budget
-    incumbent: Sample  # the best trial by `history.merit_of`; the start until there is one
+    incumbent: Sample  # the best trial by `solver.merit_of`; the start until there is one
     anchor: Sample  # the incumbent when it last went elsewhere
     history: history.History
     under_way: under_way.UnderWay
@@ -76,7 +88,8 @@ class Outcome(NamedTuple):
     sample: Sample
     origin: Origin
     is_gain: jax.Array  # whether it has become the incumbent
-    is_elsewhere: jax.Array  # whether that is news, in other categories, integers or another neighbourhood
+    is_news: jax.Array  # whether it beats the last one by more than NEWS
+    is_elsewhere: jax.Array  # whether it so beats the anchor, in other categories, integers or another place
 
 
 def first_study(settings: Settings, start: Start, budget: Budget, categories: jax.Array) -> Study:
@@ -128,11 +141,15 @@ def after_trial(settings: Settings, study: Study, told: Sample) -> tuple[Study, 
     new_scales = scales.measured(study.scales, trial.outputs)
     sizes = new_scales.constraint_sizes
     still_under_way, origin = under_way.without_trial(layout, box, study.under_way, trial)
-    is_better = history.is_better(trial, study.incumbent, sizes)
+    is_better = solver.beats(trial, study.incumbent, sizes)
     is_near = history.is_near(layout, box, history.repeated(study.anchor, 1), trial, _NEIGHBOURHOOD)[0]
-    with_margin = trial.outputs.at[0].add(NEWS * new_scales.gain_at(trial.outputs[0]))
-    is_news = history.is_better(trial._replace(outputs=with_margin), study.anchor, sizes)
-    is_gain, is_elsewhere = decided(is_better, is_better & is_news & ~is_near)
+    margin = NEWS * new_scales.gain_at(trial.outputs[0])
+    handicapped = trial._replace(outputs=trial.outputs.at[0].add(margin))
+    is_gain, is_news, is_elsewhere = decided(
+        is_better,
+        solver.beats(handicapped, study.incumbent, sizes),
+        is_better & solver.beats(handicapped, study.anchor, sizes) & ~is_near,
+    )
 
     # A point may be asked for again under noise, and after a failure, which may be passing. In a small
     # finite space a failure is final, or the search would never end.
@@ -147,4 +164,4 @@ def after_trial(settings: Settings, study: Study, told: Sample) -> tuple[Study, 
         scales=new_scales,
         seen=settings.memory.add(study.seen, settings.tag_of(trial), is_final),
     )
-    return later, Outcome(trial, origin, is_gain, is_elsewhere)
+    return later, Outcome(trial, origin, is_gain, is_news, is_elsewhere)

@@ -7,8 +7,8 @@ Each output y is seen in two ways, both with mean 0 and a deviation of about 1:
   are.
 - by its *rank*, as the normal quantile. That tells the best trials apart however close their values are.
 
-The objective's target is the mean of the two. A constraint's is its size. The last column says which trials
-failed.
+The objective's target is a weighted mean of the two. A constraint's is its size. The last column says which
+trials failed.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from evojit._jax.precision import tiny
 from evojit.strategies.portfolio.history import History
 from evojit.strategies.trust_region.box import huge
 
-_RANK_SHARE = 0.5
+_RANK_SHARE = 0.3
 _LARGEST = 1e2  # times median - least: an output beyond that has no greater size
 _LEAST_VARIANCE = 1e-6  # so that an output which never varies has the target 0
 

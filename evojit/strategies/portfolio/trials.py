@@ -26,7 +26,7 @@ from evojit.strategies.portfolio import (
 from evojit.strategies.portfolio import study as studies
 from evojit.strategies.portfolio.scales import Scales
 from evojit.strategies.portfolio.sharing import EVOLUTION, LOCAL, PROCESS, SCREENING
-from evojit.strategies.portfolio.study import Budget, Settings, Study
+from evojit.strategies.portfolio.study import Budget, Settings, Stream, Study
 from evojit.strategies.portfolio.under_way import NO_TAG, NOBODY, Origin
 from evojit.strategies.trust_region.box import Sample, at_rest, to_point
 
@@ -90,7 +90,7 @@ def shares_of(settings: Settings, state: Portfolio) -> jax.Array:
     if state.local is None:
         return sharing.shares(study, state.success_rates, is_ready, jnp.float32(0))
 
-    serves_incumbent = local.serves_incumbent(settings.layout, study, state.local)
+    serves_incumbent = local.serves_incumbent(settings, study, state.local)
     is_racing = ~serves_incumbent & ~race.has_new_branch(settings.layout, study, state.local.race)
     can_propose = is_open & ~local.is_blocked(study, state.local) & ~(is_racing & has_moves)
     # The rate was earned on the incumbent and on new branches, and says nothing of other challengers.
@@ -106,7 +106,7 @@ def ask_one(
     layout, study = settings.layout, state.study
     shapes = (layout.n_variables,), state.screening.tags.shape, (), ()
     places, for_moves, for_jump, for_listing, *dice = random.uniforms(
-        key, *shapes, *mutation.dice_shapes(layout, evolution.N_TRIES)
+        key, *shapes, *mutation.dice_shapes(layout, evolution.N_TRIES), stream=Stream.CHEAP_PROPOSERS
     )
     parent = studies.parent_from(settings, study, study.incumbent)
     is_suggested = False if suggestion is None else suggestion.is_wanted
@@ -126,14 +126,14 @@ def ask_one(
     of_local, marked_study = _local_turn(settings, state, ingredients, key, turn == LOCAL)
 
     # The evolution strategy makes no offer: its mutants are the fallback of every turn.
-    offers = [(turn == PROCESS, of_process.offer), (turn == SCREENING, screened)]
+    offer = select(turn == PROCESS, of_process.offer, anywhere)
+    offer = select(turn == SCREENING, screened, offer)
     has_offer = turn != EVOLUTION
     if of_local is not None:
-        offers.append((turn == LOCAL, of_local.offer))
+        offer = select(turn == LOCAL, of_local.offer, offer)
         has_offer &= (turn != LOCAL) | of_local.has_offer
     if suggestion is not None:
-        offers.append((suggestion.is_wanted, suggestion.point))
-    offer = _first_wanted(offers, otherwise=anywhere)
+        offer = select(suggestion.is_wanted, suggestion.point, offer)
 
     point, is_offer = _first_new(settings, study, offer, has_offer, mutants, for_listing)
     origin = Origin(settings.tag_of(point), jnp.where(is_offer, turn, EVOLUTION))
@@ -158,14 +158,6 @@ def _local_turn(
     has_ended = (state.local.stage == local.SOLVING) & (later.stage == local.IDLE)
     marked = history.with_optimum(settings.layout, study.box, study.history, later.solve.centre, has_ended)
     return later, study._replace(history=marked)
-
-
-def _first_wanted(offers: list[tuple[jax.Array, Sample]], otherwise: Sample) -> Sample:
-    """The first point whose condition holds."""
-    if not offers:
-        return otherwise
-    (is_wanted, point), *others = offers
-    return select(is_wanted, point, _first_wanted(others, otherwise))
 
 
 def _first_new(
@@ -196,12 +188,12 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
     """The state with one more evaluated trial, whoever chose its point."""
     study, outcome = studies.after_trial(settings, state.study, told)
     proposer = outcome.origin.proposer
-    credited, is_success = proposer, outcome.is_gain
+    credited, is_success = proposer, outcome.is_news
     of_local = None
     if state.local is not None:
         counts, wins = local.verdict_on(study, state.local, outcome)
         credited = jnp.where((proposer == LOCAL) & ~counts, NOBODY, proposer)
-        is_success = jnp.where(proposer == LOCAL, wins, outcome.is_gain)
+        is_success = jnp.where(proposer == LOCAL, wins, outcome.is_news)
         of_local = local.learn(study, state.local, outcome, proposer == LOCAL)
     as_told = outcome.sample._replace(outputs=told.outputs)
     return state._replace(
@@ -210,7 +202,7 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
         success_rates=sharing.learn(state.success_rates, credited, is_success),
         bayesian=bayesian.learn(settings, state.bayesian, outcome, proposer == PROCESS),
         local=of_local,
-        screening=screening.learn(study, state.screening, outcome),
+        screening=screening.learn(state.screening, outcome),
         step_length=evolution.learn(state.study, state.step_length, outcome, proposer == EVOLUTION),
     )
 

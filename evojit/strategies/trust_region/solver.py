@@ -20,6 +20,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from evojit._jax import random
 from evojit._jax.arrays import row_of
 from evojit._jax.batching import select, update_if
 from evojit._jax.linalg import norm
@@ -106,7 +107,7 @@ def ask(
         is_wanted: if false, the region stays as it is at little cost, and the point means nothing.
     """
     centre, wanted = solve.centre, jnp.asarray(is_wanted)
-    normals = jax.lax.erf_inv(2 * uniforms.astype(jnp.float32) - 1).astype(float_dtype())
+    normals = random.normal_from(uniforms)
     region, offer = update_if(
         wanted, lambda old: plan(layout, box, old[0], centre, normals, wanted), (solve.region, solve.plan)
     )
@@ -208,9 +209,28 @@ def shortfall(sample: Sample, sizes: jax.Array) -> jax.Array:
     return jnp.where(value < huge(), norm(excess), jnp.inf)
 
 
+def merit_of(sample: Sample, sizes: jax.Array) -> Merit:
+    """What a point is ranked by: first its `shortfall`, and then its value.
+
+    Failed points come last, with a violation of huge(). The shortfall of their constraints then takes the
+    place of the value, so that they are ranked by those, if they gave any.
+    """
+    value = sample.outputs[0]
+    violation = shortfall(sample._replace(outputs=sample.outputs.at[0].set(0.0)), sizes)
+    has_succeeded = value < huge()
+    return Merit(jnp.where(has_succeeded, value, violation), jnp.where(has_succeeded, violation, huge()))
+
+
 def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
-    """Whether one point is less infeasible than the other, or as feasible and lower."""
-    return is_ahead(*(Merit(point.outputs[0], shortfall(point, sizes)) for point in (one, other)))
+    """Whether one point is strictly ahead of the other by `merit_of`."""
+    return is_ahead(merit_of(one, sizes), merit_of(other, sizes))
+
+
+def prices(solve: Solve) -> jax.Array:
+    """What the objective would lose for each unit by which a constraint rose: its Lagrange multiplier."""
+    region = solve.region
+    in_own_units = region.multipliers * region.unit[0] / jnp.maximum(region.unit[1:], tiny())
+    return jnp.where(in_own_units < huge(), in_own_units, 0.0)
 
 
 def _tightened(solve: Solve, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:

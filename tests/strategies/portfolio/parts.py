@@ -27,7 +27,7 @@ def run(function, *arguments):
 
 
 def settings_for(layout, n_constraints=0, is_noisy=False):
-    return study.Settings(layout, n_constraints, is_noisy, memory_for(layout), 1e-9)
+    return study.Settings(layout, n_constraints, memory_for(layout), is_noisy, wants_digits=True)
 
 
 @functools.cache
@@ -66,7 +66,8 @@ def history_of(trials, n_rows=None):
 
 
 def outcome_of(trial, tag=NO_TAG, is_gain=False, is_elsewhere=False):
-    return study.Outcome(trial, Origin(np.uint32(tag), NOBODY), np.bool_(is_gain), np.bool_(is_elsewhere))
+    origin = Origin(np.uint32(tag), NOBODY)
+    return study.Outcome(trial, origin, np.bool_(is_gain), np.bool_(is_gain), np.bool_(is_elsewhere))
 
 
 def uniforms(*shape):

@@ -76,10 +76,9 @@ def test_without_constraints_the_incumbent_is_the_first_trial_unless_it_is_a_mer
         assert study.evaluations == 10 and study.incumbent.categories == 2
 
 
-def test_a_spent_search_goes_on_under_a_larger_budget_and_is_due_another_final_solve():
+def test_a_spent_search_goes_on_under_a_larger_budget():
     larger = portfolio_kernel(LAYOUT, 2 * BUDGET, n_constraints=1)
     spent = program()(INCUMBENT, BUDGET)[0]
-    spent = spent._replace(local=spent.local._replace(has_had_final=np.True_))
     enlarged = run(lambda start: larger.enlarge(larger.init(KEY, start), spent), resolve_start(LAYOUT))
     assert KERNEL.should_stop(spent) and not larger.should_stop(enlarged)
-    assert enlarged.study.progress == 0.5 and not enlarged.local.has_had_final
+    assert enlarged.study.progress == 0.5

@@ -9,7 +9,7 @@ import pytest
 import evojit
 from evojit.space import Layout
 from evojit.strategies.incumbent import Merit
-from evojit.strategies.portfolio import local, race, screening
+from evojit.strategies.portfolio import champion, local, race, screening
 from evojit.strategies.portfolio.local import IDLE, READY, SOLVING, STARTING
 from evojit.strategies.portfolio.under_way import N_ROWS
 
@@ -19,8 +19,9 @@ LAYOUT = Layout((evojit.Real(0, 1), evojit.Categorical(2)))
 SETTINGS = settings_for(LAYOUT)
 TAG = 7
 _propose, learn = jit(functools.partial(local.propose, SETTINGS)), jit(local.learn)
-verdict_on, is_incumbent_solved = jit(local.verdict_on), jit(local.is_incumbent_solved)
-serves_incumbent = jit(functools.partial(local.serves_incumbent, LAYOUT))
+verdict_on = jit(local.verdict_on)
+is_incumbent_solved = jit(lambda study, state: champion.is_solved(study, state.champion))
+serves_incumbent = jit(functools.partial(local.serves_incumbent, SETTINGS))
 
 
 def trial(x, category=0):
@@ -50,7 +51,8 @@ def first():
 
 
 def solved():
-    return changed(first(), solved=Merit(INCUMBENT.outputs[0], np.float32(0)))
+    roughly = changed(first().champion, merit=Merit(INCUMBENT.outputs[0], np.float32(0)))
+    return changed(first(), champion=roughly)
 
 
 def solving():
@@ -156,7 +158,7 @@ def converged(state):
 
 def test_a_solve_that_has_converged_leaves_the_incumbent_solved():
     state = turn(converged(solving()), study())
-    assert state.stage == IDLE and not state.has_offer and not state.has_had_final
+    assert state.stage == IDLE and not state.has_offer and not state.champion.has_digits
     assert is_incumbent_solved(study(), state) and not is_incumbent_solved(study(), solving())
 
 
@@ -172,7 +174,17 @@ def test_late_in_the_budget_the_incumbent_gets_one_final_solve_from_close_by():
     assert state.stage == SOLVING and not state.is_challenge
     assert state.solve.region.radius < solving().solve.region.radius / 2
     ended = turn(converged(state), late)
-    assert ended.has_had_final and turn(ended, late).stage in (STARTING, READY)
+    assert ended.champion.has_digits and turn(ended, late).stage in (STARTING, READY)
+
+
+def test_an_incumbent_that_has_beaten_off_enough_challengers_gets_its_digits_early():
+    def after(n_failed):
+        return solved()._replace(race=changed(solved().race, n_failed=n_failed))
+
+    assert not serves_incumbent(study(), after(1))
+    assert turn(converged(turn(after(1000), study())), study()).champion.has_digits
+    of_a_goal = SETTINGS._replace(wants_digits=False)
+    assert not jit(functools.partial(local.serves_incumbent, of_a_goal))(study(evaluations=99), after(1000))
 
 
 def test_a_new_objective_ends_the_solve_and_needs_another():

@@ -47,10 +47,12 @@ def variances(logs):
 def log_posterior(logs, variances):
     n = KNOWN[0]
     density = stats.multivariate_normal(cov=kernel(logs)[1][:n, :n])
-    of_weights = process._SHARED_DEVIATION**2 + process._OWN_DEVIATION**2 * np.eye(4)
+    excess = logs[:-1] - PRIOR[:-1]
+    of_mean = stats.norm(0, np.sqrt(process._SHARED_DEVIATION**2 + process._OWN_SCALE**2 / 4))
     return (
         density.logpdf((TARGETS[:n] / np.sqrt(variances)).T) @ SHARES
-        + stats.multivariate_normal(PRIOR[:-1], of_weights).logpdf(logs[:-1])
+        + of_mean.logpdf(excess.mean())
+        + stats.t(process._FREEDOM, excess.mean(), process._OWN_SCALE).logpdf(excess).sum()
         + stats.norm(PRIOR[-1], process._NOISE_DEVIATION).logpdf(logs[-1])
     )
 

@@ -41,10 +41,10 @@ def merit(value, violation=0):
 def races(seed, count):
     """After each new challenger. In the screening, category 2 of the last variable lost least."""
     losses = np.float32([move != (screening.CATEGORY, 3, 2) for move in MOVES])
-    screened = screening.Screening(np.ones(len(MOVES), np.uint32), Merit(losses, 0 * losses))
+    promises = Merit(losses, 0 * losses)
     study, states = study_of(LAYOUT, incumbent=PARENT), [first_race()]
     for key in np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32):
-        states.append(with_next_challenger(study, PARENT, screened, key, states[-1]))
+        states.append(with_next_challenger(study, PARENT, promises, key, states[-1]))
     return states[1:]
 
 
@@ -89,6 +89,16 @@ def test_a_restart_begins_anywhere_and_the_other_kinds_beside_the_incumbent():
     assert start(step_up).tolist() == [x, 5]
 
 
+def test_a_start_that_breaks_a_priced_constraint_promises_its_lagrangian():
+    """The least x + 3 with x >= 1 is 4. At x = 0.5 the value is 3.5, g = 1 - x is 0.5, and its price is 1."""
+    study = study_of(LAYOUT, 2)
+    study = study._replace(scales=changed(study.scales, constraint_sizes=[1, 1]))
+    promise_of = jit(functools.partial(race.promise_of, study, np.float32([1, 0])))
+    assert promise_of(np.float32([3.5, 0.5, -1])) == (4, 0)
+    assert promise_of(np.float32([3.5, 0.5, 2])) == (4, 2)
+    assert promise_of(sample([], [], [np.inf, 0.5, -1]).outputs).violation > 1e30
+
+
 def after_nine_heats():
     """Whose values were 1 to 9. The next challenger's categories have their first visit."""
     state = changed(with_kind(first_race(), OTHER_CATEGORIES), visits=np.ones_like(first_race().visits))
@@ -99,8 +109,8 @@ def after_nine_heats():
 
 @pytest.mark.parametrize(
     ("start", "expected"),
-    [(merit(1.5), True), (merit(8.5), False), (merit(0, 2), True), (merit(0, np.inf), False)],
-    ids=["among the best", "among the worst", "low but not feasible yet", "failed"],
+    [(merit(0.5), True), (merit(2.5), False), (merit(0, 2), True), (merit(0, np.inf), False)],
+    ids=["the best tenth", "only the third", "low but not feasible yet", "failed"],
 )
 def test_only_the_best_of_a_heat_get_a_solve(start, expected):
     later, gets_solve = after_heat(after_nine_heats(), start, True)
@@ -151,12 +161,12 @@ def test_each_new_branch_comes_before_other_challengers_the_likeliest_first_unle
     layout = Layout(evojit.Choice({name: evojit.Real(0, 1) for name in "abcd"}))
     parent = sample(np.full(4, 0.5), [0])
     study = study_of(layout, incumbent=parent, probabilities=[[0.5, 0.2, 1e-9, 0.3]])
-    screened = screening.first_screening(layout, parent)
+    promises = Merit(*np.zeros((2, len(screening.moves_of(layout).kind)), np.float32))
 
     @jit
     def after_solve(study, state, categories):
         ended = race.after_solve_in(layout, state, categories)
-        return race.with_next_challenger(layout, study, parent, screened, jax.random.key(0), ended)
+        return race.with_next_challenger(layout, study, parent, promises, jax.random.key(0), ended)
 
     state = race.first_race(layout, parent)
     for solved, expected in [(0, 3), (3, 1)]:

@@ -53,15 +53,15 @@ def test_each_move_that_changes_the_incumbent_is_made_once():
     assert {MOVES[index] for index in made} == expected and not are_due(study, state).any()
 
 
-def test_a_move_keeps_its_merit_and_is_due_again_when_the_incumbent_has_gone_elsewhere():
+def test_a_move_keeps_its_outputs_and_is_due_again_when_the_incumbent_has_gone_elsewhere():
     study, first = study_of(LAYOUT, incumbent=PARENT), screening.first_screening(LAYOUT, PARENT)
     assert are_due(study, after_ask(first, np.int32(2), np.uint32(7), False))[2]
     asked = after_ask(first, np.int32(2), np.uint32(7), True)
-    told = learn(study, asked, outcome_of(sample([3, 4], [2], [5]), tag=7))
-    nearby = learn(study, told, outcome_of(sample([3.1, 4], [1], [-1]), is_gain=True))
-    assert nearby.merits.value.tolist() == [5 * (index == 2) for index in range(len(MOVES))]
+    told = learn(asked, outcome_of(sample([3, 4], [2], [5]), tag=7))
+    nearby = learn(told, outcome_of(sample([3.1, 4], [1], [-1]), is_gain=True))
+    assert nearby.outputs[:, 0].tolist() == [5 * (index == 2) for index in range(len(MOVES))]
     assert not are_due(study, nearby)[2]
-    assert are_due(study, learn(study, told, outcome_of(PARENT, is_gain=True, is_elsewhere=True)))[2]
+    assert are_due(study, learn(told, outcome_of(PARENT, is_gain=True, is_elsewhere=True)))[2]
 
 
 def test_the_variables_of_another_branch_are_not_moved():
