@@ -10,7 +10,8 @@ docs/how/auto.md has the diagram. The modules, in the order in which to read the
 - `bayesian` proposes by a Gaussian `process` on warped `targets`, and climbs its `acquisition`. It gives
   turns to the `rivals` among the branches of a Choice.
 - `local` proposes by a quadratic solve, from the incumbent or from a challenger in the `race`. The
-  solve itself is the package `trust_region`, and `endings` says when one is over.
+  solve itself is the package `trust_region`, and `endings` says when one is over. `champion` says when the
+  incumbent is owed one, and how close.
 - `screening` proposes the incumbent with one variable changed.
 - `evolution` proposes a random `mutation` of the incumbent.
 """

@@ -24,7 +24,7 @@ _DEFENCES = 24  # challengers that must fail before the final solve is due
 _LATE_NEWS = 1e-7  # takes the place of NEWS late in the budget, since nobody else will come
 
 
-class Champion(NamedTuple):
+class LastSolve(NamedTuple):
     """How the last solve of an incumbent ended."""
 
     merit: Merit  # the incumbent's at that time
@@ -32,23 +32,23 @@ class Champion(NamedTuple):
     prices: jax.Array  # (n_constraints,) its Lagrange multipliers, in the outputs' own units
 
 
-def nobody(n_constraints: int) -> Champion:
+def nobody(n_constraints: int) -> LastSolve:
     """No incumbent has been solved. Any trial that succeeds is ahead of this merit."""
     worst = jnp.full((), huge(), float_dtype())
-    return Champion(Merit(worst, worst), jnp.asarray(False), jnp.zeros(n_constraints, float_dtype()))
+    return LastSolve(Merit(worst, worst), jnp.asarray(False), jnp.zeros(n_constraints, float_dtype()))
 
 
-def after_solve(study: Study, solve: solver.Solve, is_final: jax.Array) -> Champion:
+def after_solve(study: Study, solve: solver.Solve, is_final: jax.Array) -> LastSolve:
     """The record of a solve of the incumbent that has just ended."""
-    return Champion(solver.merit_of(study.incumbent, study.sizes), is_final, solver.prices(solve))
+    return LastSolve(solver.merit_of(study.incumbent, study.sizes), is_final, solver.prices(solve))
 
 
-def is_solved(study: Study, champion: Champion) -> jax.Array:
+def is_solved(study: Study, last: LastSolve) -> jax.Array:
     """Whether the incumbent has been solved, and has gained nothing since that is worth another solve."""
     now = solver.merit_of(study.incumbent, study.sizes)
     share = jnp.where(study.progress < _LATE, NEWS, _LATE_NEWS)
     margin = share * study.scales.gain_at(now.value)
-    return ~is_ahead(Merit(now.value + margin, now.violation), champion.merit)
+    return ~is_ahead(Merit(now.value + margin, now.violation), last.merit)
 
 
 def deserves_digits(settings: Settings, study: Study, race: Race) -> jax.Array:
@@ -57,11 +57,11 @@ def deserves_digits(settings: Settings, study: Study, race: Race) -> jax.Array:
     return (has_defended | (study.progress >= _LATE)) & settings.wants_digits
 
 
-def needs_solve(settings: Settings, study: Study, race: Race, champion: Champion) -> jax.Array:
+def needs_solve(settings: Settings, study: Study, race: Race, last: LastSolve) -> jax.Array:
     """Whether the incumbent is owed a solve, be it rough or final."""
-    awaits_digits = deserves_digits(settings, study, race) & ~champion.has_digits
+    awaits_digits = deserves_digits(settings, study, race) & ~last.has_digits
     has_succeeded = study.incumbent.outputs[0] < huge()
-    return has_succeeded & (~is_solved(study, champion) | awaits_digits)
+    return has_succeeded & (~is_solved(study, last) | awaits_digits)
 
 
 def standard_for(settings: Settings, study: Study, race: Race, is_challenge: jax.Array) -> endings.Standard:

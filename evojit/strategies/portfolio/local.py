@@ -34,8 +34,8 @@ from evojit.strategies.trust_region.box import Sample, huge
 from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS, n_free
 
 IDLE, STARTING, READY, SOLVING = (np.int32(stage) for stage in range(4))
-_FINAL_RADIUS = 0.01  # widths: where a final solve begins, if a rough one came before it
-_CAREFUL_RADIUS = 3e-3  # within this a final solve's region shrinks slowly, to follow a kink to its end
+_FINAL_RADIUS = 0.01  # widths: where a final solve begins after a rough one. It then shrinks slowly.
+_CAREFUL_RADIUS = 3e-3  # one that had none before it shrinks slowly from here on, to follow a kink
 
 
 class Local(NamedTuple):
@@ -44,11 +44,12 @@ class Local(NamedTuple):
     stage: jax.Array
     solve: solver.Solve  # before it begins, its centre is the challenger's best trial
     is_challenge: jax.Array  # whether the solve began at a challenger, and has not overtaken the incumbent
-    n_steps: jax.Array  # of the solve so far
+    n_steps: jax.Array  # of the solve so far, counting its geometry points
+    is_judged: jax.Array  # whether that count has been before the rungs and checkpoints, which take it once
     n_numbers: jax.Array  # that were free when it began
     checkpoint: Merit  # the solve's, when its present stretch began
     awaited: jax.Array  # the tag of its last step, or of the challenger's last trial
-    champion: champion.Champion
+    last_solve: champion.LastSolve  # of an incumbent
     race: race.Race
     offer: Sample  # of the last turn
     has_offer: jax.Array
@@ -72,10 +73,11 @@ def first_local(settings: Settings, start: Sample) -> Local:
         solve=solver.begin(start, one, jnp.ones(start.numbers.size, bool), no, no_slack, None),
         is_challenge=no,
         n_steps=jnp.zeros((), jnp.int32),
+        is_judged=~no,
         n_numbers=jnp.zeros((), jnp.int32),
         checkpoint=Merit(one, one),
         awaited=jnp.asarray(NO_TAG),
-        champion=champion.nobody(settings.n_constraints),
+        last_solve=champion.nobody(settings.n_constraints),
         race=race.first_race(settings.layout, start),
         offer=start,
         has_offer=no,
@@ -84,7 +86,7 @@ def first_local(settings: Settings, start: Sample) -> Local:
 
 def serves_incumbent(settings: Settings, study: Study, local: Local) -> jax.Array:
     """Whether its next turn would go to the incumbent, and not to a challenger."""
-    return champion.needs_solve(settings, study, local.race, local.champion) | _is_solving_incumbent(local)
+    return champion.needs_solve(settings, study, local.race, local.last_solve) | _is_solving_incumbent(local)
 
 
 def is_blocked(study: Study, local: Local) -> jax.Array:
@@ -129,7 +131,8 @@ def verdict_on(study: Study, local: Local, outcome: Outcome) -> tuple[jax.Array,
 def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Local:
     """The state after a trial, which `study` already holds.
 
-    A solve learns from its own step, and from any other trial that lies near. News from elsewhere ends it.
+    A solve learns from its own step, and from any other trial that lies near. A material gain
+    elsewhere ends it. One of its own turns a challenger's solve into the incumbent's.
     """
     solve, trial, sizes = local.solve, outcome.sample, study.sizes
     is_solving = local.stage == SOLVING
@@ -143,13 +146,14 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
     after_other, is_near = solver.add(study.box, solve, trial, wins)
     informed = select(is_step, after_step, select(is_solving, after_other, solve))
     is_own_gain = outcome.is_gain & is_solving & (is_step | is_near)
-    needs_new_solve = ~champion.is_solved(study, local.champion)
-    is_interrupted = outcome.is_gain & ~is_own_gain & needs_new_solve
+    is_material = ~champion.is_solved(study, local.last_solve)
+    is_interrupted = outcome.is_gain & ~is_own_gain & is_material
     return local._replace(
         stage=jnp.where(is_interrupted, IDLE, local.stage),
         solve=informed._replace(centre=select(is_better_start, trial, informed.centre)),
-        is_challenge=local.is_challenge & ~(is_own_gain & needs_new_solve),
+        is_challenge=local.is_challenge & ~(is_own_gain & is_material),
         n_steps=local.n_steps + is_step.astype(jnp.int32),
+        is_judged=local.is_judged & ~is_step,
         race=race.for_new_incumbent(local.race, outcome.is_elsewhere),
     )
 
@@ -159,22 +163,27 @@ def for_new_objective(local: Local) -> Local:
     return local._replace(
         stage=jnp.full_like(local.stage, IDLE),
         awaited=jnp.full_like(local.awaited, NO_TAG),
-        champion=champion.nobody(local.champion.prices.size),
+        last_solve=champion.nobody(local.last_solve.prices.size),
         race=race.without_records(local.race),
     )
+
+
+def _after_heat(study: Study, local: Local, may_run: jax.Array) -> tuple[Local, jax.Array]:
+    """The state once a challenger whose trials are all told has been ranked; and whether it gets a solve."""
+    is_due = may_run & (local.stage == READY) & ~study.under_way.holds(local.awaited)
+    promise = race.promise_of(study, local.last_solve.prices, local.solve.centre.outputs)
+    raced, gets_solve = race.after_heat(local.race, promise, is_due)
+    return local._replace(stage=jnp.where(is_due, IDLE, local.stage), race=raced), gets_solve
 
 
 def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     """Begin a solve at the incumbent if that needs one, or else at a challenger whose trials are all told."""
     needs_incumbent = serves_incumbent(settings, study, local) & ~_is_solving_incumbent(local)
-    is_ready = (local.stage == READY) & ~study.under_way.holds(local.awaited) & ~needs_incumbent
-    promise = race.promise_of(study, local.champion.prices, local.solve.centre.outputs)
-    raced, gets_solve = race.after_heat(local.race, promise, is_ready)
-    after_heat = local._replace(stage=jnp.where(is_ready, IDLE, local.stage), race=raced)
+    after_heat, gets_solve = _after_heat(study, local, may_run=~needs_incumbent)
     should_begin, is_at_incumbent, is_solved_before = decided(
         needs_incumbent | gets_solve,
         needs_incumbent,
-        needs_incumbent & champion.is_solved(study, local.champion),
+        needs_incumbent & champion.is_solved(study, local.last_solve),
     )
     challenger = local.race.challenger
     centre = select(is_at_incumbent, study.incumbent, local.solve.centre)
@@ -186,13 +195,14 @@ def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     neighbours = warm_start.neighbours_of(study.box, centre, is_free, trials, is_used)
     own_radius = jnp.where(is_solved_before, _FINAL_RADIUS, warm_start.radius_among(neighbours, is_free))
     radius = jnp.where(is_at_incumbent, own_radius, challenger.radius)
-    slack = study.scales.slack(is_refinement=is_at_incumbent & (local.champion.merit.violation == 0))
+    slack = study.scales.slack(is_refinement=is_at_incumbent & (local.last_solve.merit.violation == 0))
     fresh = solver.begin(centre, radius, is_free, is_solved_before, slack, local.solve)
     begun = after_heat._replace(
         stage=jnp.asarray(SOLVING),
         solve=warm_start.with_neighbours(fresh, neighbours),
         is_challenge=~is_at_incumbent,
         n_steps=jnp.zeros_like(local.n_steps),
+        is_judged=jnp.ones_like(local.is_judged),
         n_numbers=n_free(fresh.region),
         checkpoint=endings.centre_merit(study, fresh),
         awaited=jnp.asarray(NO_TAG),
@@ -218,12 +228,14 @@ def _with_next_step(
     judged, is_over = _judged(settings, study, local._replace(solve=solve), is_final)
     (ends,) = decided(is_over | ~has_point)
     solves_incumbent = ends & ~local.is_challenge
-    categories = jnp.where(local.is_challenge, local.race.challenger.categories, solve.centre.categories)
+    has_no_start = local.is_challenge & (solve.centre.outputs[0] == huge())  # all its trials failed
+    categories = jnp.where(has_no_start, local.race.challenger.categories, solve.centre.categories)
+    raced = race.after_solve_in(settings.layout, judged.race, categories, local.is_challenge)
     planned = judged._replace(
-        race=select(ends, race.after_solve_in(settings.layout, judged.race, categories), judged.race),
+        race=select(ends, raced, judged.race),
         stage=jnp.where(ends, IDLE, SOLVING),
         awaited=jnp.asarray(NO_TAG),
-        champion=select(solves_incumbent, champion.after_solve(study, solve, is_final), local.champion),
+        last_solve=select(solves_incumbent, champion.after_solve(study, solve, is_final), local.last_solve),
     )
     return select(is_waiting, local, planned)._replace(
         offer=point, has_offer=has_point & (is_waiting | ~ends)
@@ -236,8 +248,8 @@ def _judged(settings: Settings, study: Study, local: Local, is_final: jax.Array)
     standard = champion.standard_for(settings, study, local.race, local.is_challenge)
     merit = endings.centre_merit(study, solve)
     stretch = standard.stretch * (local.n_numbers + 1)
-    is_checkpoint = (local.n_steps > 0) & (local.n_steps % stretch == 0)
-    steps_in_race = jnp.where(local.is_challenge, local.n_steps, 0)
+    is_checkpoint = ~local.is_judged & (local.n_steps % stretch == 0)
+    steps_in_race = jnp.where(local.is_challenge & ~local.is_judged, local.n_steps, 0)
     raced = race.at_rung(local.race, merit, steps_in_race, local.n_numbers)
 
     is_over = (
@@ -251,6 +263,7 @@ def _judged(settings: Settings, study: Study, local: Local, is_final: jax.Array)
     is_narrow = (solve.region.radius < _CAREFUL_RADIUS) & ~endings.has_slack(solve)
     judged = local._replace(
         solve=solve._replace(shrinks_slowly=solve.shrinks_slowly | (is_final & is_narrow)),
+        is_judged=jnp.ones_like(local.is_judged),
         checkpoint=select(is_checkpoint, merit, local.checkpoint),
         race=raced,
     )
@@ -272,7 +285,9 @@ def _with_next_start(
     is_idle = local.stage == IDLE
 
     def with_next_challenger(old: race.Race) -> race.Race:
-        promises = jax.vmap(race.promise_of, (None, None, 0))(study, local.champion.prices, screened.outputs)
+        promises = jax.vmap(race.promise_of, (None, None, 0))(
+            study, local.last_solve.prices, screened.outputs
+        )
         return race.with_next_challenger(layout, study, parent, promises, key, old)
 
     entered = update_if(is_turn & is_idle, with_next_challenger, local.race)

@@ -13,8 +13,8 @@ Challengers race by successive halving, in the form that needs no fixed field (L
 a challenger is compared with the latest others who got that far, and the best few are *promoted*.
 
 - New categories first run a *heat* of one trial. Those of most *promise* get a solve at once.
-- The *rungs* are lengths of a solve, each twice the last. The promoted may go on to the next rung however far
-  behind the incumbent they are. The others go on only while their models say that they can catch up.
+- The *rungs* are lengths of a solve, each twice the last. The promoted may go on to the next rung for as long
+  as their pace could catch the incumbent up. The others must also have models that say so; see `endings`.
 """
 
 from typing import NamedTuple
@@ -134,11 +134,12 @@ def has_new_branch(layout: Layout, study: Study, race: Race) -> jax.Array:
     return jnp.asarray(False) if layout.branches is None else _claims(layout, study, race).max() > 0
 
 
-def after_solve_in(layout: Layout, race: Race, categories: jax.Array) -> Race:
-    """The race once a solve has ended in these categories."""
+def after_solve_in(layout: Layout, race: Race, categories: jax.Array, was_challenge: jax.Array) -> Race:
+    """The race once a solve has ended in these categories. A challenge that ends as one has failed."""
+    counted = race._replace(n_failed=race.n_failed + jnp.int32(was_challenge))
     if layout.branches is None:
-        return race
-    return race._replace(is_branch_new=race.is_branch_new & ~layout.branches.taken(categories)[1:])
+        return counted
+    return counted._replace(is_branch_new=race.is_branch_new & ~layout.branches.taken(categories)[1:])
 
 
 def _claims(layout: Layout, study: Study, race: Race) -> jax.Array:
@@ -242,7 +243,6 @@ def after_heat(race: Race, merit: Merit, is_due: jax.Array) -> tuple[Race, jax.A
         heat_records=records,
         visits=race.visits + is_visit.astype(float_dtype()),
         is_promoted=race.is_promoted | gets_solve,
-        n_failed=race.n_failed + gets_solve.astype(jnp.int32),
     )
     return later, gets_solve
 

@@ -102,15 +102,24 @@ def moved(layout: Layout, study: Study, parent: Sample, index: jax.Array, unifor
     )
 
 
-def after_ask(screening: Screening, index: jax.Array, tag: jax.Array, is_own: jax.Array) -> Screening:
-    """The state once a move has been made, if the ask `is_own`."""
+def after_ask(
+    screening: Screening, index: jax.Array, tag: jax.Array, is_own: jax.Array, parent: Sample
+) -> Screening:
+    """The state once a move has been made, if the ask `is_own`.
+
+    Until it is told, the move is taken to lose nothing. It stays so if its point was old, and another was
+    asked for instead: such a neighbour has often been the incumbent itself.
+    """
     is_move = is_own & (jnp.arange(screening.tags.size, dtype=jnp.int32) == index)
-    return screening._replace(tags=jnp.where(is_move, tag, screening.tags))
+    return Screening(
+        tags=jnp.where(is_move, tag, screening.tags),
+        outputs=jnp.where(is_move[:, None], parent.outputs[None], screening.outputs),
+    )
 
 
-def learn(screening: Screening, outcome: Outcome) -> Screening:
+def learn(screening: Screening, outcome: Outcome, is_own: jax.Array) -> Screening:
     """The state after a trial."""
-    is_move = (screening.tags == outcome.origin.tag) & (screening.tags != NO_TAG)
+    is_move = is_own & (screening.tags == outcome.origin.tag)
     return Screening(
         tags=jnp.where(outcome.is_elsewhere, NO_TAG, screening.tags),
         outputs=jnp.where(is_move[:, None], outcome.sample.outputs[None], screening.outputs),

@@ -2,10 +2,10 @@
 
     weight = floor + 100 rate^2,
 
-where the rate is the share of its recent trials that beat the incumbent by more than a last digit. So a solve
-whose steps keep gaining takes most trials, and one whose model predicts badly falls back to its floor. The
-floors say what pays when nobody gains: in the first few hundred trials the Gaussian process, and later the
-race of local solves.
+where the rate is the share of its recent trials that beat the incumbent by more than `study.NEWS`. For a
+solve it is the share of its steps that gain. So a solve that keeps gaining takes most trials, and one whose
+model predicts badly falls back to its floor. The floors say what pays when nobody gains: in the first few
+hundred trials the Gaussian process, and later the race of local solves.
 
 A cheap objective is not worth the time of the models for long, so there their shares are capped.
 """
@@ -53,8 +53,8 @@ def shares(study: Study, rates: jax.Array, is_ready: jax.Array, fatigue: jax.Arr
     """Each proposer's share of the next trials. `fatigue` is that of the race, or 0 while there is none."""
     n_trials = jnp.maximum(study.n_told.astype(jnp.float32), 1)
     process_floor = _PROCESS_FLOOR + _EARLY_PROCESS_FLOOR * _fading(n_trials / _HORIZON)
-    is_cheap = n_trials > study.budget.free_fits
-    local_floor = _LOCAL_FLOOR * jnp.where(is_cheap, _fading(fatigue) ** 4, 1.0)
+    is_rationed = n_trials > study.budget.free_fits
+    local_floor = _LOCAL_FLOOR * jnp.where(is_rationed, _fading(fatigue) ** 4, 1.0)
     floors = jnp.stack([process_floor, local_floor, _SCREENING_FLOOR, _EVOLUTION_FLOOR]).astype(jnp.float32)
     weights = jnp.where(is_ready, floors + _REWARD * rates**2, 0.0)
 

@@ -1,4 +1,4 @@
-"""What all proposers read: the problem, the budget, and the trials so far. Only the kernel writes to it."""
+"""What all proposers read: the problem, the budget, and the trials so far. None of them writes to it."""
 
 import enum
 from typing import NamedTuple
@@ -65,7 +65,7 @@ class Study(NamedTuple):
     asks: jax.Array
     n_told: jax.Array  # the trials that it has heard of; those of a warm start cost no budget
     incumbent: Sample  # the best trial by `solver.merit_of`; the start until there is one
-    anchor: Sample  # the incumbent when it last went elsewhere
+    anchor: Sample  # the incumbent when the screening and the race last began afresh
     history: history.History
     under_way: under_way.UnderWay
     scales: scales.Scales
@@ -89,7 +89,9 @@ class Outcome(NamedTuple):
     origin: Origin
     is_gain: jax.Array  # whether it has become the incumbent
     is_news: jax.Array  # whether it beats the last one by more than NEWS
-    is_elsewhere: jax.Array  # whether it so beats the anchor, in other categories, integers or another place
+    # Whether it beats the anchor by that much, and differs from it in a category, in an integer, or by more
+    # than a neighbourhood. It then becomes the anchor.
+    is_elsewhere: jax.Array
 
 
 def first_study(settings: Settings, start: Start, budget: Budget, categories: jax.Array) -> Study:

@@ -141,7 +141,7 @@ def ask_one(
         study=studies.after_ask(settings, marked_study, point, origin),
         bayesian=of_process,
         local=None if of_local is None else local.after_ask(of_local, origin.tag, origin.proposer == LOCAL),
-        screening=screening.after_ask(state.screening, move, origin.tag, turn == SCREENING),
+        screening=screening.after_ask(state.screening, move, origin.tag, turn == SCREENING, parent),
     )
     return later, point
 
@@ -202,7 +202,7 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
         success_rates=sharing.learn(state.success_rates, credited, is_success),
         bayesian=bayesian.learn(settings, state.bayesian, outcome, proposer == PROCESS),
         local=of_local,
-        screening=screening.learn(state.screening, outcome),
+        screening=screening.learn(state.screening, outcome, proposer == SCREENING),
         step_length=evolution.learn(state.study, state.step_length, outcome, proposer == EVOLUTION),
     )
 

@@ -21,7 +21,7 @@ _STEP_PRIORITY = 3.0  # of the step on the models: above a geometry point's, whi
 _SHORTEST_STEP = 1e-3  # in radii; a shorter one would teach the models nothing, and is not offered
 _POINTS_PER_VARIABLE, _AFFORDABLE_POINTS = 6, 100  # limits on the models' points, in which a fit is cubic
 
-_SHAPE_RATE = 0.7  # times n; below 1, so that one wrong Hessian cannot flatten the region
+_SHAPE_RATE = 0.7  # divided by n; below 1, so that one wrong Hessian cannot flatten the region
 _FLAT = 0.03  # a curvature this small, relative to the objective's spread, does not shape the region
 _SHAPE_ROUNDINGS = 20  # added to the shape's diagonal, so that a very thin region still factorises
 _LEAST_REACH = 1e-3  # keeps the radius positive when no variable is free
@@ -147,7 +147,9 @@ def plan(
     numbers = moved_by(move)
     step = offsets_of(numbers[None])[0]
     priority = jnp.where(wants_step & (norm(step) > _SHORTEST_STEP), _STEP_PRIORITY, 0.0)
-    # The table is made for all numbers, and in a branch with few of them it would keep stale points.
+    # The next point takes an empty slot, or else that of the farthest point. The table is made for all
+    # numbers, and a branch with few of them would keep stale points. So beyond the branch's own capacity an
+    # empty slot counts as nearest, and no longer as farthest.
     vacancy: Any = jnp.inf
     if layout.branches is not None:
         rooms = np.array([capacity(n) for n in range(centre.size + 1)], np.int32)

@@ -4,7 +4,8 @@
     while not has_converged(solve, sizes):
         sample, _, solve = ask(layout, box, solve, uniforms)
         sample = sample._replace(outputs=...)
-        solve = tell(box, solve, sample, beats(sample, solve.centre, sizes), sizes)
+        wins = beats(relaxed(solve, sample), relaxed(solve, solve.centre), sizes)
+        solve = tell(box, solve, sample, wins, sizes)
 
 `sizes`, (n_constraints,) and positive, are the usual sizes of the constraints, which make their violations
 comparable. Outputs lie within +-huge(), and are huge() after a failure.
@@ -39,7 +40,7 @@ _SHORT_STEP = 0.3  # such a step needed less room than it had, so the region shr
 # A step this short, whose gain is within this share of the expected one, has the models' optimum at hand.
 _TINY_STEP, _RATIO_TOLERANCE = 0.1, 0.5
 _COLLAPSE = 0.4  # the factor on the radius then, since only a closer look can gain more
-# Of the logarithm of the radius, times sqrt(n): more variables need more points before a failure counts.
+# A failure lowers the logarithm of the radius by this over sqrt(n), since more variables need more points.
 _SHRINK_RATE, _SLOW_SHRINK_RATE = 0.5, 0.25
 _SOUND_AGE = 2  # evaluations per variable, after which a solve's curvature is worth passing on
 _BROAD = 0.02  # widths; in a smaller region a kink's curvature grows without bound

@@ -98,7 +98,9 @@ def test_a_feasible_solve_is_never_behind_an_infeasible_incumbent():
 )
 def test_a_solve_has_stalled_when_a_stretch_gained_too_little(earlier, now, is_final, expected):
     tolerance = (endings.FINAL if is_final else endings.ROUGH).tolerance
-    assert has_stalled(study(), solve(**now), jax.tree.map(np.float32, Merit(*earlier)), tolerance) == expected
+    assert (
+        has_stalled(study(), solve(**now), jax.tree.map(np.float32, Merit(*earlier)), tolerance) == expected
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import evojit
 from evojit.space import Layout
 from evojit.strategies.incumbent import Merit
-from evojit.strategies.portfolio import champion, local, race, screening
+from evojit.strategies.portfolio import champion, endings, local, race, screening
 from evojit.strategies.portfolio.local import IDLE, READY, SOLVING, STARTING
 from evojit.strategies.portfolio.under_way import N_ROWS
 
@@ -20,7 +20,7 @@ SETTINGS = settings_for(LAYOUT)
 TAG = 7
 _propose, learn = jit(functools.partial(local.propose, SETTINGS)), jit(local.learn)
 verdict_on = jit(local.verdict_on)
-is_incumbent_solved = jit(lambda study, state: champion.is_solved(study, state.champion))
+is_incumbent_solved = jit(lambda study, state: champion.is_solved(study, state.last_solve))
 serves_incumbent = jit(functools.partial(local.serves_incumbent, SETTINGS))
 
 
@@ -51,8 +51,8 @@ def first():
 
 
 def solved():
-    roughly = changed(first().champion, merit=Merit(INCUMBENT.outputs[0], np.float32(0)))
-    return changed(first(), champion=roughly)
+    roughly = changed(first().last_solve, merit=Merit(INCUMBENT.outputs[0], np.float32(0)))
+    return changed(first(), last_solve=roughly)
 
 
 def solving():
@@ -118,6 +118,16 @@ def test_while_its_step_is_under_way_a_solve_keeps_its_plan():
     jax.tree.map(np.testing.assert_array_equal, state.solve, before.solve)
 
 
+def test_a_step_that_was_lost_in_a_large_round_does_not_bring_its_checkpoint_back():
+    """The first turn finds a gain since the checkpoint. A second one would find none."""
+    behind = Merit(np.float32(9), np.float32(0))
+    state = changed(solving(), n_steps=endings.ROUGH.stretch * 2, is_judged=False, checkpoint=behind)
+    once = turn(state, study())
+    assert once.stage == SOLVING and once.checkpoint.value == INCUMBENT.outputs[0]
+    assert turn(once, study()).stage == SOLVING
+    assert turn(changed(once, is_judged=False), study()).stage == IDLE
+
+
 def test_only_the_first_of_its_own_asks_is_awaited():
     awaited = [local.after_ask(first(), np.uint32(9), is_own).awaited for is_own in (True, False)]
     assert awaited == [9, 0] and local.after_ask(solving(), np.uint32(9), True).awaited == TAG
@@ -158,7 +168,7 @@ def converged(state):
 
 def test_a_solve_that_has_converged_leaves_the_incumbent_solved():
     state = turn(converged(solving()), study())
-    assert state.stage == IDLE and not state.has_offer and not state.champion.has_digits
+    assert state.stage == IDLE and not state.has_offer and not state.last_solve.has_digits
     assert is_incumbent_solved(study(), state) and not is_incumbent_solved(study(), solving())
 
 
@@ -174,7 +184,7 @@ def test_late_in_the_budget_the_incumbent_gets_one_final_solve_from_close_by():
     assert state.stage == SOLVING and not state.is_challenge
     assert state.solve.region.radius < solving().solve.region.radius / 2
     ended = turn(converged(state), late)
-    assert ended.champion.has_digits and turn(ended, late).stage in (STARTING, READY)
+    assert ended.last_solve.has_digits and turn(ended, late).stage in (STARTING, READY)
 
 
 def test_an_incumbent_that_has_beaten_off_enough_challengers_gets_its_digits_early():
@@ -182,7 +192,7 @@ def test_an_incumbent_that_has_beaten_off_enough_challengers_gets_its_digits_ear
         return solved()._replace(race=changed(solved().race, n_failed=n_failed))
 
     assert not serves_incumbent(study(), after(1))
-    assert turn(converged(turn(after(1000), study())), study()).champion.has_digits
+    assert turn(converged(turn(after(1000), study())), study()).last_solve.has_digits
     of_a_goal = SETTINGS._replace(wants_digits=False)
     assert not jit(functools.partial(local.serves_incumbent, of_a_goal))(study(evaluations=99), after(1000))
 

@@ -115,7 +115,7 @@ def after_nine_heats():
 def test_only_the_best_of_a_heat_get_a_solve(start, expected):
     later, gets_solve = after_heat(after_nine_heats(), start, True)
     assert gets_solve == expected
-    assert later.visits[0] == 1 + expected and later.n_failed == expected
+    assert later.visits[0] == 1 + expected
 
 
 def test_a_restart_and_a_second_visit_need_no_heat():
@@ -165,7 +165,7 @@ def test_each_new_branch_comes_before_other_challengers_the_likeliest_first_unle
 
     @jit
     def after_solve(study, state, categories):
-        ended = race.after_solve_in(layout, state, categories)
+        ended = race.after_solve_in(layout, state, categories, True)
         return race.with_next_challenger(layout, study, parent, promises, jax.random.key(0), ended)
 
     state = race.first_race(layout, parent)

@@ -48,20 +48,22 @@ def test_each_move_that_changes_the_incumbent_is_made_once():
     made = []
     for tag, dice in enumerate(uniforms(5, len(MOVES)), 1):
         made.append(next_move(study, state, dice))
-        state = after_ask(state, made[-1], np.uint32(tag), True)
+        state = after_ask(state, made[-1], np.uint32(tag), True, PARENT)
     expected = {(CATEGORY, 2, 0), (CATEGORY, 2, 2), (STEP, 1, -1), (JUMP, 0, 0), (JUMP, 1, 0)}
     assert {MOVES[index] for index in made} == expected and not are_due(study, state).any()
 
 
 def test_a_move_keeps_its_outputs_and_is_due_again_when_the_incumbent_has_gone_elsewhere():
     study, first = study_of(LAYOUT, incumbent=PARENT), screening.first_screening(LAYOUT, PARENT)
-    assert are_due(study, after_ask(first, np.int32(2), np.uint32(7), False))[2]
-    asked = after_ask(first, np.int32(2), np.uint32(7), True)
-    told = learn(asked, outcome_of(sample([3, 4], [2], [5]), tag=7))
-    nearby = learn(told, outcome_of(sample([3.1, 4], [1], [-1]), is_gain=True))
+    assert are_due(study, after_ask(first, np.int32(2), np.uint32(7), False, PARENT))[2]
+    asked = after_ask(first, np.int32(2), np.uint32(7), True, PARENT)
+    told = learn(asked, outcome_of(sample([3, 4], [2], [5]), tag=7), True)
+    nearby = learn(told, outcome_of(sample([3.1, 4], [1], [-1]), is_gain=True), False)
     assert nearby.outputs[:, 0].tolist() == [5 * (index == 2) for index in range(len(MOVES))]
     assert not are_due(study, nearby)[2]
-    assert are_due(study, learn(told, outcome_of(PARENT, is_gain=True, is_elsewhere=True)))[2]
+    stand_in = learn(asked, outcome_of(sample([9, 9], [0], [99]), tag=7), False)
+    assert stand_in.outputs[2] == PARENT.outputs
+    assert are_due(study, learn(told, outcome_of(PARENT, is_gain=True, is_elsewhere=True), False))[2]
 
 
 def test_the_variables_of_another_branch_are_not_moved():
