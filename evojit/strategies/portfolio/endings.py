@@ -20,7 +20,7 @@ _HOPELESS_VIOLATION = 4.0  # likewise from feasibility, which is worth a longer 
 _OPTIMISM = 10.0  # a solve may gain this many times what it expects of its next step
 _LEAST_POTENTIAL = 0.1  # of the spread, since the model may be wrong
 _WORTHWHILE_RELIEF = 0.3  # the least share of the violation that a stretch must remove
-_SAME_BASIN = 0.1  # widths from where a solve has ended, root mean square
+SAME_BASIN = 0.1  # widths from where a solve has ended, root mean square
 
 
 class Standard(NamedTuple):
@@ -82,9 +82,7 @@ def has_stalled(study: Study, solve: Solve, earlier: Merit, tolerance: jax.Array
 def is_in_known_basin(layout: Layout, study: Study, solve: Solve) -> jax.Array:
     """Whether the solve has come near the end of an earlier one, and is no better."""
     trials = study.history.samples
-    is_known = study.history.is_optimum & history.is_near(
-        layout, study.box, trials, solve.centre, _SAME_BASIN
-    )
+    is_known = study.history.is_optimum & history.is_near(layout, study.box, trials, solve.centre, SAME_BASIN)
     optimum = history.sample_in(trials, jax.lax.argmax(is_known, 0, jnp.int32))
     return is_known.any() & solver.beats(optimum, solve.centre, study.sizes) & ~has_slack(solve)
 

@@ -10,7 +10,7 @@ from evojit._jax.batching import in_turn, select
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
 from evojit.strategies.incumbent import Incumbent
-from evojit.strategies.portfolio import trials
+from evojit.strategies.portfolio import local, trials
 from evojit.strategies.portfolio.memory import memory_for
 from evojit.strategies.portfolio.study import LARGEST_COUNT, Budget, Settings
 from evojit.strategies.portfolio.trials import Portfolio
@@ -105,9 +105,16 @@ def tell_all(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
 
 
 def should_stop(settings: Settings, state: Portfolio) -> jax.Array:
-    """Whether the budget is spent, or every point has been asked for."""
+    """Whether the budget is spent, every point has been asked for, or a cheap objective seems to be solved.
+
+    Whoever has a small budget or a costly objective has chosen that budget with care, and gets all of it.
+    """
     study = state.study
-    return (study.evaluations >= study.budget.size) | settings.memory.is_exhausted(study.seen)
+    is_spent = (study.evaluations >= study.budget.size) | settings.memory.is_exhausted(study.seen)
+    if state.local is None:
+        return is_spent
+    is_cheap = study.budget.free_fits < study.budget.size.astype(jnp.float32)
+    return is_spent | (is_cheap & local.is_finished(settings, study, state.local))
 
 
 def diagnostics(settings: Settings, state: Portfolio) -> dict[str, jax.Array]:

@@ -89,6 +89,12 @@ def serves_incumbent(settings: Settings, study: Study, local: Local) -> jax.Arra
     return champion.needs_solve(settings, study, local.race, local.last_solve) | _is_solving_incumbent(local)
 
 
+def is_finished(settings: Settings, study: Study, local: Local) -> jax.Array:
+    """Whether the incumbent has won the race, and has its last digits."""
+    has_digits = local.last_solve.has_digits & ~serves_incumbent(settings, study, local)
+    return has_digits & race.is_decided(settings.layout, local.race)
+
+
 def is_blocked(study: Study, local: Local) -> jax.Array:
     """Whether it has nothing more to offer until a trial of its own is told."""
     return study.under_way.holds(local.awaited) & ~local.has_offer
@@ -230,7 +236,10 @@ def _with_next_step(
     solves_incumbent = ends & ~local.is_challenge
     has_no_start = local.is_challenge & (solve.centre.outputs[0] == huge())  # all its trials failed
     categories = jnp.where(has_no_start, local.race.challenger.categories, solve.centre.categories)
-    raced = race.after_solve_in(settings.layout, judged.race, categories, local.is_challenge)
+    voted = select(
+        local.is_challenge, race.after_vote(settings.layout, study, judged.race, solve.centre), judged.race
+    )
+    raced = race.after_solve_in(settings.layout, voted, categories, local.is_challenge)
     planned = judged._replace(
         race=select(ends, raced, judged.race),
         stage=jnp.where(ends, IDLE, SOLVING),

@@ -17,6 +17,7 @@ a challenger is compared with the latest others who got that far, and the best f
   as their pace could catch the incumbent up. The others must also have models that say so; see `endings`.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -30,8 +31,9 @@ from evojit.distributions.categorical import choose
 from evojit.space import Layout, float_dtype
 from evojit.space.choices import ANY
 from evojit.strategies.incumbent import Merit, first_best
-from evojit.strategies.portfolio import mutation, rivals, screening
-from evojit.strategies.portfolio.study import Stream, Study
+from evojit.strategies.portfolio import history, mutation, rivals, screening
+from evojit.strategies.portfolio.endings import SAME_BASIN
+from evojit.strategies.portfolio.study import LARGEST_COUNT, Stream, Study
 from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import Sample, huge, is_integer
 
@@ -60,7 +62,11 @@ _FIRST_STEPS = 3  # on the models: the first rung lies so far past the trials th
 _N_RECORDS = 16  # the latest challengers that a rung remembers
 _SHARE_FROM_HEATS = 0.1  # that are promoted
 _SHARE_FROM_RUNGS = 0.15
-_PATIENCE = 100  # challengers that may fail in a row, and two more for each move, before the race slackens
+# So many challengers may fail in a row, and some more for each move, before the race slackens.
+_PATIENCE = 32
+_PATIENCE_PER_MOVE = 4
+_MAJORITY = 6  # of the votes for the incumbent, after which more restarts are pointless
+_SOLVES_PER_COMBINATION = 2  # of categories, before the vote counts
 
 
 class Challenger(NamedTuple):
@@ -86,6 +92,7 @@ class Race(NamedTuple):
     records: Merit  # (_N_KINDS _N_RUNGS, _N_RECORDS) of earlier challengers, for each kind and rung
     is_promoted: jax.Array  # whether the latest is, or has yet to reach its first rung
     n_failed: jax.Array  # solves of challengers since the incumbent last went elsewhere
+    votes: jax.Array  # for the incumbent, less those against it; see `after_vote`
 
 
 def first_race(layout: Layout, start: Sample) -> Race:
@@ -104,6 +111,7 @@ def first_race(layout: Layout, start: Sample) -> Race:
         records=Merit(no_records, no_records),
         is_promoted=jnp.asarray(False),
         n_failed=zero,
+        votes=zero,
     )
 
 
@@ -272,12 +280,35 @@ def for_new_incumbent(race: Race, is_elsewhere: jax.Array) -> Race:
     return race._replace(
         attempts=jnp.where(is_elsewhere, 0.0, race.attempts),
         n_failed=jnp.where(is_elsewhere, 0, race.n_failed),
+        votes=jnp.where(is_elsewhere, 0, race.votes),
     )
 
 
 def fatigue(race: Race) -> jax.Array:
     """How long the race has gone without a winner. Above 1, more of it is likely to be in vain."""
-    return race.n_failed.astype(jnp.float32) / (_PATIENCE + 2 * race.attempts.size)
+    return race.n_failed.astype(jnp.float32) / (_PATIENCE + _PATIENCE_PER_MOVE * race.attempts.size)
+
+
+def after_vote(layout: Layout, study: Study, race: Race, end: Sample) -> Race:
+    """The race once a challenger's solve has come to its `end`.
+
+    A restart in the incumbent's categories votes for the incumbent if it ends beside it, and else against.
+    """
+    has_vote = (race.challenger.kind == RESTART) & jnp.all(end.categories == study.incumbent.categories)
+    agrees = history.is_near(layout, study.box, history.repeated(end, 1), study.incumbent, SAME_BASIN)[0]
+    votes = jnp.where(agrees, race.votes + 1, race.votes - 1)
+    return race._replace(votes=jnp.where(has_vote, votes, race.votes))
+
+
+def is_decided(layout: Layout, race: Race) -> jax.Array:
+    """Whether restarts keep finding the incumbent, and all other categories have had time to beat it.
+
+    The majority that is needed falls as the race tires, since it then holds few more votes.
+    """
+    n_combinations = math.prod(map(int, layout.sizes))
+    n_solves = min(_SOLVES_PER_COMBINATION * n_combinations, LARGEST_COUNT)
+    needed = _MAJORITY * (1 - fatigue(race) ** 2)
+    return (race.votes.astype(jnp.float32) >= needed) & (race.n_failed >= n_solves)
 
 
 def _ranked(records: Merit, is_row: jax.Array, merit: Merit, share: float) -> tuple[Merit, jax.Array]:

@@ -173,3 +173,18 @@ def test_each_new_branch_comes_before_other_challengers_the_likeliest_first_unle
         state = after_solve(study, state, np.int32([solved]))
         assert state.challenger.kind == NEW_BRANCH and state.challenger.categories == expected
     assert after_solve(study, state, np.int32([1])).challenger.kind != NEW_BRANCH
+
+
+def test_the_race_is_decided_when_restarts_keep_ending_at_the_incumbent():
+    study = study_of(LAYOUT, incumbent=PARENT)
+    after_vote = jit(functools.partial(race.after_vote, LAYOUT, study))
+    beside, elsewhere, other = sample([0.52, 4], [0, 0]), sample([0.9, 4], [0, 0]), sample([0.9, 4], [1, 0])
+
+    def is_decided(ends, kind=RESTART, n_failed=12):
+        state = changed(with_kind(first_race(), kind), n_failed=n_failed)
+        return race.is_decided(LAYOUT, functools.reduce(after_vote, ends, state))
+
+    assert is_decided([beside] * 6) and is_decided([beside, other] * 6)
+    assert not is_decided([beside] * 5) and not is_decided([beside, elsewhere] * 20)
+    assert not is_decided([beside] * 8, kind=MOVED_NUMBER)
+    assert not is_decided([beside] * 8, n_failed=11)  # the six combinations are owed two solves each
