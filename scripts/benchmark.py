@@ -12,6 +12,7 @@ import importlib.metadata
 import itertools
 import os
 import platform
+import re
 import shutil
 import statistics
 import subprocess
@@ -197,8 +198,8 @@ def host_loop(out: Path, evaluations: int = 400, block: int = 200, recorded: int
         row(name, f"{found[name]:,.0f}", peer, f"{found[peer]:,.0f}", f"{found[peer] / found[name]:.2f}")
 
 
-def against_checkout(other: Path) -> None:
-    """This checkout beside another, such as the last release."""
+def against_checkout(other: Path, pattern: str) -> None:
+    """This checkout beside another, such as the last release, on the rows whose names match a pattern."""
     wide = "functools.partial(evojit.catcmawm, population_size=256)"
     works = {
         "the quickstart": [
@@ -224,6 +225,8 @@ def against_checkout(other: Path) -> None:
     row("work", "first call, s", "the other's", "ratio", "later calls, s", "the other's", "ratio")
     here = Path(__file__).parents[1]
     for name, work in works.items():
+        if not re.search(pattern, name):
+            continue
         firsts, later = [], []
         for _ in range(3):
             with checkouts.minimize_in(here, *work) as ours, checkouts.minimize_in(other, *work) as theirs:
@@ -337,12 +340,16 @@ def main() -> None:
         "host": host_loop,
         "plot": plot,
     }
-    beside_another = {"minimize": against_checkout, "journal": journals}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="by default peers or, with --against, minimize")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="also time that one beside this")
+    parser.add_argument("--rows", default="", metavar="REGEX", help="of the part minimize; by default all")
     arguments = parser.parse_args()
+    beside_another = {
+        "minimize": functools.partial(against_checkout, pattern=arguments.rows),
+        "journal": journals,
+    }
     if unknown := set(arguments.parts) - set(parts | beside_another):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts | beside_another)}")
     compared = [name for name in arguments.parts if name in beside_another]

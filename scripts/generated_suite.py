@@ -1,7 +1,7 @@
 """The share of generated problems that a strategy solves, against the budget.
 
     python scripts/generated_suite.py OUT                      # prints a table and draws OUT/budgets.png
-    python scripts/generated_suite.py OUT --budgets 250 --strategy catcmawm
+    python scripts/generated_suite.py OUT --budgets 250 --strategy catcmawm   # or auto-costly
 
 Each run has its own instance of `random_mixed`, whose least value is 0. It is solved at tau if it ends
 feasible and within tau times the median value of the instance's feasible random points. OUT keeps finished
@@ -24,6 +24,7 @@ SIZES = (2, 1, 1, 6, 2), (3, 2, 3, 4, 0), (4, 2, 2, 8, 3), (6, 4, 4, 3, 0)
 FIRST_KEY = 10_000  # keys below 1,000 were open to tuning
 TAUS = 1e-1, 1e-3, 1e-5
 RANDOM_POINTS = 4_096
+STRATEGIES = {"auto-costly": functools.partial(evojit.auto, costly=True)}  # besides the usual names
 
 
 def instance(size, key):
@@ -55,7 +56,7 @@ def relative_values(size, per_variable, runs, strategy):
     result = evojit.minimize(
         lambda params, number: instance(size, jax.random.key(number)).objective(params),
         instance(size, jax.random.key(0)).space,
-        strategy=strategy,
+        strategy=STRATEGIES.get(strategy, strategy),
         max_evaluations=per_variable * sum(size[:3]),
         n_constraints=size[4],
         num_runs=runs,

@@ -242,27 +242,44 @@ def run_seed(training: Training, method: Method, seed: int, paths: dict[int, Pat
         unfinished.replace(paths[budget])
 
 
+def least_value(path: Path) -> float:
+    """Of one run."""
+    return min(json.loads(path.read_text()))
+
+
 def table_cell(paths: list[Path]) -> str:
     """The mean least value of the runs that are there, its standard error, and their number."""
-    least = np.array([min(json.loads(path.read_text())) for path in paths if path.exists()])
+    least = np.array([least_value(path) for path in paths if path.exists()])
     if least.size < 2:
         return ""
     return f"{tune_digits.mean_and_error(least, 3)} ({least.size})"
 
 
+def lead_cell(own: list[Path], others: list[Path]) -> str:
+    """By how much evojit ends lower on the same seeds. Most of the spread between seeds is their splits'."""
+    pairs = [pair for pair in zip(own, others, strict=True) if all(path.exists() for path in pair)]
+    leads = np.array([least_value(other) - least_value(path) for path, other in pairs])
+    return tune_digits.mean_and_error(leads, 3) if leads.size > 1 else ""
+
+
 def print_table(out: Path, trainings: list[str], budgets: list[int], seeds: range) -> None:
-    """A row for each method that has results."""
+    """A row for each method that has results, and one for the lead of evojit over each."""
     columns = [(training, budget) for training in trainings for budget in budgets]
     print("Least log10 validation loss: mean ± standard error (seeds).\n")
     print("| method |", *(f"{training}, {budget} trials |" for training, budget in columns))
     print("|---" * (1 + len(columns)) + "|")
-    for method in methods():
-        cells = [
-            table_cell([path_of(out, training, method, budget, seed) for seed in seeds])
-            for training, budget in columns
+
+    def paths_of(method: str) -> list[list[Path]]:
+        return [
+            [path_of(out, training, method, budget, seed) for seed in seeds] for training, budget in columns
         ]
+
+    rows = {method: list(map(table_cell, paths_of(method))) for method in methods()}
+    for peer in [method for method in methods() if method != "evojit"]:
+        rows[f"lead over {peer}"] = list(map(lead_cell, paths_of("evojit"), paths_of(peer)))
+    for name, cells in rows.items():
         if any(cells):
-            print("|", " | ".join([method, *cells]), "|")
+            print("|", " | ".join([name, *cells]), "|")
 
 
 def main() -> None:
