@@ -33,8 +33,7 @@ BRANCHED = PLAIN | {"model": evojit.Choice(BRANCHES)}
 KEPT_GENERATIONS = 40  # of the candidates, evenly spaced
 # The default is 0. CatMADS fits models to few points, and in about half of its float32 searches rounding
 # decides a step. Its pin is the first search that is the same in float32 as in float64.
-# For the polish any seed will do, since every search ends with a solve of its best point.
-SEEDS = {"catmads": 1, "auto-polish": 1}
+SEEDS = {"catmads": 1}
 
 
 def outcome(params, plateau):
@@ -74,8 +73,8 @@ SEARCHES = {
     "auto-small": Search(lambda: evojit.auto(MIXED, 100, n_constraints=1), 40),
     "auto-large": Search(lambda: evojit.auto(MIXED, 100_000), 120, plateau=2.5),
     "como_catcmawm": Search(lambda: evojit.como_catcmawm(MIXED, n_kernels=3, samples_per_kernel=6), 20),
-    # The plateau ends its first solves early, so that it has wandered off when its last quarter begins.
-    "auto-polish": Search(lambda: evojit.auto(MIXED, 120), 120, plateau=0.5, precisions=FLOAT64),
+    # It is long enough for a race and a final solve. On a plateau rounding would decide the solves' steps.
+    "auto-polish": Search(lambda: evojit.auto(MIXED, 120), 120, precisions=FLOAT64),
     "auto-sweep": Search(lambda: evojit.auto(MIXED, 72, n_objectives=2), 72, precisions=FLOAT64),
     "auto-choice": Search(lambda: evojit.auto(BRANCHED, 72), 72, precisions=FLOAT64),
     "auto-stochastic": Search(

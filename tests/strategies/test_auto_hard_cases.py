@@ -12,7 +12,7 @@ import pytest
 
 import evojit
 
-from ..running.conftest import quick_compilation  # noqa: F401
+from ..running.conftest import quick_compilation, usual_compilation  # noqa: F401
 
 script = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/hard_cases.py")))
 SEEDS = 8
@@ -66,6 +66,7 @@ def test_a_large_population_on_a_lopsided_sphere(factory):
     assert result.best_value <= 1e-8
 
 
+@pytest.mark.usefixtures("usual_compilation")  # thousands of steps on the models are worth it
 @pytest.mark.parametrize("budget", [500, 20_000])
 def test_the_second_of_a_billion_integers(x64, budget):
     space = evojit.Integer(0, 10**9)

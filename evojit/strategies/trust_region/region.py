@@ -1,6 +1,6 @@
 """An ellipsoidal trust region over the numbers: the points that it offers, and how it changes shape."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class Region(NamedTuple):
     is_free: jax.Array  # (n,) the other variables stay as they are
     numbers: jax.Array  # (points, n) evaluated nearby
     outputs: jax.Array  # (1 + m, points) the objective and the constraints there; huge() in an empty slot
-    unit: jax.Array  # (1 + m,) how much each output varies over the region
+    unit: jax.Array  # (1 + m,) each output's *spread*: how much its model varies over the region
     hessian: jax.Array  # (1 + m, n, n) of the models, in those units
     multipliers: jax.Array  # (m,) of the last subproblem
     side: jax.Array  # (m + n,) its active set
@@ -58,6 +58,30 @@ class Plan(NamedTuple):
     length: jax.Array  # of that step, where 1 is the edge of the region
     wants_step: jax.Array  # whether it was that step's turn
     slot: jax.Array  # the stored point to give up
+
+
+class _Frame(NamedTuple):
+    """Coordinates in which the region is the unit ball. A step s moves the numbers by stride * (axes @ s)."""
+
+    centre: jax.Array
+    is_free: jax.Array
+    stride: jax.Array  # (n,) the radius in each variable's own unit
+    factor: jax.Array  # (n, n) L, with shape = L L'
+    axes: jax.Array  # (n, n) the inverse of L'
+
+    @property
+    def reach(self) -> jax.Array:
+        """How far the region extends in each variable, in strides."""
+        return norm(self.axes)
+
+    def offsets_of(self, numbers: jax.Array) -> jax.Array:
+        """The steps that lead to some rows of numbers."""
+        in_strides = (numbers - self.centre[None]) / self.stride[None]
+        return dot(jnp.where(self.is_free[None], in_strides, 0.0), self.factor)
+
+    def moved_by(self, layout: Layout, box: Box, move: jax.Array) -> jax.Array:
+        """The point of the space that is nearest to the centre plus a move, in the variables' own units."""
+        return jnp.where(self.is_free, snap(layout, box, self.centre + move), self.centre)
 
 
 def capacity(n: int) -> int:
@@ -107,78 +131,110 @@ def plan(
     `sample` is the centre, and `normals` are (N_GEOMETRY_POINTS, n) standard normal numbers. Unless
     `is_wanted`, the subproblem is skipped and the result is to be discarded.
     """
-    centre, outputs, is_free = sample.numbers, sample.outputs, region.is_free
-    identity = np.eye(centre.size, dtype=float_dtype())
-    both_free = is_free[:, None] & is_free[None]
-    factor = cholesky(
-        jnp.where(both_free, region.shape * (1 + _SHAPE_ROUNDINGS * epsilon() * identity), identity)
-    )
-    factor = jnp.where(jnp.isfinite(factor).all(), factor, identity)
-    axes = divide(jnp.asarray(identity), factor)  # a step s moves the variables by axes @ s
-    reach = norm(axes)
-    stride = region.radius * box.width
+    frame = _frame_of(box, region, sample.numbers)
+    geometry_points = _geometry_points(layout, box, frame, normals)
 
-    def offsets_of(numbers: jax.Array) -> jax.Array:
-        return dot(jnp.where(is_free[None], (numbers - centre[None]) / stride[None], 0.0), factor)
-
-    def moved_by(move: jax.Array) -> jax.Array:
-        return jnp.where(is_free, snap(layout, box, centre + move), centre)
-
-    def reflected(move: jax.Array) -> jax.Array:
-        return moved_by(jnp.where((centre + move < box.low) | (centre + move > box.high), -move, move))
-
-    directions = jnp.where(is_free[None], normals, 0.0)
-    directions /= jnp.maximum(norm(directions), NEGLIGIBLE)[:, None]
-    geometry_points = jax.vmap(reflected)(dot(directions, axes.T) * stride[None])
-
-    offsets = offsets_of(region.numbers)
-    is_in_reach = jnp.all(is_free[None] | (region.numbers == centre[None]), axis=1)
+    # A point that differs in a variable which is now held says nothing about the free ones.
+    is_in_reach = jnp.all(frame.is_free[None] | (region.numbers == frame.centre[None]), axis=1)
     is_usable = is_in_reach & (region.outputs[0] < huge())
-    last_hessian = congruent(jnp.where(both_free[None], region.hessian, 0.0), axes)
-    changes = region.outputs - outputs[:, None]
-    model, ignorance = fit(
-        offsets, changes, is_usable, region.unit, last_hessian, offsets_of(geometry_points)
-    )
+    offsets = frame.offsets_of(region.numbers)
+    changes = region.outputs - sample.outputs[:, None]
+    last_hessian = congruent(jnp.where(_both_free(region)[None], region.hessian, 0.0), frame.axes)
+    queries = frame.offsets_of(geometry_points)
+    model, ignorance = fit(offsets, changes, is_usable, region.unit, last_hessian, queries)
 
+    # A step needs a slope in every variable, and after a failed one the models get a geometry point first.
     wants_step = (region.age >= n_free(region)) & ~region.has_failed
-    basis, curvature = eigen(model.hessian[0] + dot(region.multipliers, model.hessian[1:]))  # Lagrangian
-    is_due = wants_step & is_wanted
-    move, side, multipliers = _best_move(layout, box, region, sample, model, curvature, basis, axes, is_due)
-    numbers = moved_by(move)
-    step = offsets_of(numbers[None])[0]
-    priority = jnp.where(wants_step & (norm(step) > _SHORTEST_STEP), _STEP_PRIORITY, 0.0)
-    # The next point takes an empty slot, or else that of the farthest point. The table is made for all
-    # numbers, and a branch with few of them would keep stale points. So beyond the branch's own capacity an
-    # empty slot counts as nearest, and no longer as farthest.
-    vacancy: Any = jnp.inf
-    if layout.branches is not None:
-        rooms = np.array([capacity(n) for n in range(centre.size + 1)], np.int32)
-        vacancy = jnp.where(
-            is_usable.sum(dtype=jnp.int32) < jnp.asarray(rooms)[n_free(region)], jnp.inf, -1.0
-        )
+    lagrangian_hessian = model.hessian[0] + dot(region.multipliers, model.hessian[1:])
+    basis, curvature = eigen(lagrangian_hessian)
+    move, side, multipliers = _best_move(
+        layout, box, region, sample, model, curvature, basis, frame.axes, wants_step & is_wanted
+    )
+    numbers = frame.moved_by(layout, box, move)
+    step = frame.offsets_of(numbers[None])[0]
+    step_priority = jnp.where(wants_step & (norm(step) > _SHORTEST_STEP), _STEP_PRIORITY, 0.0)
     offer = Plan(
         numbers=jnp.concatenate([numbers[None], geometry_points]),
-        priority=jnp.append(priority, 1 + jnp.clip(ignorance, 0, 1)),
+        priority=jnp.append(step_priority, 1 + jnp.clip(ignorance, 0, 1)),
         expected=model.predict(step),
         length=norm(step),
         wants_step=wants_step,
-        slot=jax.lax.argmax(jnp.where(is_usable, norm(offsets), vacancy), 0, jnp.int32),
+        slot=_slot_to_give_up(layout, region, offsets, is_usable),
     )
 
-    # The volume stays. A change of the longest reach passes to the radius, which keeps the shape in range.
-    longest = jnp.max(jnp.where(is_free, reach, _LEAST_REACH))
-    frame = dot(factor, basis) * longest
-    is_feasible = jnp.all(outputs[1:] <= region.slack)
-    region = region._replace(
-        radius=region.radius * longest,
-        shape=dot(frame * _stiffening(region, curvature)[None], frame.T),
-        is_free=is_free & (2 * reach * stride >= spacing(layout, box, centre)),
-        unit=model.unit,
-        hessian=congruent(model.hessian, factor.T * longest),
+    is_feasible = jnp.all(sample.outputs[1:] <= region.slack)
+    later = _reshaped(layout, box, region, frame, model, basis, curvature)._replace(
         multipliers=jnp.where(wants_step, jnp.where(is_feasible, multipliers, 0.0), region.multipliers),
         side=jnp.where(wants_step, side, region.side),
     )
-    return region, offer
+    return later, offer
+
+
+def _both_free(region: Region) -> jax.Array:
+    return region.is_free[:, None] & region.is_free[None]
+
+
+def _frame_of(box: Box, region: Region, centre: jax.Array) -> _Frame:
+    """The region's frame, which is round if its shape does not factorise."""
+    identity = np.eye(centre.size, dtype=float_dtype())
+    padded_shape = region.shape * (1 + _SHAPE_ROUNDINGS * epsilon() * identity)
+    raw_factor = cholesky(jnp.where(_both_free(region), padded_shape, identity))
+    factor = jnp.where(jnp.isfinite(raw_factor).all(), raw_factor, identity)
+    axes = divide(jnp.asarray(identity), factor)
+    return _Frame(centre, region.is_free, region.radius * box.width, factor, axes)
+
+
+def _geometry_points(layout: Layout, box: Box, frame: _Frame, normals: jax.Array) -> jax.Array:
+    """Random points on the region's edge. A variable that would leave its bounds moves the other way."""
+    free_normals = jnp.where(frame.is_free[None], normals, 0.0)
+    directions = free_normals / jnp.maximum(norm(free_normals), NEGLIGIBLE)[:, None]
+    moves = dot(directions, frame.axes.T) * frame.stride[None]
+
+    def reflected(move: jax.Array) -> jax.Array:
+        is_outside = (frame.centre + move < box.low) | (frame.centre + move > box.high)
+        return frame.moved_by(layout, box, jnp.where(is_outside, -move, move))
+
+    return jax.vmap(reflected)(moves)
+
+
+def _slot_to_give_up(layout: Layout, region: Region, offsets: jax.Array, is_usable: jax.Array) -> jax.Array:
+    """Where the next point goes: into an empty slot while there is room, or else over the farthest point.
+
+    The table is made for all numbers. A branch of a Choice with few of them has less room than that, or it
+    would keep stale points.
+    """
+    has_room = jnp.asarray(True)
+    if layout.branches is not None:
+        capacities = np.array([capacity(n) for n in range(region.is_free.size + 1)], np.int32)
+        has_room = is_usable.sum(dtype=jnp.int32) < jnp.asarray(capacities)[n_free(region)]
+    distance_of_empty = jnp.where(has_room, jnp.inf, -1.0)
+    return jax.lax.argmax(jnp.where(is_usable, norm(offsets), distance_of_empty), 0, jnp.int32)
+
+
+def _reshaped(
+    layout: Layout,
+    box: Box,
+    region: Region,
+    frame: _Frame,
+    model: Model,
+    basis: jax.Array,
+    curvature: jax.Array,
+) -> Region:
+    """The region with the new models, and narrower where they curve most. Its volume stays.
+
+    A change of the longest reach passes to the radius, which keeps the shape in range. A variable is held
+    from the moment that the region is narrower than its shortest step.
+    """
+    reach = frame.reach
+    longest = jnp.max(jnp.where(frame.is_free, reach, _LEAST_REACH))
+    principal_axes = dot(frame.factor, basis) * longest
+    return region._replace(
+        radius=region.radius * longest,
+        shape=dot(principal_axes * _stiffening(region, curvature)[None], principal_axes.T),
+        is_free=frame.is_free & (2 * reach * frame.stride >= spacing(layout, box, frame.centre)),
+        unit=model.unit,
+        hessian=congruent(model.hessian, frame.factor.T * longest),
+    )
 
 
 def _best_move(
@@ -218,13 +274,17 @@ def _best_move(
     to_grids = rounded if layout.n_integer else None
     step, side, multipliers = subproblem.solve(problem, region.side, to_grids, is_wanted)
     # A variable that ends next to a bound overshoots it, to be clipped onto it exactly.
-    values, near = dot(axes, step), max(_NEAR_BOUND, _NEAR_BOUND_ROUNDINGS * epsilon())
+    values = dot(axes, step)
+    near = max(_NEAR_BOUND, _NEAR_BOUND_ROUNDINGS * epsilon())
     values = jnp.where(values < low + near, low - 1, jnp.where(values > high - near, high + 1, values))
     return span * values, side, multipliers
 
 
 def _stiffening(region: Region, curvature: jax.Array) -> jax.Array:
-    """The factor on the shape along each eigenvector of the Hessian: above 1 where it curves most."""
+    """The factor on the shape along each eigenvector of the Hessian: above 1 where it curves most.
+
+    It is 1 + rate (|curvature| / mean |curvature| - 1), scaled so that the product over the free ones is 1.
+    """
     free = jnp.maximum(n_free(region), 1).astype(float_dtype())
     rate = jnp.where(region.age > n_free(region), _SHAPE_RATE / free, 0.0)
     typical = jnp.sum(jnp.abs(curvature)) / free + _FLAT

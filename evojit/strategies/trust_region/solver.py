@@ -59,9 +59,7 @@ class Solve(NamedTuple):
     region: Region
     plan: Plan  # of the last ask
     took_step: jax.Array  # whether that ask chose the step on the models, and not a geometry point
-    shrinks_slowly: (
-        jax.Array
-    )  # whether the region shrinks slowly, to follow a kink or a bent valley to its end
+    shrinks_slowly: jax.Array  # as the region must, to follow a kink or a bent valley to its end
     curvature: jax.Array  # (1 + m, n, n) per width squared, as this solve or earlier ones found it at large
 
 
@@ -78,10 +76,8 @@ def begin(
     Its models begin with the curvature of the `last` solve, which they keep as far as their points bear it
     out.
     """
-    nothing, region = (
-        no_plan(centre.numbers.size, centre.outputs.size - 1),
-        around(centre, radius, is_free, slack),
-    )
+    nothing = no_plan(centre.numbers.size, centre.outputs.size - 1)
+    region = around(centre, radius, is_free, slack)
     if last is None:
         return Solve(centre, region, nothing, jnp.asarray(False), shrinks_slowly, region.hessian)
     size = jnp.maximum(jnp.max(jnp.abs(last.curvature), axis=(1, 2), initial=0.0), tiny())
@@ -121,18 +117,16 @@ def ask(
 def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array, sizes: jax.Array) -> Solve:
     """Learn from the point of the last ask, now with its outputs. It becomes the centre if it `wins`."""
     region, offer, took_step = solve.region, solve.plan, solve.took_step
-    outputs, before = relaxed(solve, sample).outputs, relaxed(solve, solve.centre).outputs
+    outputs = relaxed(solve, sample).outputs
+    before = relaxed(solve, solve.centre).outputs
     change = (outputs - before) / region.unit
-    factor = _resizing(box, solve, change[0], wins)
     has_succeeded = outputs[0] < huge()
-    # The subproblem is solved roughly, so a step can cross a curved constraint even where its model is exact.
-    overshoot = jnp.where(before[1:] <= 0, outputs[1:] / region.unit[1:], 0.0)
-    miss = jnp.maximum(jnp.abs(change[1:] - offer.expected[1:]), overshoot) / offer.length
-    error = jnp.maximum(region.error / _ERROR_DECAY, jnp.fmin(miss, _LARGEST_ERROR))
-    is_short = offer.length < _SHORT_STEP
+
     slack, widening = _tightened(solve, sizes)
-    factor = jnp.maximum(factor, widening)
-    region = _with_point(region, sample, offer.slot, has_succeeded)._replace(
+    factor = jnp.maximum(_resizing(box, solve, change[0], wins), widening)
+    error = _constraint_error(solve, before, outputs, change)
+    is_short = offer.length < _SHORT_STEP
+    later = _with_point(region, sample, offer.slot, has_succeeded)._replace(
         slack=slack,
         radius=region.radius * factor,
         hessian=region.hessian * factor**2,
@@ -141,12 +135,31 @@ def tell(box: Box, solve: Solve, sample: Sample, wins: jax.Array, sizes: jax.Arr
         has_failed=took_step & ~wins,
         is_slowing=jnp.where(took_step, ~wins | is_short, offer.wants_step | region.is_slowing),
     )
-    curvature = jnp.clip(region.hessian * (region.unit / region.radius**2)[:, None, None], -huge(), huge())
-    is_sound = region.is_free & (region.radius > _BROAD) & (region.age > _SOUND_AGE * n_free(region))
-    curvature = jnp.where(
-        (is_sound[:, None] & is_sound[None])[None], jnp.nan_to_num(curvature), solve.curvature
+    return solve._replace(
+        centre=select(wins, sample, solve.centre),
+        region=later,
+        curvature=_curvature_to_pass_on(later, solve.curvature),
     )
-    return solve._replace(centre=select(wins, sample, solve.centre), region=region, curvature=curvature)
+
+
+def _constraint_error(solve: Solve, before: jax.Array, outputs: jax.Array, change: jax.Array) -> jax.Array:
+    """The region's `error` after a step from one row of outputs to another, by a `change` in spreads.
+
+    The subproblem is solved roughly, so a step can cross a curved constraint even where its model is exact.
+    That counts as a miss too.
+    """
+    region, offer = solve.region, solve.plan
+    overshoot = jnp.where(before[1:] <= 0, outputs[1:] / region.unit[1:], 0.0)
+    miss = jnp.maximum(jnp.abs(change[1:] - offer.expected[1:]), overshoot) / offer.length
+    return jnp.maximum(region.error / _ERROR_DECAY, jnp.fmin(miss, _LARGEST_ERROR))
+
+
+def _curvature_to_pass_on(region: Region, old: jax.Array) -> jax.Array:
+    """The models' Hessians per width squared, if the region is broad and well known; or else the old ones."""
+    per_width = jnp.clip(region.hessian * (region.unit / region.radius**2)[:, None, None], -huge(), huge())
+    is_sound = region.is_free & (region.radius > _BROAD) & (region.age > _SOUND_AGE * n_free(region))
+    are_both_sound = is_sound[:, None] & is_sound[None]
+    return jnp.where(are_both_sound[None], jnp.nan_to_num(per_width), old)
 
 
 def add(box: Box, solve: Solve, sample: Sample, wins: jax.Array) -> tuple[Solve, jax.Array]:
@@ -183,9 +196,8 @@ def is_flat(solve: Solve, sizes: jax.Array) -> jax.Array:
     """Whether the objective, or else the violation, varies over the region by no more than its rounding."""
     is_level = _is_level(solve) & ~jnp.any((solve.region.slack > 0) & (solve.centre.outputs[1:] > 0))
     is_stuck = relief(solve, sizes) <= tiny() ** 0.5
-    return is_informed(solve) & jnp.where(
-        shortfall(relaxed(solve, solve.centre), sizes) == 0, is_level, is_stuck
-    )
+    is_feasible = shortfall(relaxed(solve, solve.centre), sizes) == 0
+    return is_informed(solve) & jnp.where(is_feasible, is_level, is_stuck)
 
 
 def _is_level(solve: Solve) -> jax.Array:
@@ -217,7 +229,7 @@ def merit_of(sample: Sample, sizes: jax.Array) -> Merit:
     place of the value, so that they are ranked by those, if they gave any.
     """
     value = sample.outputs[0]
-    violation = shortfall(sample._replace(outputs=sample.outputs.at[0].set(0.0)), sizes)
+    violation = shortfall(sample._replace(outputs=jnp.asarray(sample.outputs).at[0].set(0.0)), sizes)
     has_succeeded = value < huge()
     return Merit(jnp.where(has_succeeded, value, violation), jnp.where(has_succeeded, violation, huge()))
 
@@ -237,12 +249,9 @@ def prices(solve: Solve) -> jax.Array:
 def _tightened(solve: Solve, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The slack from now on, and the least factor on the radius."""
     slack, unit, g = solve.region.slack, solve.region.unit[1:], solve.centre.outputs[1:]
-    is_due = (
-        is_informed(solve)
-        & jnp.all(g <= slack)
-        & (slack > 0)
-        & ((_CLEARANCE * unit < slack) | _is_level(solve))
-    )
+    is_inside = is_informed(solve) & jnp.all(g <= slack)
+    has_settled = (_CLEARANCE * unit < slack) | _is_level(solve)
+    is_due = is_inside & has_settled & (slack > 0)
     tighter = jnp.where(slack > _TIGHTENING * _LAST_SLACK * sizes, slack / _TIGHTENING, 0.0)
     widening = jnp.where(is_due, jnp.minimum((g - tighter) / (_CROSSING * unit), _MOST_WIDENING), 0.0)
     return jnp.where(is_due, tighter, slack), jnp.max(widening, initial=0.0)
@@ -251,13 +260,17 @@ def _tightened(solve: Solve, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _resizing(box: Box, solve: Solve, change: jax.Array, wins: jax.Array) -> jax.Array:
     """The factor on the radius, by how the objective's `change` in a step compares with the models'."""
     region, offer = solve.region, solve.plan
-    ratio = jnp.where(jnp.all(solve.centre.outputs[1:] <= region.slack), change / offer.expected[0], 1.0)
+    is_feasible = jnp.all(solve.centre.outputs[1:] <= region.slack)
+    ratio = jnp.where(is_feasible, change / offer.expected[0], 1.0)  # of the true gain to the expected one
     rate = jnp.where(solve.shrinks_slowly, _SLOW_SHRINK_RATE, _SHRINK_RATE)
     shrink = jnp.exp(-rate / jnp.sqrt(jnp.maximum(n_free(region), 1).astype(float_dtype())))
+
     by_length = jnp.where(offer.length < _SHORT_STEP, shrink, 1.0)
-    after_win = jnp.where(ratio > _GOOD_RATIO, jnp.where(offer.length > _LONG_STEP, _GROWTH, by_length), 1.0)
+    after_good_step = jnp.where(offer.length > _LONG_STEP, _GROWTH, by_length)
+    after_win = jnp.where(ratio > _GOOD_RATIO, after_good_step, 1.0)
     is_at_hand = (offer.length < _TINY_STEP) & (jnp.abs(ratio - 1) < _RATIO_TOLERANCE)
     after_step = jnp.where(wins, jnp.where(is_at_hand, _COLLAPSE, after_win), shrink)
+
     # A geometry point in the step's turn means that the models had no new point to offer.
     factor = jnp.where(solve.took_step, after_step, jnp.where(offer.wants_step, _COLLAPSE, 1.0))
     widest = jnp.max(jnp.where(region.is_free, (box.high - box.low) / box.width, 1.0))
