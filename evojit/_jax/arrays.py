@@ -22,6 +22,11 @@ _UNROLLED_TERMS = 16
 _LANES = 4  # the float64 numbers in a vector of 256 bits
 
 
+def module_of(*arrays: Any) -> Any:
+    """`jax.numpy` if one of the arrays is traced. Otherwise NumPy, which keeps float64 and compiles nothing."""
+    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)) else np
+
+
 def stored(array: jax.Array) -> jax.Array:
     """The same array, computed once: XLA's CPU compiler repeats a cheap producer inside each consumer.
 

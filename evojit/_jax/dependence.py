@@ -1,18 +1,20 @@
 """Which of its inputs a traced function depends on. JAX's own elimination of dead code is not public."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from evojit._jax.compiler import inner_programs
+from evojit._jax.jaxprs import inner_programs, opened
 
 # These hand their inputs to one inner program, and return its outputs.
 _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 
 
-def inputs_read(program: Jaxpr) -> list[bool]:
+def inputs_read(program: Any) -> list[bool]:
     """For each input, whether it can reach an output or a side effect. In doubt, it can."""
-    return _inputs_behind(program, [True] * len(program.outvars))
+    jaxpr = opened(program)
+    return _inputs_behind(jaxpr, [True] * len(jaxpr.outvars))
 
 
 def _inputs_behind(program: Jaxpr, are_outputs_needed: Sequence[bool]) -> list[bool]:
@@ -34,7 +36,8 @@ def _needed_variables(atoms: Sequence[object], are_needed: Sequence[bool]) -> se
 def _operands_behind(equation: JaxprEqn, are_results_needed: Sequence[bool]) -> list[bool]:
     """It looks into calls and branches. All else, such as a loop or a callback, needs all that it gets."""
     name = equation.primitive.name
-    programs = inner_programs(equation) if name in _CALLS or name == "cond" else []
+    is_transparent = name in _CALLS or name == "cond"
+    programs = [opened(program) for program in inner_programs(equation)] if is_transparent else []
     index = [True] if name == "cond" else []  # the first operand of a `cond` chooses the branch
     signature = len(equation.invars) - len(index), len(equation.outvars)
     if not programs or any((len(program.invars), len(program.outvars)) != signature for program in programs):

@@ -64,7 +64,7 @@ def in_bits(bits: int) -> Any:
 def on_cpu(bits: int = 64) -> Iterator[None]:
     """Compute on the CPU with floats of so many bits, in this thread alone, whatever the caller has set."""
     require_working_jax()
-    with in_bits(bits), jax.default_device(_host_device()), jax.disable_jit(False):
+    with in_bits(bits), jax.default_device(host_device()), jax.disable_jit(False):
         yield
 
 
@@ -76,11 +76,7 @@ def cpu_device() -> Any:
         return None
 
 
-def host_platform() -> str:
-    """The platform on which `on_cpu` computes: "cpu", or the default one if JAX has no CPU."""
-    return _host_device().platform
-
-
 @functools.cache
-def _host_device() -> Any:
+def host_device() -> Any:
+    """The device on which `on_cpu` computes: a CPU, or the default one if JAX has no CPU."""
     return cpu_device() or jax.local_devices()[0]

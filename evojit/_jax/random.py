@@ -54,6 +54,13 @@ def fold_in(key: jax.Array, data: jax.Array | int) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def folded_in_on_host(words: np.ndarray, data: int) -> np.ndarray:
+    """`fold_in` for the two words of a key, in NumPy, so that nothing has to be compiled."""
+    key = words[:1], words[1:]
+    counter = np.array([data], np.uint32), np.array([_KEY_STREAM], np.uint32)
+    return np.concatenate(threefry.__wrapped__(key, counter))  # type: ignore[attr-defined]
+
+
 def split(key: jax.Array, count: int) -> jax.Array:
     """So many new keys: `fold_in` of 0, 1, and so on."""
     return jax.vmap(fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))

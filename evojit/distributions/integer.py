@@ -62,7 +62,7 @@ def correct(
     at_edge = _correct_edge(alpha, most, p, threshold, side, grids.position(index), spread)
     inside = _correct_interior(alpha, most, success, p_lower, p_upper, lower, upper, mean, spread)
 
-    is_edge = is_first | (index == grids.count - 1.0)
+    is_edge = is_first | (index == grids.last)
     mean, spread, rate = (jnp.where(is_edge, a, b) for a, b in zip(at_edge, inside, strict=True))
     return mean, Margin(spread / deviation, rate)
 

@@ -114,7 +114,6 @@ def _parser() -> argparse.ArgumentParser:
 def _run(options: argparse.Namespace) -> None:
     path = find_config(options.config)
     process.use_every_core()
-    process.keep_compilations()
     process.join_cluster(options.distributed, options.coordinator, options.num_processes, options.process_id)
     with termination.handled():  # after joining, which installs a handler that only takes note
         _run_config(path, options)
@@ -165,7 +164,6 @@ def _plot(options: argparse.Namespace) -> None:
             options.folder, None if options.published is None else read_published(options.published)
         )
     else:
-        process.keep_compilations()
         with located(str(options.folder)):
             cell = 1 if options.inside is None else options.inside
             report.report_inside(options.folder, cell, options.run or 0)

@@ -16,7 +16,6 @@ import numpy as np
 
 from evojit._jax.keys import Plain, to_host
 from evojit._jax.precision import on_cpu
-from evojit.running.caching import comparable, strategy_for
 from evojit.running.objective import Objective
 from evojit.running.result import Result
 from evojit.running.schedule import checked_budget, checked_target
@@ -27,7 +26,7 @@ from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
 from evojit.storage.migrations import Identity
 from evojit.strategies.base import Strategy, checked_objectives, checked_reference, whole_number
-from evojit.strategies.registry import is_auto
+from evojit.strategies.registry import build, is_auto
 
 MAX_RUNS = 100_000_000
 
@@ -88,10 +87,10 @@ class Call(NamedTuple):
 
     def strategy(self, more_evaluations: int = 0) -> Strategy:
         """The strategy, in JAX's present precision."""
-        return strategy_for(
+        return build(
             self.factory,
-            self.layout,
-            self.budget + more_evaluations,
+            self.layout.space,
+            max_evaluations=self.budget + more_evaluations,
             n_constraints=self.n_constraints,
             stochastic=self.stochastic,
             n_objectives=self.n_objectives,
@@ -111,7 +110,7 @@ class Call(NamedTuple):
             if isinstance(factory, functools.partial)
             else {}
         )
-        text = ", ".join(sorted(f"{name}={comparable(value, _spelling)}" for name, value in settings.items()))
+        text = ", ".join(sorted(f"{name}={_comparable(value)}" for name, value in settings.items()))
         identity = {
             "strategy's settings": text or "the defaults",
             "seed": str(self.seed),
@@ -224,7 +223,7 @@ def _with_earlier_trials(call: Call, warm_start: Any) -> Call:
 
 def digest(value: Any) -> str:
     """A short text for arrays and settings that is the same in every process."""
-    return hashlib.sha256(repr(comparable(value, _spelling)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(_comparable(value)).encode()).hexdigest()[:16]
 
 
 def rough_digest(start: Start) -> str:
@@ -322,6 +321,23 @@ def _checked_per_run(per_run: Any, num_runs: int | None) -> PerRun:
         Plain.of(leaf if isinstance(leaf, jax.Array) else a) for leaf, a in zip(leaves, arrays, strict=True)
     ]
     return PerRun(treedef, arrays, kinds)
+
+
+def _comparable(value: Any) -> Any:
+    """Partials, containers and arrays by their content. Checkpoints hold digests of this, so it must stay."""
+    if isinstance(value, functools.partial):
+        return "partial", _comparable((value.func, value.args, value.keywords))
+    if isinstance(value, dict):
+        items = sorted(value.items(), key=lambda item: repr(item[0]))
+        return _spelling(type(value)), tuple(map(_comparable, items))
+    if isinstance(value, tuple | list):
+        return _spelling(type(value)), tuple(map(_comparable, value))
+    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+        array = to_host(value)
+        if array.dtype == object:
+            return _comparable(array.tolist())
+        return str(value.dtype), value.shape, hashlib.sha256(array.tobytes()).hexdigest()
+    return _spelling(value)
 
 
 def _spelling(value: Any) -> str:

@@ -18,7 +18,7 @@ from evojit.strategies.state import State
 
 # Every key of a run is its own key folded with a counter: the generation for ask, and above any generation,
 # one for each evaluation and two for the start. The limit on the budget keeps these ranges apart.
-_FIRST_EVALUATION = np.uint32(2**31)
+FIRST_EVALUATION = np.uint32(2**31)
 _MEAN: Any = np.uint32(2**32 - 2)
 _INIT: Any = np.uint32(2**32 - 1)
 
@@ -84,7 +84,7 @@ def propose(strategy: Strategy, run: Run) -> tuple[Params, Run]:
 
 def evaluation_keys(key: jax.Array, first: Any, count: int) -> jax.Array:
     """A key for each of some evaluations of a run, which are numbered from 0."""
-    numbers = _FIRST_EVALUATION + jnp.asarray(first).astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+    numbers = FIRST_EVALUATION + jnp.asarray(first).astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
     return jax.vmap(fold_in, (None, 0))(key, numbers)
 
 

@@ -61,7 +61,7 @@ def reassess(
         values, constraints = (jnp.sum(outcome / repeats, axis=0) for outcome in outcomes)
         return Best(*best_of(points, *mark_failures(values, constraints)))
 
-    return call_compiled(("reassess", strategy, objective, repeats), choose, state, typed_key(key))
+    return call_compiled(("reassess", repeats), strategy, objective, True, choose, state, typed_key(key))
 
 
 def _check_one_run(state: State, like: State) -> None:

@@ -6,18 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from evojit._jax import caching, fingerprints
 from evojit._jax.batching import varying_together
+from evojit._jax.fingerprints import Fingerprint
+from evojit._jax.jaxprs import constants_in
 from evojit._jax.keys import typed_key
-from evojit.running import caching
-from evojit.running.generation import Run, Step, advance, begin, start_of, step
+from evojit.running.generation import Run, Step, advance, begin, key_of, start_of, step
 from evojit.running.notes import feasible_value, measured, note_of
-from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
+from evojit.running.objective import Objective, check_arguments, evaluate, warn_of_numeric_labels
 from evojit.running.reporting import make_result, traced_findings
 from evojit.running.result import Result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.running.unread import watched
-from evojit.space import Start
+from evojit.space import Params, Start
 from evojit.strategies.base import Strategy, checked_reference, whole_number
 
 
@@ -92,7 +95,7 @@ def run(
         checked_target(target, strategy.n_objectives),
     )
     arguments = key, start, target, schedule[1:], _reference_for(strategy, reference_point)
-    return call_compiled(("run", strategy, objective, stochastic, stops, has_target), whole_run, *arguments)
+    return call_compiled(("run", stops, has_target), strategy, objective, stochastic, whole_run, *arguments)
 
 
 def trace(
@@ -156,7 +159,7 @@ def trace(
 
     start = start_of(strategy.kernel.layout, key, mean, sigma, probabilities)
     return call_compiled(
-        ("trace", strategy, objective, stochastic, length), whole_trace, key, start, reference
+        ("trace", length), strategy, objective, stochastic, whole_trace, key, start, reference
     )
 
 
@@ -170,16 +173,45 @@ def check_call(strategy: Any, objective: Objective, stochastic: bool) -> None:
     check_arguments(objective, has_data=False, stochastic=bool(stochastic))
 
 
-def call_compiled(description: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`jit(function)(*arguments)`, kept for the next call unless `function` may hold tracers."""
-    if _is_traced(arguments):
+def call_compiled(
+    task: tuple[Any, ...],
+    strategy: Strategy,
+    objective: Objective,
+    is_stochastic: bool,
+    function: Callable[..., Any],
+    *arguments: Any,
+) -> Any:
+    """`jit(function)(*arguments)`, kept for a call with the same task, strategy and computation.
+
+    The objective is known by its trace, since the same function may read a global that has changed.
+    """
+    can_keep = not _is_traced(arguments) and not jax.config.values["jax_disable_jit"]
+    fingerprint = _fingerprint_of(objective, strategy, is_stochastic) if can_keep else None
+    if fingerprint is None:
         return jax.jit(function)(*arguments)
-    key = caching.key_for(description)
-    program = caching.recall(key) or jax.jit(function)
+    key = task, id(strategy), is_stochastic, fingerprint, fingerprints.of_settings()
+    _, program = caching.recall(key) or (strategy, jax.jit(function))
     output = program(*arguments)
     if not _is_traced(output):
-        caching.remember(key, program)
+        caching.remember(key, (strategy, program))  # which keeps the strategy's id from being used again
     return output
+
+
+def _fingerprint_of(objective: Objective, strategy: Strategy, is_stochastic: bool) -> Fingerprint:
+    """Of the objective's trace; None if it closes over a tracer."""
+    layout = strategy.kernel.layout
+
+    def evaluated(points: Params, words: jax.Array) -> Any:
+        keys = key_of(words) if is_stochastic else None
+        return evaluate(objective, strategy.n_constraints, points, (), keys, strategy.n_objectives)
+
+    size = strategy.population_size
+    points = [jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype) for leaf in layout.leaf_shapes()]
+    words = jax.ShapeDtypeStruct((size, 2), np.uint32)
+    traced = jax.jit(evaluated, keep_unused=True).trace(layout.treedef.unflatten(points), words)
+    if _is_traced(list(constants_in(traced.jaxpr))) or len(traced.jaxpr.in_avals) > len(points) + 1:
+        return None
+    return fingerprints.of_trace(traced, traced.lower())
 
 
 def _reference_for(strategy: Strategy, given: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from evojit._jax.dependence import inputs_read
 from evojit.running.objective import Objective, checked_outcome
@@ -19,7 +19,7 @@ _MOST_NAMES = 10  # in one message, which must stay readable for a network's hun
 _LIBRARIES = ("evojit", "jax")  # whose frames lie between the user's call and the warning
 
 
-def unread_variables(layout: Layout, program: Jaxpr) -> list[Slot]:
+def unread_variables(layout: Layout, program: Any) -> list[Slot]:
     """The variables that can vary, and that a program ignores. Its first inputs are the leaves of a point."""
     are_read = inputs_read(program)[: len(layout.slots)]
     return [
@@ -45,7 +45,7 @@ def watched(objective: Objective, strategy: Strategy) -> Objective:
             return objective(*arguments)
         is_checked = True
         program, shapes = jax.make_jaxpr(outcome_of, return_shape=True)(*arguments)
-        warn_of_unread(unread_variables(strategy.kernel.layout, program.jaxpr))
+        warn_of_unread(unread_variables(strategy.kernel.layout, program))
         outputs = jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 _CONTAINERS = (list, dict, set, tuple)
-_SCALARS = (type(None), bool, int, float, complex, str, bytes)
 
 
 def copied(label: Any) -> Any:
@@ -14,11 +13,6 @@ def copied(label: Any) -> Any:
         return label
     kept = {id(item): item for item in _items_within(label, set())}
     return copy.deepcopy(label, kept)
-
-
-def is_plain_data(label: Any) -> bool:
-    """Whether a label is made of numbers, text, None and plain containers alone."""
-    return all(type(item) in _SCALARS for item in _items_within(label, set()))
 
 
 def _items_within(value: Any, visited: set[int]) -> Iterator[Any]:

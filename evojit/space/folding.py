@@ -5,10 +5,13 @@ with slope zero, and beyond that it mirrors (the linear-quadratic transformation
 An optimum on a bound thereby becomes a smooth interior one, and no penalty disturbs the ranking.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.arrays import module_of
 from evojit.space.scales import Reals
 
 
@@ -52,6 +55,9 @@ def unfold_near(reals: Reals, shoulder: jax.Array, x: jax.Array, near: jax.Array
     return jnp.where(jnp.abs(images[0] - near) <= jnp.abs(images[1] - near), images[0], images[1])
 
 
-def _finite_bounds(reals: Reals) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    has_low, has_high = np.isfinite(reals.low), np.isfinite(reals.high)
-    return has_low, has_high, np.where(has_low, reals.low, 0.0), np.where(has_high, reals.high, 0.0)
+def _finite_bounds(reals: Reals) -> tuple[np.ndarray, np.ndarray, Any, Any]:
+    """Which bounds there are, and the bounds with 0 in place of an infinite one."""
+    xp = module_of(reals.low)
+    low = xp.where(reals.has_low, reals.low, 0.0)
+    high = xp.where(reals.has_high, reals.high, 0.0)
+    return reals.has_low, reals.has_high, low, high

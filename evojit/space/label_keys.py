@@ -12,7 +12,7 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True)
 class StandIn:
-    """Takes the place of a label that must not be kept alive. It has the label's fingerprint."""
+    """Takes the place of a label whose copy prints otherwise. It has the label's fingerprint."""
 
     text: str
 

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.arrays import module_of
 from evojit._jax.precision import X64_ADVICE, float_dtype, integer_dtype, round_inward
 from evojit.space.choices import Branches, Route, Selector, routes_of, spelled_out
 from evojit.space.label_keys import without_addresses
+from evojit.space.leaves import Converter, compact, converter_of, leaf_dtype, rounding_of
 from evojit.space.scales import Grids, Reals
-from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_continuous, is_uniform
+from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_continuous
 
 Space = Any  # a pytree of variables
 Params = Any  # the same pytree with arrays for leaves
@@ -45,12 +47,23 @@ class Slot(NamedTuple):
     route: Route  # the choices that it lies in, whose selectors are named by their slots
 
 
+class Place(NamedTuple):
+    """What is left of a Slot without its name and its variable."""
+
+    kind: str
+    start: int
+    free: np.ndarray
+    shape: tuple[int, ...]  # of the variable
+
+
 class Layout:
     """A checked, flattened space. Two layouts of equal spaces are equal and hash alike.
 
     Its tables are NumPy arrays, so that it is static under `jit`. A kernel reads `n_continuous`, `n_integer`
     and `n_categorical`; the bounds `reals.low` and `reals.high`, which are logarithms where `log=True`; and
     the numbers of integer values, `grids.count`, and of categories, `sizes`.
+
+    The built-in strategies also take a `TracedLayout`, whose bounds and counts are traced.
     """
 
     def __init__(self, space: Space) -> None:
@@ -64,10 +77,11 @@ class Layout:
             kind, free = _kind_and_free_elements(variable)
             self.slots.append(Slot(name, variable, kind, lengths[kind], free, route))
             lengths[kind] += free.size
+        self.places = [Place(s.kind, s.start, s.free, s.variable.shape) for s in self.slots]
         self.n_continuous, self.n_integer, self.n_categorical = lengths.values()
         self.n_variables = sum(lengths.values())
 
-        self.reals = Reals(
+        self.reals = Reals.between(
             low=self._gather("x", float, lambda v: np.log(v.low) if v.log else v.low),
             high=self._gather("x", float, lambda v: np.log(v.high) if v.log else v.high),
         )
@@ -105,15 +119,24 @@ class Layout:
                 advice = "" if float_dtype() == np.float64 else f"; {X64_ADVICE}"
                 raise ValueError(f"{slot.name} = {slot.variable}: {cause} in {float_dtype()}{advice}")
 
+    def converters(self) -> list[Converter]:
+        """One for each leaf, in the present precision."""
+        return [converter_of(slot.variable) for slot in self.slots]
+
+    def leaf_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """The shapes and dtypes of the leaves that `to_params` gives."""
+        return [jax.ShapeDtypeStruct(slot.variable.shape, leaf_dtype(slot.variable)) for slot in self.slots]
+
     def to_params(self, point: Point) -> Params:
         """One point in the user's structure and units, inside the space whatever a kernel returned."""
         inside = Point(point.x, _within(point.z, self.grids.count), _within(point.c, self.sizes))
         leaves = []
-        for slot in self.slots:
-            flat = getattr(inside, slot.kind)[slot.start : slot.start + slot.free.size]
-            if slot.free.size < slot.variable.size:
-                flat = jnp.zeros(slot.variable.size, flat.dtype).at[slot.free.astype(np.int32)].set(flat)
-            leaves.append(_to_leaf(slot.variable, flat.reshape(slot.variable.shape)))
+        for place, converter in zip(self.places, self.converters(), strict=True):
+            flat = getattr(inside, place.kind)[place.start : place.start + place.free.size]
+            size = math.prod(place.shape)
+            if place.free.size < size:
+                flat = jnp.zeros(size, flat.dtype).at[place.free.astype(np.int32)].set(flat)
+            leaves.append(converter.to_leaf(flat.reshape(place.shape)))
         return jax.tree.unflatten(self.treedef, leaves)
 
     def from_params(self, params: Params) -> tuple[Point, jax.Array]:
@@ -124,14 +147,13 @@ class Layout:
             "c": [jnp.zeros(0, jnp.int32)],
         }
         is_inside = jnp.asarray(True)
-        for slot, leaf in zip(self.slots, self.treedef.flatten_up_to(params), strict=True):
-            coordinates, is_own = _from_leaf(slot.variable, jnp.asarray(leaf))
-            flat = (
-                coordinates.ravel()
-                if slot.free.size == slot.variable.size
-                else coordinates.ravel()[slot.free]
-            )
-            parts[slot.kind].append(flat.astype(parts[slot.kind][0].dtype))
+        leaves = self.treedef.flatten_up_to(params)
+        for place, converter, leaf in zip(self.places, self.converters(), leaves, strict=True):
+            coordinates, is_own = converter.from_leaf(jnp.asarray(leaf))
+            flat = coordinates.ravel()
+            if place.free.size < math.prod(place.shape):
+                flat = flat[place.free]
+            parts[place.kind].append(flat.astype(parts[place.kind][0].dtype))
             is_inside &= is_own.all()
         return Point(*map(jnp.concatenate, parts.values())), is_inside
 
@@ -259,7 +281,7 @@ def _check_size(variables: list[Variable]) -> None:
         raise ValueError(f"the space has {total:,} variables; the limit is {MAX_VARIABLES:,}")
     categorical = [variable for variable in variables if isinstance(variable, Categorical)]
     rows = sum(variable.size for variable in categorical)
-    width = max((int(_compact(variable.count).max()) for variable in categorical), default=1)
+    width = max((int(compact(variable.count).max()) for variable in categorical), default=1)
     if rows * width > MAX_CATEGORY_TABLE:
         raise ValueError(
             f"{rows:,} categorical variables of up to {width:,} categories exceed the limit of "
@@ -273,89 +295,15 @@ def _kind_and_free_elements(variable: Any) -> tuple[str, np.ndarray]:
     return "c" if isinstance(variable, Categorical) else "z", np.flatnonzero(variable.count > 1)
 
 
-def _compact(array: np.ndarray) -> np.ndarray:
-    """One number in place of an array of equal ones, which keeps large constants out of the program.
-
-    It is a new object, since JAX ties an array to the precision in which it first traces it.
-    """
-    return np.asarray(array.flat[0]) if is_uniform(array) else array.view()
-
-
-def _largest(variable: Integer) -> int:
-    return int(max(np.abs(variable.low).max(), np.abs(variable.high).max()))
-
-
-def _within(indices: jax.Array, counts: np.ndarray) -> jax.Array:
+def _within(indices: jax.Array, counts: Any) -> jax.Array:
     """The nearest whole indices from 0 to count - 1. For integers this is a single operation."""
     if not counts.size:
         return indices
     array = jnp.asarray(indices)
     whole = array if jnp.issubdtype(array.dtype, jnp.integer) else jnp.round(array).astype(int)
-    last = np.minimum(_compact(counts) - 1, np.iinfo(whole.dtype).max)
-    return jax.lax.clamp(np.zeros((), whole.dtype), whole, np.asarray(last, whole.dtype))
-
-
-def _to_leaf(variable: Variable, coordinates: jax.Array) -> jax.Array:
-    if isinstance(variable, Real):
-        low, high = _compact(variable.low), _compact(variable.high)
-        if variable.step is not None:
-            coordinates = coordinates.astype(float_dtype()) * _compact(variable.step) + low
-        elif variable.log:
-            coordinates = jnp.exp(coordinates)
-        if np.isinf(low).all() and np.isinf(high).all():
-            return coordinates
-        inner_low, inner_high = round_inward(low, high)
-        # A constant that the dtype lacks has nothing within its bounds, and takes the nearest float.
-        inner_low, inner_high = (
-            np.where(low == high, low, b).astype(b.dtype) for b in (inner_low, inner_high)
-        )
-        return jnp.clip(coordinates, inner_low, inner_high)
-    if isinstance(variable, Integer):
-        dtype = integer_dtype(_largest(variable))
-        low, step = _compact(variable.low).astype(dtype), _compact(variable.step).astype(dtype)
-        return coordinates.astype(dtype) * step + low
-    if isinstance(variable, Ordinal):
-        return jnp.asarray(variable.values.astype(_ordinal_dtype(variable)))[coordinates]
-    return coordinates
-
-
-def _from_leaf(variable: Any, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The coordinates of the nearest values, and which elements are such values."""
-    if isinstance(variable, Real):
-        largest = np.finfo(float_dtype()).max
-        low, high = (
-            np.clip(_compact(b), -largest, largest).astype(float_dtype())
-            for b in (variable.low, variable.high)
-        )
-        nearest = jnp.clip(jnp.nan_to_num(leaf.astype(float_dtype())), low, high)
-        if variable.step is None:
-            return jnp.log(nearest) if variable.log else nearest, nearest == leaf.astype(float_dtype())
-        index = jnp.round((nearest - low) / _compact(variable.step))
-        return index, jnp.abs(_to_leaf(variable, index) - leaf) <= rounding_of(variable, float_dtype())
-    if isinstance(variable, Ordinal):
-        values = variable.values.astype(_ordinal_dtype(variable))
-        index = jnp.searchsorted(values, leaf.astype(values.dtype), method="scan_unrolled")
-    else:
-        dtype = integer_dtype(_largest(variable) if isinstance(variable, Integer) else 0)
-        low, step = (
-            _compact(np.asarray(getattr(variable, *field))).astype(dtype)
-            for field in (("low", 0), ("step", 1))
-        )
-        index = (leaf.astype(dtype) - low) // step
-    index = jnp.clip(index, 0, (_compact(variable.count) - 1).astype(index.dtype))
-    nearest = _to_leaf(variable, index)
-    return index, (nearest == leaf.astype(nearest.dtype)) & (nearest.astype(leaf.dtype) == leaf)
-
-
-def rounding_of(variable: Real, dtype: Any) -> np.ndarray:
-    """How far low + index * step, worked out in floats of this dtype, may be from the value that it means."""
-    size = np.maximum(np.abs(_compact(variable.low)), np.abs(_compact(variable.high)))
-    return 4 * float(jnp.finfo(dtype).eps) * size
-
-
-def _ordinal_dtype(variable: Ordinal) -> np.dtype:
-    is_float = variable.values.dtype.kind == "f"
-    return float_dtype() if is_float else integer_dtype(int(np.abs(variable.values).max()))
+    if module_of(counts) is np:
+        counts = np.minimum(compact(counts), np.iinfo(whole.dtype).max)
+    return jax.lax.clamp(np.zeros((), whole.dtype), whole, (counts - 1).astype(whole.dtype))
 
 
 def _is_one_float(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -367,7 +315,7 @@ def _is_one_float(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def _beyond_precision(variable: Variable) -> str | None:
     info = np.finfo(float_dtype())
     if isinstance(variable, Real):
-        low, high = _compact(variable.low), _compact(variable.high)
+        low, high = compact(variable.low), compact(variable.high)
         sizes = np.abs(np.append(low, high))
         if (np.isfinite(sizes) & (sizes > float(info.max) / 1e3)).any():
             return "the bounds are too large (leave out a side that is open)"
@@ -384,11 +332,11 @@ def _beyond_precision(variable: Variable) -> str | None:
         steps = variable.high / variable.step if variable.log else variable.count
         if steps.max() > 2.0 ** (info.nmant - 1):
             return f"more than {2 ** (info.nmant - 1):,} steps cannot be told apart"
-        if integer_dtype(_largest(variable)).itemsize > info.dtype.itemsize:
+        if leaf_dtype(variable).itemsize > info.dtype.itemsize:
             return "the values do not fit the 32-bit integers that JAX uses"
     elif isinstance(variable, Ordinal):
         with np.errstate(over="ignore"):
-            values = variable.values.astype(_ordinal_dtype(variable))
+            values = variable.values.astype(leaf_dtype(variable))
         if values.itemsize > info.dtype.itemsize or not np.isfinite(values).all():
             return "the values are too large"
         if ((variable.values != 0) & (np.abs(variable.values) < float(info.tiny))).any():

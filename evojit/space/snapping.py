@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from evojit.space.layout import rounding_of
+from evojit.space.leaves import rounding_of
 from evojit.space.variables import Ordinal, Real, is_continuous, nearest_values
 
 _SPREADSHEET_ROUNDING = 1e-14  # relative: a spreadsheet keeps 15 digits

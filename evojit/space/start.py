@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.arrays import module_of
 from evojit._jax.precision import float_dtype
 from evojit.space.entries import per_variable
 from evojit.space.layout import Layout, Point, Slot
 from evojit.space.points import category_indices
-from evojit.space.scales import Reals
 from evojit.space.variables import Categorical, Integer, Ordinal, Real
 
 # Folded into its range, a Gaussian this wide is close to uniform.
@@ -58,17 +58,18 @@ def moved_to(layout: Layout, start: Start, point: Point) -> Start:
 def _default_tables(layout: Layout) -> Tables:
     low, high = layout.reals
     bounded = layout.reals.bounded
-    box_low, box_high = np.where(bounded, low, 0.0), np.where(bounded, high, 0.0)
-    open_deviation = np.maximum(1.0, 0.1 * np.abs(np.clip(0.0, low, high)))
-    open_mean = np.clip(0.0, low + open_deviation, high - open_deviation)
+    xp = module_of(low)
+    box_low, box_high = xp.where(bounded, low, 0.0), xp.where(bounded, high, 0.0)
+    open_deviation = xp.maximum(1.0, 0.1 * xp.abs(xp.clip(0.0, low, high)))
+    open_mean = xp.clip(0.0, low + open_deviation, high - open_deviation)
     first, last = layout.grids.extent
     odds = 1.0 * (np.arange(layout.max_categories) < layout.sizes[:, None])
     if layout.branches is not None:  # a branch with more variables takes more points to show its worth
         for route, size in zip(layout.branches.routes[1:], layout.branches.sizes[1:], strict=True):
             odds[route[-1]] += size
     return {
-        "x": np.where(bounded, (box_low + box_high) / 2, open_mean),
-        "x_deviation": np.where(bounded, DEFAULT_DEVIATION * (box_high - box_low), open_deviation),
+        "x": xp.where(bounded, (box_low + box_high) / 2, open_mean),
+        "x_deviation": xp.where(bounded, DEFAULT_DEVIATION * (box_high - box_low), open_deviation),
         "z": (first + last) / 2,
         "z_deviation": DEFAULT_DEVIATION * (last - first),
         "probabilities": odds / odds.sum(1, keepdims=True),
@@ -110,10 +111,6 @@ def _is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def _module_of(*arrays: Any) -> Any:
-    return jnp if _is_traced(arrays) else np
-
-
 def _write(tables: Tables, name: str, slot: Slot, values: Any) -> None:
     table, rows = tables[name], _rows(slot)
     if _is_traced((table, values)):
@@ -135,7 +132,7 @@ def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
         raise ValueError(f"{name} must be numeric with shape {shape}, but it is {value!r}") from None
     if array.shape not in (shape, ()):
         raise ValueError(f"{name} must have shape {shape}, but it has shape {array.shape}")
-    return _module_of(array).broadcast_to(array, shape)
+    return module_of(array).broadcast_to(array, shape)
 
 
 def _check(array: Any, is_valid: Any, message: str) -> None:
@@ -157,10 +154,10 @@ def _set_numbers(tables: Tables, layout: Layout, slot: Slot, mean: Any, sigma: A
         flat = _coordinate(variable, mean).ravel()[slot.free]
         _write(tables, slot.kind, slot, flat)
         if slot.kind == "x":  # a default deviation must not vanish in the rounding of a large mean
-            is_open = ~Reals._make(bound[_rows(slot)] for bound in layout.reals).bounded
+            is_open = ~layout.reals.bounded[_rows(slot)]
             least = abs(flat) * (1e3 * float(np.finfo(float_dtype()).eps) * is_open)
             default = tables["x_deviation"][_rows(slot)]
-            _write(tables, "x_deviation", slot, _module_of(least, default).maximum(least, default))
+            _write(tables, "x_deviation", slot, module_of(least, default).maximum(least, default))
     if sigma is not None:
         sigma = _array(f"the sigma of {slot.name}", sigma, variable.shape)
         _check(sigma, _is_positive, f"the sigma of {slot.name} must be positive and finite")
@@ -183,7 +180,7 @@ def _is_inside(variable: Real | Integer | Ordinal, mean: np.ndarray) -> np.ndarr
 
 def _coordinate(variable: Real | Integer | Ordinal, value: Any) -> Any:
     """A value in search units if it is continuous, or else as a grid position."""
-    xp = _module_of(value)
+    xp = module_of(value)
     low, high = _range(variable)
     value = xp.clip(value, low, high)
     if isinstance(variable, Ordinal):
@@ -204,7 +201,7 @@ def _set_categories(tables: Tables, slot: Slot, variable: Categorical, mean: Any
     width = tables["probabilities"].shape[1]
     if probabilities is not None:
         table = _probability_table(slot.name, variable, probabilities)[slot.free]
-        rows = _module_of(table).pad(table, ((0, 0), (0, width - table.shape[1])))
+        rows = module_of(table).pad(table, ((0, 0), (0, width - table.shape[1])))
     elif mean is not None:
         given = category_indices(slot, mean, "mean", len(variable.shape), is_lenient=True)
         index = _array(f"the mean of {slot.name}", given, variable.shape)

@@ -1,10 +1,8 @@
 """The four kinds of variable. Each checks its arguments at once and compares by value."""
 
-import copy
 import dataclasses
 import math
 import numbers
-import weakref
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -13,8 +11,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evojit.space.containers import copied, is_plain_data
-from evojit.space.label_keys import LabelKey, StandIn, fingerprint_text, python_scalar, without_addresses
+from evojit.space.containers import copied
+from evojit.space.label_keys import LabelKey, StandIn, fingerprint_text, python_scalar
 
 Shape = int | Sequence[int] | None
 
@@ -248,7 +246,6 @@ class Categorical(Variable):
     """
 
     _reprinted: tuple[tuple[int, str], ...] = ()  # a variable that an earlier release pickled has none
-    _lender: "weakref.ref[Categorical] | None" = None  # see `detached`
 
     def __init__(
         self,
@@ -260,7 +257,7 @@ class Categorical(Variable):
         is_list = isinstance(choices, Iterable) and getattr(choices, "ndim", 1) > 0
         is_list = is_list and not isinstance(choices, str | bytes | set | frozenset)
         given = tuple(map(python_scalar, choices)) if is_list else None  # type: ignore[arg-type]
-        self._choices = None if given is None else tuple(map(copied, given))
+        self.choices = None if given is None else tuple(map(copied, given))
         self._reprinted = _reprinted(given or (), self.choices or ())
         shown = [] if choices is None else [choices if self.choices is None else list(self.choices)]
         super().__init__(*shown, sizes=sizes, shape=shape)
@@ -275,39 +272,6 @@ class Categorical(Variable):
         (self.count,) = self._broadcast(shape, sizes=count)
         if (count < 1).any():
             self._reject("there are no choices; at least one is needed")
-
-    @property
-    def choices(self) -> tuple[Any, ...] | None:
-        """The labels; None if there are only indices."""
-        lender = self._lender() if self._lender else None
-        return self._choices if lender is None else lender.choices
-
-    @property
-    def has_object_labels(self) -> bool:
-        """Whether a label is, or holds, anything but plain data."""
-        return not all(map(is_plain_data, self.choices or ()))
-
-    def detached(self, should_borrow: bool = False) -> "Categorical":
-        """A variable with the same fingerprint that keeps no object among the labels alive.
-
-        It has stand-ins for them. With `should_borrow` it shows the real ones while this variable exists.
-        """
-        other = copy.copy(self)
-        other._choices = tuple(
-            label if is_plain_data(label) else StandIn(without_addresses(repr(key)))
-            for label, key in zip(self.choices or (), self.label_keys(), strict=True)
-        )
-        other._lender = weakref.ref(self) if should_borrow else None
-        return other
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy or a pickle owns its labels, under the name that every release has for them."""
-        others = {name: value for name, value in vars(self).items() if name not in ("_choices", "_lender")}
-        return others | {"choices": self.choices}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._choices = vars(self).pop("choices")
 
     def identity(self) -> tuple[Any, ...]:
         return _digest(self.count), self.choices and tuple(self.label_keys())

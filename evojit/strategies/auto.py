@@ -16,12 +16,15 @@ from evojit.strategies.base import (
     to_strategy,
     whole_number,
 )
+from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.centred import centred_kernel
 from evojit.strategies.cma.family import start_first
 from evojit.strategies.pareto.como import como_catcmawm
 from evojit.strategies.pareto.sweep import sweep_kernel
 from evojit.strategies.portfolio import portfolio_kernel
+from evojit.strategies.portfolio.kernel import budget_of
+from evojit.strategies.portfolio.study import Budget
 from evojit.strategies.portfolio.trials import MOST_SOLVED_NUMBERS
 from evojit.strategies.precisions import in_any_precision
 from evojit.strategies.restarts.explorer import explorer_kernel
@@ -108,16 +111,34 @@ def auto(
         raise ValueError(f"models must be true, false or None, but it is {models!r}")
     task = _Task(layout, budget, n_constraints, n_objectives, size, bool(stochastic) and n_objectives == 1)
 
-    def strategy_of(kernel: Kernel) -> Strategy:
-        name = _name_of(task)
-        return to_strategy(kernel._replace(name=name, engine=kernel.name, reference_point=reference_point))
+    has_models = _takes_models(task, bool(costly)) if models is None else bool(models)
+    blueprint = _blueprint(task, reference, has_models, bool(costly))
 
-    if _takes_models(task, bool(costly)) if models is None else models:
-        return strategy_of(_with_models(task, reference, bool(costly)))
-    strategy = strategy_of(_without_models(task, reference))
-    if models is None and _takes_models(task, is_costly=True):
-        return _also_serving(strategy, lambda: strategy_of(_with_models(task, reference, is_costly=True)))
-    return strategy
+    def strategy_of(blueprint: Blueprint) -> Strategy:
+        kernel = blueprint.built(layout, blueprint.numbers).kernel
+        return to_strategy(kernel._replace(reference_point=reference_point))
+
+    strategy = strategy_of(blueprint)
+    if not has_models and models is None and _takes_models(task, is_costly=True):
+        for_costly = _blueprint(task, reference, has_models=True, is_costly=True)
+        strategy = _also_serving(strategy, lambda: strategy_of(for_costly))
+    return with_blueprint(strategy, lambda: blueprint)
+
+
+def _blueprint(task: _Task, reference: Any, has_models: bool, is_costly: bool) -> Blueprint:
+    """That of the engine. The budget is no setting, so all budgets of one engine share their programs."""
+    settings = {
+        "name": _name_of(task),
+        "n_constraints": task.n_constraints,
+        "n_objectives": task.n_objectives,
+        "size": task.population_size,
+        "is_noisy": task.is_noisy,
+    }
+    if has_models:
+        budget = budget_of(task.layout, task.budget, is_costly)
+        return Blueprint(_with_models, settings, {"budget": budget, "reference": reference})
+    covariance = _covariance(task.layout, task.budget)
+    return Blueprint(_without_models, settings | {"covariance": covariance}, {"reference": reference})
 
 
 def _name_of(task: _Task) -> str:
@@ -151,21 +172,42 @@ def _takes_models(task: _Task, is_costly: bool) -> bool:
     return is_costly or task.budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
 
 
-def _with_models(task: _Task, reference: Any, is_costly: bool) -> Kernel:
-    layout, budget, n_constraints, n_objectives, size, is_noisy = task
+def _with_models(
+    layout: Layout,
+    name: str,
+    n_constraints: int,
+    n_objectives: int,
+    size: int | None,
+    is_noisy: bool,
+    budget: Budget,
+    reference: Any,
+) -> Strategy:
     if n_objectives > 1:
-        return sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1, reference, is_costly)
-    return portfolio_kernel(layout, budget, n_constraints, size or 1, is_noisy, is_costly)
+        return _named(name, sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1, reference))
+    return _named(name, portfolio_kernel(layout, budget, n_constraints, size or 1, is_noisy))
 
 
-def _without_models(task: _Task, reference: Any) -> Kernel:
-    layout, budget, n_constraints, n_objectives, size, is_noisy = task
+def _without_models(
+    layout: Layout,
+    name: str,
+    n_constraints: int,
+    n_objectives: int,
+    size: int | None,
+    is_noisy: bool,
+    covariance: str,
+    reference: Any,
+) -> Strategy:
     if n_objectives == 1:
-        return _evolving(layout, budget, n_constraints, size, is_noisy)
+        return _named(name, _evolving(layout, covariance, n_constraints, size, is_noisy))
     if size is not None:
         raise ValueError("without models, several objectives take no population_size; see como_catcmawm")
-    options = {"reference_point": reference, "covariance": _covariance(layout, budget)}
-    return como_catcmawm(layout.space, n_objectives, n_constraints=n_constraints, **options).kernel
+    options = {"n_constraints": n_constraints, "reference_point": reference, "covariance": covariance}
+    return _named(name, como_catcmawm(layout.space, n_objectives, **options).kernel)
+
+
+def _named(name: str, engine: Kernel) -> Strategy:
+    """An engine as the strategy of that name."""
+    return to_strategy(engine._replace(name=name, engine=engine.name))
 
 
 def _also_serving(strategy: Strategy, make_costly: Callable[[], Strategy]) -> Strategy:
@@ -196,7 +238,9 @@ def _covariance(layout: Layout, budget: int) -> str:
     return "diagonal" if n > 1_000 or (n > 100 and budget < 10 * n**2) else "full"
 
 
-def _evolving(layout: Layout, budget: int, n_constraints: int, size: int | None, stochastic: bool) -> Kernel:
+def _evolving(
+    layout: Layout, covariance: str, n_constraints: int, size: int | None, stochastic: bool
+) -> Kernel:
     if stochastic and size is not None and size < _LEAST_GENERATION:
         raise ValueError(
             f"population_size is {size}, but under noise a generation without models needs at least "
@@ -206,7 +250,7 @@ def _evolving(layout: Layout, budget: int, n_constraints: int, size: int | None,
         layout.space,
         population_size=size and size - bool(stochastic),
         n_constraints=n_constraints,
-        covariance=_covariance(layout, budget),
+        covariance=covariance,
         adapt_learning_rates=bool(stochastic),
     ).kernel
     return centred_kernel(kernel) if stochastic else explorer_kernel(start_first(kernel))

@@ -17,6 +17,7 @@ from evojit._jax.keys import typed_key
 from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
 from evojit.space.points import checked_params, count_of
+from evojit.space.shape import TracedLayout
 from evojit.strategies.fronts import Front, front_of
 from evojit.strategies.incumbent import Incumbent, mark_failures
 from evojit.strategies.state import Signature, State
@@ -73,6 +74,8 @@ class Kernel(NamedTuple):
             step of a start from trials, and gives the search their `Incumbent` and the budget that is gone.
         enlarge: `(fresh, old) -> search`, of a kernel whose arrays are sized by the budget. It moves a traced
             checkpoint's search into the arrays of a larger budget.
+        ask_design: `(key, search) -> (points, search, is_right)`. It is `ask` for the first points, and
+            quick to compile, so that a Python objective can begin. Where it is not right, `ask` is called.
         reference_point: the worst values of interest, if the search keeps to some. A result is measured
             against them, unless the call gives its own.
     """
@@ -98,6 +101,7 @@ class Kernel(NamedTuple):
     estimates: bool = False  # whether `best` is a belief about a noisy objective, and not the least value
     engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
     reference_point: Any = None
+    ask_design: Callable[[jax.Array, Any], tuple[Point, Any, jax.Array]] | None = None
 
     def core(self) -> "Kernel":
         """The kernel without its optional functions.
@@ -114,6 +118,7 @@ class Kernel(NamedTuple):
             enlarge=None,
             centre=None,
             front=None,
+            ask_design=None,
         )
 
 
@@ -172,6 +177,8 @@ class Strategy(NamedTuple):
 
 def searchable(space: Space) -> Layout:
     """The layout of a space that the current precision can search."""
+    if isinstance(space, TracedLayout):  # whose space was checked before a program was made for it
+        return space
     layout = Layout(space)
     layout.check_precision()
     if layout.n_variables == 0:
@@ -320,9 +327,8 @@ def to_strategy(kernel: Kernel) -> Strategy:
         if params is not None:
             if kernel.learn is None:
                 raise TypeError(f"{kernel.name} takes no params=, since its Kernel has no `learn`")
-            count = count_of(layout, params, "params")
-            params = checked_params(layout, params, "params", (count,))
-            return state.with_changes(*learn(state, count, params, values, constraints))
+            count, checked = _checked_points(layout, params)
+            return state.with_changes(*learn(state, count, checked, values, constraints))
         asked = getattr(state, "asked", None)
         is_known = not isinstance(asked, jax.core.Tracer)
         later = update(state, values, constraints, None if is_known else asked)
@@ -351,6 +357,14 @@ def to_strategy(kernel: Kernel) -> Strategy:
 
     diagnostics = jax.jit(lambda state: kernel.diagnostics(search_of(state)))
     return Strategy(init, ask, tell, best, should_stop, diagnostics, population, n_constraints, kernel)
+
+
+def _checked_points(layout: Layout, params: Params) -> tuple[int, Params]:
+    """How many points `tell` was given, and those points. A program's were checked before it was called."""
+    if isinstance(layout, TracedLayout):
+        return len(params[0]), params
+    count = count_of(layout, params, "params")
+    return count, checked_params(layout, params, "params", (count,))
 
 
 def _search_of(state: State, signature: Signature) -> Any:

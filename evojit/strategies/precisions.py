@@ -12,6 +12,7 @@ from typing import Any, ParamSpec
 
 from evojit._jax.precision import float_dtype
 from evojit.strategies.base import Strategy
+from evojit.strategies.blueprints import blueprint_of, with_blueprint
 
 Arguments = ParamSpec("Arguments")
 
@@ -31,7 +32,8 @@ def in_any_precision(factory: Callable[Arguments, Strategy]) -> Callable[Argumen
                 made[dtype] = factory(*call.args, **call.kwargs)
             return made[dtype]
 
-        return _forwarding(present)._replace(kernel=_forwarding(lambda: present().kernel))
+        strategy = _forwarding(present)._replace(kernel=_forwarding(lambda: present().kernel))
+        return with_blueprint(strategy, lambda: blueprint_of(present()))
 
     return make
 

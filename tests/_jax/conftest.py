@@ -15,7 +15,7 @@ def no_cpu_backend(monkeypatch):
         return devices
 
     def forget_devices():
-        precision._host_device.cache_clear()
+        precision.host_device.cache_clear()
         compiler._probe.cache_clear()
 
     monkeypatch.setattr(jax, "devices", listed)

@@ -7,7 +7,7 @@ import optuna
 
 import evojit
 from evojit._jax.compiler import Effort, options_for, target, tracing
-from evojit._jax.precision import host_platform
+from evojit._jax.precision import host_device
 from evojit.integrations.optuna import EvojitSampler
 
 from ..running import toy
@@ -19,14 +19,14 @@ def fresh_strategy():
 
 
 def test_the_host_is_the_cpu():
-    assert host_platform() == "cpu"
+    assert host_device().platform == "cpu"
 
 
 def test_without_a_cpu_the_host_is_the_default_device(no_cpu_backend, monkeypatch):
     listed = jax.local_devices
     accelerator = types.SimpleNamespace(platform="gpu")
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: listed(backend=backend) and [accelerator])
-    assert host_platform() == "gpu"
+    assert host_device().platform == "gpu"
 
 
 def test_without_a_cpu_there_are_no_options_for_one(no_cpu_backend):

@@ -3,13 +3,11 @@ import types
 import pytest
 
 from evojit.experiments import cli
-from evojit.experiments.execution import process
 
 
 @pytest.fixture
 def evojit_command(capsys, monkeypatch, tmp_path):
     """Runs the command line in this process, in an empty folder, and leaves JAX's cache as it is."""
-    monkeypatch.setattr(process, "keep_compilations", lambda: None)
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

@@ -8,9 +8,9 @@ import weakref
 
 import jax
 import pytest
+from evojit.running.caching import cached, strategy_for
 
 import evojit
-from evojit.running.caching import cached, strategy_for
 from evojit.space import Layout
 
 from .toy import bowl, compilations, local_search

@@ -127,4 +127,4 @@ READS = {
 @pytest.mark.parametrize("name", READS)
 def test_which_inputs_a_function_reads(name):
     function, expected = READS[name]
-    assert inputs_read(jax.make_jaxpr(function)(1.0, 2.0).jaxpr) == expected
+    assert inputs_read(jax.make_jaxpr(function)(1.0, 2.0)) == expected

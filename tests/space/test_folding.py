@@ -8,7 +8,7 @@ import pytest
 from evojit.space.folding import fold, shoulder_for, unfold
 from evojit.space.scales import Reals
 
-REALS = Reals(low=np.array([0.0, 2.0, -np.inf, -np.inf]), high=np.array([10.0, np.inf, -3.0, np.inf]))
+REALS = Reals.between(low=np.array([0.0, 2.0, -np.inf, -np.inf]), high=np.array([10.0, np.inf, -3.0, np.inf]))
 SHOULDER = np.full(4, 0.5)
 folded = jax.jit(jax.vmap(lambda v: fold(REALS, jnp.asarray(SHOULDER.tolist()), v)))
 unfolded = jax.jit(jax.vmap(lambda x: unfold(REALS, jnp.asarray(SHOULDER.tolist()), x)))

@@ -1,19 +1,13 @@
-"""JAX's global settings for the command line, which owns its process: devices, cache and cluster."""
+"""JAX's global settings for the command line, which owns its process: devices and cluster."""
 
 import contextlib
 import os
-import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
 
 from evojit.experiments.text import ExperimentError
 from evojit.running.batches.memory import usable_cores
-
-# JAX's default of one second would leave out most of the programs of a small experiment.
-_LEAST_CACHED_COMPILE_SECONDS = 0.05
 
 
 def use_every_core() -> None:
@@ -23,29 +17,6 @@ def use_every_core() -> None:
         return
     with contextlib.suppress(RuntimeError):  # called from a program whose backend has started
         jax.config.update("jax_num_cpu_devices", usable_cores())
-
-
-def keep_compilations() -> None:
-    """Keep compiled programs in the user's cache folder, unless the user chose a place or none."""
-    settings = jax.config.values
-    if settings["jax_compilation_cache_dir"] is not None or not settings["jax_enable_compilation_cache"]:
-        return
-    try:
-        folder = _user_cache_folder() / "evojit" / "jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private: the entries are machine code
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):  # read-only, or no home folder: compile afresh
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_CACHED_COMPILE_SECONDS)
-
-
-def _user_cache_folder() -> Path:
-    chosen = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
-    if chosen.is_absolute():
-        return chosen
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def join_cluster(detect: bool, coordinator: str | None, count: int | None, index: int | None) -> None:

@@ -14,8 +14,8 @@ from evojit.running.batches.devices import Plan
 from evojit.running.batches.job import Job
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.resuming import carry_counts, enlarged_states, put_states, states_from_trials
-from evojit.running.caching import cached
 from evojit.running.call import digest, rough_digest
+from evojit.running.generation import start_of
 from evojit.running.schedule import make_schedule
 from evojit.space.description import describe, warn_of_nameless_labels
 from evojit.storage import files, journal
@@ -110,7 +110,7 @@ class Checkpoint:
             self._copy(arrays, _OF_A_RUN)
             return
         if self._is_enlarged(stored):
-            states = enlarged_states(job, arrays)
+            states = enlarged_states(arrays)
         else:
             states = states_from_trials(job, pool, arrays, generation)
         # A search that stopped in its last generation may have stopped because of the budget.
@@ -172,7 +172,7 @@ def _identity(job: Job, pool: Pool) -> Identity:
         "population_size": str(job.strategy.population_size),
         "n_constraints": str(job.strategy.n_constraints),
         "max_evaluations": str(call.budget),
-        "target": "None" if np.isnan(job.target) else repr(float(job.target)),
+        "target": "None" if np.isnan(call.target) else repr(float(job.problem.target)),
         "start (mean, sigma, probabilities)": _start_digest(job),
         "initial": digest(jax.tree.leaves(call.initial)) if call.initial else "None",
         "warm_start": "None" if job.earlier is None else digest(jax.tree.leaves(job.earlier)),
@@ -190,8 +190,9 @@ def _start_digest(job: Job) -> str:
     if job.start is not None:
         return digest(list(job.start))
     # A function is known by what it makes of one key.
-    draw = jax.jit(lambda: job.start_for(jax.random.key(0, impl="threefry2x32"), None))
-    return rough_digest(cached(("drawn start", job.call.layout, job.drawn_start()), draw))
+    call = job.call
+    draw = jax.jit(lambda: start_of(call.layout, jax.random.key(0, impl="threefry2x32"), *call.given_start))
+    return rough_digest(draw())
 
 
 def _from_process_zero(read: Any) -> bytes | None:

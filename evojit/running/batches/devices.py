@@ -4,7 +4,6 @@ import contextlib
 import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +11,15 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from evojit._jax.compiler import Effort, compiled, options_for, tracing
+from evojit._jax import fingerprints
+from evojit._jax.compiler import Effort
+from evojit._jax.fingerprints import Fingerprint
+from evojit._jax.programs import Compiler, Program, shapes_of_arrays
 from evojit.running.batches.memory import host_capacity
 from evojit.running.slices import AXIS, WHOLE, Slices
+
+Inputs = Callable[[np.ndarray], tuple[Any, Any]]  # from the indices of some runs to `(shared, own)`
+Outputs = tuple[np.ndarray, Any, Any]  # those indices, `shared`, and what a program gave
 
 
 class Plan(NamedTuple):
@@ -24,6 +29,18 @@ class Plan(NamedTuple):
     width: int  # the runs on each device
     slices: Slices = WHOLE
     effort: Effort = Effort.QUICK
+    # That of the objective as a program of its own. With None it is fused with the strategy into one loop.
+    objective_effort: Effort | None = None
+
+    @property
+    def for_objective(self) -> "Plan":
+        """The plan of a program that only evaluates."""
+        return self if self.objective_effort is None else self._replace(effort=self.objective_effort)
+
+    @property
+    def for_one_call(self) -> "Plan":
+        """The plan of a program that each run goes through once."""
+        return self._replace(effort=Effort.LOWEST)
 
     @property
     def size(self) -> int:
@@ -56,80 +73,96 @@ def device_memory(devices: Sequence[Any]) -> int:
 
 
 class ChunkProgram:
-    """`function(own, shared)` for the runs of a chunk, from and to NumPy arrays on the host.
+    """`function(shared, own)` for the runs of a chunk. It gets ready in the background.
 
     `own` and the output have a leading axis of runs. Each device loops on its own runs. Only the
     values of a spread population pass between devices, and at the end several processes exchange the output.
-    `meanwhile` is called while another thread compiles.
+
+    Args:
+        shared, own: examples of the arguments for one run, of which only the shapes count.
+        key: of what the function computes, if that is known without tracing it.
     """
 
     def __init__(
-        self,
-        function: Callable[[Any, Any], Any],
-        own: Any,
-        shared: Any,
-        plan: Plan,
-        meanwhile: Callable[[], object] = lambda: None,
+        self, function: Callable[[Any, Any], Any], shared: Any, own: Any, plan: Plan, key: Fingerprint = None
     ) -> None:
         self.size, devices, spread = plan.size, plan.devices, plan.slices.spread
         mesh = self._mesh = Mesh(np.array(devices).reshape(-1, spread), ("runs", AXIS))
-        split, whole = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
-        self._shardings = split, whole
+        whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
+        self._shardings = whole, split
         self._is_distributed = not split.is_fully_addressable
-        batched = jax.vmap(function, (0, None)) if plan.width > 1 else functools.partial(_alone, function)
-        if len(devices) > 1:
-            batched = jax.shard_map(
-                batched, mesh=mesh, in_specs=(split.spec, whole.spec), out_specs=split.spec, check_vma=False
-            )
-        program = jax.jit(
-            batched, in_shardings=self._shardings, out_shardings=whole if self._is_distributed else split
-        )
-        own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.size, *leaf.shape), leaf.dtype), own)
-        options = options_for(devices[0].platform, plan.effort, communicates=spread > 1)
-        with self._own_context(), tracing(devices[0].platform, plan.effort):
-            lowered = program.lower(own, shared)
-        with ThreadPoolExecutor(1) as thread:
-            compiling = thread.submit(compiled, lowered, options)
-            meanwhile()
-            self.compiled = compiling.result()
-        usage: Any = self.compiled.memory_analysis()  # None on a backend that does not tell
-        parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
-        self.bytes_per_device = sum(getattr(usage, part, 0) for part in parts)
+        shapes = shapes_of_arrays(shared), shapes_of_arrays(own, self.size)
 
-    def map(
-        self, chunks: Iterable[np.ndarray], inputs: Callable[[np.ndarray], tuple[Any, Any]]
-    ) -> Iterator[tuple[np.ndarray, Any, Any]]:
-        """Yield each chunk with its `shared` and its output; `inputs(indices)` gives `(own, shared)`.
+        def trace() -> Any:
+            batched = functools.partial(_batched if plan.width > 1 else _alone, function)
+            if len(devices) > 1:
+                specs = whole.spec, split.spec
+                batched = jax.shard_map(
+                    batched, mesh=mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+                )
+            output = whole if self._is_distributed else split
+            # An unused argument stays, or two objectives that each read one variable would lower alike.
+            jitted = jax.jit(batched, in_shardings=self._shardings, out_shardings=output, keep_unused=True)
+            with self.own_context():
+                return jitted.trace(*shapes)
+
+        compiler = Compiler(devices, plan.effort, communicates=spread > 1)
+        self.program = Program(trace, compiler, fingerprints.extended(key, shapes, plan.width, plan.slices))
+
+    @property
+    def bytes_per_device(self) -> int:
+        """The memory that a call takes. This waits until the program is ready."""
+        usage: Any = self.program.compiled.memory_analysis()  # None on a backend that does not tell
+        parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
+        return sum(getattr(usage, part, 0) for part in parts)
+
+    def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[Outputs]:
+        """Yield each chunk with its `shared` and its output, from and to NumPy arrays on the host.
 
         A short chunk is filled up with repeats. Each is dispatched before the one ahead of it is fetched,
         which keeps the devices busy.
         """
-        in_flight: deque[tuple[np.ndarray, Any, Any]] = deque()
+        in_flight: deque[Outputs] = deque()
         for chunk in chunks:
-            own, shared = inputs(np.resize(chunk, self.size))
-            in_flight.append((chunk, shared, self._dispatch(own, shared)))
+            shared, own = inputs(np.resize(chunk, self.size))
+            in_flight.append((chunk, shared, self._dispatch(shared, own)))
             if len(in_flight) > 1:
-                yield _fetch(*in_flight.popleft())
+                yield fetched(*in_flight.popleft())
         if in_flight:
-            yield _fetch(*in_flight.pop())
+            yield fetched(*in_flight.pop())
 
-    def _dispatch(self, own: Any, shared: Any) -> Any:
+    def placed(self, shared: Any, own: Any) -> tuple[Any, Any]:
+        """Some arguments on the devices, where every program of this plan wants them."""
+        whole, split = self._shardings
         if self._is_distributed:
-            own, shared = map(_as_global, (own, shared), self._shardings)
-        with self._own_context():
-            return self.compiled(own, shared)
+            return _as_global(shared, whole), _as_global(own, split)
+        return jax.device_put(shared, whole), jax.device_put(own, split)
 
     @contextlib.contextmanager
-    def _own_context(self) -> Iterator[None]:
+    def own_context(self) -> Iterator[None]:
         """Set aside the caller's `set_mesh` and `disable_jit`, under which the program could not run."""
         has_mesh = not jax.sharding.get_abstract_mesh().empty
         with jax.disable_jit(False), jax.set_mesh(self._mesh) if has_mesh else contextlib.nullcontext():
             yield
 
+    def _dispatch(self, shared: Any, own: Any) -> Any:
+        arguments = self.placed(shared, own) if self._is_distributed else (shared, own)
+        with self.own_context():
+            return self.program(*arguments)
 
-def _alone(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Any:
+
+def fetched(chunk: np.ndarray, shared: Any, output: Any) -> Outputs:
+    """The same with the output on the host, and without the repeats that filled the chunk up."""
+    return chunk, shared, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))
+
+
+def _batched(function: Callable[[Any, Any], Any], shared: Any, own: Any) -> Any:
+    return jax.vmap(functools.partial(function, shared))(own)
+
+
+def _alone(function: Callable[[Any, Any], Any], shared: Any, own: Any) -> Any:
     """A `vmap` over one run, without the time that it takes to batch every loop and branch."""
-    output = function(jax.tree.map(lambda leaf: leaf[0], own), shared)
+    output = function(shared, jax.tree.map(lambda leaf: leaf[0], own))
     return jax.tree.map(lambda leaf: leaf[None], output)
 
 
@@ -137,7 +170,3 @@ def _as_global(tree: Any, sharding: NamedSharding) -> Any:
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__), tree
     )
-
-
-def _fetch(chunk: np.ndarray, shared: Any, output: Any) -> tuple[np.ndarray, Any, Any]:
-    return chunk, shared, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))

@@ -9,10 +9,11 @@ from jax.experimental import multihost_utils
 
 from evojit._jax.precision import X64_ADVICE, epsilon
 from evojit.running.batches.checkpoints import Checkpoint
-from evojit.running.batches.inspection import job_for
-from evojit.running.batches.job import Job, evaluate_initial, start_runs
+from evojit.running.batches.inspection import inspected_job
+from evojit.running.batches.job import Job
 from evojit.running.batches.memory import host_available, require_memory
 from evojit.running.batches.pool import Pool
+from evojit.running.batches.starting import evaluate_initial
 from evojit.running.batches.traced import TracedBatch
 from evojit.running.call import Call, attach_result, warn_of_failures
 from evojit.running.display.progress import front_status, progress_bar, value_status
@@ -31,17 +32,17 @@ class _Ended(Exception):
 
 def minimize_traced(call: Call) -> Result:
     """Take all runs to their ends on the devices."""
-    job = job_for(call)
+    job, inspection = inspected_job(call)
     schedule = make_schedule(call.budget, job.strategy.population_size, call.history)
     _check_memory(job, schedule, 0)  # before the wait for the compiler, too
-    batch = TracedBatch(job)
+    batch = TracedBatch(job, inspection)
     _check_memory(job, schedule, batch.host_bytes)
     pool = Pool(job.packing, call.num_runs, schedule)
     if call.record:
         pool.keep_record(call.budget, job.strategy.n_constraints, job.earlier)
     saver = None if call.checkpoint is None else Checkpoint(job)
     if saver is None or not saver.resume(pool, batch.plan):
-        start_runs(job, pool, batch.plan)
+        batch.starter.fill(pool)
         if call.initial:
             evaluate_initial(job, pool, batch.data, batch.plan)
 
@@ -65,7 +66,7 @@ def minimize_traced(call: Call) -> Result:
 def _check_memory(job: Job, schedule: Schedule, working_bytes: float) -> None:
     call, itemsize = job.call, float_dtype().itemsize
     history_bytes = max(schedule.marks.size, schedule.history_marks.size) * itemsize
-    note = jax.eval_shape(job.packing.views, job.packing.shapes()).latest if call.n_objectives > 1 else None
+    note = job.record_shapes.latest
     history_bytes *= 1 if note is None else note.size
     columns = (
         sum(slot.variable.size for slot in call.layout.slots) + call.n_objectives + job.strategy.n_constraints

@@ -1,20 +1,19 @@
-"""What one trace of the objective tells, before anything is compiled: its work, and what it reads."""
+"""The objective of a batch. It is traced anew in every call, since it may read a global that has changed."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from evojit._jax.compiler import operations
+from evojit._jax import fingerprints
+from evojit._jax.fingerprints import Fingerprint
+from evojit._jax.jaxprs import operations
 from evojit.running.batches.job import Job
-from evojit.running.batches.packing import Rows
-from evojit.running.caching import cached
 from evojit.running.call import Call
-from evojit.running.generation import evaluation_keys
+from evojit.running.generation import key_of
 from evojit.running.objective import evaluate
+from evojit.running.slices import WHOLE, Slices
 from evojit.running.unread import unread_variables
-from evojit.space import Params
 from evojit.space.layout import Slot
 from evojit.strategies.registry import depends_on_cost
 
@@ -23,45 +22,59 @@ from evojit.strategies.registry import depends_on_cost
 _COSTLY_EVALUATION = 2e5
 
 
-class Inspection(NamedTuple):
-    """Of a job's objective."""
+class Points(NamedTuple):
+    """Some points of one run that are to be evaluated. Every array has a leading axis of points."""
 
+    leaves: list[Any]
+    keys: Any  # the two words of each point's key; None unless the objective is stochastic
+
+
+class Inspection(NamedTuple):
+    """What one trace of a job's objective tells, before anything is compiled."""
+
+    fingerprint: Fingerprint  # of what it computes
     work: float  # the `operations` of evaluating a population
     unread: list[Slot]  # the variables that it never reads
 
 
-def job_for(call: Call) -> Job:
-    """The job of a call, in which `auto` has been told if the objective is costly.
-
-    The work comes from the trace that the plan needs anyway, so a cheap objective pays nothing for this.
-    """
+def inspected_job(call: Call) -> tuple[Job, Inspection]:
+    """The job of a call, in which `auto` has been told if the objective is costly."""
     job = Job.of(call)
-    if not depends_on_cost(call.factory, call.budget):
-        return job
-    work_per_point = inspected(job).work / job.strategy.population_size
-    if work_per_point < _COSTLY_EVALUATION:
-        return job
-    return Job.of(call._replace(is_costly=True))
+    inspection = inspected(job)
+    work_per_point = inspection.work / job.strategy.population_size
+    if not depends_on_cost(call.factory, call.budget) or work_per_point < _COSTLY_EVALUATION:
+        return job, inspection
+    costly_job = Job.of(call._replace(is_costly=True))
+    is_same_population = costly_job.strategy.population_size == job.strategy.population_size
+    return costly_job, inspection if is_same_population else inspected(costly_job)
 
 
 def inspected(job: Job) -> Inspection:
-    """Trace the evaluation of a population, unless an earlier call has."""
-    return cached(("objective", job.evaluation()), lambda: _traced(job))
-
-
-def _traced(job: Job) -> Inspection:
-    strategy = job.strategy
-
-    def evaluated(point: Params, rows: Rows, arrays: list[jax.Array]) -> Any:
-        run = job.packing.unpack(rows).run
-        size = strategy.population_size
-        points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), point)
-        keys = evaluation_keys(run.key, 0, size) if job.call.stochastic else None
-        data = job.extra_arguments(arrays)
-        return evaluate(job.objective, strategy.n_constraints, points, data, keys, strategy.n_objectives)
-
-    rows = {dtype: np.empty(length, dtype) for dtype, length in job.packing.lengths.items()}
-    point = job.packing.views(rows).best.params  # only its shapes count
+    """Trace the evaluation of a population."""
+    points = shapes_of_points(job, job.strategy.population_size)
+    evaluation = jax.jit(functools.partial(evaluated, job, WHOLE), keep_unused=True)
     with jax.disable_jit(False):
-        program = jax.make_jaxpr(evaluated)(point, rows, job.data_shapes()).jaxpr
-    return Inspection(operations(program), unread_variables(job.call.layout, program))
+        traced = evaluation.trace(points, job.data_shapes())
+        fingerprint = fingerprints.of_trace(traced, traced.lower())
+    return Inspection(fingerprint, operations(traced.jaxpr), unread_variables(job.call.layout, traced.jaxpr))
+
+
+def shapes_of_points(job: Job, count: int) -> Points:
+    """The shapes and dtypes of so many points."""
+    one_point = jax.tree.leaves(job.record_shapes.best.params)
+    leaves = [jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype) for leaf in one_point]
+    return Points(leaves, jax.ShapeDtypeStruct((count, 2), "uint32") if job.call.stochastic else None)
+
+
+def evaluated(job: Job, slices: Slices, points: Points, data: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The values and constraints of some points, given their run's slices of `per_run`."""
+    strategy = job.strategy
+    return evaluate(
+        job.objective_at,
+        strategy.n_constraints,
+        points.leaves,
+        job.extra_arguments(data),
+        None if points.keys is None else key_of(points.keys),
+        strategy.n_objectives,
+        slices,
+    )

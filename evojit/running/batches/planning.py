@@ -1,11 +1,11 @@
-"""The devices, the width of a chunk and the compiler's effort, from the size of a job.
+"""The devices, the width of a chunk, whether it is stepped, and the compiler's effort, from the size of a job.
 
-Work is in the `operations` of evojit._jax.compiler, of which a CPU core does about 1e9 a second. A plan
-follows from counts and never from the clock, so the same call always gives the same bits.
+Work is in the `operations` of evojit._jax.jaxprs, of which a CPU core does about 1e9 a second. A plan
+follows from counts and never from the clock or the cache, so the same call always gives the same bits.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -23,9 +23,40 @@ _SAVING, _STRATEGY_LOSS, _OBJECTIVE_LOSS = 2e9, 0.05, 0.6
 _COMPILING = 5e9  # what a core could have done while one program compiles
 _ACCELERATION = 100  # an accelerator against a core; assumed, not measured
 _NARROWING = 4  # the least factor for which a chunk is compiled anew
+_NARROWEST_CHUNK = 16  # into which a batch on a CPU is cut, unless memory forces less
+
+_WORK_PER_NUMBER = 15  # of a strategy in a generation, for each number of its state
+# Stepping a chunk through a generation costs three calls, and copies of each number of its states.
+_CALLS, _COPYING = 2e5, 3
+_WORK_PER_CALLS = 5  # a stepped chunk is widened until its work is so many times that of the calls
+# A job is fused if that saves this much for each array of the state, which is about a tenth of the time that
+# the loop takes to compile; and only if that is also this share of all its work.
+_FUSING_PER_ARRAY, _FUSING_SHARE = 5e6, 0.1
+# Unoptimised code compiles in half the time, and its arithmetic is several times slower. It is used up to
+# this much work for each array of the state, and up to this much of an objective's.
+_UNOPTIMISED_PER_ARRAY, _UNOPTIMISED_OBJECTIVE = 2e6, 2e6
 
 
-def runs_per_device(num_runs: int, n_devices: int, platform: str, bytes_per_run: float, memory: float) -> int:
+class Sizes(NamedTuple):
+    """The counts that a plan follows from. The number of a state's arrays stands for the size of its program."""
+
+    num_runs: int
+    generations: int
+    population_size: int
+    state_arrays: int
+    state_numbers: int
+    objective_work: float  # in one generation of one run
+    bytes_per_run: float
+
+    @property
+    def strategy_work(self) -> float:
+        """In one generation of one run."""
+        return _WORK_PER_NUMBER * self.state_numbers
+
+
+def runs_per_device(
+    num_runs: int, n_devices: int, platform: str, bytes_per_run: float, memory: float, narrowest: float = 0
+) -> int:
     """The width of a chunk on each device.
 
     On a CPU a batch should have several chunks, because finished runs save time only by whole chunks. An
@@ -34,43 +65,87 @@ def runs_per_device(num_runs: int, n_devices: int, platform: str, bytes_per_run:
     share = math.ceil(num_runs / n_devices)
     widest = CHUNK_SHARE * memory / bytes_per_run
     if platform == "cpu":
-        widest = min(widest, _WIDEST_ON_CPU, max(math.ceil(share / 4), 16))
+        widest = min(widest, _WIDEST_ON_CPU, max(math.ceil(share / 4), _NARROWEST_CHUNK, narrowest))
     elif platform == "tpu":
         widest = min(widest, _WIDEST_ON_TPU)
     chunks = math.ceil(share / max(int(widest), 1))
     return int(widest) if chunks > 16 and widest >= 1 else math.ceil(share / chunks)
 
 
-def first_plan(
-    devices: tuple[Any, ...],
-    memory: float,
-    num_runs: int,
-    population_size: int,
-    *,
-    bytes_per_run: float,
-    generations: int,
-    objective_work: float,
-    strategy_work: float,
-) -> Plan:
-    """The plan to try first. The work is that of one generation of one run.
+def first_plan(devices: tuple[Any, ...], memory: float, sizes: Sizes) -> Plan:
+    """The plan to try first."""
+    platform = devices[0].platform
+    spread = _devices_per_run(devices, sizes)
+    used = devices[: sizes.num_runs * spread] if jax.process_count() == 1 else devices
+    chunking = sizes.num_runs, len(used) // spread, platform, sizes.bytes_per_run, memory
 
-    Devices that have no run of their own share costly evaluations, and those are always compiled in full.
-    """
-    platform, spread = devices[0].platform, 1
-    is_costly = objective_work >= _COSTLY * _speed(platform)
-    if is_costly and objective_work >= strategy_work:  # each device repeats the strategy's work
-        most = max(min(len(devices) // num_runs, population_size), 1)
-        spread = max(count for count in range(1, most + 1) if len(devices) % count == 0)
-    if jax.process_count() == 1:
-        devices = devices[: num_runs * spread]
-    width = runs_per_device(num_runs, len(devices) // spread, platform, bytes_per_run, memory)
-    effort = Effort.QUICK
-    loss = num_runs * generations * (_STRATEGY_LOSS * strategy_work + _OBJECTIVE_LOSS * objective_work)
-    if platform == "cpu" and (is_costly or loss >= _SAVING * len(devices)):
-        effort = Effort.FULL
-    elif platform == "cpu" and width == 1:  # writing small arrays out pays only across runs
-        effort = Effort.BRIEF
-    return Plan(devices, width, Slices(spread), effort)
+    run_work = sizes.strategy_work + sizes.objective_work
+    stepped_width = runs_per_device(*chunking, narrowest=_WORK_PER_CALLS * _CALLS / run_work)
+    stepped = Plan(used, stepped_width, Slices(spread))
+    if _is_worth_fusing(stepped, sizes):
+        fused = stepped._replace(width=runs_per_device(*chunking))
+        return fused._replace(effort=_effort_of_fused(fused, sizes))
+    return stepped._replace(
+        effort=_effort_of_steps(stepped, sizes), objective_effort=_effort_of_objective(platform, sizes)
+    )
+
+
+def is_small(generations: float, state_numbers: int, state_arrays: int) -> bool:
+    """Whether a strategy has so little work, in the generations of all runs, that optimising its programs would not pay."""
+    return generations * _WORK_PER_NUMBER * state_numbers <= _UNOPTIMISED_PER_ARRAY * state_arrays
+
+
+def _devices_per_run(devices: tuple[Any, ...], sizes: Sizes) -> int:
+    """Devices that have no run of their own share costly evaluations. Each repeats the strategy's work."""
+    if not _is_costly(devices[0].platform, sizes) or sizes.objective_work < sizes.strategy_work:
+        return 1
+    most = max(min(len(devices) // sizes.num_runs, sizes.population_size), 1)
+    return max(count for count in range(1, most + 1) if len(devices) % count == 0)
+
+
+def _is_worth_fusing(stepped: Plan, sizes: Sizes) -> bool:
+    """Several processes always fuse, since they exchange what each call gives."""
+    if jax.process_count() > 1:
+        return True
+    speed = _speed(stepped.devices[0].platform)
+    n_chunks = math.ceil(sizes.num_runs / stepped.size)
+    runs_of_a_device = n_chunks * stepped.width
+    saving = n_chunks * _CALLS + runs_of_a_device * _COPYING * sizes.state_numbers / speed
+    work = runs_of_a_device * (sizes.strategy_work + sizes.objective_work) / speed
+    is_long = sizes.generations * saving >= _FUSING_PER_ARRAY * sizes.state_arrays
+    return is_long and saving >= _FUSING_SHARE * work
+
+
+def _effort_of_fused(plan: Plan, sizes: Sizes) -> Effort:
+    """A costly objective is always compiled in full."""
+    platform = plan.devices[0].platform
+    if platform != "cpu":
+        return Effort.QUICK
+    loss_per_generation = _STRATEGY_LOSS * sizes.strategy_work + _OBJECTIVE_LOSS * sizes.objective_work
+    loss = sizes.num_runs * sizes.generations * loss_per_generation
+    if _is_costly(platform, sizes) or loss >= _SAVING * len(plan.devices):
+        return Effort.FULL
+    return Effort.BRIEF if plan.width == 1 else Effort.QUICK  # writing small arrays out pays only across runs
+
+
+def _effort_of_steps(plan: Plan, sizes: Sizes) -> Effort:
+    """That of ask and tell. It does not depend on the objective, so an edit of that compiles neither."""
+    if plan.devices[0].platform != "cpu":
+        return Effort.QUICK
+    if is_small(sizes.num_runs * sizes.generations, sizes.state_numbers, sizes.state_arrays):
+        return Effort.LOWEST
+    return Effort.BRIEF if plan.width == 1 else Effort.QUICK
+
+
+def _effort_of_objective(platform: str, sizes: Sizes) -> Effort:
+    if _is_costly(platform, sizes):
+        return Effort.FULL
+    work = sizes.num_runs * sizes.generations * sizes.objective_work
+    return Effort.LOWEST if work <= _UNOPTIMISED_OBJECTIVE else Effort.QUICK
+
+
+def _is_costly(platform: str, sizes: Sizes) -> bool:
+    return sizes.objective_work >= _COSTLY * _speed(platform)
 
 
 def smaller(plan: Plan, num_runs: int, population_size: int, needed: float, memory: float) -> Plan | None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojit.running.batches.packing import Packing, Rows
+from evojit._jax.packing import Packing, Rows
 from evojit.running.call import Call
 from evojit.running.generation import Evaluations, Run
 from evojit.running.interrupts import uninterrupted

@@ -10,25 +10,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.packing import Rows
 from evojit._jax.precision import narrowed
 from evojit._jax.random import fold_in
-from evojit.running.batches.devices import ChunkProgram, Plan
-from evojit.running.batches.job import Job
-from evojit.running.batches.packing import Rows
+from evojit.running.batches.devices import Plan
+from evojit.running.batches.job import Inside, Job
 from evojit.running.batches.pool import Pool
+from evojit.running.batches.starting import starts_of_runs
 from evojit.running.generation import Run, begin, judged, key_of
 from evojit.running.notes import where_leading
 from evojit.running.schedule import Schedule, make_schedule
+from evojit.running.templates import renamed
 from evojit.space import Start
 from evojit.storage.engines import trials_in
 from evojit.storage.files import within
 from evojit.storage.migrations import Arrays
+from evojit.strategies.base import Strategy
 from evojit.strategies.resuming import past_trials, start_from_trials
 from evojit.strategies.state import State
 
 _STATE = "run/state/arrays/"
 
-NewState = Callable[[jax.Array, Start, Any], State]  # from a run's key, its start, and what it had stored
+# From the strategy of a program, a run's key, its start, and what it had stored.
+NewState = Callable[[Strategy, jax.Array, Start, Any], State]
 
 
 def carry_counts(pool: Pool, stored: Arrays, old: Schedule, old_budget: int, budget: int) -> np.ndarray:
@@ -64,16 +68,9 @@ def carry_counts(pool: Pool, stored: Arrays, old: Schedule, old_budget: int, bud
     return generation
 
 
-def enlarged_states(job: Job, stored: Arrays) -> tuple[NewState, Any]:
+def enlarged_states(stored: Arrays) -> tuple[NewState, Any]:
     """How the same algorithm moves into the arrays of a larger budget, and what it needs of each run."""
-    enlarge = job.strategy.kernel.enlarge
-    assert enlarge is not None
-
-    def new_state(key: jax.Array, start: Start, old: dict[str, jax.Array]) -> State:
-        fresh = begin(job.strategy, key, start).state
-        return State.of(enlarge(fresh.search, fresh.replace(arrays=old).search), fresh.signature)
-
-    return new_state, within(_STATE, stored)
+    return _enlarged, within(_STATE, stored)
 
 
 def states_from_trials(job: Job, pool: Pool, stored: Arrays, generation: np.ndarray) -> tuple[NewState, Any]:
@@ -81,17 +78,12 @@ def states_from_trials(job: Job, pool: Pool, stored: Arrays, generation: np.ndar
     kernel = job.strategy.kernel
     spent = (generation * pool.schedule.population_size - pool.carried["skipped"]).astype(np.int32)
     planned = spent + np.int32(job.n_planned_earlier)
-
-    def from_remembered(key: jax.Array, start: Start, past: Any) -> State:
-        return start_from_trials(kernel, fold_in(key, past.evaluations), start, past)
-
-    def from_record(key: jax.Array, start: Start, own: Any) -> State:
-        record, count, evaluations = own
-        return from_remembered(key, start, past_trials(kernel.layout, record, count, evaluations, False))
-
     if pool.record is None:
-        return from_remembered, trials_in(within(_STATE, stored), kernel.layout, kernel.n_objectives, planned)
-    return from_record, (pool.record, spent + np.int32(pool.n_earlier), planned)
+        return _from_remembered, trials_in(
+            within(_STATE, stored), kernel.layout, kernel.n_objectives, planned
+        )
+    record = pool.record._replace(params=jax.tree.leaves(pool.record.params))
+    return _from_record, (record, spent + np.int32(pool.n_earlier), planned)
 
 
 def put_states(
@@ -105,20 +97,41 @@ def put_states(
 ) -> None:
     """Fill the pool with runs that have new states, and their old keys and counts."""
     new_state, needed = states
+    stop_early = job.call.stop_early
+    of_runs = keys, starts_of_runs(job, plan), needed, generation, had_ended
 
-    def rows_of(own: Any, start: Start | None) -> Rows:
-        bits, stored, generation, had_ended = own
+    def rows_of(inside: Inside, _: None, own: Any) -> Rows:
+        bits, start, stored, generation, had_ended = own
         key = key_of(bits)
-        state = new_state(key, job.start_for(key, start), stored)
+        state = new_state(inside.strategy, key, start, stored)
         not_yet = jnp.zeros_like(had_ended)
         unjudged = Run(state, key, generation, reached=not_yet, stopped=not_yet)
-        run = judged(job.strategy, unjudged, job.target, job.call.stop_early)
-        return job.pack(run._replace(stopped=run.stopped | had_ended))
+        run = judged(inside.strategy, unjudged, inside.target, stop_early)
+        return inside.pack(run._replace(stopped=run.stopped | had_ended))
 
     def take(runs: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[runs], (keys, needed, generation, had_ended))
+        return jax.tree.map(lambda leaf: leaf[runs], of_runs)
 
-    program = ChunkProgram(rows_of, take(0), job.start, plan)
+    key = job.key_with("resume", new_state, stop_early)
+    program = job.program(rows_of, None, take(0), plan.for_one_call, key)
     chunks = plan.split(np.arange(pool.num_runs))
-    for runs, _, rows in program.map(chunks, lambda runs: (take(runs), job.start)):
+    for runs, _, rows in program.map(chunks, lambda runs: ((job.problem, None), take(runs))):
         pool.put(runs, rows)
+
+
+def _enlarged(strategy: Strategy, key: jax.Array, start: Start, old: dict[str, jax.Array]) -> State:
+    enlarge = strategy.kernel.enlarge
+    assert enlarge is not None
+    fresh = begin(strategy, key, start).state
+    return State.of(enlarge(fresh.search, fresh.replace(arrays=old).search), fresh.signature)
+
+
+def _from_remembered(strategy: Strategy, key: jax.Array, start: Start, past: Any) -> State:
+    return start_from_trials(strategy.kernel, fold_in(key, past.evaluations), start, past)
+
+
+def _from_record(strategy: Strategy, key: jax.Array, start: Start, own: Any) -> State:
+    (leaves, values, constraints), count, evaluations = own
+    table = renamed(leaves, strategy), values, constraints
+    past = past_trials(strategy.kernel.layout, table, count, evaluations, False)
+    return _from_remembered(strategy, key, start, past)

@@ -1,31 +1,29 @@
 """A batch with a traceable objective: segments of generations, in chunks of runs, on all devices."""
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.caching import cached
+from evojit._jax.packing import Rows
 from evojit.running.batches import planning
-from evojit.running.batches.devices import ChunkProgram, Plan, default_devices, device_memory
-from evojit.running.batches.inspection import inspected
-from evojit.running.batches.job import Job, start_program
+from evojit.running.batches.devices import Plan, default_devices, device_memory
+from evojit.running.batches.inspection import Inspection
+from evojit.running.batches.job import Job
 from evojit.running.batches.memory import require_memory
-from evojit.running.batches.packing import Rows
 from evojit.running.batches.pool import Pool
-from evojit.running.caching import cached
+from evojit.running.batches.segments import MARKS_PER_CALL, segments_for
+from evojit.running.batches.starting import Starter
 from evojit.running.display.progress import compiling
-from evojit.running.generation import Evaluations, advance, step
+from evojit.running.generation import Evaluations
 from evojit.running.schedule import Schedule
 from evojit.running.unread import warn_of_unread
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.
 _WORKING_STATES = 6
-_WORK_PER_NUMBER = 15  # of a strategy in a generation, for each number of its state
-MARKS_PER_CALL = 128
 SECONDS_PER_CALL = 1.0
 _LOGGED_EVALUATIONS = 256  # in a call with `record`; a batched loop copies its log in every generation
 
@@ -58,35 +56,40 @@ class Pace:
 
 
 class TracedBatch:
-    """Compiles the one program that advances a chunk of runs, and takes a pool to its end with it."""
+    """Gets the programs that advance a chunk of runs, and takes a pool to its end with them."""
 
-    def __init__(self, job: Job, devices: tuple[Any, ...] | None = None, memory: int | None = None) -> None:
+    def __init__(
+        self,
+        job: Job,
+        inspection: Inspection,
+        devices: tuple[Any, ...] | None = None,
+        memory: int | None = None,
+    ) -> None:
         self.job, call, size = job, job.call, job.strategy.population_size
+        self._inspection = inspection
         devices = devices or default_devices()
         memory = memory or device_memory(devices)
         self._ring = max(_LOGGED_EVALUATIONS // size, 1) if call.record else 0
+        self._segments: dict[Plan, Any] = {}
         self.data = job.data()
-        self._data_shapes = job.data_shapes()
-        self._evaluation = job.evaluation()
-        evaluating, unread = inspected(job)
-        warn_of_unread(unread)
-        updating = _WORK_PER_NUMBER * sum(job.packing.lengths.values())
-        self._work = evaluating + updating  # of a generation
+        warn_of_unread(inspection.unread)
 
-        plan: Plan | None = planning.first_plan(
-            devices,
-            memory,
-            call.num_runs,
-            size,
-            bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run
-            + sum(array[0].nbytes for array in self.data),
+        sizes = planning.Sizes(
+            num_runs=call.num_runs,
             generations=call.budget // size,
-            objective_work=evaluating,
-            strategy_work=updating,
+            population_size=size,
+            state_arrays=len(job.record_shapes.run.state.arrays),
+            state_numbers=sum(job.packing.lengths.values()),
+            objective_work=inspection.work,
+            bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run + sum(a[0].nbytes for a in self.data),
         )
+        self._work = sizes.objective_work + sizes.strategy_work  # of a generation
+        plan: Plan | None = planning.first_plan(devices, memory, sizes)
         while plan is not None:
             self.plan, needed = plan, self._bytes_needed(plan, memory)
             plan = planning.smaller(plan, call.num_runs, size, needed, memory)
+        pace_key = inspection.fingerprint and job.key_with("pace", inspection.fingerprint, self.plan[1:])
+        self._pace = cached(pace_key, Pace)
         way_out = "use a smaller population_size, or an objective that needs less"
         require_memory("one run that evaluates one point at a time", needed, memory, way_out)
         on_host = sum(
@@ -100,7 +103,7 @@ class TracedBatch:
         A round is one call for each chunk. A resumed batch goes through its finished segments too, at no
         cost, and so finds the same chunks.
         """
-        has_target, budget = not np.isnan(self.job.target), pool.schedule.generations
+        has_target, budget = not np.isnan(self.job.problem.target), pool.schedule.generations
         plan, generation, idle_work = self.plan, 0, 0.0
         while generation < budget and (runs := pool.unstopped_at(generation)).size:
             if (narrower := planning.narrowed(plan, runs.size, idle_work)) != plan:
@@ -120,17 +123,17 @@ class TracedBatch:
         self, pool: Pool, plan: Plan, chunks: list[np.ndarray], end: int, report: Callable[[int], None]
     ) -> None:
         """Call the program once for each chunk, to the segment's end or to a pause before it."""
-        schedule, (program, pace) = pool.schedule, self.compiled(plan)
+        schedule, pace = pool.schedule, self._pace
 
         def inputs(runs: np.ndarray) -> tuple[Any, Any]:
             now = pool.generation(runs)
             pause = min(now + self._stretch(schedule, pace, now), end)
             marks = np.union1d(schedule.marks[schedule.marks_within(now, pause)][:MARKS_PER_CALL], [pause])
             padded = np.concatenate([marks, np.zeros(MARKS_PER_CALL)])[:MARKS_PER_CALL].astype(np.int32)
-            return (pool.take(runs), [array[runs] for array in self.data]), (padded, self.job.target)
+            return (self.job.problem, padded), (pool.take(runs), [array[runs] for array in self.data])
 
         pace.start()
-        for runs, (marks, _), (rows, noted, log) in program.map(chunks, inputs):
+        for runs, (_, marks), (rows, noted, log) in self.segments(plan).map(chunks, inputs):
             before = pool.generation(runs)
             passed = schedule.marks_within(before, marks.max())
             if log is not None:
@@ -166,48 +169,17 @@ class TracedBatch:
     def _bytes_needed(self, plan: Plan, memory: int) -> float:
         """On each device. A TPU's compiler refuses a program that is too large, and this then guesses."""
         try:
-            return self.compiled(plan, functools.partial(start_program, self.job, plan))[0].bytes_per_device
+            with compiling(self.job.call.progress):
+                segments = self.segments(plan)
+                self.starter = Starter(self.job, plan)  # while those compile
+                return segments.bytes_per_device
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             return 2 * memory
 
-    def compiled(
-        self, plan: Plan, meanwhile: Callable[[], object] = lambda: None
-    ) -> tuple[ChunkProgram, Pace]:
-        """The program of a plan, and how fast it has run."""
-        job = self.job
-        call, ring = job.call, (self._ring, job.strategy.population_size)
-
-        def segment(own: tuple[Rows, list[jax.Array]], shared: tuple[jax.Array, jax.Array]) -> Any:
-            (rows, arrays), (marks, target) = own, shared
-            next_generation = functools.partial(
-                step,
-                strategy=job.strategy,
-                objective=job.objective,
-                target=target,
-                stochastic=call.stochastic,
-                stop_early=call.stop_early,
-                data=job.extra_arguments(arrays),
-                slices=plan.slices,
-            )
-            run, best, *_ = job.packing.unpack(rows)
-            if call.record:
-                one = Evaluations(
-                    best.params, best.value, jnp.zeros(job.strategy.n_constraints, best.value.dtype)
-                )
-                run = run._replace(
-                    log=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ring + leaf.shape), one)
-                )
-            run, noted = advance(job.strategy, next_generation, run, marks, call.reference)
-            return job.pack(run), noted, run.log
-
-        def make() -> tuple[ChunkProgram, Pace]:
-            own, shared = (
-                (job.packing.shapes(), self._data_shapes),
-                (np.zeros(MARKS_PER_CALL, np.int32), job.target),
-            )
-            with compiling(call.progress):
-                return ChunkProgram(segment, own, shared, plan, meanwhile), Pace()
-
-        return cached(("segment", self._evaluation, call.stop_early, call.record, call.reference, plan), make)
+    def segments(self, plan: Plan) -> Any:
+        """What takes the chunks of a plan through a segment."""
+        if plan not in self._segments:
+            self._segments[plan] = segments_for(self.job, self._inspection, plan, self._ring)
+        return self._segments[plan]

@@ -8,6 +8,7 @@ from collections import Counter
 import jax
 import numpy as np
 
+from evojit._jax.packing import Rows
 from evojit.running.call import Call, rough_digest
 from evojit.running.host import legacy
 from evojit.running.host.earlier import add_earlier_trials
@@ -39,7 +40,7 @@ class Loop:
             - runs end at their targets and on convergence, which the user is merely told of;
             - a strategy that the user named keeps to its generations;
             - no trial is asked for in place of an overdue one;
-            - everything is compiled before the first evaluation;
+            - ask and tell begin to compile before the first evaluation;
             - a full disk does not end the search.
         copied: the lines and the snapshot of a loop without a journal, of which this is to be a copy.
     """
@@ -52,7 +53,7 @@ class Loop:
         self._in_minimize = in_minimize
         self._is_compiled = not in_minimize  # a user's own loop may ask in one process and tell in another
         self._keys: dict[int, np.ndarray] = {}
-        self._shown: dict[int, tuple[State, State]] = {}  # each run's state, and its copy for the caller
+        self._shown: dict[int, tuple[Rows, State]] = {}  # each run's state, and its copy for the caller
 
         self._origins = legacy.read_origins(call)
         bits = 64 if self._origins is None else self._origins[0].bits
@@ -270,8 +271,7 @@ class Loop:
         return self._resolved_start(run) if is_drawn and run > 0 else self._first_start
 
     def _resolved_start(self, run: int) -> Start:
-        is_drawn = callable(self.call.given_start[0])  # only then is the key worth its compilation
-        return self.programs.start(self.call, self.key(run) if is_drawn else None)
+        return self.programs.start(self.call, self.key(run))
 
     def _opened_store(self, copied_lines: list[Line]) -> TrialStore:
         """The trials so far: those of the journal or of the original, and those of `warm_start`."""

@@ -30,11 +30,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evojit._jax.packing import Rows
 from evojit.running.host.history import Change, Event, Outputs, RunHistory, overdue_after, standing_after
 from evojit.running.host.programs import Belief, Programs
 from evojit.space import Start
 from evojit.storage.snapshots import Snapshot
-from evojit.strategies.state import State
 
 _IDLE_ASKS = 4  # in a row without a new point, after which the host finds one itself
 _WALKS = 100  # from the best point, where there is no listing; only a range of a few floats defeats them
@@ -59,7 +59,7 @@ class Searcher:
         history: RunHistory,
         rules: Rules,
         key: np.ndarray,
-        state: State,
+        state: Rows,
         asks: int = 0,
     ) -> None:
         self._programs = programs
@@ -181,7 +181,7 @@ class Searcher:
         self.least_estimate = min((value for value in estimates if not math.isnan(value)), default=math.inf)
 
     @property
-    def state(self) -> State:
+    def state(self) -> Rows:
         """The strategy's state.
 
         It is told its values only now, so a process that merely takes the next member compiles nothing.
@@ -263,14 +263,10 @@ class Searcher:
         return self._spare() or self._unseen()
 
     def compile(self) -> None:
-        """Compile the tell now, so that no worker waits for it, and a fault in it costs no evaluation."""
-        programs = self._programs
-        if self._holds:
-            programs.tell(self.state, [programs.failure] * self._size)
-        else:
-            programs.tell(self.state, [programs.failure], programs.codec.some_point)
+        """Begin to compile ask and tell, so that no worker waits long, and a fault costs no evaluation."""
+        self._programs.prepare(self._asks, self._holds)
 
-    def final_state(self) -> State:
+    def final_state(self) -> Rows:
         """The state with all that was told. Members of a held population that have no value rank last."""
         if not self._population:
             return self.state
@@ -375,6 +371,7 @@ class Searcher:
         return self._n_told - self._held_since > self._size + overdue_after(len(self._trial_at))
 
     def _ask(self) -> None:
+        self.compile()
         points, self._state = self._programs.ask(self._key, self._asks, self.state)
         self._asks += 1
         self._queue = deque(enumerate(points))

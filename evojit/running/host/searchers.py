@@ -92,7 +92,8 @@ class Searchers:
             return Searcher.from_snapshot(*arguments, snapshot)
 
         if self._origins is not None and not history.earlier:
-            return Searcher(*arguments, self._origins[run].state, self._origins[run].asks)
+            origin = self._origins[run]
+            return Searcher(*arguments, self._programs.rows_of(origin.state), origin.asks)
         start = self._start_of(run)
         if self._store.is_of_version_1 and (replayed := legacy.replayed(*arguments, start)):
             return replayed

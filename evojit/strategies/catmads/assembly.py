@@ -11,12 +11,14 @@ from flax import struct
 
 from evojit._jax.batching import select, varying_together
 from evojit._jax.random import bits
-from evojit.space import Layout, Point, Space, Start
+from evojit.space import Layout, Point, Space, Start, float_dtype
+from evojit.space.shape import MOST_LISTED
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
+from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.catmads import mesh
 from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive, find
 from evojit.strategies.catmads.design import draw_design
-from evojit.strategies.catmads.domain import Domain, Trial
+from evojit.strategies.catmads.domain import Domain, Ranges, Trial, ranges_of
 from evojit.strategies.catmads.iteration import Setup
 from evojit.strategies.catmads.schedule import DONE, PLAN, SAMPLE, Progress, first_progress, make_advance
 from evojit.strategies.incumbent import Incumbent, Merit, is_ahead, violation_of
@@ -77,14 +79,18 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
     layout = searchable(space)
     max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
-    return to_strategy(_kernel(layout, max_evaluations, n_constraints, xi))
+    settings = {"max_evaluations": max_evaluations, "n_constraints": n_constraints}
+    numbers = {"ranges": ranges_of(layout), "xi": _checked_xi(xi, float_dtype())}
+    blueprint = Blueprint(_strategy, settings, numbers)
+    # Inside a program, only a space of up to MOST_LISTED points is known to fit the budget.
+    is_long_listing = MOST_LISTED < layout.n_points <= max_evaluations
+    return with_blueprint(blueprint.built(layout, numbers), lambda: None if is_long_listing else blueprint)
 
 
-def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -> Kernel:
-    domain = Domain(layout)
+def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: Ranges, xi: Any) -> Strategy:
+    domain = Domain(layout, ranges)
     setup = Setup(domain, max_evaluations, n_constraints)
     _require_room(setup)
-    xi = _checked_xi(xi, domain.dtype)
     advance = make_advance(setup)
 
     def init(key: jax.Array, start: Start) -> CatMADSState:
@@ -182,7 +188,7 @@ def _kernel(layout: Layout, max_evaluations: int, n_constraints: int, xi: Any) -
 
     name = f"catmads(max_evaluations={max_evaluations}, n_constraints={n_constraints})"
     functions = init, ask, tell, best, should_stop, diagnostics
-    return Kernel(name, layout, 1, n_constraints, *functions, learn=learn, enlarge=enlarge)
+    return to_strategy(Kernel(name, layout, 1, n_constraints, *functions, learn=learn, enlarge=enlarge))
 
 
 def _checked_xi(xi: Any, dtype: np.dtype) -> Any:

@@ -84,7 +84,7 @@ def before_first_iteration(setup: Setup) -> Iteration:
     return Iteration(
         number=zero,
         weights=jnp.ones((layout.n_categorical, layout.max_categories), jnp.float32),
-        rungs=jnp.asarray(mesh.first_rungs(domain)),
+        rungs=jnp.asarray(domain.first_rungs),
         barrier=open_barrier(domain.dtype),
         queue=Queue(trials, zeros, zeros),
         walk_steps=jnp.zeros((polls.MAX_MOVES, domain.n_quantitative), domain.dtype),

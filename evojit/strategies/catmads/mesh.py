@@ -22,13 +22,6 @@ class Sizes(NamedTuple):
     mesh: jax.Array  # delta = 10^(b - |b - b0|): every step is a multiple of it
 
 
-def first_rungs(domain: Domain) -> np.ndarray:
-    """Frames of about a tenth of each range."""
-    tenth = np.where(domain.is_integer, np.ceil(domain.width / 10), domain.width / 10)
-    exponent = np.trunc(np.round(np.log10(tenth), 9))
-    return (3 * exponent + np.digitize(tenth / 10.0**exponent, [1.5, 3.5])).astype(np.int32)
-
-
 def sizes_of(domain: Domain, rungs: jax.Array) -> Sizes:
     """The frame and mesh sizes. Integers have a mesh of at least 1."""
     # Tables, since the mesh of an integer must be exact.
@@ -36,7 +29,7 @@ def sizes_of(domain: Domain, rungs: jax.Array) -> Sizes:
     exponents = np.arange(-limit, limit, dtype=np.int32).repeat(3)
     ladder = np.array([float(f"{a}e{b}") for b in range(-limit, limit) for a in MANTISSAS], domain.dtype)
     exponent = jnp.take(exponents, rungs + 3 * limit, mode="clip")
-    exponent -= jnp.abs(exponent - first_rungs(domain) // 3)
+    exponent -= jnp.abs(exponent - domain.first_rungs // 3)
     frame = jnp.take(ladder, rungs + 3 * limit, mode="clip")
     mesh = jnp.take(ladder[::3], exponent + limit, mode="clip")
     return Sizes(frame, jnp.where(domain.is_integer, jnp.maximum(mesh, 1.0), mesh))
@@ -58,7 +51,7 @@ def enlarge(domain: Domain, rungs: jax.Array, step: jax.Array) -> jax.Array:
     frame, mesh = sizes_of(domain, rungs)
     ratio = frame / mesh
     least_ratio = jnp.min(jnp.where(domain.is_integer, jnp.inf, ratio), initial=jnp.inf)
-    lags = ~domain.is_integer & (rungs < first_rungs(domain) // 3 * 3) & (ratio > least_ratio**2)
+    lags = ~domain.is_integer & (rungs < domain.first_rungs // 3 * 3) & (ratio > least_ratio**2)
     return jnp.where((jnp.abs(step) > ANISOTROPY * frame) | lags, rungs + 1, rungs)
 
 

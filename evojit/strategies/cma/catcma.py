@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from evojit.distributions import categorical, gaussian
 from evojit.space import Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
+from evojit.strategies.blueprints import arguments_as_blueprint
 from evojit.strategies.cma import branching, family, settings
 from evojit.strategies.cma.family import Recipe, Search
 from evojit.strategies.precisions import in_any_precision
 
 
 @in_any_precision
+@arguments_as_blueprint
 def catcma(
     space: Space,
     *,

@@ -15,12 +15,14 @@ from evojit._jax import arrays
 from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Point, Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
+from evojit.strategies.blueprints import arguments_as_blueprint
 from evojit.strategies.cma import branching, catcma, family, settings
 from evojit.strategies.cma.family import Recipe, Search
 from evojit.strategies.precisions import in_any_precision
 
 
 @in_any_precision
+@arguments_as_blueprint
 def catcmawm(
     space: Space,
     *,

@@ -42,7 +42,7 @@ class Encoding(NamedTuple):
     """
 
     size: int
-    widest: np.ndarray  # (size,), the deviation beyond which a coordinate's samples carry no more signal
+    widest: Any  # (size,), the deviation beyond which a coordinate's samples carry no more signal
     init: Callable[[jax.Array, Start], tuple[jax.Array, jax.Array, Frame]]
     decode: Callable[[Frame, jax.Array, jax.Array], jax.Array]
     encode: Callable[[Frame, jax.Array, jax.Array, jax.Array], jax.Array]
@@ -90,7 +90,7 @@ Update = Callable[[Recipe, Search, jax.Array], Search]  # from the ranks of `pen
 def direct(layout: Layout) -> Encoding:
     """One coordinate for each variable, folded into its bounds."""
     reals = layout.reals
-    is_open = not np.isfinite(reals).any()
+    is_open = not (reals.has_low | reals.has_high).any()
 
     def init(key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
         if is_open:
@@ -263,7 +263,7 @@ def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Se
 
 
 def _generation(
-    rates: gaussian.Rates, widest: np.ndarray, old: gaussian.Gaussian, learned: Any, *samples: jax.Array
+    rates: gaussian.Rates, widest: Any, old: gaussian.Gaussian, learned: Any, *samples: jax.Array
 ) -> tuple[gaussian.Gaussian, Any]:
     new = gaussian.update(rates, old, *samples)
     if learned is not None:
@@ -285,11 +285,12 @@ def centre(recipe: Recipe, search: Search) -> Point:
     return Point(x, z, c)
 
 
-def _widest(recipe: Recipe) -> np.ndarray:
+def _widest(recipe: Recipe) -> Any:
+    """The greatest deviation of each of the Gaussian's coordinates."""
     first, last = recipe.layout.grids.extent
-    return np.minimum(
-        np.append(recipe.encoding.widest, last - first), float(np.finfo(float_dtype()).max) / 1e3
-    )
+    xp = arrays.module_of(recipe.encoding.widest, last)
+    widths = xp.append(recipe.encoding.widest, last - first)
+    return xp.minimum(widths, float(np.finfo(float_dtype()).max) / 1e3)
 
 
 def _largest_step() -> float:

@@ -22,6 +22,7 @@ from evojit._jax import arrays
 from evojit._jax.batching import select
 from evojit.space import Layout, Point, Space, Start, float_dtype
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy
+from evojit.strategies.blueprints import arguments_as_blueprint
 from evojit.strategies.cma import catcma, family, settings, stopping
 from evojit.strategies.cma.family import Encoding, Frame, Recipe, Search, direct
 from evojit.strategies.precisions import in_any_precision
@@ -43,6 +44,7 @@ class WarmSearch(struct.PyTreeNode):
 
 
 @in_any_precision
+@arguments_as_blueprint
 def icatcma(
     space: Space,
     warm_start: bool = True,
@@ -134,7 +136,8 @@ def _affine(layout: Layout) -> Encoding:
     def apply(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
         return v[:n] + arrays.matmul(_indicators(layout, c), v[n:].reshape(-1, n))
 
-    return _through_map(plain, np.tile(plain.widest, rows), init, apply)
+    widest = arrays.module_of(plain.widest).tile(plain.widest, rows)
+    return _through_map(plain, widest, init, apply)
 
 
 def _mapped(layout: Layout, module: Any) -> Encoding:
@@ -163,7 +166,7 @@ def _mapped(layout: Layout, module: Any) -> Encoding:
     return _through_map(plain, np.full(example.size, np.inf), init, apply)._replace(is_tiled=False)
 
 
-def _through_map(plain: Encoding, widest: np.ndarray, init: Any, apply: Any) -> Encoding:
+def _through_map(plain: Encoding, widest: Any, init: Any, apply: Any) -> Encoding:
     """x = fold(apply(frame, v, c)). Many v stand for one x: the nearest is found by a Gauss-Newton step."""
 
     def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:

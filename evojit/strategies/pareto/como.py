@@ -38,6 +38,7 @@ from evojit.strategies.base import (
     to_strategy,
     whole_number,
 )
+from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.family import Search
 from evojit.strategies.incumbent import no_incumbent, violation_of
@@ -103,19 +104,39 @@ def como_catcmawm(
     )
     if n_objectives == 1:
         raise ValueError("como_catcmawm needs n_objectives=2 or 3; for one objective use catcmawm")
-    count = whole_number("n_kernels", n_kernels, 1)
-    inner = catcmawm(
-        space,
-        population_size=None
+    settings: dict[str, Any] = {
+        "n_objectives": n_objectives,
+        "n_constraints": n_constraints,
+        "n_kernels": whole_number("n_kernels", n_kernels, 1),
+        "samples": None
         if samples_per_kernel is None
         else whole_number("samples_per_kernel", samples_per_kernel, 3),
+        "covariance": covariance,
+    }
+    numbers = {"reference": checked_reference(reference_point, n_objectives)}
+    kernel = _strategy(space, **settings, **numbers).kernel
+    strategy = to_strategy(kernel._replace(reference_point=reference_point))
+    return with_blueprint(strategy, lambda: Blueprint(_strategy, settings, numbers))
+
+
+def _strategy(
+    space: Space,
+    n_objectives: int,
+    n_constraints: int,
+    n_kernels: int,
+    samples: int | None,
+    covariance: str,
+    reference: Any,
+) -> Strategy:
+    """The strategy for checked arguments. The space and the reference point may be traced."""
+    inner = catcmawm(
+        space,
+        population_size=samples,
         n_constraints=min(n_constraints, 1),
         constraint_handling="violation",
         covariance=covariance,
     ).kernel
-    reference = checked_reference(reference_point, n_objectives)
-    kernel = _kernel(inner, count, n_objectives, n_constraints, reference)
-    return to_strategy(kernel._replace(reference_point=reference_point))
+    return to_strategy(_kernel(inner, n_kernels, n_objectives, n_constraints, reference))
 
 
 def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, reference: Any) -> Kernel:

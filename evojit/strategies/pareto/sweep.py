@@ -29,7 +29,7 @@ from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
 from evojit.strategies.portfolio import history, sharing, trials
 from evojit.strategies.portfolio import kernel as portfolio
 from evojit.strategies.portfolio.memory import memory_for
-from evojit.strategies.portfolio.study import Settings, Stream
+from evojit.strategies.portfolio.study import Budget, Settings, Stream
 from evojit.strategies.portfolio.trials import Portfolio, Suggestion
 from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
 from evojit.strategies.trust_region.solver import merit_of
@@ -88,12 +88,11 @@ class Dice(NamedTuple):
 
 def sweep_kernel(
     layout: Layout,
-    budget: int,
+    budget: Budget,
     n_objectives: int,
     n_constraints: int,
     population_size: int,
     reference: Any = None,
-    is_costly: bool = False,
 ) -> Kernel:
     """The search that this module describes, with the arguments of `auto`."""
     settings = Settings(
@@ -101,8 +100,7 @@ def sweep_kernel(
     )
 
     def init(key: jax.Array, start: Start) -> Sweep:
-        spending = portfolio.budget_of(layout, budget, is_costly)
-        search = trials.first_portfolio(settings, spending, population_size, key, start)
+        search = trials.first_portfolio(settings, budget, population_size, key, start)
         ones = jnp.ones(n_objectives, float_dtype())
         archive = archives.empty(search.best.point, n_objectives, n_constraints)
         zero = jnp.zeros((), jnp.int32)

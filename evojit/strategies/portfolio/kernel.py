@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from evojit._jax import random
 from evojit._jax.batching import in_turn, select
@@ -22,21 +23,19 @@ _FITS_PER_VARIABLE, _LEAST_FITS = 4, 10  # which even the cheapest objective is 
 
 def portfolio_kernel(
     layout: Layout,
-    budget: int,
+    budget: Budget,
     n_constraints: int = 0,
     population_size: int = 1,
     is_noisy: bool = False,
-    is_costly: bool = False,
 ) -> Kernel:
     """The search that this package describes.
 
     Args:
         layout: the space, with any mix of variables.
-        budget: at which `should_stop` turns true. Like `is_costly`, it enters the state through `init` alone.
+        budget: from `budget_of`. It enters the state through `init` alone, and may be traced.
         n_constraints: the length of g.
         population_size: the distinct points of an ask.
         is_noisy: leave the whole search to the Gaussian process, and recommend what that believes best.
-        is_costly: an evaluation takes longer than a step on the models, however large the budget.
 
     Returns:
         A kernel with the `diagnostics` of this module.
@@ -44,14 +43,17 @@ def portfolio_kernel(
     settings = Settings(layout, n_constraints, memory_for(layout), is_noisy, wants_digits=True)
 
     def init(key: jax.Array, start: Start) -> Portfolio:
-        return trials.first_portfolio(
-            settings, budget_of(layout, budget, is_costly), population_size, key, start
-        )
+        return trials.first_portfolio(settings, budget, population_size, key, start)
 
     def ask(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio]:
         keys = random.split(key, population_size)
         later, pending = in_turn(functools.partial(trials.ask_one, settings), state, keys)
         return to_points(layout, pending), later._replace(pending=pending)
+
+    def ask_design(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio, jax.Array]:
+        keys = random.split(key, population_size)
+        later, (pending, are_right) = in_turn(functools.partial(trials.ask_design, settings), state, keys)
+        return to_points(layout, pending), later._replace(pending=pending), are_right.all()
 
     def tell(state: Portfolio, values: jax.Array, constraints: jax.Array) -> Portfolio:
         outputs = jnp.concatenate([values[:, None], constraints], axis=1)
@@ -82,21 +84,28 @@ def portfolio_kernel(
         estimates=is_noisy,
         adopt=functools.partial(adopt, settings),
         enlarge=enlarge,
+        ask_design=ask_design,
     )
 
 
-def name_for(budget: int, population_size: int) -> str:
+def name_for(budget: Budget, population_size: int) -> str:
     """The engine's name, by which a stored state tells whether it was made for another budget."""
-    return f"portfolio(max_evaluations={min(budget, LARGEST_COUNT)}, population_size={population_size})"
+    size = "traced" if isinstance(budget.size, jax.core.Tracer) else int(budget.size)
+    return f"portfolio(max_evaluations={size}, population_size={population_size})"
 
 
-def budget_of(layout: Layout, evaluations: int, is_costly: bool) -> Budget:
-    """A budget as arrays. The free fits fall off smoothly beyond a small budget, without a cliff."""
+def budget_of(layout: Layout, evaluations: int, is_costly: bool = False) -> Budget:
+    """A budget as arrays. The free fits fall off smoothly beyond a small budget, without a cliff.
+
+    Args:
+        evaluations: at which `should_stop` turns true.
+        is_costly: an evaluation takes longer than a step on the models, however large the budget.
+    """
     count = min(evaluations, LARGEST_COUNT)
     fading = SMALL_BUDGET * (SMALL_BUDGET / count) ** 3
     least = _LEAST_FITS + _FITS_PER_VARIABLE * layout.n_variables
     free_fits = LARGEST_COUNT if is_costly or count <= SMALL_BUDGET else max(fading, least)
-    return Budget(jnp.int32(count), jnp.float32(free_fits))
+    return Budget(np.asarray(count, np.int32), np.asarray(free_fits, np.float32))
 
 
 def tell_all(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:

@@ -9,9 +9,9 @@ import numpy as np
 from evojit._jax.linalg import row_sums
 from evojit._jax.random import GOLDEN
 from evojit.space import Layout, Point
+from evojit.space.shape import MOST_LISTED
 
 _SLOTS = 1024  # of the ring, which every ask reads whole
-_MOST_LISTED = 2**15  # points in a complete table, which every ask reads whole too
 
 
 class Seen(NamedTuple):
@@ -87,7 +87,7 @@ class Memory(NamedTuple):
 
 def memory_for(layout: Layout) -> Memory:
     """A complete table for a small finite space, where random tries would often find nothing new."""
-    if layout.n_points <= _MOST_LISTED:
+    if layout.n_points <= MOST_LISTED:
         return Memory(layout, int(layout.n_points), is_complete=True)
     return Memory(layout, _SLOTS, is_complete=False)
 

@@ -1,7 +1,7 @@
 """What all proposers read: the problem, the budget, and the trials so far. None of them writes to it."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,8 +51,8 @@ class Settings(NamedTuple):
 class Budget(NamedTuple):
     """What the search may spend."""
 
-    size: jax.Array  # in evaluations
-    free_fits: jax.Array  # for so many trials the Gaussian process may take any share; see `sharing`
+    size: Any  # int32, in evaluations
+    free_fits: Any  # for so many trials the Gaussian process may take any share; see `sharing`
 
 
 class Study(NamedTuple):
@@ -104,7 +104,7 @@ def first_study(settings: Settings, start: Start, budget: Budget, categories: ja
     return Study(
         box=box,
         probabilities=jnp.where(exists, jnp.maximum(start.probabilities, _LEAST_PROBABILITY), 0.0),
-        budget=budget,
+        budget=jax.tree.map(jnp.asarray, budget),
         asks=jnp.zeros((), jnp.int32),
         evaluations=jnp.zeros((), jnp.int32),
         n_told=jnp.zeros((), jnp.int32),

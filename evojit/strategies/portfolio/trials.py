@@ -146,6 +146,23 @@ def ask_one(
     return later, point
 
 
+def ask_design(
+    settings: Settings, state: Portfolio, key: jax.Array
+) -> tuple[Portfolio, tuple[Sample, jax.Array]]:
+    """`ask_one` for a point of the initial design, without the proposers, which take long to compile.
+
+    It also tells whether it is right: whether the design is due, and its point is new.
+    """
+    layout, study = settings.layout, state.study
+    (places,) = random.uniforms(key, (layout.n_variables,), stream=Stream.CHEAP_PROPOSERS)
+    offer = design.propose(layout, study, state.hypercube, places)
+    is_new = studies.are_new(settings, study, history.repeated(offer, 1))[0]
+    point = _as_asked(layout, study, offer)
+    origin = Origin(settings.tag_of(point), jnp.int32(NOBODY))
+    later = state._replace(study=studies.after_ask(settings, study, point, origin))
+    return later, (point, design.is_due(study) & is_new)
+
+
 def _local_turn(
     settings: Settings, state: Portfolio, ingredients: local.Ingredients, key: jax.Array, is_turn: jax.Array
 ) -> tuple[local.Local | None, Study]:
@@ -179,9 +196,14 @@ def _first_new(
 
     if settings.memory.is_complete:
         point = update_if(~is_new.any(), listed, varying_together(point, uniform))
+    return _as_asked(layout, study, point), row == 0
+
+
+def _as_asked(layout: Layout, study: Study, point: Sample) -> Sample:
+    """The point in the one form in which it is both evaluated and kept."""
     rested = at_rest(layout, study.box, point)
     # Computed twice, the point that is evaluated and the one that is kept could differ in the last bit.
-    return rested._replace(numbers=stored(rested.numbers)), row == 0
+    return rested._replace(numbers=stored(rested.numbers))
 
 
 def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:

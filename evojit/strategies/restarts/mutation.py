@@ -16,10 +16,11 @@ _REACH = 6  # starting deviations, where a real has no bound
 def mutants(layout: Layout, key: jax.Array, start: Start, parent: Point, count: int) -> Point:
     """So many changed copies. A number steps, goes to an end, is redrawn, or changes places with another."""
     n, m, reals = layout.n_continuous, layout.n_continuous + layout.n_integer, layout.reals
-    counts, reach = np.concatenate([layout.grids.count, layout.sizes]), _REACH * start.x_deviation
+    last_indices = jnp.append(layout.grids.last, layout.sizes - 1.0)
+    reach = _REACH * start.x_deviation
     point = jnp.concatenate([part.astype(float_dtype()) for part in parent])
-    lows = jnp.append(jnp.where(np.isfinite(reals.low), reals.low, parent.x - reach), 0.0 * counts)
-    highs = jnp.append(jnp.where(np.isfinite(reals.high), reals.high, parent.x + reach), counts - 1.0)
+    lows = jnp.append(jnp.where(reals.has_low, reals.low, parent.x - reach), jnp.zeros_like(last_indices))
+    highs = jnp.append(jnp.where(reals.has_high, reals.high, parent.x + reach), last_indices)
 
     # Each array below has a row for the first variable of each mutant, and one for the second.
     dice = random.uniform(random.bits(key, 5 * count, stream=3)).astype(float_dtype()).reshape(5, count)

@@ -1,11 +1,12 @@
 """The real and integer variables as one vector of *numbers*: search units, then grid positions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax.arrays import module_of
 from evojit._jax.precision import epsilon, tiny
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.space.start import DEFAULT_DEVIATION
@@ -37,7 +38,7 @@ def box_for(layout: Layout, start: Start) -> Box:
     """The bounds of a layout, with the centre and the scale of a start."""
     grids, largest = layout.grids, huge() / 4
     low = jnp.concatenate([_finite(layout.reals.low), grids.position(np.zeros(layout.n_integer))])
-    high = jnp.concatenate([_finite(layout.reals.high), grids.position(grids.count - 1.0)])
+    high = jnp.concatenate([_finite(layout.reals.high), grids.position(grids.last)])
     middle = jnp.clip(jnp.concatenate([start.x, start.z]), -largest, largest)
     first, last = extent(layout, low, high)
     width = jnp.concatenate([start.x_deviation, start.z_deviation]) / DEFAULT_DEVIATION
@@ -77,7 +78,7 @@ def snap(layout: Layout, box: Box, numbers: jax.Array, steps: jax.Array | None =
     n, grids = layout.n_continuous, layout.grids
     index = grid_indices(layout, numbers)
     if steps is not None:
-        index = jnp.clip(index + steps[n:], 0.0, _finite(grids.count - 1.0))
+        index = jnp.clip(index + steps[n:], 0.0, _finite(grids.last))
     return jnp.concatenate([jnp.clip(numbers[:n], box.low[:n], box.high[:n]), grids.position(index)])
 
 
@@ -109,5 +110,5 @@ def at_rest(layout: Layout, box: Box, sample: Sample) -> Sample:
     return sample._replace(numbers=numbers, categories=layout.where_active(c, c, np.int32(0), "c"))
 
 
-def _finite(array: np.ndarray) -> jax.Array:
-    return jnp.asarray(np.clip(array, -huge() / 4, huge() / 4), float_dtype())
+def _finite(array: Any) -> jax.Array:
+    return jnp.asarray(module_of(array).clip(array, -huge() / 4, huge() / 4), float_dtype())

@@ -14,14 +14,15 @@ from evojit._jax.batching import update_few
 from evojit.space import Layout, default_start
 from evojit.strategies.catmads import barrier, design, distance, mesh, models, polls
 from evojit.strategies.catmads.archive import MISSING, Archive, Score, find, violation_norm
-from evojit.strategies.catmads.domain import Domain, Trial
+from evojit.strategies.catmads.domain import Domain, Trial, ranges_of
 from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box
 
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def domain_of(*variables):
-    return Domain(Layout(variables))
+    layout = Layout(variables)
+    return Domain(layout, ranges_of(layout))
 
 
 def archive_of(q, c, outputs, valid=True):
@@ -47,7 +48,7 @@ def test_design_is_a_latin_hypercube_with_equal_bins():
 
 def test_first_frames_are_those_of_nomad():
     domain = domain_of(Real(0, [1, 2, 9, 30, 40]), Integer(0, [1, 11, 1000]))
-    sizes = jit(mesh.sizes_of, static_argnums=0)(domain, mesh.first_rungs(domain))
+    sizes = jit(mesh.sizes_of, static_argnums=0)(domain, domain.first_rungs)
     np.testing.assert_allclose(sizes.frame, [0.1, 1, 1, 2, 5, 1, 2, 100])
     np.testing.assert_allclose(sizes.mesh, [0.1, 1, 1, 1, 1, 1, 1, 100])
 
@@ -58,7 +59,7 @@ def test_refining_walks_down_the_ladder_to_the_floor(x64):
     def step(rungs, _):
         return mesh.refine(domain, rungs, jnp.ones(2)), mesh.sizes_of(domain, rungs)
 
-    frames, meshes = jax.device_get(jit(lambda: jax.lax.scan(step, mesh.first_rungs(domain), length=60)[1])())
+    frames, meshes = jax.device_get(jit(lambda: jax.lax.scan(step, domain.first_rungs, length=60)[1])())
     assert frames[:8].T.tolist() == [
         [1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005],
         [100, 50, 20, 10, 5, 2, 1, 1],

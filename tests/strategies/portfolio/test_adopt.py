@@ -11,12 +11,13 @@ import evojit
 from evojit.space import Layout, Point, resolve_start
 from evojit.strategies.incumbent import Incumbent
 from evojit.strategies.portfolio import portfolio_kernel
+from evojit.strategies.portfolio.kernel import budget_of
 
 from .parts import jit, run
 
 BUDGET = 200  # so the final solve is due after 150
 LAYOUT = Layout((evojit.Real(-5, 5, shape=2), evojit.Categorical(3)))
-KERNEL = portfolio_kernel(LAYOUT, BUDGET, n_constraints=1)
+KERNEL = portfolio_kernel(LAYOUT, budget_of(LAYOUT, BUDGET), n_constraints=1)
 KEY = jax.random.key(0)
 X, C = np.float32([1.25, -0.5]), np.int32([2])
 INCUMBENT = Incumbent(Point(X, np.int32([]), C), np.float32(0.25**2 + 0.5**2), np.float32(0.75**2))
@@ -66,7 +67,8 @@ def test_it_starts_afresh_if_nothing_has_succeeded(count):
 
 
 def test_without_constraints_the_incumbent_is_the_first_trial_unless_it_is_a_mere_start():
-    kernel = portfolio_kernel(Layout(evojit.Categorical(6)), 30)
+    layout = Layout(evojit.Categorical(6))
+    kernel = portfolio_kernel(layout, budget_of(layout, 30))
     start = resolve_start(kernel.layout)
     adopted = jit(lambda best: kernel.adopt(kernel.init(KEY, start), best, 10).study)
     for value, seen in ((7, [2]), (np.inf, [])):
@@ -77,7 +79,7 @@ def test_without_constraints_the_incumbent_is_the_first_trial_unless_it_is_a_mer
 
 
 def test_a_spent_search_goes_on_under_a_larger_budget():
-    larger = portfolio_kernel(LAYOUT, 2 * BUDGET, n_constraints=1)
+    larger = portfolio_kernel(LAYOUT, budget_of(LAYOUT, 2 * BUDGET), n_constraints=1)
     spent = program()(INCUMBENT, BUDGET)[0]
     enlarged = run(lambda start: larger.enlarge(larger.init(KEY, start), spent), resolve_start(LAYOUT))
     assert KERNEL.should_stop(spent) and not larger.should_stop(enlarged)

@@ -1,7 +1,7 @@
-"""Pytrees on their way between host and device.
+"""Pytrees on their way into and out of a compiled program.
 
-A transfer costs about the same for any small array, and a state has dozens of leaves, so a run travels as one
-row for each dtype.
+A call costs about the same for any small array, and a state has dozens of leaves, so a run travels as one row
+for each dtype. Rows also carry no names, so one program serves pytrees that differ in those alone.
 """
 
 import math
@@ -29,17 +29,21 @@ class Packing:
             self._places.append((plain, slice(first, self.lengths[plain.dtype.name])))
         self.bytes_per_run = sum(np.dtype(name).itemsize * length for name, length in self.lengths.items())
 
+    @property
+    def plains(self) -> list[Plain]:
+        """A description of each leaf."""
+        return [plain for plain, _ in self._places]
+
     def shapes(self) -> Rows:
         """The shapes and dtypes of one run's rows."""
         return {name: jax.ShapeDtypeStruct((length,), name) for name, length in self.lengths.items()}
 
-    def pack(self, tree: Any) -> Rows:
-        """One run's rows."""
-        leaves = [without_key(leaf).ravel() for leaf in self._treedef.flatten_up_to(tree)]
-        return {
-            name: jnp.concatenate([leaf for leaf in leaves if leaf.dtype.name == name])
-            for name in self.lengths
-        }
+    def pack(self, tree: Any, xp: Any = jnp) -> Rows:
+        """One run's rows, by `jnp` or `np`."""
+        parts: dict[str, list[Any]] = {name: [] for name in self.lengths}
+        for (plain, _), leaf in zip(self._places, self._treedef.flatten_up_to(tree), strict=True):
+            parts[plain.dtype.name].append(xp.asarray(without_key(leaf), plain.dtype).ravel())
+        return {name: xp.concatenate(flat) for name, flat in parts.items()}
 
     def views(self, rows: Rows) -> Any:
         """The pytree of one run or many, with keys as their bits. Of NumPy rows, the leaves are views."""

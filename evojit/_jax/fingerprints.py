@@ -1,0 +1,148 @@
+"""Digests of what decides a compiled program. They are the same in every process, and serve as its key.
+
+A fingerprint of None means that nothing short of compiling can tell, so the program is never shared.
+"""
+
+import enum
+import functools
+import hashlib
+import os
+import platform
+import re
+import sys
+import types
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from evojit._jax.jaxprs import constants_in
+from evojit._jax.keys import to_host
+
+Fingerprint = str | None
+
+# These leave a pointer into this process in a program, or a number that stands for a Python function.
+_CALLS_PYTHON = re.compile(r"custom_call @\S*(callback|CustomSPMDPartitioning)")
+# JAX's settings that change no program. All others count, also those that a later release may add.
+_WITHOUT_EFFECT = re.compile(
+    r"cache|_log_|logging|dump|traceback|transfer_guard|default_device|platform|num_cpu_devices|disable_jit"
+)
+_FLAG_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+
+
+class _NotPlain(Exception):
+    """A value is an object, whose behaviour no text describes."""
+
+
+def of_values(*values: Any) -> Fingerprint:
+    """Of numbers, text, arrays, their shapes, functions of this package, and containers of those."""
+    digest = hashlib.sha256()
+    try:
+        for part in _parts_of(values):
+            digest.update(b"%d:" % len(part))
+            digest.update(part)
+    except _NotPlain:
+        return None
+    return digest.hexdigest()
+
+
+def extended(fingerprint: Fingerprint, *values: Any) -> Fingerprint:
+    """Of a fingerprint together with some values; None if that is."""
+    return None if fingerprint is None else of_values(fingerprint, *values)
+
+
+def of_trace(traced: Any, lowered: jax.stages.Lowered) -> Fingerprint:
+    """Of what a traced function computes, with every array and global that it has read.
+
+    Newer versions of JAX leave large constants out of the lowered text, so they are added from the trace.
+    """
+    text = lowered.as_text()
+    if _CALLS_PYTHON.search(text):
+        return None
+    return of_values(text, list(constants_in(traced.jaxpr)))
+
+
+def of_settings() -> str:
+    """Of JAX's settings in this thread."""
+    settings = jax.config.values
+    text = repr([(name, settings[name]) for name in _names_with_effect(tuple(settings))])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def of_surroundings(devices: Sequence[Any]) -> Fingerprint:
+    """Of all that a program depends on besides its own content: sources, machine, flags and settings."""
+    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
+    hardware = [(d.platform, d.device_kind, d.id, d.client.platform_version) for d in devices]
+    flags = [os.environ.get(name) for name in _FLAG_VARIABLES]
+    return extended(_SOURCES, versions, hardware, _processor(), flags, of_settings())
+
+
+def _parts_of(value: Any) -> Iterator[bytes]:
+    yield type(value).__name__.encode()
+    if value is None or isinstance(value, bool | int | float | str | enum.Enum | np.dtype):
+        yield (value if type(value) is str else repr(value)).encode()
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        yield repr(value).encode()
+    elif isinstance(value, jax.ShapeDtypeStruct):
+        yield f"{value.dtype}{value.shape}".encode()
+    elif _is_array(value):
+        yield f"{value.dtype}{value.shape}".encode()
+        yield to_host(value).tobytes()
+    elif isinstance(value, tuple | list | dict):
+        yield b"%d" % len(value)
+        for item in value.items() if isinstance(value, dict) else value:
+            yield from _parts_of(item)
+    elif _is_our_function(value):
+        yield f"{value.__module__}.{value.__qualname__}".encode()
+    else:
+        raise _NotPlain
+
+
+def _is_array(value: Any) -> bool:
+    """Whether it is an array of numbers that are known, and that no program can change."""
+    if isinstance(value, jax.core.Tracer) or type(value).__name__.endswith("Ref"):
+        return False
+    return hasattr(value, "__array__") and hasattr(value, "dtype") and value.dtype != np.dtype(object)
+
+
+def _is_our_function(value: Any) -> bool:
+    """Whether the fingerprint of our sources covers all that it does."""
+    is_function = isinstance(value, types.FunctionType)
+    return is_function and value.__module__.startswith("evojit.") and value.__closure__ is None
+
+
+@functools.cache
+def _names_with_effect(names: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in names if not _WITHOUT_EFFECT.search(name))
+
+
+@functools.cache
+def _processor() -> list[str]:
+    """Its kind and features. A program uses every instruction that the processor has."""
+    features = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
+    try:
+        first_core = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:
+        return [platform.platform(), platform.processor(), *features]
+    wanted = ("model name", "flags", "Features", "CPU part")
+    return [platform.machine(), *(line for line in first_core.splitlines() if line.startswith(wanted))]
+
+
+def _of_sources() -> Fingerprint:
+    """Of this package's files; None if they cannot be read, as in a frozen application."""
+    root = Path(__file__).parents[1]
+    try:
+        sources = [(path.relative_to(root).as_posix(), path.read_bytes()) for path in root.rglob("*.py")]
+    except OSError:
+        return None
+    digest = hashlib.sha256()
+    for name, source in sorted(sources):
+        digest.update(name.encode() + source)
+    return digest.hexdigest() if sources else None
+
+
+# They are read at import. Later they may have been edited or upgraded, while this process runs the old code.
+_SOURCES = _of_sources()

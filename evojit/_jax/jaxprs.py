@@ -1,0 +1,55 @@
+"""What a traced program tells: how much work it is, and which constants it holds.
+
+Up to JAX 0.11 a program is either a Jaxpr, or a ClosedJaxpr that wraps one with its constants. Since then
+they are one class. The functions here take either.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+_WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
+_PRODUCTS_AT_ONCE = 16  # a library's matrix product does about so many for the cost of one plain operation
+
+
+def opened(program: Any) -> Jaxpr:
+    """The Jaxpr itself, also where an older JAX has wrapped it."""
+    return program if isinstance(program, Jaxpr) else program.jaxpr
+
+
+def inner_programs(equation: JaxprEqn) -> list[Any]:
+    """Those of a call, a loop or its branches. JAX's `jaxprs_in_params` has no one home in all versions."""
+    values = equation.params.values()
+    parts = [part for value in values for part in (value if isinstance(value, tuple) else [value])]
+    return [part for part in parts if hasattr(part, "eqns")]
+
+
+def constants_in(program: Any) -> Iterator[Any]:
+    """The arrays that a program and those within it have closed over, in a fixed order."""
+    yield from getattr(program, "consts", ())
+    for equation in program.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal) and atom.aval.shape)
+        for inner in inner_programs(equation):
+            yield from constants_in(inner)
+
+
+def operations(program: Any) -> float:
+    """Roughly how many numbers a program computes. XLA's own count takes each loop once."""
+    return sum(map(_operations_of, program.eqns), 0.0)
+
+
+def _operations_of(equation: JaxprEqn) -> float:
+    name, params = equation.primitive.name, equation.params
+    if inner := [operations(program) for program in inner_programs(equation)]:
+        return sum(inner) * (params["length"] if name == "scan" else _WHILE_ROUNDS if name == "while" else 1)
+    shapes = [getattr(variable.aval, "shape", ()) for variable in (*equation.invars, *equation.outvars)]
+    if name == "dot_general":
+        terms = math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
+        return math.prod(shapes[-1]) * (1 + terms / _PRODUCTS_AT_ONCE)
+    if name == "conv_general_dilated":
+        terms = math.prod(shapes[1]) // max(shapes[1][params["dimension_numbers"].rhs_spec[0]], 1)
+        return math.prod(shapes[-1]) * (1 + terms / _PRODUCTS_AT_ONCE)
+    is_lookup = name in ("gather", "dynamic_slice", "slice")
+    return max(map(math.prod, shapes[-1:] if is_lookup else shapes), default=0)

@@ -1,0 +1,159 @@
+"""Compiled programs, which come from memory, else from the disk, and else from the compiler.
+
+A program is found by a *key*. If the caller can tell what a function computes, it gives one, and the function
+is traced only if it has to be compiled. Otherwise the function is traced each time, and the key is the
+fingerprint of that trace. Loading and compiling go on in threads, so several programs get ready side by side.
+
+JAX's own cache on disk would not do. It is a global setting, and it finds a program only after tracing and
+lowering it, which for `auto` is nearly half of the wait.
+"""
+
+import functools
+import pickle
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from evojit._jax import caching, fingerprints, store
+from evojit._jax.compiler import Effort, compiled, options_for, tracing
+from evojit._jax.fingerprints import Fingerprint
+
+Output = TypeVar("Output")
+
+
+class Compiler(NamedTuple):
+    """For which devices a program is compiled, and how."""
+
+    devices: Sequence[Any]
+    effort: Effort
+    communicates: bool = False  # whether the devices wait for each other
+
+
+class Program:
+    """A compiled function. Making it begins the work, and its first call waits for the end of that.
+
+    Args:
+        trace: gives `jax.jit(function).trace(...)`. The function takes and gives only arrays in plain
+            containers, since their structure is stored with it.
+        key: of all that the function computes, and of its arguments' shapes. With None it is traced at once.
+    """
+
+    def __init__(self, trace: Callable[[], Any], compiler: Compiler, key: Fingerprint) -> None:
+        self._trace = trace
+        self._compiler = compiler
+        self._lowered: jax.stages.Lowered | None = None
+        if key is None:
+            key = self._fingerprint_of_trace()
+        surroundings = fingerprints.of_surroundings(compiler.devices)
+        self._key = key and fingerprints.extended(surroundings, key, compiler.effort, compiler.communicates)
+        self._future: Future = self._from_memory() or self._from_disk() or self._from_compiler()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)
+
+    @functools.cached_property
+    def compiled(self) -> jax.stages.Compiled:
+        """The program, once it is ready."""
+        if self._future.result() is None:  # the stored entry would not load
+            self._future = self._from_compiler()
+        return self._future.result()
+
+    def _fingerprint_of_trace(self) -> Fingerprint:
+        traced, self._lowered = self._traced_and_lowered()
+        # The text does not tell how the arrays are nested, and the program checks that.
+        nesting = self._lowered.in_tree, self._lowered.out_tree
+        return fingerprints.extended(fingerprints.of_trace(traced, self._lowered), nesting)
+
+    def _traced_and_lowered(self) -> tuple[Any, jax.stages.Lowered]:
+        with jax.disable_jit(False), tracing(self._compiler.devices[0].platform, self._compiler.effort):
+            traced = self._trace()
+            return traced, traced.lower()
+
+    def _from_memory(self) -> Future | None:
+        future = None if self._key is None else caching.recall(self._key)
+        has_failed = future is not None and future.done() and (future.exception() or future.result() is None)
+        return None if has_failed else future
+
+    def _from_disk(self) -> Future | None:
+        folder = self._folder()
+        data = None if folder is None or self._key is None else store.read(folder, self._key)
+        if data is None:
+            return None
+        if b"lapack_" in data:
+            prepare_lapack()
+        return self._remembered(in_background(functools.partial(_loaded, data, self._compiler.devices)))
+
+    def _from_compiler(self) -> Future:
+        lowered = self._lowered or self._traced_and_lowered()[1]
+        devices, effort, communicates = self._compiler
+        options = options_for(devices[0].platform, effort, communicates)
+        work = functools.partial(_compiled_and_stored, lowered, options, self._folder(), self._key)
+        return self._remembered(in_background(work))
+
+    def _remembered(self, future: Future) -> Future:
+        if self._key is not None:
+            caching.remember(self._key, future)
+        return future
+
+    def _folder(self) -> Path | None:
+        """None among several processes, which may have to compile together."""
+        return store.private_folder() if self._key is not None and jax.process_count() == 1 else None
+
+
+def shapes_of_arrays(tree: Any, *leading: int) -> Any:
+    """The shapes and dtypes with which JAX would take some arrays, after any `leading` axes."""
+
+    def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*leading, *leaf.shape), jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    return jax.tree.map(shape_of, tree)
+
+
+def in_background(work: Callable[[], Output]) -> "Future[Output]":
+    """Begin some work in a thread of its own, which does not share the caller's JAX contexts."""
+    future: Future[Output] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="evojit-compiler").start()
+    return future
+
+
+@functools.cache
+def prepare_lapack() -> None:
+    """jaxlib connects LAPACK when it first lowers a call of it. A loaded program would crash before that."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
+
+
+def _compiled_and_stored(
+    lowered: jax.stages.Lowered, options: dict[str, Any], folder: Path | None, key: Fingerprint
+) -> jax.stages.Compiled:
+    program = compiled(lowered, options)
+    if folder is None or key is None:
+        return program
+    try:
+        data = pickle.dumps(serialize_executable.serialize(program))
+    except Exception:  # not every backend can, and not for every program
+        return program
+    store.write(folder, key, data)
+    return program
+
+
+def _loaded(data: bytes, devices: Sequence[Any]) -> jax.stages.Compiled | None:
+    """The program in a stored entry; None if JAX refuses it, for whatever reason."""
+    try:
+        return serialize_executable.deserialize_and_load(
+            *pickle.loads(data), backend=devices[0].client, execution_devices=list(devices)
+        )
+    except Exception:
+        return None

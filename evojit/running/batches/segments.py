@@ -1,0 +1,175 @@
+"""The two ways in which a chunk of runs goes through a *segment* of generations.
+
+- *Stepped.* The host calls three programs in turn: ask, the objective, and tell. An edit of the objective then
+  compiles the objective alone.
+- *Fused.* One program loops over the generations. That saves the calls, and is compiled for each objective.
+
+Both take the marks at which the runs are noted, of which the greatest ends the segment, and each run's rows and
+data. Both give the later rows, the notes, and with `record` a ring of the latest generations' evaluations.
+"""
+
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax import fingerprints
+from evojit._jax.packing import Packing, Rows
+from evojit.running.batches.devices import ChunkProgram, Inputs, Outputs, Plan, fetched
+from evojit.running.batches.inspection import Inspection, Points, evaluated, shapes_of_points
+from evojit.running.batches.job import Inside, Job
+from evojit.running.generation import Evaluations, absorb, advance, evaluation_keys, propose, step
+from evojit.running.notes import feasible_value
+
+MARKS_PER_CALL = 128
+_SOME_MARKS = np.zeros(MARKS_PER_CALL, np.int32)
+
+
+def segments_for(job: Job, inspection: Inspection, plan: Plan, ring: int) -> "ChunkProgram | Stepper":
+    """What takes chunks through segments under a plan. `ring` is the generations to log, or 0."""
+    if plan.objective_effort is None:
+        return _fused(job, inspection, plan, ring)
+    return Stepper(job, inspection, plan, ring)
+
+
+def _fused(job: Job, inspection: Inspection, plan: Plan, ring: int) -> ChunkProgram:
+    call = job.call
+
+    def segment(inside: Inside, marks: jax.Array, own: tuple[Rows, list[jax.Array]]) -> Any:
+        rows, data = own
+        strategy = inside.strategy
+        next_generation = functools.partial(
+            step,
+            strategy=strategy,
+            objective=job.objective_at,
+            target=inside.target,
+            stochastic=call.stochastic,
+            stop_early=call.stop_early,
+            data=job.extra_arguments(data),
+            slices=plan.slices,
+        )
+        run, best, *_ = inside.packing.unpack(rows)
+        if ring:
+            one = Evaluations(best.params, best.value, jnp.zeros(strategy.n_constraints, best.value.dtype))
+            leading = ring, strategy.population_size
+            run = run._replace(
+                log=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leading + leaf.shape), one)
+            )
+        run, noted = advance(strategy, next_generation, run, marks, inside.reference)
+        log = run.log and run.log._replace(params=jax.tree.leaves(run.log.params))
+        return inside.pack(run), noted, log
+
+    key = inspection.fingerprint and job.key_with(
+        "fused", inspection.fingerprint, call.stochastic, call.stop_early, ring
+    )
+    return job.program(segment, _SOME_MARKS, (job.packing.shapes(), job.data_shapes()), plan, key)
+
+
+class Stepper:
+    """Takes chunks through segments a generation at a time. Its programs get ready side by side."""
+
+    def __init__(self, job: Job, inspection: Inspection, plan: Plan, ring: int) -> None:
+        self._job = job
+        self._ring = ring
+        call, strategy, shapes = job.call, job.strategy, job.record_shapes
+        size = strategy.population_size
+        self._points = Packing(shapes_of_points(job, size))
+        rows = job.packing.shapes()
+
+        ask = functools.partial(_ask, self._points, call.stochastic)
+        self._ask = job.program(ask, None, rows, plan, job.key_with("ask", call.stochastic))
+
+        note = shapes.best.value if shapes.latest is None else shapes.latest
+        self._notes = np.full((plan.size, MARKS_PER_CALL, *note.shape), np.inf, note.dtype)
+        values = np.zeros((size, *shapes.best.value.shape), note.dtype)
+        constraints = np.zeros((size, strategy.n_constraints), note.dtype)
+        own = rows, Packing(shapes.run.state).shapes(), (values, constraints), self._notes[0]
+        tell = functools.partial(_tell, call.stop_early)
+        self._tell = job.program(tell, _SOME_MARKS, own, plan, job.key_with("tell", call.stop_early))
+
+        def evaluate(_: None, own: tuple[Rows, list[jax.Array]]) -> tuple[jax.Array, jax.Array]:
+            points, data = own
+            return evaluated(job, plan.slices, self._points.unpack(points), data)
+
+        key = fingerprints.extended(inspection.fingerprint, "objective")
+        own_points = self._points.shapes(), job.data_shapes()
+        self._evaluate = ChunkProgram(evaluate, None, own_points, plan.for_objective, key)
+
+    @property
+    def bytes_per_device(self) -> int:
+        """The memory that a generation takes. This waits until the programs are ready."""
+        return self._tell.bytes_per_device + max(self._ask.bytes_per_device, self._evaluate.bytes_per_device)
+
+    def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[Outputs]:
+        """As `ChunkProgram.map` of the fused program."""
+        for chunk in chunks:
+            shared, own = inputs(np.resize(chunk, self._ask.size))
+            with self._ask.own_context():
+                output = self._segment(shared, own)
+            yield fetched(chunk, shared, output)
+
+    def _segment(self, shared: Any, own: tuple[Rows, list[np.ndarray]]) -> Any:
+        ask, evaluate, tell = (part.program.compiled for part in (self._ask, self._evaluate, self._tell))
+        end = shared[1].max()
+        runs = self._job.packing.views(own[0]).run
+        upcoming = np.where(runs.stopped, end, runs.generation)
+        (problem, marks), ((rows, data), noted) = self._ask.placed(shared, (own, self._notes))
+
+        log = None
+        while (upcoming < end).any():
+            asked, points = ask((problem, None), rows)
+            outcomes = evaluate(None, (points, data))
+            rows, noted, next_upcoming = tell((problem, marks), (rows, asked, outcomes, noted))
+            if self._ring:
+                log = self._logged(log, upcoming, end, points, outcomes)
+            # This waits for the devices, so that nothing is evaluated once every run has ended.
+            upcoming = np.asarray(next_upcoming)
+        return rows, noted, log
+
+    def _logged(
+        self, log: Any, generations: np.ndarray, end: int, points: Rows, outcomes: Any
+    ) -> Evaluations:
+        """The ring of evaluations, with one more generation of each run that has not come to the end."""
+        leaves = self._points.views(jax.device_get(points)).leaves
+        made = Evaluations(leaves, *jax.device_get(outcomes))
+        if log is None:
+            log = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], self._ring, axis=1), made)
+        runs = np.flatnonzero(generations < end)
+        for ring, new in zip(jax.tree.leaves(log), jax.tree.leaves(made), strict=True):
+            ring[runs, generations[runs] % self._ring] = new[runs]
+        return log
+
+
+def _ask(of_points: Packing, is_stochastic: bool, inside: Inside, _: None, rows: Rows) -> tuple[Rows, Rows]:
+    """From a run's rows to those of its state after an ask, and to those of the points."""
+    size = inside.strategy.population_size
+    candidates, run = propose(inside.strategy, inside.packing.unpack(rows).run)
+    keys = evaluation_keys(run.key, run.generation * size, size) if is_stochastic else None
+    points = Points(jax.tree.leaves(candidates), keys)
+    return Packing(run.state).pack(run.state), of_points.pack(points)
+
+
+def _tell(stop_early: bool, inside: Inside, marks: jax.Array, own: Any) -> tuple[Rows, jax.Array, jax.Array]:
+    """A run's rows and notes after a generation, and the number of its next one.
+
+    A run that had come to the segment's end, or had stopped, stays as it was before the ask. The number is
+    that of the end for a run that has stopped.
+    """
+    rows, asked, (values, constraints), noted = own
+    run = inside.packing.unpack(rows).run
+    end = marks.max()
+    state = Packing(run.state).unpack(asked).replace(asked=np.True_)
+    told = absorb(inside.strategy, run._replace(state=state), values, constraints, inside.target, stop_early)
+
+    takes_part = ~run.stopped & (run.generation < end)
+    later_rows = jax.tree.map(functools.partial(jnp.where, takes_part), inside.pack(told), rows)
+    later = inside.packing.views(later_rows)
+
+    # Each mark keeps the last note that was taken by its generation.
+    note = feasible_value(later.best) if later.latest is None else later.latest
+    is_open = (marks >= later.run.generation).reshape(-1, *(1,) * note.ndim)
+    later_noted = jnp.where(is_open, note[None], noted)
+    return later_rows, later_noted, jnp.where(later.run.stopped, end, later.run.generation)

@@ -1,0 +1,182 @@
+"""Between a variable's coordinates in a search and its leaf in the params, under JAX.
+
+There is a *converter* for each kind of variable. Its arrays are the variable's bounds in the present
+precision, and may be traced. Its static fields belong to the shape of the space.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from evojit._jax.precision import float_dtype, integer_dtype, round_inward
+from evojit.space.variables import Categorical, Integer, Ordinal, Real, is_uniform
+
+# The values of an Ordinal are padded to a multiple of this, so that one more seldom changes the shape.
+_TABLE_STEP = 16
+
+
+class Interval(struct.PyTreeNode):
+    """Of a continuous variable, whose coordinate is its value or the logarithm of that."""
+
+    low: Any  # the floats nearest to the bounds
+    high: Any
+    inner_low: Any  # the outermost floats within the bounds
+    inner_high: Any
+    is_log: bool = struct.field(pytree_node=False)
+    is_open: bool = struct.field(pytree_node=False)
+
+    def to_leaf(self, coordinates: jax.Array) -> jax.Array:
+        """The values at some coordinates, within the bounds."""
+        values = jnp.exp(coordinates) if self.is_log else coordinates
+        return values if self.is_open else jnp.clip(values, self.inner_low, self.inner_high)
+
+    def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The coordinates of the nearest values, and which elements are such values."""
+        given = leaf.astype(float_dtype())
+        nearest = jnp.clip(jnp.nan_to_num(given), self.low, self.high)
+        return jnp.log(nearest) if self.is_log else nearest, nearest == given
+
+
+class Steps(struct.PyTreeNode):
+    """Of a `Real` with a step: value = low + index * step."""
+
+    interval: Interval
+    step: Any
+    rounding: Any  # see `rounding_of`
+
+    def to_leaf(self, index: jax.Array) -> jax.Array:
+        """The values at some indices."""
+        return self.interval.to_leaf(index.astype(float_dtype()) * self.step + self.interval.low)
+
+    def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The indices of the nearest values, and which elements are such values."""
+        nearest, _ = self.interval.from_leaf(leaf)
+        index = jnp.round((nearest - self.interval.low) / self.step)
+        return index, jnp.abs(self.to_leaf(index) - leaf) <= self.rounding
+
+
+class WholeSteps(struct.PyTreeNode):
+    """Of an `Integer`: value = low + index * step."""
+
+    low: Any
+    step: Any
+    last: Any  # the greatest index
+
+    def to_leaf(self, index: jax.Array) -> jax.Array:
+        """The values at some indices."""
+        return index.astype(self.low.dtype) * self.step + self.low
+
+    def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The indices of the values at or just below, and which elements are such values."""
+        index = jnp.clip((leaf.astype(self.low.dtype) - self.low) // self.step, 0, self.last)
+        return index, _are_same(self.to_leaf(index), leaf)
+
+
+class Table(struct.PyTreeNode):
+    """Of an `Ordinal`: value = values[index]."""
+
+    values: Any  # increasing, and padded with the greatest
+    last: Any  # the greatest index
+
+    def to_leaf(self, index: jax.Array) -> jax.Array:
+        """The values at some indices."""
+        return jnp.asarray(self.values)[index]
+
+    def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The indices of the values at or just above, and which elements are such values."""
+        place = jnp.searchsorted(self.values, leaf.astype(self.values.dtype), method="scan_unrolled")
+        index = jnp.minimum(place, self.last)
+        return index, _are_same(self.to_leaf(index), leaf)
+
+
+class Indices(struct.PyTreeNode):
+    """Of a `Categorical`, whose leaf is the index itself."""
+
+    last: Any  # the greatest index
+
+    def to_leaf(self, index: jax.Array) -> jax.Array:
+        """The same indices."""
+        return index
+
+    def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The nearest indices, and which elements are such indices."""
+        index = jnp.clip(leaf.astype(jnp.int32), 0, self.last)
+        return index, _are_same(index, leaf)
+
+
+Converter = Interval | Steps | WholeSteps | Table | Indices
+
+
+def converter_of(variable: Any) -> Converter:
+    """The converter of a variable, in the present precision."""
+    if isinstance(variable, Real) and variable.step is None:
+        return _interval(variable, variable.log)
+    if isinstance(variable, Real):
+        step = compact(variable.step).astype(float_dtype())
+        rounding = np.asarray(rounding_of(variable, float_dtype()), float_dtype())
+        return Steps(_interval(variable, is_log=False), step, rounding)
+    last = compact(variable.count) - 1
+    if isinstance(variable, Integer):
+        dtype = leaf_dtype(variable)
+        low = compact(variable.low).astype(dtype)
+        step = compact(variable.step).astype(dtype)
+        return WholeSteps(low, step, np.asarray(last).astype(dtype))
+    if isinstance(variable, Ordinal):
+        values = variable.values.astype(leaf_dtype(variable))
+        padded = np.pad(values, (0, -values.size % _TABLE_STEP), mode="edge")
+        return Table(padded, np.asarray(last, np.int32))
+    return Indices(np.asarray(last, np.int32))
+
+
+def leaf_dtype(variable: Any) -> np.dtype:
+    """The dtype that holds all the values of a variable."""
+    if isinstance(variable, Real):
+        return float_dtype()
+    if isinstance(variable, Categorical):
+        return np.dtype(np.int32)
+    if isinstance(variable, Integer):
+        return integer_dtype(int(max(np.abs(variable.low).max(), np.abs(variable.high).max())))
+    is_float = variable.values.dtype.kind == "f"
+    return float_dtype() if is_float else integer_dtype(int(np.abs(variable.values).max()))
+
+
+def rounding_of(variable: Real, dtype: Any) -> np.ndarray:
+    """How far low + index * step, worked out in floats of this dtype, may be from the value that it means."""
+    size = np.maximum(np.abs(compact(variable.low)), np.abs(compact(variable.high)))
+    return 4 * float(jnp.finfo(dtype).eps) * size
+
+
+def compact(array: np.ndarray) -> np.ndarray:
+    """One number in place of an array of equal ones, which keeps large constants out of the program.
+
+    It is a new object, since JAX ties an array to the precision in which it first traces it.
+    """
+    return np.asarray(array.flat[0]) if is_uniform(array) else array.view()
+
+
+def _interval(variable: Real, is_log: bool) -> Interval:
+    low = compact(variable.low)
+    high = compact(variable.high)
+    largest = np.finfo(float_dtype()).max
+    nearest_low = np.asarray(np.clip(low, -largest, largest), float_dtype())
+    nearest_high = np.asarray(np.clip(high, -largest, largest), float_dtype())
+
+    # A constant that the dtype lacks has nothing within its bounds, and takes the nearest float.
+    is_constant = low == high
+    inner_low, inner_high = round_inward(low, high)
+    return Interval(
+        low=nearest_low,
+        high=nearest_high,
+        inner_low=np.where(is_constant, nearest_low, inner_low),
+        inner_high=np.where(is_constant, nearest_low, inner_high),
+        is_log=is_log,
+        is_open=bool(np.isinf(low).all() and np.isinf(high).all()),
+    )
+
+
+def _are_same(values: jax.Array, leaf: jax.Array) -> jax.Array:
+    """Compared in both dtypes, since a conversion to either may round."""
+    return (values == leaf.astype(values.dtype)) & (values.astype(leaf.dtype) == leaf)

@@ -1,0 +1,63 @@
+"""How a built-in strategy is made again inside a program, for every space of one shape.
+
+A strategy is a set of closures, and nothing tells from outside what they compute. So each of our factories
+hands out its strategy together with a *blueprint*, by which a program is known without being traced.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec
+
+from evojit.space import Layout
+from evojit.strategies.base import Strategy
+
+Arguments = ParamSpec("Arguments")
+
+
+class Blueprint(NamedTuple):
+    """The strategy is `make(layout, **settings, **numbers)`."""
+
+    make: Callable[..., Strategy]  # a function of this package, which reads nothing but its arguments
+    settings: dict[str, Any]  # what belongs to the shape, and is compiled in
+    numbers: dict[str, Any]  # pytrees of NumPy arrays, which a program takes as arguments
+
+    def built(self, layout: Layout, numbers: dict[str, Any]) -> Strategy:
+        """The strategy for a layout and numbers that may be traced."""
+        return self.make(layout, **self.settings, **numbers)
+
+
+class _BuiltIn(Strategy):
+    """A Strategy with a blueprint. A copy by `_replace` has none, since it may compute something else."""
+
+    find_blueprint: Callable[[], Blueprint | None] | None = None
+
+    def __repr__(self) -> str:
+        return repr(Strategy(*self))
+
+
+def with_blueprint(strategy: Strategy, find: Callable[[], Blueprint | None]) -> Strategy:
+    """The same strategy, whose blueprint is `find()`."""
+    built_in = _BuiltIn(*strategy)
+    built_in.find_blueprint = find
+    return built_in
+
+
+def blueprint_of(strategy: Strategy) -> Blueprint | None:
+    """The blueprint in the present precision; None for a strategy that a user has written or changed."""
+    find = getattr(strategy, "find_blueprint", None)
+    return None if find is None else find()
+
+
+def arguments_as_blueprint(factory: Callable[Arguments, Strategy]) -> Callable[Arguments, Strategy]:
+    """Decorates a factory that takes a traced layout for its space. Its other arguments are the settings."""
+
+    @functools.wraps(factory)
+    def make(*arguments: Arguments.args, **options: Arguments.kwargs) -> Strategy:
+        strategy = factory(*arguments, **options)
+        call = inspect.signature(factory).bind(*arguments, **options)
+        call.apply_defaults()
+        settings = {name: value for name, value in call.arguments.items() if name != "space"}
+        return with_blueprint(strategy, lambda: Blueprint(factory, settings, numbers={}))
+
+    return make
