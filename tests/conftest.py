@@ -23,10 +23,13 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # each core has a wor
 def pytest_configure(config):
     """Tests that trace the same program compile it once, through a folder that ends with the suite.
 
-    Each of pytest's workers has a folder of its own, since JAX does not write an entry atomically.
+    All workers and their children share evojit's programs. For JAX's own cache each worker has a folder to
+    itself, since JAX does not write an entry atomically.
     """
     folder = tempfile.mkdtemp(prefix="evojit-tests-")
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    if not hasattr(config, "workerinput"):
+        os.environ["EVOJIT_CACHE_DIR"] = os.path.join(folder, "evojit")
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 

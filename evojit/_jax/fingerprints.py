@@ -19,7 +19,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from evojit._jax.jaxprs import constants_in
+from evojit._jax.caching import Cache
+from evojit._jax.jaxprs import constants_in, structure_of
 from evojit._jax.keys import to_host
 
 Fingerprint = str | None
@@ -31,6 +32,7 @@ _WITHOUT_EFFECT = re.compile(
     r"cache|_log_|logging|dump|traceback|transfer_guard|default_device|platform|num_cpu_devices|disable_jit"
 )
 _FLAG_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+_OF_OBJECTIVES = Cache(32)
 
 
 class _NotPlain(Exception):
@@ -63,6 +65,17 @@ def of_trace(traced: Any, lowered: jax.stages.Lowered) -> Fingerprint:
     if _CALLS_PYTHON.search(text):
         return None
     return of_values(text, list(constants_in(traced.jaxpr)))
+
+
+def of_objective(traced: Any) -> Fingerprint:
+    """`of_trace`, without the time that lowering takes if an equal trace has been lowered before."""
+    constants = of_values(list(constants_in(traced.jaxpr)))
+    key = constants and (constants, structure_of(traced.jaxpr), of_settings())
+    try:
+        hash(key)
+    except TypeError:  # a parameter of some operation
+        key = None
+    return _OF_OBJECTIVES.get(key, lambda: of_trace(traced, traced.lower()))
 
 
 def of_settings() -> str:

@@ -1,4 +1,4 @@
-"""What a traced program tells: how much work it is, and which constants it holds.
+"""What a traced program tells: how much work it is, what it does, and which constants it holds.
 
 Up to JAX 0.11 a program is either a Jaxpr, or a ClosedJaxpr that wraps one with its constants. Since then
 they are one class. The functions here take either.
@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 _WHILE_ROUNDS = 100  # a guess, for a loop whose length the program does not state
@@ -35,9 +36,34 @@ def constants_in(program: Any) -> Iterator[Any]:
             yield from constants_in(inner)
 
 
+def structure_of(program: Any) -> tuple[Any, ...]:
+    """A tuple that is equal for two programs only if they do the same, given the same `constants_in` them."""
+    jaxpr = opened(program)
+    numbers: dict[Any, int] = {}  # of the variables, in the order in which they appear
+
+    def described(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    parts: list[Any] = [tuple(map(described, (*jaxpr.constvars, *jaxpr.invars)))]
+    for equation in jaxpr.eqns:
+        parameters = tuple((name, _parameter(value)) for name, value in equation.params.items())
+        operands = tuple(map(described, equation.invars))
+        results = tuple(map(described, equation.outvars))
+        parts.append((equation.primitive, parameters, operands, results))
+    return *parts, tuple(map(described, jaxpr.outvars))
+
+
 def operations(program: Any) -> float:
     """Roughly how many numbers a program computes. XLA's own count takes each loop once."""
     return sum(map(_operations_of, program.eqns), 0.0)
+
+
+def _parameter(value: Any) -> Any:
+    if hasattr(value, "eqns"):
+        return structure_of(value)
+    return tuple(map(_parameter, value)) if type(value) is tuple else value
 
 
 def _operations_of(equation: JaxprEqn) -> float:

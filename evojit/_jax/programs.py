@@ -8,6 +8,7 @@ JAX's own cache on disk would not do. It is a global setting, and it finds a pro
 lowering it, which for `auto` is nearly half of the wait.
 """
 
+import contextlib
 import functools
 import pickle
 import threading
@@ -20,11 +21,19 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from evojit._jax import caching, fingerprints, store
+from evojit._jax import fingerprints, store
+from evojit._jax.caching import Cache
 from evojit._jax.compiler import Effort, compiled, options_for, tracing
 from evojit._jax.fingerprints import Fingerprint
 
 Output = TypeVar("Output")
+
+IN_MEMORY = Cache(64)  # of futures of loaded programs; a call of minimize uses about four
+_SIZES = Cache(64)
+
+_ASKED_JAX_CACHE = "/jax/compilation_cache/compile_requests_use_cache"
+_FOUND_IN_JAX_CACHE = "/jax/compilation_cache/cache_hits"
+_in_this_thread = threading.local()
 
 
 class Compiler(NamedTuple):
@@ -33,6 +42,7 @@ class Compiler(NamedTuple):
     devices: Sequence[Any]
     effort: Effort
     communicates: bool = False  # whether the devices wait for each other
+    context: Callable[[], Any] = contextlib.nullcontext  # the settings under which it is traced and lowered
 
 
 class Program:
@@ -64,6 +74,11 @@ class Program:
             self._future = self._from_compiler()
         return self._future.result()
 
+    @property
+    def bytes_per_device(self) -> int:
+        """The memory that a call takes. This waits until the program is ready."""
+        return _SIZES.get(self._key, functools.partial(_bytes_per_device, self.compiled))
+
     def _fingerprint_of_trace(self) -> Fingerprint:
         traced, self._lowered = self._traced_and_lowered()
         # The text does not tell how the arrays are nested, and the program checks that.
@@ -71,12 +86,13 @@ class Program:
         return fingerprints.extended(fingerprints.of_trace(traced, self._lowered), nesting)
 
     def _traced_and_lowered(self) -> tuple[Any, jax.stages.Lowered]:
-        with jax.disable_jit(False), tracing(self._compiler.devices[0].platform, self._compiler.effort):
+        devices, effort, _, context = self._compiler
+        with context(), tracing(devices[0].platform, effort):
             traced = self._trace()
             return traced, traced.lower()
 
     def _from_memory(self) -> Future | None:
-        future = None if self._key is None else caching.recall(self._key)
+        future = IN_MEMORY.recall(self._key)
         has_failed = future is not None and future.done() and (future.exception() or future.result() is None)
         return None if has_failed else future
 
@@ -91,14 +107,13 @@ class Program:
 
     def _from_compiler(self) -> Future:
         lowered = self._lowered or self._traced_and_lowered()[1]
-        devices, effort, communicates = self._compiler
+        devices, effort, communicates, _ = self._compiler
         options = options_for(devices[0].platform, effort, communicates)
         work = functools.partial(_compiled_and_stored, lowered, options, self._folder(), self._key)
         return self._remembered(in_background(work))
 
     def _remembered(self, future: Future) -> Future:
-        if self._key is not None:
-            caching.remember(self._key, future)
+        IN_MEMORY.remember(self._key, future)
         return future
 
     def _folder(self) -> Path | None:
@@ -135,11 +150,19 @@ def prepare_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
 
 
+def _bytes_per_device(program: jax.stages.Compiled) -> int:
+    usage: Any = program.memory_analysis()  # None on a backend that does not tell
+    parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
+    return sum(getattr(usage, part, 0) for part in parts)
+
+
 def _compiled_and_stored(
     lowered: jax.stages.Lowered, options: dict[str, Any], folder: Path | None, key: Fingerprint
 ) -> jax.stages.Compiled:
+    _listen_to_jax()
+    _in_this_thread.events = events = set[str]()
     program = compiled(lowered, options)
-    if folder is None or key is None:
+    if folder is None or key is None or not _is_newly_compiled(events):
         return program
     try:
         data = pickle.dumps(serialize_executable.serialize(program))
@@ -147,6 +170,27 @@ def _compiled_and_stored(
         return program
     store.write(folder, key, data)
     return program
+
+
+def _is_newly_compiled(events: set[str]) -> bool:
+    """Whether a program has certainly not come from JAX's own cache, if the user has switched that on.
+
+    One that has would be stored without its machine code, and fail when it runs (jaxlib 0.10.2 to 0.12.2).
+    """
+    settings = jax.config.values
+    if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
+        return True
+    return _ASKED_JAX_CACHE in events and _FOUND_IN_JAX_CACHE not in events
+
+
+@functools.cache
+def _listen_to_jax() -> None:
+    """From now on, note JAX's events in those threads that compile for us."""
+
+    def note(event: str, **details: Any) -> None:
+        getattr(_in_this_thread, "events", set()).add(event)
+
+    jax.monitoring.register_event_listener(note)
 
 
 def _loaded(data: bytes, devices: Sequence[Any]) -> jax.stages.Compiled | None:

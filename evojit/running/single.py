@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax import caching, fingerprints
+from evojit._jax import fingerprints
 from evojit._jax.batching import varying_together
+from evojit._jax.caching import Cache
 from evojit._jax.fingerprints import Fingerprint
 from evojit._jax.jaxprs import constants_in
 from evojit._jax.keys import typed_key
@@ -22,6 +23,8 @@ from evojit.running.schedule import Schedule, checked_budget, checked_target, ma
 from evojit.running.unread import watched
 from evojit.space import Params, Start
 from evojit.strategies.base import Strategy, checked_reference, whole_number
+
+_PROGRAMS = Cache(32)
 
 
 def run(
@@ -190,10 +193,10 @@ def call_compiled(
     if fingerprint is None:
         return jax.jit(function)(*arguments)
     key = task, id(strategy), is_stochastic, fingerprint, fingerprints.of_settings()
-    _, program = caching.recall(key) or (strategy, jax.jit(function))
+    _, program = _PROGRAMS.recall(key) or (strategy, jax.jit(function))
     output = program(*arguments)
     if not _is_traced(output):
-        caching.remember(key, (strategy, program))  # which keeps the strategy's id from being used again
+        _PROGRAMS.remember(key, (strategy, program))  # which keeps the strategy's id from being used again
     return output
 
 
@@ -211,7 +214,7 @@ def _fingerprint_of(objective: Objective, strategy: Strategy, is_stochastic: boo
     traced = jax.jit(evaluated, keep_unused=True).trace(layout.treedef.unflatten(points), words)
     if _is_traced(list(constants_in(traced.jaxpr))) or len(traced.jaxpr.in_avals) > len(points) + 1:
         return None
-    return fingerprints.of_trace(traced, traced.lower())
+    return fingerprints.of_objective(traced)
 
 
 def _reference_for(strategy: Strategy, given: Any) -> Any:

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from evojit._jax import fingerprints
-from evojit._jax.caching import cached
+from evojit._jax.caching import Cache
 from evojit._jax.compiler import traced_anew
 from evojit._jax.fingerprints import Fingerprint
 from evojit._jax.packing import Packing, Rows
@@ -30,6 +30,7 @@ from evojit.strategies.blueprints import blueprint_of
 Tree = TypeVar("Tree")
 
 _LEAST_ROWS = 1024  # of a padded table; a longer one has a power of two
+_SHAPES = Cache(64)
 _occasions = itertools.count(1)
 
 
@@ -79,7 +80,7 @@ class Template:
         They are traced once for each shape, so they may have the names of another space; see `renamed`.
         """
         make = functools.partial(jax.eval_shape, self.traced(function), self.numbers)
-        return cached(self.key_with("shapes", function), make)
+        return _SHAPES.get(self.key_with("shapes", function, fingerprints.of_settings()), make)
 
     @functools.cached_property
     def state_shapes(self) -> State:

@@ -3,6 +3,7 @@ import types
 import jax
 import pytest
 
+from evojit.running.batches import planning
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.traced import Pace
 
@@ -23,13 +24,19 @@ def usual_compilation(quick_compilation):
 
 
 @pytest.fixture
+def narrow_chunks(monkeypatch):
+    """Cuts even a small stepped batch into chunks on all devices, as a large one is."""
+    monkeypatch.setattr(planning, "_with_fewer_calls", lambda plan, *_: plan)
+
+
+@pytest.fixture
 def no_pauses(monkeypatch):
     """Takes the clock out of the calls, so that a test can count them."""
     monkeypatch.setattr(Pace, "generations", lambda self, budget: budget)
 
 
 @pytest.fixture
-def chunks(monkeypatch, no_pauses):
+def chunks(monkeypatch, no_pauses, narrow_chunks):
     """The runs of each chunk that is stored; set `interrupt_at` for a Ctrl-C in place of one."""
     log, put = types.SimpleNamespace(runs=[], interrupt_at=None), Pool.put
 

@@ -10,8 +10,7 @@ import pytest
 
 import evojit
 from evojit._jax.random import fold_in
-from evojit.running import caching
-from evojit.running.batches import devices, traced
+from evojit.running.batches import traced
 
 from .toy import (
     POPULATION,
@@ -70,37 +69,11 @@ def test_a_second_call_compiles_nothing():
 
     call(max_evaluations=40, mean={"x": 0.5, "c": "a"}, sigma=1)
     with compilations() as seen:
-        result = call(max_evaluations=4000, seed=9, target=1.001, history=7, mean={"x": 2, "c": "b"}, sigma=2)
+        result = call(max_evaluations=400, seed=9, target=1.001, history=7, mean={"x": 2, "c": "b"}, sigma=2)
         assert not seen
         assert call(size=5, max_evaluations=7).evaluations.tolist() == [5, 5]
         assert seen
     assert result.best_value.max() <= 1.001
-
-
-def test_the_cache_tells_arguments_apart_and_is_bounded(monkeypatch):
-    monkeypatch.setattr(caching, "_entries", type(caching._entries)())
-    array, unhashable = np.zeros(2), types.SimpleNamespace()
-    shifts = [
-        1,
-        1.0,
-        True,
-        array,
-        np.zeros(2, int),
-        np.zeros((2, 1)),
-        [1],
-        (1,),
-        unhashable,
-        types.SimpleNamespace(),
-    ]
-    entry = lambda shift: caching.cached(functools.partial(shifted, shift=shift), object)  # noqa: E731
-    entries = [entry(shift) for shift in shifts]
-    assert len(set(entries)) == len(shifts)
-    assert [entry(shift) for shift in shifts] == entries
-    array[0] = 1
-    assert entry(array) not in entries
-    for number in range(2 * caching.MAX_ENTRIES):
-        entry(number)
-    assert len(caching._entries) == caching.MAX_ENTRIES
 
 
 def test_the_precision_follows_the_setting(precision):
@@ -109,15 +82,28 @@ def test_the_precision_follows_the_setting(precision):
     assert result.best_value < (1e-25 if precision == "float64" else 1e-10)
 
 
+def on_each_segment(monkeypatch, note):
+    """Have `note` called with the generation to which each chunk is sent."""
+    segments = traced.TracedBatch.segments
+
+    def watched(batch, plan):
+        def watched_map(chunks, inputs):
+            def watched_inputs(runs):
+                (_, marks), _ = given = inputs(runs)
+                note(int(marks.max()))
+                return given
+
+            return real.map(chunks, watched_inputs)
+
+        real = segments(batch, plan)
+        return types.SimpleNamespace(map=watched_map, bytes_per_device=real.bytes_per_device)
+
+    monkeypatch.setattr(traced.TracedBatch, "segments", watched)
+
+
 def test_finished_runs_leave_the_chunks(monkeypatch, no_pauses):
-    work, dispatch = [], devices.ChunkProgram._dispatch
-
-    def counting(self, own, shared):
-        if isinstance(own, tuple):
-            work.append(int(shared[0].max()))
-        return dispatch(self, own, shared)
-
-    monkeypatch.setattr(devices.ChunkProgram, "_dispatch", counting)
+    work = []
+    on_each_segment(monkeypatch, work.append)
     shifts = np.arange(RUNS) % 3 == 0  # every third run never reaches the target
     result = minimize(shifted, num_runs=RUNS, per_run=shifts * 1.0, target=1e-2, max_evaluations=4000)
     np.testing.assert_array_equal(result.evaluations == 4000, shifts)
@@ -130,15 +116,13 @@ def test_finished_runs_leave_the_chunks(monkeypatch, no_pauses):
 
 
 def test_a_slow_objective_pauses_about_once_a_second(monkeypatch):
-    clock, pauses, dispatch = [0.0], [0], devices.ChunkProgram._dispatch
+    clock, pauses = [0.0], [0]
 
-    def slow(self, own, shared):
-        if isinstance(own, tuple):
-            pauses.append(int(shared[0].max()))
-            clock[0] += 0.19 * (pauses[-1] - pauses[-2])
-        return dispatch(self, own, shared)
+    def slow(end):
+        clock[0] += 0.19 * (end - pauses[-1])
+        pauses.append(end)
 
-    monkeypatch.setattr(devices.ChunkProgram, "_dispatch", slow)
+    on_each_segment(monkeypatch, slow)
     monkeypatch.setattr(traced, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
     minimize(lambda params: bowl(params), max_evaluations=20 * POPULATION)
     assert pauses == [0, 1, 6, 11, 16, 20]

@@ -6,18 +6,25 @@ import numpy as np
 import pytest
 
 import evojit
-from evojit._jax import arrays, compiler
+from evojit._jax import arrays, compiler, jaxprs
 from evojit.running.batches import planning, traced
 
 from .toy import assert_close, assert_identical, bowl, costly, minimize, shifted
 
 
 @pytest.fixture
-def plans(monkeypatch):
+def plans(monkeypatch, narrow_chunks):
     """Those that are compiled."""
-    seen, compile_chunk = [], traced.ChunkProgram
-    monkeypatch.setattr(traced, "ChunkProgram", lambda *given: seen.append(given[3]) or compile_chunk(*given))
+    seen, segments_for = [], traced.segments_for
+    monkeypatch.setattr(traced, "segments_for", lambda *given: seen.append(given[2]) or segments_for(*given))
     return seen
+
+
+def plan_for(devices=None, **sizes):
+    """By default for CatCMA in about five variables."""
+    usual = {"num_runs": 1, "generations": 1, "population_size": 10, "state_arrays": 28, "state_numbers": 300}
+    others = {"has_models": False, "objective_work": 100, "bytes_per_run": 1}
+    return planning.first_plan(devices or tuple(jax.devices()), 1e9, planning.Sizes(**usual | others | sizes))
 
 
 @pytest.mark.parametrize("count", [3, 4])
@@ -48,28 +55,45 @@ def test_each_device_evaluates_its_share_of_a_spread_population():
 
 def test_a_cheap_run_keeps_to_one_device(plans):
     minimize(lambda params: bowl(params))
-    assert [(len(plan.devices), plan.effort) for plan in plans] == [(1, compiler.Effort.BRIEF)]
+    assert [(len(plan.devices), plan.effort) for plan in plans] == [(1, compiler.Effort.LOWEST)]
 
 
 @pytest.mark.parametrize(
     ("runs", "population", "expected"), [(1, 256, (8, 8)), (3, 256, (6, 2)), (1, 3, (2, 2)), (5, 256, (5, 1))]
 )
 def test_the_devices_of_a_few_costly_runs(runs, population, expected):
-    work = {"bytes_per_run": 1, "generations": 1, "objective_work": 1e6, "strategy_work": 1}
-    plan = planning.first_plan(tuple(jax.devices()) * 4, 1e9, runs, population, **work)
+    plan = plan_for(tuple(jax.devices()) * 4, num_runs=runs, population_size=population, objective_work=1e6)
     assert (len(plan.devices), plan.slices.spread) == expected and plan.size == runs
-    assert plan.effort == compiler.Effort.FULL
+    assert plan.for_objective.effort == compiler.Effort.FULL
 
 
-@pytest.mark.parametrize(("generations", "effort"), [(100, "QUICK"), (100_000, "FULL")])
+@pytest.mark.parametrize(("generations", "effort"), [(200, "QUICK"), (100_000, "FULL")])
 def test_a_long_batch_is_compiled_in_full(generations, effort):
-    work = {"bytes_per_run": 1, "generations": generations, "objective_work": 1e3, "strategy_work": 1e4}
-    assert planning.first_plan(tuple(jax.devices()), 1e9, 1024, 10, **work).effort.name == effort
+    assert plan_for(num_runs=1024, generations=generations).effort.name == effort
+
+
+@pytest.mark.parametrize(
+    ("sizes", "is_fused"),
+    [
+        ({"generations": 200}, False),
+        ({"generations": 10_000}, True),
+        ({"generations": 150, "num_runs": 256}, False),
+        ({"generations": 200, "num_runs": 1024}, True),
+        ({"generations": 10_000, "objective_work": 1e8}, False),
+        ({"generations": 10_000, "has_models": True}, False),
+    ],
+)
+def test_a_job_is_fused_only_if_that_saves_much(sizes, is_fused):
+    assert (plan_for(**sizes).objective_effort is None) == is_fused
+
+
+def test_the_programs_of_a_stepped_strategy_do_not_depend_on_a_cheap_objective():
+    plans = [plan_for(num_runs=256, generations=100, objective_work=work) for work in (1, 1e3, 1e5)]
+    assert len({plan._replace(objective_effort=None) for plan in plans}) == 1
 
 
 def test_a_run_whose_update_outweighs_its_evaluations_keeps_to_one_device():
-    work = {"bytes_per_run": 1, "generations": 1, "objective_work": 1e6, "strategy_work": 1e7}
-    assert len(planning.first_plan(tuple(jax.devices()), 1e9, 1, 40, **work).devices) == 1
+    assert len(plan_for(objective_work=1e6, state_numbers=10**6).devices) == 1
 
 
 def hungry(params):
@@ -82,23 +106,23 @@ def test_a_hungry_objective_gets_fewer_runs_and_then_fewer_points_at_once(plans,
         monkeypatch.setattr(traced, "device_memory", lambda _, memory=memory: memory)
         results.append(minimize(hungry, num_runs=8, max_evaluations=4))
         assert_close(results[-1], results[0])
-    assert [plan.width for plan in plans if plan.slices.at_once is None][:2] == [4, 1]
+    assert [(plan.width, plan.slices.at_once) for plan in plans[:3]] == [(4, None), (4, None), (1, None)]
     assert (plans[-1].width, plans[-1].slices.at_once) == (1, 1)
     monkeypatch.setattr(traced, "device_memory", lambda _: 2**15)
     with pytest.raises(ValueError, match="one point at a time would need"):
         minimize(hungry, num_runs=8)
 
 
-def test_a_compiler_that_refuses_a_wide_chunk_gets_a_narrower_one(monkeypatch):
-    compile_chunk = traced.ChunkProgram
+def test_a_compiler_that_refuses_a_wide_chunk_gets_a_narrower_one(monkeypatch, narrow_chunks):
+    compile_chunk = traced.segments_for
 
     def refusing(*given):
-        if given[3].width > 2:
+        if given[2].width > 2:
             raise jax.errors.JaxRuntimeError(message)
         return compile_chunk(*given)
 
     expected, message = minimize(num_runs=8), "RESOURCE_EXHAUSTED: Ran out of memory in memory space hbm"
-    monkeypatch.setattr(traced, "ChunkProgram", refusing)
+    monkeypatch.setattr(traced, "segments_for", refusing)
     assert_close(minimize(lambda params: bowl(params), num_runs=8), expected)
     message = "INTERNAL: something else"
     with pytest.raises(jax.errors.JaxRuntimeError, match="something else"):
@@ -123,7 +147,7 @@ def test_one_chunk_drops_its_finished_runs_and_resumes_to_the_same_bits(plans, m
 
 def test_operations_count_each_round_of_a_scan():
     def count(function):
-        return compiler.operations(jax.make_jaxpr(function)(jnp.ones((32, 32))).jaxpr)
+        return jaxprs.operations(jax.make_jaxpr(function)(jnp.ones((32, 32))))
 
     assert count(jnp.sin) == 32**2 and count(lambda a: a @ a) == 3 * 32**2
     assert count(lambda a: jax.lax.scan(lambda a, _: (jnp.sin(a), None), a, length=50)) == 50 * 32**2
@@ -169,6 +193,8 @@ def test_the_quick_options_compile_a_shape_that_is_fatal_at_a_lower_level(x64, u
     assert (evojit.minimize(problem.objective, problem.space, **options).best_value < 1e-6).all()
 
 
-def test_an_option_that_xla_lacks_is_left_out(monkeypatch, usual_compilation):
-    monkeypatch.setattr(compiler, "_QUICK", (("xla_cpu_no_such_option", True),))
-    assert "xla_cpu_no_such_option" not in compiler.options_for("cpu")
+def test_an_option_that_xla_lacks_is_left_out_alone(monkeypatch, usual_compilation):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    usual = compiler.options_for("cpu")
+    monkeypatch.setattr(compiler, "_QUICK", (("xla_cpu_no_such_option", True), *compiler._QUICK))
+    assert compiler.options_for("cpu") == usual and "xla_llvm_disable_expensive_passes" in usual

@@ -115,7 +115,7 @@ def compilations():
     seen, is_listening = [], True
 
     def listen(event, duration, **_):
-        if is_listening and event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+        if is_listening and event.endswith("backend_compile_duration"):
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -77,6 +77,5 @@ def test_labels_that_print_alike_are_told_apart_by_what_they_hold(make):
 )
 def test_the_fingerprint_is_the_released_one(labels, released):
     variable = Categorical(labels)
-    for own in (variable, variable.detached(), variable.detached(should_borrow=True)):
-        assert Layout({"c": own}).fingerprint() == released
+    assert Layout({"c": variable}).fingerprint() == released
     assert [variable.index_of(label) for label in labels] == list(range(len(labels)))

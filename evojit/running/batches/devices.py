@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     @property
     def for_one_call(self) -> "Plan":
         """The plan of a program that each run goes through once."""
-        return self._replace(effort=Effort.LOWEST)
+        return self._replace(effort=min(self.effort, Effort.BRIEF))
 
     @property
     def size(self) -> int:
@@ -91,6 +91,7 @@ class ChunkProgram:
         whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
         self._shardings = whole, split
         self._is_distributed = not split.is_fully_addressable
+        own_context = self.own_context = functools.partial(_own_context, mesh)
         shapes = shapes_of_arrays(shared), shapes_of_arrays(own, self.size)
 
         def trace() -> Any:
@@ -103,18 +104,15 @@ class ChunkProgram:
             output = whole if self._is_distributed else split
             # An unused argument stays, or two objectives that each read one variable would lower alike.
             jitted = jax.jit(batched, in_shardings=self._shardings, out_shardings=output, keep_unused=True)
-            with self.own_context():
-                return jitted.trace(*shapes)
+            return jitted.trace(*shapes)
 
-        compiler = Compiler(devices, plan.effort, communicates=spread > 1)
+        compiler = Compiler(devices, plan.effort, communicates=spread > 1, context=own_context)
         self.program = Program(trace, compiler, fingerprints.extended(key, shapes, plan.width, plan.slices))
 
     @property
     def bytes_per_device(self) -> int:
         """The memory that a call takes. This waits until the program is ready."""
-        usage: Any = self.program.compiled.memory_analysis()  # None on a backend that does not tell
-        parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
-        return sum(getattr(usage, part, 0) for part in parts)
+        return self.program.bytes_per_device
 
     def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[Outputs]:
         """Yield each chunk with its `shared` and its output, from and to NumPy arrays on the host.
@@ -138,13 +136,6 @@ class ChunkProgram:
             return _as_global(shared, whole), _as_global(own, split)
         return jax.device_put(shared, whole), jax.device_put(own, split)
 
-    @contextlib.contextmanager
-    def own_context(self) -> Iterator[None]:
-        """Set aside the caller's `set_mesh` and `disable_jit`, under which the program could not run."""
-        has_mesh = not jax.sharding.get_abstract_mesh().empty
-        with jax.disable_jit(False), jax.set_mesh(self._mesh) if has_mesh else contextlib.nullcontext():
-            yield
-
     def _dispatch(self, shared: Any, own: Any) -> Any:
         arguments = self.placed(shared, own) if self._is_distributed else (shared, own)
         with self.own_context():
@@ -154,6 +145,14 @@ class ChunkProgram:
 def fetched(chunk: np.ndarray, shared: Any, output: Any) -> Outputs:
     """The same with the output on the host, and without the repeats that filled the chunk up."""
     return chunk, shared, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))
+
+
+@contextlib.contextmanager
+def _own_context(mesh: Mesh) -> Iterator[None]:
+    """Set aside the caller's `set_mesh` and `disable_jit`, under which a program could not run."""
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with jax.disable_jit(False), jax.set_mesh(mesh) if has_mesh else contextlib.nullcontext():
+        yield
 
 
 def _batched(function: Callable[[Any, Any], Any], shared: Any, own: Any) -> Any:

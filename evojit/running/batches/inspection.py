@@ -55,7 +55,7 @@ def inspected(job: Job) -> Inspection:
     evaluation = jax.jit(functools.partial(evaluated, job, WHOLE), keep_unused=True)
     with jax.disable_jit(False):
         traced = evaluation.trace(points, job.data_shapes())
-        fingerprint = fingerprints.of_trace(traced, traced.lower())
+        fingerprint = fingerprints.of_objective(traced)
     return Inspection(fingerprint, operations(traced.jaxpr), unread_variables(job.call.layout, traced.jaxpr))
 
 

@@ -29,12 +29,16 @@ _WORK_PER_NUMBER = 15  # of a strategy in a generation, for each number of its s
 # Stepping a chunk through a generation costs three calls, and copies of each number of its states.
 _CALLS, _COPYING = 2e5, 3
 _WORK_PER_CALLS = 5  # a stepped chunk is widened until its work is so many times that of the calls
+_SHARED_GENERATION = 2e6  # the work from which several devices make up for their slower calls
 # A job is fused if that saves this much for each array of the state, which is about a tenth of the time that
 # the loop takes to compile; and only if that is also this share of all its work.
 _FUSING_PER_ARRAY, _FUSING_SHARE = 5e6, 0.1
 # Unoptimised code compiles in half the time, and its arithmetic is several times slower. It is used up to
 # this much work for each array of the state, and up to this much of an objective's.
-_UNOPTIMISED_PER_ARRAY, _UNOPTIMISED_OBJECTIVE = 2e6, 2e6
+_UNOPTIMISED_PER_ARRAY, _UNOPTIMISED_OBJECTIVE = 1e6, 2e6
+_UNOPTIMISED_IN_A_BATCH = 4  # times as slow again, since only optimised code is vectorised across runs
+# Writing the small arrays of models out takes 5 s more to compile, and saves about 50 µs in each step of a run.
+_STEPS_FOR_WRITING_OUT = 2e5
 
 
 class Sizes(NamedTuple):
@@ -45,6 +49,7 @@ class Sizes(NamedTuple):
     population_size: int
     state_arrays: int
     state_numbers: int
+    has_models: bool  # whether the strategy fits models for each point
     objective_work: float  # in one generation of one run
     bytes_per_run: float
 
@@ -77,14 +82,12 @@ def first_plan(devices: tuple[Any, ...], memory: float, sizes: Sizes) -> Plan:
     platform = devices[0].platform
     spread = _devices_per_run(devices, sizes)
     used = devices[: sizes.num_runs * spread] if jax.process_count() == 1 else devices
-    chunking = sizes.num_runs, len(used) // spread, platform, sizes.bytes_per_run, memory
+    width = runs_per_device(sizes.num_runs, len(used) // spread, platform, sizes.bytes_per_run, memory)
+    plan = Plan(used, width, Slices(spread))
 
-    run_work = sizes.strategy_work + sizes.objective_work
-    stepped_width = runs_per_device(*chunking, narrowest=_WORK_PER_CALLS * _CALLS / run_work)
-    stepped = Plan(used, stepped_width, Slices(spread))
+    stepped = plan if _is_costly(platform, sizes) else _with_fewer_calls(plan, memory, sizes)
     if _is_worth_fusing(stepped, sizes):
-        fused = stepped._replace(width=runs_per_device(*chunking))
-        return fused._replace(effort=_effort_of_fused(fused, sizes))
+        return plan._replace(effort=_effort_of_fused(plan, sizes))
     return stepped._replace(
         effort=_effort_of_steps(stepped, sizes), objective_effort=_effort_of_objective(platform, sizes)
     )
@@ -103,10 +106,25 @@ def _devices_per_run(devices: tuple[Any, ...], sizes: Sizes) -> int:
     return max(count for count in range(1, most + 1) if len(devices) % count == 0)
 
 
+def _with_fewer_calls(plan: Plan, memory: float, sizes: Sizes) -> Plan:
+    """The plan for stepping with a cheap objective: wider chunks and, for little work, one device.
+
+    It goes by the strategy's work alone, so that an edit of the objective leaves it as it is.
+    """
+    platform = plan.devices[0].platform
+    is_worth_sharing = sizes.num_runs * sizes.strategy_work >= _SHARED_GENERATION * _speed(platform)
+    devices = plan.devices if is_worth_sharing else plan.devices[:1]
+    narrowest = _WORK_PER_CALLS * _CALLS / sizes.strategy_work
+    width = runs_per_device(sizes.num_runs, len(devices), platform, sizes.bytes_per_run, memory, narrowest)
+    return Plan(devices, width)
+
+
 def _is_worth_fusing(stepped: Plan, sizes: Sizes) -> bool:
     """Several processes always fuse, since they exchange what each call gives."""
     if jax.process_count() > 1:
         return True
+    if sizes.has_models:  # a step on them takes several times as long as the calls
+        return False
     speed = _speed(stepped.devices[0].platform)
     n_chunks = math.ceil(sizes.num_runs / stepped.size)
     runs_of_a_device = n_chunks * stepped.width
@@ -132,9 +150,12 @@ def _effort_of_steps(plan: Plan, sizes: Sizes) -> Effort:
     """That of ask and tell. It does not depend on the objective, so an edit of that compiles neither."""
     if plan.devices[0].platform != "cpu":
         return Effort.QUICK
-    if is_small(sizes.num_runs * sizes.generations, sizes.state_numbers, sizes.state_arrays):
+    steps = sizes.num_runs * sizes.generations
+    slowing = _UNOPTIMISED_IN_A_BATCH if plan.width > 1 else 1
+    if is_small(slowing * steps, sizes.state_numbers, sizes.state_arrays):
         return Effort.LOWEST
-    return Effort.BRIEF if plan.width == 1 else Effort.QUICK
+    is_brief = plan.width == 1 or (sizes.has_models and steps < _STEPS_FOR_WRITING_OUT)
+    return Effort.BRIEF if is_brief else Effort.QUICK
 
 
 def _effort_of_objective(platform: str, sizes: Sizes) -> Effort:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import fingerprints
+from evojit._jax.compiler import Effort
 from evojit._jax.packing import Packing, Rows
 from evojit.running.batches.devices import ChunkProgram, Inputs, Outputs, Plan, fetched
 from evojit.running.batches.inspection import Inspection, Points, evaluated, shapes_of_points
@@ -25,6 +26,9 @@ from evojit.running.generation import Evaluations, absorb, advance, evaluation_k
 from evojit.running.notes import feasible_value
 
 MARKS_PER_CALL = 128
+# A look at whether the runs have ended waits for the devices. Generations that are cheap, and whose objective
+# has no side effect, are therefore made so many at a time. Those past a run's end change nothing.
+_GENERATIONS_PER_LOOK = 8
 _SOME_MARKS = np.zeros(MARKS_PER_CALL, np.int32)
 
 
@@ -74,29 +78,22 @@ class Stepper:
     def __init__(self, job: Job, inspection: Inspection, plan: Plan, ring: int) -> None:
         self._job = job
         self._ring = ring
-        call, strategy, shapes = job.call, job.strategy, job.record_shapes
-        size = strategy.population_size
-        self._points = Packing(shapes_of_points(job, size))
-        rows = job.packing.shapes()
-
-        ask = functools.partial(_ask, self._points, call.stochastic)
-        self._ask = job.program(ask, None, rows, plan, job.key_with("ask", call.stochastic))
-
+        is_harmless = inspection.fingerprint is not None and plan.objective_effort != Effort.FULL
+        is_cheap = is_harmless and not ring and not job.strategy.kernel.overlaps
+        self._generations_per_look = _GENERATIONS_PER_LOOK if is_cheap else 1
+        self._points = Packing(shapes_of_points(job, job.strategy.population_size))
+        shapes = job.record_shapes
         note = shapes.best.value if shapes.latest is None else shapes.latest
         self._notes = np.full((plan.size, MARKS_PER_CALL, *note.shape), np.inf, note.dtype)
-        values = np.zeros((size, *shapes.best.value.shape), note.dtype)
-        constraints = np.zeros((size, strategy.n_constraints), note.dtype)
-        own = rows, Packing(shapes.run.state).shapes(), (values, constraints), self._notes[0]
-        tell = functools.partial(_tell, call.stop_early)
-        self._tell = job.program(tell, _SOME_MARKS, own, plan, job.key_with("tell", call.stop_early))
 
-        def evaluate(_: None, own: tuple[Rows, list[jax.Array]]) -> tuple[jax.Array, jax.Array]:
-            points, data = own
-            return evaluated(job, plan.slices, self._points.unpack(points), data)
-
-        key = fingerprints.extended(inspection.fingerprint, "objective")
-        own_points = self._points.shapes(), job.data_shapes()
-        self._evaluate = ChunkProgram(evaluate, None, own_points, plan.for_objective, key)
+        # The largest program comes first, and compiles while the others are traced.
+        if job.strategy.kernel.overlaps:
+            self._ask = self._ask_program(plan)
+            self._tell = self._tell_program(plan)
+        else:
+            self._tell = self._tell_program(plan)
+            self._ask = self._ask_program(plan)
+        self._evaluate = self._objective_program(plan, inspection)
 
     @property
     def bytes_per_device(self) -> int:
@@ -111,6 +108,32 @@ class Stepper:
                 output = self._segment(shared, own)
             yield fetched(chunk, shared, output)
 
+    def _ask_program(self, plan: Plan) -> ChunkProgram:
+        job = self._job
+        ask = functools.partial(_ask, self._points, job.call.stochastic)
+        return job.program(ask, None, job.packing.shapes(), plan, job.key_with("ask", job.call.stochastic))
+
+    def _tell_program(self, plan: Plan) -> ChunkProgram:
+        job = self._job
+        size, value = job.strategy.population_size, job.record_shapes.best.value
+        values = jax.ShapeDtypeStruct((size, *value.shape), value.dtype)
+        constraints = jax.ShapeDtypeStruct((size, job.strategy.n_constraints), value.dtype)
+        asked = Packing(job.record_shapes.run.state).shapes()
+        own = job.packing.shapes(), asked, (values, constraints), self._notes[0]
+        tell = functools.partial(_tell, job.call.stop_early)
+        return job.program(tell, _SOME_MARKS, own, plan, job.key_with("tell", job.call.stop_early))
+
+    def _objective_program(self, plan: Plan, inspection: Inspection) -> ChunkProgram:
+        job = self._job
+
+        def evaluate(_: None, own: tuple[Rows, list[jax.Array]]) -> tuple[jax.Array, jax.Array]:
+            points, data = own
+            return evaluated(job, plan.slices, self._points.unpack(points), data)
+
+        own = self._points.shapes(), job.data_shapes()
+        key = fingerprints.extended(inspection.fingerprint, "objective")
+        return ChunkProgram(evaluate, None, own, plan.for_objective, key)
+
     def _segment(self, shared: Any, own: tuple[Rows, list[np.ndarray]]) -> Any:
         ask, evaluate, tell = (part.program.compiled for part in (self._ask, self._evaluate, self._tell))
         end = shared[1].max()
@@ -120,12 +143,12 @@ class Stepper:
 
         log = None
         while (upcoming < end).any():
-            asked, points = ask((problem, None), rows)
-            outcomes = evaluate(None, (points, data))
-            rows, noted, next_upcoming = tell((problem, marks), (rows, asked, outcomes, noted))
+            for _ in range(min(self._generations_per_look, end - upcoming.min())):
+                asked, points = ask((problem, None), rows)
+                outcomes = evaluate(None, (points, data))
+                rows, noted, next_upcoming = tell((problem, marks), (rows, asked, outcomes, noted))
             if self._ring:
                 log = self._logged(log, upcoming, end, points, outcomes)
-            # This waits for the devices, so that nothing is evaluated once every run has ended.
             upcoming = np.asarray(next_upcoming)
         return rows, noted, log
 

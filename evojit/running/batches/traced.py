@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojit._jax.caching import cached
+from evojit._jax.caching import Cache
 from evojit._jax.packing import Rows
 from evojit.running.batches import planning
 from evojit.running.batches.devices import Plan, default_devices, device_memory
@@ -26,6 +26,7 @@ from evojit.running.unread import warn_of_unread
 _WORKING_STATES = 6
 SECONDS_PER_CALL = 1.0
 _LOGGED_EVALUATIONS = 256  # in a call with `record`; a batched loop copies its log in every generation
+_PACES = Cache(64)  # so that a repeated call need not begin with one generation at a time
 
 
 class Pace:
@@ -80,6 +81,7 @@ class TracedBatch:
             population_size=size,
             state_arrays=len(job.record_shapes.run.state.arrays),
             state_numbers=sum(job.packing.lengths.values()),
+            has_models=job.strategy.kernel.overlaps,
             objective_work=inspection.work,
             bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run + sum(a[0].nbytes for a in self.data),
         )
@@ -89,7 +91,7 @@ class TracedBatch:
             self.plan, needed = plan, self._bytes_needed(plan, memory)
             plan = planning.smaller(plan, call.num_runs, size, needed, memory)
         pace_key = inspection.fingerprint and job.key_with("pace", inspection.fingerprint, self.plan[1:])
-        self._pace = cached(pace_key, Pace)
+        self._pace = _PACES.get(pace_key, Pace)
         way_out = "use a smaller population_size, or an objective that needs less"
         require_memory("one run that evaluates one point at a time", needed, memory, way_out)
         on_host = sum(

@@ -322,7 +322,7 @@ def _program(
     """A function for the host's device. It may be called in any thread."""
     with on_cpu(bits):
         jitted = jax.jit(function, keep_unused=True)
-        compiler = Compiler([host_device()], effort)
+        compiler = Compiler([host_device()], effort, context=functools.partial(on_cpu, bits))
         return Program(lambda: jitted.trace(*shapes), compiler, fingerprints.extended(key, shapes))
 
 

@@ -235,20 +235,6 @@ def test_devices_follow_the_affinity_unless_the_user_chose(settings, monkeypatch
     assert settings["jax_num_cpu_devices"] == 1
 
 
-def test_the_cache_is_the_users_own_and_may_be_unwritable(settings, monkeypatch, tmp_path):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    process.keep_compilations()
-    assert settings["jax_compilation_cache_dir"] is None
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    process.keep_compilations()
-    assert settings["jax_compilation_cache_dir"] == str(tmp_path / "evojit" / "jax")
-    for chosen in ("elsewhere", ""):
-        settings["jax_compilation_cache_dir"] = chosen
-        process.keep_compilations()
-        assert settings["jax_compilation_cache_dir"] == chosen
-
-
 def test_a_cluster_is_detected_only_when_asked_for(monkeypatch):
     calls = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda *given, **named: calls.append((given, named)))

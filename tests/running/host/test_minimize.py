@@ -17,7 +17,6 @@ from ..toy import (
     SPACE,
     assert_identical,
     bowl,
-    compilations,
     local_search,
     minimize,
     python_bowl,
@@ -99,15 +98,14 @@ def test_an_executor_that_can_do_nothing_in_parallel_gets_a_warning():
     assert len(caught) == 1
 
 
-def test_all_is_compiled_before_the_first_evaluation():
-    def objective(params):
-        counts.append(len(seen))
-        return python_bowl(params)
+def test_a_fault_in_tell_costs_no_evaluation():
+    def faulty(space):
+        return evojit.extend.to_strategy(local_search(space).kernel._replace(tell=lambda *_: 1 / 0))
 
-    counts, fresh = [], functools.partial(local_search, population_size=3)
-    with compilations() as seen:
-        in_python(objective, strategy=fresh)
-    assert counts[0] == counts[-1] > 0
+    evaluated = []
+    with pytest.raises(ZeroDivisionError):
+        in_python(evaluated.append, strategy=faulty)
+    assert not evaluated
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
