@@ -1,4 +1,4 @@
-"""Compile the program of `minimize` for a TPU v5e, on a machine that has none. Nothing is run.
+"""Compile the programs of `minimize` for a TPU v5e, on a machine that has none. Nothing is run.
 
     pip install libtpu==0.0.42    # the one that goes with JAX 0.10.2
     unshare -rn python scripts/compile_for_tpu.py [--strategies catcma] [--runs 1024] [--chips 1 4]
@@ -19,12 +19,13 @@ os.environ.update(
     TPU_WORKER_HOSTNAMES="localhost",
     ENABLE_RUNTIME_UPTIME_TELEMETRY="0",
     JAX_PLATFORMS="cpu",
+    EVOJIT_CACHE_DIR="",
 )
 
 from jax.experimental import topologies
 
 import evojit
-from evojit.running.batches.job import Job
+from evojit.running.batches.inspection import inspected_job
 from evojit.running.batches.traced import TracedBatch
 from evojit.running.call import checked_call
 
@@ -41,10 +42,10 @@ WORKS = {
 }
 
 
-def kernels_of_a_generation(text):
-    """The instructions by kind in the loop over generations, with what it calls, each counted once.
+def kernels_of_a_generation(text, is_fused):
+    """The instructions by kind in a program's generation, with what that calls, each counted once.
 
-    That loop is the one inside the program's loop over the points of the history.
+    In a fused program it is the loop inside the loop over the points of the history.
     """
     bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text))
 
@@ -56,7 +57,7 @@ def kernels_of_a_generation(text):
         return sum(map(count, re.findall(r"%([\w.-]+)", " ".join(called))), kinds)
 
     name = re.search(r"ENTRY %([\w.-]+)", text)[1]
-    for _ in range(2):
+    for _ in range(2 if is_fused else 0):
         name = max(re.findall(r"body=%([\w.-]+)", bodies[name]), key=lambda body: count(body).total())
     return count(name)
 
@@ -68,18 +69,25 @@ def main():
     parser.add_argument("--chips", nargs="+", type=int, choices=[1, 4], default=[1, 4])
     options = parser.parse_args()
     devices = tuple(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
-    print("| strategy | runs | chips | runs on a chip | compiling, s | MiB on a chip | fusions | copies |")
+    print("| strategy | runs | chips | width | way | compiling, s | MiB on a chip | fusions | copies |")
     for name in options.strategies:
         strategy, problem, budget = WORKS[name]
         problem = evojit.problems.get(problem)
         for runs, chips in ((runs, chips) for runs in options.runs for chips in options.chips):
             settings = {"strategy": strategy, "max_evaluations": budget, "n_objectives": problem.n_objectives}
-            job = Job.of(checked_call(problem.objective, problem.space, num_runs=runs, jit=True, **settings))
+            call = checked_call(problem.objective, problem.space, num_runs=runs, jit=True, **settings)
             began = time.perf_counter()
-            batch = TracedBatch(job, devices[:chips], CHIP_MEMORY)
-            seconds, (program, _) = time.perf_counter() - began, batch.compiled(batch.plan)
-            kinds = kernels_of_a_generation(program.compiled.as_text())
-            sizes = f"{seconds:.0f}", f"{program.bytes_per_device / 2**20:,.0f}"
+            batch = TracedBatch(*inspected_job(call), devices[:chips], CHIP_MEMORY)
+            seconds, segments = time.perf_counter() - began, batch.segments(batch.plan)
+            is_fused = batch.plan.objective_effort is None
+            programs = [segments] if is_fused else segments.programs
+            texts = [program.program.compiled.as_text() for program in programs]
+            kinds = sum((kernels_of_a_generation(text, is_fused) for text in texts), collections.Counter())
+            sizes = (
+                "fused" if is_fused else "stepped",
+                f"{seconds:.0f}",
+                f"{segments.bytes_per_device / 2**20:,.0f}",
+            )
             counts = kinds["fusion"], kinds["copy"]
             print(
                 "",

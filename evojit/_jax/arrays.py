@@ -23,7 +23,7 @@ _LANES = 4  # the float64 numbers in a vector of 256 bits
 
 
 def module_of(*arrays: Any) -> Any:
-    """`jax.numpy` if one of the arrays is traced. Otherwise NumPy, which keeps float64 and compiles nothing."""
+    """`jax.numpy` if one of the arrays is traced, or else NumPy, which keeps float64 and compiles nothing."""
     return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)) else np
 
 

@@ -80,7 +80,10 @@ def by_platform(*operands: Any, default: Callable[..., Any], **forms: Callable[.
 
 
 def options_for(platform: str, effort: Effort = Effort.QUICK, communicates: bool = False) -> dict[str, Any]:
-    """The `compiler_options` of a program, less those that XLA lacks or the user has set. Only a CPU has any."""
+    """The `compiler_options` of a program, less those that XLA lacks or the user has set.
+
+    Only a CPU has any.
+    """
     if platform != "cpu":
         return {}
     wanted: list[Option] = []

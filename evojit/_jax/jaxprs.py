@@ -31,7 +31,8 @@ def constants_in(program: Any) -> Iterator[Any]:
     """The arrays that a program and those within it have closed over, in a fixed order."""
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
-        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal) and atom.aval.shape)
+        literals = [atom.val for atom in equation.invars if isinstance(atom, Literal)]
+        yield from (literal for literal in literals if np.ndim(literal))
         for inner in inner_programs(equation):
             yield from constants_in(inner)
 

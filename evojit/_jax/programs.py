@@ -188,7 +188,8 @@ def _listen_to_jax() -> None:
     """From now on, note JAX's events in those threads that compile for us."""
 
     def note(event: str, **details: Any) -> None:
-        getattr(_in_this_thread, "events", set()).add(event)
+        if hasattr(_in_this_thread, "events"):
+            _in_this_thread.events.add(event)
 
     jax.monitoring.register_event_listener(note)
 
@@ -196,8 +197,8 @@ def _listen_to_jax() -> None:
 def _loaded(data: bytes, devices: Sequence[Any]) -> jax.stages.Compiled | None:
     """The program in a stored entry; None if JAX refuses it, for whatever reason."""
     try:
-        return serialize_executable.deserialize_and_load(
-            *pickle.loads(data), backend=devices[0].client, execution_devices=list(devices)
-        )
+        executable, in_tree, out_tree = pickle.loads(data)
+        client = devices[0].client
+        return serialize_executable.deserialize_and_load(executable, in_tree, out_tree, client, list(devices))
     except Exception:
         return None

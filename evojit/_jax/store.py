@@ -1,7 +1,8 @@
 """The folder in which compiled programs are kept from one process to the next.
 
-An entry is one file: a checksum, and then the bytes. It is written under another name and renamed, so processes
-may race. The folder is only a cache. Whatever goes wrong with it costs a compilation, and raises nothing.
+An entry is one file: a checksum, and then the bytes. It is written under another name and renamed, so
+processes may race. The folder is only a cache. Whatever goes wrong with it costs a compilation, and raises
+nothing.
 """
 
 import contextlib

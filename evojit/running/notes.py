@@ -4,12 +4,17 @@ With one objective it is the best feasible value. With several it is the hypervo
 point is settled only at the end, the values of the front. In each case +inf stands for nothing yet.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax import fingerprints
+from evojit._jax.compiler import Effort
+from evojit._jax.precision import host_device, on_cpu
+from evojit._jax.programs import Compiler, Program, shapes_of_arrays
 from evojit.space import float_dtype
 from evojit.strategies.base import State, Strategy
 from evojit.strategies.fronts import volumes_of
@@ -41,9 +46,19 @@ def measured(notes: jax.Array, last: jax.Array, reference: Any) -> tuple[jax.Arr
     return volumes[:-1], volumes[-1], point
 
 
-@jax.jit
-def measured_runs(notes: jax.Array, last: jax.Array, reference: Any) -> Any:
-    """The same for a batch; run by run, since a hypervolume takes much more memory than its front."""
+def measured_runs(notes: np.ndarray, last: np.ndarray, reference: Any) -> Any:
+    """The same for a batch on the host."""
+    arguments = notes, last, None if reference is None else np.asarray(reference, float_dtype())
+    shapes = shapes_of_arrays(arguments)
+    on_host = functools.partial(on_cpu, 8 * float_dtype().itemsize)
+    compiler = Compiler([host_device()], Effort.QUICK, context=on_host)
+    key = fingerprints.of_values(_measured_in_turn, shapes)
+    with on_host():
+        return Program(lambda: jax.jit(_measured_in_turn).trace(*shapes), compiler, key)(*arguments)
+
+
+def _measured_in_turn(notes: jax.Array, last: jax.Array, reference: Any) -> Any:
+    """Run by run, since a hypervolume takes much more memory than its front."""
     return jax.lax.map(lambda own: measured(own[0], own[1], reference), (notes, last))
 
 

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from flax import struct
 
+from evojit._jax.keys import is_key
+from evojit._jax.precision import in_bits
 from evojit.running.display.notebook import as_html
 from evojit.running.display.summary import summary
 from evojit.running.display.table import columns, detailed_columns
@@ -144,7 +146,7 @@ class Result:
             return jax.tree.map(lambda leaf: leaf[runs], self)
         # JAX would clamp an index that is out of range, and would reach past the axes of the runs.
         indices = tuple(np.broadcast_to(axis, shape)[runs] for axis in np.indices(shape, sparse=True))
-        chosen = jax.tree.map(lambda leaf: leaf[indices], self)
+        chosen = jax.tree.map(lambda leaf: _indexed(leaf, indices), self)
         if shape != (len(self._details.runs),):
             return chosen
         details = Details([self._details.runs[run] for run in np.ravel(indices[0])])
@@ -163,6 +165,16 @@ class Result:
             names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
             names = [name for name in names if self.front is not None or name not in _OF_A_FRONT]
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+
+def _indexed(leaf: Any, indices: tuple[np.ndarray, ...]) -> Any:
+    """`leaf[indices]`. What lies on a CPU stays there, and nothing is compiled for it."""
+    is_plain = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and not is_key(leaf)
+    if not is_plain or [device.platform for device in leaf.devices()] != ["cpu"]:
+        return leaf[indices]
+    (device,) = leaf.devices()
+    with jax.default_device(device), in_bits(64):  # which leaves every dtype as it is
+        return jax.device_put(np.asarray(leaf)[indices], device if leaf.committed else None)
 
 
 def record_of(result: Result) -> Log:

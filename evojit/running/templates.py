@@ -2,8 +2,8 @@
 
 - A built-in strategy is made again inside each program, from its blueprint and the traced bounds. Its key
   holds only the shape, so its programs are found without tracing, and serve every space of that shape.
-- A user's strategy is a closure that may read anything. It has no key and no numbers. So it is traced in every
-  call, and its programs are found by what that trace computes.
+- A user's strategy is a closure that may read anything. It has no key and no numbers. So it is traced in
+  every call, and its programs are found by what that trace computes.
 """
 
 import contextlib

@@ -39,10 +39,11 @@ def front_of(params: Params, values: jax.Array) -> Front:
 def volumes_of(fronts: jax.Array, reference: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     """The hypervolumes of some fronts' values, and their reference point.
 
-    If none is given it is inferred from the last front, and is NaN if that is empty.
+    Each front is ordered as `front_of` leaves it. If no point is given, it is inferred from the last
+    front, and is NaN if that is empty.
     """
     point = archives.inferred_reference(fronts[-1]) if reference is None else reference
-    volumes = jax.lax.map(lambda values: hypervolume(values, point), fronts)
+    volumes = jax.lax.map(lambda values: hypervolume(values, point, is_sorted=True), fronts)
     return volumes, jnp.where((fronts[-1] < jnp.inf).any(), point, jnp.nan) if reference is None else point
 
 

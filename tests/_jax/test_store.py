@@ -216,7 +216,7 @@ SEARCH = """
 import sys, jax, evojit
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
-space = evojit.Real(shape=20)  # which takes LAPACK, though a process that lowers nothing would not set that up
+space = evojit.Real(shape=20)  # which takes LAPACK
 result = evojit.minimize(lambda x: (x**2).sum(), space, max_evaluations=120, strategy="catcma")
 print(float(result.best_value), sum("backend_compile" in event for event in compiled))
 """

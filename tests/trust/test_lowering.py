@@ -16,12 +16,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 import evojit
 from evojit._jax.precision import in_bits
+from evojit.running.templates import Template, some_state
 
 from .contenders import CONTENDERS, SPECIALISTS, mixed_space
 
 ON_THE_DEVICE = re.compile(
     r"mhlo\.(erf|topk)$|cusolver_|cublas_|cu_threefry|Sharding$|Eigh$|Qr$|ProductOfElementaryHouseholder"
 )
+SCATTER = re.compile(r'"stablehlo\.scatter"(.*)\n((?s:.*?))stablehlo\.return')
 LARGE = {"x": evojit.Real(shape=30), "z": evojit.Integer(0, 9, shape=20), "c": evojit.Categorical(40)}
 SMALL = mixed_space(CONTENDERS["catcmawm"])
 # Noise has variants of its own below.
@@ -66,6 +68,9 @@ def faults(function, *arguments):
         is_product = re.search(r"stablehlo\.(dot|convolution)", line) and re.search(r"xb?f\d\d>", line)
         if is_product and line.count("HIGHEST") != 2:
             found.add(f"reduced precision: {line.strip()[:200]}")
+    for attributes, body in SCATTER.findall(text):  # a GPU adds in no fixed order
+        if re.search(r"stablehlo\.add.*f\d\d>", body) and "unique_indices = true" not in attributes:
+            found.add(f"adds floats at indices that may repeat: {attributes[:200]}")
     return sorted(found)
 
 
@@ -79,6 +84,22 @@ def faults_of_a_step(variant):
     return faults(jax.vmap(step), keys)
 
 
+@pytest.mark.parametrize("variant", LOWERED)
+def test_a_step_with_traced_bounds_keeps_to_strict_promotion(variant):
+    def step(strategy):
+        points, state = strategy.ask(jax.random.key(0), some_state(strategy))
+        values = jnp.zeros((strategy.population_size, strategy.n_objectives)[: min(strategy.n_objectives, 2)])
+        return strategy.tell(state, values, jnp.zeros((len(values), 2)), params=points).arrays
+
+    template = Template(VARIANTS[variant]())
+    with strict_promotion():
+        arrays = jax.eval_shape(template.traced(step), template.numbers)
+    assert template.key is not None
+    assert [(a.shape, a.dtype) for a in jax.tree.leaves(arrays)] == [
+        (a.shape, a.dtype) for a in jax.tree.leaves(template.state_shapes.arrays)
+    ]
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_float32_step_is_fit_for_accelerators(variant):
     with strict_promotion():
@@ -89,6 +110,7 @@ def test_those_checks_can_fail(request):
     matrix = np.ones((2, 2), np.float32)
     assert faults(lambda a: jnp.matmul(a, a, precision="highest"), matrix) == []
     assert faults(lambda a: a @ a, matrix)[0].startswith("reduced precision")
+    assert faults(lambda a, i: a.at[i].add(1.0), matrix, np.zeros(3, np.int32))[0].startswith("adds floats")
     with pytest.raises(NotImplementedError, match="callback"):
         faults(lambda a: jax.pure_callback(np.sin, a, a), matrix)
     request.getfixturevalue("x64")

@@ -140,7 +140,9 @@ def design_values(cell: Cell) -> np.ndarray:
     values = []
     for run in range(cell.runs):
         random = np.random.default_rng([cell.seed, run])
-        x = random.uniform(*layout.reals, (count, layout.n_continuous)).astype(float_dtype())
+        x = random.uniform(layout.reals.low, layout.reals.high, (count, layout.n_continuous)).astype(
+            float_dtype()
+        )
         z = random.integers(layout.grids.count, size=(count, layout.n_integer)).astype(layout.index_dtype)
         c = random.integers(layout.sizes, size=(count, layout.n_categorical)).astype(np.int32)
         points = Point._make([x, z, c])

@@ -31,7 +31,7 @@ class Problem(NamedTuple):
 
 
 class Inside(NamedTuple):
-    """A job as one of its programs sees it. The strategy's bounds, the target and the reference are traced."""
+    """A job as one of its programs sees it. The bounds, the target and the reference are traced."""
 
     strategy: Strategy
     packing: Packing  # of a Record
@@ -127,6 +127,7 @@ class Job(NamedTuple):
 
 def _minimised(call: Call, n_constraints: int) -> Any:
     """The objective, with the sign changed where it is to be maximised."""
+    assert call.objective is not None
     if not any(call.maximize):
         return call.objective
     if call.n_objectives > 1:

@@ -1,4 +1,4 @@
-"""The devices, the width of a chunk, whether it is stepped, and the compiler's effort, from the size of a job.
+"""From the size of a job: the devices, the width of a chunk, stepping or fusing, and the compiler's effort.
 
 Work is in the `operations` of evojit._jax.jaxprs, of which a CPU core does about 1e9 a second. A plan
 follows from counts and never from the clock or the cache, so the same call always gives the same bits.
@@ -37,17 +37,17 @@ _FUSING_PER_ARRAY, _FUSING_SHARE = 5e6, 0.1
 # this much work for each array of the state, and up to this much of an objective's.
 _UNOPTIMISED_PER_ARRAY, _UNOPTIMISED_OBJECTIVE = 1e6, 2e6
 _UNOPTIMISED_IN_A_BATCH = 4  # times as slow again, since only optimised code is vectorised across runs
-# Writing the small arrays of models out takes 5 s more to compile, and saves about 50 µs in each step of a run.
+# Writing the small arrays of models out takes 5 s more to compile, and saves about 50 µs in a run's step.
 _STEPS_FOR_WRITING_OUT = 2e5
 
 
 class Sizes(NamedTuple):
-    """The counts that a plan follows from. The number of a state's arrays stands for the size of its program."""
+    """The counts that a plan follows from."""
 
     num_runs: int
     generations: int
     population_size: int
-    state_arrays: int
+    state_arrays: int  # which stands for the size of the strategy's programs
     state_numbers: int
     has_models: bool  # whether the strategy fits models for each point
     objective_work: float  # in one generation of one run
@@ -94,7 +94,7 @@ def first_plan(devices: tuple[Any, ...], memory: float, sizes: Sizes) -> Plan:
 
 
 def is_small(generations: float, state_numbers: int, state_arrays: int) -> bool:
-    """Whether a strategy has so little work, in the generations of all runs, that optimising its programs would not pay."""
+    """Whether the generations of all runs are so little work that optimising the strategy would not pay."""
     return generations * _WORK_PER_NUMBER * state_numbers <= _UNOPTIMISED_PER_ARRAY * state_arrays
 
 

@@ -1,11 +1,11 @@
 """The two ways in which a chunk of runs goes through a *segment* of generations.
 
-- *Stepped.* The host calls three programs in turn: ask, the objective, and tell. An edit of the objective then
-  compiles the objective alone.
+- *Stepped.* The host calls three programs in turn: ask, the objective, and tell. An edit of the objective
+  then compiles the objective alone.
 - *Fused.* One program loops over the generations. That saves the calls, and is compiled for each objective.
 
-Both take the marks at which the runs are noted, of which the greatest ends the segment, and each run's rows and
-data. Both give the later rows, the notes, and with `record` a ring of the latest generations' evaluations.
+Both take the marks at which the runs are noted, of which the greatest ends the segment, and each run's rows
+and data. Both give the later rows, the notes, and with `record` a ring of the latest evaluations.
 """
 
 import functools
@@ -94,6 +94,7 @@ class Stepper:
             self._tell = self._tell_program(plan)
             self._ask = self._ask_program(plan)
         self._evaluate = self._objective_program(plan, inspection)
+        self.programs = self._ask, self._evaluate, self._tell
 
     @property
     def bytes_per_device(self) -> int:
@@ -135,7 +136,7 @@ class Stepper:
         return ChunkProgram(evaluate, None, own, plan.for_objective, key)
 
     def _segment(self, shared: Any, own: tuple[Rows, list[np.ndarray]]) -> Any:
-        ask, evaluate, tell = (part.program.compiled for part in (self._ask, self._evaluate, self._tell))
+        ask, evaluate, tell = (part.program.compiled for part in self.programs)
         end = shared[1].max()
         runs = self._job.packing.views(own[0]).run
         upcoming = np.where(runs.stopped, end, runs.generation)

@@ -76,7 +76,7 @@ def starts_of_runs(job: Job, plan: Plan) -> Start:
 
 
 def _earlier_table(job: Job) -> Any:
-    """The earlier trials as padded leaves, values and constraints; their count; and the budget that is gone."""
+    """The earlier trials as a padded table, their count, and how much of the budget is gone."""
     if job.earlier is None:
         return None
     params, values, constraints = job.earlier

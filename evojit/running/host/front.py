@@ -67,7 +67,8 @@ class Frontier:
         return values
 
     def _volume(self, front: np.ndarray, reference: np.ndarray | None) -> Any:
-        return jax.device_get(volumes_of(self.padded(front, np.inf)[None], reference))
+        by_first_objective = front[np.argsort(self._values[front, 0])]
+        return jax.device_get(volumes_of(self.padded(by_first_objective, np.inf)[None], reference))
 
     def _add(self, place: int, violation: float) -> None:
         if violation < self._violation:

@@ -22,7 +22,7 @@ class Trial(NamedTuple):
 
 
 class Ranges(NamedTuple):
-    """What follows from the bounds, for each coordinate of q. It is worked out in float64, and may be traced."""
+    """What follows from the bounds, for each coordinate of q. It is worked out on the host, in float64."""
 
     low: Any
     high: Any

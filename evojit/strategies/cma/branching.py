@@ -5,7 +5,7 @@ k samples of a branch are ranked among themselves, and spread evenly over the la
 has the best weight and its worst the worst. One sample alone compares with nothing, and teaches nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,14 @@ class Block(NamedTuple):
     branch: int
     coordinates: np.ndarray
     rates: Rates
+
+
+def indices_by_size(blocks: tuple[Block, ...]) -> list[list[int]]:
+    """The blocks in groups of one size. Those have the same rates, and are updated in one `vmap`."""
+    groups: dict[int, list[int]] = {}
+    for index, block in enumerate(blocks):
+        groups.setdefault(block.coordinates.size, []).append(index)
+    return list(groups.values())
 
 
 def ranks_within(layout: Layout, c: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -46,16 +54,20 @@ def with_own_steps(normal: Gaussian) -> Gaussian:
     return normal.replace(step_size=normal.step_size * ones, path_bias=normal.path_bias * ones)
 
 
-def part_of(whole: Gaussian, block: Block) -> Gaussian:
-    """A block as a Gaussian of its own."""
-    part = jax.tree.map(lambda leaf: leaf[_place(leaf, block)], whole)
+def part_of(whole: Gaussian, coordinates: Any) -> Gaussian:
+    """The block with these coordinates, as a Gaussian of its own."""
+    part = jax.tree.map(lambda leaf: leaf[_place(leaf, coordinates)], whole)
     return part.replace(step_size=part.step_size[0], path_bias=part.path_bias[0])
 
 
-def with_part(whole: Gaussian, block: Block, part: Gaussian) -> Gaussian:
-    """The inverse of `part_of`."""
-    return jax.tree.map(lambda leaf, own: leaf.at[_place(leaf, block)].set(own), whole, part)
+def with_parts(whole: Gaussian, coordinates: np.ndarray, parts: Gaussian) -> Gaussian:
+    """The inverse of `part_of` for several blocks of one size, which lie along a leading axis."""
+    spread = parts.replace(step_size=parts.step_size[:, None], path_bias=parts.path_bias[:, None])
+    return jax.tree.map(
+        lambda leaf, own: leaf.at[_place(leaf, coordinates)].set(own, unique_indices=True), whole, spread
+    )
 
 
-def _place(leaf: jax.Array, block: Block) -> tuple[np.ndarray, ...]:
-    return np.ix_(*[block.coordinates] * leaf.ndim)
+def _place(leaf: jax.Array, coordinates: Any) -> tuple[Any, ...]:
+    """The index of some coordinates in a vector, or of their rows and columns in a matrix."""
+    return (coordinates,) if leaf.ndim == 1 else (coordinates[..., :, None], coordinates[..., None, :])

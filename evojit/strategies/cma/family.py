@@ -6,6 +6,7 @@ the space lacks is None.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -175,7 +176,9 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
     rates: Any = learning_rates.init(normal) if normal is not None and recipe.adapts_rates else None
     if normal is not None and recipe.blocks:
         normal = branching.with_own_steps(normal)
-        rates = rates and tuple(learning_rates.init(branching.part_of(normal, b)) for b in recipe.blocks)
+        rates = rates and tuple(
+            learning_rates.init(branching.part_of(normal, b.coordinates)) for b in recipe.blocks
+        )
     return Search(
         gaussian=normal,
         frame=frame,
@@ -244,22 +247,37 @@ def decoded(recipe: Recipe, search: Search, v: jax.Array, c: jax.Array) -> jax.A
 def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
     """The search after a generation of CMA-ES, with its Gaussian kept within the space and the floats."""
     assert search.gaussian is not None and recipe.rates is not None
-    normal, widest = search.gaussian, _widest(recipe)
-    if not recipe.blocks:
-        normal, learned = _generation(recipe.rates, widest, normal, search.rates, z, rank)
-        return search.replace(gaussian=normal, rates=learned)
+    if recipe.blocks:
+        return _with_blocks_adapted(recipe, search, z, rank)
+    normal, learned = _generation(recipe.rates, _widest(recipe), search.gaussian, search.rates, z, rank)
+    return search.replace(gaussian=normal, rates=learned)
+
+
+def _with_blocks_adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
+    """The same for each block of a Choice, from the samples that took its branch."""
+    assert search.gaussian is not None
+    before = search.gaussian
+    widest = jnp.asarray(_widest(recipe), z.dtype)
     ranks, counts = branching.ranks_within(recipe.layout, search.pending.c, rank)
-    of_blocks = []
-    for index, block in enumerate(recipe.blocks):
-        (branch, own, rates), old = (
-            block,
-            (branching.part_of(normal, block), search.rates and search.rates[index]),
-        )
+
+    def adapted_block(rates: gaussian.Rates, branch: Any, own: Any, learned: Any) -> Any:
+        old = branching.part_of(before, own), learned
         new = _generation(rates, widest[own], *old, z[:, own], ranks[:, branch], counts[:, branch])
-        part, learned = select(counts[:, branch].any(), new, old)
-        normal = branching.with_part(normal, block, part)
-        of_blocks.append(learned)
-    return search.replace(gaussian=normal, rates=search.rates and tuple(of_blocks))
+        return select(counts[:, branch].any(), new, old)
+
+    normal = before
+    all_learned = list(search.rates or [None] * len(recipe.blocks))
+    for indices in branching.indices_by_size(recipe.blocks):
+        blocks = [recipe.blocks[index] for index in indices]
+        branches = np.array([block.branch for block in blocks], np.int32)
+        coordinates = np.array([block.coordinates for block in blocks], np.int32)
+        learned = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(all_learned[index] for index in indices))
+        adapt = jax.vmap(functools.partial(adapted_block, blocks[0].rates))
+        parts, later = adapt(branches, coordinates, learned)
+        normal = branching.with_parts(normal, coordinates, parts)
+        for row, index in enumerate(indices):
+            all_learned[index] = jax.tree.map(operator.itemgetter(row), later)
+    return search.replace(gaussian=normal, rates=search.rates and tuple(all_learned))
 
 
 def _generation(

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from evojit._jax.batching import select, update_if
 from evojit._jax.precision import epsilon, float_dtype, tiny
@@ -131,11 +132,15 @@ def _coordinates(recipe: "Recipe", search: "Search", point: Point, sample: jax.A
         mean, deviation = search.gaussian.mean[:split], gaussian.deviations(search.gaussian)[:split]
         near = mean + (near - mean) / (1 + 2 * ((encode(mean) - mean) / deviation) ** 2)
     v = jnp.concatenate([encode(near), within])
-    for branch, own, _ in recipe.blocks:  # an inactive variable takes no step
-        assert recipe.layout.branches is not None and search.gaussian is not None
-        is_taken = recipe.layout.branches.taken(point.c)[branch]
-        v = v.at[own].set(jnp.where(is_taken, v[own], search.gaussian.mean[own]))
-    return v
+    if not recipe.blocks:
+        return v
+
+    # An inactive variable takes no step.
+    assert recipe.layout.branches is not None and search.gaussian is not None
+    owners = np.zeros(v.size, np.int32)
+    for block in recipe.blocks:
+        owners[block.coordinates] = block.branch
+    return jnp.where(recipe.layout.branches.taken(point.c)[owners], v, search.gaussian.mean)
 
 
 def _samples(search: "Search") -> jax.Array:

@@ -28,9 +28,13 @@ class _Boxes(NamedTuple):
     tops: jax.Array  # t
 
 
-def hypervolume(points: jax.Array, reference: jax.Array) -> jax.Array:
-    """The volume below `reference` that some rows of objective values dominate."""
-    lefts, rights, heights, bottoms, tops = _boxes(points, reference)
+def hypervolume(points: jax.Array, reference: jax.Array, is_sorted: bool = False) -> jax.Array:
+    """The volume below `reference` that some rows of objective values dominate.
+
+    Args:
+        is_sorted: the rows come by their first objective, and those that are no points come last.
+    """
+    lefts, rights, heights, bottoms, tops = _boxes(points, reference, is_sorted)
     areas = jnp.sum((rights - lefts)[None, 1:] * (reference[1] - heights[:, 1:]), axis=1)
     return jnp.sum(jnp.where(bottoms > -jnp.inf, tops - bottoms, 0.0) * areas)
 
@@ -49,9 +53,13 @@ def improvements(points: jax.Array, reference: jax.Array, values: jax.Array) -> 
     return jax.vmap(one)(values)
 
 
-def _boxes(points: jax.Array, reference: jax.Array) -> _Boxes:
-    is_inside = (points < reference[None]).all(1, keepdims=True)
-    first, second, *third = jax.lax.sort(tuple(jnp.where(is_inside, points, reference[None]).T), num_keys=1)
+def _boxes(points: jax.Array, reference: jax.Array, is_sorted: bool = False) -> _Boxes:
+    if is_sorted:
+        columns = tuple(jnp.where(points < reference[None], points, reference[None]).T)
+    else:
+        is_inside = (points < reference[None]).all(1, keepdims=True)
+        columns = jax.lax.sort(tuple(jnp.where(is_inside, points, reference[None]).T), num_keys=1)
+    first, second, *third = columns
     seconds, bottoms, tops = second[None], jnp.zeros(1, first.dtype), jnp.ones(1, first.dtype)
     if third:
         bottoms, tops = _intervals(jnp.sort(third[0]), reference[2])
