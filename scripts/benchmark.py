@@ -1,7 +1,7 @@
-"""Speed beside `cmaes` and `evosax`, as ratios taken in one run, on JAX's default backend.
+"""Speed beside `cmaes`, `evosax` and `fcmaes-rust`, as ratios taken in one run, on JAX's default backend.
 
-    python scripts/benchmark.py [peers] [fronts] [scale] [start] [host] [plot] [--out DIR]
-    python scripts/benchmark.py [minimize] [journal] --against CHECKOUT
+    python scripts/benchmark.py [peers] [fronts] [scale] [start] [sooner] [host] [plot] [--out DIR]
+    python scripts/benchmark.py [minimize] [waiting] [journal] --against CHECKOUT
 
 Needs the `benchmark` extra and an idle machine. docs/results/performance.md explains the figures.
 """
@@ -18,7 +18,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import benchmark_checkouts as checkouts
@@ -26,12 +26,14 @@ import benchmark_host as host
 import benchmark_journal as journal
 import benchmark_own as own
 import benchmark_peers as peers
+import benchmark_waiting as waiting
 import jax
 from benchmark_peers import Workload, seconds, with_best_blas
 
 import evojit
 from evojit.experiments.execution.process import use_every_core
 
+HERE = Path(__file__).parents[1]
 REPEATS = 5
 RUNS, GENERATIONS = 1024, 200
 # A child's time from its first line to its result, and its peak memory.
@@ -92,6 +94,20 @@ def comparisons() -> Iterator[tuple[str, Workload, str, Workload]]:
     problem = own.sphere_com(5)
     yield "CatCMA (5, 5, 5), one run in `run`", own.one_run(problem, GENERATIONS), "cmaes", catcma[5]
     yield "CatCMA (5, 5, 5), one run from Python", own.python_loop(problem, GENERATIONS), "cmaes", catcma[5]
+    problem = own.sphere(5)
+    fcmaes = peers.fcmaes_cma(5, own.population(problem), GENERATIONS)
+    yield (
+        "5 continuous, one run inside `jit`",
+        own.one_run_in_jit(problem, GENERATIONS),
+        "fcmaes-rust",
+        fcmaes,
+    )
+    yield (
+        "5 continuous, 1,024 runs",
+        own.minimize(problem, "catcma", RUNS, GENERATIONS),
+        "fcmaes-rust",
+        fcmaes,
+    )
 
 
 def against_peers(out: Path) -> None:
@@ -173,9 +189,71 @@ jax.block_until_ready(evojit.minimize(problem.objective, problem.space, target=t
     with tempfile.TemporaryDirectory() as folder:
         for turn in ("empty", "filled"):
             command = [sys.executable, "-m", "evojit", "run", "quickstart", "--out", f"{folder}/{turn}"]
-            environment = os.environ | {"XDG_CACHE_HOME": folder}
+            environment = os.environ | {"EVOJIT_CACHE_DIR": f"{folder}/cache"}
             call = functools.partial(subprocess.check_output, command, env=environment)
-            print(f"evojit run quickstart, compilation cache {turn}: {seconds(Workload(call, 1)):.1f} s")
+            print(f"evojit run quickstart, folder of programs {turn}: {seconds(Workload(call, 1)):.1f} s")
+
+
+def sooner(out: Path, repeats: int = 3) -> None:
+    """From which size of job evojit is done before each peer, start-up included, in 5 continuous variables.
+
+    A library's start-up is the time of a whole process, less that of the generations which it makes.
+    """
+    problem = own.sphere(5)
+    population = own.population(problem)
+    workloads = {
+        "evojit": own.minimize(problem, "catcma", RUNS, GENERATIONS),
+        "cmaes": with_best_blas(peers.cmaes_cma(5, GENERATIONS)),
+        "fcmaes-rust": peers.fcmaes_cma(5, population, GENERATIONS),
+        "evosax": peers.evosax_cma(5, population, RUNS, GENERATIONS),
+    }
+    cost = dict(zip(workloads, costs(*workloads.values())[0], strict=True))
+    devices, budget = jax.device_count(), GENERATIONS * population
+    ours = f"""
+import evojit, jax
+jax.config.update("jax_num_cpu_devices", {devices})
+jax.config.update("jax_enable_x64", True)
+options = dict(strategy="catcma", num_runs={RUNS}, max_evaluations={budget}, stop_early=False)
+evojit.minimize(lambda x: (x**2).sum(), evojit.Real(shape=5), mean=1.0, **options)
+"""
+    evosax = f"import benchmark_peers as p; p._prepare({devices}); p._evosax_cma(5, {population}, {RUNS}, 1)"
+    programs = {"cmaes": "import cmaes", "fcmaes-rust": "import fcmaes_rust, numpy", "evosax": evosax}
+
+    def start_ups() -> list[float]:
+        with tempfile.TemporaryDirectory() as cache:
+            whole = [waiting.whole_process(HERE, cache, code) for code in (ours, ours, *programs.values())]
+        working = 1e-6 * cost["evojit"] * RUNS * GENERATIONS
+        return [whole[0] - working, whole[1] - working, *whole[2:]]
+
+    turns = [start_ups() for _ in range(repeats)]
+    cold, stored, *of_peers = map(statistics.median, zip(*turns, strict=True))
+    print(f"evojit: {cost['evojit']:.2f} µs, and a start-up of {cold:.1f} s, or {stored:.1f} s once stored")
+    row("peer", "µs", "start-up, s", "sooner from so many generations of runs", "once stored")
+    for peer, start_up in zip(programs, of_peers, strict=True):
+        saving = 1e-6 * (cost[peer] - cost["evojit"])
+        sizes = (max(own_start_up - start_up, 0) / saving for own_start_up in (cold, stored))
+        row(peer, f"{cost[peer]:.1f}", f"{start_up:.1f}", *(f"{size:,.0f}" for size in sizes))
+
+
+def waits(other: Path, repeats: int = 3) -> None:
+    """What a user waits for, in this checkout and in another. Each pair of processes has an empty cache."""
+
+    def of_readme(checkout: Path, cache: str) -> list[float]:
+        return [waiting.whole_process(checkout, cache, waiting.readme_example()) for _ in range(2)]
+
+    def compared(job: str, names: Sequence[str], measure: Callable[..., list[float]]) -> None:
+        turns: dict[Path, list[list[float]]] = {HERE: [], other: []}
+        for _, checkout in itertools.product(range(repeats), turns):
+            with tempfile.TemporaryDirectory() as cache:
+                turns[checkout].append(measure(checkout, cache=cache))
+        ours, theirs = (map(statistics.median, zip(*found, strict=True)) for found in turns.values())
+        for name, one, two in zip(names, ours, theirs, strict=True):
+            row(job, name, f"{one:.2f}", f"{two:.2f}", f"{two / one:.1f}")
+
+    row("job", "wait", "seconds", "the other's", "times as fast")
+    for job, options in waiting.JOBS.items():
+        compared(job, waiting.WAITS, functools.partial(waiting.waits, options=options))
+    compared("the README's example", ["a whole process", "a second one"], of_readme)
 
 
 def host_loop(out: Path, evaluations: int = 400, block: int = 200, recorded: int = 100_000) -> None:
@@ -223,13 +301,12 @@ def against_checkout(other: Path, pattern: str) -> None:
         "one costly run of population 256": [f"objective=rollout, strategy={wide}, max_evaluations=15_360"],
     }
     row("work", "first call, s", "the other's", "ratio", "later calls, s", "the other's", "ratio")
-    here = Path(__file__).parents[1]
     for name, work in works.items():
         if not re.search(pattern, name):
             continue
         firsts, later = [], []
         for _ in range(3):
-            with checkouts.minimize_in(here, *work) as ours, checkouts.minimize_in(other, *work) as theirs:
+            with checkouts.minimize_in(HERE, *work) as ours, checkouts.minimize_in(other, *work) as theirs:
                 firsts.append((seconds(ours), seconds(theirs)))
                 later += [(seconds(ours), seconds(theirs)) for _ in range(2)]
         medians = (map(statistics.median, zip(*turns, strict=True)) for turns in (firsts, later))
@@ -238,7 +315,6 @@ def against_checkout(other: Path, pattern: str) -> None:
 
 def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, processes: int = 16) -> None:
     """Opening and sharing a journal, in this checkout and in another. Each writes its own."""
-    here = Path(__file__).parents[1]
     row("work", "seconds", "the other's", "ratio")
 
     def compared(name: str, ours: float, theirs: float) -> None:
@@ -260,11 +336,11 @@ def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, proc
 
     with tempfile.TemporaryDirectory() as root:
         for strategy in journal.STRATEGIES:
-            ours, theirs = (written(checkout, strategy, trials) for checkout in (here, other))
+            ours, theirs = (written(checkout, strategy, trials) for checkout in (HERE, other))
             # The last ask of an evolution strategy usually has points left. More asks use them up.
             for asks in (1, journal.POPULATION) if strategy == "auto" else (1,):
                 turns = [
-                    opening(here, ours, strategy, asks) + opening(other, theirs, strategy, asks)
+                    opening(HERE, ours, strategy, asks) + opening(other, theirs, strategy, asks)
                     for _ in range(3)
                 ]
                 new, compiled, their_new, their_compiled = map(statistics.median, zip(*turns, strict=True))
@@ -273,12 +349,12 @@ def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, proc
                 )
                 compared("the same once all is compiled", compiled, their_compiled)
         reading = statistics.median(
-            journal.seconds_of(journal.start(here, "read", ours))[0] for _ in range(3)
+            journal.seconds_of(journal.start(HERE, "read", ours))[0] for _ in range(3)
         )
         row(f"read_trials of {trials:,}", f"{reading:.3f}", "", "")
         compared(
             f"the longest hold of the lock among {processes} processes",
-            longest_hold(here),
+            longest_hold(HERE),
             longest_hold(other),
         )
 
@@ -325,7 +401,9 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", "cmaes", "evosax", "optuna"))
+    versions = ", ".join(
+        f"{p} {importlib.metadata.version(p)}" for p in ("jax", "cmaes", "evosax", "fcmaes-rust", "optuna")
+    )
     processor = names[0] if names else platform.processor()
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}; host: {processor}; float64; {versions}"
 
@@ -337,6 +415,7 @@ def main() -> None:
         "fronts": fronts,
         "scale": scale,
         "start": start,
+        "sooner": sooner,
         "host": host_loop,
         "plot": plot,
     }
@@ -348,6 +427,7 @@ def main() -> None:
     arguments = parser.parse_args()
     beside_another = {
         "minimize": functools.partial(against_checkout, pattern=arguments.rows),
+        "waiting": waits,
         "journal": journals,
     }
     if unknown := set(arguments.parts) - set(parts | beside_another):
@@ -355,6 +435,7 @@ def main() -> None:
     compared = [name for name in arguments.parts if name in beside_another]
     if compared and not arguments.against:
         parser.error(f"the part {compared[0]!r} needs --against")
+    os.environ["EVOJIT_CACHE_DIR"] = ""  # so a first call compiles, unless a part gives it a folder
     use_every_core()
     jax.config.update("jax_enable_x64", True)
     print(hardware())

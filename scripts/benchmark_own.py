@@ -83,6 +83,17 @@ def one_run(problem: Problem, generations: int) -> Workload:
     )
 
 
+def one_run_in_jit(problem: Problem, generations: int) -> Workload:
+    """CatCMA inside `run`, inside a `jit` of the user's."""
+    strategy, key = evojit.catcma(problem.space), jax.random.key(0)
+    options = _start(problem) | {
+        "max_evaluations": generations * strategy.population_size,
+        "stop_early": False,
+    }
+    search = jax.jit(lambda key: evojit.run(strategy, problem.objective, key, **options).best_value)
+    return Workload(lambda: search(key).block_until_ready(), generations)
+
+
 def python_loop(problem: Problem, generations: int) -> Workload:
     """CatCMA's ask and tell from a Python loop, with the objective in NumPy as `cmaes` has it."""
     strategy, key = evojit.catcma(problem.space), jax.random.key(0)

@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import cmaes
+import fcmaes_rust
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,11 +93,35 @@ def cmaes_como(evaluations: int) -> Workload:
     return Workload(call, evaluations)
 
 
+def cmaes_cma(size: int, generations: int) -> Workload:
+    """`cmaes.CMA` on the sphere."""
+
+    def call() -> None:
+        optimiser = cmaes.CMA(mean=np.ones(size), sigma=1.0, seed=0)
+        for _ in range(generations):
+            points = [optimiser.ask() for _ in range(optimiser.population_size)]
+            optimiser.tell([(x, x @ x) for x in points])
+
+    return Workload(call, generations)
+
+
+def fcmaes_cma(size: int, population: int, generations: int) -> Workload:
+    """`fcmaes_rust.ACMA` on the sphere, by ask and tell with the objective in NumPy."""
+
+    def call() -> None:
+        optimiser = fcmaes_rust.ACMA(np.ones(size), [], [], [1.0], popsize=population, seed=0, stop_hist=0.0)
+        for _ in range(generations):
+            points = optimiser.ask()
+            optimiser.tell((points * points).sum(1))
+
+    return Workload(call, generations)
+
+
 def evosax_cma(*sizes: int) -> Workload:
     """`evosax` CMA_ES on the sphere, vmapped, and sharded over as many devices as ours.
 
     On a CPU its batched eigh hangs unless JAX has more threads than devices (see
-    evojit/distributions/lapack.py). That is a setting of the process, so it gets one of its own.
+    evojit/_jax/linalg.py). That is a setting of the process, so it gets one of its own.
     """
     if jax.default_backend() != "cpu":
         return _evosax_cma(*sizes)

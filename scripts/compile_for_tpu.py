@@ -25,7 +25,7 @@ os.environ.update(
 from jax.experimental import topologies
 
 import evojit
-from evojit.running.batches.inspection import inspected_job
+from evojit.running.batches.objective import job_and_objective
 from evojit.running.batches.traced import TracedBatch
 from evojit.running.call import checked_call
 
@@ -77,7 +77,7 @@ def main():
             settings = {"strategy": strategy, "max_evaluations": budget, "n_objectives": problem.n_objectives}
             call = checked_call(problem.objective, problem.space, num_runs=runs, jit=True, **settings)
             began = time.perf_counter()
-            batch = TracedBatch(*inspected_job(call), devices[:chips], CHIP_MEMORY)
+            batch = TracedBatch(*job_and_objective(call), devices[:chips], CHIP_MEMORY)
             seconds, segments = time.perf_counter() - began, batch.segments(batch.plan)
             is_fused = batch.plan.objective_effort is None
             programs = [segments] if is_fused else segments.programs

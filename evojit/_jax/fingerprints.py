@@ -1,6 +1,6 @@
 """Digests of what decides a compiled program. They are the same in every process, and serve as its key.
 
-A fingerprint of None means that nothing short of compiling can tell, so the program is never shared.
+A fingerprint of None means that the program cannot be identified, and so is never shared.
 """
 
 import enum
@@ -18,6 +18,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from evojit._jax.caching import Cache
 from evojit._jax.jaxprs import constants_in, structure_of
@@ -26,13 +27,13 @@ from evojit._jax.keys import to_host
 Fingerprint = str | None
 
 # These leave a pointer into this process in a program, or a number that stands for a Python function.
-_CALLS_PYTHON = re.compile(r"custom_call @\S*(callback|CustomSPMDPartitioning)")
+_CALLS_PYTHON = re.compile(r"custom_call @\S*(callback|CustomSPMDPartitioning)|is_host_transfer = true")
 # JAX's settings that change no program. All others count, also those that a later release may add.
 _WITHOUT_EFFECT = re.compile(
     r"cache|_log_|logging|dump|traceback|transfer_guard|default_device|platform|num_cpu_devices|disable_jit"
 )
 _FLAG_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
-_OF_OBJECTIVES = Cache(32)
+_OF_JAXPRS = Cache(32)
 
 
 class _NotPlain(Exception):
@@ -52,7 +53,7 @@ def of_values(*values: Any) -> Fingerprint:
 
 
 def extended(fingerprint: Fingerprint, *values: Any) -> Fingerprint:
-    """Of a fingerprint together with some values; None if that is."""
+    """Of a fingerprint together with some values; None if the fingerprint is None."""
     return None if fingerprint is None else of_values(fingerprint, *values)
 
 
@@ -67,15 +68,26 @@ def of_trace(traced: Any, lowered: jax.stages.Lowered) -> Fingerprint:
     return of_values(text, list(constants_in(traced.jaxpr)))
 
 
-def of_objective(traced: Any) -> Fingerprint:
-    """`of_trace`, without the time that lowering takes if an equal trace has been lowered before."""
-    constants = of_values(list(constants_in(traced.jaxpr)))
-    key = constants and (constants, structure_of(traced.jaxpr), of_settings())
+def of_jaxpr(program: Any) -> Fingerprint:
+    """`of_trace` for a closed jaxpr. Lowering takes milliseconds, so an equal one is lowered only once."""
+
+    def of_lowering() -> Fingerprint:
+        inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in program.in_avals]
+        with jax.disable_jit(False):
+            traced = jax.jit(jaxpr_as_fun(program), keep_unused=True).trace(*inputs)
+            return of_trace(traced, traced.lower())
+
+    constants = of_values(list(constants_in(program)))
+    if constants is None:
+        return None
+    lowered_for = jax.config.jax_default_device  # type: ignore[attr-defined]
+    key = constants, structure_of(program), of_settings(), lowered_for
+    is_hashable = True
     try:
         hash(key)
-    except TypeError:  # a parameter of some operation
-        key = None
-    return _OF_OBJECTIVES.get(key, lambda: of_trace(traced, traced.lower()))
+    except TypeError:  # a parameter of some operation is not
+        is_hashable = False
+    return _OF_JAXPRS.get(key if is_hashable else None, of_lowering)
 
 
 def of_settings() -> str:

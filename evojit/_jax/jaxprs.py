@@ -30,9 +30,9 @@ def inner_programs(equation: JaxprEqn) -> list[Any]:
 def constants_in(program: Any) -> Iterator[Any]:
     """The arrays that a program and those within it have closed over, in a fixed order."""
     yield from getattr(program, "consts", ())
+    yield from _arrays_among(opened(program).outvars)
     for equation in program.eqns:
-        literals = [atom.val for atom in equation.invars if isinstance(atom, Literal)]
-        yield from (literal for literal in literals if np.ndim(literal))
+        yield from _arrays_among(equation.invars)
         for inner in inner_programs(equation):
             yield from constants_in(inner)
 
@@ -52,13 +52,17 @@ def structure_of(program: Any) -> tuple[Any, ...]:
         parameters = tuple((name, _parameter(value)) for name, value in equation.params.items())
         operands = tuple(map(described, equation.invars))
         results = tuple(map(described, equation.outvars))
-        parts.append((equation.primitive, parameters, operands, results))
+        parts.append((equation.primitive, repr(equation.ctx), parameters, operands, results))
     return *parts, tuple(map(described, jaxpr.outvars))
 
 
 def operations(program: Any) -> float:
     """Roughly how many numbers a program computes. XLA's own count takes each loop once."""
     return sum(map(_operations_of, program.eqns), 0.0)
+
+
+def _arrays_among(atoms: Any) -> list[Any]:
+    return [atom.val for atom in atoms if isinstance(atom, Literal) and np.ndim(atom.val)]
 
 
 def _parameter(value: Any) -> Any:

@@ -58,19 +58,18 @@ class Program:
         self._trace = trace
         self._compiler = compiler
         self._lowered: jax.stages.Lowered | None = None
-        if key is None:
-            key = self._fingerprint_of_trace()
-        surroundings = fingerprints.of_surroundings(compiler.devices)
-        self._key = key and fingerprints.extended(surroundings, key, compiler.effort, compiler.communicates)
+        self._content = self._fingerprint_of_trace() if key is None else key
+        self._key = self._full_key()
         self._future: Future = self._from_memory() or self._from_disk() or self._from_compiler()
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)
 
-    @functools.cached_property
+    @property
     def compiled(self) -> jax.stages.Compiled:
         """The program, once it is ready."""
         if self._future.result() is None:  # the stored entry would not load
+            self._key = self._full_key()  # under the settings with which it is traced now
             self._future = self._from_compiler()
         return self._future.result()
 
@@ -78,6 +77,15 @@ class Program:
     def bytes_per_device(self) -> int:
         """The memory that a call takes. This waits until the program is ready."""
         return _SIZES.get(self._key, functools.partial(_bytes_per_device, self.compiled))
+
+    def _full_key(self) -> Fingerprint:
+        """Of the content, and of all else that the machine code depends on."""
+        if self._content is None:
+            return None
+        devices, effort, communicates, context = self._compiler
+        with context():
+            surroundings = fingerprints.of_surroundings(devices)
+        return fingerprints.extended(surroundings, self._content, effort, communicates)
 
     def _fingerprint_of_trace(self) -> Fingerprint:
         traced, self._lowered = self._traced_and_lowered()

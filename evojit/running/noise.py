@@ -43,7 +43,7 @@ def reassess(
         )
     repeats = whole_number("repeats", repeats, 1)
 
-    def choose(state: State, key: jax.Array) -> Best:
+    def choose(objective: Objective, state: State, key: jax.Array) -> Best:
         _check_one_run(state, jax.eval_shape(strategy.init, key))
         ask_key, repeats_key = fold_in(key, 0), fold_in(key, 1)
         points = jax.tree.map(

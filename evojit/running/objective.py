@@ -82,22 +82,30 @@ def evaluate(
     """The values and constraints of a population, by `vmap`. `data` is empty or holds the run's slice."""
 
     def at(params: Params, key: jax.Array | None) -> tuple[jax.Array, jax.Array | None]:
-        try:
-            outcome = objective(params, *data, *(() if key is None else (key,)))
-        except (TypeError, IndexError) as error:
-            is_dict_key = "unhashable type" in str(error) and "Tracer" in str(error)
-            if not (is_dict_key or isinstance(error, _NEEDS_CONCRETE_VALUE)):
-                raise
-            raise TypeError(
-                "the objective uses a traced value as a Python one: in an `if`, as an index into a list or "
-                "dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
-                "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)"
-            ) from error
-        value, constraints = checked_outcome(outcome, n_constraints, jnp, n_objectives)
+        others = data if key is None else (*data, key)
+        value, constraints = outcome_at(objective, n_constraints, n_objectives, params, *others)
         return value, constraints if n_constraints else None  # lax.map cannot slice an empty array
 
     values, constraints = slices.map(lambda one: at(*one), (candidates, keys))
     return values, constraints if n_constraints else jnp.zeros((len(values), 0), values.dtype)
+
+
+def outcome_at(
+    objective: Objective, n_constraints: int, n_objectives: int, params: Params, *others: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The value and the constraints of a traced objective at one point."""
+    try:
+        outcome = objective(params, *others)
+    except (TypeError, IndexError) as error:
+        is_dict_key = "unhashable type" in str(error) and "Tracer" in str(error)
+        if not (is_dict_key or isinstance(error, _NEEDS_CONCRETE_VALUE)):
+            raise
+        raise TypeError(
+            "the objective uses a traced value as a Python one: in an `if`, as an index into a list or "
+            "dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
+            "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)"
+        ) from error
+    return checked_outcome(outcome, n_constraints, jnp, n_objectives)
 
 
 def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives: int = 1) -> tuple[Any, Any]:

@@ -6,22 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from evojit._jax import fingerprints
 from evojit._jax.batching import varying_together
 from evojit._jax.caching import Cache
-from evojit._jax.fingerprints import Fingerprint
-from evojit._jax.jaxprs import constants_in
 from evojit._jax.keys import typed_key
-from evojit.running.generation import Run, Step, advance, begin, key_of, start_of, step
+from evojit.running.generation import Run, Step, advance, begin, start_of, step
 from evojit.running.notes import feasible_value, measured, note_of
-from evojit.running.objective import Objective, check_arguments, evaluate, warn_of_numeric_labels
+from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
+from evojit.running.recording import Recording, shape_of_a_key
 from evojit.running.reporting import make_result, traced_findings
 from evojit.running.result import Result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
 from evojit.running.unread import watched
-from evojit.space import Params, Start
+from evojit.space import Start
 from evojit.strategies.base import Strategy, checked_reference, whole_number
 
 _PROGRAMS = Cache(32)
@@ -74,7 +72,12 @@ def run(
     has_target = target is not None
 
     def whole_run(
-        key: jax.Array, start: Start, target: jax.Array, schedule_arrays: Any, reference: Any
+        objective: Objective,
+        key: jax.Array,
+        start: Start,
+        target: jax.Array,
+        schedule_arrays: Any,
+        reference: Any,
     ) -> Result:
         next_generation = functools.partial(
             step,
@@ -133,16 +136,18 @@ def trace(
     checked_budget(length * strategy.population_size)
     key, has_several = typed_key(key), strategy.n_objectives > 1
     reference = _reference_for(strategy, reference_point)
-    next_generation = functools.partial(
-        step,
-        strategy=strategy,
-        objective=watched(objective, strategy),
-        target=jnp.nan,
-        stochastic=stochastic,
-        stop_early=False,
-    )
 
-    def whole_trace(key: jax.Array, start: Start, reference: Any) -> dict[str, jax.Array]:
+    def whole_trace(
+        objective: Objective, key: jax.Array, start: Start, reference: Any
+    ) -> dict[str, jax.Array]:
+        next_generation = functools.partial(
+            step,
+            strategy=strategy,
+            objective=watched(objective, strategy),
+            target=jnp.nan,
+            stochastic=stochastic,
+            stop_early=False,
+        )
         first, ready_step = _first_run(strategy, key, start, next_generation)
 
         def record(run: Run, _: None) -> tuple[Run, dict[str, jax.Array]]:
@@ -184,37 +189,21 @@ def call_compiled(
     function: Callable[..., Any],
     *arguments: Any,
 ) -> Any:
-    """`jit(function)(*arguments)`, kept for a call with the same task, strategy and computation.
+    """`jit` of `function(objective, *arguments)`, kept for the same task, strategy and computation.
 
-    The objective is known by its trace, since the same function may read a global that has changed.
+    The objective is known by a recording, since the same function may read a global that has changed.
     """
-    can_keep = not _is_traced(arguments) and not jax.config.values["jax_disable_jit"]
-    fingerprint = _fingerprint_of(objective, strategy, is_stochastic) if can_keep else None
-    if fingerprint is None:
-        return jax.jit(function)(*arguments)
-    key = task, id(strategy), is_stochastic, fingerprint, fingerprints.of_settings()
-    _, program = _PROGRAMS.recall(key) or (strategy, jax.jit(function))
+    if _is_traced(arguments) or jax.config.values["jax_disable_jit"]:
+        return jax.jit(functools.partial(function, objective))(*arguments)
+    recording = Recording(objective, strategy, shape_of_a_key(is_stochastic))
+    key = None
+    if recording.fingerprint is not None:
+        key = task, id(strategy), is_stochastic, recording.fingerprint, fingerprints.of_settings()
+    _, program = _PROGRAMS.recall(key) or (strategy, jax.jit(functools.partial(function, recording)))
     output = program(*arguments)
     if not _is_traced(output):
         _PROGRAMS.remember(key, (strategy, program))  # which keeps the strategy's id from being used again
     return output
-
-
-def _fingerprint_of(objective: Objective, strategy: Strategy, is_stochastic: bool) -> Fingerprint:
-    """Of the objective's trace; None if it closes over a tracer."""
-    layout = strategy.kernel.layout
-
-    def evaluated(points: Params, words: jax.Array) -> Any:
-        keys = key_of(words) if is_stochastic else None
-        return evaluate(objective, strategy.n_constraints, points, (), keys, strategy.n_objectives)
-
-    size = strategy.population_size
-    points = [jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype) for leaf in layout.leaf_shapes()]
-    words = jax.ShapeDtypeStruct((size, 2), np.uint32)
-    traced = jax.jit(evaluated, keep_unused=True).trace(layout.treedef.unflatten(points), words)
-    if _is_traced(list(constants_in(traced.jaxpr))) or len(traced.jaxpr.in_avals) > len(points) + 1:
-        return None
-    return fingerprints.of_objective(traced)
 
 
 def _reference_for(strategy: Strategy, given: Any) -> Any:

@@ -85,7 +85,7 @@ class Template:
     @functools.cached_property
     def state_shapes(self) -> State:
         """The shapes and dtypes of a state."""
-        return self.shapes_of(_some_state)
+        return self.shapes_of(_unsigned_state)
 
     def state_like(self, strategy: Strategy) -> State:
         """The same for this strategy, or for the one that a program has made of it."""
@@ -115,8 +115,8 @@ def some_state(strategy: Strategy) -> State:
     return begin(strategy, key_of(np.zeros(2, np.uint32)), default_start(strategy.kernel.layout)).state
 
 
-def _some_state(strategy: Strategy) -> State:
-    """Without its signature, which would keep the kernel and its tracers alive."""
+def _unsigned_state(strategy: Strategy) -> State:
+    """`some_state` without its signature, which would keep the kernel and its tracers alive."""
     return some_state(strategy).replace(signature=None)
 
 

@@ -102,6 +102,13 @@ class Layout:
     def __hash__(self) -> int:
         return hash(self._key())
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"space": self.space}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of any release has the space, and all else follows from that."""
+        Layout.__init__(self, state["space"])
+
     def __repr__(self) -> str:
         return f"Layout({self.space!r})"
 

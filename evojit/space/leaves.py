@@ -19,7 +19,7 @@ _TABLE_STEP = 16
 
 
 class Interval(struct.PyTreeNode):
-    """Of a continuous variable, whose coordinate is its value or the logarithm of that."""
+    """The converter of a continuous variable, whose coordinate is its value or the logarithm of that."""
 
     low: Any  # the floats nearest to the bounds
     high: Any
@@ -41,7 +41,7 @@ class Interval(struct.PyTreeNode):
 
 
 class Steps(struct.PyTreeNode):
-    """Of a `Real` with a step: value = low + index * step."""
+    """The converter of a `Real` with a step: value = low + index * step."""
 
     interval: Interval
     step: Any
@@ -59,7 +59,7 @@ class Steps(struct.PyTreeNode):
 
 
 class WholeSteps(struct.PyTreeNode):
-    """Of an `Integer`: value = low + index * step."""
+    """The converter of an `Integer`: value = low + index * step."""
 
     low: Any
     step: Any
@@ -76,7 +76,7 @@ class WholeSteps(struct.PyTreeNode):
 
 
 class Table(struct.PyTreeNode):
-    """Of an `Ordinal`: value = values[index]."""
+    """The converter of an `Ordinal`: value = values[index]."""
 
     values: Any  # increasing, and padded with the greatest
     last: Any  # the greatest index
@@ -93,7 +93,7 @@ class Table(struct.PyTreeNode):
 
 
 class Indices(struct.PyTreeNode):
-    """Of a `Categorical`, whose leaf is the index itself."""
+    """The converter of a `Categorical`, whose leaf is the index itself."""
 
     last: Any  # the greatest index
 

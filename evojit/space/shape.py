@@ -104,11 +104,11 @@ class TracedLayout(Layout):
         return f"TracedLayout({self.n_variables} variables)"
 
     def converters(self) -> list[Converter]:
-        """Those of the bounds."""
+        """The converters that were passed among the bounds."""
         return self._converters
 
     def fingerprint(self) -> str:
-        """Empty, since its states leave a program as bare arrays."""
+        """Empty: a state's signature is dropped when it is packed."""
         return ""
 
     @property

@@ -193,7 +193,7 @@ def test_fingerprints_tell_values_apart():
 
 def test_a_trace_is_known_by_what_it_computes():
     def of(function):
-        return fingerprints.of_objective(jax.jit(lambda x: function(x)).trace(np.ones(3, np.float32)))
+        return fingerprints.of_jaxpr(jax.make_jaxpr(lambda x: function(x))(np.ones(3, np.float32)))
 
     def looped(step):
         return lambda x: jax.lax.fori_loop(0, 3, lambda _, y: step(y), x)

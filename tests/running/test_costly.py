@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import evojit
-from evojit.running.batches.inspection import inspected_job
+from evojit.running.batches.objective import job_and_objective
 from evojit.running.call import checked_call
 
 SPACE = evojit.Real(-1, 1, shape=2)
@@ -36,7 +36,7 @@ def engine_with(models):
 )
 def test_a_traced_objective_is_judged_by_its_work(strategy, steps, models):
     call = checked_call(simulation(steps), SPACE, max_evaluations=LARGE, strategy=strategy, jit=True)
-    assert engine_of(inspected_job(call)[0].strategy) == engine_with(models)
+    assert engine_of(job_and_objective(call)[0].strategy) == engine_with(models)
 
 
 @pytest.mark.parametrize(("steps", "budget"), [(100, LARGE), (10**6, 100)])
@@ -47,7 +47,7 @@ def test_the_judgement_takes_no_further_trace_unless_it_changes_the_engine(steps
         traces.append(x)
         return simulation(steps)(x)
 
-    inspected_job(checked_call(objective, SPACE, max_evaluations=budget, jit=True))
+    job_and_objective(checked_call(objective, SPACE, max_evaluations=budget, jit=True))
     assert len(traces) == 1
 
 

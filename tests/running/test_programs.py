@@ -14,6 +14,7 @@ import pytest
 import evojit
 from evojit._jax import programs
 from evojit.running.batches import planning
+from evojit.running.host import programs as host_programs
 from evojit.running.templates import Template, some_state
 
 from .toy import SPACE, assert_close, assert_identical, bowl, compilations, local_search, minimize
@@ -172,7 +173,9 @@ TOY = local_search(SPACE)
 
 
 @pytest.mark.parametrize("search", SEARCHES)
-@pytest.mark.parametrize("kind", ["number", "small array", "large array", "in place", "callback"])
+@pytest.mark.parametrize(
+    "kind", ["number", "small array", "large array", "in place", "in place, float64", "callback"]
+)
 def test_a_global_that_the_objective_reads_is_read_again(search, kind, way):
     world = {"offset": None}
 
@@ -183,12 +186,47 @@ def test_a_global_that_the_objective_reads_is_read_again(search, kind, way):
         )
         return jnp.minimum(bowl(params), 0.0) + jnp.max(offset)
 
-    table = np.zeros(5000, np.float32)
+    table = np.zeros(5000, np.float64 if "float64" in kind else np.float32)
     for offset_now in (1.0, 2.0):
-        table = table if kind == "in place" else table.copy()
+        table = table if "in place" in kind else table.copy()
         table[2500] = offset_now
         world["offset"] = {"number": offset_now, "small array": table[2499:2502]}.get(kind, table)
         assert SEARCHES[search](objective) == offset_now
+
+
+def test_a_jitted_objective_leaves_no_program_under_the_key_of_another(way):
+    world = {"offset": 11.0}
+
+    @jax.jit
+    def offset():
+        return world["offset"]
+
+    def flat(value):
+        return lambda params: jnp.minimum(bowl(params), 0.0) + value()
+
+    assert offset() == 11
+    world["offset"] = 12.0
+    assert SEARCHES["minimize"](flat(offset)) == offset()
+    assert SEARCHES["minimize"](flat(jax.jit(lambda: 11.0))) == 11
+
+
+def test_an_objective_is_run_once_in_a_call_on_several_devices(way, narrow_chunks):
+    calls = []
+
+    def objective(params, data, key):
+        calls.append(None)
+        halved = jax.lax.scan(lambda value, _: (value / 2, None), 8 * bowl(params), length=3)[0]
+        noise = jax.random.uniform(key) + jax.random.uniform(data["key"])
+        return (
+            jax.nn.relu(halved)
+            + jax.lax.cond(data["shift"] > 0, jax.jit(jnp.abs), jnp.abs, data["shift"])
+            + 0 * noise
+        )
+
+    data = {"shift": np.arange(4.0), "key": jax.random.split(KEY, 4)}
+    result = minimize(objective, num_runs=4, per_run=data, stochastic=True, initial=[{"x": [0, 0], "c": "a"}])
+    assert len(calls) == 1
+    np.testing.assert_allclose(result.best_value, np.arange(4.0), atol=0.05)
 
 
 def test_objectives_that_read_different_variables_are_told_apart():
@@ -262,22 +300,23 @@ def test_a_call_gives_the_same_bits_cold_and_from_the_disk(monkeypatch, tmp_path
 
 
 def test_a_python_objective_begins_before_the_models_are_compiled(monkeypatch):
-    has_begun, compile_now = threading.Event(), programs.Program.compiled.func
-    waits = []
+    has_begun, compile_now = threading.Event(), host_programs._for_the_host
+
+    def held_back(*arguments):
+        if threading.current_thread() is not threading.main_thread():
+            waits.append(has_begun.wait(60))
+        return compile_now(*arguments)
 
     def objective(params):
-        has_begun.set()
-        return 0.0
+        values.append(len(values))
+        if len(values) == 8:
+            has_begun.set()
+        return values[-1]
 
-    def noted(program):
-        waits.append(has_begun.is_set())
-        return compile_now(program)
-
-    waiting = functools.cached_property(noted)
-    waiting.__set_name__(programs.Program, "compiled")
-    monkeypatch.setattr(programs.Program, "compiled", waiting)
+    waits, values = [], []
+    monkeypatch.setattr(host_programs, "_for_the_host", held_back)
     evojit.minimize(objective, mixed(), max_evaluations=30, jit=False)
-    assert waits == [False, False, True, True]  # the start and the design; then tell and ask
+    assert waits == [True] and len(values) == 30
 
 
 def test_the_design_is_the_same_from_either_ask():

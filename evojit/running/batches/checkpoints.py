@@ -172,7 +172,7 @@ def _identity(job: Job, pool: Pool) -> Identity:
         "population_size": str(job.strategy.population_size),
         "n_constraints": str(job.strategy.n_constraints),
         "max_evaluations": str(call.budget),
-        "target": "None" if np.isnan(call.target) else repr(float(job.problem.target)),
+        "target": "None" if np.isnan(call.target) else repr(float(job.arguments.target)),
         "start (mean, sigma, probabilities)": _start_digest(job),
         "initial": digest(jax.tree.leaves(call.initial)) if call.initial else "None",
         "warm_start": "None" if job.earlier is None else digest(jax.tree.leaves(job.earlier)),

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
         return self if self.objective_effort is None else self._replace(effort=self.objective_effort)
 
     @property
-    def for_one_call(self) -> "Plan":
+    def for_setup(self) -> "Plan":
         """The plan of a program that each run goes through once."""
         return self._replace(effort=min(self.effort, Effort.BRIEF))
 

@@ -9,9 +9,9 @@ from jax.experimental import multihost_utils
 
 from evojit._jax.precision import X64_ADVICE, epsilon
 from evojit.running.batches.checkpoints import Checkpoint
-from evojit.running.batches.inspection import inspected_job
 from evojit.running.batches.job import Job
 from evojit.running.batches.memory import host_available, require_memory
+from evojit.running.batches.objective import job_and_objective
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.starting import evaluate_initial
 from evojit.running.batches.traced import TracedBatch
@@ -32,10 +32,10 @@ class _Ended(Exception):
 
 def minimize_traced(call: Call) -> Result:
     """Take all runs to their ends on the devices."""
-    job, inspection = inspected_job(call)
+    job, objective = job_and_objective(call)
     schedule = make_schedule(call.budget, job.strategy.population_size, call.history)
     _check_memory(job, schedule, 0)  # before the wait for the compiler, too
-    batch = TracedBatch(job, inspection)
+    batch = TracedBatch(job, objective)
     _check_memory(job, schedule, batch.host_bytes)
     pool = Pool(job.packing, call.num_runs, schedule)
     if call.record:
@@ -44,7 +44,7 @@ def minimize_traced(call: Call) -> Result:
     if saver is None or not saver.resume(pool, batch.plan):
         batch.starter.fill(pool)
         if call.initial:
-            evaluate_initial(job, pool, batch.data, batch.plan)
+            evaluate_initial(job, objective, pool, batch.plan)
 
     try:
         stop = _finish(call, batch, pool, saver)

@@ -1,6 +1,5 @@
 """A call of `minimize` with its strategy built, on the host and inside a program."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,22 +14,21 @@ from evojit.running.batches.pool import Record
 from evojit.running.call import Call
 from evojit.running.generation import Evaluations, Run, key_of
 from evojit.running.notes import note_of
-from evojit.running.objective import negated, signed
 from evojit.running.schedule import checked_target
 from evojit.running.templates import Template, renamed, some_state
-from evojit.space import Params, Start, resolve_start
+from evojit.space import Start, resolve_start
 from evojit.strategies.base import Strategy, signature_of
 
 
-class Problem(NamedTuple):
-    """What every program of a job takes, so that none has to be compiled for it."""
+class JobArguments(NamedTuple):
+    """What every program of a job takes as arguments, so that a change of them compiles nothing."""
 
     numbers: Rows  # see Template
     target: Any
     reference: Any  # None unless the call gives a reference point
 
 
-class Inside(NamedTuple):
+class TracedJob(NamedTuple):
     """A job as one of its programs sees it. The bounds, the target and the reference are traced."""
 
     strategy: Strategy
@@ -50,8 +48,7 @@ class Job(NamedTuple):
     template: Template
     record_shapes: Record  # without names; see `_named`
     packing: Packing  # of a Record with the user's names
-    problem: Problem
-    objective: Any  # what is minimised
+    arguments: JobArguments
     start: Start | None  # None if the mean is drawn for each run
     earlier: Evaluations | None  # the trials of `warm_start`, with the values that are minimised
     n_planned_earlier: int  # how many of those the strategy's budget includes
@@ -70,13 +67,12 @@ class Job(NamedTuple):
         template = Template(strategy, is_ready_made=isinstance(call.factory, Strategy))
         shapes = template.shapes_of(_some_record if call.reference is None else _some_measured_record)
         packing = Packing(_named(shapes, strategy))
-        problem = Problem(
+        arguments = JobArguments(
             numbers=template.numbers,
             target=checked_target(None if np.isnan(call.target) else call.target),
             reference=None if call.reference is None else np.asarray(call.reference, float_dtype()),
         )
-        objective = _minimised(call, strategy.n_constraints)
-        return cls(call, template, shapes, packing, problem, objective, start, earlier, n_planned_earlier)
+        return cls(call, template, shapes, packing, arguments, start, earlier, n_planned_earlier)
 
     @property
     def strategy(self) -> Strategy:
@@ -84,55 +80,32 @@ class Job(NamedTuple):
         return self.template.strategy
 
     def program(
-        self, function: Callable[[Inside, Any, Any], Any], shared: Any, own: Any, plan: Plan, key: Fingerprint
+        self,
+        function: Callable[[TracedJob, Any, Any], Any],
+        shared: Any,
+        own: Any,
+        plan: Plan,
+        key: Fingerprint,
     ) -> ChunkProgram:
-        """`function(inside, shared, own)` as a program whose shared argument is `(self.problem, shared)`.
+        """`function(traced, shared, own)` as a program whose shared argument is `(self.arguments, shared)`.
 
         Args:
             key: from `self.key_with`, with all that the function reads besides its arguments.
         """
 
-        def with_strategy(strategy: Strategy, problem: Problem, shared: Any, own: Any) -> Any:
+        def with_strategy(strategy: Strategy, arguments: JobArguments, shared: Any, own: Any) -> Any:
             packing = Packing(_named(self.record_shapes, strategy))
-            return function(Inside(strategy, packing, problem.target, problem.reference), shared, own)
+            return function(TracedJob(strategy, packing, arguments.target, arguments.reference), shared, own)
 
-        def of_arrays(both: tuple[Problem, Any], own: Any) -> Any:
-            problem, shared = both
-            return self.template.traced(with_strategy)(problem.numbers, problem, shared, own)
+        def of_arrays(both: tuple[JobArguments, Any], own: Any) -> Any:
+            arguments, shared = both
+            return self.template.traced(with_strategy)(arguments.numbers, arguments, shared, own)
 
-        return ChunkProgram(of_arrays, (self.problem, shared), own, plan, key)
+        return ChunkProgram(of_arrays, (self.arguments, shared), own, plan, key)
 
     def key_with(self, *values: Any) -> Fingerprint:
         """The key of a program that depends on the strategy's shape, and on these values."""
         return self.template.key_with(*values)
-
-    def objective_at(self, params: Params, *others: Any) -> Any:
-        """The objective for the params of a program, which lack the user's names."""
-        return self.objective(renamed(params, self.strategy), *others)
-
-    def data(self) -> list[np.ndarray]:
-        """The arrays of `per_run`, in the dtypes that JAX uses."""
-        return [_for_jax(array) for array in self.call.per_run.arrays]
-
-    def data_shapes(self) -> list[jax.ShapeDtypeStruct]:
-        """Those of one run's slices of them."""
-        first_rows = [_for_jax(array[:1]) for array in self.call.per_run.arrays]
-        return [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in first_rows]
-
-    def extra_arguments(self, arrays: list[jax.Array]) -> tuple[Any, ...]:
-        """What the objective gets besides the point, from a run's slices of `per_run`."""
-        treedef, _, kinds = self.call.per_run
-        return treedef.unflatten([kind.typed(array) for kind, array in zip(kinds, arrays, strict=True)])
-
-
-def _minimised(call: Call, n_constraints: int) -> Any:
-    """The objective, with the sign changed where it is to be maximised."""
-    assert call.objective is not None
-    if not any(call.maximize):
-        return call.objective
-    if call.n_objectives > 1:
-        return functools.partial(signed, call.objective, n_constraints, call.maximize)
-    return functools.partial(negated, call.objective)
 
 
 def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:
@@ -164,16 +137,6 @@ def _named(shapes: Record, strategy: Strategy) -> Record:
         front=None if front is None else front._replace(params=renamed(front.params, strategy)),
         latest=latest,
     )
-
-
-def _for_jax(array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind in "OSU":
-        raise ValueError(f"per_run must hold numbers or keys unless jit=False, but got dtype {array.dtype}")
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    converted = array.astype(dtype, copy=False)
-    if array.dtype.kind in "iu" and dtype != array.dtype and (converted != array).any():
-        raise ValueError(f"per_run holds integers that do not fit the {dtype} that JAX uses")
-    return converted
 
 
 def _earlier_of(call: Call) -> Evaluations | None:

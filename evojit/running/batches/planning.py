@@ -26,16 +26,18 @@ _NARROWING = 4  # the least factor for which a chunk is compiled anew
 _NARROWEST_CHUNK = 16  # into which a batch on a CPU is cut, unless memory forces less
 
 _WORK_PER_NUMBER = 15  # of a strategy in a generation, for each number of its state
-# Stepping a chunk through a generation costs three calls, and copies of each number of its states.
-_CALLS, _COPYING = 2e5, 3
-_WORK_PER_CALLS = 5  # a stepped chunk is widened until its work is so many times that of the calls
-_SHARED_GENERATION = 2e6  # the work from which several devices make up for their slower calls
-# A job is fused if that saves this much for each array of the state, which is about a tenth of the time that
-# the loop takes to compile; and only if that is also this share of all its work.
-_FUSING_PER_ARRAY, _FUSING_SHARE = 5e6, 0.1
-# Unoptimised code compiles in half the time, and its arithmetic is several times slower. It is used up to
-# this much work for each array of the state, and up to this much of an objective's.
-_UNOPTIMISED_PER_ARRAY, _UNOPTIMISED_OBJECTIVE = 1e6, 2e6
+_CALLS = 2e5  # the work of the three calls that step a chunk through a generation
+_COPYING = 3  # and that of copying each number of a state on the way
+_WORK_PER_CALLS = 5  # a stepped chunk is widened until its work is so many times _CALLS
+_SHARED_GENERATION = 2e6  # the work of a generation from which several devices make up for their slower calls
+# A job is fused if that saves this much work for each array of the state, which is about a tenth of the time
+# that the loop takes to compile.
+_FUSING_PER_ARRAY = 5e6
+_FUSING_SHARE = 0.1  # the saving must also be this share of the job's work
+
+# Unoptimised code compiles in half the time, and its arithmetic is several times slower.
+_UNOPTIMISED_PER_ARRAY = 1e6  # the most work of a strategy that gets it, for each array of the state
+_UNOPTIMISED_OBJECTIVE = 2e6  # the most work of an objective that gets it
 _UNOPTIMISED_IN_A_BATCH = 4  # times as slow again, since only optimised code is vectorised across runs
 # Writing the small arrays of models out takes 5 s more to compile, and saves about 50 µs in a run's step.
 _STEPS_FOR_WRITING_OUT = 2e5
@@ -93,9 +95,9 @@ def first_plan(devices: tuple[Any, ...], memory: float, sizes: Sizes) -> Plan:
     )
 
 
-def is_small(generations: float, state_numbers: int, state_arrays: int) -> bool:
+def is_small(total_generations: float, state_numbers: int, state_arrays: int) -> bool:
     """Whether the generations of all runs are so little work that optimising the strategy would not pay."""
-    return generations * _WORK_PER_NUMBER * state_numbers <= _UNOPTIMISED_PER_ARRAY * state_arrays
+    return total_generations * _WORK_PER_NUMBER * state_numbers <= _UNOPTIMISED_PER_ARRAY * state_arrays
 
 
 def _devices_per_run(devices: tuple[Any, ...], sizes: Sizes) -> int:

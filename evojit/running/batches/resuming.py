@@ -14,7 +14,7 @@ from evojit._jax.packing import Rows
 from evojit._jax.precision import narrowed
 from evojit._jax.random import fold_in
 from evojit.running.batches.devices import Plan
-from evojit.running.batches.job import Inside, Job
+from evojit.running.batches.job import Job, TracedJob
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.starting import starts_of_runs
 from evojit.running.generation import Run, begin, judged, key_of
@@ -100,22 +100,22 @@ def put_states(
     stop_early = job.call.stop_early
     of_runs = keys, starts_of_runs(job, plan), needed, generation, had_ended
 
-    def rows_of(inside: Inside, _: None, own: Any) -> Rows:
+    def rows_of(traced: TracedJob, _: None, own: Any) -> Rows:
         bits, start, stored, generation, had_ended = own
         key = key_of(bits)
-        state = new_state(inside.strategy, key, start, stored)
+        state = new_state(traced.strategy, key, start, stored)
         not_yet = jnp.zeros_like(had_ended)
         unjudged = Run(state, key, generation, reached=not_yet, stopped=not_yet)
-        run = judged(inside.strategy, unjudged, inside.target, stop_early)
-        return inside.pack(run._replace(stopped=run.stopped | had_ended))
+        run = judged(traced.strategy, unjudged, traced.target, stop_early)
+        return traced.pack(run._replace(stopped=run.stopped | had_ended))
 
     def take(runs: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[runs], of_runs)
 
     key = job.key_with("resume", new_state, stop_early)
-    program = job.program(rows_of, None, take(0), plan.for_one_call, key)
+    program = job.program(rows_of, None, take(0), plan.for_setup, key)
     chunks = plan.split(np.arange(pool.num_runs))
-    for runs, _, rows in program.map(chunks, lambda runs: ((job.problem, None), take(runs))):
+    for runs, _, rows in program.map(chunks, lambda runs: ((job.arguments, None), take(runs))):
         pool.put(runs, rows)
 
 

@@ -20,80 +20,80 @@ from evojit._jax import fingerprints
 from evojit._jax.compiler import Effort
 from evojit._jax.packing import Packing, Rows
 from evojit.running.batches.devices import ChunkProgram, Inputs, Outputs, Plan, fetched
-from evojit.running.batches.inspection import Inspection, Points, evaluated, shapes_of_points
-from evojit.running.batches.job import Inside, Job
+from evojit.running.batches.job import Job, TracedJob
+from evojit.running.batches.objective import BatchObjective, Points
 from evojit.running.generation import Evaluations, absorb, advance, evaluation_keys, propose, step
 from evojit.running.notes import feasible_value
 
 MARKS_PER_CALL = 128
-# A look at whether the runs have ended waits for the devices. Generations that are cheap, and whose objective
+# A check whether the runs have ended waits for the devices. Generations that are cheap, and whose objective
 # has no side effect, are therefore made so many at a time. Those past a run's end change nothing.
-_GENERATIONS_PER_LOOK = 8
+_GENERATIONS_PER_CHECK = 8
 _SOME_MARKS = np.zeros(MARKS_PER_CALL, np.int32)
 
 
-def segments_for(job: Job, inspection: Inspection, plan: Plan, ring: int) -> "ChunkProgram | Stepper":
+def segments_for(job: Job, objective: BatchObjective, plan: Plan, ring: int) -> "ChunkProgram | Stepper":
     """What takes chunks through segments under a plan. `ring` is the generations to log, or 0."""
     if plan.objective_effort is None:
-        return _fused(job, inspection, plan, ring)
-    return Stepper(job, inspection, plan, ring)
+        return _fused(job, objective, plan, ring)
+    return Stepper(job, objective, plan, ring)
 
 
-def _fused(job: Job, inspection: Inspection, plan: Plan, ring: int) -> ChunkProgram:
+def _fused(job: Job, objective: BatchObjective, plan: Plan, ring: int) -> ChunkProgram:
     call = job.call
 
-    def segment(inside: Inside, marks: jax.Array, own: tuple[Rows, list[jax.Array]]) -> Any:
+    def segment(traced: TracedJob, marks: jax.Array, own: tuple[Rows, list[jax.Array]]) -> Any:
         rows, data = own
-        strategy = inside.strategy
+        strategy = traced.strategy
         next_generation = functools.partial(
             step,
             strategy=strategy,
-            objective=job.objective_at,
-            target=inside.target,
+            objective=objective.recording,
+            target=traced.target,
             stochastic=call.stochastic,
             stop_early=call.stop_early,
-            data=job.extra_arguments(data),
+            data=objective.extra_arguments(data),
             slices=plan.slices,
         )
-        run, best, *_ = inside.packing.unpack(rows)
+        run, best, *_ = traced.packing.unpack(rows)
         if ring:
             one = Evaluations(best.params, best.value, jnp.zeros(strategy.n_constraints, best.value.dtype))
             leading = ring, strategy.population_size
             run = run._replace(
                 log=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leading + leaf.shape), one)
             )
-        run, noted = advance(strategy, next_generation, run, marks, inside.reference)
+        run, noted = advance(strategy, next_generation, run, marks, traced.reference)
         log = run.log and run.log._replace(params=jax.tree.leaves(run.log.params))
-        return inside.pack(run), noted, log
+        return traced.pack(run), noted, log
 
-    key = inspection.fingerprint and job.key_with(
-        "fused", inspection.fingerprint, call.stochastic, call.stop_early, ring
-    )
-    return job.program(segment, _SOME_MARKS, (job.packing.shapes(), job.data_shapes()), plan, key)
+    key = None
+    if objective.fingerprint is not None:
+        key = job.key_with("fused", objective.fingerprint, call.stochastic, call.stop_early, ring)
+    return job.program(segment, _SOME_MARKS, (job.packing.shapes(), objective.data_shapes), plan, key)
 
 
 class Stepper:
     """Takes chunks through segments a generation at a time. Its programs get ready side by side."""
 
-    def __init__(self, job: Job, inspection: Inspection, plan: Plan, ring: int) -> None:
+    def __init__(self, job: Job, objective: BatchObjective, plan: Plan, ring: int) -> None:
         self._job = job
         self._ring = ring
-        is_harmless = inspection.fingerprint is not None and plan.objective_effort != Effort.FULL
-        is_cheap = is_harmless and not ring and not job.strategy.kernel.overlaps
-        self._generations_per_look = _GENERATIONS_PER_LOOK if is_cheap else 1
-        self._points = Packing(shapes_of_points(job, job.strategy.population_size))
+        may_evaluate_extra = objective.fingerprint is not None and plan.objective_effort != Effort.FULL
+        is_cheap = may_evaluate_extra and not ring and not job.strategy.kernel.overlaps
+        self._generations_per_check = _GENERATIONS_PER_CHECK if is_cheap else 1
+        self._points = Packing(objective.shapes_of_points(job.strategy.population_size))
         shapes = job.record_shapes
         note = shapes.best.value if shapes.latest is None else shapes.latest
         self._notes = np.full((plan.size, MARKS_PER_CALL, *note.shape), np.inf, note.dtype)
 
-        # The largest program comes first, and compiles while the others are traced.
+        # The largest program comes first, and compiles while the others are traced. With models it is ask.
         if job.strategy.kernel.overlaps:
             self._ask = self._ask_program(plan)
             self._tell = self._tell_program(plan)
         else:
             self._tell = self._tell_program(plan)
             self._ask = self._ask_program(plan)
-        self._evaluate = self._objective_program(plan, inspection)
+        self._evaluate = self._objective_program(plan, objective)
         self.programs = self._ask, self._evaluate, self._tell
 
     @property
@@ -124,15 +124,13 @@ class Stepper:
         tell = functools.partial(_tell, job.call.stop_early)
         return job.program(tell, _SOME_MARKS, own, plan, job.key_with("tell", job.call.stop_early))
 
-    def _objective_program(self, plan: Plan, inspection: Inspection) -> ChunkProgram:
-        job = self._job
-
+    def _objective_program(self, plan: Plan, objective: BatchObjective) -> ChunkProgram:
         def evaluate(_: None, own: tuple[Rows, list[jax.Array]]) -> tuple[jax.Array, jax.Array]:
             points, data = own
-            return evaluated(job, plan.slices, self._points.unpack(points), data)
+            return objective.evaluated(self._points.unpack(points), data, plan.slices)
 
-        own = self._points.shapes(), job.data_shapes()
-        key = fingerprints.extended(inspection.fingerprint, "objective")
+        own = self._points.shapes(), objective.data_shapes
+        key = fingerprints.extended(objective.fingerprint, "objective")
         return ChunkProgram(evaluate, None, own, plan.for_objective, key)
 
     def _segment(self, shared: Any, own: tuple[Rows, list[np.ndarray]]) -> Any:
@@ -140,14 +138,14 @@ class Stepper:
         end = shared[1].max()
         runs = self._job.packing.views(own[0]).run
         upcoming = np.where(runs.stopped, end, runs.generation)
-        (problem, marks), ((rows, data), noted) = self._ask.placed(shared, (own, self._notes))
+        (arguments, marks), ((rows, data), noted) = self._ask.placed(shared, (own, self._notes))
 
         log = None
         while (upcoming < end).any():
-            for _ in range(min(self._generations_per_look, end - upcoming.min())):
-                asked, points = ask((problem, None), rows)
+            for _ in range(min(self._generations_per_check, end - upcoming.min())):
+                asked, points = ask((arguments, None), rows)
                 outcomes = evaluate(None, (points, data))
-                rows, noted, next_upcoming = tell((problem, marks), (rows, asked, outcomes, noted))
+                rows, noted, next_upcoming = tell((arguments, marks), (rows, asked, outcomes, noted))
             if self._ring:
                 log = self._logged(log, upcoming, end, points, outcomes)
             upcoming = np.asarray(next_upcoming)
@@ -167,33 +165,37 @@ class Stepper:
         return log
 
 
-def _ask(of_points: Packing, is_stochastic: bool, inside: Inside, _: None, rows: Rows) -> tuple[Rows, Rows]:
+def _ask(
+    of_points: Packing, is_stochastic: bool, traced: TracedJob, _: None, rows: Rows
+) -> tuple[Rows, Rows]:
     """From a run's rows to those of its state after an ask, and to those of the points."""
-    size = inside.strategy.population_size
-    candidates, run = propose(inside.strategy, inside.packing.unpack(rows).run)
+    size = traced.strategy.population_size
+    candidates, run = propose(traced.strategy, traced.packing.unpack(rows).run)
     keys = evaluation_keys(run.key, run.generation * size, size) if is_stochastic else None
     points = Points(jax.tree.leaves(candidates), keys)
     return Packing(run.state).pack(run.state), of_points.pack(points)
 
 
-def _tell(stop_early: bool, inside: Inside, marks: jax.Array, own: Any) -> tuple[Rows, jax.Array, jax.Array]:
+def _tell(
+    stop_early: bool, traced: TracedJob, marks: jax.Array, own: Any
+) -> tuple[Rows, jax.Array, jax.Array]:
     """A run's rows and notes after a generation, and the number of its next one.
 
     A run that had come to the segment's end, or had stopped, stays as it was before the ask. The number is
     that of the end for a run that has stopped.
     """
     rows, asked, (values, constraints), noted = own
-    run = inside.packing.unpack(rows).run
+    run = traced.packing.unpack(rows).run
     end = marks.max()
     state = Packing(run.state).unpack(asked).replace(asked=np.True_)
-    told = absorb(inside.strategy, run._replace(state=state), values, constraints, inside.target, stop_early)
+    told = absorb(traced.strategy, run._replace(state=state), values, constraints, traced.target, stop_early)
 
     takes_part = ~run.stopped & (run.generation < end)
-    later_rows = jax.tree.map(functools.partial(jnp.where, takes_part), inside.pack(told), rows)
-    later = inside.packing.views(later_rows)
+    later_rows = jax.tree.map(functools.partial(jnp.where, takes_part), traced.pack(told), rows)
+    later = traced.packing.views(later_rows)
 
     # Each mark keeps the last note that was taken by its generation.
     note = feasible_value(later.best) if later.latest is None else later.latest
-    is_open = (marks >= later.run.generation).reshape(-1, *(1,) * note.ndim)
-    later_noted = jnp.where(is_open, note[None], noted)
+    is_mark_ahead = (marks >= later.run.generation).reshape(-1, *(1,) * note.ndim)
+    later_noted = jnp.where(is_mark_ahead, note[None], noted)
     return later_rows, later_noted, jnp.where(later.run.stopped, end, later.run.generation)

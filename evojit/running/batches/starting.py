@@ -10,8 +10,8 @@ import numpy as np
 from evojit._jax.packing import Rows
 from evojit._jax.precision import narrowed
 from evojit.running.batches.devices import ChunkProgram, Plan
-from evojit.running.batches.inspection import Points, evaluated
-from evojit.running.batches.job import Inside, Job
+from evojit.running.batches.job import Job, TracedJob
+from evojit.running.batches.objective import BatchObjective, Points
 from evojit.running.batches.pool import Pool
 from evojit.running.generation import (
     Evaluations,
@@ -41,7 +41,7 @@ class Starter:
             functools.partial(_first_rows, stop_early),
             shared=self._shared,
             own=(np.uint32(0), job.start or default_start(job.call.layout)),
-            plan=plan.for_one_call,
+            plan=plan.for_setup,
             key=job.key_with("start", stop_early),
         )
 
@@ -52,7 +52,7 @@ class Starter:
         starts = starts_of_runs(job, self._plan)
 
         def inputs(runs: np.ndarray) -> tuple[Any, Any]:
-            return (job.problem, self._shared), (runs, jax.tree.map(lambda leaf: leaf[runs], starts))
+            return (job.arguments, self._shared), (runs, jax.tree.map(lambda leaf: leaf[runs], starts))
 
         for runs, _, rows in self._program.map(self._plan.split(indices), inputs):
             pool.put(runs, rows)
@@ -69,7 +69,7 @@ def starts_of_runs(job: Job, plan: Plan) -> Start:
     def draw(seed: jax.Array, index: jax.Array) -> Start:
         return start_of(call.layout, key_of_run(seed, index), *call.given_start)
 
-    program = ChunkProgram(draw, call.seed_words, np.uint32(0), plan.for_one_call)
+    program = ChunkProgram(draw, call.seed_words, np.uint32(0), plan.for_setup)
     chunks = plan.split(np.arange(call.num_runs, dtype=np.uint32))
     drawn = [starts for _, _, starts in program.map(chunks, lambda runs: (call.seed_words, runs))]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *drawn)
@@ -85,28 +85,28 @@ def _earlier_table(job: Job) -> Any:
     return table, np.int32(len(values)), np.int32(job.n_planned_earlier)
 
 
-def _first_rows(stop_early: bool, inside: Inside, shared: Any, own: tuple[jax.Array, Start]) -> Rows:
+def _first_rows(stop_early: bool, traced: TracedJob, shared: Any, own: tuple[jax.Array, Start]) -> Rows:
     """The rows of one run, from its number and its start."""
-    strategy = inside.strategy
+    strategy = traced.strategy
     seed, earlier = shared
     index, start = own
     key = key_of_run(seed, index)
     if earlier is None:
-        return inside.pack(begin(strategy, key, start))
+        return traced.pack(begin(strategy, key, start))
     (leaves, values, constraints), count, spent = earlier
     table = renamed(leaves, strategy), values, constraints
     run = begin(strategy, key, start, past_trials(strategy.kernel.layout, table, count, spent, True))
-    return inside.pack(judged(strategy, run, inside.target, stop_early))
+    return traced.pack(judged(strategy, run, traced.target, stop_early))
 
 
-def evaluate_initial(job: Job, pool: Pool, data: list[np.ndarray], plan: Plan) -> None:
+def evaluate_initial(job: Job, objective: BatchObjective, pool: Pool, plan: Plan) -> None:
     """Tell each fresh run the user's points, and count them as the generations that they would fill."""
     call, count, schedule = job.call, len(job.call.initial), pool.schedule
     like = pool.records.best.params
     points = jax.tree.map(lambda own, *leaves: np.stack(leaves).astype(own.dtype), like, *call.initial)
     generation = np.int32(min(-(-count // schedule.population_size), schedule.generations))
 
-    values, constraints = _initial_outcomes(job, pool, jax.tree.leaves(points), data, plan)
+    values, constraints = _initial_outcomes(job, objective, pool, jax.tree.leaves(points), plan)
     spread = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (pool.num_runs, *leaf.shape)), points)
     made = Evaluations(spread, values, constraints)
     pool.keep(np.arange(pool.num_runs), np.arange(count)[None], np.ones(values.shape[:2], bool), made)
@@ -128,7 +128,7 @@ def evaluate_initial(job: Job, pool: Pool, data: list[np.ndarray], plan: Plan) -
 
 
 def _initial_outcomes(
-    job: Job, pool: Pool, leaves: list[np.ndarray], data: list[np.ndarray], plan: Plan
+    job: Job, objective: BatchObjective, pool: Pool, leaves: list[np.ndarray], plan: Plan
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values and constraints of the initial points in every run."""
 
@@ -136,10 +136,10 @@ def _initial_outcomes(
         run_key, run_data = own
         keys = evaluation_keys(key_of(run_key), 0, len(leaves[0]))
         points = Points(leaves, jax.random.key_data(keys) if job.call.stochastic else None)
-        return evaluated(job, plan.slices, points, run_data)
+        return objective.evaluated(points, run_data, plan.slices)
 
     def inputs(runs: Any) -> tuple[Any, Any]:
-        return leaves, (pool.records.run.key[runs], [array[runs] for array in data])
+        return leaves, (pool.records.run.key[runs], [array[runs] for array in objective.data])
 
     program = ChunkProgram(evaluate_points, *inputs(0), plan.for_objective)
     outcomes = [outcome for _, _, outcome in program.map(plan.split(np.arange(pool.num_runs)), inputs)]
@@ -154,10 +154,10 @@ def _tell_initial(job: Job, pool: Pool, shared: Any, made: Evaluations, plan: Pl
         return pool.take(runs), made.values[runs], made.constraints[runs]
 
     key = job.key_with("initial", stop_early)
-    program = job.program(functools.partial(_told, stop_early), shared, own_of(0), plan.for_one_call, key)
+    program = job.program(functools.partial(_told, stop_early), shared, own_of(0), plan.for_setup, key)
     chunks = plan.split(np.arange(pool.num_runs))
     all_notes = []
-    for runs, _, (rows, notes) in program.map(chunks, lambda runs: ((job.problem, shared), own_of(runs))):
+    for runs, _, (rows, notes) in program.map(chunks, lambda runs: ((job.arguments, shared), own_of(runs))):
         if notes is None:
             is_feasible = (made.constraints[runs] <= 0).all(-1) & ~np.isnan(made.values[runs])
             least = np.minimum.accumulate(np.where(is_feasible, made.values[runs], np.inf), axis=1)
@@ -167,12 +167,12 @@ def _tell_initial(job: Job, pool: Pool, shared: Any, made: Evaluations, plan: Pl
     return np.concatenate(all_notes)
 
 
-def _told(stop_early: bool, inside: Inside, shared: Any, own: Any) -> tuple[Rows, jax.Array | None]:
+def _told(stop_early: bool, traced: TracedJob, shared: Any, own: Any) -> tuple[Rows, jax.Array | None]:
     """A run's rows after the user's points; with several objectives, also the note after each of them."""
-    strategy = inside.strategy
+    strategy = traced.strategy
     leaves, generation = shared
     rows, values, constraints = own
-    run = inside.packing.unpack(rows).run
+    run = traced.packing.unpack(rows).run
     made = Evaluations(renamed(leaves, strategy), values, constraints)
 
     def tell(state: State, some: Evaluations) -> State:
@@ -181,11 +181,11 @@ def _told(stop_early: bool, inside: Inside, shared: Any, own: Any) -> tuple[Rows
 
     def tell_one(state: State, one: Evaluations) -> tuple[State, jax.Array]:
         state = tell(state, jax.tree.map(lambda leaf: leaf[None], one))
-        return state, note_of(strategy, state, inside.reference)
+        return state, note_of(strategy, state, traced.reference)
 
     if strategy.n_objectives == 1:
         state, notes = tell(run.state, made), None
     else:
         state, notes = jax.lax.scan(tell_one, run.state, made)
     told = run._replace(state=state, generation=jnp.asarray(generation))
-    return inside.pack(judged(strategy, told, inside.target, stop_early)), notes
+    return traced.pack(judged(strategy, told, traced.target, stop_early)), notes

@@ -11,16 +11,16 @@ from evojit._jax.caching import Cache
 from evojit._jax.packing import Rows
 from evojit.running.batches import planning
 from evojit.running.batches.devices import Plan, default_devices, device_memory
-from evojit.running.batches.inspection import Inspection
 from evojit.running.batches.job import Job
 from evojit.running.batches.memory import require_memory
+from evojit.running.batches.objective import BatchObjective
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.segments import MARKS_PER_CALL, segments_for
 from evojit.running.batches.starting import Starter
 from evojit.running.display.progress import compiling
 from evojit.running.generation import Evaluations
 from evojit.running.schedule import Schedule
-from evojit.running.unread import warn_of_unread
+from evojit.running.unread import unread_variables, warn_of_unread
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.
 _WORKING_STATES = 6
@@ -62,18 +62,18 @@ class TracedBatch:
     def __init__(
         self,
         job: Job,
-        inspection: Inspection,
+        objective: BatchObjective,
         devices: tuple[Any, ...] | None = None,
         memory: int | None = None,
     ) -> None:
         self.job, call, size = job, job.call, job.strategy.population_size
-        self._inspection = inspection
+        self._objective = objective
         devices = devices or default_devices()
         memory = memory or device_memory(devices)
         self._ring = max(_LOGGED_EVALUATIONS // size, 1) if call.record else 0
         self._segments: dict[Plan, Any] = {}
-        self.data = job.data()
-        warn_of_unread(inspection.unread)
+        self._data = objective.data
+        warn_of_unread(unread_variables(call.layout, objective.recording.program))
 
         sizes = planning.Sizes(
             num_runs=call.num_runs,
@@ -82,15 +82,17 @@ class TracedBatch:
             state_arrays=len(job.record_shapes.run.state.arrays),
             state_numbers=sum(job.packing.lengths.values()),
             has_models=job.strategy.kernel.overlaps,
-            objective_work=inspection.work,
-            bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run + sum(a[0].nbytes for a in self.data),
+            objective_work=objective.work_of(size),
+            bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run + sum(a[0].nbytes for a in self._data),
         )
         self._work = sizes.objective_work + sizes.strategy_work  # of a generation
         plan: Plan | None = planning.first_plan(devices, memory, sizes)
         while plan is not None:
             self.plan, needed = plan, self._bytes_needed(plan, memory)
             plan = planning.smaller(plan, call.num_runs, size, needed, memory)
-        pace_key = inspection.fingerprint and job.key_with("pace", inspection.fingerprint, self.plan[1:])
+        pace_key = (
+            None if objective.fingerprint is None else job.key_with(objective.fingerprint, self.plan[1:])
+        )
         self._pace = _PACES.get(pace_key, Pace)
         way_out = "use a smaller population_size, or an objective that needs less"
         require_memory("one run that evaluates one point at a time", needed, memory, way_out)
@@ -105,7 +107,7 @@ class TracedBatch:
         A round is one call for each chunk. A resumed batch goes through its finished segments too, at no
         cost, and so finds the same chunks.
         """
-        has_target, budget = not np.isnan(self.job.problem.target), pool.schedule.generations
+        has_target, budget = not np.isnan(self.job.arguments.target), pool.schedule.generations
         plan, generation, idle_work = self.plan, 0, 0.0
         while generation < budget and (runs := pool.unstopped_at(generation)).size:
             if (narrower := planning.narrowed(plan, runs.size, idle_work)) != plan:
@@ -132,7 +134,7 @@ class TracedBatch:
             pause = min(now + self._stretch(schedule, pace, now), end)
             marks = np.union1d(schedule.marks[schedule.marks_within(now, pause)][:MARKS_PER_CALL], [pause])
             padded = np.concatenate([marks, np.zeros(MARKS_PER_CALL)])[:MARKS_PER_CALL].astype(np.int32)
-            return (self.job.problem, padded), (pool.take(runs), [array[runs] for array in self.data])
+            return (self.job.arguments, padded), (pool.take(runs), [array[runs] for array in self._data])
 
         pace.start()
         for runs, (_, marks), (rows, noted, log) in self.segments(plan).map(chunks, inputs):
@@ -183,5 +185,5 @@ class TracedBatch:
     def segments(self, plan: Plan) -> Any:
         """What takes the chunks of a plan through a segment."""
         if plan not in self._segments:
-            self._segments[plan] = segments_for(self.job, self._inspection, plan, self._ring)
+            self._segments[plan] = segments_for(self.job, self._objective, plan, self._ring)
         return self._segments[plan]

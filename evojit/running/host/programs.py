@@ -1,7 +1,8 @@
 """A strategy's functions, compiled for one run on the CPU in float64, whatever the caller's settings.
 
 They serve `minimize(jit=False)`, `Optimizer` and the Optuna sampler. Between their calls a state is packed
-rows. Nothing is compiled or loaded before it is needed, so a process that only tells a value does neither.
+rows. Each is compiled or loaded at its first use or by `prepare`, so a process that only tells a value does
+neither.
 """
 
 import functools
@@ -233,7 +234,9 @@ class Programs:
         if name not in self._programs:
             key = self._template.key_with("host", function)
             shapes = shapes_of_arrays((self._numbers, *arguments))
-            make = functools.partial(_program, self._traced(function), shapes, self._effort(), key, self.bits)
+            make = functools.partial(
+                _for_the_host, self._traced(function), shapes, self._effort(), key, self.bits
+            )
             if not is_urgent:
                 prepare_lapack()  # its imports must not be under way in another thread if the caller forks
             self._programs[name] = _done(make()) if is_urgent else in_background(make)
@@ -316,7 +319,7 @@ def _values_of_a_front(strategy: Strategy) -> jax.Array:
     return strategy.front(some_state(strategy)).values
 
 
-def _program(
+def _for_the_host(
     function: Callable[..., Any], shapes: Any, effort: Effort, key: Fingerprint, bits: int
 ) -> Program:
     """A function for the host's device. It may be called in any thread."""
