@@ -6,6 +6,10 @@ Without --check it writes them anew. Do that only in a commit that means to chan
 
 A check tells the kept values, and not those of its own candidates. So another version of JAX, which rounds
 otherwise, ranks every population alike, and the candidates stay close.
+
+That does not hold for a search on models. It takes the best of many points by a model in float32, so sooner
+or later rounding decides a step. Its whole pin is compared on the kind of processor and the version of JAX
+that wrote it, and elsewhere only its first trials.
 """
 
 import argparse
@@ -19,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojit
+from evojit._jax import fingerprints
 
 PINNED = Path(__file__).resolve().parents[1] / "tests" / "strategies" / "pinned"
 TOLERANCES = {"float32": 2e-3, "float64": 1e-5}  # samples are drawn in float32, also for a float64 search
@@ -31,6 +36,7 @@ BRANCHES = {
 }
 BRANCHED = PLAIN | {"model": evojit.Choice(BRANCHES)}
 KEPT_GENERATIONS = 40  # of the candidates, evenly spaced
+PORTABLE_TRIALS = 24  # between two generations of AMD EPYC, these searches parted after 28 to 93 trials
 # The default is 0. CatMADS fits models to few points, and in about half of its float32 searches rounding
 # decides a step. Its pin is the first search that is the same in float32 as in float64.
 SEEDS = {"catmads": 1}
@@ -113,15 +119,27 @@ def search(name, told=None):
     keys = random.integers(2**32, size=(pinned.generations + 1, 2), dtype=np.uint32)
     noise = pinned.noise * random.normal(size=(pinned.generations, strategy.population_size))
     candidates, values, g = jax.device_get(whole(keys, noise, told))
-    stride = max(pinned.generations // KEPT_GENERATIONS, 1)
-    return {"candidates": candidates[::stride], "values": values, "g": g}
+    return {"candidates": candidates[:: stride_of(pinned)], "values": values, "g": g}
 
 
 def check(name, precision):
     """Raise unless a search still asks for the kept candidates."""
     kept = np.load(PINNED / f"{name}-{precision}.npz")
     found = search(name, (kept["values"], kept["g"]))["candidates"]
-    np.testing.assert_allclose(found, kept["candidates"], 0, TOLERANCES[precision], strict=True, err_msg=name)
+    expected = kept["candidates"]
+    if SEARCHES[name].make().kernel.overlaps and kept["machine"] != machine():
+        rows = PORTABLE_TRIALS // stride_of(SEARCHES[name])
+        found, expected = found[:rows], expected[:rows]
+    np.testing.assert_allclose(found, expected, 0, TOLERANCES[precision], strict=True, err_msg=name)
+
+
+def machine():
+    """A digest of what decides the rounding."""
+    return fingerprints.of_values(fingerprints.processor(), jax.__version__)
+
+
+def stride_of(pinned):
+    return max(pinned.generations // KEPT_GENERATIONS, 1)
 
 
 def main():
@@ -138,7 +156,7 @@ def main():
             if arguments.check:
                 check(name, precision)
             else:
-                np.savez_compressed(PINNED / f"{name}-{precision}.npz", **search(name))
+                np.savez_compressed(PINNED / f"{name}-{precision}.npz", machine=machine(), **search(name))
 
 
 if __name__ == "__main__":

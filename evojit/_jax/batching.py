@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
 Tree = TypeVar("Tree")
 
@@ -62,8 +63,30 @@ def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: 
 
     In a large batch some run needs it at nearly every step, so `update_if` would compute it for all of
     them all the time. This gathers the runs that need it, an eighth of the batch at a time.
-    `update` must close over no traced value.
     """
+    # A rule of `custom_vmap` cannot close over a tracer, such as a traced bound. So those join the context.
+    closed, tracers = _without_closure(update, tree, context)
+    return _update_few(condition, closed, tree, (context, tracers))
+
+
+def _without_closure(
+    update: Callable[[Tree, Any], Tree], tree: Tree, context: Any
+) -> tuple[Callable[[Tree, Any], Tree], dict[int, Any]]:
+    """`update` for the context `(context, tracers)`, and the tracers that it had closed over."""
+    program = jax.make_jaxpr(lambda *both: update(*both))(tree, context)
+    structure: Any = jax.tree.structure(tree)
+    constants = dict(enumerate(program.consts))
+    tracers = {place: own for place, own in constants.items() if isinstance(own, jax.core.Tracer)}
+
+    def closed(tree: Tree, both: Any) -> Tree:
+        context, tracers = both
+        replay = jaxpr_as_fun(program.replace(consts=list((constants | tracers).values())))
+        return structure.unflatten(replay(*jax.tree.leaves((tree, context))))
+
+    return closed, tracers
+
+
+def _update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: Tree, context: Any) -> Tree:
 
     @jax.custom_batching.custom_vmap
     def apply(condition: jax.Array, tree: Tree, context: Any) -> Tree:

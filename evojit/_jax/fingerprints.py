@@ -102,7 +102,7 @@ def of_surroundings(devices: Sequence[Any]) -> Fingerprint:
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
     hardware = [(d.platform, d.device_kind, d.id, d.client.platform_version) for d in devices]
     flags = [os.environ.get(name) for name in _FLAG_VARIABLES]
-    return extended(_SOURCES, versions, hardware, _processor(), flags, of_settings())
+    return extended(_SOURCES, versions, hardware, processor(), flags, of_settings())
 
 
 def _parts_of(value: Any) -> Iterator[bytes]:
@@ -145,7 +145,7 @@ def _names_with_effect(names: tuple[str, ...]) -> list[str]:
 
 
 @functools.cache
-def _processor() -> list[str]:
+def processor() -> list[str]:
     """Its kind and features. A program uses every instruction that the processor has."""
     features = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
     try:

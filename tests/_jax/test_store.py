@@ -117,7 +117,7 @@ def test_another_users_folder_is_left_unused(is_traced, monkeypatch):
     "change",
     [
         lambda patch: patch.setattr(fingerprints, "_SOURCES", "edited"),
-        lambda patch: patch.setattr(fingerprints, "_processor", lambda: ["older"]),
+        lambda patch: patch.setattr(fingerprints, "processor", lambda: ["older"]),
         lambda patch: patch.setattr(jax, "__version__", "99"),
         lambda patch: patch.setenv("LIBTPU_INIT_ARGS", "--other"),
     ],

@@ -22,7 +22,7 @@ else:
 from toy import batch, costly, minimize  # noqa: E402
 
 import evojit  # noqa: E402
-from evojit.running.batches import checkpoints, traced  # noqa: E402
+from evojit.running.batches import checkpoints, planning, traced  # noqa: E402
 
 
 def at_call(number, function, action):
@@ -45,6 +45,7 @@ def wait_for_a_signal():
 
 if mode != "distributed":
     traced.Pace.generations = lambda self, budget: budget  # as the fixture no_pauses does
+    planning._with_fewer_calls = lambda plan, *_: plan  # and narrow_chunks
 if mode == "kill":  # in the middle of the fifth save; each has two calls of fsync
     checkpoints.SECONDS_BETWEEN_SAVES, checkpoints.SAVING_SHARE = 0, float("inf")
     os.fsync = at_call(9, os.fsync, wait_for_a_signal)

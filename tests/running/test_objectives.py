@@ -193,7 +193,8 @@ def test_an_optimizer_keeps_three_objectives_exactly(tmp_path):
 
 def test_points_that_had_no_room_on_the_front_come_back(monkeypatch):
     monkeypatch.setattr(archive, "CAPACITY", 16)
-    optimizer = evojit.Optimizer(SPACE, 30, strategy=COMO(SPACE))
+    patched = COMO(SPACE)._replace()  # a copy has no blueprint, and so gets no program of the usual capacity
+    optimizer = evojit.Optimizer(SPACE, 30, strategy=patched)
     for step in range(24):
         optimizer.add({"x": [step / 24, 0], "c": "good"}, [step, 23 - step])
     front = used(optimizer.result())

@@ -85,25 +85,16 @@ def faults_of_a_step(variant):
 
 
 @pytest.mark.parametrize("variant", LOWERED)
-def test_a_step_with_traced_bounds_keeps_to_strict_promotion(variant):
-    def step(strategy):
-        points, state = strategy.ask(jax.random.key(0), some_state(strategy))
-        values = jnp.zeros((strategy.population_size, strategy.n_objectives)[: min(strategy.n_objectives, 2)])
-        return strategy.tell(state, values, jnp.zeros((len(values), 2)), params=points).arrays
+def test_a_batched_step_with_traced_bounds_is_fit_too(variant):
+    def step(strategy, key):
+        points, state = strategy.ask(key, some_state(strategy))
+        values = points[-1].reshape(strategy.population_size, -1)[:, [0, 0]].astype(jnp.float32)
+        return strategy.tell(state, values if strategy.n_objectives > 1 else values[:, 0], values).arrays
 
     template = Template(VARIANTS[variant]())
+    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 8))
     with strict_promotion():
-        arrays = jax.eval_shape(template.traced(step), template.numbers)
-    assert template.key is not None
-    assert [(a.shape, a.dtype) for a in jax.tree.leaves(arrays)] == [
-        (a.shape, a.dtype) for a in jax.tree.leaves(template.state_shapes.arrays)
-    ]
-
-
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_a_float32_step_is_fit_for_accelerators(variant):
-    with strict_promotion():
-        assert faults_of_a_step(variant) == []
+        assert faults(jax.vmap(template.traced(step), (None, 0)), template.numbers, keys) == []
 
 
 def test_those_checks_can_fail(request):

@@ -101,7 +101,7 @@ def assert_only_the_order_matters(harness, data, seed):
 def test_any_point_of_the_flat_coordinates_lies_in_the_space(space, seed):
     layout, rng = Layout(space), np.random.default_rng(seed)
     layout.check_precision()
-    low, high = np.clip(layout.reals, -1e30, 1e30)
+    low, high = np.clip(tuple(layout.reals), -1e30, 1e30)
     share = rng.uniform(-0.2, 1.2, (64, layout.n_continuous)).clip(0, 1)
     points = Point(
         (low * (1 - share) + high * share).astype(np.float32),

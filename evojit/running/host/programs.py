@@ -115,7 +115,7 @@ class Programs:
             if not points:
                 return self._call(_first_state, key, start)
             leaves = [padded_rows(leaf, leaf[0]) for leaf in self.codec.leaves(b"".join(points))]
-            table = padded_rows(narrowed(np.array(outputs)), np.nan)
+            table = padded_rows(narrowed(np.array(outputs, float)), np.nan)
             counts = np.int32(len(points)), np.int32(n_own + self.n_planned_earlier), np.bool_(n_own == 0)
             return self._call(_resumed, key, start, leaves, table, counts)
 
@@ -153,7 +153,7 @@ class Programs:
     def tell(self, state: Rows, outputs: list[Outputs], point: bytes | None = None) -> tuple[Rows, Any]:
         """Tell the last ask's population, or else one point; and give `should_stop` without waiting."""
         with on_cpu(self.bits):
-            table = narrowed(np.array(outputs))
+            table = narrowed(np.array(outputs, float))
             if point is None:
                 return self._call(_told, state, table)
             return self._call(_learnt, state, table, self.codec.leaves(point))

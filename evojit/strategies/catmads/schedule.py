@@ -77,7 +77,6 @@ def first_progress(setup: Setup, design: Trial) -> Progress:
 def make_advance(setup: Setup) -> Callable[..., Progress]:
     """The function that takes in the newest entry of the archive, if `told`, and finds the next new point."""
 
-    @jax.jit  # traced once, although `update_few` calls it again under vmap
     def plan(iteration: Iteration, context: tuple[Archive, Success, jax.Array]) -> Iteration:
         return next_iteration(setup, iteration, *context)
 

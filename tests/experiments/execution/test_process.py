@@ -15,6 +15,7 @@ import pytest
 from evojit.experiments import load_results
 from evojit.experiments.execution import process, termination
 from evojit.experiments.text import ExperimentError
+from evojit.running.batches import planning
 from evojit.running.batches.checkpoints import Checkpoint
 from evojit.running.batches.memory import usable_cores
 from evojit.running.interrupts import uninterrupted
@@ -39,7 +40,7 @@ def start(write_config, tmp_path):
 
     def start(*arguments, devices=2):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-        own = {"XDG_CACHE_HOME": str(tmp_path), "JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+        own = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
         command = [sys.executable, "-m", "evojit", "run", "study.toml", "--no-plots", *map(str, arguments)]
         children.append(
             subprocess.Popen(
@@ -79,7 +80,6 @@ def test_a_killed_run_resumes_bit_for_bit(start, undisturbed, evojit_command, tm
     child.kill()
     child.wait()
     assert len(numbers(out)) == 1
-    assert sys.platform == "win32" or any((tmp_path / "evojit" / "jax").iterdir())
 
     saved = checkpoint.read_bytes()
     checkpoint.write_bytes(saved[:100])  # to see that it is this file that the run goes on from
@@ -170,7 +170,13 @@ def test_sigterm_to_one_process_saves_and_ends_the_whole_cluster(start, write_co
     assert checkpoint.exists() and not (tmp_path / "out0/cells/00001.npz").exists()
 
 
-def test_two_processes_give_the_results_of_one_and_only_the_first_writes(start, undisturbed, tmp_path):
+@pytest.fixture
+def fused(monkeypatch):
+    """As every job of several processes is. A stepped one rounds otherwise."""
+    monkeypatch.setattr(planning, "_is_worth_fusing", lambda *_: True)
+
+
+def test_two_processes_give_the_results_of_one_and_only_the_first_writes(start, fused, undisturbed, tmp_path):
     children = start_cluster(start)
     outputs = [child.communicate(timeout=600) for child in children]
     assert [child.returncode for child in children] == [0, 0], outputs
@@ -182,14 +188,9 @@ def test_two_processes_give_the_results_of_one_and_only_the_first_writes(start, 
 @pytest.fixture
 def settings(monkeypatch):
     """JAX's settings as a fresh process has them, in a dict."""
-    values = {
-        "jax_num_cpu_devices": -1,
-        "jax_compilation_cache_dir": None,
-        "jax_enable_compilation_cache": True,
-    }
+    values = {"jax_num_cpu_devices": -1}
     config = types.SimpleNamespace(values=values, update=values.__setitem__)
     monkeypatch.setattr(process, "jax", types.SimpleNamespace(config=config))
-    monkeypatch.setattr(process.sys, "platform", "linux")
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     return values
 
