@@ -109,9 +109,10 @@ class Program:
         data = None if folder is None or self._key is None else store.read(folder, self._key)
         if data is None:
             return None
+        loading = in_background(functools.partial(_loaded, data, self._compiler.devices))
         if b"lapack_" in data:
             prepare_lapack()
-        return self._remembered(in_background(functools.partial(_loaded, data, self._compiler.devices)))
+        return self._remembered(loading)
 
     def _from_compiler(self) -> Future:
         lowered = self._lowered or self._traced_and_lowered()[1]

@@ -237,9 +237,9 @@ class Programs:
             make = functools.partial(
                 _for_the_host, self._traced(function), shapes, self._effort(), key, self.bits
             )
+            self._programs[name] = _done(make()) if is_urgent else in_background(make)
             if not is_urgent:
                 prepare_lapack()  # its imports must not be under way in another thread if the caller forks
-            self._programs[name] = _done(make()) if is_urgent else in_background(make)
         return self._programs[name]
 
     def _traced(self, function: Callable[..., Any]) -> Callable[..., Any]:
