@@ -79,7 +79,8 @@ def test_a_long_batch_is_compiled_in_full(generations, effort):
         ({"generations": 10_000}, True),
         ({"generations": 150, "num_runs": 256}, False),
         ({"generations": 200, "num_runs": 1024}, True),
-        ({"generations": 10_000, "objective_work": 1e8}, False),
+        ({"generations": 10_000, "objective_work": 1e8, "devices": tuple(jax.devices()[:1])}, False),
+        ({"generations": 10_000, "objective_work": 1e8}, True),
         ({"generations": 10_000, "has_models": True}, False),
     ],
 )

@@ -30,10 +30,8 @@ _CALLS = 2e5  # the work of the three calls that step a chunk through a generati
 _COPYING = 3  # and that of copying each number of a state on the way
 _WORK_PER_CALLS = 5  # a stepped chunk is widened until its work is so many times _CALLS
 _SHARED_GENERATION = 2e6  # the work of a generation from which several devices make up for their slower calls
-# A job is fused if that saves this much work for each array of the state, which is about a tenth of the time
-# that the loop takes to compile.
-_FUSING_PER_ARRAY = 5e6
-_FUSING_SHARE = 0.1  # the saving must also be this share of the job's work
+_COMPILING_PER_ARRAY = 5e7  # the work that takes as long as compiling a loop, for each array of the state
+_FUSING_SHARE = 0.1  # of that, and of the job's own work, which fusing must save
 
 # Unoptimised code compiles in half the time, and its arithmetic is several times slower.
 _UNOPTIMISED_PER_ARRAY = 1e6  # the most work of a strategy that gets it, for each array of the state
@@ -122,18 +120,26 @@ def _with_fewer_calls(plan: Plan, memory: float, sizes: Sizes) -> Plan:
 
 
 def _is_worth_fusing(stepped: Plan, sizes: Sizes) -> bool:
-    """Several processes always fuse, since they exchange what each call gives."""
-    if jax.process_count() > 1:
+    """Whether one loop would save enough of the job's time to pay for compiling it."""
+    if jax.process_count() > 1:  # the processes exchange what each call gives
+        return True
+    platform = stepped.devices[0].platform
+    compiling = _COMPILING_PER_ARRAY * sizes.state_arrays
+    n_chunks = math.ceil(sizes.num_runs / stepped.size)
+    runs_of_a_device = n_chunks * stepped.width
+
+    # On several CPU devices, an objective with a long loop was measured at half its speed when stepped.
+    evaluating = sizes.generations * runs_of_a_device * sizes.objective_work / stepped.slices.spread
+    if platform == "cpu" and len(stepped.devices) > 1 and evaluating >= compiling:
         return True
     if sizes.has_models:  # a step on them takes several times as long as the calls
         return False
-    speed = _speed(stepped.devices[0].platform)
-    n_chunks = math.ceil(sizes.num_runs / stepped.size)
-    runs_of_a_device = n_chunks * stepped.width
-    saving = n_chunks * _CALLS + runs_of_a_device * _COPYING * sizes.state_numbers / speed
-    work = runs_of_a_device * (sizes.strategy_work + sizes.objective_work) / speed
-    is_long = sizes.generations * saving >= _FUSING_PER_ARRAY * sizes.state_arrays
-    return is_long and saving >= _FUSING_SHARE * work
+
+    copying = runs_of_a_device * _COPYING * sizes.state_numbers / _speed(platform)
+    saving = sizes.generations * (n_chunks * _CALLS + copying)
+    updating = sizes.generations * runs_of_a_device * sizes.strategy_work
+    work = (evaluating + updating) / _speed(platform)
+    return saving >= _FUSING_SHARE * max(compiling, work)
 
 
 def _effort_of_fused(plan: Plan, sizes: Sizes) -> Effort:
