@@ -20,6 +20,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from unittest import mock
 
 import benchmark_checkouts as checkouts
 import benchmark_host as host
@@ -314,7 +315,10 @@ def against_checkout(other: Path, pattern: str) -> None:
 
 
 def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, processes: int = 16) -> None:
-    """Opening and sharing a journal, in this checkout and in another. Each writes its own."""
+    """Opening and sharing a journal, in this checkout and in another.
+
+    Each writes its own, and so has its programs stored.
+    """
     row("work", "seconds", "the other's", "ratio")
 
     def compared(name: str, ours: float, theirs: float) -> None:
@@ -334,7 +338,7 @@ def journals(other: Path, trials: int = 10_000, shared_trials: int = 1_000, proc
         jobs = [journal.start(checkout, "one_trial", folder, "auto with models") for _ in range(processes)]
         return max(journal.seconds_of(job)[0] for job in jobs)
 
-    with tempfile.TemporaryDirectory() as root:
+    with tempfile.TemporaryDirectory() as root, mock.patch.dict(os.environ, EVOJIT_CACHE_DIR=f"{root}/cache"):
         for strategy in journal.STRATEGIES:
             ours, theirs = (written(checkout, strategy, trials) for checkout in (HERE, other))
             # The last ask of an evolution strategy usually has points left. More asks use them up.
