@@ -1,6 +1,7 @@
 """A strategy that compiles in no time, and a problem for it, so that these tests pay for the driver alone."""
 
 import contextlib
+import threading
 from typing import NamedTuple
 
 import jax
@@ -110,8 +111,16 @@ def batch(**options):
     return minimize(num_runs=75, target=1e-3, **options)
 
 
+def wait_for_the_compiler():
+    """A thread that traces a program may begin another that compiles it."""
+    while busy := [thread for thread in threading.enumerate() if thread.name == "evojit-compiler"]:
+        busy[0].join()
+
+
 @contextlib.contextmanager
 def compilations():
+    """Those that begin in the block, also if they end later; and none that began before it."""
+    wait_for_the_compiler()
     seen, is_listening = [], True
 
     def listen(event, duration, **_):
@@ -120,6 +129,7 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
+    wait_for_the_compiler()
     is_listening = False
 
 

@@ -40,7 +40,11 @@ def start(write_config, tmp_path):
 
     def start(*arguments, devices=2):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-        own = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+        own = {
+            "EVOJIT_CACHE_DIR": str(tmp_path / "evojit"),
+            "JAX_NUM_CPU_DEVICES": str(devices),
+            "JAX_PLATFORMS": "cpu",
+        }
         command = [sys.executable, "-m", "evojit", "run", "study.toml", "--no-plots", *map(str, arguments)]
         children.append(
             subprocess.Popen(
@@ -80,6 +84,7 @@ def test_a_killed_run_resumes_bit_for_bit(start, undisturbed, evojit_command, tm
     child.kill()
     child.wait()
     assert len(numbers(out)) == 1
+    assert any((tmp_path / "evojit" / "programs").iterdir())
 
     saved = checkpoint.read_bytes()
     checkpoint.write_bytes(saved[:100])  # to see that it is this file that the run goes on from
