@@ -22,9 +22,14 @@ _UNROLLED_TERMS = 16
 _LANES = 4  # the float64 numbers in a vector of 256 bits
 
 
+def has_tracer(tree: Any) -> bool:
+    """Whether any leaf is traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def module_of(*arrays: Any) -> Any:
     """`jax.numpy` if one of the arrays is traced, or else NumPy, which keeps float64 and compiles nothing."""
-    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)) else np
+    return jnp if has_tracer(arrays) else np
 
 
 def stored(array: jax.Array) -> jax.Array:

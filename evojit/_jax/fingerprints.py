@@ -78,7 +78,7 @@ def of_jaxpr(program: Any) -> Fingerprint:
             return of_trace(traced, traced.lower())
 
     constants = of_values(list(constants_in(program)))
-    if constants is None:
+    if constants is None:  # one is a tracer, or a reference that a program can change
         return None
     lowered_for = jax.config.jax_default_device  # type: ignore[attr-defined]
     key = constants, structure_of(program), of_settings(), lowered_for

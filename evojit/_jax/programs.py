@@ -25,6 +25,7 @@ from evojit._jax import fingerprints, store
 from evojit._jax.caching import Cache
 from evojit._jax.compiler import Effort, compiled, options_for, tracing
 from evojit._jax.fingerprints import Fingerprint
+from evojit._jax.precision import host_device, on_cpu
 
 Output = TypeVar("Output")
 
@@ -128,6 +129,16 @@ class Program:
     def _folder(self) -> Path | None:
         """None among several processes, which may have to compile together."""
         return store.private_folder() if self._key is not None and jax.process_count() == 1 else None
+
+
+def for_the_host(
+    function: Callable[..., Any], shapes: Any, effort: Effort, key: Fingerprint, bits: int
+) -> Program:
+    """A function for the host's device. It may be called in any thread."""
+    with on_cpu(bits):
+        jitted = jax.jit(function, keep_unused=True)
+        compiler = Compiler([host_device()], effort, context=functools.partial(on_cpu, bits))
+        return Program(lambda: jitted.trace(*shapes), compiler, fingerprints.extended(key, shapes))
 
 
 def shapes_of_arrays(tree: Any, *leading: int) -> Any:

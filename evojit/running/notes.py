@@ -4,7 +4,6 @@ With one objective it is the best feasible value. With several it is the hypervo
 point is settled only at the end, the values of the front. In each case +inf stands for nothing yet.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -13,8 +12,8 @@ import numpy as np
 
 from evojit._jax import fingerprints
 from evojit._jax.compiler import Effort
-from evojit._jax.precision import host_device, on_cpu
-from evojit._jax.programs import Compiler, Program, shapes_of_arrays
+from evojit._jax.precision import on_cpu
+from evojit._jax.programs import for_the_host, shapes_of_arrays
 from evojit.space import float_dtype
 from evojit.strategies.base import State, Strategy
 from evojit.strategies.fronts import volumes_of
@@ -49,12 +48,12 @@ def measured(notes: jax.Array, last: jax.Array, reference: Any) -> tuple[jax.Arr
 def measured_runs(notes: np.ndarray, last: np.ndarray, reference: Any) -> Any:
     """The same for a batch on the host."""
     arguments = notes, last, None if reference is None else np.asarray(reference, float_dtype())
-    shapes = shapes_of_arrays(arguments)
-    on_host = functools.partial(on_cpu, 8 * float_dtype().itemsize)
-    compiler = Compiler([host_device()], Effort.QUICK, context=on_host)
-    key = fingerprints.of_values(_measured_in_turn, shapes)
-    with on_host():
-        return Program(lambda: jax.jit(_measured_in_turn).trace(*shapes), compiler, key)(*arguments)
+    bits = 8 * float_dtype().itemsize
+    key = fingerprints.of_values(_measured_in_turn)
+    with on_cpu(bits):
+        return for_the_host(_measured_in_turn, shapes_of_arrays(arguments), Effort.QUICK, key, bits)(
+            *arguments
+        )
 
 
 def _measured_in_turn(notes: jax.Array, last: jax.Array, reference: Any) -> Any:

@@ -11,7 +11,6 @@ from jax.extend.core import jaxpr_as_fun
 
 from evojit._jax import fingerprints
 from evojit._jax.fingerprints import Fingerprint
-from evojit._jax.jaxprs import constants_in
 from evojit.running.generation import key_of
 from evojit.running.objective import Objective, outcome_at
 from evojit.space import Params
@@ -41,8 +40,7 @@ class Recording:
             program = jax.make_jaxpr(outcome)(layout.leaf_shapes(), *others)
         # With copies, a later change to one of the user's arrays cannot reach a program that is kept.
         self.program = program.replace(consts=[_copied(constant) for constant in program.consts])
-        has_tracers = any(isinstance(constant, jax.core.Tracer) for constant in constants_in(program))
-        self.fingerprint: Fingerprint = None if has_tracers else fingerprints.of_jaxpr(self.program)
+        self.fingerprint: Fingerprint = fingerprints.of_jaxpr(self.program)
 
     def __call__(self, params: Params, *others: Any) -> Any:
         value, constraints = jaxpr_as_fun(self.program)(*jax.tree.leaves((params, others)))

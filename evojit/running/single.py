@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from evojit._jax import fingerprints
+from evojit._jax.arrays import has_tracer
 from evojit._jax.batching import varying_together
 from evojit._jax.caching import Cache
 from evojit._jax.keys import typed_key
@@ -193,7 +194,7 @@ def call_compiled(
 
     The objective is known by a recording, since the same function may read a global that has changed.
     """
-    if _is_traced(arguments) or jax.config.values["jax_disable_jit"]:
+    if has_tracer(arguments) or jax.config.values["jax_disable_jit"]:
         return jax.jit(functools.partial(function, objective))(*arguments)
     recording = Recording(objective, strategy, shape_of_a_key(is_stochastic))
     key = None
@@ -201,7 +202,7 @@ def call_compiled(
         key = task, id(strategy), is_stochastic, recording.fingerprint, fingerprints.of_settings()
     _, program = _PROGRAMS.recall(key) or (strategy, jax.jit(functools.partial(function, recording)))
     output = program(*arguments)
-    if not _is_traced(output):
+    if not has_tracer(output):
         _PROGRAMS.remember(key, (strategy, program))  # which keeps the strategy's id from being used again
     return output
 
@@ -209,10 +210,6 @@ def call_compiled(
 def _reference_for(strategy: Strategy, given: Any) -> Any:
     """The reference point of a run's hypervolume: the given one, or else the strategy's, or else None."""
     return checked_reference(strategy.reference_point if given is None else given, strategy.n_objectives)
-
-
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _first_run(strategy: Strategy, key: jax.Array, start: Start, next_generation: Step) -> tuple[Run, Step]:

@@ -21,7 +21,7 @@ from evojit._jax.caching import Cache
 from evojit._jax.compiler import traced_anew
 from evojit._jax.fingerprints import Fingerprint
 from evojit._jax.packing import Packing, Rows
-from evojit.running.generation import begin, key_of
+from evojit.running.generation import Run, begin, key_of
 from evojit.space import Params, default_start
 from evojit.space.shape import TracedLayout, bounds_of, shape_of
 from evojit.strategies.base import State, Strategy, signature_of
@@ -110,9 +110,14 @@ def padded_rows(table: np.ndarray, filler: Any) -> np.ndarray:
     return np.concatenate([table, padding])
 
 
+def some_run(strategy: Strategy) -> Run:
+    """A new run, of which only the shapes matter."""
+    return begin(strategy, key_of(np.zeros(2, np.uint32)), default_start(strategy.kernel.layout))
+
+
 def some_state(strategy: Strategy) -> State:
-    """A first state, of which only the shapes matter."""
-    return begin(strategy, key_of(np.zeros(2, np.uint32)), default_start(strategy.kernel.layout)).state
+    """The state of `some_run`."""
+    return some_run(strategy).state
 
 
 def _unsigned_state(strategy: Strategy) -> State:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.arrays import module_of
+from evojit._jax.arrays import has_tracer, module_of
 from evojit._jax.precision import float_dtype
 from evojit.space.entries import per_variable
 from evojit.space.layout import Layout, Point, Slot
@@ -107,13 +107,9 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
     return _finished(tables, has_mean=bool(jax.tree.leaves(mean)))
 
 
-def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
 def _write(tables: Tables, name: str, slot: Slot, values: Any) -> None:
     table, rows = tables[name], _rows(slot)
-    if _is_traced((table, values)):
+    if has_tracer((table, values)):
         tables[name] = jnp.asarray(table, float_dtype()).at[rows].set(jnp.asarray(values, float_dtype()))
     else:
         table[rows] = values
@@ -125,7 +121,7 @@ def _rows(slot: Slot) -> slice:
 
 def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """`value` in the given shape, to which one number is broadcast: a NumPy array unless it is traced."""
-    is_traced = _is_traced(value)
+    is_traced = has_tracer(value)
     try:
         array = jnp.asarray(value).astype(float_dtype()) if is_traced else np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -234,7 +230,7 @@ def _probability_table(name: str, variable: Categorical, given: Any) -> Any:
         f"the probabilities of {name}", given, (width,) if is_one_row else (*variable.shape, width)
     )
     _check(table, lambda p: np.isfinite(p) & (p >= 0), f"each probability of {name} must be finite and >= 0")
-    if _is_traced(table):  # it cannot be refused, so a row without weight becomes uniform
+    if has_tracer(table):  # it cannot be refused, so a row without weight becomes uniform
         table = jnp.fmax(table, float(np.finfo(float_dtype()).tiny))
     exists = np.arange(width) < variable.count.reshape(-1, 1)
     table = table.reshape(-1, width) * exists.astype(float)

@@ -300,7 +300,7 @@ def test_a_call_gives_the_same_bits_cold_and_from_the_disk(monkeypatch, tmp_path
 
 
 def test_a_python_objective_begins_before_the_models_are_compiled(monkeypatch):
-    has_begun, compile_now = threading.Event(), host_programs._for_the_host
+    has_begun, compile_now = threading.Event(), host_programs.for_the_host
 
     def held_back(*arguments):
         if threading.current_thread() is not threading.main_thread():
@@ -314,7 +314,7 @@ def test_a_python_objective_begins_before_the_models_are_compiled(monkeypatch):
         return values[-1]
 
     waits, values = [], []
-    monkeypatch.setattr(host_programs, "_for_the_host", held_back)
+    monkeypatch.setattr(host_programs, "for_the_host", held_back)
     evojit.minimize(objective, mixed(), max_evaluations=30, jit=False)
     assert waits == [True] and len(values) == 30
 

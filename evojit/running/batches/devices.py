@@ -87,7 +87,7 @@ class ChunkProgram:
         self, function: Callable[[Any, Any], Any], shared: Any, own: Any, plan: Plan, key: Fingerprint = None
     ) -> None:
         self.size, devices, spread = plan.size, plan.devices, plan.slices.spread
-        mesh = self._mesh = Mesh(np.array(devices).reshape(-1, spread), ("runs", AXIS))
+        mesh = Mesh(np.array(devices).reshape(-1, spread), ("runs", AXIS))
         whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
         self._shardings = whole, split
         self._is_distributed = not split.is_fully_addressable

@@ -12,10 +12,10 @@ from evojit._jax.precision import float_dtype, narrowed
 from evojit.running.batches.devices import ChunkProgram, Plan
 from evojit.running.batches.pool import Record
 from evojit.running.call import Call
-from evojit.running.generation import Evaluations, Run, key_of
+from evojit.running.generation import Evaluations, Run
 from evojit.running.notes import note_of
 from evojit.running.schedule import checked_target
-from evojit.running.templates import Template, renamed, some_state
+from evojit.running.templates import Template, renamed, some_run
 from evojit.space import Start, resolve_start
 from evojit.strategies.base import Strategy, signature_of
 
@@ -117,10 +117,9 @@ def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:
 
 def _some_record(strategy: Strategy, reference: Any = None) -> Record:
     """One of which only the shapes matter. Its state has no signature, which would keep the kernel alive."""
-    state = some_state(strategy)
-    run = Run(state, key_of(np.zeros(2, np.uint32)), np.int32(0), np.False_, np.False_)  # type: ignore[arg-type]
+    run = some_run(strategy)
     record = _record_of(strategy, run, reference)
-    return record._replace(run=run._replace(state=state.replace(signature=None)))
+    return record._replace(run=run._replace(state=run.state.replace(signature=None)))
 
 
 def _some_measured_record(strategy: Strategy) -> Record:

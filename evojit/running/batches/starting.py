@@ -156,12 +156,13 @@ def _tell_initial(job: Job, pool: Pool, shared: Any, made: Evaluations, plan: Pl
     key = job.key_with("initial", stop_early)
     program = job.program(functools.partial(_told, stop_early), shared, own_of(0), plan.for_setup, key)
     chunks = plan.split(np.arange(pool.num_runs))
+    before = pool.latest()
     all_notes = []
     for runs, _, (rows, notes) in program.map(chunks, lambda runs: ((job.arguments, shared), own_of(runs))):
         if notes is None:
             is_feasible = (made.constraints[runs] <= 0).all(-1) & ~np.isnan(made.values[runs])
             least = np.minimum.accumulate(np.where(is_feasible, made.values[runs], np.inf), axis=1)
-            notes = np.minimum(least, pool.latest()[runs, None])
+            notes = np.minimum(least, before[runs, None])
         all_notes.append(notes)
         pool.put(runs, rows)
     return np.concatenate(all_notes)

@@ -51,7 +51,6 @@ class Loop:
         self.call = call
         self.lock = threading.RLock()
         self._in_minimize = in_minimize
-        self._is_compiled = not in_minimize  # a user's own loop may ask in one process and tell in another
         self._keys: dict[int, np.ndarray] = {}
         self._shown: dict[int, tuple[Rows, State]] = {}  # each run's state, and its copy for the caller
 
@@ -191,9 +190,8 @@ class Loop:
             if not is_within_generation:
                 return None, False
         point = initial or searcher.propose()
-        if point and not self._is_compiled:
+        if point and self._in_minimize:  # a user's own loop may ask in one process and tell in another
             searcher.compile()
-            self._is_compiled = True
         return point, initial is not None
 
     def _next_initial(self, run: int, searcher: Searcher) -> bytes | None:

@@ -14,13 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojit._jax import fingerprints
 from evojit._jax.compiler import Effort
-from evojit._jax.fingerprints import Fingerprint
 from evojit._jax.keys import is_key
 from evojit._jax.packing import Packing, Rows
-from evojit._jax.precision import float_dtype, host_device, narrowed, on_cpu
-from evojit._jax.programs import Compiler, Program, in_background, prepare_lapack, shapes_of_arrays
+from evojit._jax.precision import float_dtype, narrowed, on_cpu
+from evojit._jax.programs import Program, for_the_host, in_background, prepare_lapack, shapes_of_arrays
 from evojit._jax.random import fold_in, folded_in_on_host
 from evojit.running.batches import planning
 from evojit.running.call import Call
@@ -235,7 +233,7 @@ class Programs:
             key = self._template.key_with("host", function)
             shapes = shapes_of_arrays((self._numbers, *arguments))
             make = functools.partial(
-                _for_the_host, self._traced(function), shapes, self._effort(), key, self.bits
+                for_the_host, self._traced(function), shapes, self._effort(), key, self.bits
             )
             self._programs[name] = _done(make()) if is_urgent else in_background(make)
             if not is_urgent:
@@ -317,16 +315,6 @@ def _split(strategy: Strategy, outputs: jax.Array) -> tuple[jax.Array, jax.Array
 
 def _values_of_a_front(strategy: Strategy) -> jax.Array:
     return strategy.front(some_state(strategy)).values
-
-
-def _for_the_host(
-    function: Callable[..., Any], shapes: Any, effort: Effort, key: Fingerprint, bits: int
-) -> Program:
-    """A function for the host's device. It may be called in any thread."""
-    with on_cpu(bits):
-        jitted = jax.jit(function, keep_unused=True)
-        compiler = Compiler([host_device()], effort, context=functools.partial(on_cpu, bits))
-        return Program(lambda: jitted.trace(*shapes), compiler, fingerprints.extended(key, shapes))
 
 
 def _done(program: Program) -> Future[Program]:
