@@ -16,6 +16,7 @@ import numpy as np
 
 from evojit._jax.keys import Plain, to_host
 from evojit._jax.precision import on_cpu
+from evojit.running.generation import Keys
 from evojit.running.objective import Objective
 from evojit.running.result import Result
 from evojit.running.schedule import checked_budget, checked_target
@@ -57,7 +58,7 @@ class Call(NamedTuple):
     given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
     initial: tuple[Params, ...]
     earlier: Rows | None  # the trials of `warm_start`
-    stochastic: bool
+    keys: Keys
     stop_early: bool
     history: Any
     record: bool
@@ -69,6 +70,11 @@ class Call(NamedTuple):
     callback: Callable[[Result], Any] | None
     jit: bool
     is_costly: bool  # whether an evaluation is known to be worth a step on the models
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether the objective is noisy."""
+        return self.keys is not Keys.NONE
 
     @property
     def seed_words(self) -> np.ndarray:
@@ -93,6 +99,7 @@ class Call(NamedTuple):
             max_evaluations=self.budget + more_evaluations,
             n_constraints=self.n_constraints,
             stochastic=self.stochastic,
+            shared_keys=self.keys is Keys.SHARED,
             n_objectives=self.n_objectives,
             reference_point=self.reference,
             costly=self.is_costly and is_auto(self.factory),
@@ -116,7 +123,7 @@ class Call(NamedTuple):
             "seed": str(self.seed),
             "num_runs": str(self.num_runs),
             "per_run": digest(self.per_run.arrays) if self.per_run.arrays else "None",
-            "stochastic": str(self.stochastic),
+            "stochastic": "True, with shared_keys" if self.keys is Keys.SHARED else str(self.stochastic),
             "maximize": str(self.maximize if self.n_objectives > 1 else self.maximize[0]),
             "jit": str(self.jit),
         }
@@ -144,6 +151,7 @@ def checked_call(
     probabilities: Any = None,
     initial: Any = None,
     stochastic: Any = False,
+    shared_keys: Any = False,
     stop_early: Any = None,
     history: Any = 100,
     record: Any = None,
@@ -183,7 +191,7 @@ def checked_call(
         given_start=(mean, sigma, probabilities),
         initial=_checked_initial(layout, initial, budget),
         earlier=None,
-        stochastic=bool(stochastic),
+        keys=Keys.of(stochastic, shared_keys),
         stop_early=not stochastic if stop_early is None else bool(stop_early),
         history=history,
         record=not jit if record is None else bool(record),

@@ -49,6 +49,7 @@ def minimize(
     reference_point: Any = None,
     warm_start: Any = None,
     trial_timeout: float | None = None,
+    shared_keys: bool = False,
 ) -> Result:
     """Minimise an objective over a space, in one run or in many independent ones spread over the devices.
 
@@ -75,6 +76,8 @@ def minimize(
             own in each run, `mean` may be a function of a key.
         stochastic: the objective is noisy. It is called as `objective(params, key)`, with a new key each
             time.
+        shared_keys: with `stochastic`, the points of a generation get the same key, so that they are compared
+            on the same episode or batch of data (common random numbers).
         stop_early: whether a run ends when the strategy's `should_stop` fires; by default it does unless
             `stochastic`.
         history: the number of points in the history, spaced geometrically up to the budget; or their
@@ -137,6 +140,7 @@ def minimize(
         probabilities=probabilities,
         initial=initial,
         stochastic=stochastic,
+        shared_keys=shared_keys,
         stop_early=stop_early,
         history=history,
         record=record,

@@ -1,5 +1,6 @@
 """One run, generation by generation: the step that `run` and `minimize` share."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,25 @@ from evojit.strategies.state import State
 FIRST_EVALUATION = np.uint32(2**31)
 _MEAN: Any = np.uint32(2**32 - 2)
 _INIT: Any = np.uint32(2**32 - 1)
+
+
+class Keys(enum.StrEnum):
+    """Which random keys the objective gets."""
+
+    NONE = "none"
+    OWN = "own"  # a new one for each evaluation
+    SHARED = "shared"  # one for all points of a generation, which are common random numbers
+
+    @classmethod
+    def of(cls, stochastic: Any, shared_keys: Any) -> "Keys":
+        """From the user's two switches."""
+        if shared_keys and not stochastic:
+            raise ValueError(
+                "shared_keys=True is for an objective that takes a key; pass stochastic=True too"
+            )
+        if not stochastic:
+            return cls.NONE
+        return cls.SHARED if shared_keys else cls.OWN
 
 
 class Evaluations(NamedTuple):
@@ -82,10 +102,19 @@ def propose(strategy: Strategy, run: Run) -> tuple[Params, Run]:
     return candidates, run._replace(state=state)
 
 
-def evaluation_keys(key: jax.Array, first: Any, count: int) -> jax.Array:
-    """A key for each of some evaluations of a run, which are numbered from 0."""
-    numbers = FIRST_EVALUATION + jnp.asarray(first).astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
-    return jax.vmap(fold_in, (None, 0))(key, numbers)
+def evaluation_key(key: jax.Array, number: Any) -> jax.Array:
+    """The key of one evaluation of a run. They are numbered from 0."""
+    return fold_in(key, FIRST_EVALUATION + jnp.asarray(number).astype(jnp.uint32))
+
+
+def generation_keys(keys: Keys, key: jax.Array, generation: Any, size: int) -> jax.Array | None:
+    """The key of each point of a generation of the run of `key`. Shared, it is that of the first point."""
+    if keys is Keys.NONE:
+        return None
+    first = generation * size
+    if keys is Keys.SHARED:
+        return jnp.broadcast_to(evaluation_key(key, first), size)
+    return jax.vmap(evaluation_key, (None, 0))(key, first + jnp.arange(size, dtype=jnp.int32))
 
 
 def absorb(
@@ -113,17 +142,16 @@ def step(
     strategy: Strategy,
     objective: Objective,
     target: Any,
-    stochastic: bool,
+    keys: Keys,
     stop_early: bool,
     data: tuple[Any, ...] = (),
     slices: Slices = WHOLE,
 ) -> Run:
     """One generation with a traceable objective."""
     candidates, run = propose(strategy, run)
-    size = strategy.population_size
-    keys = evaluation_keys(run.key, run.generation * size, size) if stochastic else None
+    point_keys = generation_keys(keys, run.key, run.generation, strategy.population_size)
     values, constraints = evaluate(
-        objective, strategy.n_constraints, candidates, data, keys, strategy.n_objectives, slices
+        objective, strategy.n_constraints, candidates, data, point_keys, strategy.n_objectives, slices
     )
     if run.log is not None:
         row, made = run.generation % len(run.log.values), Evaluations(candidates, values, constraints)

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evojit.running.generation import Run
-from evojit.running.result import Log, Result, Stop
+from evojit.running.result import Centre, Log, Result, Stop
 from evojit.running.schedule import MAX_EVALUATIONS, Schedule
-from evojit.space import Layout
 from evojit.storage.table import Details
-from evojit.strategies.base import Best, Kernel
+from evojit.strategies.base import Best, Kernel, Strategy
 from evojit.strategies.fronts import Front
 
 
@@ -65,7 +64,7 @@ def stop_reason(endings: Endings, interruption: Stop = Stop.UNFINISHED, xp: Any 
 
 def make_result(
     findings: Findings,
-    layout: Layout,
+    strategy: Strategy,
     has_target: bool,
     maximize: tuple[bool, ...] = (False,),
     interruption: Stop = Stop.UNFINISHED,
@@ -82,7 +81,7 @@ def make_result(
         history=findings.history,
         history_evaluations=findings.history_evaluations,
         state=findings.state,
-        _layout=layout,
+        _layout=strategy.kernel.layout,
         _has_target=has_target,
         _stop=stop_reason(findings.endings, interruption, xp),
         _record=findings.record,
@@ -90,6 +89,7 @@ def make_result(
         hypervolume=findings.hypervolume,
         reference_point=findings.reference_point,
         _details=details or Details(),
+        _centre=Centre.of(strategy),
     )
     return _in_own_sign(result, maximize) if any(maximize) else result
 

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from evojit.running.display.summary import summary
 from evojit.running.display.table import columns, detailed_columns
 from evojit.space import Layout, Params, labels
 from evojit.storage.table import Details
+from evojit.strategies.base import Strategy
 from evojit.strategies.fronts import Front
 from evojit.strategies.state import State
 
@@ -44,6 +46,25 @@ class Log(NamedTuple):
     values: Any  # in the objective's own sign; NaN for a failure
     constraints: Any
     length: Any  # later rows mean nothing
+
+
+@dataclasses.dataclass(frozen=True)
+class Centre:
+    """How a result finds its centre, when it is asked for. These all compare equal, so `jit` ignores them."""
+
+    of_state: Callable[[State], Params] | None = dataclasses.field(default=None, compare=False)
+    is_the_best: bool = dataclasses.field(default=True, compare=False)
+
+    @classmethod
+    def of(cls, strategy: Strategy) -> "Centre":
+        """That of a strategy's results."""
+        return cls() if strategy.kernel.centre is None else cls(strategy.centre, is_the_best=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Centre, (None, self.is_the_best)  # a strategy's closures cannot be pickled
+
+    def __deepcopy__(self, memo: Any) -> "Centre":
+        return self
 
 
 @struct.dataclass
@@ -94,6 +115,7 @@ class Result:
     hypervolume: jax.Array | None = None
     reference_point: jax.Array | None = None
     _details: Details = struct.field(pytree_node=False, default=Details())
+    _centre: Centre = struct.field(pytree_node=False, default=Centre())
 
     @property
     def best(self) -> Any:
@@ -101,6 +123,23 @@ class Result:
         if np.ndim(self.violation):
             return [self[run].best for run in range(len(self.violation))]
         return labels(self._layout.space, self.best_params)
+
+    @property
+    def centre(self) -> Params:
+        """The point about which an evolution strategy samples, with its likeliest categories.
+
+        It has the form of `best_params`, and is that very point for any other strategy.
+        """
+        if self._centre.is_the_best:
+            return self.best_params
+        centre_of = self._centre.of_state
+        if centre_of is None:
+            raise ValueError(
+                "a Result that was pickled has lost its strategy; use strategy.centre(result.state)"
+            )
+        for _ in np.shape(self.violation):
+            centre_of = jax.vmap(centre_of)
+        return jax.jit(centre_of)(self.state)
 
     @property
     def front_points(self) -> list[Any]:

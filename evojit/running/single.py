@@ -12,7 +12,7 @@ from evojit._jax.arrays import has_tracer
 from evojit._jax.batching import varying_together
 from evojit._jax.caching import Cache
 from evojit._jax.keys import typed_key
-from evojit.running.generation import Run, Step, advance, begin, start_of, step
+from evojit.running.generation import Keys, Run, Step, advance, begin, start_of, step
 from evojit.running.notes import feasible_value, measured, note_of
 from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
 from evojit.running.recording import Recording, shape_of_a_key
@@ -40,6 +40,7 @@ def run(
     stop_early: bool | None = None,
     history: int | Sequence[int] = 100,
     reference_point: Any = None,
+    shared_keys: bool = False,
 ) -> Result:
     """Minimise a traceable objective in one run. It is pure: `jit` it, `vmap` it or `shard_map` it.
 
@@ -59,6 +60,7 @@ def run(
         target: stop at a feasible value of at most this. It may be traced.
         mean, sigma, probabilities: the start, as for `strategy.init`. `mean` may be a function of a key.
         stochastic: call `objective(params, key)`, with a new key for every evaluation.
+        shared_keys: with `stochastic`, the points of a generation get the same key (common random numbers).
         stop_early: whether `should_stop` ends the run; by default it does unless `stochastic`.
         history: the number of points in the history, spaced geometrically, or their evaluation counts.
         reference_point: with a strategy for several objectives, whose value is a vector, that of the
@@ -71,6 +73,7 @@ def run(
     layout, key = strategy.kernel.layout, typed_key(key)
     stops = not stochastic if stop_early is None else bool(stop_early)
     has_target = target is not None
+    keys = Keys.of(stochastic, shared_keys)
 
     def whole_run(
         objective: Objective,
@@ -85,7 +88,7 @@ def run(
             strategy=strategy,
             objective=watched(objective, strategy),
             target=target,
-            stochastic=stochastic,
+            keys=keys,
             stop_early=stops,
         )
         traced = Schedule(strategy.population_size, *schedule_arrays)
@@ -95,14 +98,15 @@ def run(
         if strategy.n_objectives > 1:
             volumes = measured(findings.history, note_of(strategy, last.state, reference), reference)
             findings = findings.with_front(strategy.front(last.state), *volumes)
-        return make_result(findings, layout, has_target, xp=jnp)
+        return make_result(findings, strategy, has_target, xp=jnp)
 
     start, target = (
         start_of(layout, key, mean, sigma, probabilities),
         checked_target(target, strategy.n_objectives),
     )
     arguments = key, start, target, schedule[1:], _reference_for(strategy, reference_point)
-    return call_compiled(("run", stops, has_target), strategy, objective, stochastic, whole_run, *arguments)
+    task = "run", stops, has_target, keys
+    return call_compiled(task, strategy, objective, stochastic, whole_run, *arguments)
 
 
 def trace(
@@ -116,6 +120,7 @@ def trace(
     probabilities: Any = None,
     stochastic: bool = False,
     reference_point: Any = None,
+    shared_keys: bool = False,
 ) -> dict[str, jax.Array]:
     """Record the inside of the run that `run` makes with the same key, for a fixed number of generations.
 
@@ -137,6 +142,7 @@ def trace(
     checked_budget(length * strategy.population_size)
     key, has_several = typed_key(key), strategy.n_objectives > 1
     reference = _reference_for(strategy, reference_point)
+    keys = Keys.of(stochastic, shared_keys)
 
     def whole_trace(
         objective: Objective, key: jax.Array, start: Start, reference: Any
@@ -146,7 +152,7 @@ def trace(
             strategy=strategy,
             objective=watched(objective, strategy),
             target=jnp.nan,
-            stochastic=stochastic,
+            keys=keys,
             stop_early=False,
         )
         first, ready_step = _first_run(strategy, key, start, next_generation)
@@ -168,7 +174,7 @@ def trace(
 
     start = start_of(strategy.kernel.layout, key, mean, sigma, probabilities)
     return call_compiled(
-        ("trace", length), strategy, objective, stochastic, whole_trace, key, start, reference
+        ("trace", length, keys), strategy, objective, stochastic, whole_trace, key, start, reference
     )
 
 

@@ -163,6 +163,17 @@ class Strategy(NamedTuple):
         """The one that it was made with, as a tuple of the values that are minimised; or None."""
         return self.kernel.reference_point
 
+    def centre(self, state: State) -> Params:
+        """The point about which an evolution strategy samples, with its likeliest categories.
+
+        For any other strategy it is the best point.
+        """
+        signature = signature_of(self.kernel)
+        is_of_another_engine = isinstance(state, State) and state.signature.engine != signature.engine
+        if self.kernel.centre is None or is_of_another_engine:
+            return self.best(state).params
+        return self.kernel.layout.to_params(self.kernel.centre(_search_of(state, signature)))
+
     def front(self, state: State) -> Front:
         """The front so far, of a strategy for several objectives."""
         if self.kernel.front is None:

@@ -59,6 +59,7 @@ def build(
     max_evaluations: int,
     n_constraints: int = 0,
     stochastic: bool = False,
+    shared_keys: bool = False,
     n_objectives: int = 1,
     reference_point: Any = None,
     costly: bool = False,
@@ -75,6 +76,8 @@ def build(
         }
         if n_objectives > 1:
             offered |= {"n_objectives": n_objectives, "reference_point": reference_point}
+        if shared_keys:
+            offered["shared_keys"] = True
         if costly:
             offered["costly"] = True
         strategy = factory(space, **_accepted(factory, offered))

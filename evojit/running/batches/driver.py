@@ -52,11 +52,11 @@ def minimize_traced(call: Call) -> Result:
         if saver is not None and saver.save(force=True):
             error.add_note(f"The work so far is saved in {saver.path}; the same call resumes from it.")
         if call.callback is not None:
-            attach_result(error, lambda: pool.result(call, job.strategy.kernel))
+            attach_result(error, lambda: pool.result(call, job.strategy))
         raise
     if saver is not None and jax.process_count() > 1:
         multihost_utils.sync_global_devices("evojit.minimize")  # none returns before the file is there
-    result = pool.result(call, job.strategy.kernel, stop)
+    result = pool.result(call, job.strategy, stop)
     warn_of_failures(result)
     if call.n_objectives == 1:
         _warn_of_ties(call, pool)
@@ -104,7 +104,7 @@ def _finish(call: Call, batch: TracedBatch, pool: Pool, saver: Checkpoint | None
 
         def after_round() -> None:
             if call.callback is not None and _agreed(
-                bool(call.callback(pool.result(call, batch.job.strategy.kernel)))
+                bool(call.callback(pool.result(call, batch.job.strategy)))
             ):
                 raise _Ended(Stop.CALLBACK)
 

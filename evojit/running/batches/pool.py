@@ -16,7 +16,7 @@ from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import Schedule
 from evojit.running.tables.warm_start import n_distinct_points
 from evojit.space import float_dtype
-from evojit.strategies.base import Best, Kernel
+from evojit.strategies.base import Best, Kernel, Strategy
 from evojit.strategies.fronts import Front
 
 
@@ -108,11 +108,11 @@ class Pool:
         """Everything that a checkpoint must hold, as views that can be written to."""
         return {**self.records._asdict(), "noted": self.noted, "earlier": self.carried, "record": self.record}
 
-    def result(self, call: Call, kernel: Kernel, interruption: Stop = Stop.UNFINISHED) -> Result:
+    def result(self, call: Call, strategy: Strategy, interruption: Stop = Stop.UNFINISHED) -> Result:
         """The result in JAX arrays, with `interruption` as the stop reason of the unfinished runs."""
         has_target = not np.isnan(call.target)
         of_all = make_result(
-            self._findings(call, kernel), call.layout, has_target, call.maximize, interruption
+            self._findings(call, strategy.kernel), strategy, has_target, call.maximize, interruption
         )
         # A copy, since a CPU device may share memory with NumPy, and the pool goes on changing.
         copied = jax.tree.map(lambda leaf: np.array(leaf if call.is_batch else leaf[0]), of_all)

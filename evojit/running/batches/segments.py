@@ -22,7 +22,7 @@ from evojit._jax.packing import Packing, Rows
 from evojit.running.batches.devices import ChunkProgram, Inputs, Outputs, Plan, fetched
 from evojit.running.batches.job import Job, TracedJob
 from evojit.running.batches.objective import BatchObjective, Points
-from evojit.running.generation import Evaluations, absorb, advance, evaluation_keys, propose, step
+from evojit.running.generation import Evaluations, Keys, absorb, advance, generation_keys, propose, step
 from evojit.running.notes import feasible_value
 
 MARKS_PER_CALL = 128
@@ -50,7 +50,7 @@ def _fused(job: Job, objective: BatchObjective, plan: Plan, ring: int) -> ChunkP
             strategy=strategy,
             objective=objective.recording,
             target=traced.target,
-            stochastic=call.stochastic,
+            keys=call.keys,
             stop_early=call.stop_early,
             data=objective.extra_arguments(data),
             slices=plan.slices,
@@ -68,7 +68,7 @@ def _fused(job: Job, objective: BatchObjective, plan: Plan, ring: int) -> ChunkP
 
     key = None
     if objective.fingerprint is not None:
-        key = job.key_with("fused", objective.fingerprint, call.stochastic, call.stop_early, ring)
+        key = job.key_with("fused", objective.fingerprint, call.keys.value, call.stop_early, ring)
     return job.program(segment, _SOME_MARKS, (job.packing.shapes(), objective.data_shapes), plan, key)
 
 
@@ -111,8 +111,8 @@ class Stepper:
 
     def _ask_program(self, plan: Plan) -> ChunkProgram:
         job = self._job
-        ask = functools.partial(_ask, self._points, job.call.stochastic)
-        return job.program(ask, None, job.packing.shapes(), plan, job.key_with("ask", job.call.stochastic))
+        ask = functools.partial(_ask, self._points, job.call.keys)
+        return job.program(ask, None, job.packing.shapes(), plan, job.key_with("ask", job.call.keys.value))
 
     def _tell_program(self, plan: Plan) -> ChunkProgram:
         job = self._job
@@ -165,14 +165,11 @@ class Stepper:
         return log
 
 
-def _ask(
-    of_points: Packing, is_stochastic: bool, traced: TracedJob, _: None, rows: Rows
-) -> tuple[Rows, Rows]:
+def _ask(of_points: Packing, keys: Keys, traced: TracedJob, _: None, rows: Rows) -> tuple[Rows, Rows]:
     """From a run's rows to those of its state after an ask, and to those of the points."""
     size = traced.strategy.population_size
     candidates, run = propose(traced.strategy, traced.packing.unpack(rows).run)
-    keys = evaluation_keys(run.key, run.generation * size, size) if is_stochastic else None
-    points = Points(jax.tree.leaves(candidates), keys)
+    points = Points(jax.tree.leaves(candidates), generation_keys(keys, run.key, run.generation, size))
     return Packing(run.state).pack(run.state), of_points.pack(points)
 
 

@@ -16,7 +16,7 @@ from evojit.running.batches.pool import Pool
 from evojit.running.generation import (
     Evaluations,
     begin,
-    evaluation_keys,
+    generation_keys,
     judged,
     key_of,
     key_of_run,
@@ -134,8 +134,8 @@ def _initial_outcomes(
 
     def evaluate_points(leaves: list[jax.Array], own: tuple[jax.Array, list[jax.Array]]) -> Any:
         run_key, run_data = own
-        keys = evaluation_keys(key_of(run_key), 0, len(leaves[0]))
-        points = Points(leaves, jax.random.key_data(keys) if job.call.stochastic else None)
+        keys = generation_keys(job.call.keys, key_of(run_key), 0, len(leaves[0]))
+        points = Points(leaves, None if keys is None else jax.random.key_data(keys))
         return objective.evaluated(points, run_data, plan.slices)
 
     def inputs(runs: Any) -> tuple[Any, Any]:

@@ -18,7 +18,6 @@ from evojit.running.host.attempts import Verdict
 from evojit.running.host.executors import OnExecutor, WorkerDied, Workers, size_of, workers_for
 from evojit.running.host.failures import Failures, refund_a_broken_objective
 from evojit.running.host.loop import Loop
-from evojit.running.host.programs import evaluation_key
 from evojit.running.host.store import outcome_line
 from evojit.running.host.tasks import Task, Tasks
 from evojit.running.objective import checked_numbers, checked_outcome
@@ -187,7 +186,7 @@ class _Driver:
         data = treedef.unflatten([part.item() if isinstance(part, np.generic) else part for part in slices])
         if not self._call.stochastic:
             return [params, *data]
-        return [params, *data, evaluation_key(loop.key(task.run), loop.n_before(task.run) + task.trial)]
+        return [params, *data, loop.key_of_trial(task.run, task.trial)]
 
     # Taking in outcomes.
 

@@ -69,7 +69,7 @@ def read_origins(call: Call) -> list[Origin] | None:
         pool = Pool(job.packing, call.num_runs, schedule)
         checkpoint = Checkpoint(job)
         checkpoint.resume(pool, Plan((jnp.zeros(()).device,), call.num_runs))
-        result = pool.result(as_stored, job.strategy.kernel)
+        result = pool.result(as_stored, job.strategy)
         unfinished = _unfinished_generations(programs, job, pool, content, checkpoint.pending)
         asks = pool.records.run.generation.tolist()
         return [_origin_of(result[run], bits, asks[run], unfinished[run]) for run in range(call.num_runs)]

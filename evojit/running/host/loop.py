@@ -10,9 +10,10 @@ import numpy as np
 
 from evojit._jax.packing import Rows
 from evojit.running.call import Call, rough_digest
+from evojit.running.generation import Keys
 from evojit.running.host import legacy
 from evojit.running.host.earlier import add_earlier_trials
-from evojit.running.host.programs import Programs, run_key
+from evojit.running.host.programs import Programs, evaluation_key, run_key
 from evojit.running.host.recommending import recommended
 from evojit.running.host.results import Standing, history_counts, presented, result_of
 from evojit.running.host.searcher import Rules, Searcher
@@ -38,7 +39,7 @@ class Loop:
         call: what to search.
         in_minimize: whether `minimize` drives it, and not the user. Then
             - runs end at their targets and on convergence, which the user is merely told of;
-            - a strategy that the user named keeps to its generations;
+            - a strategy that the user named, or whose points share their keys, keeps to its generations;
             - no trial is asked for in place of an overdue one;
             - ask and tell begin to compile before the first evaluation;
             - a full disk does not end the search.
@@ -59,7 +60,8 @@ class Loop:
         self.programs = Programs.of(call, bits=bits)
         kernel = self.programs.strategy.kernel
         self.n_constraints = kernel.n_constraints
-        is_generational = kernel.learn is None or (kernel.population_size > 1 and not kernel.engine)
+        keeps_to_generations = call.keys is Keys.SHARED or not kernel.engine
+        is_generational = kernel.learn is None or (kernel.population_size > 1 and keeps_to_generations)
         self.in_generations = in_minimize and is_generational
         self._first_start = self._resolved_start(0)
         self._counts = history_counts(call, kernel.population_size, self._origin(0))
@@ -89,6 +91,15 @@ class Loop:
         if run not in self._keys:
             self._keys[run] = run_key(self.call, run)
         return self._keys[run]
+
+    def key_of_trial(self, run: int, trial: int) -> np.ndarray:
+        """The key that a noisy objective gets. Shared, it is that of the first trial of the generation."""
+        number = trial
+        if self.call.keys is Keys.SHARED:
+            n_given = self.histories[run].given.total()  # these come first, and share one key
+            place = (trial - n_given) % self.programs.strategy.population_size
+            number = 0 if trial < n_given else trial - place
+        return evaluation_key(self.key(run), self.n_before(run) + number)
 
     def n_before(self, run: int) -> int:
         """The evaluations that a run made before its journal began."""
@@ -218,7 +229,7 @@ class Loop:
     def _result(self, interruption: Stop, is_final: bool) -> Result:
         self.store.refresh()
         standings = [self._standing(run, is_final) for run in range(self.call.num_runs)]
-        return result_of(self.call, standings, self._counts, interruption)
+        return result_of(self.call, self.programs.strategy, standings, self._counts, interruption)
 
     def _standing(self, run: int, is_final: bool) -> Standing:
         history = self.histories[run]

@@ -19,7 +19,7 @@ from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import make_schedule
 from evojit.storage.table import Details
 from evojit.storage.trials import TrialRecord
-from evojit.strategies.base import Best
+from evojit.strategies.base import Best, Strategy
 from evojit.strategies.fronts import Front
 
 
@@ -72,7 +72,9 @@ def history_counts(call: Call, population_size: int, origin: Origin | None) -> n
     return counts
 
 
-def result_of(call: Call, runs: list[Standing], counts: np.ndarray, interruption: Stop) -> Result:
+def result_of(
+    call: Call, strategy: Strategy, runs: list[Standing], counts: np.ndarray, interruption: Stop
+) -> Result:
     """The result of all runs, with their histories at some counts of evaluations."""
     longest = max(len(run.history.told) for run in runs)
     most_told = max(run.history.n_told for run in runs)
@@ -82,7 +84,7 @@ def result_of(call: Call, runs: list[Standing], counts: np.ndarray, interruption
     findings = jax.tree.map(_stacked, *each) if call.is_batch else each[0]
     details = Details([_shown_trials(run) for run in runs]) if call.record else None
     has_target = not np.isnan(call.target)
-    return make_result(findings, call.layout, has_target, call.maximize, interruption, details)
+    return make_result(findings, strategy, has_target, call.maximize, interruption, details)
 
 
 def presented(result: Result) -> Result:
