@@ -98,7 +98,9 @@ def _build(
     phi = Instance(matrix, offset, alpha, tanh)
     space = space_of(name, n_continuous, 0, n_categorical, n_categories, bound)
     best_known = 0.0 if bound is None or _optimum_reach(phi) <= bound else None
-    return from_formula(name, space, functools.partial(formula, phi=phi), best_known)
+    # The paper starts at the default mean, 0, with a sigma of 1 / (l + m) for a Gaussian over l numbers.
+    sigma = 1 / (n_continuous + n_categorical)
+    return from_formula(name, space, functools.partial(formula, phi=phi), best_known, sigma=sigma)
 
 
 def _recipe(formula: Formula, tied: tuple[str, ...], **own: Any) -> tuple[str, Recipe]:

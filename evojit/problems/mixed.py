@@ -13,9 +13,14 @@ from jax import Array
 
 from evojit.problems.checks import check_table
 from evojit.problems.problem import Formula, Problem, Recipe, from_formula
-from evojit.space import Categorical, Integer, Real, float_dtype
+from evojit.problems.starts import UniformMean
+from evojit.space import Categorical, Integer, Layout, Real, float_dtype
 
 _INTEGER_BOUND = 3
+# Each paper draws the mean of a run from a range. The default, 0, would be the optimum of most functions.
+_CATCMA_MEANS = (-3.0, 3.0)
+_CATCMAWM_MEANS = (1.0, 3.0)
+_SIGMA = 1.0
 
 
 def sphere_com(c: Array, z: Array, x: Array) -> Array:
@@ -99,8 +104,29 @@ def space_of(
     return space
 
 
+def _start(space: dict[str, Any], means: tuple[float, float], bound: float | None) -> tuple[Any, Any]:
+    """The paper's mean and sigma. In a box too small for its means, those of x shrink with the box."""
+    if "x" not in space and "z" not in space:
+        return None, None
+    low, high = means
+    mean = UniformMean(Layout(space), low, high)
+    if "x" not in space or bound is None or bound >= high:
+        return mean, _SIGMA
+    scale = bound / high
+    sigma = {"x": scale * _SIGMA}
+    if "z" in space:
+        sigma["z"] = _SIGMA
+    return functools.partial(_with_scaled_x, mean, scale), sigma
+
+
+def _with_scaled_x(mean: UniformMean, scale: float, key: Array) -> dict[str, Array]:
+    drawn = mean(key)
+    return drawn | {"x": scale * drawn["x"]}
+
+
 def _build(
     formula: Formula,
+    means: tuple[float, float],
     name: str,
     *,
     n_continuous: int,
@@ -115,13 +141,16 @@ def _build(
         best_known = None  # the box cuts off the optimum, x = 1
     if formula in (mc_proximity, mv_proximity):
         formula = functools.partial(formula, n_categories=n_categories)
-    return from_formula(name, space, formula, best_known)
+    mean, sigma = _start(space, means, bound)
+    return from_formula(name, space, formula, best_known, mean=mean, sigma=sigma)
 
 
 def _recipe(formula: Formula, *sizes: str, are_tied: bool = False) -> tuple[str, Recipe]:
     counted = (*sizes, "n_categories") if "n_categorical" in sizes else sizes
     defaults = {**dict.fromkeys(counted, 5), "bound": None}
-    return formula.__name__, Recipe(functools.partial(_build, formula), defaults, sizes if are_tied else ())
+    means = _CATCMAWM_MEANS if "n_integer" in sizes else _CATCMA_MEANS  # only CatCMAwM has integers
+    build = functools.partial(_build, formula, means)
+    return formula.__name__, Recipe(build, defaults, sizes if are_tied else ())
 
 
 RECIPES = dict(

@@ -14,26 +14,44 @@ Formula = Callable[..., Any]  # (c, z, x) -> value or (value, g), with c as int3
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A function to minimise, with its space.
+    """A function to minimise, with its space and its start. Only the first three attributes are required.
+
+    >>> import evojit
+    >>> problem = evojit.problems.Problem("parabola", evojit.Real(-5, 5), lambda x: x**2, mean=4.0)
+    >>> problem.n_constraints, problem.mean, problem.sigma
+    (0, 4.0, None)
 
     Attributes:
-        name: as listed by `names()`.
-        space: a dict of vectors, "x" continuous, "z" integer and "c" categorical; an absent kind has no key.
+        name: for messages and tables; of a built-in problem, as listed by `names()`.
+        space: any space. That of a built-in problem is a dict of vectors, "x" continuous, "z" integer and "c"
+            categorical, in which an absent kind has no key.
         objective: maps one point to a scalar, or with constraints to `(value, g)`, feasible where g <= 0.
+            JAX must be able to trace it.
         n_constraints: the length of g.
         best_known: the lowest feasible value known, or None if there is none for these options. With several
             objectives, the greatest hypervolume against `reference_point`.
         n_objectives: with more than one, the objective's value is a vector.
         reference_point: of a problem with several objectives.
+        mean, sigma: where a search starts, as `minimize` and `run` take them; None for their default. A
+            built-in problem has the start of its paper. Where that is random, `mean` is a function of a key.
     """
 
     name: str
-    space: dict[str, Any]
+    space: Any
     objective: Callable[[Any], Any] = dataclasses.field(repr=False)
-    n_constraints: int
-    best_known: float | None
+    n_constraints: int = 0
+    best_known: float | None = None
     n_objectives: int = 1
     reference_point: tuple[float, ...] | None = None
+    mean: Any = None
+    sigma: Any = None
+
+    def __post_init__(self) -> None:
+        usage = "the arguments are Problem(name, space, objective, ...)"
+        if not isinstance(self.name, str):
+            raise TypeError(f"the name of a problem must be text, but it is {self.name!r}; {usage}")
+        if not callable(self.objective):
+            raise TypeError(f"the objective must be a function, but it is {self.objective!r}; {usage}")
 
 
 class Recipe(NamedTuple):
@@ -45,14 +63,20 @@ class Recipe(NamedTuple):
 
 
 def from_formula(
-    name: str, space: dict[str, Any], formula: Formula, best_known: float | None, n_constraints: int = 0
+    name: str,
+    space: dict[str, Any],
+    formula: Formula,
+    best_known: float | None,
+    n_constraints: int = 0,
+    *,
+    mean: Any = None,
+    sigma: Any = None,
 ) -> Problem:
     """A problem whose objective checks a point's shapes and hands its vectors to `formula`."""
     shapes = {kind: variable.shape for kind, variable in space.items()}
     # A partial of module-level functions, unlike a closure, can be sent to another process.
-    return Problem(
-        name, space, functools.partial(_evaluate, name, shapes, formula), n_constraints, best_known
-    )
+    objective = functools.partial(_evaluate, name, shapes, formula)
+    return Problem(name, space, objective, n_constraints, best_known, mean=mean, sigma=sigma)
 
 
 def _evaluate(name: str, shapes: dict[str, tuple[int, ...]], formula: Formula, params: Any) -> Any:
