@@ -86,7 +86,10 @@ def measure(work: Work, device: Any = None) -> Measurement:
     """Whole calls of `minimize` on all devices of one device's platform, or else of the default one."""
     problem, seconds = evojit.problems.get(work.problem), []
     options = {"strategy": work.strategy, "num_runs": work.runs, "max_evaluations": work.budget}
-    call: Any = functools.partial(evojit.minimize, problem.objective, problem.space, stop_early=False)
+    start = {"mean": problem.mean, "sigma": problem.sigma}
+    call: Any = functools.partial(
+        evojit.minimize, problem.objective, problem.space, stop_early=False, **start
+    )
     with jax.default_device(device):
         for _ in range(1 + _REPEATS):
             began = time.perf_counter()

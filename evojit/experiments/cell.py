@@ -5,16 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evojit.problems import Problem
 from evojit.storage.files import within
 from evojit.strategies.fronts import Front
 
 TPE = "tpe"
 ICATCMA_SIGMA = "1/(l+m)"
+DEFAULT_START = "default"  # in a config: the `mean` or `sigma` of `minimize`, which a cell holds as None
+PROBLEMS_START = "problem"  # in a cell: the problem's own `mean` or `sigma`, where no config could spell it
 
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """Everything that decides a cell's numbers, as plain data that JSON can hold."""
+    """Everything that decides a cell's numbers.
+
+    The fields that count for equality are plain data, and are stored as JSON. In them a digest stands for a
+    user's own problem or strategy. The other fields are empty in a cell that was read from a folder.
+    """
 
     number: int  # from 1, in the order of the config; it names the cell's files
     problem: str
@@ -32,12 +39,33 @@ class Cell:
     precision: str
     max_evaluations: int
     target: float | None
-    mean: float | dict[str, float] | None  # a dict holds "low" and "high"
+    mean: float | dict[str, float] | str | None  # a dict holds "low" and "high"
     sigma: float | str | None
     stop_early: bool
     history: int
     data_profile: bool
     reference_point: list[float] | None = None  # of a problem with several objectives
+    problem_digest: str | None = None
+    strategy_digest: str | None = None
+
+    own_problem: Problem | None = dataclasses.field(default=None, compare=False, repr=False)
+    own_strategy: Any = dataclasses.field(default=None, compare=False, repr=False)  # a factory or a Strategy
+    # Those of "mean" and "sigma" that come from the problem, since nothing else has set them.
+    inherited: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
+
+    def plain_data(self) -> dict[str, Any]:
+        """The fields that are stored."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.compare}
+
+    def without_problem_start(self) -> "Cell":
+        """The cell that the same config gave in the releases whose problems had no start."""
+        cleared: dict[str, Any] = dict.fromkeys(self.inherited)
+        return dataclasses.replace(self, inherited=(), **cleared)
+
+    @property
+    def is_tpe(self) -> bool:
+        """Whether it is Optuna's TPE, and not a user's strategy of that name."""
+        return self.strategy == TPE and self.own_strategy is None and self.strategy_digest is None
 
     @property
     def n_objectives(self) -> int:
@@ -46,17 +74,32 @@ class Cell:
 
 
 class Experiment(NamedTuple):
-    """A config's text and its cells."""
+    """The cells of a config, or of a call of `compare`."""
 
-    text: str
+    text: str | None  # of the config
     cells: list[Cell]
+
+    @property
+    def is_from_python(self) -> bool:
+        """Whether it is a call of `compare`, which is a guest in its process and has no flags."""
+        return self.text is None
+
+    @property
+    def out_option(self) -> str:
+        """How its user names the folder."""
+        return "out=" if self.is_from_python else "--out"
+
+    @property
+    def overwrite_option(self) -> str:
+        """How its user asks to replace results."""
+        return "overwrite=True" if self.is_from_python else "--overwrite"
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
     """A finished cell: the arrays of a `Result` but its state, in NumPy, with a leading axis of runs."""
 
-    best_params: dict[str, np.ndarray]
+    best_params: dict[str, np.ndarray]  # flat, by the names of the variables
     best_value: np.ndarray
     violation: np.ndarray
     evaluations: np.ndarray

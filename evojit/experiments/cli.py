@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import evojit
-from evojit import problems
 from evojit.experiments import report
-from evojit.experiments.cell import TPE, Cell
-from evojit.experiments.config.experiment import STRATEGY_NAMES, read_config, strategy_options
+from evojit.experiments.cell import Cell
+from evojit.experiments.config.cells import problem_catalogue, strategy_catalogue
+from evojit.experiments.config.experiment import read_config
+from evojit.experiments.config.importing import import_modules
 from evojit.experiments.config.reading import bundled_configs, find_config, read_text
-from evojit.experiments.execution import assembly, process, termination, tpe
+from evojit.experiments.execution import process, termination, tpe
 from evojit.experiments.execution.runner import run_experiment
 from evojit.experiments.plots.axes import INSTALL_ADVICE
-from evojit.experiments.results import comparison
+from evojit.experiments.results import profiles
 from evojit.experiments.results.published import read_published
 from evojit.experiments.status import status_lines
 from evojit.experiments.text import ExperimentError, choose, folded, located, plain, table
@@ -58,6 +59,13 @@ def _parser() -> argparse.ArgumentParser:
         "metavar": "DIR",
         "help": "the CatMADS authors' instances.csv and runs.csv, for data profiles beside theirs",
     }
+    modules: dict[str, Any] = {
+        "action": "append",
+        "default": [],
+        "dest": "modules",
+        "metavar": "MODULE",
+        "help": "a module or .py file with problems and strategies of your own; repeatable",
+    }
 
     run = commands.add_parser("run", help="run a config, or resume it")
     run.set_defaults(command=_run)
@@ -71,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--overwrite", action="store_true", help="replace the results that the folder holds")
     run.add_argument("--check", action="store_true", help="check the config and list its cells; run nothing")
+    run.add_argument("--import", **modules)
     run.add_argument("--published", **published)
     run.add_argument("--no-plots", action="store_true", help="write the numbers alone")
     run.add_argument(
@@ -95,15 +104,17 @@ def _parser() -> argparse.ArgumentParser:
         help="plot one run's inside (default: cell 1)",
     )
     plot.add_argument("--run", type=int, metavar="I", help="the run whose inside to plot (default: 0)")
+    plot.add_argument("--import", **modules)
 
     status = commands.add_parser("status", help="print the counts, best trial and errors of a search")
     status.set_defaults(command=_status)
     status.add_argument("folder", type=Path, metavar="FOLDER", help="the search's checkpoint folder")
     status.add_argument("--csv", type=Path, metavar="FILE", help="also write all its trials to this file")
 
-    commands.add_parser("list", help="list strategies, problems and bundled configs").set_defaults(
-        command=_list
-    )
+    listing = commands.add_parser("list", help="list strategies, problems and bundled configs")
+    listing.set_defaults(command=_list)
+    listing.add_argument("--import", **modules)
+
     benchmark = commands.add_parser(
         "benchmark", help="time this machine's devices, and check them by its CPU"
     )
@@ -120,13 +131,12 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _run_config(path: Path, options: argparse.Namespace) -> None:
-    experiment = read_config(path)
+    experiment = read_config(path, options.modules)
     chosen = _chosen(experiment.cells, options.only)
     published = None if options.published is None else read_published(options.published)
     if published is not None:
-        comparison.check_published(experiment.cells, published)
-    if any(cell.strategy == TPE for cell in chosen):
-        tpe.check_installed()
+        profiles.check_published(experiment.cells, published)
+    tpe.check_installed(chosen)
     if options.check:
         rows = [
             [str(c.number), c.problem_label, c.strategy_label, f"{c.runs:,}", f"{c.max_evaluations:,}"]
@@ -150,7 +160,7 @@ def _chosen(cells: list[Cell], only: list[str] | None) -> list[Cell]:
             labels.update(
                 [label for label in names if label == word]
                 or [label for label in names if fnmatch.fnmatchcase(folded(label), folded(word))]
-                or [label for label, name in names.items() if name == folded(word)]
+                or [label for label, name in names.items() if folded(name) == folded(word)]
                 or [choose(word, names, "strategy")]
             )
     return [cell for cell in cells if cell.strategy_label in labels]
@@ -166,7 +176,7 @@ def _plot(options: argparse.Namespace) -> None:
     else:
         with located(str(options.folder)):
             cell = 1 if options.inside is None else options.inside
-            report.report_inside(options.folder, cell, options.run or 0)
+            report.report_inside(options.folder, cell, options.run or 0, options.modules)
 
 
 def _status(options: argparse.Namespace) -> None:
@@ -183,10 +193,12 @@ def _status(options: argparse.Namespace) -> None:
 
 
 def _list(options: argparse.Namespace) -> None:
-    strategies = [[name, _defaults(strategy_options(name))] for name in STRATEGY_NAMES]
-    benchmarks = [[name, _defaults(assembly.problem_options(name))] for name in problems.names()]
+    imported = import_modules(options.modules)
+    sections = {}
+    for catalogue in (strategy_catalogue(imported), problem_catalogue(imported)):
+        named = [[name, _defaults(catalogue.options_of(name))] for name in catalogue.names]
+        sections[catalogue.noun, "options"] = named
     configs = [[name, _first_comment(path)] for name, path in bundled_configs().items()]
-    sections = {("strategy", "options"): strategies, ("problem", "options"): benchmarks}
     sections["bundled config", "purpose"] = configs
     print("\n\n".join(table(header, rows, n_names=2) for header, rows in sections.items()))
 

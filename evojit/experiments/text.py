@@ -12,7 +12,7 @@ from evojit.running.tables.cells import inert
 
 
 class ExperimentError(ValueError):
-    """A fault in a config, a results folder or a command, shown as a message with no traceback."""
+    """A fault in an experiment, its folder or a command. The command shows it with no traceback."""
 
 
 @contextlib.contextmanager
@@ -21,7 +21,7 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, OverflowError) as error:
-        raise ExperimentError(f"{place}: {error}") from None
+        raise ExperimentError(f"{place}: {error}") from error
 
 
 def plain(text: object) -> str:
@@ -56,8 +56,8 @@ def folded(name: str) -> str:
 _MEANT = {"budget": "max_evaluations", "n_trials": "max_evaluations", "seeds": "runs", "dtype": "precision"}
 
 
-def choose(name: str, valid: Iterable[str], what: str) -> str:
-    """The valid name that `name` spells, or an error with the nearest one."""
+def choose(name: str, valid: Iterable[str], what: str, advice: str | None = None) -> str:
+    """The valid name that `name` spells, or an error with the nearest one and any advice."""
     by_spelling = {folded(entry): entry for entry in valid}
     if folded(name) in by_spelling:
         return by_spelling[folded(name)]
@@ -68,7 +68,7 @@ def choose(name: str, valid: Iterable[str], what: str) -> str:
         message += f"; the nearest is {by_spelling[nearest[0]]!r}"
     if 1 < len(by_spelling) <= 30:
         message += f" (of {', '.join(by_spelling.values())})"
-    raise ExperimentError(message)
+    raise ExperimentError(message if advice is None else f"{message}; {advice}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], n_names: int) -> str:

@@ -34,7 +34,7 @@ def test_a_config_gives_fronts_hypervolumes_and_their_plots(evojit_command, writ
     path, out = write_config(CONFIG), tmp_path / "out"
     assert "median hypervolume" in evojit_command("run", path, "--out", out).out
     assert {file.name for file in out.glob("*.png")} == {"front.png", "hypervolume.png"}
-    assert json.loads((out / "experiment.json").read_text())["version"] == 2
+    assert json.loads((out / "experiment.json").read_text())["version"] == 3
     (outcome,) = load_results(out)["octant"].values()
     rows = list(csv.DictReader((out / "runs.csv").read_text().splitlines()))
     for row, values in zip(rows, outcome.front.values, strict=True):

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 NAMES = {
-    "experiments": ["load_results", "data_profile", "Yardstick"],
+    "experiments": ["compare", "Comparison", "load_results", "data_profile", "Yardstick"],
     "plots": ["convergence", "success", "data_profile", "inside", "front", "hypervolume", "Yardstick"],
 }
 

@@ -159,10 +159,10 @@ def test_an_unrelated_folder_a_file_and_a_busy_folder_are_refused(evojit_command
 def test_damage_and_a_newer_format_are_reported_and_left_alone(sweep, evojit_command):
     path, out, _ = sweep
     cell, manifest = out / "cells" / "00001.npz", out / "experiment.json"
-    newer = json.dumps(json.loads(manifest.read_text()) | {"version": 3}).encode()
+    newer = json.dumps(json.loads(manifest.read_text()) | {"version": 4}).encode()
     for file, content, words in [
         (cell, cell.read_bytes()[:500], "00001.npz is damaged"),
-        (manifest, newer, "format version 3"),
+        (manifest, newer, "format version 4"),
         (manifest, newer[:50], "experiment.json is damaged"),
     ]:
         file.write_bytes(content)

@@ -21,6 +21,7 @@ class Variant(NamedTuple):
     options: dict[str, Any]
     settings: dict[str, Any]  # those that its table sets for its own cells, such as runs
     place: str  # where it stands in the config, for messages
+    own: Any = None  # a user's Problem, factory or Strategy; None for a built-in one
 
 
 class Catalogue(NamedTuple):
@@ -32,6 +33,8 @@ class Catalogue(NamedTuple):
     options_of: Callable[[str], dict[str, Any]]  # a name's options, with their defaults
     settings: Mapping[str, Callable[[Any], Any]]  # keys that every name takes, with their checks
     top_level_keys: list[str]
+    own: Mapping[str, Any]  # the user's, among the names
+    advice: str | None  # for a name that is unknown
 
 
 def variants(entries: Any, catalogue: Catalogue) -> list[Variant]:
@@ -40,13 +43,19 @@ def variants(entries: Any, catalogue: Catalogue) -> list[Variant]:
     for position, entry in enumerate(_as_list(entries), 1):
         place = f"[[{catalogue.key}]] number {position}"
         with located(place):
-            for variant in _of_table(entry if isinstance(entry, dict) else {"name": entry}, catalogue, place):
+            for variant in of_table(entry, catalogue, place):
                 found.append(variant)
                 check_size(len(found))
     if not found:
         raise ExperimentError(
             f'no {catalogue.noun} is given; add a [[{catalogue.key}]] table with name = "..."'
         )
+    check_labels(found)
+    return found
+
+
+def check_labels(found: list[Variant]) -> None:
+    """Refuse two variants of one label."""
     places: dict[str, str] = {}
     for variant in found:
         if variant.label in places:
@@ -55,7 +64,6 @@ def variants(entries: Any, catalogue: Catalogue) -> list[Variant]:
                 "remove one, or give it a label"
             )
         places[variant.label] = variant.place
-    return found
 
 
 def check_size(cells: int) -> None:
@@ -64,10 +72,13 @@ def check_size(cells: int) -> None:
         raise ExperimentError(f"the sweep has more than the limit of {MAX_CELLS:,} cells; split the config")
 
 
-def _of_table(table: dict[str, Any], catalogue: Catalogue, place: str) -> Iterator[Variant]:
+def of_table(given_entry: Any, catalogue: Catalogue, place: str) -> Iterator[Variant]:
+    """The variants of one table, or of a name alone."""
+    table = given_entry if isinstance(given_entry, dict) else {"name": given_entry}
     names = _names(table, catalogue)
     for name in names:
         defaults = catalogue.options_of(name)
+        checked_option = values.own_option if name in catalogue.own else values.option
         valid = list(dict.fromkeys(["name", "label", "together", *defaults, *catalogue.settings]))
         for key in table:
             if folded(key) in catalogue.top_level_keys and folded(key) not in valid:
@@ -78,10 +89,10 @@ def _of_table(table: dict[str, Any], catalogue: Catalogue, place: str) -> Iterat
         settings, lists, label = {}, {}, None
         for key, value in given.items():
             with located(key):
-                if key in catalogue.settings:
+                if key in defaults:  # first, since a user's factory may have a `sigma` of its own
+                    lists[key] = [checked_option(entry, defaults[key]) for entry in _filled_list(value)]
+                elif key in catalogue.settings:
                     settings[key] = catalogue.settings[key](value)
-                elif key in defaults:
-                    lists[key] = [values.option(entry, defaults[key]) for entry in _filled_list(value)]
                 elif key == "label":
                     label = values.text(value)
         lists = {key: lists[key] for key in defaults if key in lists}  # the order of keys changes nothing
@@ -94,7 +105,7 @@ def _of_table(table: dict[str, Any], catalogue: Catalogue, place: str) -> Iterat
                 shown += " with restarts" if settings.get("restarts") else ""
             else:
                 shown = _filled_label(label, {"name": name, **options}, ["name"] * (len(names) > 1) + swept)
-            yield Variant(name, shown, options, settings, place)
+            yield Variant(name, shown, options, settings, place, catalogue.own.get(name))
 
 
 def _names(table: dict[str, Any], catalogue: Catalogue) -> list[str]:
@@ -104,8 +115,9 @@ def _names(table: dict[str, Any], catalogue: Catalogue) -> list[str]:
     names = []
     with located("name"):
         for entry in map(values.text, _filled_list(given[0])):
-            matches = [name for name in catalogue.names if fnmatch.fnmatchcase(name, entry.casefold())]
-            names += matches or [choose(entry, catalogue.names, catalogue.noun)]
+            pattern = entry.casefold()
+            matches = [name for name in catalogue.names if fnmatch.fnmatchcase(name.casefold(), pattern)]
+            names += matches or [choose(entry, catalogue.names, catalogue.noun, catalogue.advice)]
             check_size(len(names))
     return names
 

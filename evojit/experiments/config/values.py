@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from evojit.experiments.cell import ICATCMA_SIGMA
+from evojit.experiments.cell import DEFAULT_START, ICATCMA_SIGMA
 from evojit.experiments.text import ExperimentError, brief, choose, folded, normalised
 
 _MAX_LABEL_LENGTH = 200
@@ -15,7 +15,7 @@ def with_known_keys(table: Mapping[str, Any], valid: list[str]) -> dict[str, Any
     """A table with each key in its own spelling."""
     known: dict[str, Any] = {}
     for key, value in table.items():
-        name = choose(key, valid, "key")
+        name = choose(str(key), valid, "key")
         if name in known:
             raise ExperimentError(f"the key {name!r} is given twice")
         known[name] = value
@@ -57,11 +57,15 @@ def text(value: Any) -> str:
     return normalised(value)
 
 
-def mean(value: Any) -> float | dict[str, float]:
-    """One number, or the range from which each run draws its own."""
+def mean(value: Any) -> float | dict[str, float] | str:
+    """One number, the range from which each run draws its own, or the default of `minimize`."""
+    if _is_default(value):
+        return DEFAULT_START
     ends = with_known_keys(value, ["low", "high"]) if isinstance(value, dict) else None
-    if isinstance(value, list) or (ends is not None and len(ends) < 2):
-        raise ExperimentError(f"must be a number or {{ low = ..., high = ... }}, but it is {brief(value)}")
+    if isinstance(value, list | tuple) or callable(value) or (ends is not None and len(ends) < 2):
+        raise ExperimentError(
+            f'must be a number, {{ low = ..., high = ... }} or "{DEFAULT_START}", but it is {brief(value)}'
+        )
     if ends is None:
         return number(value)
     low, high = number(ends["low"]), number(ends["high"])
@@ -71,13 +75,28 @@ def mean(value: Any) -> float | dict[str, float]:
 
 
 def sigma(value: Any) -> float | str:
-    """A positive number, or the rule of the ICatCMA paper."""
+    """A positive number, the rule of the ICatCMA paper, or the default of `minimize`."""
+    if _is_default(value):
+        return DEFAULT_START
     if isinstance(value, str) and "".join(value.casefold().split()) == ICATCMA_SIGMA:
         return ICATCMA_SIGMA
     with contextlib.suppress(ExperimentError):
         if number(value) > 0:
             return number(value)
-    raise ExperimentError(f'must be a positive number or "{ICATCMA_SIGMA}", but it is {brief(value)}')
+    raise ExperimentError(
+        f'must be a positive number, "{ICATCMA_SIGMA}" or "{DEFAULT_START}", but it is {brief(value)}'
+    )
+
+
+def _is_default(value: Any) -> bool:
+    return isinstance(value, str) and folded(value) == DEFAULT_START
+
+
+def own_option(value: Any, default: Any) -> Any:
+    """An option of a user's factory. Text stays as it is, since only the factory knows what it means."""
+    if isinstance(value, str) and not isinstance(default, int | float):
+        return value
+    return option(value, default)
 
 
 def option(value: Any, default: Any) -> Any:

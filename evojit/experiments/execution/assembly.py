@@ -6,20 +6,23 @@ Cells that differ only in numbers get the very same objective, strategy and star
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from evojit import problems
+from evojit._jax.precision import in_bits
 from evojit._jax.random import fold_in
-from evojit.experiments.cell import ICATCMA_SIGMA, Cell
+from evojit.experiments.cell import ICATCMA_SIGMA, PROBLEMS_START, Cell
 from evojit.experiments.text import ExperimentError
+from evojit.problems.starts import UniformMean, constant_mean
 from evojit.running import trace
 from evojit.running.batches.memory import host_capacity, require_memory
 from evojit.running.schedule import make_schedule
-from evojit.space import Categorical, Layout, float_dtype, resolve_start
+from evojit.space import Layout, Params, float_dtype, resolve_start
+from evojit.space.description import variable_names
 from evojit.strategies import registry
 from evojit.strategies.base import Strategy
 from evojit.strategies.restarts.wrapper import with_restarts
@@ -39,15 +42,9 @@ _SET_BY_THE_CELL = {
 Options = tuple[tuple[str, Any], ...]
 
 
-@contextlib.contextmanager
-def precision(name: str) -> Iterator[None]:
-    """JAX's float setting, for the length of the block."""
-    before = jax.config.values["jax_enable_x64"]
-    jax.config.update("jax_enable_x64", name == "float64")
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", before)
+def precision(name: str) -> contextlib.AbstractContextManager[Any]:
+    """JAX's float setting, for the length of a block and in this thread alone."""
+    return in_bits(np.finfo(name).bits)
 
 
 def problem_options(name: str) -> dict[str, Any]:
@@ -55,21 +52,31 @@ def problem_options(name: str) -> dict[str, Any]:
     return {option: default for option, default in problems.options(name).items() if option != "key"}
 
 
-def strategy_options(name: str) -> dict[str, Any]:
+def strategy_options(factory: registry.Factory | Strategy) -> dict[str, Any]:
     """What a config may set for a strategy, with the defaults."""
-    parameters = inspect.signature(registry.FACTORIES[name]).parameters.values()
+    if isinstance(factory, Strategy):
+        return {}
+    parameters = inspect.signature(factory).parameters.values()
     return {
         p.name: p.default for p in parameters if p.name not in _SET_BY_THE_CELL and p.default is not p.empty
     }
 
 
 def problem_of(cell: Cell) -> problems.Problem:
-    """The cell's problem, for its space; the runs may each have an instance of their own."""
-    return problems.get(cell.problem, **cell.problem_options)
+    """The cell's problem, for its space and its start; the runs may each have an instance of their own."""
+    return cell.own_problem or problems.get(cell.problem, **cell.problem_options)
+
+
+def named_params(cell: Cell, params: Params) -> dict[str, np.ndarray]:
+    """Points of the cell's space as a flat dict, which a cell's file can hold whatever the space."""
+    names = variable_names(Layout(problem_of(cell).space))
+    return dict(zip(names, jax.tree.leaves(jax.device_get(params)), strict=True))
 
 
 def objective_of(cell: Cell) -> tuple[Callable[..., Any], dict[str, np.ndarray] | None]:
     """The objective and its `per_run`, which holds an instance's key and the numbers of a sweep."""
+    if cell.own_problem is not None:
+        return cell.own_problem.objective, None
     options = cell.problem_options
     per_run = {
         name: np.full(cell.runs, options[name], float_dtype()) for name in _PER_RUN_OPTIONS & {*options}
@@ -90,13 +97,16 @@ def of_run(per_run: Any, index: int) -> Any:
 
 def strategy_of(cell: Cell) -> Strategy:
     """The cell's strategy, for the current precision."""
-    takes_budget = "max_evaluations" in inspect.signature(registry.factory_named(cell.strategy)).parameters
-    sizes = Layout(problem_of(cell).space), cell.max_evaluations if takes_budget else 0
-    return _strategy(
-        cell.strategy,
+    factory = registry.FACTORIES[cell.strategy] if cell.own_strategy is None else cell.own_strategy
+    takes_budget = callable(factory) and "max_evaluations" in inspect.signature(factory).parameters
+    # A user's factory is called anew each time, since a global that it reads may have changed.
+    build = _remembered_strategy if cell.own_strategy is None else _strategy
+    return build(
+        factory,
         _items(cell.strategy_options),
         cell.restarts,
-        *sizes,
+        Layout(problem_of(cell).space),
+        cell.max_evaluations if takes_budget else 0,
         cell.n_constraints,
         cell.n_objectives,
         float_dtype(),
@@ -105,15 +115,7 @@ def strategy_of(cell: Cell) -> Strategy:
 
 def start_of(cell: Cell) -> dict[str, Any]:
     """The `mean` and `sigma` of `minimize`."""
-    layout = Layout(problem_of(cell).space)
-    mean: Any = cell.mean
-    if isinstance(mean, dict):
-        mean = _uniform_mean(layout, mean["low"], mean["high"])
-    elif mean is not None:
-        mean = dict.fromkeys(_numeric(layout), mean)
-    if cell.sigma != ICATCMA_SIGMA:
-        return {"mean": mean, "sigma": cell.sigma}
-    return {"mean": mean, "sigma": 1 / (_gaussian_dimension(strategy_of(cell)) + layout.n_categorical)}
+    return {"mean": _mean_of(cell), "sigma": _sigma_of(cell)}
 
 
 def history_of(cell: Cell) -> int | list[int]:
@@ -133,11 +135,11 @@ def check(cell: Cell) -> None:
         leaves = jax.tree.leaves(jax.eval_shape(lambda: strategy.init(jax.random.key(0))))
         needed = 4 * cell.runs * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)  # with a checkpoint
         require_memory(f"{cell.runs:,} runs", needed, host_capacity(), "lower runs")
-    layout, start = strategy.kernel.layout, start_of(cell)
-    for end in cell.mean.values() if isinstance(cell.mean, dict) else [cell.mean]:
-        mean = None if end is None else dict.fromkeys(_numeric(layout), end)
-        if mean is not None or cell.sigma is not None:
-            jax.eval_shape(functools.partial(resolve_start, layout, mean, start["sigma"]))
+    layout = strategy.kernel.layout
+    sigma = _sigma_of(cell)
+    for mean in _extreme_means(cell, layout):
+        if mean is not None or sigma is not None:
+            jax.eval_shape(functools.partial(resolve_start, layout, mean, sigma))
 
 
 def check_stored_size(cell: Cell) -> None:
@@ -171,8 +173,32 @@ def _items(options: dict[str, Any], without: Any = ()) -> Options:
     return tuple((name, value) for name, value in sorted(options.items()) if name not in without)
 
 
-def _numeric(layout: Layout) -> list[str]:
-    return [kind for kind, variable in layout.space.items() if not isinstance(variable, Categorical)]
+def _mean_of(cell: Cell) -> Any:
+    problem = problem_of(cell)
+    if cell.mean is None:
+        return None
+    if isinstance(cell.mean, str):
+        return problem.mean
+    if isinstance(cell.mean, dict):
+        return _uniform_mean(Layout(problem.space), cell.mean["low"], cell.mean["high"])
+    return constant_mean(Layout(problem.space), cell.mean)
+
+
+def _sigma_of(cell: Cell) -> Any:
+    problem = problem_of(cell)
+    if cell.sigma == PROBLEMS_START:
+        return problem.sigma
+    if cell.sigma == ICATCMA_SIGMA:
+        return 1 / (_gaussian_dimension(strategy_of(cell)) + Layout(problem.space).n_categorical)
+    return cell.sigma
+
+
+def _extreme_means(cell: Cell, layout: Layout) -> list[Any]:
+    """The means to check against the bounds. A problem's own needs no check here, and None stands for it."""
+    if cell.mean is None or isinstance(cell.mean, str):
+        return [None]
+    ends = cell.mean.values() if isinstance(cell.mean, dict) else [cell.mean]
+    return [constant_mean(layout, end) for end in ends]
 
 
 @functools.lru_cache(maxsize=256)
@@ -185,9 +211,8 @@ def _instance_objective(name: str, options: Options) -> Callable[..., Any]:
     return objective
 
 
-@functools.lru_cache(maxsize=16)
 def _strategy(
-    name: str,
+    factory: Any,
     options: Options,
     restarts: bool,
     layout: Layout,
@@ -196,23 +221,18 @@ def _strategy(
     n_objectives: int,
     dtype: Any,
 ) -> Strategy:
-    factory = functools.partial(registry.FACTORIES[name], **dict(options))
     strategy = registry.build(
-        factory, layout.space, max_evaluations=budget, n_constraints=n_constraints, n_objectives=n_objectives
+        functools.partial(factory, **dict(options)) if options else factory,
+        layout.space,
+        max_evaluations=budget,
+        n_constraints=n_constraints,
+        n_objectives=n_objectives,
     )
     return with_restarts(strategy) if restarts else strategy
 
 
-@functools.lru_cache(maxsize=256)
-def _uniform_mean(layout: Layout, low: float, high: float) -> Callable[[jax.Array], Any]:
-    def mean(key: jax.Array) -> dict[str, jax.Array]:
-        kinds = _numeric(layout)
-        return {
-            kind: jax.random.uniform(part, layout.space[kind].shape, float_dtype(), low, high)
-            for kind, part in zip(kinds, jax.random.split(key, len(kinds)), strict=True)
-        }
-
-    return mean
+_remembered_strategy = functools.lru_cache(maxsize=16)(_strategy)
+_uniform_mean = functools.lru_cache(maxsize=256)(UniformMean)
 
 
 @functools.lru_cache(maxsize=16)

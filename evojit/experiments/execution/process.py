@@ -1,4 +1,4 @@
-"""JAX's global settings for the command line, which owns its process: devices and cluster."""
+"""Devices and the cluster: what the command line sets up, since it owns its process, and what all share."""
 
 import contextlib
 import os
@@ -59,3 +59,9 @@ def from_first_process(array: np.ndarray) -> np.ndarray:
     from jax.experimental import multihost_utils
 
     return np.asarray(multihost_utils.broadcast_one_to_all(array))
+
+
+def bytes_from_first_process(content: bytes) -> bytes:
+    """Process 0's bytes, whose length the others need not know."""
+    size = int(from_first_process(np.array(len(content), np.uint32)))
+    return from_first_process(np.frombuffer(content.ljust(size), np.uint8)).astype(np.uint8).tobytes()

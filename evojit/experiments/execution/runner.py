@@ -3,23 +3,33 @@
 import contextlib
 import dataclasses
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from evojit.experiments.cell import TPE, Cell, Experiment, Outcome
-from evojit.experiments.execution import assembly, process, termination, tpe
+from evojit.experiments.cell import Cell, Experiment, Outcome
+from evojit.experiments.execution import assembly, digests, process, termination, tpe
 from evojit.experiments.results import folder
 from evojit.experiments.text import ExperimentError, located, plain
 from evojit.running import minimize
 from evojit.space import Layout, Point, float_dtype
+from evojit.strategies.fronts import Front
 
 # JAX keeps every program that it has compiled, which a sweep over many problems cannot afford.
 _CELLS_BETWEEN_CLEARINGS = 32
 DESIGN_POINTS_PER_VARIABLE = 50
+
+
+class _Work(NamedTuple):
+    """What the writer has found in the folder, as arrays that every process can be sent."""
+
+    is_accepted: np.ndarray
+    uses_problem_starts: np.ndarray
+    is_missing: np.ndarray  # for each chosen cell
 
 
 def run_experiment(
@@ -27,56 +37,88 @@ def run_experiment(
 ) -> bool:
     """Finish the chosen cells in `out`, and tell whether this is the process that writes."""
     is_writer = jax.process_index() == 0
+    is_silent = experiment.is_from_python and progress is False
+    owns_the_cluster = not experiment.is_from_python
     with contextlib.ExitStack() as stack:
         stack.enter_context(assembly.precision(chosen[0].precision))
-        missing = np.full(len(chosen), -1, np.int32)  # stays so if the writer refuses the folder
-        try:
-            if is_writer:
-                missing[:] = _open(stack, experiment, chosen, out, overwrite)
-        finally:
-            missing = process.from_first_process(missing)  # the others need not see the writer's disk
-        if (missing < 0).any():
-            raise ExperimentError(f"process 0 cannot use {out}; see its message")
-
-        pending = [cell for cell, is_missing in zip(chosen, missing, strict=True) if is_missing]
-        if is_writer and len(pending) < len(chosen):
+        pending = _pending(stack, experiment, chosen, out, overwrite)
+        if is_writer and len(pending) < len(chosen) and not is_silent:
             kept = f"{len(chosen) - len(pending):,} of {len(chosen):,} cells"
-            _tell(f"{kept} are kept from an earlier run in {out}; --overwrite runs them again")
-        # Strategy by strategy, so that the cells that share a program follow each other, and TPE comes last.
-        order = list(dict.fromkeys(cell.strategy_label for cell in chosen))
-        pending.sort(key=lambda cell: (cell.strategy == TPE, order.index(cell.strategy_label)))
+            _tell(
+                f"{kept} are kept from an earlier run in {out}; {experiment.overwrite_option} runs them again"
+            )
         for position, cell in enumerate(pending, 1):
-            if cell.strategy == TPE:
+            if cell.is_tpe and owns_the_cluster:
                 process.leave_cluster()
-                if not is_writer:
-                    break
-                termination.end_if_requested()
-            if is_writer:
+                if is_writer:
+                    termination.end_if_requested()
+            if cell.is_tpe and not is_writer:
+                break
+            if is_writer and not is_silent:
                 _tell(f"[{position}/{len(pending)}] {cell.strategy_label} on {cell.problem_label}")
             with located(f"{cell.strategy_label} on {cell.problem_label}"):
                 _finish(cell, out, progress, is_writer)
             if position % _CELLS_BETWEEN_CLEARINGS == 0:
                 jax.clear_caches()
-        process.leave_cluster()
+        if owns_the_cluster:
+            process.leave_cluster()
     return is_writer
+
+
+def _pending(
+    stack: contextlib.ExitStack, experiment: Experiment, chosen: Sequence[Cell], out: Path, overwrite: bool
+) -> list[Cell]:
+    """The chosen cells that are still to run, with the starts of the folder, in the order in which to run."""
+    found = _Work(np.array(False), np.array(True), np.zeros(len(chosen), bool))
+    try:
+        if jax.process_index() == 0:
+            found = _open(stack, experiment, chosen, out, overwrite)
+    finally:  # the others need not see the writer's disk, and must learn of a refusal too
+        work = _Work(*(process.from_first_process(part.astype(np.int32)) for part in found))
+    if not work.is_accepted:
+        raise ExperimentError(f"process 0 cannot use {out}; see its message")
+    missing = [cell for cell, is_missing in zip(chosen, work.is_missing, strict=True) if is_missing]
+    cells = missing if work.uses_problem_starts else [cell.without_problem_start() for cell in missing]
+    # Strategy by strategy, so that the cells that share a program follow each other, and TPE comes last.
+    order = list(dict.fromkeys(cell.strategy_label for cell in chosen))
+    return sorted(cells, key=lambda cell: (cell.is_tpe, order.index(cell.strategy_label)))
 
 
 def _open(
     stack: contextlib.ExitStack, experiment: Experiment, chosen: Sequence[Cell], out: Path, overwrite: bool
-) -> list[bool]:
-    """Take the folder for this experiment, and tell for each chosen cell whether it is still to run."""
+) -> _Work:
+    """Take the folder for this experiment, and see what it holds."""
+    if out.exists() and not out.is_dir():
+        raise ExperimentError(f"{out} is a file; {experiment.out_option} takes a folder")
     stack.enter_context(folder.locked(out))
-    folder.claim(out, experiment.text, experiment.cells, chosen if overwrite else None)
+    manifest = folder.claim(out, experiment, chosen if overwrite else None)
+    if not manifest.uses_problem_starts:
+        _tell(
+            f"{out} is from a release whose problems had no start, so all its cells keep the strategy's "
+            f"default start; {experiment.overwrite_option} on all of them uses the problems' starts"
+        )
     finished = [cell for cell in experiment.cells if folder.outcome_path(out, cell).exists()]
     for cell in finished:
         folder.read_outcome(folder.outcome_path(out, cell))  # damage shows now, not after hours of work
         folder.drop_checkpoint(out, cell)
+    _warn_of_unchecked_code(experiment.cells, out)
     numbers = {cell.number for cell in finished}
-    return [cell.number not in numbers for cell in chosen]
+    is_missing = np.array([cell.number not in numbers for cell in chosen])
+    return _Work(np.array(True), np.array(manifest.uses_problem_starts), is_missing)
+
+
+def _warn_of_unchecked_code(cells: Sequence[Cell], out: Path) -> None:
+    for cell in filter(digests.is_partial, cells):
+        if folder.outcome_path(out, cell).exists() or folder.checkpoint_path(out, cell).exists():
+            message = (
+                f"{cell.strategy_label} on {cell.problem_label} calls back into Python, where a change "
+                f"cannot be seen; its results in {out} are kept as if there were none"
+            )
+            warnings.warn(plain(message), stacklevel=1)
 
 
 def _finish(cell: Cell, out: Path, progress: bool | None, is_writer: bool) -> None:
-    run_cell = tpe.run_cell if cell.strategy == TPE else _minimize
+    run_cell = tpe.run_cell if cell.is_tpe else _minimize
     outcome = run_cell(cell, folder.checkpoint_path(out, cell), progress)
     if is_writer:
         outcome = dataclasses.replace(outcome, design_value=design_values(cell))
@@ -107,7 +149,7 @@ def _minimize(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
     )
     termination.end_if_requested()
     return Outcome(
-        best_params=jax.device_get(result.best_params),
+        best_params=assembly.named_params(cell, result.best_params),
         best_value=np.asarray(result.best_value),
         violation=np.asarray(result.violation),
         evaluations=np.asarray(result.evaluations),
@@ -115,11 +157,14 @@ def _minimize(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
         history=np.asarray(result.history),
         history_evaluations=np.asarray(result.history_evaluations)[0],
         design_value=np.full(cell.runs, np.nan),
-        **{
-            name: jax.device_get(getattr(result, name))
-            for name in ("front", "hypervolume", "reference_point")
-        },
+        front=None if result.front is None else _named_front(cell, result.front),
+        hypervolume=jax.device_get(result.hypervolume),
+        reference_point=jax.device_get(result.reference_point),
     )
+
+
+def _named_front(cell: Cell, front: Front) -> Front:
+    return Front(assembly.named_params(cell, front.params), jax.device_get(front.values))
 
 
 def design_values(cell: Cell) -> np.ndarray:

@@ -1,8 +1,10 @@
 """Optuna's TPE as a baseline. It runs on the host, a trial at a time, so it needs a small budget."""
 
+import contextlib
 import importlib.util
 import sys
 import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from evojit.experiments.cell import Cell, Outcome
 from evojit.experiments.execution import assembly
 from evojit.experiments.results.folder import read_outcome, write_outcome
 from evojit.experiments.text import ExperimentError
+from evojit.running.objective import outcome_at
 from evojit.running.schedule import make_schedule
 from evojit.space import Layout, Point, float_dtype
 from evojit.strategies import incumbent
@@ -41,10 +44,10 @@ def check(cell: Cell) -> None:
         )
 
 
-def check_installed() -> None:
-    """Raise unless Optuna is there."""
-    if importlib.util.find_spec("optuna") is None:
-        raise ExperimentError("tpe needs Optuna: pip install optuna, or choose other strategies with --only")
+def check_installed(cells: Sequence[Cell]) -> None:
+    """Raise if one of these cells needs Optuna, and it is not there."""
+    if any(cell.is_tpe for cell in cells) and importlib.util.find_spec("optuna") is None:
+        raise ExperimentError("tpe needs Optuna: pip install optuna, or choose other strategies")
 
 
 def run_cell(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
@@ -55,8 +58,8 @@ def run_cell(cell: Cell, checkpoint: Path, progress: bool | None) -> Outcome:
     @jax.jit
     def evaluate(point: Point, data: Any) -> tuple[Any, Any, Any]:
         params = layout.to_params(point)
-        output = objective(params) if per_run is None else objective(params, data)
-        return (params, *output) if cell.n_constraints else (params, output, np.zeros(0))
+        others = () if per_run is None else (data,)
+        return params, *outcome_at(objective, cell.n_constraints, 1, params, *others)
 
     runs = []
     is_shown = sys.stderr.isatty() if progress is None else progress
@@ -75,6 +78,20 @@ def _box(layout: Layout, bound: float | None) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isinf(low), -edge, low), np.where(np.isinf(high), edge, high)
 
 
+@contextlib.contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    """Without its line for each study and trial, for the length of the block."""
+    import optuna
+
+    before = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(before)
+
+
+@_quiet_optuna()
 def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -> Outcome:
     bound, startup = (OPTIONS | cell.strategy_options).values()
     study = _study(int(np.random.SeedSequence([cell.seed, index]).generate_state(1)[0]), startup, cell)
@@ -105,7 +122,7 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
             reached = len(curve)
     counts = make_schedule(cell.max_evaluations, 1, assembly.history_of(cell)).history_evaluations
     return Outcome(
-        best_params=best_params,
+        best_params=assembly.named_params(cell, best_params),
         best_value=np.array(best.value, float_dtype()),
         violation=np.array(best.violation, float_dtype()),
         evaluations=np.array(len(curve)),
@@ -119,7 +136,6 @@ def _one_run(cell: Cell, index: int, layout: Layout, evaluate: Any, data: Any) -
 def _study(seed: int, startup: Any, cell: Cell) -> Any:
     import optuna
 
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
     options: dict[str, Any] = {}
     if cell.n_constraints and not hasattr(optuna.Trial, "set_constraint"):  # before Optuna 5
         options["constraints_func"] = lambda trial: trial.user_attrs["constraints"]

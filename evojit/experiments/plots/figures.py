@@ -11,7 +11,8 @@ import numpy as np
 from evojit.experiments.cell import Cell, Outcome
 from evojit.experiments.plots import panels
 from evojit.experiments.plots.axes import AS_TEXT
-from evojit.experiments.results.comparison import TAUS, Comparison
+from evojit.experiments.results.folder import by_labels
+from evojit.experiments.results.profiles import TAUS, ClassProfiles
 from evojit.experiments.results.tables import tau_text
 from evojit.experiments.text import plain
 
@@ -20,13 +21,11 @@ _COLUMNS = 3
 
 
 def png_files(
-    finished: Sequence[tuple[Cell, Outcome]], comparisons: dict[str, Comparison]
+    finished: Sequence[tuple[Cell, Outcome]], by_class: dict[str, ClassProfiles]
 ) -> Iterator[tuple[str, bytes]]:
     """The name and content of each plot: a panel for each problem, in as many files as that takes."""
-    by_problem: dict[str, dict[str, Outcome]] = {}
+    by_problem = by_labels(finished)
     cells = {cell.problem_label: cell for cell, _ in finished}
-    for cell, outcome in finished:
-        by_problem.setdefault(cell.problem_label, {})[cell.strategy_label] = outcome
     with_target = list(dict.fromkeys(cell.problem_label for cell, _ in finished if cell.target is not None))
     single = [label for label in by_problem if cells[label].n_objectives == 1]
     several = [label for label in by_problem if cells[label].n_objectives > 1]
@@ -48,11 +47,11 @@ def png_files(
                     draw(by_problem[label], optimum=cells[label].best_known, ax=ax)
                 set_title(ax, label)
             yield f"{kind}{f'-{page}' * (page > 1)}.png", png(figure)
-    if comparisons:
-        figure, axes = panel_grid(len(comparisons) * len(TAUS))
-        for (name, tau), ax in zip([(name, tau) for name in comparisons for tau in TAUS], axes, strict=True):
-            panels.draw_profiles(comparisons[name].profiles[tau], ax)
-            set_title(ax, f"{comparisons[name].n_problems} {name}, tau = {tau_text(tau)}")
+    if by_class:
+        figure, axes = panel_grid(len(by_class) * len(TAUS))
+        for (name, tau), ax in zip([(name, tau) for name in by_class for tau in TAUS], axes, strict=True):
+            panels.draw_profiles(by_class[name].profiles[tau], ax)
+            set_title(ax, f"{by_class[name].n_problems} {name}, tau = {tau_text(tau)}")
         yield "data-profile.png", png(figure)
 
 

@@ -33,7 +33,7 @@ def convergence(results: Any, *, optimum: float | None = None, ax: "Axes | None"
     A logarithmic axis shows 0 at its lowest positive value.
 
     Args:
-        results: a `Result`, or a dict of them by label.
+        results: a `Result`, a dict of them by label, or a `Comparison`.
         optimum: a value to subtract, so that the plot shows the gap to it.
         ax: the axes to draw on.
     """
@@ -63,7 +63,7 @@ def success(results: Any, *, target: float | None = None, ax: "Axes | None" = No
     """The share of runs that have reached the target, against evaluations.
 
     Args:
-        results: a `Result`, or a dict of them by label.
+        results: a `Result`, a dict of them by label, or a `Comparison`.
         target: a value to look for in the histories; by default, the target that the runs were given.
         ax: the axes to draw on.
     """
@@ -150,14 +150,15 @@ def data_profile(
     """The share of instances solved to the accuracy `tau`, against evaluations in units of n + 1.
 
     Args:
-        results: a list with a `Result` for each problem, or a dict of such lists by label.
+        results: a list with a `Result` for each problem, a dict of such lists by label, or a `Comparison`.
         yardsticks: for each problem, `Yardstick(n_variables, f0, f_star)`.
         tau: the share of the gap between `f0` and `f_star` that may remain.
         ax: the axes to draw on.
     """
+    by_solver = _by_strategy(results) if _is_comparison(results) else results
     by_label = {
         label: statistics.data_profile([entry] if hasattr(entry, "history") else entry, yardsticks, tau)
-        for label, entry in _by_label(results).items()
+        for label, entry in _by_label(by_solver).items()
     }
     return draw_profiles(by_label, ax)
 
@@ -243,5 +244,31 @@ def _by_label(results: Any) -> Mapping[str, Any]:
         return {"": results}
     if not results:
         raise ValueError("there is nothing to plot: the dict of results is empty")
+    flat = _by_pair(results) if _is_comparison(results) else results
     # matplotlib leaves a label that starts with "_" out of the legend.
-    return {" " * str(label).startswith("_") + plain(label): result for label, result in results.items()}
+    return {" " * str(label).startswith("_") + plain(label): result for label, result in flat.items()}
+
+
+def _is_comparison(results: Any) -> bool:
+    """Whether they are by problem and then by strategy, as from `compare` and `load_results`."""
+    return isinstance(results, Mapping) and all(isinstance(entry, Mapping) for entry in results.values())
+
+
+def _by_pair(comparison: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Any]:
+    """Each cell under one label, which names its problem only if there are several."""
+    if len(comparison) == 1:
+        return next(iter(comparison.values()))
+    return {
+        f"{strategy} on {problem}": result
+        for problem, of_problem in comparison.items()
+        for strategy, result in of_problem.items()
+    }
+
+
+def _by_strategy(comparison: Mapping[str, Mapping[str, Any]]) -> Mapping[str, list[Any]]:
+    """For each strategy, its results in the order of the problems."""
+    by_strategy: dict[str, list[Any]] = {}
+    for of_problem in comparison.values():
+        for strategy, result in of_problem.items():
+            by_strategy.setdefault(strategy, []).append(result)
+    return by_strategy

@@ -15,7 +15,7 @@ from evojit.experiments.text import ExperimentError
 TAUS = (1e-1, 1e-3, 1e-5)
 
 
-class Comparison(NamedTuple):
+class ClassProfiles(NamedTuple):
     """The profiles of one class of problems, by tau and then by the solver's label."""
 
     n_problems: int
@@ -27,19 +27,30 @@ def check_published(cells: Sequence[Cell], published: dict[str, PublishedProblem
     for cell in cells:
         if not cell.data_profile:
             raise ExperimentError("--published is for a config with data_profile = true")
-        defaults = problems.options(cell.problem)
-        is_default = all(defaults[name] == value for name, value in cell.problem_options.items())
-        if cell.problem not in published or not is_default:
+        if cell.problem not in published or not _is_as_published(cell):
             raise ExperimentError(f"--published has no runs on the problem {cell.problem_label!r}")
 
 
-def compare(
+def _is_as_published(cell: Cell) -> bool:
+    """Whether its problem is a built-in one, with the default options."""
+    if cell.problem_digest is not None:
+        return False
+    defaults = problems.options(cell.problem)
+    return all(defaults[name] == value for name, value in cell.problem_options.items())
+
+
+def profiles_by_class(
     cells: Sequence[Cell],
     finished: Sequence[tuple[Cell, Outcome]],
     published: dict[str, PublishedProblem] | None,
-) -> dict[str, Comparison]:
-    """The comparison in each class of problems, among the strategies that have finished all of the class."""
-    comparisons = {}
+) -> dict[str, ClassProfiles]:
+    """The profiles in each class of problems, among the strategies that have finished all of the class.
+
+    There are none unless the experiment has asked for them.
+    """
+    if not cells[0].data_profile:
+        return {}
+    by_class = {}
     for name, is_constrained in (("unconstrained", False), ("constrained", True)):
         members = {cell.problem_label: cell for cell in cells if bool(cell.n_constraints) == is_constrained}
         by_strategy: dict[str, list[Outcome]] = defaultdict(list)
@@ -54,8 +65,8 @@ def compare(
         else:
             solvers = _against_published([published[cell.problem] for cell in members.values()], complete)
         profiles = {tau: {label: data_profile(*pair, tau) for label, pair in solvers.items()} for tau in TAUS}
-        comparisons[name] = Comparison(len(members), profiles)
-    return comparisons
+        by_class[name] = ClassProfiles(len(members), profiles)
+    return by_class
 
 
 Solvers = dict[str, tuple[list[Any], list[Yardstick]]]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evojit.experiments.cell import Cell, Outcome
-from evojit.experiments.results.comparison import TAUS, Comparison
+from evojit.experiments.results.profiles import TAUS, ClassProfiles
 from evojit.experiments.results.statistics import quartiles, wilson_interval
 from evojit.experiments.text import csv_bytes, table
 
@@ -42,6 +42,11 @@ def summary(cell: Cell, outcome: Outcome) -> dict[str, Any]:
     }
 
 
+def main_table(finished: Finished, by_class: dict[str, ClassProfiles]) -> str:
+    """That of the data profiles if there are any, and else the summary."""
+    return profile_table(by_class) if by_class else summary_table(finished)
+
+
 def summary_table(finished: Finished) -> str:
     """A line for each cell, without the columns that no cell has."""
     lines = [_line(cell, summary(cell, outcome)) for cell, outcome in finished]
@@ -49,11 +54,11 @@ def summary_table(finished: Finished) -> str:
     return table(header, [[line[name] or "-" for name in header] for line in lines], n_names=3)
 
 
-def profile_table(comparisons: dict[str, Comparison]) -> str:
+def profile_table(by_class: dict[str, ClassProfiles]) -> str:
     """The percent of instances solved within the budget, for each solver, class and tau."""
-    labels = dict.fromkeys(label for entry in comparisons.values() for label in entry.profiles[TAUS[0]])
-    header = ["solver", *(f"{entry.n_problems} {name}" for name, entry in comparisons.items())]
-    rows = [[label, *(_shares(entry, label) for entry in comparisons.values())] for label in labels]
+    labels = dict.fromkeys(label for entry in by_class.values() for label in entry.profiles[TAUS[0]])
+    header = ["solver", *(f"{entry.n_problems} {name}" for name, entry in by_class.items())]
+    rows = [[label, *(_shares(entry, label) for entry in by_class.values())] for label in labels]
     title = "Percent of instances solved, for tau = " + " / ".join(map(tau_text, TAUS))
     return f"{title}\n{table(header, rows, n_names=1)}"
 
@@ -63,7 +68,7 @@ def tau_text(tau: float) -> str:
     return np.format_float_scientific(tau, trim="-", exp_digits=1)
 
 
-def csv_files(finished: Finished, comparisons: dict[str, Comparison]) -> dict[str, bytes]:
+def csv_files(finished: Finished, by_class: dict[str, ClassProfiles]) -> dict[str, bytes]:
     """The content of each CSV file, by name."""
     summaries = [summary(*pair) for pair in finished]
     columns = ["best_value", "violation", "evaluations", "evaluations_to_target"]
@@ -80,10 +85,10 @@ def csv_files(finished: Finished, comparisons: dict[str, Comparison]) -> dict[st
         "summary.csv": csv_bytes(header, (list(map(row.get, header)) for row in summaries)),
         "runs.csv": csv_bytes(["cell", "problem", "strategy", "run", *columns], runs),
     }
-    if comparisons:
+    if by_class:
         steps = (
             (name, tau, label, float(budget), float(share))
-            for name, entry in comparisons.items()
+            for name, entry in by_class.items()
             for tau, by_label in entry.profiles.items()
             for label, profile in by_label.items()
             for budget, share in zip(*profile, strict=True)
@@ -117,7 +122,7 @@ def _line(cell: Cell, row: dict[str, Any]) -> dict[str, str | None]:
     }
 
 
-def _shares(comparison: Comparison, label: str) -> str:
-    if label not in comparison.profiles[TAUS[0]]:
+def _shares(of_class: ClassProfiles, label: str) -> str:
+    if label not in of_class.profiles[TAUS[0]]:
         return "-"
-    return " / ".join(f"{100 * comparison.profiles[tau][label].shares[-1]:6.2f}" for tau in TAUS)
+    return " / ".join(f"{100 * of_class.profiles[tau][label].shares[-1]:6.2f}" for tau in TAUS)

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from evojit.experiments.cell import Experiment
 from evojit.experiments.results import folder
 from evojit.storage.files import write_atomically
 
@@ -12,5 +13,5 @@ def test_what_a_kill_left_of_the_first_write_does_not_block_the_folder(tmp_path,
         patch.setattr(Path, "replace", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         write_atomically(tmp_path / folder.MANIFEST, b"{")
     assert len(list(tmp_path.iterdir())) == 1
-    folder.claim(tmp_path, "", [], None)
+    folder.claim(tmp_path, Experiment("", []), None)
     assert {path.name for path in tmp_path.iterdir()} == {folder.MANIFEST, "config.toml"}

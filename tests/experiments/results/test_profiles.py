@@ -9,7 +9,7 @@ from evojit.experiments import Yardstick, data_profile
 from evojit.experiments.cell import Outcome
 from evojit.experiments.config.experiment import read_config
 from evojit.experiments.execution import assembly, runner
-from evojit.experiments.results import comparison
+from evojit.experiments.results.profiles import check_published, profiles_by_class
 from evojit.experiments.results.published import read_published
 from evojit.experiments.results.statistics import quartiles, wilson_interval
 from evojit.experiments.text import ExperimentError
@@ -87,7 +87,7 @@ def test_without_published_data_the_papers_rules_apply_to_the_runs_at_hand(cells
         outcome([9, 18], [[INF, 9], [INF, INF]]),  # f0 is 100 in run 0, and f_star is -10, not best_known
         outcome([9, 18], [[100, -10], [3, 3]]),
     ]
-    found = comparison.compare(cells, list(zip(cells, outcomes, strict=True)), None)
+    found = profiles_by_class(cells, list(zip(cells, outcomes, strict=True)), None)
     assert final_shares(found["unconstrained"], 1e-1) == {"a": 0.5, "b": 0.5}
     assert final_shares(found["unconstrained"], 1e-3) == {"a": 0.0, "b": 0.5}
     assert final_shares(found["constrained"], 1e-1) == {"a": 0.0, "b": 0.5}
@@ -96,7 +96,7 @@ def test_without_published_data_the_papers_rules_apply_to_the_runs_at_hand(cells
 def test_a_strategy_that_has_not_finished_a_class_is_left_out(cells):
     cells = [dataclasses.replace(cell, n_constraints=0) for cell in cells]
     finished = [(cell, outcome([9], [[1], [1]], design=10)) for cell in cells[:3]]
-    assert list(comparison.compare(cells, finished, None)["unconstrained"].profiles[1e-3]) == ["a"]
+    assert list(profiles_by_class(cells, finished, None)["unconstrained"].profiles[1e-3]) == ["a"]
 
 
 def test_published_data_sets_the_yardstick_by_seed_and_the_budget(cells, tmp_path):
@@ -108,12 +108,12 @@ def test_published_data_sets_the_yardstick_by_seed_and_the_budget(cells, tmp_pat
     )
     published = read_published(tmp_path)
     finished = [(cells[0], outcome([900, 1800, 2700], [[50, 50, 0], [500, 50, 0]]))]
-    profiles = comparison.compare(cells, finished, published)["unconstrained"].profiles[1e-1]
+    profiles = profiles_by_class(cells, finished, published)["unconstrained"].profiles[1e-1]
     assert [array.tolist() for array in profiles["a"]] == [[0, 200], [0, 0.5]]
     assert profiles["peer (published)"].budgets[1] == 10
     assert profiles["peer (published)"].shares[-1] == 0.5
     with pytest.raises(ExperimentError, match="no runs on the problem 'cat-cstrs-1'"):
-        comparison.check_published(cells, published)
+        check_published(cells, published)
     (tmp_path / "runs.csv").write_text("problem,solver,seed,evaluation,best_feasible_f\ncat-1,peer,0\n")
     with pytest.raises(ExperimentError, match=r"runs\.csv: line 2"):
         read_published(tmp_path)
