@@ -182,7 +182,8 @@ def start(out: Path) -> None:
 jax.config.update("jax_enable_x64", {not is_quickstart})
 problem = evojit.problems.get({problem})
 target = {1e-8 if is_quickstart else None}
-jax.block_until_ready(evojit.minimize(problem.objective, problem.space, target=target, {options}))
+start = dict(mean=problem.mean, sigma=problem.sigma)
+jax.block_until_ready(evojit.minimize(problem.objective, problem.space, target=target, **start, {options}))
 """
         output = subprocess.check_output([sys.executable, "-c", CHILD.format(code=code)], text=True)
         importing, working, peak = map(float, output.split())

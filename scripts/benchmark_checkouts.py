@@ -21,7 +21,9 @@ def rollout(params):  # as costly as a small policy search: 2,000 steps of a sys
     step = lambda state, _: (jnp.tanh(state[::-1] * params["x"][0] + params["x"][1] - state), None)
     return problem.objective(params) + jax.lax.scan(step, jnp.linspace(0, 1, 32), length=2000)[0].sum()
 
-options = dict(objective=problem.objective, stop_early=False, progress=False) | dict({options})
+# A release's problems have no start, and the default is their optimum.
+start = dict(mean={{kind: 2.0 for kind in problem.space if kind != "c"}}, sigma=1.0)
+options = dict(objective=problem.objective, stop_early=False, progress=False) | start | dict({options})
 print(flush=True)
 for _ in sys.stdin:
     jax.block_until_ready(evojit.minimize(space=problem.space, **options))

@@ -12,17 +12,13 @@ PROBLEM, RUNS = evojit.problems.get("sphere_int_com"), 32
 NOISES = {"normal": jax.random.normal, "Cauchy": jax.random.cauchy}
 
 
-def start(key):
-    return dict(zip("xz", jax.random.uniform(key, (2, 5), minval=1, maxval=3), strict=True))
-
-
 def true_and_reported(noise: str, budget: int, runs: int) -> tuple[np.ndarray, np.ndarray]:
     """The true value of the point that each run recommends, and the value that it reports."""
 
     def objective(params, key):
         return PROBLEM.objective(params) + NOISES[noise](key)
 
-    options = {"max_evaluations": budget, "num_runs": runs, "mean": start, "sigma": 1.0}
+    options = {"max_evaluations": budget, "num_runs": runs, "mean": PROBLEM.mean, "sigma": PROBLEM.sigma}
     result = evojit.minimize(objective, PROBLEM.space, stochastic=True, **options)
     true = jax.vmap(PROBLEM.objective)(result.best_params)
     return np.asarray(true), np.asarray(result.best_value)

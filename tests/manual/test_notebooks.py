@@ -31,7 +31,9 @@ assert from_guess.violation == 0 and 0.999 * min(costs) < from_guess.best_value 
 )[0]
 """,
     "2-thousand-seeds": """
-small, good, _, large = (np.mean(part.evaluations_to_target > 0) for part in by_margin.values())
+import numpy as np
+small, good, _, large = (np.mean(part.evaluations_to_target > 0) for part in margins["sphere"].values())
+assert np.mean(seeds["sphere"]["CatCMA"].evaluations_to_target > 0) > 0.95
 assert np.mean(result.evaluations_to_target > 0) > 0.95
 assert max(small, large) < good
 """,
