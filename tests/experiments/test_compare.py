@@ -131,6 +131,18 @@ def test_the_same_call_resumes_and_any_change_is_refused(tmp_path, monkeypatch):
     np.testing.assert_allclose(again.best_value, ((again.best_params["model.w"] - 2) ** 2).sum(1), 1e-5)
 
 
+def test_an_interrupted_call_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
+    def interrupt(result):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(runner.termination, "callback", lambda: interrupt)
+        compare(own.bowl, own.jitter, out=tmp_path)
+    assert list(tmp_path.glob("checkpoints/*/checkpoint.msgpack"))
+    resumed = compare(own.bowl, own.jitter, out=tmp_path)["bowl"]["jitter"]
+    np.testing.assert_array_equal(resumed.history, minimized(own.bowl, own.jitter).history)
+
+
 def test_another_number_in_a_built_in_factory_is_refused(tmp_path):
     compare([SPHERE], {"s": lambda space: evojit.catcma(space, margin=0.01)}, out=tmp_path)
     with pytest.raises(ValueError, match="strategy 's' has changed"):

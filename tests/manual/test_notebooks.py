@@ -31,10 +31,8 @@ assert from_guess.violation == 0 and 0.999 * min(costs) < from_guess.best_value 
 )[0]
 """,
     "2-thousand-seeds": """
-import numpy as np
-small, good, _, large = (np.mean(part.evaluations_to_target > 0) for part in margins["sphere"].values())
-assert np.mean(seeds["sphere"]["CatCMA"].evaluations_to_target > 0) > 0.95
-assert np.mean(result.evaluations_to_target > 0) > 0.95
+small, good, large = (np.mean(runs.evaluations_to_target > 0) for runs in comparison["sphere"].values())
+assert good > 0.95
 assert max(small, large) < good
 """,
     "3-tuning-flax": """

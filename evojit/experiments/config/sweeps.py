@@ -89,12 +89,14 @@ def of_table(given_entry: Any, catalogue: Catalogue, place: str) -> Iterator[Var
         settings, lists, label = {}, {}, None
         for key, value in given.items():
             with located(key):
-                if key in defaults:  # first, since a user's factory may have a `sigma` of its own
-                    lists[key] = [checked_option(entry, defaults[key]) for entry in _filled_list(value)]
-                elif key in catalogue.settings:
-                    settings[key] = catalogue.settings[key](value)
-                elif key == "label":
+                if key in ("name", "together"):
+                    continue
+                if key == "label":
                     label = values.text(value)
+                elif key in defaults:  # before the settings, since a user's factory may have its own `sigma`
+                    lists[key] = [checked_option(entry, defaults[key]) for entry in _filled_list(value)]
+                else:
+                    settings[key] = catalogue.settings[key](value)
         lists = {key: lists[key] for key in defaults if key in lists}  # the order of keys changes nothing
         with located("together"):
             together = [choose(values.text(key), lists, "option") for key in _as_list(given.get("together"))]
