@@ -1,105 +1,32 @@
-"""The data profiles of an experiment: which runs are compared, and against which f0 and f_star."""
+"""What `compare` returns."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
 
-import numpy as np
-
-from evojit import problems
-from evojit.experiments.cell import Cell, Outcome
-from evojit.experiments.results.published import Log, PublishedProblem
-from evojit.experiments.results.statistics import DataProfile, Yardstick, data_profile
-from evojit.experiments.text import ExperimentError
-
-TAUS = (1e-1, 1e-3, 1e-5)
+from evojit.experiments.cell import Outcome
 
 
-class Comparison(NamedTuple):
-    """The profiles of one class of problems, by tau and then by the solver's label."""
+class Comparison(Mapping[str, dict[str, Outcome]]):
+    """What `compare` returns. It prints as the table of `evojit run`, and `evojit.plots` takes it.
 
-    n_problems: int
-    profiles: dict[float, dict[str, DataProfile]]
+    `comparison[problem][strategy]` is a cell, by its labels. It has the arrays of a `Result` but its state,
+    in NumPy and with a leading axis of runs. Its `best_params` is a flat dict, with the names that the
+    variables have in `Result.trials`.
+    """
 
+    def __init__(self, by_labels: dict[str, dict[str, Outcome]], table: str) -> None:
+        self._by_labels = by_labels
+        self._table = table
 
-def check_published(cells: Sequence[Cell], published: dict[str, PublishedProblem]) -> None:
-    """Raise unless the published yardsticks are those of these cells' problems."""
-    for cell in cells:
-        if not cell.data_profile:
-            raise ExperimentError("--published is for a config with data_profile = true")
-        defaults = problems.options(cell.problem)
-        is_default = all(defaults[name] == value for name, value in cell.problem_options.items())
-        if cell.problem not in published or not is_default:
-            raise ExperimentError(f"--published has no runs on the problem {cell.problem_label!r}")
+    def __getitem__(self, problem: str) -> dict[str, Outcome]:
+        if problem not in self._by_labels:
+            raise KeyError(f"no problem has the label {problem!r}; the labels are {list(self)}")
+        return self._by_labels[problem]
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_labels)
 
-def compare(
-    cells: Sequence[Cell],
-    finished: Sequence[tuple[Cell, Outcome]],
-    published: dict[str, PublishedProblem] | None,
-) -> dict[str, Comparison]:
-    """The comparison in each class of problems, among the strategies that have finished all of the class."""
-    comparisons = {}
-    for name, is_constrained in (("unconstrained", False), ("constrained", True)):
-        members = {cell.problem_label: cell for cell in cells if bool(cell.n_constraints) == is_constrained}
-        by_strategy: dict[str, list[Outcome]] = defaultdict(list)
-        for cell, outcome in finished:
-            if cell.problem_label in members:
-                by_strategy[cell.strategy_label].append(outcome)
-        complete = {label: found for label, found in by_strategy.items() if len(found) == len(members)}
-        if not complete:
-            continue
-        if published is None:
-            solvers = _against_own_runs(list(members.values()), complete)
-        else:
-            solvers = _against_published([published[cell.problem] for cell in members.values()], complete)
-        profiles = {tau: {label: data_profile(*pair, tau) for label, pair in solvers.items()} for tau in TAUS}
-        comparisons[name] = Comparison(len(members), profiles)
-    return comparisons
+    def __len__(self) -> int:
+        return len(self._by_labels)
 
-
-Solvers = dict[str, tuple[list[Any], list[Yardstick]]]
-
-
-def _against_published(entries: list[PublishedProblem], outcomes: dict[str, list[Outcome]]) -> Solvers:
-    """Run i is measured as the published seed i is, in turn if there are more runs, and on their budget."""
-    solvers: Solvers = {}
-    for label, found in outcomes.items():
-        logs, yardsticks = [], []
-        for entry, outcome in zip(entries, found, strict=True):
-            within = outcome.history_evaluations <= entry.budget
-            logs.append(Log(outcome.history_evaluations[within], outcome.history[:, within]))
-            n_variables, f0, f_star = entry.yardstick
-            runs = len(outcome.history)
-            yardsticks.append(Yardstick(n_variables, np.resize(f0, runs), np.resize(f_star, runs)))
-        solvers[label] = logs, yardsticks
-    for solver in entries[0].logs:
-        label = f"{solver} (published)"
-        while label in solvers:
-            label += "*"
-        solvers[label] = [entry.logs[solver] for entry in entries], [entry.yardstick for entry in entries]
-    return solvers
-
-
-def _against_own_runs(cells: list[Cell], outcomes: dict[str, list[Outcome]]) -> Solvers:
-    solvers: Solvers = {label: (found, []) for label, found in outcomes.items()}
-    for index, cell in enumerate(cells):
-        rivals = [found[index] for found in outcomes.values()]
-        f0, f_star = _own_ends(rivals, cell.best_known)
-        for rival, (_, yardsticks) in zip(rivals, solvers.values(), strict=True):
-            yardsticks.append(Yardstick(cell.n_variables, f0[: len(rival.history)], f_star))
-    return solvers
-
-
-def _own_ends(rivals: list[Outcome], best_known: float | None) -> tuple[np.ndarray, float]:
-    """The paper's rules. f0 is the design's best value, or else the worst of the first feasible values."""
-    runs = max(len(rival.history) for rival in rivals)
-    design, first_feasible = np.full(runs, np.nan), np.full(runs, -np.inf)
-    f_star = np.inf if best_known is None else best_known
-    for rival in rivals:
-        own = slice(len(rival.history))
-        design[own] = rival.design_value
-        first = np.max(rival.history, axis=1, where=np.isfinite(rival.history), initial=-np.inf)
-        first_feasible[own] = np.maximum(first_feasible[own], first)
-        f_star = min(f_star, float(rival.history.min()))
-    return np.maximum(np.where(np.isfinite(design), design, first_feasible), f_star), f_star
+    def __repr__(self) -> str:
+        return self._table
