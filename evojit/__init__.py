@@ -4,7 +4,19 @@ import importlib
 import typing
 
 from evojit import extend, problems
-from evojit.running import Optimizer, Outcome, Result, load, minimize, read_trials, reassess, run, save, trace
+from evojit.running import (
+    Optimizer,
+    Outcome,
+    Result,
+    Staged,
+    load,
+    minimize,
+    read_trials,
+    reassess,
+    run,
+    save,
+    trace,
+)
 from evojit.space import Categorical, Choice, Integer, Ordinal, Real, labels, space_like
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
@@ -29,6 +41,7 @@ __all__ = [
     "Outcome",
     "Real",
     "Result",
+    "Staged",
     "Strategy",
     "auto",
     "catcma",

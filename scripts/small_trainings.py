@@ -13,6 +13,7 @@ data's split, the first weights and the batches, and is the same for every trial
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -86,7 +87,7 @@ def network_training(
 
     def begin(params: Params, key: jax.Array) -> Learner:
         weights = []
-        for layer, (n_in, n_out) in enumerate(zip(sizes, sizes[1:], strict=False)):
+        for layer, (n_in, n_out) in enumerate(itertools.pairwise(sizes)):
             normals = jax.random.normal(jax.random.fold_in(key, layer), (n_in, n_out))
             weights.append((params["first_scale"] * normals / n_in**0.5, jnp.zeros(n_out)))
         zeros = jax.tree.map(jnp.zeros_like, weights)

@@ -38,7 +38,8 @@ def status_lines(search: StoredSearch) -> list[str]:
 
 def _counts(search: StoredSearch) -> str:
     counts = Counter(trial.status for trial in search.table.trials)
-    shown = [Status.DONE, Status.FAILED, Status.PENDING] + [Status.EARLIER] * (Status.EARLIER in counts)
+    shown = [Status.DONE, Status.FAILED, Status.PENDING]
+    shown += [status for status in (Status.STOPPED, Status.EARLIER) if status in counts]
     listed = ", ".join(f"{counts[status]:,} {status}" for status in shown)
     each = f" in each of {len(search.table.runs):,} runs" if search.table.is_batch else ""
     return f"trials: {listed}; the budget is {search.budget:,}{each}"
@@ -46,7 +47,8 @@ def _counts(search: StoredSearch) -> str:
 
 def _best(search: StoredSearch, trials: list[_Located]) -> list[str]:
     """The best trial or, with several objectives, the trials that no other dominates."""
-    succeeded = [own for own in trials if own.trial.is_told and not math.isnan(own.trial.values[0])]
+    finished = [own for own in trials if own.trial.status in (Status.DONE, Status.EARLIER)]
+    succeeded = [own for own in finished if not math.isnan(own.trial.values[0])]
     if not succeeded:
         return ["best: no trial has succeeded yet"]
     signs = np.where(search.maximize, -1.0, 1.0)

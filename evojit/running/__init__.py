@@ -6,6 +6,7 @@ from evojit.running.noise import reassess
 from evojit.running.outcome import Outcome
 from evojit.running.result import Result
 from evojit.running.single import run, trace
+from evojit.running.stages.training import Staged
 from evojit.storage.reading import read_trials
 from evojit.storage.states import load, save
 
@@ -13,6 +14,7 @@ __all__ = [
     "Optimizer",
     "Outcome",
     "Result",
+    "Staged",
     "load",
     "minimize",
     "read_trials",

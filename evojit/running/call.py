@@ -19,7 +19,8 @@ from evojit._jax.precision import on_cpu
 from evojit.running.generation import Keys
 from evojit.running.objective import Objective
 from evojit.running.result import Result
-from evojit.running.schedule import checked_budget, checked_target
+from evojit.running.schedule import MAX_EVALUATIONS, checked_budget, checked_target
+from evojit.running.stages.training import TRIALS_PER_TRAINING, Staged, check_one_objective
 from evojit.running.tables.rows import Rows
 from evojit.running.tables.warm_start import is_among, read_warm_start
 from evojit.space import Layout, Params, Space, Start
@@ -43,7 +44,8 @@ class PerRun(NamedTuple):
 class Call(NamedTuple):
     """What is to be searched, and how. None of it depends on JAX's precision."""
 
-    objective: Objective | None  # None if the user evaluates
+    objective: Objective | Staged | None  # None if the user evaluates
+    stages: int | None  # of a whole training, if the objective is staged
     layout: Layout
     factory: Any  # what the user gave as `strategy`
     budget: int
@@ -77,6 +79,11 @@ class Call(NamedTuple):
         return self.keys is not Keys.NONE
 
     @property
+    def planned_trials(self) -> int:
+        """The budget for which a strategy is made. Where trials are stopped, it pays for more of them."""
+        return self.budget * min(self.stages or 1, TRIALS_PER_TRAINING)
+
+    @property
     def seed_words(self) -> np.ndarray:
         """The seed as two uint32."""
         return np.array(divmod(self.seed, 2**32), np.uint32)
@@ -96,7 +103,7 @@ class Call(NamedTuple):
         return build(
             self.factory,
             self.layout.space,
-            max_evaluations=self.budget + more_evaluations,
+            max_evaluations=self.planned_trials + more_evaluations,
             n_constraints=self.n_constraints,
             stochastic=self.stochastic,
             shared_keys=self.keys is Keys.SHARED,
@@ -126,6 +133,7 @@ class Call(NamedTuple):
             "stochastic": "True, with shared_keys" if self.keys is Keys.SHARED else str(self.stochastic),
             "maximize": str(self.maximize if self.n_objectives > 1 else self.maximize[0]),
             "jit": str(self.jit),
+            "stages": str(self.stages),
         }
         if self.n_objectives > 1:
             reference = self.reference and self.signed(self.reference)
@@ -134,7 +142,7 @@ class Call(NamedTuple):
 
 
 def checked_call(
-    objective: Objective | None,
+    objective: Objective | Staged | None,
     space: Space,
     *,
     max_evaluations: Any,
@@ -162,6 +170,7 @@ def checked_call(
     callback: Any = None,
     jit: bool = False,
     warm_start: Any = None,
+    stages: Any = None,
 ) -> Call:
     """The arguments as `minimize` documents them, checked."""
     started, layout = time.monotonic(), Layout(space)
@@ -175,8 +184,12 @@ def checked_call(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but it is {callback!r}")
     checked_target(target, n_objectives)
+    n_stages = _checked_stages(
+        objective.stages if isinstance(objective, Staged) else stages, budget, n_objectives
+    )
     call = Call(
         objective=objective,
+        stages=n_stages,
         layout=layout,
         factory=strategy,
         budget=budget,
@@ -202,7 +215,8 @@ def checked_call(
         deadline=started + seconds,
         callback=callback,
         jit=bool(jit),
-        is_costly=not jit,  # the work of a traced objective is known only from its trace
+        is_costly=not jit
+        or n_stages is not None,  # the work of a traced objective is known only from its trace
     )
     return call if warm_start is None else _with_earlier_trials(call, warm_start)
 
@@ -261,6 +275,18 @@ def warn_of_failures(result: Result, *messages: str) -> None:
         )
     if messages:
         warnings.warn("; ".join(messages), RuntimeWarning, stacklevel=4)
+
+
+def _checked_stages(stages: Any, budget: int, n_objectives: int) -> int | None:
+    if stages is None:
+        return None
+    count = whole_number("stages", stages, 1)
+    check_one_objective(n_objectives)
+    if count * budget > MAX_EVALUATIONS:
+        raise ValueError(
+            f"the budget is {count * budget:,} stages; the limit for one run is {MAX_EVALUATIONS:,}"
+        )
+    return count
 
 
 def _checked_directions(maximize: Any, n_objectives: int) -> tuple[bool, ...]:

@@ -11,14 +11,15 @@ import numpy as np
 from evojit.running.batches.driver import minimize_traced
 from evojit.running.call import checked_call, checked_seconds
 from evojit.running.host.driver import Evaluating, minimize_untraced
-from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
+from evojit.running.objective import Objective, warn_of_numeric_labels
 from evojit.running.result import Result
+from evojit.running.stages.training import Staged, check_objective
 from evojit.space import Space
 from evojit.strategies.base import whole_number
 
 
 def minimize(
-    objective: Objective,
+    objective: Objective | Staged,
     space: Space,
     *,
     max_evaluations: int,
@@ -62,7 +63,9 @@ def minimize(
 
     Args:
         objective: maps one point to a number, or with `n_constraints` to `(value, g)`. It is traced by JAX
-            unless `jit=False`, and may then return an `Outcome`. NaN or +inf is a failed evaluation.
+            unless `jit=False`, and may then return an `Outcome`. NaN or +inf is a failed evaluation. With a
+            `Staged` training in its place, poor trials are stopped early, and an evaluation is the cost of a
+            whole training.
         space: a pytree of variables.
         max_evaluations: the budget of each run, which is never exceeded. A traced objective is evaluated in
             whole generations, so less than one population is an error.
@@ -122,7 +125,7 @@ def minimize(
     given = jax.tree.leaves((probe, seed, target, mean, sigma, per_run, initial, reference_point))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
         raise TypeError("minimize drives the devices from the host; under jit or vmap use evojit.run")
-    check_arguments(objective, has_data=per_run is not None, stochastic=bool(stochastic))
+    check_objective(objective, has_data=per_run is not None, stochastic=bool(stochastic), jit=bool(jit))
     call = checked_call(
         objective,
         space,

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.random import fold_in
-from evojit.running.notes import note_of
+from evojit.running.notes import feasible_value, note_of
 from evojit.running.objective import Objective, evaluate
 from evojit.running.slices import WHOLE, Slices
 from evojit.space import Layout, Params, Start, float_dtype, resolve_start
-from evojit.strategies.base import Strategy, signature_of
+from evojit.strategies.base import Best, Strategy, signature_of
 from evojit.strategies.resuming import PastTrials, start_from_trials
 from evojit.strategies.state import State
 
@@ -60,6 +60,7 @@ class Run(NamedTuple):
     reached: jax.Array  # whether it ended at the target
     stopped: jax.Array  # whether it ended before its budget could end it: at the target or by should_stop
     log: Any = None  # if asked for, the Evaluations of the latest generations, as a ring
+    trainings: Any = None  # if the objective is staged, the `Trainings` of `stages.lanes`
 
 
 Step = Callable[[Run], Run]
@@ -117,6 +118,28 @@ def generation_keys(keys: Keys, key: jax.Array, generation: Any, size: int) -> j
     return jax.vmap(evaluation_key, (None, 0))(key, first + jnp.arange(size, dtype=jnp.int32))
 
 
+def first_of_generation(trial: Any, n_given: int, size: int) -> Any:
+    """Where trials are handed out one by one: the first of those with which a trial shares its key.
+
+    The user's own points come before the strategy's, and count as one generation.
+    """
+    is_sampled = trial >= n_given
+    return (trial - (trial - n_given) % size) * is_sampled
+
+
+def best_of_run(strategy: Strategy, run: Run) -> Best:
+    """The best point so far. A strategy cannot tell that of a staged objective: it knows no stopped trial."""
+    if run.trainings is None:
+        return strategy.best(run.state)
+    best = run.trainings.best
+    return best._replace(params=strategy.kernel.layout.treedef.unflatten(best.params))
+
+
+def has_reached(best: Best, target: Any) -> jax.Array:
+    """Whether a point is feasible, and at the target."""
+    return (best.violation == 0) & (best.value <= target) & (best.value < jnp.inf)
+
+
 def absorb(
     strategy: Strategy, run: Run, values: jax.Array, constraints: jax.Array, target: Any, stop_early: bool
 ) -> Run:
@@ -130,9 +153,11 @@ def judged(strategy: Strategy, run: Run, target: Any, stop_early: bool) -> Run:
     if strategy.n_objectives > 1:
         reached = jnp.zeros_like(run.reached)
     else:
-        best = strategy.best(run.state)
-        reached = (best.violation == 0) & (best.value <= target) & (best.value < jnp.inf)
-    stopped = reached | strategy.should_stop(run.state) if stop_early else reached
+        reached = has_reached(best_of_run(strategy, run), target)
+    if run.trainings is not None:
+        stopped = reached | run.trainings.is_over
+    else:
+        stopped = reached | strategy.should_stop(run.state) if stop_early else reached
     return run._replace(reached=reached, stopped=stopped)
 
 
@@ -172,7 +197,9 @@ def advance(
         run, values = carry
         mark = marks[index]
         run = jax.lax.while_loop(lambda run: ~run.stopped & (run.generation < mark), next_generation, run)
-        return run, values.at[index].set(note_of(strategy, run.state, reference))
+        is_staged = run.trainings is not None
+        note = feasible_value(run.trainings.best) if is_staged else note_of(strategy, run.state, reference)
+        return run, values.at[index].set(note)
 
     of_note = (
         jax.eval_shape(strategy.front, run.state).values.shape

@@ -1,10 +1,11 @@
 """Calling the user's objective, with clear errors for what it takes and what it returns."""
 
+import contextlib
 import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -25,18 +26,25 @@ _NEEDS_CONCRETE_VALUE = (
 )
 
 
-def check_arguments(objective: Objective, *, has_data: bool, stochastic: bool) -> None:
-    """Raise unless the objective can be called as objective(params[, data][, key])."""
+def check_arguments(
+    objective: Objective,
+    *,
+    has_data: bool,
+    stochastic: bool,
+    name: str = "objective",
+    has_carry: bool = False,
+) -> None:
+    """Raise unless the function of that name can be called with (params[, carry][, data][, key])."""
     if not callable(objective):
         raise TypeError(f"the objective must be a function, but it is {objective!r}")
-    names = ["params", *["data"] * has_data, *["key"] * stochastic]
+    names = ["params", *["carry"] * has_carry, *["data"] * has_data, *["key"] * stochastic]
     try:
         inspect.signature(objective, follow_wrapped=False).bind(*names)
     except ValueError:  # a built-in that does not tell its signature
         pass
     except TypeError as error:
         raise TypeError(
-            f"the objective is called as objective({', '.join(names)}), which it does not accept: {error}. "
+            f"the objective is called as {name}({', '.join(names)}), which it does not accept: {error}. "
             "It gets data only with per_run=, and a key only with stochastic=True"
         ) from None
 
@@ -94,18 +102,25 @@ def outcome_at(
     objective: Objective, n_constraints: int, n_objectives: int, params: Params, *others: Any
 ) -> tuple[jax.Array, jax.Array]:
     """The value and the constraints of a traced objective at one point."""
-    try:
+    with explaining_tracers("the objective"):
         outcome = objective(params, *others)
+    return checked_outcome(outcome, n_constraints, jnp, n_objectives)
+
+
+@contextlib.contextmanager
+def explaining_tracers(name: str) -> Iterator[None]:
+    """Around a call of the user's function: say what to do if it cannot be traced."""
+    try:
+        yield
     except (TypeError, IndexError) as error:
         is_dict_key = "unhashable type" in str(error) and "Tracer" in str(error)
         if not (is_dict_key or isinstance(error, _NEEDS_CONCRETE_VALUE)):
             raise
         raise TypeError(
-            "the objective uses a traced value as a Python one: in an `if`, as an index into a list or "
+            f"{name} uses a traced value as a Python one: in an `if`, as an index into a list or "
             "dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
             "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)"
         ) from error
-    return checked_outcome(outcome, n_constraints, jnp, n_objectives)
 
 
 def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives: int = 1) -> tuple[Any, Any]:

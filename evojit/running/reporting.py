@@ -46,6 +46,7 @@ class Findings(NamedTuple):
     front: Front | None = None  # with several objectives, as are the next two
     hypervolume: Any = None
     reference_point: Any = None
+    best_carry: Any = None
 
     def with_front(self, front: Front, history: Any, hypervolume: Any, reference_point: Any) -> "Findings":
         """The findings on several objectives, whose history is that of the hypervolume."""
@@ -88,6 +89,7 @@ def make_result(
         front=findings.front,
         hypervolume=findings.hypervolume,
         reference_point=findings.reference_point,
+        best_carry=findings.best_carry,
         _details=details or Details(),
         _centre=Centre.of(strategy),
     )
@@ -111,14 +113,17 @@ def traced_findings(
         skipped: the evaluations by which its count of generations overstates its work.
         known: the distinct points whose values it knew at the start.
     """
-    evaluations = run.generation * schedule.population_size - skipped
+    if run.trainings is None:
+        evaluations = n_trials = run.generation * schedule.population_size - skipped
+    else:
+        evaluations, n_trials = run.trainings.evaluations, run.trainings.n_ended
     history = noted[(slice(None),) * evaluations.ndim + (schedule.history_marks,)]
     # If a strategy never repeats a point, the count tells that it has seen them all.
     never_repeats = (kernel.population_size == 1 or kernel.overlaps) and not kernel.estimates
     n_unknown = min(kernel.layout.n_points - known, MAX_EVALUATIONS + 1)
     endings = Endings(
         has_reached_target=run.reached,
-        has_seen_all=run.stopped & (evaluations >= n_unknown) & never_repeats,
+        has_seen_all=run.stopped & (n_trials >= n_unknown) & never_repeats,
         has_spent_budget=run.generation >= schedule.marks[-1],
         has_converged=run.stopped,
     )
@@ -132,6 +137,7 @@ def traced_findings(
         ),
         state=run.state,
         endings=endings,
+        best_carry=None if run.trainings is None else run.trainings.best_carry,
     )
 
 

@@ -21,7 +21,7 @@ from evojit.strategies.base import Strategy
 from evojit.strategies.fronts import Front
 from evojit.strategies.state import State
 
-_OF_A_FRONT = ("front", "hypervolume", "reference_point")
+_OPTIONAL = ("front", "hypervolume", "reference_point", "best_carry")
 # A pytree's leaves may be anything: tracers, shapes, or the means of a batch's categories.
 _OF_OTHER_LEAVES = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
 
@@ -46,6 +46,8 @@ class Log(NamedTuple):
     values: Any  # in the objective's own sign; NaN for a failure
     constraints: Any
     length: Any  # later rows mean nothing
+    stages: Any = None  # with a staged objective, how many each trial went through; 0 for an earlier one
+    is_stopped: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +94,9 @@ class Result:
             the same one.
         reference_point: as given to the call, or else to the strategy. Without either it is a little beyond
             each run's front, and NaN while that is empty.
+        best_carry: with a `Staged` objective, the last carry of the best trial, such as its trained model.
+            It is None if the search never held that: for a generator, a trial of `warm_start`, or a Python
+            training from before a resume. A traced run that lacks it beside others, or in `run`, has NaN.
 
     With several objectives `best_params` is a balanced point of the front, `best_value` its vector, and
     `history` the hypervolume against the same reference point. With `maximize`, values are in each
@@ -116,6 +121,7 @@ class Result:
     reference_point: jax.Array | None = None
     _details: Details = struct.field(pytree_node=False, default=Details())
     _centre: Centre = struct.field(pytree_node=False, default=Centre())
+    best_carry: Any = None
 
     @property
     def best(self) -> Any:
@@ -166,11 +172,12 @@ class Result:
         """Every evaluation, as columns for `pandas.DataFrame`. Those of `warm_start` come first.
 
         There is one for each variable, with labels, and "value", which is NaN for a failure. With several
-        objectives it holds lists. Constraints add "constraints", and a batch adds "run".
+        objectives it holds lists. Constraints add "constraints", and a batch adds "run". A staged
+        objective adds "stages" and "status", since the value of a "stopped" trial is that of its last stage.
 
         Args:
             details: add the pending trials, and the columns "trial" (its id), "status", "seconds", "error"
-                and "info.NAME". A status is "done", "failed", "pending" or "earlier".
+                and "info.NAME". A status is "done", "failed", "stopped", "pending" or "earlier".
         """
         record = record_of(self)
         if details:
@@ -202,7 +209,7 @@ class Result:
             return "\n".join(summary(self))
         except _OF_OTHER_LEAVES:
             names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
-            names = [name for name in names if self.front is not None or name not in _OF_A_FRONT]
+            names = [name for name in names if name not in _OPTIONAL or getattr(self, name) is not None]
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 

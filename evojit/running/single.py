@@ -12,13 +12,16 @@ from evojit._jax.arrays import has_tracer
 from evojit._jax.batching import varying_together
 from evojit._jax.caching import Cache
 from evojit._jax.keys import typed_key
-from evojit.running.generation import Keys, Run, Step, advance, begin, start_of, step
+from evojit.running.generation import Keys, Run, Step, advance, begin, best_of_run, start_of, step
 from evojit.running.notes import feasible_value, measured, note_of
-from evojit.running.objective import Objective, check_arguments, warn_of_numeric_labels
+from evojit.running.objective import Objective, warn_of_numeric_labels
 from evojit.running.recording import Recording, shape_of_a_key
 from evojit.running.reporting import make_result, traced_findings
 from evojit.running.result import Result
 from evojit.running.schedule import Schedule, checked_budget, checked_target, make_schedule
+from evojit.running.stages import lanes
+from evojit.running.stages.traced import TracedTraining
+from evojit.running.stages.training import Staged, check_objective, check_one_objective
 from evojit.running.unread import watched
 from evojit.space import Start
 from evojit.strategies.base import Strategy, checked_reference, whole_number
@@ -28,7 +31,7 @@ _PROGRAMS = Cache(32)
 
 def run(
     strategy: Strategy,
-    objective: Objective,
+    objective: Objective | Staged,
     key: jax.Array,
     *,
     max_evaluations: int,
@@ -55,6 +58,7 @@ def run(
     Args:
         strategy: what a factory such as `evojit.catcma(space)` returns.
         objective: maps one point to a scalar, or to `(value, g)` if the strategy has constraints.
+            It may be a `Staged` training, of which `population_size` trials then advance in one `vmap`.
         key: a random key, typed or old-style.
         max_evaluations: the budget. Only whole generations run, so it is never exceeded.
         target: stop at a feasible value of at most this. It may be traced.
@@ -67,13 +71,20 @@ def run(
             hypervolume. By default it is the strategy's own, or else a little beyond the final front. It
             may be traced.
     """
-    check_call(strategy, objective, stochastic)
+    check_call(strategy, objective, stochastic, takes_stages=True)
     warn_of_numeric_labels(strategy.kernel.layout)
     schedule = make_schedule(checked_budget(max_evaluations), strategy.population_size, history)
     layout, key = strategy.kernel.layout, typed_key(key)
     stops = not stochastic if stop_early is None else bool(stop_early)
     has_target = target is not None
     keys = Keys.of(stochastic, shared_keys)
+    task: tuple[Any, ...] = "run", stops, has_target, keys
+    training = None
+    if isinstance(objective, Staged):
+        training = TracedTraining(objective, layout.treedef, strategy.n_constraints, bool(stochastic))
+        carry_shapes = training.carry_shapes(layout.leaf_shapes(), ())
+        task += (jax.tree.structure(carry_shapes),)
+        objective = training.as_objective
 
     def whole_run(
         objective: Objective,
@@ -83,18 +94,25 @@ def run(
         schedule_arrays: Any,
         reference: Any,
     ) -> Result:
-        next_generation = functools.partial(
-            step,
-            strategy=strategy,
-            objective=watched(objective, strategy),
-            target=target,
-            keys=keys,
-            stop_early=stops,
-        )
         traced = Schedule(strategy.population_size, *schedule_arrays)
-        first, ready_step = _first_run(strategy, key, start, next_generation)
+        fresh = begin(strategy, key, start)
+        if training is None:
+            next_generation = functools.partial(
+                step,
+                strategy=strategy,
+                objective=watched(objective, strategy),
+                target=target,
+                keys=keys,
+                stop_early=stops,
+            )
+        else:
+            jax.eval_shape(watched(objective, strategy), *_some_arguments(strategy, bool(stochastic)))
+            fresh = lanes.with_trainings(strategy, fresh, training.stages, carry_shapes)
+            setup = lanes.Setup(strategy, training, keys, traced.marks[-1], target, stops)
+            next_generation = functools.partial(lanes.step, setup)
+        first, ready_step = _ready_for_a_loop(fresh, next_generation)
         last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks), reference)
-        findings = traced_findings(strategy.kernel, last, strategy.best(last.state), noted, traced, jnp)
+        findings = traced_findings(strategy.kernel, last, best_of_run(strategy, last), noted, traced, jnp)
         if strategy.n_objectives > 1:
             volumes = measured(findings.history, note_of(strategy, last.state, reference), reference)
             findings = findings.with_front(strategy.front(last.state), *volumes)
@@ -105,7 +123,6 @@ def run(
         checked_target(target, strategy.n_objectives),
     )
     arguments = key, start, target, schedule[1:], _reference_for(strategy, reference_point)
-    task = "run", stops, has_target, keys
     return call_compiled(task, strategy, objective, stochastic, whole_run, *arguments)
 
 
@@ -155,7 +172,7 @@ def trace(
             keys=keys,
             stop_early=False,
         )
-        first, ready_step = _first_run(strategy, key, start, next_generation)
+        first, ready_step = _ready_for_a_loop(begin(strategy, key, start), next_generation)
 
         def record(run: Run, _: None) -> tuple[Run, dict[str, jax.Array]]:
             run = ready_step(run)
@@ -178,14 +195,21 @@ def trace(
     )
 
 
-def check_call(strategy: Any, objective: Objective, stochastic: bool) -> None:
+def check_call(
+    strategy: Any, objective: Objective | Staged, stochastic: bool, takes_stages: bool = False
+) -> None:
     """Raise unless these are a Strategy and an objective that takes the right arguments."""
     if not isinstance(strategy, Strategy):
         raise TypeError(
             f"expected a Strategy, such as evojit.catcma(space), but got {strategy!r}; "
             "evojit.minimize takes names and factories"
         )
-    check_arguments(objective, has_data=False, stochastic=bool(stochastic))
+    if isinstance(objective, Staged):
+        if not takes_stages:
+            raise TypeError("a Staged training is for minimize and run; this takes a plain objective")
+        check_one_objective(strategy.n_objectives)
+        lanes.check_strategy(strategy)
+    check_objective(objective, has_data=False, stochastic=bool(stochastic), jit=True)
 
 
 def call_compiled(
@@ -218,12 +242,17 @@ def _reference_for(strategy: Strategy, given: Any) -> Any:
     return checked_reference(strategy.reference_point if given is None else given, strategy.n_objectives)
 
 
-def _first_run(strategy: Strategy, key: jax.Array, start: Start, next_generation: Step) -> tuple[Run, Step]:
+def _some_arguments(strategy: Strategy, is_stochastic: bool) -> tuple[Any, ...]:
+    """The shapes of what an objective gets."""
+    layout = strategy.kernel.layout
+    return layout.treedef.unflatten(layout.leaf_shapes()), *shape_of_a_key(is_stochastic)
+
+
+def _ready_for_a_loop(run: Run, next_generation: Step) -> tuple[Run, Step]:
     """A run and its step, which inside the caller's `shard_map` vary over the axes that the objective does.
 
     A scan of no steps gives an array that varies as a step does, and costs nothing once compiled.
     """
-    run = begin(strategy, key, start)
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return run, next_generation
     _, flags = jax.lax.scan(lambda _, __: (None, next_generation(run).stopped), None, length=0)

@@ -8,7 +8,7 @@ from evojit.space.layout import Layout
 
 INFO_PREFIX = "info."
 DETAIL_COLUMNS = ("trial", "status", "seconds", "error")
-_OUTCOME_COLUMNS = ("value", "constraints", "run")
+_OUTCOME_COLUMNS = ("value", "constraints", "run", "stages")
 
 
 def is_own_column(name: Any) -> bool:

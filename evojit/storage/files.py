@@ -82,8 +82,11 @@ def within(prefix: str, arrays: Arrays) -> Arrays:
 
 
 def check_identity(path: Path, stored: Identity, expected: Identity) -> None:
-    """Raise unless a file is from the expected writer, strategy and so on."""
-    differing = [name for name in expected if stored.get(name) != expected[name]]
+    """Raise unless a file is from the expected writer, strategy and so on.
+
+    A setting that the file is too old to know was "None".
+    """
+    differing = [name for name in expected if stored.get(name, "None") != expected[name]]
     if differing:
         names = ["writer"] if "writer" in differing else differing
         causes = [_cause(name, stored.get(name), expected[name]) for name in names]

@@ -101,7 +101,7 @@ def _read_journal(folder: Path, layout: Layout | None) -> StoredSearch:
     def shown(run: int) -> list[TrialRecord]:
         """As in a Result: the earlier trials, those that are told, and then the pending ones."""
         earlier = [trial for trial in runs[run] if trial.status == Status.EARLIER]
-        told = [trial for trial in runs[run] if trial.status in (Status.DONE, Status.FAILED)]
+        told = [trial for trial in runs[run] if trial.status in (Status.DONE, Status.FAILED, Status.STOPPED)]
         pending = [trial for trial in runs[run] if trial.status == Status.PENDING]
         if not search.get("in_generations"):
             told.sort(key=lambda trial: told_at[run, trial.id])
@@ -113,8 +113,9 @@ def _read_journal(folder: Path, layout: Layout | None) -> StoredSearch:
         n_objectives=len(search["maximize"]),
         n_constraints=search["n_constraints"],
         is_batch=search["batch"],
+        is_staged=search["identity"].get("stages", "None") != "None",
     )
-    is_noisy = search["identity"]["stochastic"] == "True"
+    is_noisy = search["identity"]["stochastic"] != "False"
     return StoredSearch(table, space, search["maximize"], search["budget"], is_noisy)
 
 
@@ -162,9 +163,11 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
     maximize = [flag == "True" for flag in identity["maximize"].strip("()").split(", ")]
     n_constraints = int(identity["n_constraints"])
     n_earlier = int(identity.get("earlier trials", 0))
+    of_stages = files.within("stages/", arrays)
     if "record/values" in arrays:
         skipped = arrays.get("earlier/skipped", 0)  # by which the count of generations overstates the work
-        lengths = n_earlier + arrays["run/generation"] * int(identity["population_size"]) - skipped
+        evaluations = arrays["run/generation"] * int(identity["population_size"]) - skipped
+        lengths = n_earlier + arrays.get("run/trainings/n_ended", evaluations)
         rows = files.within("record/", arrays)
     elif or_best and not n_constraints:
         rows = _best_rows(arrays)
@@ -190,6 +193,9 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
                 "constraints": rows["constraints"][run, row].tolist() if n_constraints else (),
                 "earlier": row < n_earlier,
             }
+            if of_stages:
+                line["stages"] = int(of_stages["stages"][run, row])
+                line["stopped"] = bool(of_stages["is_stopped"][run, row])
             trials.apply(records, line, maximize)
         return records
 
@@ -199,8 +205,9 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
         n_objectives=len(maximize),
         n_constraints=n_constraints,
         is_batch=len(lengths) > 1,
+        is_staged=bool(of_stages),
     )
-    is_noisy = identity["stochastic"] == "True"
+    is_noisy = identity["stochastic"] != "False"
     return StoredSearch(table, space, maximize, int(identity["max_evaluations"]), is_noisy)
 
 

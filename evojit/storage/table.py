@@ -19,6 +19,7 @@ class TrialTable(NamedTuple):
     n_objectives: int
     n_constraints: int
     is_batch: bool
+    is_staged: bool = False
 
     @property
     def trials(self) -> list[TrialRecord]:
@@ -50,6 +51,8 @@ class TrialTable(NamedTuple):
             columns["constraints"] = [list(trial.constraints or no_constraints) for trial in trials]
         if self.is_batch:
             columns["run"] = [run for run, own in enumerate(self.runs) for _ in own]
+        if self.is_staged:
+            columns["stages"] = [trial.stages or 0 for trial in trials]
         return columns
 
 
@@ -85,5 +88,8 @@ class Details:
 def _from_json(fields: dict[str, Any]) -> TrialRecord:
     trial = TrialRecord(**fields)
     return trial._replace(
-        status=Status(trial.status), values=tuple(trial.values), constraints=tuple(trial.constraints)
+        status=Status(trial.status),
+        values=tuple(trial.values),
+        constraints=tuple(trial.constraints),
+        curve=tuple(trial.curve),
     )

@@ -20,6 +20,7 @@ class Status(enum.StrEnum):
     PENDING = "pending"
     DONE = "done"
     FAILED = "failed"
+    STOPPED = "stopped"  # before its last stage, so it cannot be the best
     EARLIER = "earlier"  # from `warm_start=`, so it spends no budget
     WITHDRAWN = "withdrawn"  # it keeps its id, but is in no table that a user sees
 
@@ -40,11 +41,13 @@ class TrialRecord(NamedTuple):
     info: dict[str, Any] | None = None
     owner: str | None = None  # the call of `minimize` that is evaluating it
     attempts: int = 0  # of `minimize` to evaluate it
+    stages: int | None = None  # of a staged training: those that it has cost
+    curve: tuple[float, ...] = ()  # and the value of each, as far as they are known
 
     @property
     def is_told(self) -> bool:
         """Whether it has its values, or has failed."""
-        return self.status in (Status.DONE, Status.FAILED, Status.EARLIER)
+        return self.status in (Status.DONE, Status.FAILED, Status.STOPPED, Status.EARLIER)
 
 
 def named_point(leaves: Sequence[Any], space: Description) -> NamedPoint:
@@ -122,10 +125,11 @@ def _told(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialReco
     values = tuple(line["values"])
     constraints = tuple(line.get("constraints", ()))
     has_failed = is_failure(values, constraints, maximize)
+    of_success = Status.STOPPED if line.get("stopped") else Status.DONE
     return TrialRecord(
         id=trial.id,
         params=line.get("params", trial.params),
-        status=Status.FAILED if has_failed else Status.DONE,
+        status=Status.FAILED if has_failed else of_success,
         values=(math.nan,) * len(values) if has_failed else values,
         constraints=constraints,
         is_given=trial.is_given,
@@ -135,11 +139,19 @@ def _told(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialReco
         is_fault=line.get("fault", False),
         info=line.get("info"),
         attempts=trial.attempts,
+        stages=line.get("stages"),
+        curve=(*trial.curve, *line.get("curve", ())),
     )
 
 
+def _reported(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    curve = (*trial.curve, *line["curve"])
+    return trial._replace(stages=len(curve), curve=curve)
+
+
 def _claimed(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
-    return trial._replace(owner=line["owner"], attempts=trial.attempts + 1, error=None)
+    """A staged training begins again."""
+    return trial._replace(owner=line["owner"], attempts=trial.attempts + 1, error=None, stages=None, curve=())
 
 
 def _released(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
@@ -155,6 +167,7 @@ def _withdrawn(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> Tria
 
 _CHANGES: dict[str, Callable[[TrialRecord, Line, Sequence[bool]], TrialRecord]] = {
     "tell": _told,
+    "report": _reported,
     "claim": _claimed,
     "release": _released,
     "withdraw": _withdrawn,

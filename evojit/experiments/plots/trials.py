@@ -11,6 +11,7 @@ from evojit.experiments.text import plain
 from evojit.running.display.table import Column, outcomes_of, variables_of
 from evojit.running.result import Result, record_of
 from evojit.space import Categorical
+from evojit.storage.trials import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,7 @@ _MOST_LABELS, _LABEL_LENGTH = 30, 20  # on the axis of a categorical variable
 _LOG_SPAN = 100  # positive values that differ by this factor get a logarithmic axis
 _NARROW_SPAN = 10  # within this factor, a logarithmic axis has evenly spaced numbers
 _INFEASIBLE: dict[str, Any] = {"s": 12, "facecolors": "none", "edgecolors": "0.6", "linewidths": 0.7}
+_STOPPED: dict[str, Any] = {"s": 12, "marker": "x", "color": "0.6", "linewidths": 0.7}
 
 
 class _Trials(NamedTuple):
@@ -28,7 +30,8 @@ class _Trials(NamedTuple):
     name: str
     maximize: bool
     values: np.ndarray  # NaN for a failure
-    is_feasible: np.ndarray  # false for a failure too
+    is_feasible: np.ndarray  # false for a failure too, and for a stopped trial
+    is_stopped: np.ndarray
     runs: np.ndarray
     counts: np.ndarray  # within its run, from 1
 
@@ -36,7 +39,8 @@ class _Trials(NamedTuple):
 def progress(result: Result, *, objective: int | None = None, ax: "Axes | None" = None) -> "Axes":
     """The value of each evaluation in turn, and the best feasible value so far.
 
-    Infeasible points are hollow, and failed ones are ticks along the top. A batch gets a line for each run.
+    Infeasible points are hollow, stopped ones are crosses, and failed ones are ticks along the top. A batch
+    gets a line for each run.
 
     Args:
         result: a `Result` that has `trials()`.
@@ -48,7 +52,9 @@ def progress(result: Result, *, objective: int | None = None, ax: "Axes | None" 
     counts, values, is_feasible = trials.counts, trials.values, trials.is_feasible
     has_failed = np.isnan(values)
     ax.scatter(counts[is_feasible], values[is_feasible], s=12, alpha=0.6, linewidths=0, label="evaluation")
-    if (is_outside := ~is_feasible & ~has_failed).any():
+    if trials.is_stopped.any():
+        ax.scatter(counts[trials.is_stopped], values[trials.is_stopped], label="stopped", **_STOPPED)
+    if (is_outside := ~is_feasible & ~has_failed & ~trials.is_stopped).any():
         ax.scatter(counts[is_outside], values[is_outside], label="infeasible", **_INFEASIBLE)
     if has_failed.any():
         at_top = counts[has_failed], np.full(has_failed.sum(), 0.98)
@@ -90,7 +96,11 @@ def slices(
         raise ValueError(f"{len(panels)} axes are needed, for {', '.join(panels)}, but got {len(axes)}")
     has_failed, colours = np.isnan(trials.values), {"vmin": 1, "vmax": trials.counts.max()}
     for (name, (slot, numbers, is_active)), panel in zip(panels.items(), axes, strict=False):
-        good, bad = is_active & trials.is_feasible, is_active & ~trials.is_feasible & ~has_failed
+        good = is_active & trials.is_feasible
+        stopped = is_active & trials.is_stopped
+        bad = is_active & ~good & ~stopped & ~has_failed
+        if stopped.any():
+            panel.scatter(numbers[stopped], trials.values[stopped], **_STOPPED)
         panel.scatter(numbers[bad], trials.values[bad], **_INFEASIBLE)
         dots = panel.scatter(
             numbers[good], trials.values[good], 14, trials.counts[good], cmap="viridis_r", **colours
@@ -123,11 +133,18 @@ def _trials_of(result: Result, objective: int | None) -> _Trials:
     rows = values.reshape(len(values), count)
     worst = np.where(np.broadcast_to(result._maximize, count), -np.inf, np.inf)
     values = np.where((rows == worst).any(1), np.nan, rows[:, index])
-    is_feasible = (table.get("constraints", rows[:, :0]) <= 0).all(1) & ~np.isnan(values)
+    is_stopped = table.get("status", np.full(len(values), Status.DONE)) == Status.STOPPED
+    is_feasible = (table.get("constraints", rows[:, :0]) <= 0).all(1) & ~np.isnan(values) & ~is_stopped
     runs = table.get("run", np.zeros(len(values), int))
     counts = np.arange(1, len(runs) + 1) - np.searchsorted(runs, runs)
     return _Trials(
-        f"objective {index}" if count > 1 else "value", maximize, values, is_feasible, runs, counts
+        f"objective {index}" if count > 1 else "value",
+        maximize,
+        values,
+        is_feasible,
+        is_stopped,
+        runs,
+        counts,
     )
 
 

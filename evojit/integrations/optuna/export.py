@@ -105,6 +105,7 @@ def _frozen(
         values=list(trial.values) if state == TrialState.COMPLETE else None,
         params={name: parameter.values[place] for name, parameter in active.items()},
         distributions={name: parameter.distribution for name, parameter in active.items()},
+        intermediate_values=dict(enumerate(trial.curve, 1)),
         user_attrs=_user_attributes(trial, run),
         system_attrs=_system_attributes(trial, state),
     )
@@ -118,6 +119,8 @@ def _frozen(
 def _state_of(trial: TrialRecord) -> TrialState:
     if trial.status == Status.PENDING:
         return TrialState.RUNNING
+    if trial.status == Status.STOPPED:
+        return TrialState.PRUNED
     return TrialState.FAIL if math.isnan(trial.values[0]) else TrialState.COMPLETE
 
 

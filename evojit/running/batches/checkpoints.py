@@ -27,6 +27,7 @@ SECONDS_BETWEEN_SAVES = 3.0
 SAVING_SHARE = 0.05  # of the time, at most
 _ALGORITHM = ("strategy", "engine")
 _OF_A_RUN = ("run/", "best/", "front/", "latest")  # the arrays of a pool's records
+_OF_TRAININGS = "run/trainings/"
 _WITHOUT_WARM_START = {"warm_start": "None", "earlier trials": "0"}
 
 
@@ -94,7 +95,7 @@ class Checkpoint:
         job = self._job
         pool = self._pool
         self.pending = within("pending/", arrays)
-        for name, view in named_leaves({"record": pool.record}).items():
+        for name, view in named_leaves(pool.record_arrays()).items():
             view[:, : arrays[name].shape[1]] = arrays[name]
         budget = int(stored["max_evaluations"])
         history = arrays.get("earlier/history_evaluations", job.call.history)
@@ -110,7 +111,14 @@ class Checkpoint:
             self._copy(arrays, _OF_A_RUN)
             return
         if self._is_enlarged(stored):
+            self._copy(arrays, (_OF_TRAININGS,))
             states = enlarged_states(arrays)
+        elif job.call.stages is not None:
+            raise ValueError(
+                f"the checkpoint {self.path} has trainings under way for {stored['engine']}, and this call "
+                f"takes {self._identity['engine']}. It was left as it is. To go on from its trials, give "
+                f"checkpoint= a new folder and pass warm_start={str(self.path.parent)!r}"
+            )
         else:
             states = states_from_trials(job, pool, arrays, generation)
         # A search that stopped in its last generation may have stopped because of the budget.

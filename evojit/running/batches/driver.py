@@ -39,11 +39,11 @@ def minimize_traced(call: Call) -> Result:
     _check_memory(job, schedule, batch.host_bytes)
     pool = Pool(job.packing, call.num_runs, schedule)
     if call.record:
-        pool.keep_record(call.budget, job.strategy.n_constraints, job.earlier)
+        pool.keep_record(call.budget, job.strategy.n_constraints, job.earlier, call.stages)
     saver = None if call.checkpoint is None else Checkpoint(job)
     if saver is None or not saver.resume(pool, batch.plan):
         batch.starter.fill(pool)
-        if call.initial:
+        if call.initial and call.stages is None:  # which takes them as its first trials
             evaluate_initial(job, objective, pool, batch.plan)
 
     try:
@@ -71,7 +71,7 @@ def _check_memory(job: Job, schedule: Schedule, working_bytes: float) -> None:
     columns = (
         sum(slot.variable.size for slot in call.layout.slots) + call.n_objectives + job.strategy.n_constraints
     )
-    rows = call.budget + (0 if job.earlier is None else len(job.earlier.values))
+    rows = call.budget * (call.stages or 1) + (0 if job.earlier is None else len(job.earlier.values))
     kept = job.packing.bytes_per_run + call.record * rows * columns * itemsize
     # Besides the pool there is the result or, in passing, a checkpoint's bytes and the encoder's buffer.
     per_run = (2 if call.checkpoint is None else 4) * kept + 6 * history_bytes

@@ -12,9 +12,10 @@ from evojit._jax.precision import float_dtype, narrowed
 from evojit.running.batches.devices import ChunkProgram, Plan
 from evojit.running.batches.pool import Record
 from evojit.running.call import Call
-from evojit.running.generation import Evaluations, Run
+from evojit.running.generation import Evaluations, Run, best_of_run
 from evojit.running.notes import note_of
 from evojit.running.schedule import checked_target
+from evojit.running.stages import lanes
 from evojit.running.templates import Template, renamed, some_run
 from evojit.space import Start, resolve_start
 from evojit.strategies.base import Strategy, signature_of
@@ -26,6 +27,8 @@ class JobArguments(NamedTuple):
     numbers: Rows  # see Template
     target: Any
     reference: Any  # None unless the call gives a reference point
+    generations: Any  # those of the budget; None unless the objective is staged, as is the next
+    initial: Any  # the leaves of the user's points, along a leading axis
 
 
 class TracedJob(NamedTuple):
@@ -35,6 +38,8 @@ class TracedJob(NamedTuple):
     packing: Packing  # of a Record
     target: jax.Array
     reference: jax.Array | None
+    generations: jax.Array | None
+    initial: Any
 
     def pack(self, run: Run) -> Rows:
         """A run's rows for the pool."""
@@ -64,6 +69,10 @@ class Job(NamedTuple):
             option = "initial=" if call.initial else "warm_start="
             raise TypeError(f"{strategy.kernel.name} takes no {option}, since its Kernel has no `learn`")
 
+        is_staged = call.stages is not None
+        if is_staged:
+            lanes.check_strategy(strategy)
+
         template = Template(strategy, is_ready_made=isinstance(call.factory, Strategy))
         shapes = template.shapes_of(_some_record if call.reference is None else _some_measured_record)
         packing = Packing(_named(shapes, strategy))
@@ -71,8 +80,20 @@ class Job(NamedTuple):
             numbers=template.numbers,
             target=checked_target(None if np.isnan(call.target) else call.target),
             reference=None if call.reference is None else np.asarray(call.reference, float_dtype()),
+            generations=np.int32(call.budget // strategy.population_size) if is_staged else None,
+            initial=initial_leaves(call) if is_staged and call.initial else None,
         )
         return cls(call, template, shapes, packing, arguments, start, earlier, n_planned_earlier)
+
+    def with_trainings(self, stages: int, carry_shapes: Any) -> "Job":
+        """The job of a staged objective, whose runs also hold their trainings."""
+        shapes = _named(self.record_shapes, self.strategy)
+        trainings = jax.eval_shape(
+            lambda best: lanes.first_trainings(best, self.strategy.population_size, stages, carry_shapes),
+            shapes.best,
+        )
+        staged = self.record_shapes._replace(run=self.record_shapes.run._replace(trainings=trainings))
+        return self._replace(record_shapes=staged, packing=Packing(_named(staged, self.strategy)))
 
     @property
     def strategy(self) -> Strategy:
@@ -95,7 +116,7 @@ class Job(NamedTuple):
 
         def with_strategy(strategy: Strategy, arguments: JobArguments, shared: Any, own: Any) -> Any:
             packing = Packing(_named(self.record_shapes, strategy))
-            return function(TracedJob(strategy, packing, arguments.target, arguments.reference), shared, own)
+            return function(TracedJob(strategy, packing, *arguments[1:]), shared, own)
 
         def of_arrays(both: tuple[JobArguments, Any], own: Any) -> Any:
             arguments, shared = both
@@ -109,7 +130,7 @@ class Job(NamedTuple):
 
 
 def _record_of(strategy: Strategy, run: Run, reference: Any) -> Record:
-    best = strategy.best(run.state)
+    best = best_of_run(strategy, run)
     if strategy.n_objectives == 1:
         return Record(run, best)
     return Record(run, best, strategy.front(run.state), note_of(strategy, run.state, reference))
@@ -136,6 +157,12 @@ def _named(shapes: Record, strategy: Strategy) -> Record:
         front=None if front is None else front._replace(params=renamed(front.params, strategy)),
         latest=latest,
     )
+
+
+def initial_leaves(call: Call) -> list[np.ndarray]:
+    """The leaves of the user's points, along a leading axis, in JAX's present precision."""
+    leaves = zip(call.layout.leaf_shapes(), *map(jax.tree.leaves, call.initial), strict=True)
+    return [np.stack(of_points).astype(like.dtype) for like, *of_points in leaves]
 
 
 def _earlier_of(call: Call) -> Evaluations | None:

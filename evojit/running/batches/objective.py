@@ -16,6 +16,8 @@ from evojit.running.generation import key_of
 from evojit.running.objective import Objective, evaluate, negated, signed
 from evojit.running.recording import Recording, shape_of_a_key
 from evojit.running.slices import WHOLE, Slices
+from evojit.running.stages.traced import TracedTraining
+from evojit.running.stages.training import Staged
 from evojit.strategies.base import Strategy
 from evojit.strategies.registry import depends_on_cost
 
@@ -38,6 +40,8 @@ class BatchObjective:
     Attributes:
         data: the arrays of `per_run`, in the dtypes that JAX uses.
         data_shapes: those of one run's slices of them.
+        training: that of a staged objective, whose recording is then of one whole training; else None.
+        carry_shapes: those of that training's carry.
     """
 
     def __init__(self, call: Call, strategy: Strategy) -> None:
@@ -49,7 +53,14 @@ class BatchObjective:
             jax.eval_shape(self.extra_arguments, self.data_shapes) if self.data else self.extra_arguments([])
         )
         others = *extra_shapes, *shape_of_a_key(call.stochastic)
-        self.recording = Recording(_minimised(call, strategy.n_constraints), strategy, others)
+        self.training: TracedTraining | None = None
+        if isinstance(call.objective, Staged):
+            self.training = TracedTraining(
+                call.objective, call.layout.treedef, strategy.n_constraints, call.stochastic, call.maximize[0]
+            )
+            self.carry_shapes = self.training.carry_shapes(call.layout.leaf_shapes(), extra_shapes)
+        minimised = self.training.as_objective if self.training else _minimised(call, strategy.n_constraints)
+        self.recording = Recording(minimised, strategy, others)
 
     @property
     def fingerprint(self) -> Fingerprint:
@@ -89,6 +100,8 @@ def job_and_objective(call: Call) -> tuple[Job, BatchObjective]:
     """Those of a call. In the job, `auto` has been told if the objective is costly."""
     job = Job.of(call)
     objective = BatchObjective(call, job.strategy)
+    if objective.training is not None:
+        return job.with_trainings(objective.training.stages, objective.carry_shapes), objective
     size = job.strategy.population_size
     if depends_on_cost(call.factory, call.budget) and objective.work_of(size) / size >= _COSTLY_EVALUATION:
         return Job.of(call._replace(is_costly=True)), objective
@@ -97,7 +110,7 @@ def job_and_objective(call: Call) -> tuple[Job, BatchObjective]:
 
 def _minimised(call: Call, n_constraints: int) -> Objective:
     """The objective, with the sign changed where it is to be maximised."""
-    assert call.objective is not None
+    assert callable(call.objective)
     if not any(call.maximize):
         return call.objective
     if call.n_objectives > 1:

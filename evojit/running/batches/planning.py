@@ -52,6 +52,7 @@ class Sizes(NamedTuple):
     has_models: bool  # whether the strategy fits models for each point
     objective_work: float  # in one generation of one run
     bytes_per_run: float
+    is_staged: bool = False
 
     @property
     def strategy_work(self) -> float:
@@ -86,7 +87,7 @@ def first_plan(devices: tuple[Any, ...], memory: float, sizes: Sizes) -> Plan:
     plan = Plan(used, width, Slices(spread))
 
     stepped = plan if _is_costly(platform, sizes) else _with_fewer_calls(plan, memory, sizes)
-    if _is_worth_fusing(stepped, sizes):
+    if sizes.is_staged or _is_worth_fusing(stepped, sizes):
         return plan._replace(effort=_effort_of_fused(plan, sizes))
     return stepped._replace(
         effort=_effort_of_steps(stepped, sizes), objective_effort=_effort_of_objective(platform, sizes)

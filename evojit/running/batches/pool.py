@@ -14,6 +14,7 @@ from evojit.running.notes import feasible_value, measured_runs, where_leading
 from evojit.running.reporting import Findings, make_result, traced_findings
 from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import Schedule
+from evojit.running.stages.lanes import Ended
 from evojit.running.tables.warm_start import n_distinct_points
 from evojit.space import float_dtype
 from evojit.strategies.base import Best, Kernel, Strategy
@@ -41,6 +42,9 @@ class Pool:
         # generations overstates, and their "history" until then, with NaN after, at "history_evaluations".
         self.carried: dict[str, np.ndarray] = {}
         self.record: Evaluations | None = None
+        self.stages: dict[
+            str, np.ndarray
+        ] = {}  # of each trial in it, the last two fields of `Log`, if staged
         self.n_earlier = 0  # the rows at its start that hold the trials of `warm_start`
 
     def reschedule(self, schedule: Schedule) -> None:
@@ -80,11 +84,15 @@ class Pool:
         """The runs that had not stopped by a generation, wherever they are now."""
         return np.flatnonzero(~self.records.run.stopped | (self.records.run.generation > generation))
 
-    def keep_record(self, budget: int, n_constraints: int, earlier: Evaluations | None) -> None:
-        """Make room for every evaluation, after the earlier trials."""
+    def keep_record(
+        self, budget: int, n_constraints: int, earlier: Evaluations | None, stages: int | None
+    ) -> None:
+        """Make room for every evaluation, after the earlier trials. A staged one may end after one stage."""
         self.n_earlier = 0 if earlier is None else len(earlier.values)
         best = self.records.best
-        rows = self.num_runs, self.n_earlier + budget
+        rows = self.num_runs, self.n_earlier + budget * (stages or 1)
+        if stages is not None:
+            self.stages = {"stages": np.zeros(rows, np.int32), "is_stopped": np.zeros(rows, bool)}
         self.record = Evaluations(
             params=jax.tree.map(lambda leaf: np.repeat(leaf[:, None], rows[1], 1), best.params),
             values=np.full((*rows, *best.value.shape[1:]), np.nan, float_dtype()),
@@ -104,9 +112,29 @@ class Pool:
         for kept, new in zip(jax.tree.leaves(self.record), jax.tree.leaves(marked), strict=True):
             kept[where] = new[is_real]
 
+    def keep_ended(self, runs: np.ndarray, log: Ended) -> None:
+        """Put the staged trials that ended in a generation in the record, before the runs' rows are put."""
+        n_slots = log.stages[0].size  # the ticks times the lanes
+        ended = jax.tree.map(lambda leaf: leaf.reshape(len(runs), n_slots, *leaf.shape[3:]), log)
+        is_real = ended.stages > 0
+        places = self.records.run.trainings.n_ended[runs, None] + np.cumsum(is_real, axis=1) - 1
+        self.keep(runs, places, is_real, Evaluations(ended.params, ended.values, ended.constraints))
+        rows = runs[np.nonzero(is_real)[0]], self.n_earlier + places[is_real]
+        for name, column in self.stages.items():
+            column[rows] = getattr(ended, name)[is_real]
+
     def arrays(self) -> dict[str, Any]:
         """Everything that a checkpoint must hold, as views that can be written to."""
-        return {**self.records._asdict(), "noted": self.noted, "earlier": self.carried, "record": self.record}
+        return {
+            **self.records._asdict(),
+            "noted": self.noted,
+            "earlier": self.carried,
+            **self.record_arrays(),
+        }
+
+    def record_arrays(self) -> dict[str, Any]:
+        """Those of them that have a row for each trial."""
+        return {"record": self.record, "stages": self.stages}
 
     def result(self, call: Call, strategy: Strategy, interruption: Stop = Stop.UNFINISHED) -> Result:
         """The result in JAX arrays, with `interruption` as the stop reason of the unfinished runs."""
@@ -117,8 +145,15 @@ class Pool:
         # A copy, since a CPU device may share memory with NumPy, and the pool goes on changing.
         copied = jax.tree.map(lambda leaf: np.array(leaf if call.is_batch else leaf[0]), of_all)
         result = jax.device_put(copied)
-        with_state = self.records._replace(run=self.records.run._replace(state=result.state))
-        return dataclasses.replace(result, state=self.packing.typed(with_state).run.state)
+
+        # The rows hold random keys as their bits.
+        run = self.records.run
+        trainings = run.trainings and run.trainings._replace(best_carry=result.best_carry)
+        with_bits = self.records._replace(run=run._replace(state=result.state, trainings=trainings))
+        typed = self.packing.typed(with_bits).run
+        has_carry = trainings is not None and trainings.has_best_carry.any()
+        best_carry = typed.trainings.best_carry if has_carry else None
+        return dataclasses.replace(result, state=typed.state, best_carry=best_carry)
 
     def _findings(self, call: Call, kernel: Kernel) -> Findings:
         records = self.records
@@ -133,7 +168,8 @@ class Pool:
             history = self.carried["history"]
             findings = findings._replace(history=np.where(np.isnan(history), findings.history, history))
         if self.record is not None:
-            findings = findings._replace(record=Log(*self.record, self.n_earlier + findings.evaluations))
+            n_own = records.run.trainings.n_ended if self.stages else findings.evaluations
+            findings = findings._replace(record=Log(*self.record, self.n_earlier + n_own, **self.stages))
         if records.front is None:
             return findings
         # The kernel's reference point comes in only here, so what a checkpoint holds does not depend on it.

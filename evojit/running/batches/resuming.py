@@ -98,14 +98,15 @@ def put_states(
     """Fill the pool with runs that have new states, and their old keys and counts."""
     new_state, needed = states
     stop_early = job.call.stop_early
-    of_runs = keys, starts_of_runs(job, plan), needed, generation, had_ended
+    trainings = pool.records.run.trainings  # of a staged objective, which stay as they are
+    of_runs = keys, starts_of_runs(job, plan), needed, generation, had_ended, trainings
 
     def rows_of(traced: TracedJob, _: None, own: Any) -> Rows:
-        bits, start, stored, generation, had_ended = own
+        bits, start, stored, generation, had_ended, trainings = own
         key = key_of(bits)
         state = new_state(traced.strategy, key, start, stored)
         not_yet = jnp.zeros_like(had_ended)
-        unjudged = Run(state, key, generation, reached=not_yet, stopped=not_yet)
+        unjudged = Run(state, key, generation, reached=not_yet, stopped=not_yet, trainings=trainings)
         run = judged(traced.strategy, unjudged, traced.target, stop_early)
         return traced.pack(run._replace(stopped=run.stopped | had_ended))
 

@@ -3,6 +3,7 @@
 - *Stepped.* The host calls three programs in turn: ask, the objective, and tell. An edit of the objective
   then compiles the objective alone.
 - *Fused.* One program loops over the generations. That saves the calls, and is compiled for each objective.
+  A staged objective is always fused, and logs one generation at a time.
 
 Both take the marks at which the runs are noted, of which the greatest ends the segment, and each run's rows
 and data. Both give the later rows, the notes, and with `record` a ring of the latest evaluations.
@@ -24,6 +25,7 @@ from evojit.running.batches.job import Job, TracedJob
 from evojit.running.batches.objective import BatchObjective, Points
 from evojit.running.generation import Evaluations, Keys, absorb, advance, generation_keys, propose, step
 from evojit.running.notes import feasible_value
+from evojit.running.stages import lanes
 
 MARKS_PER_CALL = 128
 # A check whether the runs have ended waits for the devices. Generations that are cheap, and whose objective
@@ -34,6 +36,8 @@ _SOME_MARKS = np.zeros(MARKS_PER_CALL, np.int32)
 
 def segments_for(job: Job, objective: BatchObjective, plan: Plan, ring: int) -> "ChunkProgram | Stepper":
     """What takes chunks through segments under a plan. `ring` is the generations to log, or 0."""
+    if objective.training is not None:
+        return _in_stages(job, objective, plan, keeps_log=ring > 0)
     if plan.objective_effort is None:
         return _fused(job, objective, plan, ring)
     return Stepper(job, objective, plan, ring)
@@ -69,6 +73,37 @@ def _fused(job: Job, objective: BatchObjective, plan: Plan, ring: int) -> ChunkP
     key = None
     if objective.fingerprint is not None:
         key = job.key_with("fused", objective.fingerprint, call.keys.value, call.stop_early, ring)
+    return job.program(segment, _SOME_MARKS, (job.packing.shapes(), objective.data_shapes), plan, key)
+
+
+def _in_stages(job: Job, objective: BatchObjective, plan: Plan, keeps_log: bool) -> ChunkProgram:
+    call = job.call
+    training = objective.training
+    assert training is not None
+
+    def segment(traced: TracedJob, marks: jax.Array, own: tuple[Rows, list[jax.Array]]) -> Any:
+        rows, data = own
+        setup = lanes.Setup(
+            strategy=traced.strategy,
+            training=training,
+            keys=call.keys,
+            generations=traced.generations,
+            target=traced.target,
+            stop_early=call.stop_early,
+            data=objective.extra_arguments(data),
+            given=traced.initial,
+            slices=plan.slices,
+        )
+        run = traced.packing.unpack(rows).run
+        log = lanes.empty_log(training.stages, run.trainings, training.n_constraints) if keeps_log else None
+        later, noted = advance(
+            traced.strategy, functools.partial(lanes.step, setup), run._replace(log=log), marks
+        )
+        return traced.pack(later), noted, later.log
+
+    key = None
+    if objective.fingerprint is not None:
+        key = job.key_with("stages", objective.fingerprint, call.keys.value, call.stop_early, keeps_log)
     return job.program(segment, _SOME_MARKS, (job.packing.shapes(), objective.data_shapes), plan, key)
 
 

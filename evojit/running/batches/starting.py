@@ -10,11 +10,12 @@ import numpy as np
 from evojit._jax.packing import Rows
 from evojit._jax.precision import narrowed
 from evojit.running.batches.devices import ChunkProgram, Plan
-from evojit.running.batches.job import Job, TracedJob
+from evojit.running.batches.job import Job, TracedJob, initial_leaves
 from evojit.running.batches.objective import BatchObjective, Points
 from evojit.running.batches.pool import Pool
 from evojit.running.generation import (
     Evaluations,
+    Run,
     begin,
     generation_keys,
     judged,
@@ -23,10 +24,11 @@ from evojit.running.generation import (
     start_of,
 )
 from evojit.running.notes import note_of, where_leading
+from evojit.running.stages import lanes
 from evojit.running.templates import padded_rows, renamed
 from evojit.space import Start, default_start
 from evojit.strategies.base import State
-from evojit.strategies.resuming import past_trials
+from evojit.strategies.resuming import PastTrials, past_trials
 
 
 class Starter:
@@ -37,12 +39,15 @@ class Starter:
         self._plan = plan
         self._shared = job.call.seed_words, _earlier_table(job)
         stop_early = job.earlier is not None and job.call.stop_early
+        stages = job.call.stages
         self._program = job.program(
-            functools.partial(_first_rows, stop_early),
+            functools.partial(_first_rows, stop_early, stages, _carry_shapes(job)),
             shared=self._shared,
             own=(np.uint32(0), job.start or default_start(job.call.layout)),
             plan=plan.for_setup,
-            key=job.key_with("start", stop_early),
+            key=job.key_with(
+                "start", stop_early, stages, [str(leaf) for leaf in jax.tree.leaves(_carry_shapes(job))]
+            ),
         )
 
     def fill(self, pool: Pool) -> None:
@@ -85,25 +90,42 @@ def _earlier_table(job: Job) -> Any:
     return table, np.int32(len(values)), np.int32(job.n_planned_earlier)
 
 
-def _first_rows(stop_early: bool, traced: TracedJob, shared: Any, own: tuple[jax.Array, Start]) -> Rows:
+def _carry_shapes(job: Job) -> Any:
+    """Those of a staged objective's carry; else None."""
+    trainings = job.record_shapes.run.trainings
+    return None if trainings is None else trainings.best_carry
+
+
+def _first_rows(
+    stop_early: bool,
+    stages: int | None,
+    carry_shapes: Any,
+    traced: TracedJob,
+    shared: Any,
+    own: tuple[jax.Array, Start],
+) -> Rows:
     """The rows of one run, from its number and its start."""
     strategy = traced.strategy
     seed, earlier = shared
     index, start = own
     key = key_of_run(seed, index)
+
+    def first_run(past: PastTrials | None) -> Run:
+        run = begin(strategy, key, start, past)
+        return run if stages is None else lanes.with_trainings(strategy, run, stages, carry_shapes)
+
     if earlier is None:
-        return traced.pack(begin(strategy, key, start))
+        return traced.pack(first_run(None))
     (leaves, values, constraints), count, spent = earlier
     table = renamed(leaves, strategy), values, constraints
-    run = begin(strategy, key, start, past_trials(strategy.kernel.layout, table, count, spent, True))
+    run = first_run(past_trials(strategy.kernel.layout, table, count, spent, True))
     return traced.pack(judged(strategy, run, traced.target, stop_early))
 
 
 def evaluate_initial(job: Job, objective: BatchObjective, pool: Pool, plan: Plan) -> None:
     """Tell each fresh run the user's points, and count them as the generations that they would fill."""
     call, count, schedule = job.call, len(job.call.initial), pool.schedule
-    like = pool.records.best.params
-    points = jax.tree.map(lambda own, *leaves: np.stack(leaves).astype(own.dtype), like, *call.initial)
+    points = call.layout.treedef.unflatten(initial_leaves(call))
     generation = np.int32(min(-(-count // schedule.population_size), schedule.generations))
 
     values, constraints = _initial_outcomes(job, objective, pool, jax.tree.leaves(points), plan)

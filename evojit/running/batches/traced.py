@@ -20,6 +20,7 @@ from evojit.running.batches.starting import Starter
 from evojit.running.display.progress import compiling
 from evojit.running.generation import Evaluations
 from evojit.running.schedule import Schedule
+from evojit.running.stages.lanes import Ended
 from evojit.running.unread import unread_variables, warn_of_unread
 
 # A first guess of a run's working memory, in states, until the compiler has told the real figure.
@@ -70,7 +71,9 @@ class TracedBatch:
         self._objective = objective
         devices = devices or default_devices()
         memory = memory or device_memory(devices)
-        self._ring = max(_LOGGED_EVALUATIONS // size, 1) if call.record else 0
+        is_staged = call.stages is not None
+        logged_generations = 1 if is_staged else max(_LOGGED_EVALUATIONS // size, 1)
+        self._ring = logged_generations if call.record else 0
         self._segments: dict[Plan, Any] = {}
         self._data = objective.data
         warn_of_unread(unread_variables(call.layout, objective.recording.program))
@@ -84,6 +87,7 @@ class TracedBatch:
             has_models=job.strategy.kernel.overlaps,
             objective_work=objective.work_of(size),
             bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run + sum(a[0].nbytes for a in self._data),
+            is_staged=is_staged,
         )
         self._work = sizes.objective_work + sizes.strategy_work  # of a generation
         plan: Plan | None = planning.first_plan(devices, memory, sizes)
@@ -140,7 +144,9 @@ class TracedBatch:
         for runs, (_, marks), (rows, noted, log) in self.segments(plan).map(chunks, inputs):
             before = pool.generation(runs)
             passed = schedule.marks_within(before, marks.max())
-            if log is not None:
+            if isinstance(log, Ended):
+                pool.keep_ended(runs, log)
+            elif log is not None:
                 self._keep(pool, runs, rows, log)
             settled = pool.put(runs, rows, passed, noted[:, : passed.stop - passed.start])
             pace.note(int(pool.records.run.generation[runs].max()) - before)

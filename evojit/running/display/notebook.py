@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from evojit.running.display.summary import inline, summary
+from evojit.storage.trials import Status
 
 _SHOWN_TRIALS = 5
 _SHOWN_COLUMNS = 20
@@ -28,7 +29,7 @@ def _best_trials(result: Any) -> str:
     statuses = columns.pop("status")
     del columns["error"]
     counts = ", ".join(f"{statuses.count(status):,} {status}" for status in dict.fromkeys(statuses))
-    rows = _best_rows(columns, result._maximize)
+    rows = _best_rows(columns, statuses, result._maximize)
 
     leading = [name for name in ("run", "trial", "value") if name in columns]
     others = [name for name in columns if name not in leading]
@@ -40,8 +41,9 @@ def _best_trials(result: Any) -> str:
     return f"<p>{caption}</p><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def _best_rows(columns: dict[str, list[Any]], is_maximised: bool) -> list[int]:
-    values = np.array(columns["value"]) * (-1 if is_maximised else 1)
+def _best_rows(columns: dict[str, list[Any]], statuses: list[str], is_maximised: bool) -> list[int]:
+    final_values = np.where(np.array(statuses) == Status.STOPPED, np.nan, columns["value"])
+    values = final_values * (-1 if is_maximised else 1)
     constraints = np.array(columns.get("constraints", np.zeros((len(values), 0))))
     violations = (np.maximum(constraints, 0) ** 2).sum(axis=1)
     order = np.lexsort((values, violations))

@@ -61,18 +61,23 @@ def _table_and_leaves(
         n_objectives=np.shape(record.values)[-1] if has_several else 1,
         n_constraints=np.shape(record.constraints)[-1],
         is_batch=np.ndim(record.length) > 0,
+        is_staged=record.stages is not None,
     )
     return table, leaves
 
 
 def outcomes_of(record: Any) -> dict[str, np.ndarray]:
-    """The columns "value" and, where they apply, "constraints" and "run"."""
+    """The columns "value" and, where they apply, "constraints", "run", "stages" and "status"."""
     is_real = _is_real(record)
     table = {"value": np.asarray(record.values)[is_real]}
     if np.shape(record.constraints)[-1]:
         table["constraints"] = np.asarray(record.constraints)[is_real]
     if is_real.ndim > 1:
         table["run"] = np.nonzero(is_real.reshape(np.size(record.length), -1))[0]
+    if record.stages is not None:
+        table["stages"] = np.asarray(record.stages)[is_real]
+        cases = [table["stages"] == 0, np.isnan(table["value"]), np.asarray(record.is_stopped)[is_real]]
+        table["status"] = np.select(cases, [Status.EARLIER, Status.FAILED, Status.STOPPED], Status.DONE)
     return table
 
 
@@ -105,16 +110,19 @@ def _recorded_trials(record: Any, evaluations: Any) -> list[list[TrialRecord]]:
     outcomes = outcomes_of(record)
     values = outcomes["value"].tolist()
     constraints = outcomes["constraints"].tolist() if "constraints" in outcomes else [()] * len(values)
+    of_stages = (
+        zip(outcomes["stages"].tolist(), outcomes["status"], strict=True) if "stages" in outcomes else None
+    )
     rows = zip(values, constraints, strict=True)
     runs = []
     for length, spent in zip(np.ravel(record.length).tolist(), np.ravel(evaluations).tolist(), strict=True):
         trials = []
         for number, (value, g) in zip(range(length), rows, strict=False):
             own = tuple(value) if isinstance(value, list) else (value,)
-            status = Status.FAILED if math.isnan(own[0]) else Status.DONE
-            trials.append(
-                TrialRecord(number, {}, Status.EARLIER if number < length - spent else status, own, tuple(g))
-            )
+            of_own = Status.FAILED if math.isnan(own[0]) else Status.DONE
+            of_any = Status.EARLIER if number < length - spent else of_own
+            stages, status = (None, of_any) if of_stages is None else next(of_stages)
+            trials.append(TrialRecord(number, {}, Status(status), own, tuple(g), stages=stages))
         runs.append(trials)
     return runs
 

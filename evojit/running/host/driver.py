@@ -2,6 +2,7 @@
 
 import concurrent.futures as futures
 import contextlib
+import functools
 import math
 import queue
 import time
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evojit._jax.random import folded_in_on_host
 from evojit.running.call import Call, attach_result, warn_of_failures
 from evojit.running.display.progress import compiling, front_status, progress_bar, value_status
 from evojit.running.host import attempts
@@ -23,6 +25,8 @@ from evojit.running.host.tasks import Task, Tasks
 from evojit.running.objective import checked_numbers, checked_outcome
 from evojit.running.outcome import Outcome, checked_info
 from evojit.running.result import Result, Stop
+from evojit.running.stages.python_trial import run_trial
+from evojit.running.stages.training import Staged
 from evojit.storage import locks
 from evojit.storage.trials import Line, TrialRecord
 
@@ -47,9 +51,12 @@ class Evaluating(NamedTuple):
 
 def minimize_untraced(call: Call, evaluating: Evaluating) -> Result:
     """Take all runs to their ends."""
-    assert call.objective is not None
+    objective = call.objective
+    assert objective is not None
+    if isinstance(objective, Staged):
+        objective = functools.partial(run_trial, objective.begin, objective.advance, objective.stages)
     # Processes of our own start while the strategy compiles.
-    with workers_for(call.objective, evaluating.executor, evaluating.n_workers) as workers:
+    with workers_for(objective, evaluating.executor, evaluating.n_workers) as workers:
         loop = Loop(call, in_minimize=True)
         size = evaluating.workers or size_of(evaluating.executor, loop.in_generations)
         if evaluating.executor is not None or size > 1:
@@ -119,7 +126,7 @@ class _Driver:
         loop = self._loop
         if self._owner is not None:
             refund_a_broken_objective(loop.store, min(call.budget, call.layout.n_points))
-        done = sum(loop.n_before(run) + history.n_told for run, history in enumerate(loop.histories))
+        done = sum(map(loop.evaluations, range(call.num_runs)))
         with progress_bar(call.progress, done, call.num_runs * call.budget, self._status) as self._move_bar:
             try:
                 self._tasks.look_around()
@@ -173,7 +180,8 @@ class _Driver:
             return
         self._start_the_clock()
         self._untold[task] = time.monotonic()
-        future = self._workers.submit(*self._arguments_of(task))
+        arguments = self._arguments_of(task) if self._call.stages is None else self._arguments_in_stages(task)
+        future = self._workers.submit(*arguments)
         self._active[future] = task
         future.add_done_callback(lambda done: self._done.put((done, time.monotonic())))
 
@@ -187,6 +195,17 @@ class _Driver:
         if not self._call.stochastic:
             return [params, *data]
         return [params, *data, loop.key_of_trial(task.run, task.trial)]
+
+    def _arguments_in_stages(self, task: Task) -> list[Any]:
+        """The last four arguments of `run_trial`."""
+        assert self._call.stages is not None
+        arguments = self._arguments_of(task)
+        keys = None
+        if self._call.stochastic:
+            key = arguments.pop()
+            keys = [folded_in_on_host(key, stage) for stage in range(self._call.stages + 1)]
+        staged = self._loop.staged[task.run]
+        return [staged.sign, staged.rungs(), arguments, keys]
 
     # Taking in outcomes.
 
@@ -245,7 +264,8 @@ class _Driver:
             self.failures.raised.append(_text_of(error))
             self._tell(task, self._failure(_text_of(error)) | {"fault": True}, seconds)
         else:
-            self._tell_returned(task, returned, seconds)
+            tell = self._tell_returned if self._call.stages is None else self._tell_trained
+            tell(task, returned, seconds)
 
     def _raise_unless_a_failure(self, task: Task, error: Exception) -> None:
         """An error counts as the point's failure only if the user says so, and the objective raised it."""
@@ -266,17 +286,32 @@ class _Driver:
             )
             raise error
 
-    def _tell_returned(self, task: Task, returned: Any, seconds: float) -> None:
+    def _tell_trained(self, task: Task, trained: tuple[list[float], Any, Any], seconds: float) -> None:
+        """Tell what `run_trial` has returned, and keep the carry if the trial is now the best."""
+        curve, last_outcome, carry = trained
+        loop = self._loop
+        previous_best = loop.histories[task.run].best_trial
+        of_stages = {"stages": len(curve), "curve": curve, "stopped": len(curve) != self._call.stages}
+        self._tell_returned(task, last_outcome, seconds, of_stages)
+        history = loop.histories[task.run]
+        if carry is not None and history.best_point and history.best_trial == task.trial:
+            loop.carries.pop((task.run, previous_best), None)
+            loop.carries[task.run, task.trial] = carry
+
+    def _tell_returned(
+        self, task: Task, returned: Any, seconds: float, of_stages: Line | None = None
+    ) -> None:
+        def tell(outcome: Line) -> None:
+            self._tell(task, outcome | (of_stages or {}), seconds)
+
         n_constraints = self._loop.n_constraints
         n_objectives = self._call.n_objectives
         if returned is None:
             self.failures.n_nones += 1
-            self._tell(task, self._failure("the objective returned None") | {"fault": True}, seconds)
+            tell(self._failure("the objective returned None") | {"fault": True})
             return
         if not isinstance(returned, Outcome):
-            self._tell(
-                task, outcome_line(*checked_outcome(returned, n_constraints, np, n_objectives)), seconds
-            )
+            tell(outcome_line(*checked_outcome(returned, n_constraints, np, n_objectives)))
             return
         outcome = outcome_line(
             *checked_numbers(returned.value, returned.constraints, n_constraints, n_objectives)
@@ -285,7 +320,7 @@ class _Driver:
             if info := checked_info(returned.info):
                 outcome["info"] = info
         finally:
-            self._tell(task, outcome, seconds)  # even with faulty info, since the value may have been costly
+            tell(outcome)  # even with faulty info, since the value may have been costly
 
     def _lose(self, task: Task, error: str, seconds: float | None) -> None:
         """A trial has failed by a crash or a hang."""
@@ -298,12 +333,13 @@ class _Driver:
         return outcome_line(*numbers) | {"error": error}
 
     def _tell(self, task: Task, outcome: Line, seconds: float | None) -> None:
+        spent_before = self._loop.evaluations(task.run)
         self._loop.tell(task.run, task.trial, outcome, seconds)
         self._untold.pop(task, None)
         self.failures.n_evaluated += 1
         self._has_looked_since_the_last_value = False
         self._tasks.wake(task.run)
-        self._move_bar(1)
+        self._move_bar(self._loop.evaluations(task.run) - spent_before)
 
     # The end.
 

@@ -84,7 +84,7 @@ def refund_a_broken_objective(store: TrialStore, most_trials: float) -> None:
 def _is_broken(store: TrialStore, least_faults: float) -> bool:
     n_faults = 0
     for trial in store.all_trials():
-        if trial.status in (Status.DONE, Status.FAILED):
+        if trial.status in (Status.DONE, Status.FAILED, Status.STOPPED):
             if not trial.is_fault:
                 return False
             n_faults += 1

@@ -65,12 +65,13 @@ class RunHistory:
         self.evaluated: set[bytes] = set()
         self.given: Counter[bytes] = Counter()  # how often the user has chosen each point
         self.n_trials = 0
+        self.stages_told = 0  # of a staged training: those that the told trials have cost
         # The past changes when earlier trials are added or failed ones taken back. A strategy then restarts.
         self.n_events_at_restart = 0
 
         self.best = Merit(math.inf, math.inf if n_constraints else 0.0)
         self.best_point = b""
-        self._best_trial = 0
+        self.best_trial = 0
 
         self._checksums = [0]  # of each count of events
         # For each pending trial: how many trials were told or pending when it was asked for, itself included.
@@ -113,18 +114,23 @@ class RunHistory:
         self.events.append(event)
         return trial
 
-    def tell(self, trial: int, outputs: Outputs, evaluated: bytes | None = None) -> None:
-        """Note a trial's outputs, and the point that was evaluated if that is not the one asked for."""
+    def tell(
+        self, trial: int, outputs: Outputs, evaluated: bytes | None = None, is_stopped: bool = False
+    ) -> None:
+        """Note a trial's outputs, and the point that was evaluated if that is not the one asked for.
+
+        A trial that was stopped before its last stage is told to the strategy, but cannot be the best.
+        """
         asked = self._end(trial)
         point = evaluated or asked.point
         event = Event(Change.TOLD, trial, asked.point, asked.is_given, point, outputs)
-        merit = merit_of(outputs, self._n_objectives)
+        merit = merit_of((math.nan, *outputs[1:]) if is_stopped else outputs, self._n_objectives)
         # A tie goes to the earlier trial, so that the order of arrival is no matter.
-        wins_a_tie = merit == self.best and trial < self._best_trial and self.best_point
+        wins_a_tie = merit == self.best and trial < self.best_trial and self.best_point
         if is_ahead(merit, self.best) or wins_a_tie:
             self.best = merit
             self.best_point = point
-            self._best_trial = trial
+            self.best_trial = trial
         self.told[trial] = event
         self.evaluated.add(point)
         self._untabled.append((trial, point, outputs, *merit))
@@ -154,8 +160,11 @@ class RunHistory:
 
     def n_overdue(self) -> int:
         """How many of the pending trials are given up for lost."""
-        patience = overdue_after(len(self.pending))
-        return sum(len(self.told) - before >= patience for before in self._due_at.values())
+        return sum(map(self.is_overdue, self.pending))
+
+    def is_overdue(self, trial: int) -> bool:
+        """Whether a pending trial is one of those."""
+        return len(self.told) - self._due_at[trial] >= overdue_after(len(self.pending))
 
     def checksum(self, n_events: int) -> int:
         """Of the first so many events, by which a stored state is known to follow from them."""

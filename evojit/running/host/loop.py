@@ -1,16 +1,18 @@
 """The runs of one call on the host: their trials, and the strategy that proposes the next."""
 
+import dataclasses
 import math
 import threading
 import time
 from collections import Counter
+from typing import Any
 
 import jax
 import numpy as np
 
 from evojit._jax.packing import Rows
 from evojit.running.call import Call, rough_digest
-from evojit.running.generation import Keys
+from evojit.running.generation import Keys, first_of_generation
 from evojit.running.host import legacy
 from evojit.running.host.earlier import add_earlier_trials
 from evojit.running.host.programs import Programs, evaluation_key, run_key
@@ -18,6 +20,7 @@ from evojit.running.host.recommending import recommended
 from evojit.running.host.results import Standing, history_counts, presented, result_of
 from evojit.running.host.searcher import Rules, Searcher
 from evojit.running.host.searchers import Searchers
+from evojit.running.host.stages import StagedTrials
 from evojit.running.host.store import TrialStore
 from evojit.running.reporting import Endings, stop_reason
 from evojit.running.result import Result, Stop
@@ -70,17 +73,27 @@ class Loop:
         self.store = self._opened_store(copied_lines)
         self.histories = self.store.histories
         self.codec = self.store.codec
+        self.staged = [
+            StagedTrials(trials, history, call.stages, call.maximize[0])
+            for trials, history in zip(self.store.trials, self.histories, strict=True)
+            if call.stages is not None
+        ]
+        self.carries: dict[
+            tuple[int, int], Any
+        ] = {}  # by run and trial, of the best that this call has trained
         initial = [self.codec.encode(point)[0] for point in call.initial]
         self._initial = initial if call.stochastic else list(dict.fromkeys(initial))
 
         # Only now is it known how many earlier trials the strategy must make room for.
         if n_earlier := len(self.histories[0].earlier):
             self.programs = Programs.of(call, n_earlier, bits)
+        # A strategy whose asks overlap would stop at the trials that it planned for, and stages may be left.
+        self._heeds_should_stop = call.stop_early and not (self.staged and kernel.overlaps)
         rules = Rules(
-            budget=call.budget - self.n_before(0) + self.programs.n_planned_earlier,
+            budget=call.planned_trials - self.n_before(0) + self.programs.n_planned_earlier,
             in_generations=self.in_generations,
             stochastic=call.stochastic,
-            stop_early=call.stop_early and in_minimize,
+            stop_early=self._heeds_should_stop and in_minimize,
         )
         self._searchers = Searchers(
             self.store, self.programs, rules, self.key, self._start, self._origins, copied_snapshot
@@ -96,9 +109,8 @@ class Loop:
         """The key that a noisy objective gets. Shared, it is that of the first trial of the generation."""
         number = trial
         if self.call.keys is Keys.SHARED:
-            n_given = self.histories[run].given.total()  # these come first, and share one key
-            place = (trial - n_given) % self.programs.strategy.population_size
-            number = 0 if trial < n_given else trial - place
+            n_given = self.histories[run].given.total()
+            number = first_of_generation(trial, n_given, self.programs.strategy.population_size)
         return evaluation_key(self.key(run), self.n_before(run) + number)
 
     def n_before(self, run: int) -> int:
@@ -108,7 +120,15 @@ class Loop:
 
     def remaining(self, run: int) -> int:
         """The trials that the budget still allows."""
+        if self.staged:
+            return self.call.budget - self.staged[run].trainings_committed()
         return self.call.budget - self.n_before(run) - self.histories[run].n_spent
+
+    def evaluations(self, run: int) -> int:
+        """Those that a run has made. Stages count as the whole trainings that they would fill."""
+        if self.staged:
+            return self.staged[run].trainings_spent()
+        return self.n_before(run) + self.histories[run].n_told
 
     def may_ask(self, run: int) -> bool:
         """Whether the budget allows a trial, if need be in place of one that the user has dropped."""
@@ -152,7 +172,7 @@ class Loop:
             seconds: how long it took, if that is known.
             evaluated: the point that was really evaluated, if that is another.
         """
-        line = {"type": "tell", "run": run, "trial": trial, **outcome}
+        line = {"type": "tell", "run": run, "trial": trial, **self._with_cost(outcome)}
         if seconds is not None:
             line["seconds"] = round(seconds, _TIME_DIGITS)
         if evaluated is not None:
@@ -173,22 +193,27 @@ class Loop:
         with self.store.locked():
             trial = self.histories[run].n_trials
             self.store.write(
-                [{"type": "add", "run": run, "trial": trial, "params": params, **outcome}], [point]
+                [{"type": "add", "run": run, "trial": trial, "params": params, **self._with_cost(outcome)}],
+                [point],
             )
 
     def result(self, interruption: Stop = Stop.UNFINISHED) -> Result:
         """The result, with `interruption` as the stop reason of the runs that are unfinished."""
-        return presented(self._result(interruption, is_final=True))
+        return self._with_carries(presented(self._result(interruption, is_final=True)))
 
     def glance(self) -> Result:
         """The result so far in NumPy arrays, cheap enough to make after every evaluation."""
-        return self._result(Stop.UNFINISHED, is_final=False)
+        return self._with_carries(self._result(Stop.UNFINISHED, is_final=False))
 
     def copied(self) -> tuple[list[Line], Snapshot | None]:
         """What a copy of a loop of one run needs, besides the call."""
         if self.store.unjournalled is None:
             return [], None  # the copy finds both in the folder
         return list(self.store.unjournalled), self._searchers.snapshot_for_a_copy()
+
+    def _with_cost(self, outcome: Line) -> Line:
+        """A staged trial whose outcome does not say how far it got has cost a whole training."""
+        return outcome if self.call.stages is None else {"stages": self.call.stages} | outcome
 
     # The next point.
 
@@ -231,6 +256,15 @@ class Loop:
         standings = [self._standing(run, is_final) for run in range(self.call.num_runs)]
         return result_of(self.call, self.programs.strategy, standings, self._counts, interruption)
 
+    def _with_carries(self, result: Result) -> Result:
+        """A carry may be any object, so a batch has them in an array of objects."""
+        if not self.carries:
+            return result
+        carries = np.empty(self.call.num_runs, object)
+        for run, history in enumerate(self.histories):
+            carries[run] = self.carries.get((run, history.best_trial))
+        return dataclasses.replace(result, best_carry=carries if self.call.is_batch else carries[0])
+
     def _standing(self, run: int, is_final: bool) -> Standing:
         history = self.histories[run]
         with self._searchers.current(run) as searcher:
@@ -240,6 +274,9 @@ class Loop:
             told = history.told_trials(is_by_id=self.in_generations and is_final)
             has_several = self.call.n_objectives > 1
             is_noisy = self.call.stochastic or self.programs.strategy.kernel.estimates
+            # A strategy's belief may be a trial that was stopped.
+            recommends = is_noisy and not has_several and not self.staged
+            own_trials = told.trials[len(history.earlier) :].tolist() if self.staged else None
             return Standing(
                 history=history,
                 trials=self.store.trials[run],
@@ -250,10 +287,10 @@ class Loop:
                 state=self._shown[run][1],
                 fallback=history.best_point or self.programs.best(state).point,
                 endings=self._endings(run, searcher),
-                recommendation=recommended(history, searcher.belief())
-                if is_noisy and not has_several
-                else None,
-                estimates=np.array(searcher.estimates),
+                recommendation=recommended(history, searcher.belief()) if recommends else None,
+                estimates=np.array(() if self.staged else searcher.estimates),
+                evaluations=self.evaluations(run),
+                costs=None if own_trials is None else self.staged[run].costs_of(own_trials),
             )
 
     def _endings(self, run: int, searcher: Searcher) -> Endings:
@@ -261,12 +298,14 @@ class Loop:
         origin = self._origin(run)
         if origin is not None and origin.endings is not None:
             return origin.endings
-        least = searcher.least_estimate if self.programs.strategy.kernel.estimates else history.least
-        only_reports = self.call.stop_early and not self._in_minimize
+        goes_by_estimates = self.programs.strategy.kernel.estimates and not self.staged
+        least = searcher.least_estimate if goes_by_estimates else history.least
+        is_training = bool(self.staged and history.pending)  # whose last stages the rounding has counted
+        only_reports = self._heeds_should_stop and not self._in_minimize
         return Endings(
             has_reached_target=least <= self.call.target and least < math.inf,
             has_seen_all=searcher.is_exhausted,
-            has_spent_budget=self.n_before(run) + history.n_told >= self.call.budget,
+            has_spent_budget=self.evaluations(run) >= self.call.budget and not is_training,
             has_converged=searcher.has_converged or (only_reports and searcher.should_stop),
         )
 

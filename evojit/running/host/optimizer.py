@@ -1,11 +1,13 @@
 """`Optimizer`: the host loop in the user's hands."""
 
+import contextlib
 import dataclasses
+import math
 import operator
 import os
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from evojit.running.result import Result
 from evojit.space import Space
 from evojit.space.points import checked_params
 from evojit.storage import snapshots, versions
-from evojit.storage.trials import Line, Status
+from evojit.storage.trials import Line, Status, TrialRecord, is_failure
 
 _PICKLE_MIGRATIONS: versions.Migrations = ()
 
@@ -55,6 +57,8 @@ class Optimizer:
             `Optimizer` with the same arguments shares the search, at the same time or days later.
         target, stop_early: decide `result().stop_reason`. `ask` goes on regardless.
         stochastic: the values are noisy, so a point may be asked for again.
+        stages: those of a whole training, whose values are given to `report`. The budget is then
+            `max_evaluations * stages` stages, and a pending trial holds all that it may yet need.
 
     The other arguments are those of `minimize`.
     """
@@ -81,6 +85,7 @@ class Optimizer:
         record: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
         warm_start: Any = None,
+        stages: int | None = None,
     ) -> None:
         arguments: dict[str, Any] = {
             "max_evaluations": max_evaluations,
@@ -98,6 +103,7 @@ class Optimizer:
             "stop_early": stop_early,
             "history": history,
             "record": record,
+            "stages": stages,
             "checkpoint": None if checkpoint is None else Path(checkpoint).absolute(),
         }
         call = checked_call(None, space, initial=initial, warm_start=warm_start, **arguments)
@@ -162,20 +168,46 @@ class Optimizer:
             constraints: the values g, with `n_constraints`.
             info: JSON values by name, which are stored with the trial.
             params: the point that was really evaluated, with labels, if it is not the one asked for.
+
+        With `stages=` the value is that of the whole training, which the trial then costs.
         """
         number = _id_of(trial, "tell")
         outcome = self._outcome(value, constraints, info)
         evaluated = None if params is None else self._point(params, "params")
-        store = self._loop.store
-        with self._loop.lock:
-            store.refresh()  # however much there is to read, it then takes no time under the folder's lock
-            with store.locked():
-                self._check_pending(trial, number)
-                if params is None and isinstance(trial, Trial):
-                    self._warn_if_changed(trial)
-                asked_at = store.trials[0][number].asked_at
-                seconds = None if asked_at is None else max(0.0, time.time() - asked_at)
-                self._loop.tell(0, number, outcome, seconds, evaluated)
+        with self._pending_record(trial, number) as record:
+            if params is None and isinstance(trial, Trial):
+                self._warn_if_changed(trial)
+            self._loop.tell(0, number, outcome, _seconds_of(record), evaluated)
+
+    def report(
+        self, trial: Trial | int, value: Any, constraints: Any = None, *, info: dict[str, Any] | None = None
+    ) -> bool:
+        """Give a trial the value of its next stage, and learn whether it goes on. It needs `stages=`.
+
+        It returns False once the trial has ended: at its last stage, by a NaN, or because it is stopped.
+        That report takes the place of `tell`, and its constraints and `info` are the trial's.
+        """
+        stages = self._loop.call.stages
+        if stages is None:
+            raise ValueError(
+                "report is for a training in stages; make the Optimizer with stages=, or use tell"
+            )
+        number = _id_of(trial, "report")
+        outcome = self._outcome(value, constraints, info)
+        has_failed = is_failure(outcome["values"], outcome.get("constraints", ()), self._loop.call.maximize)
+        latest = [math.nan] if has_failed else outcome["values"]
+
+        with self._pending_record(trial, number) as record:
+            curve = [*record.curve, *latest]
+            is_stopped = not has_failed and self._loop.staged[0].is_stopped(number, curve)
+            if len(curve) < stages and not has_failed and not is_stopped:
+                self._loop.change({"type": "report", "run": 0, "trial": number, "curve": latest})
+                return True
+            if isinstance(trial, Trial):
+                self._warn_if_changed(trial)
+            of_stages = {"stages": len(curve), "curve": latest, "stopped": is_stopped}
+            self._loop.tell(0, number, outcome | of_stages, _seconds_of(record))
+            return False
 
     def withdraw(self, trial: Trial | int) -> None:
         """Take back a pending trial, or its id, that was never evaluated. The budget gets it back."""
@@ -230,15 +262,31 @@ class Optimizer:
     def _point(self, params: Any, what: str) -> bytes:
         return self._loop.codec.encode(checked_params(self._loop.call.layout, params, what))[0]
 
+    @contextlib.contextmanager
+    def _pending_record(self, trial: Trial | int, number: int) -> Iterator[TrialRecord]:
+        """What is known of a pending trial, while no other thread or process can change it."""
+        store = self._loop.store
+        with self._loop.lock:
+            store.refresh()  # however much there is to read, it then takes no time under the folder's lock
+            with store.locked():
+                self._check_pending(trial, number)
+                yield store.trials[0][number]
+
     def _check_pending(self, trial: Trial | int, number: int) -> None:
         history = self._history
         if not 0 <= number < history.n_trials:
             raise ValueError(
                 f"trial {number} is unknown: {history.n_trials:,} were asked for, numbered from 0"
             )
-        if self._loop.store.trials[0][number].status == Status.WITHDRAWN:
+        record = self._loop.store.trials[0][number]
+        if record.status == Status.WITHDRAWN:
             raise ValueError(
                 f"trial {number} was withdrawn; if it was evaluated after all, pass its point to add"
+            )
+        if number not in history.pending and record.curve:
+            raise ValueError(
+                f"trial {number} has already ended, as {record.status.value!r}, with its report of stage "
+                f"{len(record.curve)}. Once report has returned False, the trial takes no more values"
             )
         if number not in history.pending:
             raise ValueError(f"trial {number} was already told, and keeps its first value")
@@ -265,6 +313,11 @@ class Optimizer:
         if notes := checked_info(info):
             outcome["info"] = notes
         return outcome
+
+
+def _seconds_of(record: TrialRecord) -> float | None:
+    """Those since a trial was asked for."""
+    return None if record.asked_at is None else max(0.0, time.time() - record.asked_at)
 
 
 def _id_of(trial: Any, method: str) -> int:

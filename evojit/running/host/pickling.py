@@ -2,6 +2,7 @@
 
 Cloudpickle sends what `__main__` defines by value, and all else by the name of its module. But some modules
 cannot be found by their names, such as one that was loaded from a path. Those are sent by value too.
+So is `python_trial`, which a worker could not import without the rest of evojit, and JAX.
 """
 
 import contextlib
@@ -13,6 +14,8 @@ from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+
+from evojit.running.stages import python_trial
 
 
 def pickled_objective(objective: Callable[..., Any]) -> bytes:
@@ -71,7 +74,8 @@ class _Pickler(cloudpickle.Pickler):
                 self.definitions[definition.__name__] = definition
             return
         is_registered = name in cloudpickle.list_registry_pickle_by_value()
-        if not is_registered and not _can_be_imported(name.partition(".")[0]):
+        goes_by_value = module is python_trial or not _can_be_imported(name.partition(".")[0])
+        if goes_by_value and not is_registered:
             cloudpickle.register_pickle_by_value(module)
             self._stack.callback(cloudpickle.unregister_pickle_by_value, module)
 

@@ -9,7 +9,6 @@ import numpy as np
 from evojit._jax.keys import is_key
 from evojit._jax.precision import float_dtype, on_cpu
 from evojit.running.call import Call
-from evojit.running.generation import Evaluations
 from evojit.running.host.front import Frontier
 from evojit.running.host.history import RunHistory, ToldTrials
 from evojit.running.host.legacy import Origin, with_origin
@@ -18,7 +17,7 @@ from evojit.running.reporting import Endings, Findings, make_result
 from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import make_schedule
 from evojit.storage.table import Details
-from evojit.storage.trials import TrialRecord
+from evojit.storage.trials import Status, TrialRecord
 from evojit.strategies.base import Best, Strategy
 from evojit.strategies.fronts import Front
 
@@ -57,6 +56,8 @@ class Standing(NamedTuple):
     endings: Endings
     recommendation: Belief | None  # under noise
     estimates: np.ndarray  # of the recommended point's value after each trial, as far as they are known
+    evaluations: int
+    costs: np.ndarray | None  # of a staged training: the evaluations that were spent after each own trial
 
 
 def history_counts(call: Call, population_size: int, origin: Origin | None) -> np.ndarray:
@@ -77,7 +78,7 @@ def result_of(
 ) -> Result:
     """The result of all runs, with their histories at some counts of evaluations."""
     longest = max(len(run.history.told) for run in runs)
-    most_told = max(run.history.n_told for run in runs)
+    most_told = max(run.evaluations if run.origin is None else run.history.n_told for run in runs)
     if most_told > call.budget and np.ndim(call.history) == 0 and counts.size:  # as `add` allows
         counts = np.append(counts[:-1], np.int32(most_told))
     each = [_findings_of(call, run, counts, longest) for run in runs]
@@ -106,10 +107,13 @@ def _findings_of(call: Call, run: Standing, counts: np.ndarray, longest: int) ->
     params = call.layout.treedef.unflatten([leaf[0, ...] for leaf in trials.codec.leaves(point)])
 
     progress = _progress(run)
-    own_counts = np.clip(counts - n_before, 0, trials.n_told)
+    if run.costs is None:
+        own_counts = np.clip(counts - n_before, 0, trials.n_told)
+    else:
+        own_counts = np.searchsorted(run.costs, counts, side="right")
     findings = Findings(
         best=_best(params, value, violation),
-        evaluations=np.asarray(n_before + trials.n_told, np.int32),
+        evaluations=np.asarray(run.evaluations, np.int32),
         evaluations_to_target=np.asarray(_evaluations_to_target(call, run, progress, n_before), np.int32),
         history=progress[own_counts],
         history_evaluations=counts,
@@ -118,12 +122,23 @@ def _findings_of(call: Call, run: Standing, counts: np.ndarray, longest: int) ->
     )
     if call.record:
         padded = _padded(run.told.evaluations, longest - n_rows)
-        findings = findings._replace(record=Log(*padded, np.asarray(n_rows, np.int32)))
+        of_stages = {} if run.costs is None else _padded(_stages_of(run), longest - n_rows)
+        length = np.asarray(n_rows, np.int32)
+        findings = findings._replace(record=Log(**padded._asdict(), length=length, **of_stages))
     if run.origin is not None:
         return with_origin(findings, run.origin, keeps_best=run.recommendation is not None)
     if run.frontier is not None:
         return _with_front(call, findings, run, len(trials.earlier) + own_counts)
     return findings
+
+
+def _stages_of(run: Standing) -> dict[str, np.ndarray]:
+    """For each row of the record, its stages and whether it was stopped."""
+    trials = [run.trials[trial] for trial in run.told.trials.tolist()]
+    return {
+        "stages": np.array([trial.stages or 0 for trial in trials], np.int32),
+        "is_stopped": np.array([trial.status == Status.STOPPED for trial in trials], bool),
+    }
 
 
 def _best(params: Any, value: Any, violation: Any) -> Best:
@@ -147,7 +162,8 @@ def _evaluations_to_target(call: Call, run: Standing, progress: np.ndarray, n_be
         return -1
     values = np.append(np.inf, run.estimates) if run.estimates.size else progress
     is_reached = (values <= call.target) & (values < np.inf)
-    return n_before + (int(np.argmax(is_reached)) if is_reached.any() else run.history.n_told)
+    n_trials = int(np.argmax(is_reached)) if is_reached.any() else run.history.n_told
+    return n_before + n_trials if run.costs is None else int(np.append(0, run.costs)[n_trials])
 
 
 def _with_front(call: Call, findings: Findings, run: Standing, counts: np.ndarray) -> Findings:
@@ -173,7 +189,7 @@ def _with_front(call: Call, findings: Findings, run: Standing, counts: np.ndarra
     return findings._replace(best=best).with_front(front, *frontier.measured(counts, run.reference))
 
 
-def _padded(record: Evaluations, missing: int) -> Evaluations:
+def _padded(record: Any, missing: int) -> Any:
     if not missing:
         return record
     return jax.tree.map(lambda leaf: np.pad(leaf, [(0, missing)] + [(0, 0)] * (leaf.ndim - 1)), record)

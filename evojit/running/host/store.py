@@ -197,8 +197,12 @@ class TrialStore:
         if line["type"] in ("ask", "add") and point:
             history.ask(point, trial.is_given)
         if line["type"] in ("tell", "add"):
-            history.tell(trial.id, self.outputs_of(trial.values, trial.constraints), point)
+            outputs = self.outputs_of(trial.values, trial.constraints)
+            history.tell(trial.id, outputs, point, is_stopped=trial.status == Status.STOPPED)
+            history.stages_told += trial.stages or 0
         if line["type"] == "withdraw":
+            if trial.id in history.told:
+                history.stages_told -= trial.stages or 0
             history.withdraw(trial.id)
 
 

@@ -1,0 +1,92 @@
+"""The trials of one run on the host, when they go through stages: what they cost, and their rungs.
+
+Both follow from the table of trials alone, so every process that shares a journal sees the same.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from evojit.running.host.history import RunHistory
+from evojit.running.stages import halving
+from evojit.running.stages.halving import Curves
+from evojit.running.stages.python_trial import Rung, is_stopped
+from evojit.storage.trials import Status, TrialRecord
+
+
+class StagedTrials:
+    """A view of a run's trials, which follows their changes.
+
+    Args:
+        trials: by their ids.
+        stages: those of a whole training.
+    """
+
+    def __init__(
+        self, trials: Sequence[TrialRecord], history: RunHistory, stages: int, is_maximised: bool
+    ) -> None:
+        self._trials = trials
+        self._history = history
+        self._stages = stages
+        self._marks = halving.marks_of(stages).tolist()
+        self.sign = -1.0 if is_maximised else 1.0
+
+    def trainings_spent(self) -> int:
+        """The stages that trials have gone through, in whole trainings, rounded up."""
+        of_pending = sum(self._trials[trial].stages or 0 for trial in self._history.pending)
+        return math.ceil((self._history.stages_told + of_pending) / self._stages)
+
+    def trainings_committed(self) -> int:
+        """The same if every pending trial goes on to its last stage, for which the budget must have room."""
+        return math.ceil(self._history.stages_told / self._stages) + len(self._history.pending)
+
+    def costs_of(self, trials: Iterable[int]) -> np.ndarray:
+        """The trainings that were spent after each of some told trials in turn, rounded up."""
+        stages = np.cumsum([self._trials[trial].stages or 0 for trial in trials], dtype=int)
+        return -(-stages // self._stages)
+
+    def is_stopped(self, trial: int, curve: Sequence[float]) -> bool:
+        """Whether a pending trial ends here, with these values so far in the objective's own sign."""
+        if len(curve) not in self._marks[1:]:
+            return False
+        others = [self._trials[other].curve for other in self._running() if other != trial]
+        return is_stopped(self._rungs([curve, *others]), [self.sign * value for value in curve])
+
+    def rungs(self) -> list[Rung]:
+        """The rungs for a trial that begins now, in Python's numbers."""
+        return self._rungs([self._trials[trial].curve for trial in self._running()])
+
+    def _running(self) -> list[int]:
+        """The pending trials, but for those that are given up for lost."""
+        return [trial for trial in self._history.pending if not self._history.is_overdue(trial)]
+
+    def _rungs(self, running: list[Sequence[float]]) -> list[Rung]:
+        latest = itertools.islice(reversed(self._history.told), halving.N_REMEMBERED)
+        ended = self._curves([self._trials[trial] for trial in latest])
+        finished = [trial for trial in self._trials if self._final_of(trial) < math.inf]
+        incumbent = self._curves([min(finished, key=self._final_of)] if finished else [])
+        with np.errstate(invalid="ignore"):  # from the differences of values that are missing
+            rungs = halving.rungs_from(self._stages, ended, incumbent, self._at_marks(running), np)
+        return [Rung(*fields) for fields in zip(*(field.tolist() for field in rungs), strict=True)]
+
+    def _curves(self, trials: list[TrialRecord]) -> Curves:
+        finals = [self._final_of(trial) for trial in trials] or [math.inf]
+        return Curves(self._at_marks([trial.curve for trial in trials]), np.array(finals))
+
+    def _at_marks(self, curves: list[Sequence[float]]) -> np.ndarray:
+        """The values to minimise at the marks. Without any curve, it is one row that has no value."""
+        rows = [
+            [curve[mark - 1] if mark <= len(curve) else math.nan for mark in self._marks]
+            for curve in curves or [()]
+        ]
+        values = self.sign * np.array(rows, float)
+        return np.where(np.isnan(values), np.inf, values)
+
+    def _final_of(self, trial: TrialRecord) -> float:
+        """The last value of a feasible trial whose whole curve is known, and else +inf."""
+        has_finished = trial.status is Status.DONE and len(trial.curve) == self._stages
+        if not has_finished or any(g > 0 for g in trial.constraints):
+            return math.inf
+        return self.sign * trial.values[0]
