@@ -10,6 +10,8 @@ data's split, the first weights and the batches, and is the same for every trial
 - `late` is gradient descent with noisy gradients, in closed form. The lower its rate and the higher its
   capacity, the slower it starts and the better it ends.
 - `crossing` has curves whose order at the first stage is exactly the reverse of that at the last.
+- `hump` has curves that start the higher the lower they end, and cross at about a quarter of the stages.
+- `plateau` has curves that stay level the longer the lower they end.
 """
 
 import functools
@@ -184,9 +186,26 @@ def late_loss(params: Params, stage: jax.Array) -> jax.Array:
     return floor + (1 - floor) * jnp.exp(-speed * stage)
 
 
+def final_loss(params: Params) -> jax.Array:
+    """That of the curves below, which is 0.01 at best."""
+    return 0.01 + misfit(params) + 0.1 * jnp.log10(params["learning_rate"] / 0.02) ** 2
+
+
+def hump_loss(params: Params, stage: jax.Array) -> jax.Array:
+    """A decay to the final loss."""
+    final = final_loss(params)
+    return final + 3 * jnp.exp(-2 * final) * jnp.exp(-stage / 4)
+
+
+def plateau_loss(params: Params, stage: jax.Array) -> jax.Array:
+    """A smooth step down from 2 to the final loss. The best settings take it halfway through."""
+    final = jnp.minimum(final_loss(params), 1.9)
+    return 2 - (2 - final) * jax.nn.sigmoid((stage - 14 * jnp.exp(-2 * final)) / 1.5)
+
+
 def crossing_loss(params: Params, stage: jax.Array) -> jax.Array:
     """A straight line to the final loss, which starts the higher the lower that is."""
-    final = misfit(params) + 0.1 * jnp.log10(params["learning_rate"] / 0.02) ** 2
+    final = final_loss(params)
     progress = stage / STAGES
     return progress * final + (1 - progress) * (6 - final)
 
@@ -214,4 +233,6 @@ TRAININGS = {
     ),
     "late": curve_training(late_loss),
     "crossing": curve_training(crossing_loss),
+    "hump": curve_training(hump_loss),
+    "plateau": curve_training(plateau_loss),
 }

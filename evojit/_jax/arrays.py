@@ -159,7 +159,8 @@ def look_up(table: jax.Array, index: jax.Array) -> jax.Array:
         rows = table.reshape(len(table), *(1,) * (index.ndim - table.ndim + 1), *table.shape[1:])
         return jnp.sum(jnp.where(is_row, rows, jnp.zeros_like(rows)), axis=0, dtype=table.dtype)
 
-    if len(table) > _UNROLLED_TERMS:
+    # Under `shard_map`, the two forms would give an empty result different types.
+    if len(table) > _UNROLLED_TERMS or not table.size:
         return gathered(table, index)
     return by_platform(table, index, tpu=selected, default=gathered)
 

@@ -34,6 +34,16 @@ def varying_together(tree: Tree, *others: Any) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
 
 
+def varying_as(function: Callable[[], Any]) -> Any:
+    """Under `shard_map`, empty arrays that vary as the function's outputs do, for `varying_together`.
+
+    They come from a scan of no steps, which costs nothing once compiled. Anywhere else it is None.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return None
+    return jax.lax.scan(lambda _, __: (None, function()), None, length=0)[1]
+
+
 def _varying_axes(leaf: Any) -> frozenset[Any]:
     kind = jax.typeof(leaf)
     # JAX 0.7 calls it `vma`.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from evojit._jax import fingerprints
 from evojit._jax.arrays import has_tracer
-from evojit._jax.batching import varying_together
+from evojit._jax.batching import varying_as, varying_together
 from evojit._jax.caching import Cache
 from evojit._jax.keys import typed_key
 from evojit.running.generation import Keys, Run, Step, advance, begin, best_of_run, start_of, step
@@ -106,8 +106,11 @@ def run(
                 stop_early=stops,
             )
         else:
-            jax.eval_shape(watched(objective, strategy), *_some_arguments(strategy, bool(stochastic)))
-            fresh = lanes.with_trainings(strategy, fresh, training.stages, carry_shapes)
+            # The whole training is traced for its warnings, and for the mesh axes over which it varies.
+            arguments = (strategy.best(fresh.state).params, key)[: 1 + bool(stochastic)]
+            jax.eval_shape(watched(objective, strategy), *arguments)
+            with_lanes = lanes.with_trainings(strategy, fresh, training.stages, carry_shapes)
+            fresh = varying_together(with_lanes, varying_as(lambda: objective(*arguments)))
             setup = lanes.Setup(strategy, training, keys, traced.marks[-1], target, stops)
             next_generation = functools.partial(lanes.step, setup)
         first, ready_step = _ready_for_a_loop(fresh, next_generation)
@@ -242,18 +245,9 @@ def _reference_for(strategy: Strategy, given: Any) -> Any:
     return checked_reference(strategy.reference_point if given is None else given, strategy.n_objectives)
 
 
-def _some_arguments(strategy: Strategy, is_stochastic: bool) -> tuple[Any, ...]:
-    """The shapes of what an objective gets."""
-    layout = strategy.kernel.layout
-    return layout.treedef.unflatten(layout.leaf_shapes()), *shape_of_a_key(is_stochastic)
-
-
 def _ready_for_a_loop(run: Run, next_generation: Step) -> tuple[Run, Step]:
-    """A run and its step, which inside the caller's `shard_map` vary over the axes that the objective does.
-
-    A scan of no steps gives an array that varies as a step does, and costs nothing once compiled.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    """A run and its step, which in the caller's `shard_map` vary over the axes that the objective does."""
+    flags = varying_as(lambda: next_generation(run).stopped)
+    if flags is None:
         return run, next_generation
-    _, flags = jax.lax.scan(lambda _, __: (None, next_generation(run).stopped), None, length=0)
     return varying_together(run, flags), lambda run: varying_together(next_generation(run), flags)

@@ -37,7 +37,9 @@ assert max(small, large) < good
 """,
     "3-tuning-flax": """
 assert accuracy > 0.93
-assert np.mean(history[-3:]) < np.nanmean(history[:3]) / 2
+assert result.evaluations == 24 < len(statuses) and "stopped" in statuses
+of_carry = loss(result.best_carry["weights"], result.best_params, *validation)
+np.testing.assert_allclose(of_carry, result.best_value, rtol=1e-3)
 """,
     "4-icatcma-interaction": """
 assert solved["icatcma"].min() > 0.8

@@ -49,7 +49,7 @@ class StagedTrials:
 
     def is_stopped(self, trial: int, curve: Sequence[float]) -> bool:
         """Whether a pending trial ends here, with these values so far in the objective's own sign."""
-        if len(curve) not in self._marks[1:]:
+        if len(curve) not in self._marks:
             return False
         others = [self._trials[other].curve for other in self._running() if other != trial]
         return is_stopped(self._rungs([curve, *others]), [self.sign * value for value in curve])

@@ -1,24 +1,28 @@
-"""When a trial is stopped: asynchronous successive halving, with two ways for a slow starter to be spared.
+"""When a trial is stopped: asynchronous successive halving, with three ways for a slow starter to be spared.
 
-Trials are compared at a few *rungs*, each twice as late as the one before. With 27 stages they lie after
-the stages 2, 4, 8 and 16. A trial with the value y at the rung of stage s goes on if any of these holds.
+The rule reads a trial's values at a few *marks*, which are evenly spaced on a log scale of time. From the
+third on they are *rungs*, where trials are compared. With 27 stages, the marks are the stages 1, 2, 3, 4, 6,
+9, 12 and 18. A trial with the value y at the rung of stage s goes on if any of these holds.
 
 1. *Halving* (Li et al. 2020, arXiv 1810.05934). It is in the best third of the trials that have come so far.
 2. *It is about as slow as the incumbent was.* With y* the incumbent's value at this rung, and y' the least
-   that any finished trial had there,
+   that a finished trial had there,
 
        y <= y* + 2 (y* - y').
 
-   Where the best settings start slowest, y* - y' grows with each new incumbent, and the rung closes no more.
-3. *Its pace would take it past the incumbent.* With its value y_h at the rung before, and T stages in all,
+   Where the best settings start slowest, y* - y' grows with each new incumbent, and the rung opens.
+3. *Its pace would take it past the incumbent.* With its value y_h at the mark h before, and T stages in all,
 
-       y - max(y_h - y, 0) ln(T / s) / ln(s / h) <= the incumbent's final value.
+       y - 0.7 max(y_h - y, 0) ln(T / s) / ln(s / h) <= the incumbent's final value.
+
+4. *It is speeding up,* so that its pace says nothing yet. It has gained half as much again in each stage
+   since h as it did between the two marks before.
 
 The incumbent is the best feasible trial that has finished. Until there is one, only the running trials are
 compared, and the best third by value or by that forecast go on. So the leader among them always finishes.
 
-The first two tests make the rung's `cutoff`, and the third its `goal`. All values are to be minimised, and
-neither their unit nor their zero matters.
+The first two tests make a rung's `cutoff`, and the third its `goal`. All values are to be minimised, and
+neither their unit nor their zero matters. A stopped trial's value is never better than the incumbent's.
 """
 
 from typing import Any, NamedTuple
@@ -28,10 +32,12 @@ import numpy as np
 from evojit.running.stages.python_trial import Rung
 
 N_REMEMBERED = 64  # the latest trials that have ended, with which a trial is compared
-_LAST_RUNG = 0.6  # of the stages; to stop a trial later than that would save little
-_N_RUNGS = 4
+_LAST_MARK = 2 / 3  # of the stages; to stop a trial later than that would save little
+_N_MARKS = 8
+_MARK_RATIO = 1.44  # so that the first rung lies after about a tenth of the stages
 _REDUCTION = 3  # one trial in so many passes a rung by its rank
-_LENIENCE = 2.0
+_LENIENCE = 2.0  # of the second test
+_KEPT_PACE = 0.7  # of the third: learning curves flatten, even on a log scale of time
 
 
 class Curves(NamedTuple):
@@ -42,9 +48,14 @@ class Curves(NamedTuple):
 
 
 def marks_of(stages: int) -> np.ndarray:
-    """The stages that the rule reads: one from which the first pace is measured, and then the rungs."""
-    halved = _LAST_RUNG * stages / 2.0 ** np.arange(_N_RUNGS + 1)
-    return np.unique(np.maximum(np.round(halved), 1)).astype(np.int32)
+    """The stages that the rule reads: fewer than usual for a short training, where some coincide."""
+    spaced = _LAST_MARK * stages / _MARK_RATIO ** np.arange(_N_MARKS)
+    return np.unique(np.maximum(np.round(spaced), 1)).astype(np.int32)
+
+
+def at_rungs(at_marks: Any) -> tuple[Any, Any, Any]:
+    """From an entry for each mark, along the last axis, to each rung's first, second and own."""
+    return at_marks[..., :-2], at_marks[..., 1:-1], at_marks[..., 2:]
 
 
 def rungs_from(stages: int, ended: Curves, incumbent: Curves, running: Any, xp: Any) -> Rung:
@@ -55,23 +66,23 @@ def rungs_from(stages: int, ended: Curves, incumbent: Curves, running: Any, xp: 
         incumbent: one row, which is +inf throughout if there is no incumbent.
         running: the values of the trials under way, as in `Curves`.
     """
-    marks = marks_of(stages)
-    stretches_left = (np.log(stages / marks[1:]) / np.log(marks[1:] / marks[:-1])).astype(running.dtype)
-    rungs = Rung(marks[1:], marks[:-1], stretches_left, cutoff=None, goal=None)
-    running_values = running[:, 1:]
-    ended_values = ended.values[:, 1:]
+    first_stage, second_stage, stage = at_rungs(marks_of(stages).astype(running.dtype))
+    reach = _KEPT_PACE * np.log(stages / stage) / np.log(stage / second_stage)
+    rungs = Rung(first_stage, second_stage, stage, reach, cutoff=None, goal=None)
+    _, running_before, running_values = at_rungs(running)
+    _, _, ended_values = at_rungs(ended.values)
+    _, _, of_incumbent = at_rungs(incumbent.values[0])
 
     # A trial that takes its rungs to a worker is in no table yet, but counts among those that have come.
     n_running = xp.maximum(_count(running_values, xp), 1)
     all_values = xp.concatenate([ended_values, running_values])
     by_rank = _end_of_best_third(all_values, _count(ended_values, xp) + n_running, xp)
 
-    of_incumbent = incumbent.values[0, 1:]
     of_finished = xp.where((ended.finals < np.inf)[:, None], ended_values, np.inf)
     fastest = xp.minimum(of_finished.min(axis=0), of_incumbent)
     by_lenience = of_incumbent + _LENIENCE * (of_incumbent - fastest)
 
-    forecasts = xp.where(running_values < np.inf, rungs.forecast(running_values, running[:, :-1]), np.inf)
+    forecasts = xp.where(running_values < np.inf, rungs.forecast(running_before, running_values), np.inf)
     first_cutoff = _end_of_best_third(running_values, n_running, xp)
     first_goal = _end_of_best_third(forecasts, n_running, xp)
 

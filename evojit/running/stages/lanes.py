@@ -283,10 +283,11 @@ def _advance(setup: Setup, run: Run) -> tuple[Lanes, Ended]:
     curves = jnp.where(is_mark, values[:, None], lanes.curves)
     running = jnp.where(lanes.is_busy[:, None], curves, jnp.inf)
     rungs = halving.rungs_from(training.stages, trainings.ended, trainings.incumbent, running, jnp)
-    is_passed = jax.vmap(rungs.is_passed)(curves[:, 1:], curves[:, :-1])
+    is_passed = jax.vmap(rungs.is_passed)(*halving.at_rungs(curves))
+    _, _, is_at_rung = halving.at_rungs(is_mark)
 
     has_failed = values == jnp.inf
-    is_stopped = (is_mark[:, 1:] & ~is_passed).any(axis=1) & ~has_failed
+    is_stopped = (is_at_rung & ~is_passed).any(axis=1) & ~has_failed
     has_ended = lanes.is_busy & (has_failed | is_stopped | (stages == training.stages))
     later = lanes._replace(is_busy=lanes.is_busy & ~has_ended, carries=carries, stages=stages, curves=curves)
     stage_counts = jnp.where(has_ended, stages, 0)

@@ -12,33 +12,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_SPEEDING_UP = 1.5  # times the gain per stage that a trial had before
+
 
 class Rung(NamedTuple):
-    """A stage after which trials are compared; see `halving`. The fields are numbers, or arrays of them."""
+    """A stage after which trials are compared, by the tests that `halving` lists.
 
-    stage: Any
-    earlier_stage: Any  # since which a trial's pace is measured
-    stretches_left: Any  # how often that stretch fits into the rest of the training, on a log scale of time
+    The fields are numbers, or arrays with an entry for each rung. The methods take a trial's values at the
+    rung's three stages.
+    """
+
+    first_stage: Any
+    second_stage: Any
+    stage: Any  # the rung's own
+    reach: Any  # the multiple of its gain since the second stage that a trial is expected to gain yet
     cutoff: Any
     goal: Any
 
-    def forecast(self, value: Any, earlier_value: Any) -> Any:
-        """The final value of a trial that keeps its pace. One that has got worse is taken to stay level."""
-        gain = (earlier_value - value) * (earlier_value > value)
-        return value - self.stretches_left * gain
+    def forecast(self, second: Any, value: Any) -> Any:
+        """The final value that a trial's pace promises. One that has got worse is taken to stay level."""
+        gain = (second - value) * (second > value)
+        return value - self.reach * gain
 
-    def is_passed(self, value: Any, earlier_value: Any) -> Any:
-        """Whether a trial goes on, given its values at this stage and at the earlier one."""
-        return (value <= self.cutoff) | (self.forecast(value, earlier_value) <= self.goal)
+    def is_speeding_up(self, first: Any, second: Any, value: Any) -> Any:
+        """Whether a trial gains, and clearly faster than it did."""
+        pace_before = (first - second) / (self.second_stage - self.first_stage)
+        pace = (second - value) / (self.stage - self.second_stage)
+        return (pace_before > 0) & (pace > _SPEEDING_UP * pace_before)
+
+    def is_passed(self, first: Any, second: Any, value: Any) -> Any:
+        """Whether a trial goes on."""
+        is_level = value <= self.cutoff
+        could_win = self.forecast(second, value) <= self.goal
+        return is_level | could_win | self.is_speeding_up(first, second, value)
 
 
 def is_stopped(rungs: Sequence[Rung], curve: Sequence[float]) -> bool:
     """Whether a trial ends here, given the values so far that are to be minimised."""
-    return any(
-        not rung.is_passed(curve[-1], curve[rung.earlier_stage - 1])
-        for rung in rungs
-        if rung.stage == len(curve)
-    )
+    for rung in rungs:
+        if rung.stage == len(curve):
+            first, second = curve[int(rung.first_stage) - 1], curve[int(rung.second_stage) - 1]
+            return not rung.is_passed(first, second, curve[-1])
+    return False
 
 
 def run_trial(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evojit._jax.batching import varying_together
+from evojit._jax.batching import varying_as, varying_together
 from evojit._jax.random import fold_in
 from evojit.running.objective import checked_outcome, explaining_tracers
 from evojit.running.stages.python_trial import checked_pair
@@ -57,10 +57,12 @@ class TracedTraining(NamedTuple):
         data, key = (others[:-1], others[-1]) if self.is_stochastic else (others, None)
 
         def next_stage(carry: Any, stage: jax.Array) -> Any:
-            return varying_together(self.advance(point, carry, stage, data, key), point)
+            return varying_together(self.advance(point, carry, stage, data, key), carry)
 
-        first = varying_together(self.begin(point, data, key), point)
-        _, (values, constraints) = jax.lax.scan(next_stage, first, jnp.arange(1, self.stages + 1))
+        fresh = self.begin(point, data, key)
+        first = varying_together(fresh, varying_as(lambda: next_stage(fresh, jnp.int32(1))))
+        stages = jnp.arange(1, self.stages + 1, dtype=jnp.int32)
+        _, (values, constraints) = jax.lax.scan(next_stage, first, stages)
         return (values[-1], constraints[-1]) if self.n_constraints else values[-1]
 
     def carry_shapes(self, point: Any, data: tuple[Any, ...]) -> Any:

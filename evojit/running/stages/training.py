@@ -24,8 +24,8 @@ class Staged:
     ...     later = loss * (1 - rate) ** 2
     ...     return later, later
     >>> training = evojit.Staged(lambda rate: 1.0, advance, stages=9)
-    >>> result = evojit.minimize(training, evojit.Real(0, 3), max_evaluations=8, strategy="catcma", jit=False)
-    >>> result.best_carry == result.best_value, "stopped" in result.trials()["status"]
+    >>> result = evojit.minimize(training, evojit.Real(0, 9), max_evaluations=8, strategy="catcma", jit=False)
+    >>> len(result.trials()["value"]) > 8, result.best_carry == float(result.best_value)
     (True, True)
 
     Args:
@@ -49,7 +49,7 @@ class Staged:
         if not callable(begin) or not (advance is None or callable(advance)) or stages is None:
             raise TypeError(
                 "write Staged(begin, advance, stages=27) with two functions, or Staged(train, stages=27) "
-                f"with a generator function, but the arguments are {begin!r}, {advance!r} and stages={stages!r}"
+                f"with a generator function, but got {begin!r}, {advance!r} and stages={stages!r}"
             )
         if advance is not None and inspect.isgeneratorfunction(begin):
             raise TypeError(
