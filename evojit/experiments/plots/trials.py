@@ -66,7 +66,8 @@ def progress(result: Result, *, objective: int | None = None, ax: "Axes | None" 
         ax.step(
             counts[own], best, where="post", color="C1", label="best so far" * (run == int(trials.runs[0]))
         )
-    ax.set(xlabel="evaluations", ylabel=trials.name, yscale=_scale_of(values))
+    counted = "trials" if trials.is_stopped.any() else "evaluations"  # a stopped trial is less than one
+    ax.set(xlabel=counted, ylabel=trials.name, yscale=_scale_of(values))
     return finish(ax)
 
 
