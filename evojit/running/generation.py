@@ -118,17 +118,16 @@ def generation_keys(keys: Keys, key: jax.Array, generation: Any, size: int) -> j
     return jax.vmap(evaluation_key, (None, 0))(key, first + jnp.arange(size, dtype=jnp.int32))
 
 
-def first_of_generation(trial: Any, n_given: int, size: int) -> Any:
+def first_of_generation(trial: Any, n_given: int, size: int, xp: Any = jnp) -> Any:
     """Where trials are handed out one by one: the first of those with which a trial shares its key.
 
     The user's own points come before the strategy's, and count as one generation.
     """
-    is_sampled = trial >= n_given
-    return (trial - (trial - n_given) % size) * is_sampled
+    return xp.where(trial < n_given, 0, trial - (trial - n_given) % size)
 
 
 def best_of_run(strategy: Strategy, run: Run) -> Best:
-    """The best point so far. A strategy cannot tell that of a staged objective: it knows no stopped trial."""
+    """The best point so far. With stages it is not the strategy's, which may be a stopped trial."""
     if run.trainings is None:
         return strategy.best(run.state)
     best = run.trainings.best

@@ -42,9 +42,7 @@ class Pool:
         # generations overstates, and their "history" until then, with NaN after, at "history_evaluations".
         self.carried: dict[str, np.ndarray] = {}
         self.record: Evaluations | None = None
-        self.stages: dict[
-            str, np.ndarray
-        ] = {}  # of each trial in it, the last two fields of `Log`, if staged
+        self.stage_columns: dict[str, np.ndarray] = {}  # if the objective is staged, two fields of `Log`
         self.n_earlier = 0  # the rows at its start that hold the trials of `warm_start`
 
     def reschedule(self, schedule: Schedule) -> None:
@@ -92,7 +90,7 @@ class Pool:
         best = self.records.best
         rows = self.num_runs, self.n_earlier + budget * (stages or 1)
         if stages is not None:
-            self.stages = {"stages": np.zeros(rows, np.int32), "is_stopped": np.zeros(rows, bool)}
+            self.stage_columns = {"stages": np.zeros(rows, np.int32), "is_stopped": np.zeros(rows, bool)}
         self.record = Evaluations(
             params=jax.tree.map(lambda leaf: np.repeat(leaf[:, None], rows[1], 1), best.params),
             values=np.full((*rows, *best.value.shape[1:]), np.nan, float_dtype()),
@@ -120,7 +118,7 @@ class Pool:
         places = self.records.run.trainings.n_ended[runs, None] + np.cumsum(is_real, axis=1) - 1
         self.keep(runs, places, is_real, Evaluations(ended.params, ended.values, ended.constraints))
         rows = runs[np.nonzero(is_real)[0]], self.n_earlier + places[is_real]
-        for name, column in self.stages.items():
+        for name, column in self.stage_columns.items():
             column[rows] = getattr(ended, name)[is_real]
 
     def arrays(self) -> dict[str, Any]:
@@ -134,7 +132,7 @@ class Pool:
 
     def record_arrays(self) -> dict[str, Any]:
         """Those of them that have a row for each trial."""
-        return {"record": self.record, "stages": self.stages}
+        return {"record": self.record, "stages": self.stage_columns}
 
     def result(self, call: Call, strategy: Strategy, interruption: Stop = Stop.UNFINISHED) -> Result:
         """The result in JAX arrays, with `interruption` as the stop reason of the unfinished runs."""
@@ -160,7 +158,7 @@ class Pool:
         is_ahead = self.schedule.marks > records.run.generation[:, None]
         noted = where_leading(is_ahead, self.latest()[:, None], self.noted)
         skipped = self.carried.get("skipped", 0)
-        known = 0 if call.earlier is None else n_distinct_points(call.earlier)
+        known = n_distinct_points(call.earlier)
         findings = traced_findings(
             kernel, records.run, records.best, noted, self.schedule, np, skipped, known
         )
@@ -168,8 +166,10 @@ class Pool:
             history = self.carried["history"]
             findings = findings._replace(history=np.where(np.isnan(history), findings.history, history))
         if self.record is not None:
-            n_own = records.run.trainings.n_ended if self.stages else findings.evaluations
-            findings = findings._replace(record=Log(*self.record, self.n_earlier + n_own, **self.stages))
+            n_own = records.run.trainings.n_ended if self.stage_columns else findings.evaluations
+            findings = findings._replace(
+                record=Log(*self.record, self.n_earlier + n_own, **self.stage_columns)
+            )
         if records.front is None:
             return findings
         # The kernel's reference point comes in only here, so what a checkpoint holds does not depend on it.

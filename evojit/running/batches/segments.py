@@ -91,7 +91,8 @@ def _in_stages(job: Job, objective: BatchObjective, plan: Plan, keeps_log: bool)
             target=traced.target,
             stop_early=call.stop_early,
             data=objective.extra_arguments(data),
-            given=traced.initial,
+            initial=traced.initial,
+            n_known=traced.n_known,
             slices=plan.slices,
         )
         run = traced.packing.unpack(rows).run

@@ -74,13 +74,12 @@ class Loop:
         self.histories = self.store.histories
         self.codec = self.store.codec
         self.staged = [
-            StagedTrials(trials, history, call.stages, call.maximize[0])
+            StagedTrials(trials, history, call.stages, call.maximize[0], self.n_constraints > 0)
             for trials, history in zip(self.store.trials, self.histories, strict=True)
             if call.stages is not None
         ]
-        self.carries: dict[
-            tuple[int, int], Any
-        ] = {}  # by run and trial, of the best that this call has trained
+        # By run and trial: those of the best trials, if this call has trained them.
+        self.carries: dict[tuple[int, int], Any] = {}
         initial = [self.codec.encode(point)[0] for point in call.initial]
         self._initial = initial if call.stochastic else list(dict.fromkeys(initial))
 
@@ -110,7 +109,7 @@ class Loop:
         number = trial
         if self.call.keys is Keys.SHARED:
             n_given = self.histories[run].given.total()
-            number = first_of_generation(trial, n_given, self.programs.strategy.population_size)
+            number = int(first_of_generation(trial, n_given, self.programs.strategy.population_size, np))
         return evaluation_key(self.key(run), self.n_before(run) + number)
 
     def n_before(self, run: int) -> int:
@@ -131,9 +130,13 @@ class Loop:
         return self.n_before(run) + self.histories[run].n_told
 
     def may_ask(self, run: int) -> bool:
-        """Whether the budget allows a trial, if need be in place of one that the user has dropped."""
+        """Whether the budget allows a trial, if need be in place of one that the user has dropped.
+
+        A staged trial is never taken for dropped, since many others may be stopped while it trains.
+        """
         left = self.remaining(run)
-        return left > 0 or (not self._in_minimize and left + self.histories[run].n_overdue() > 0)
+        replaces_overdue = not self._in_minimize and not self.staged
+        return left > 0 or (replaces_overdue and left + self.histories[run].n_overdue() > 0)
 
     def ask(self, run: int, owner: str | None = None) -> int | None:
         """The id of a new trial; None if there is none to be had now.
@@ -300,7 +303,7 @@ class Loop:
             return origin.endings
         goes_by_estimates = self.programs.strategy.kernel.estimates and not self.staged
         least = searcher.least_estimate if goes_by_estimates else history.least
-        is_training = bool(self.staged and history.pending)  # whose last stages the rounding has counted
+        is_training = bool(self.staged and history.pending)  # then rounding up may reach the budget too soon
         only_reports = self._heeds_should_stop and not self._in_minimize
         return Endings(
             has_reached_target=least <= self.call.target and least < math.inf,

@@ -212,8 +212,9 @@ class Optimizer:
     def withdraw(self, trial: Trial | int) -> None:
         """Take back a pending trial, or its id, that was never evaluated. The budget gets it back."""
         number = _id_of(trial, "withdraw")
-        with self._loop.lock, self._loop.store.locked():
-            self._check_pending(trial, number)
+        with self._pending_record(trial, number) as record:
+            if record.curve:
+                raise ValueError(f"trial {number} has been through stages already; to give it up, report NaN")
             self._loop.change({"type": "withdraw", "run": 0, "trial": number})
 
     def add(

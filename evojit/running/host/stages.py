@@ -25,11 +25,17 @@ class StagedTrials:
     """
 
     def __init__(
-        self, trials: Sequence[TrialRecord], history: RunHistory, stages: int, is_maximised: bool
+        self,
+        trials: Sequence[TrialRecord],
+        history: RunHistory,
+        stages: int,
+        is_maximised: bool,
+        has_constraints: bool,
     ) -> None:
         self._trials = trials
         self._history = history
         self._stages = stages
+        self._has_constraints = has_constraints
         self._marks = halving.marks_of(stages).tolist()
         self.sign = -1.0 if is_maximised else 1.0
 
@@ -67,8 +73,11 @@ class StagedTrials:
         ended = self._curves([self._trials[trial] for trial in latest])
         finished = [trial for trial in self._trials if self._final_of(trial) < math.inf]
         incumbent = self._curves([min(finished, key=self._final_of)] if finished else [])
+        halves_the_running = not self._has_constraints
         with np.errstate(invalid="ignore"):  # from the differences of values that are missing
-            rungs = halving.rungs_from(self._stages, ended, incumbent, self._at_marks(running), np)
+            rungs = halving.rungs_from(
+                self._stages, ended, incumbent, self._at_marks(running), halves_the_running, np
+            )
         return [Rung(*fields) for fields in zip(*(field.tolist() for field in rungs), strict=True)]
 
     def _curves(self, trials: list[TrialRecord]) -> Curves:

@@ -4,13 +4,13 @@ The rule reads a trial's values at a few *marks*, which are evenly spaced on a l
 third on they are *rungs*, where trials are compared. With 27 stages, the marks are the stages 1, 2, 3, 4, 6,
 9, 12 and 18. A trial with the value y at the rung of stage s goes on if any of these holds.
 
-1. *Halving* (Li et al. 2020, arXiv 1810.05934). It is in the best third of the trials that have come so far.
+1. *Halving* (Li et al. 2020, arXiv 1810.05934). It is in the best third of the trials at this rung.
 2. *It is about as slow as the incumbent was.* With y* the incumbent's value at this rung, and y' the least
    that a finished trial had there,
 
        y <= y* + 2 (y* - y').
 
-   Where the best settings start slowest, y* - y' grows with each new incumbent, and the rung opens.
+   Where the best settings start slowest, y* - y' grows with each new incumbent, and the cutoff loosens.
 3. *Its pace would take it past the incumbent.* With its value y_h at the mark h before, and T stages in all,
 
        y - 0.7 max(y_h - y, 0) ln(T / s) / ln(s / h) <= the incumbent's final value.
@@ -19,10 +19,11 @@ third on they are *rungs*, where trials are compared. With 27 stages, the marks 
    since h as it did between the two marks before.
 
 The incumbent is the best feasible trial that has finished. Until there is one, only the running trials are
-compared, and the best third by value or by that forecast go on. So the leader among them always finishes.
+compared, and the best third by value or by that forecast go on. So the leader among them is never stopped.
+With constraints none is, since the leader may be infeasible; nor in lanes that could not be refilled.
 
 The first two tests make a rung's `cutoff`, and the third its `goal`. All values are to be minimised, and
-neither their unit nor their zero matters. A stopped trial's value is never better than the incumbent's.
+neither their unit nor their zero matters.
 """
 
 from typing import Any, NamedTuple
@@ -54,26 +55,29 @@ def marks_of(stages: int) -> np.ndarray:
 
 
 def at_rungs(at_marks: Any) -> tuple[Any, Any, Any]:
-    """From an entry for each mark, along the last axis, to each rung's first, second and own."""
+    """From an entry for each mark, along the last axis, to each rung's earlier, previous and own."""
     return at_marks[..., :-2], at_marks[..., 1:-1], at_marks[..., 2:]
 
 
-def rungs_from(stages: int, ended: Curves, incumbent: Curves, running: Any, xp: Any) -> Rung:
+def rungs_from(
+    stages: int, ended: Curves, incumbent: Curves, running: Any, halves_the_running: Any, xp: Any
+) -> Rung:
     """All rungs, as one `Rung` of arrays, by `np` or `jnp`.
 
     Args:
         ended: the latest trials that have ended.
         incumbent: one row, which is +inf throughout if there is no incumbent.
         running: the values of the trials under way, as in `Curves`.
+        halves_the_running: whether any trial may be stopped before there is an incumbent.
     """
-    first_stage, second_stage, stage = at_rungs(marks_of(stages).astype(running.dtype))
-    reach = _KEPT_PACE * np.log(stages / stage) / np.log(stage / second_stage)
-    rungs = Rung(first_stage, second_stage, stage, reach, cutoff=None, goal=None)
+    earlier_mark, previous_mark, stage = at_rungs(marks_of(stages).astype(running.dtype))
+    gain_factor = _KEPT_PACE * np.log(stages / stage) / np.log(stage / previous_mark)
+    rungs = Rung(earlier_mark, previous_mark, stage, gain_factor, cutoff=None, goal=None)
     _, running_before, running_values = at_rungs(running)
     _, _, ended_values = at_rungs(ended.values)
     _, _, of_incumbent = at_rungs(incumbent.values[0])
 
-    # A trial that takes its rungs to a worker is in no table yet, but counts among those that have come.
+    # A trial that takes its rungs to a worker is in no table yet, but counts among those at the rung.
     n_running = xp.maximum(_count(running_values, xp), 1)
     all_values = xp.concatenate([ended_values, running_values])
     by_rank = _end_of_best_third(all_values, _count(ended_values, xp) + n_running, xp)
@@ -82,14 +86,19 @@ def rungs_from(stages: int, ended: Curves, incumbent: Curves, running: Any, xp: 
     fastest = xp.minimum(of_finished.min(axis=0), of_incumbent)
     by_lenience = of_incumbent + _LENIENCE * (of_incumbent - fastest)
 
-    forecasts = xp.where(running_values < np.inf, rungs.forecast(running_before, running_values), np.inf)
-    first_cutoff = _end_of_best_third(running_values, n_running, xp)
-    first_goal = _end_of_best_third(forecasts, n_running, xp)
+    for_each_row = rungs._replace(gain_factor=gain_factor[None])
+    forecasts = xp.where(
+        running_values < np.inf, for_each_row.forecast(running_before, running_values), np.inf
+    )
+    cutoff_of_running = xp.where(
+        halves_the_running, _end_of_best_third(running_values, n_running, xp), np.inf
+    )
+    goal_of_running = _end_of_best_third(forecasts, n_running, xp)
 
     has_incumbent = incumbent.finals[0] < np.inf
     return rungs._replace(
-        cutoff=xp.where(has_incumbent, xp.fmax(by_rank, by_lenience), first_cutoff),
-        goal=xp.where(has_incumbent, incumbent.finals[0], first_goal),
+        cutoff=xp.where(has_incumbent, xp.fmax(by_rank, by_lenience), cutoff_of_running),
+        goal=xp.where(has_incumbent, incumbent.finals[0], goal_of_running),
     )
 
 

@@ -37,7 +37,7 @@ class Lanes(NamedTuple):
     trials: jax.Array  # their numbers, from 0
     points: Leaves
     carries: Any
-    stages: jax.Array  # how many each has gone through
+    stages_done: jax.Array
     curves: jax.Array  # as the values of `Curves`
 
 
@@ -54,7 +54,7 @@ class Trainings(NamedTuple):
 
     lanes: Lanes
     queue: Queue
-    ended: Curves  # a ring of the latest trials that have ended
+    recent: Curves  # a ring of the latest trials that have ended
     incumbent: Curves  # one row, for the best feasible trial that has finished in this search
     best: Best  # with the leaves of its point. Unlike the incumbent it may be infeasible, or of `warm_start`.
     best_carry: Any  # NaN, or 0 where that is no float, until the best is a trial of this search
@@ -62,7 +62,7 @@ class Trainings(NamedTuple):
     n_begun: jax.Array
     n_ended: jax.Array
     stages_spent: jax.Array
-    evaluations: jax.Array  # those stages in whole trainings, rounded up
+    evaluations: jax.Array  # those stages in whole trainings, rounded up, for a reader that knows no training
     is_over: jax.Array  # whether the strategy has no more points, and the last trial has ended
 
 
@@ -86,7 +86,8 @@ class Setup(NamedTuple):
     target: Any
     stop_early: bool
     data: tuple[Any, ...] = ()
-    given: Leaves | None = None  # the user's initial points, which are the first trials
+    initial: Leaves | None = None  # the user's initial points, which are the first trials
+    n_known: Any = 0  # the distinct points of `warm_start`
     slices: Slices = WHOLE
 
 
@@ -106,7 +107,7 @@ def with_trainings(strategy: Strategy, run: Run, stages: int, carry_shapes: Any)
 
 
 def first_trainings(best: Best, n_lanes: int, stages: int, carry_shapes: Any) -> Trainings:
-    """Those of a run that has not begun."""
+    """The `Trainings` of a run that has not begun."""
     n_marks = len(halving.marks_of(stages))
     zero = jnp.zeros((), jnp.int32)
     no = jnp.zeros((), bool)
@@ -121,11 +122,11 @@ def first_trainings(best: Best, n_lanes: int, stages: int, carry_shapes: Any) ->
             jnp.full((n_rows, n_marks), jnp.inf, float_dtype()), jnp.full(n_rows, jnp.inf, float_dtype())
         )
 
-    free_lane = Lanes(no, zero, point, blank_carry, stages=zero, curves=no_curves(1).values[0])
+    free_lane = Lanes(no, zero, point, blank_carry, stages_done=zero, curves=no_curves(1).values[0])
     return Trainings(
         lanes=in_each_lane(free_lane),
         queue=Queue(in_each_lane(point), n_taken=zero + n_lanes, n_asks=zero),
-        ended=no_curves(halving.N_REMEMBERED),
+        recent=no_curves(halving.N_REMEMBERED),
         incumbent=no_curves(1),
         best=best._replace(params=point),
         best_carry=blank_carry,
@@ -141,9 +142,9 @@ def first_trainings(best: Best, n_lanes: int, stages: int, carry_shapes: Any) ->
 def empty_log(stages: int, trainings: Trainings, n_constraints: int) -> Ended:
     """Room for the trials that end in one generation, with leading axes of ticks and lanes."""
     lanes = trainings.lanes
-    values = jnp.zeros(lanes.stages.shape, float_dtype())
-    constraints = jnp.zeros((*lanes.stages.shape, n_constraints), float_dtype())
-    nothing = Ended(lanes.points, values, constraints, jnp.zeros_like(lanes.stages), lanes.is_busy)
+    values = jnp.zeros(lanes.stages_done.shape, float_dtype())
+    constraints = jnp.zeros((*lanes.stages_done.shape, n_constraints), float_dtype())
+    nothing = Ended(lanes.points, values, constraints, jnp.zeros_like(lanes.stages_done), lanes.is_busy)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (stages, *leaf.shape)), nothing)
 
 
@@ -160,8 +161,7 @@ def step(setup: Setup, run: Run) -> Run:
 
     def next_tick(loop: tuple[jax.Array, Run]) -> tuple[jax.Array, Run]:
         tick, run = loop
-        has_room = (tick == 0) | ~is_last  # for a whole training, before the budget ends
-        later, ended = _tick(setup, run, has_room)
+        later, ended = _tick(setup, run, has_room=(tick == 0) | ~is_last, has_room_later=~is_last)
         if run.log is not None:
             later = later._replace(log=jax.tree.map(lambda log, new: log.at[tick].set(new), run.log, ended))
         return varying_together((tick + 1, later), everything)
@@ -173,10 +173,13 @@ def step(setup: Setup, run: Run) -> Run:
     )
 
 
-def _tick(setup: Setup, run: Run, has_room: jax.Array) -> tuple[Run, Ended]:
-    """The three steps of the module's docstring, and the trials that have ended in them."""
+def _tick(setup: Setup, run: Run, has_room: jax.Array, has_room_later: jax.Array) -> tuple[Run, Ended]:
+    """The three steps of the module's docstring, and the trials that have ended in them.
+
+    The flags say whether the budget has room for a whole training that begins in this tick, and in the next.
+    """
     filled = _refill(setup, run, has_room)
-    lanes, ended = _advance(setup, filled)
+    lanes, ended = _advance(setup, filled, has_room_later)
     state = _tell(setup, filled.state, ended, lanes.trials)
     trainings = _take_in(setup, filled.trainings._replace(lanes=lanes), ended)
 
@@ -196,11 +199,11 @@ def _refill(setup: Setup, run: Run, has_room: jax.Array) -> Run:
     is_new = ~lanes.is_busy & has_room & (places < _n_points_left(setup, run.state, trainings.n_begun))
     trials = trainings.n_begun + places
 
-    is_given = trials < _n_given(setup)
-    state, queue, points = _next_points(setup.strategy, run, is_new & ~is_given)
-    if setup.given is not None:
-        rows = jnp.minimum(trials, _n_given(setup) - 1)
-        points = _where_lanes(is_given, [leaf[rows] for leaf in setup.given], points)
+    is_initial = trials < _n_initial(setup)
+    state, queue, points = _next_points(setup.strategy, run, is_new & ~is_initial)
+    if setup.initial is not None:
+        rows = jnp.minimum(trials, _n_initial(setup) - 1)
+        points = _where_lanes(is_initial, [leaf[rows] for leaf in setup.initial], points)
 
     def with_new_trials(lanes: Lanes) -> Lanes:
         def begin(point: Leaves, trial: jax.Array) -> Any:
@@ -211,7 +214,7 @@ def _refill(setup: Setup, run: Run, has_room: jax.Array) -> Run:
             trials=trials,
             points=points,
             carries=setup.slices.map(lambda own: begin(*own), (points, trials)),
-            stages=jnp.zeros_like(lanes.stages),
+            stages_done=jnp.zeros_like(lanes.stages_done),
             curves=jnp.full_like(lanes.curves, jnp.inf),
         )
         return _where_lanes(is_new, new, lanes)
@@ -239,7 +242,8 @@ def _next_points(strategy: Strategy, run: Run, is_wanted: jax.Array) -> tuple[St
     state, latest = update_few(should_ask, ask, (run.state, queue.points), key)
     rows = queue.n_taken + _places_among(is_wanted)
     points = [jnp.concatenate([old, new])[rows] for old, new in zip(queue.points, latest, strict=True)]
-    return state, Queue(latest, n_taken - size * should_ask, queue.n_asks + should_ask), points
+    n_new_asks = should_ask.astype(jnp.int32)
+    return state, Queue(latest, n_taken - size * n_new_asks, queue.n_asks + n_new_asks), points
 
 
 def _n_points_left(setup: Setup, state: State, n_begun: jax.Array) -> jax.Array:
@@ -251,7 +255,7 @@ def _n_points_left(setup: Setup, state: State, n_begun: jax.Array) -> jax.Array:
     kernel = setup.strategy.kernel
     plenty = np.iinfo(np.int32).max
     if kernel.overlaps and not kernel.estimates:
-        return np.int32(min(kernel.layout.n_points, plenty)) - n_begun
+        return np.int32(min(kernel.layout.n_points, plenty)) - setup.n_known - n_begun
     if kernel.overlaps or not setup.stop_early:
         return jnp.asarray(plenty, jnp.int32)
     return jnp.where(setup.strategy.should_stop(state), 0, np.int32(plenty))
@@ -260,12 +264,12 @@ def _n_points_left(setup: Setup, state: State, n_begun: jax.Array) -> jax.Array:
 # A stage.
 
 
-def _advance(setup: Setup, run: Run) -> tuple[Lanes, Ended]:
+def _advance(setup: Setup, run: Run, can_refill: jax.Array) -> tuple[Lanes, Ended]:
     """The lanes after one more stage, and which of their trials end with it."""
     training = setup.training
     trainings = run.trainings
     lanes = trainings.lanes
-    stages = lanes.stages + lanes.is_busy
+    stages = lanes.stages_done + lanes.is_busy.astype(jnp.int32)
 
     def advance(point: Leaves, carry: Any, stage: jax.Array, trial: jax.Array) -> Any:
         key = _key_of_trial(setup, run.key, trial)
@@ -273,23 +277,28 @@ def _advance(setup: Setup, run: Run) -> tuple[Lanes, Ended]:
         return later, value, constraints if training.n_constraints else None  # which `lax.map` cannot slice
 
     arguments = lanes.points, lanes.carries, stages, lanes.trials
-    carries, given_values, given_constraints = setup.slices.map(lambda own: advance(*own), arguments)
+    carries, raw_values, raw_constraints = setup.slices.map(lambda own: advance(*own), arguments)
     no_constraints = jnp.zeros((len(stages), 0), float_dtype())
     values, constraints = mark_failures(
-        given_values, given_constraints if training.n_constraints else no_constraints
+        raw_values, raw_constraints if training.n_constraints else no_constraints
     )
 
     is_mark = lanes.is_busy[:, None] & (stages[:, None] == halving.marks_of(training.stages)[None])
     curves = jnp.where(is_mark, values[:, None], lanes.curves)
     running = jnp.where(lanes.is_busy[:, None], curves, jnp.inf)
-    rungs = halving.rungs_from(training.stages, trainings.ended, trainings.incumbent, running, jnp)
+    halves_the_running = can_refill & (training.n_constraints == 0)
+    rungs = halving.rungs_from(
+        training.stages, trainings.recent, trainings.incumbent, running, halves_the_running, jnp
+    )
     is_passed = jax.vmap(rungs.is_passed)(*halving.at_rungs(curves))
     _, _, is_at_rung = halving.at_rungs(is_mark)
 
     has_failed = values == jnp.inf
     is_stopped = (is_at_rung & ~is_passed).any(axis=1) & ~has_failed
     has_ended = lanes.is_busy & (has_failed | is_stopped | (stages == training.stages))
-    later = lanes._replace(is_busy=lanes.is_busy & ~has_ended, carries=carries, stages=stages, curves=curves)
+    later = lanes._replace(
+        is_busy=lanes.is_busy & ~has_ended, carries=carries, stages_done=stages, curves=curves
+    )
     stage_counts = jnp.where(has_ended, stages, 0)
     return later, Ended(lanes.points, values, constraints, stage_counts, is_stopped)
 
@@ -304,10 +313,10 @@ def _tell(setup: Setup, state: State, ended: Ended, trials: jax.Array) -> State:
     # Such a strategy would ask for its one point again and again, unless that ask is answered.
     awaits_its_point = strategy.population_size == 1 and (kernel.learn is None or not kernel.overlaps)
 
-    def answer(state: State, one: Ended) -> State:
+    def tell_asked(state: State, one: Ended) -> State:
         return strategy.tell(state, one.values, one.constraints)
 
-    def teach(state: State, one: Ended) -> State:
+    def tell_with_params(state: State, one: Ended) -> State:
         params = kernel.layout.treedef.unflatten(one.params)
         return strategy.tell(state, one.values, one.constraints, params=params)
 
@@ -316,12 +325,12 @@ def _tell(setup: Setup, state: State, ended: Ended, trials: jax.Array) -> State:
         one = jax.tree.map(lambda leaf: leaf[None], row)
         has_ended = row.stages > 0
         if not awaits_its_point:
-            return update_if(has_ended, functools.partial(teach, one=one), state), None
-        is_given = trial < _n_given(setup)
-        answered = update_if(has_ended & ~is_given, functools.partial(answer, one=one), state)
-        if setup.given is None:
+            return update_if(has_ended, functools.partial(tell_with_params, one=one), state), None
+        is_initial = trial < _n_initial(setup)
+        answered = update_if(has_ended & ~is_initial, functools.partial(tell_asked, one=one), state)
+        if setup.initial is None:
             return answered, None
-        return update_if(has_ended & is_given, functools.partial(teach, one=one), answered), None
+        return update_if(has_ended & is_initial, functools.partial(tell_with_params, one=one), answered), None
 
     return in_turn(tell_one, state, (ended, trials))[0]
 
@@ -340,7 +349,7 @@ def _take_in(setup: Setup, trainings: Trainings, ended: Ended) -> Trainings:
     numbers = trainings.n_ended + _places_among(has_ended)
     is_kept = has_ended & (numbers >= n_ended - halving.N_REMEMBERED)
     rows = jnp.where(is_kept, numbers % halving.N_REMEMBERED, halving.N_REMEMBERED)
-    ring = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), trainings.ended, curves)
+    ring = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), trainings.recent, curves)
 
     lane = first_best(ended.values, violations)
     point, value, violation, curve = jax.tree.map(
@@ -355,7 +364,7 @@ def _take_in(setup: Setup, trainings: Trainings, ended: Ended) -> Trainings:
 
     stages_spent = trainings.stages_spent + jnp.sum(lanes.is_busy | has_ended, dtype=jnp.int32)
     return trainings._replace(
-        ended=ring,
+        recent=ring,
         incumbent=select(is_incumbent, jax.tree.map(lambda leaf: leaf[None], curve), trainings.incumbent),
         best=select(is_best, challenger, trainings.best),
         best_carry=update_if(is_best, carry_of_the_best, trainings.best_carry),
@@ -369,8 +378,8 @@ def _take_in(setup: Setup, trainings: Trainings, ended: Ended) -> Trainings:
 # Small parts.
 
 
-def _n_given(setup: Setup) -> int:
-    return 0 if setup.given is None else len(setup.given[0])
+def _n_initial(setup: Setup) -> int:
+    return 0 if setup.initial is None else len(setup.initial[0])
 
 
 def _key_of_trial(setup: Setup, run_key: jax.Array, trial: jax.Array) -> jax.Array | None:
@@ -378,14 +387,14 @@ def _key_of_trial(setup: Setup, run_key: jax.Array, trial: jax.Array) -> jax.Arr
         return None
     if setup.keys is Keys.SHARED:
         return evaluation_key(
-            run_key, first_of_generation(trial, _n_given(setup), setup.strategy.population_size)
+            run_key, first_of_generation(trial, _n_initial(setup), setup.strategy.population_size)
         )
     return evaluation_key(run_key, trial)
 
 
 def _places_among(is_chosen: jax.Array) -> jax.Array:
     """For each lane, how many chosen lanes come before it."""
-    return jnp.cumsum(is_chosen, dtype=jnp.int32) - is_chosen
+    return jnp.cumsum(is_chosen, dtype=jnp.int32) - is_chosen.astype(jnp.int32)
 
 
 def _where_lanes(is_chosen: jax.Array, chosen: Any, others: Any) -> Any:

@@ -19,40 +19,43 @@ class Rung(NamedTuple):
     """A stage after which trials are compared, by the tests that `halving` lists.
 
     The fields are numbers, or arrays with an entry for each rung. The methods take a trial's values at the
-    rung's three stages.
+    earlier mark, at the previous one, and at the rung itself. They are here, and not in `halving`, since a
+    worker needs them.
     """
 
-    first_stage: Any
-    second_stage: Any
-    stage: Any  # the rung's own
-    reach: Any  # the multiple of its gain since the second stage that a trial is expected to gain yet
+    earlier_mark: Any  # the stage two marks before the rung
+    previous_mark: Any
+    stage: Any
+    gain_factor: Any  # the multiple of its gain since the previous mark that a trial is expected to gain yet
     cutoff: Any
     goal: Any
 
-    def forecast(self, second: Any, value: Any) -> Any:
+    def forecast(self, previous: Any, value: Any) -> Any:
         """The final value that a trial's pace promises. One that has got worse is taken to stay level."""
-        gain = (second - value) * (second > value)
-        return value - self.reach * gain
+        change = previous - value
+        gain = (change + abs(change)) / 2  # max(change, 0), for numbers and for any kind of array
+        return value - self.gain_factor * gain
 
-    def is_speeding_up(self, first: Any, second: Any, value: Any) -> Any:
+    def is_speeding_up(self, earlier: Any, previous: Any, value: Any) -> Any:
         """Whether a trial gains, and clearly faster than it did."""
-        pace_before = (first - second) / (self.second_stage - self.first_stage)
-        pace = (second - value) / (self.stage - self.second_stage)
+        pace_before = (earlier - previous) / (self.previous_mark - self.earlier_mark)
+        pace = (previous - value) / (self.stage - self.previous_mark)
         return (pace_before > 0) & (pace > _SPEEDING_UP * pace_before)
 
-    def is_passed(self, first: Any, second: Any, value: Any) -> Any:
+    def is_passed(self, earlier: Any, previous: Any, value: Any) -> Any:
         """Whether a trial goes on."""
-        is_level = value <= self.cutoff
-        could_win = self.forecast(second, value) <= self.goal
-        return is_level | could_win | self.is_speeding_up(first, second, value)
+        is_within_cutoff = value <= self.cutoff
+        could_win = self.forecast(previous, value) <= self.goal
+        return is_within_cutoff | could_win | self.is_speeding_up(earlier, previous, value)
 
 
 def is_stopped(rungs: Sequence[Rung], curve: Sequence[float]) -> bool:
     """Whether a trial ends here, given the values so far that are to be minimised."""
     for rung in rungs:
         if rung.stage == len(curve):
-            first, second = curve[int(rung.first_stage) - 1], curve[int(rung.second_stage) - 1]
-            return not rung.is_passed(first, second, curve[-1])
+            earlier = curve[int(rung.earlier_mark) - 1]
+            previous = curve[int(rung.previous_mark) - 1]
+            return not rung.is_passed(earlier, previous, curve[-1])
     return False
 
 

@@ -21,7 +21,7 @@ class TracedTraining(NamedTuple):
     Below, `data` is empty or holds the run's slice of `per_run`, and `key` is the trial's or None.
     """
 
-    given: Staged
+    staged: Staged
     treedef: Any  # of the user's points
     n_constraints: int
     is_stochastic: bool
@@ -30,12 +30,12 @@ class TracedTraining(NamedTuple):
     @property
     def stages(self) -> int:
         """Those of a whole training."""
-        return self.given.stages
+        return self.staged.stages
 
     def begin(self, point: Leaves, data: tuple[Any, ...], key: jax.Array | None) -> Any:
         """The first carry. A Python number in it gets the dtype that it has after a stage, as in `scan`."""
         with explaining_tracers("begin"):
-            carry = self.given.begin(self.treedef.unflatten(point), *data, *_key_of(key, 0))
+            carry = self.staged.begin(self.treedef.unflatten(point), *data, *_key_of(key, 0))
         arrays = jax.tree.map_with_path(_as_array, carry)
         if not any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(arrays)):
             return arrays
@@ -72,14 +72,24 @@ class TracedTraining(NamedTuple):
             some_key = jax.random.key(0, impl="threefry2x32") if self.is_stochastic else None
             return self.begin(point, data, some_key)
 
-        return jax.eval_shape(first_carry, point, data)
+        shapes, shapes_again = jax.eval_shape(
+            lambda *both: (first_carry(*both), first_carry(*both)), point, data
+        )
+        structure: Any = jax.tree.structure(shapes)
+        if structure != jax.tree.structure(shapes_again):
+            raise TypeError(
+                "begin gives its carry new static parts in each call, such as the `tx` of a Flax TrainState, "
+                "but all trials must share them. Make those outside begin, with optax.inject_hyperparams for "
+                "traced settings, or keep only the weights and the optimiser's state in the carry"
+            )
+        return shapes
 
     def _stage(
         self, point: Leaves, carry: Any, stage: Any, data: tuple[Any, ...], key: jax.Array | None
     ) -> tuple[Any, tuple[jax.Array, jax.Array]]:
-        assert self.given.advance is not None
+        assert self.staged.advance is not None
         with explaining_tracers("advance"):
-            returned = self.given.advance(self.treedef.unflatten(point), carry, *data, *_key_of(key, stage))
+            returned = self.staged.advance(self.treedef.unflatten(point), carry, *data, *_key_of(key, stage))
         later, outcome = checked_pair(returned)
         value, constraints = checked_outcome(outcome, self.n_constraints, jnp)
         return jax.tree.map_with_path(_as_array, later), (-value if self.is_maximised else value, constraints)

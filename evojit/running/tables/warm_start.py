@@ -43,9 +43,9 @@ def read_warm_start(
     return _with_failures_marked(rows, maximize) if len(rows.values) else None
 
 
-def n_distinct_points(rows: Rows) -> int:
+def n_distinct_points(rows: Rows | None) -> int:
     """How many different points the rows have."""
-    return len(np.unique(_as_matrix(rows.params, len(rows.values)), axis=0))
+    return 0 if rows is None else len(np.unique(_as_matrix(rows.params, len(rows.values)), axis=0))
 
 
 def is_among(point: Params, rows: Rows) -> bool:

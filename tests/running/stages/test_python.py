@@ -134,6 +134,19 @@ def test_a_pending_trial_holds_a_whole_training_and_tell_costs_one():
     assert (result.best_value, result.evaluations) == (0.5, 2)
 
 
+def test_a_slow_trial_keeps_its_stages_however_many_others_are_stopped():
+    optimizer = table.optimizer(4)
+    table.report_all(optimizer, np.zeros((1, STAGES)), 1)
+    slow = optimizer.ask()
+    optimizer.report(slow, 0.0)
+    table.report_all(optimizer, np.tile(np.arange(256.0)[:, None], STAGES))
+    assert optimizer.result().trials()["status"].count("stopped") == 10
+    with pytest.raises(RuntimeError, match="is spent"):
+        optimizer.ask()
+    with pytest.raises(ValueError, match="to give it up, report NaN"):
+        optimizer.withdraw(slow)
+
+
 def test_a_report_for_a_trial_that_has_ended_is_an_error():
     optimizer = table.optimizer()
     table.report_all(optimizer, np.tile([[0.0], [1.0]], STAGES), 2)

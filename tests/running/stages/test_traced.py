@@ -50,6 +50,22 @@ def test_lanes_are_refilled_at_once_and_keep_to_the_budget():
     assert (early_calls[trials["params"]] <= trials["stages"]).all()
 
 
+def test_lanes_stop_no_trial_that_may_be_the_only_one_to_count():
+    """The leader, row 0, fails in the end; or it and the other even rows are infeasible."""
+    curves = np.tile(np.arange(256.0)[:, None], STAGES)
+    curves[0, 20:] = np.nan
+    assert table.minimize(table.traced(curves), 4, strategy=FOUR_LANES).best == 1
+
+    def advance(row, carry):
+        is_even = (row % 2 == 0).astype(float)
+        return carry, (-is_even, is_even - 0.5)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        training = evojit.Staged(table.begin, advance, STAGES)
+        result = table.minimize(training, 8, strategy=FOUR_LANES, n_constraints=1)
+    assert (result.best, result.violation) == (1, 0)
+
+
 def test_runs_have_their_own_data_and_run_is_the_same_under_vmap_and_shard_map():
     tables = jnp.asarray(np.stack([CURVES, table.random_curves(1)]))
 
@@ -196,6 +212,7 @@ def test_auto_tunes_a_choice_and_goes_on_under_a_larger_budget(tmp_path):
         (lambda x: 0, lambda x, c: x, r"must return a pair \(carry, value\)"),
         (lambda x: {"name": "mine"}, lambda x, c: (c, x), r"carry\['name'\] is 'mine'"),
         (lambda x: 0, lambda x, c: (c, float(x)), "advance uses a traced value"),
+        (lambda x: jax.tree_util.Partial(lambda: 0), lambda x, c: (c, x), "new static parts in each call"),
         (lambda x: 0, lambda x: x, r"called as advance\(params, carry\)"),
         (lambda x: (yield x), None, "a generator cannot be traced"),
     ],
