@@ -10,7 +10,9 @@ sound even in float32, and no eigendecomposition is needed. The step-size path s
 C^(-1/2) y (Krause, Arbonès, Igel, NeurIPS 2016). A diagonal covariance is the same with L a vector.
 """
 
+import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +28,7 @@ LEAST_STEP = 1e-15  # of the starting deviation: the papers' least eigenvalue of
 # population takes that steady move for a reason to grow further. So its sigma may grow by no more than this
 # share of the mean's move, per coordinate. No default population is that large below 40,000 variables.
 _MANY_PARENTS, _GROWTH_PER_MOVE = 10, 0.25
+_LEAST_DIVISOR = 1e-20  # in place of a traced c_mu of 0, at which the weights of the covariance do not matter
 
 
 class Gaussian(struct.PyTreeNode):
@@ -41,16 +44,18 @@ class Gaussian(struct.PyTreeNode):
 
 
 class Rates(NamedTuple):
-    """The constants of the update."""
+    """The constants of the update. Those of type Any may be traced."""
 
-    weights: np.ndarray  # w_i by rank, for the mean and the paths
-    shape_weights: np.ndarray  # w_i by rank, for the covariance; negative for the worse half if active
+    weights: Any  # w_i by rank, for the mean and the paths
+    shape_weights: Any  # w_i by rank, for the covariance; negative for the worse half if active
+    is_active: bool  # whether some of those may be negative
     effective_size: float  # mu_w
-    step_path: float  # c_sigma
-    step_size: float  # c_sigma / d_sigma
-    shape_path: float  # c_c
-    rank_one: float  # c_1
-    rank_mu: float  # c_mu
+    mean: Any  # c_m
+    step_path: Any  # c_sigma
+    step_size: Any  # c_sigma / d_sigma
+    shape_path: Any  # c_c
+    rank_one: Any  # c_1
+    rank_mu: Any  # c_mu
     least_step: float
 
 
@@ -75,29 +80,72 @@ def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
-def by_rank(weights: np.ndarray, rank: jax.Array) -> jax.Array:
+def by_rank(weights: Any, rank: jax.Array) -> jax.Array:
     """Each sample's weight."""
     return arrays.stored(arrays.look_up(jnp.asarray(weights), rank))
 
 
-def default_rates(n: int, population_size: int, *, active: bool, diagonal: bool) -> Rates:
-    """The tutorial's defaults; a diagonal covariance learns (n + 2)/3 times as fast (Ros, Hansen 2008)."""
+def default_rates(
+    n: int, population_size: int, *, active: bool, diagonal: bool, given: Mapping[str, Any] | None = None
+) -> Rates:
+    """The tutorial's defaults; a diagonal covariance learns (n + 2)/3 times as fast (Ros, Hansen 2008).
+
+    Those that are `given`, by the tutorial's names, replace them and may be traced. The others follow from
+    them as they do from the defaults: d_sigma from c_sigma, and c_1 + c_mu stays at most 1.
+    """
+    own = given or {}
     weights = selection_weights(population_size)
     mu_w = effective_size(weights)
-    c_s = (mu_w + 2) / (n + mu_w + 5)
-    d_s = 1 + c_s + 2 * max(0.0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
-    c_c = (4 + mu_w / n) / (n + 4 + 2 * mu_w / n)
-    speed_up = (n + 2) / 3 if diagonal else 1.0
-    c_1 = speed_up * 2 / ((n + 1.3) ** 2 + mu_w)
-    c_mu = min(1 - c_1, speed_up * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w))
+    c_s = own.get("c_sigma", (mu_w + 2) / (n + mu_w + 5))
+    d_s = own.get("d_sigma", 1 + c_s + 2 * max(0.0, math.sqrt((mu_w - 1) / (n + 1)) - 1))
+    c_c = own.get("c_c", (4 + mu_w / n) / (n + 4 + 2 * mu_w / n))
 
-    shape_weights = weights
-    if active and c_mu > 0:
-        worse = np.minimum(log_weights(population_size), 0.0)
-        mu_w_worse = effective_size(worse)
-        total = min(1 + c_1 / c_mu, 1 + 2 * mu_w_worse / (mu_w + 2), (1 - c_1 - c_mu) / (n * c_mu))
-        shape_weights = weights - total * worse / worse.sum()
-    return Rates(weights, shape_weights, mu_w, c_s, c_s / d_s, c_c, c_1, c_mu, LEAST_STEP)
+    speed_up = (n + 2) / 3 if diagonal else 1.0
+    usual_c_1 = speed_up * 2 / ((n + 1.3) ** 2 + mu_w)
+    usual_c_mu = speed_up * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
+    c_1 = own.get("c_1", _least(usual_c_1, 1 - own.get("c_mu", 0.0)))
+    c_mu = _least(1 - c_1, own.get("c_mu", usual_c_mu))
+
+    is_active = active and (arrays.has_tracer(c_mu) or c_mu > 0)
+    return Rates(
+        weights=weights,
+        shape_weights=_active_weights(n, population_size, c_1, c_mu) if is_active else weights,
+        is_active=is_active,
+        effective_size=mu_w,
+        mean=own.get("c_m", 1.0),
+        step_path=c_s,
+        step_size=c_s / d_s,
+        shape_path=c_c,
+        rank_one=c_1,
+        rank_mu=c_mu,
+        least_step=LEAST_STEP,
+    )
+
+
+def _active_weights(n: int, population_size: int, c_1: Any, c_mu: Any) -> Any:
+    """The weights, with negative ones for the worse half. Those sum to minus
+
+    min(1 + c_1 / c_mu,  1 + 2 mu_w^- / (mu_w + 2),  (1 - c_1 - c_mu) / (n c_mu))
+    """
+    weights = selection_weights(population_size)
+    worse = np.minimum(log_weights(population_size), 0.0)
+    divisor = jnp.maximum(c_mu, _LEAST_DIVISOR) if arrays.has_tracer(c_mu) else c_mu
+    total = _least(
+        1 + c_1 / divisor,
+        1 + 2 * effective_size(worse) / (effective_size(weights) + 2),
+        (1 - c_1 - c_mu) / (n * divisor),
+    )
+    return weights - total * worse / float(worse.sum())
+
+
+def _least(*numbers: Any) -> Any:
+    """The minimum, which stays a Python number unless one of them is traced."""
+    return functools.reduce(jnp.minimum, numbers) if arrays.has_tracer(numbers) else min(numbers)
+
+
+def _root(number: Any) -> Any:
+    """The square root, likewise."""
+    return jnp.sqrt(number) if arrays.has_tracer(number) else math.sqrt(number)
 
 
 def rank_mu_only(rates: Rates) -> Rates:
@@ -160,30 +208,51 @@ def update(
     chi = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # the expected length of N(0, I)
 
     weights, shape_weights = by_rank(rates.weights, rank), by_rank(rates.rank_mu * rates.shape_weights, rank)
-    taken: Any = rates.rank_mu * float(rates.shape_weights.sum())
+    shape_total = rates.shape_weights.sum()
+    taken = rates.rank_mu * (shape_total if arrays.has_tracer(shape_total) else float(shape_total))
     if counts is not None:
         weights, shape_weights = weights * counts, shape_weights * counts
         # Without selection z_w must keep its variance of 1 / mu_w, or the step size would drift.
         weights, taken = weights * jax.lax.rsqrt(mu_w * jnp.sum(weights**2)), shape_weights.sum()
     z_w = arrays.matmul(weights, z)
-    mean = gaussian.mean + steps(gaussian, z_w)
+    mean = gaussian.mean + rates.mean * steps(gaussian, z_w)
 
-    step_path = (1 - c_s) * gaussian.step_path + math.sqrt(c_s * (2 - c_s) * mu_w) * z_w
+    step_path = (1 - c_s) * gaussian.step_path + _root(c_s * (2 - c_s) * mu_w) * z_w
     path_length = jnp.sqrt(arrays.total(step_path**2))
-    # The cap binds only when integer centering has moved a sample far across a narrow direction.
-    growth = jnp.minimum(rates.step_size * (path_length / chi - 1), 1.0)
+    # The limits bind only when integer centering has moved a sample far across a narrow direction, or
+    # when a user's d_sigma is below c_sigma.
+    growth = jnp.clip(rates.step_size * (path_length / chi - 1), -1.0, 1.0)
     if mu_w > _MANY_PARENTS:
         growth = jnp.minimum(growth, _GROWTH_PER_MOVE * jnp.sqrt(arrays.total(z_w**2) / n))
     step_size = gaussian.step_size * jnp.exp(growth)
 
     path_bias = gaussian.path_bias * (1 - c_s) ** 2
     h = (path_length < jnp.sqrt(1 - path_bias) * (1.4 + 2 / (n + 1)) * chi).astype(z.dtype)
-    shape_path = (1 - c_c) * gaussian.shape_path + h * math.sqrt(c_c * (2 - c_c) * mu_w) * z_w
+    shape_path = (1 - c_c) * gaussian.shape_path + h * _root(c_c * (2 - c_c) * mu_w) * z_w
 
     lost = rates.rank_one + taken
     decay = 1 + rates.rank_one * (1 - h) * c_c * (2 - c_c) - lost
     factor, shape_path = _update_factor(rates, gaussian.factor, decay, shape_path, z, shape_weights)
     return Gaussian(mean, gaussian.scale, step_size, factor, step_path, shape_path, path_bias)
+
+
+def widened(gaussian: Gaussian, least: jax.Array) -> Gaussian:
+    """The Gaussian with a deviation of at least `least`, (n,), in each coordinate.
+
+    The variance that a coordinate lacks is added on the diagonal of L:
+
+        L_jj^2 <- L_jj^2 + max(0, (least_j / sigma)^2 - C_jj)
+
+    Stretching the whole row would keep its correlations, which would then drift until C was singular.
+    """
+    wanted = least / (gaussian.step_size * gaussian.scale)
+    lacking = jnp.maximum(wanted**2 - _row_lengths(gaussian.factor) ** 2, 0.0)
+    before = _diagonal(gaussian.factor)
+    diagonal = jnp.where(lacking > 0, jnp.sqrt(before**2 + lacking), before)
+    if gaussian.factor.ndim == 1:
+        return gaussian.replace(factor=diagonal)
+    is_on_diagonal = np.eye(least.size, dtype=bool)
+    return gaussian.replace(factor=jnp.where(is_on_diagonal, diagonal[:, None], gaussian.factor))
 
 
 def confine(rates: Rates, gaussian: Gaussian, widest: jax.Array) -> Gaussian:
@@ -216,7 +285,7 @@ def _update_factor(
 ) -> tuple[jax.Array, jax.Array]:
     """L chol(M), and the path u in the coordinates of that new factor."""
     n = path.size
-    if (rates.shape_weights < 0).any():  # a bad sample counts by its direction alone, which keeps M positive
+    if rates.is_active:  # a bad sample counts by its direction alone, which keeps M positive
         weights = jnp.where(weights < 0, weights * n / (arrays.total(z**2, 1) + 1e-20), weights)
 
     if factor.ndim == 1:

@@ -42,10 +42,15 @@ def entries_of(layout: Layout, given: Any, what: str) -> Entries:
     return Entries(by_slot, is_from_table=True)
 
 
-def per_variable(name: str, space: Any, given: Any, missing: Any = None) -> list[Any]:
-    """The entry of `given` for each variable of the space, in pytree order; `missing` if it is left out."""
-    if given is missing:
-        return [missing] * len(jax.tree.leaves(space))
+def per_variable(
+    name: str, space: Any, given: Any, missing: Any = None, *, is_prefix: bool = False
+) -> list[Any]:
+    """The entry of `given` for each variable of the space, in pytree order; `missing` if it is left out.
+
+    If it `is_prefix`, one number stands for all the variables below its place, as in `vmap`'s `in_axes`.
+    """
+    if given is missing or (is_prefix and is_one_number(given)):
+        return [given] * len(jax.tree.leaves(space))
     if space is None:
         return []
     with contextlib.suppress(TypeError, ValueError):  # the very same structure, whatever its kinds of node
@@ -67,8 +72,15 @@ def per_variable(name: str, space: Any, given: Any, missing: Any = None) -> list
     return [
         leaf
         for (path, child), entry in pairs
-        for leaf in per_variable(name + jax.tree_util.keystr(path), child, entry, missing)
+        for leaf in per_variable(
+            name + jax.tree_util.keystr(path), child, entry, missing, is_prefix=is_prefix
+        )
     ]
+
+
+def is_one_number(given: Any) -> bool:
+    """Whether it is a scalar, which may be traced, and so neither a container nor an array of several."""
+    return jax.tree_util.all_leaves([given]) and np.ndim(given) == 0
 
 
 def _by_key(name: str, steps: list[Any], given: Mapping, missing: Any) -> list[Any]:

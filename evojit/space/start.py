@@ -9,7 +9,7 @@ import numpy as np
 
 from evojit._jax.arrays import has_tracer, module_of
 from evojit._jax.precision import float_dtype
-from evojit.space.entries import per_variable
+from evojit.space.entries import is_one_number, per_variable
 from evojit.space.layout import Layout, Point, Slot
 from evojit.space.points import category_indices
 from evojit.space.variables import Categorical, Integer, Ordinal, Real
@@ -33,6 +33,13 @@ class Start(NamedTuple):
     z_deviation: jax.Array  # (n_integer,)
     probabilities: jax.Array  # (n_categorical, max_categories), zero beyond a variable's categories
     has_mean: jax.Array  # whether the user gave a mean at all
+
+
+class LeastDeviations(NamedTuple):
+    """A user's `min_sigma` in a layout's flat coordinates. It is 0 for a variable that has none."""
+
+    x: Any  # (n_continuous,) search units
+    z: Any  # (n_integer,) grid positions
 
 
 def default_start(layout: Layout) -> Start:
@@ -85,13 +92,12 @@ def _finished(tables: Tables, has_mean: bool) -> Start:
 def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabilities: Any = None) -> Start:
     """Check what the user gave, where it is concrete, and lay it over the defaults."""
     tables = _default_tables(layout)
-    is_one_number = sigma is not None and jax.tree_util.all_leaves([sigma]) and np.ndim(sigma) == 0
-    if is_one_number:
+    if is_one_number(sigma):
         _check(_array("sigma", sigma, ()), _is_positive, "sigma must be positive and finite")
     given = zip(
         layout.slots,
         per_variable("mean", layout.space, mean),
-        [sigma] * len(layout.slots) if is_one_number else per_variable("sigma", layout.space, sigma),
+        per_variable("sigma", layout.space, sigma, is_prefix=True),
         per_variable("probabilities", layout.space, probabilities),
         strict=True,
     )
@@ -105,6 +111,24 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
         else:
             _set_numbers(tables, layout, slot, slot_mean, slot_sigma)
     return _finished(tables, has_mean=bool(jax.tree.leaves(mean)))
+
+
+def resolve_min_sigma(layout: Layout, min_sigma: Any) -> LeastDeviations:
+    """Check a `min_sigma` where it is concrete, and make it flat. It has the units and forms of `sigma`."""
+    if isinstance(min_sigma, LeastDeviations):  # as a program gets it, whose layout has no names to go by
+        return min_sigma
+    if is_one_number(min_sigma):
+        _check(_array("min_sigma", min_sigma, ()), _is_size, "min_sigma must be finite and at least 0")
+    tables = {"x": np.zeros(layout.n_continuous), "z": np.zeros(layout.n_integer)}
+    entries = per_variable("min_sigma", layout.space, min_sigma, is_prefix=True)
+    for slot, entry in zip(layout.slots, entries, strict=True):
+        if entry is None or isinstance(slot.variable, Categorical):
+            continue
+        name = f"the min_sigma of {slot.name}"
+        least = _array(name, entry, slot.variable.shape)
+        _check(least, _is_size, f"{name} must be finite and at least 0")
+        _write(tables, slot.kind, slot, _flat_deviation(slot, least))
+    return LeastDeviations(**tables)
 
 
 def _write(tables: Tables, name: str, slot: Slot, values: Any) -> None:
@@ -141,6 +165,16 @@ def _is_positive(array: np.ndarray) -> np.ndarray:
     return (array >= float(info.tiny)) & (array <= float(info.max))
 
 
+def _is_size(array: np.ndarray) -> np.ndarray:
+    return (array >= 0) & (array <= float(np.finfo(float_dtype()).max))
+
+
+def _flat_deviation(slot: Slot, deviation: Any) -> Any:
+    """A deviation in the user's units and the variable's shape, as those of its flat coordinates."""
+    assert isinstance(slot.variable, Real | Integer | Ordinal)
+    return (deviation / _unit(slot.variable)).ravel()[slot.free]
+
+
 def _set_numbers(tables: Tables, layout: Layout, slot: Slot, mean: Any, sigma: Any) -> None:
     variable = slot.variable
     assert isinstance(variable, Real | Integer | Ordinal)
@@ -157,7 +191,7 @@ def _set_numbers(tables: Tables, layout: Layout, slot: Slot, mean: Any, sigma: A
     if sigma is not None:
         sigma = _array(f"the sigma of {slot.name}", sigma, variable.shape)
         _check(sigma, _is_positive, f"the sigma of {slot.name} must be positive and finite")
-        _write(tables, slot.kind + "_deviation", slot, (sigma / _unit(variable)).ravel()[slot.free])
+        _write(tables, slot.kind + "_deviation", slot, _flat_deviation(slot, sigma))
 
 
 def _range(variable: Real | Integer | Ordinal) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ hands out its strategy together with a *blueprint*, by which a program is known 
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, ParamSpec
 
 from evojit.space import Layout
@@ -49,15 +49,23 @@ def blueprint_of(strategy: Strategy) -> Blueprint | None:
     return None if find is None else find()
 
 
-def arguments_as_blueprint(factory: Callable[Arguments, Strategy]) -> Callable[Arguments, Strategy]:
-    """Decorates a factory that takes a traced layout for its space. Its other arguments are the settings."""
+def arguments_as_blueprint(
+    factory: Callable[Arguments, Strategy], as_numbers: Mapping[str, Callable[[Layout, Any], Any]]
+) -> Callable[Arguments, Strategy]:
+    """A factory that takes a traced layout for its space, with its other arguments as the blueprint.
+
+    `as_numbers` names the arguments that are numbers, each with the function that turns it into arrays. The
+    factory must take those arrays as well, and traced. The other arguments are the settings.
+    """
 
     @functools.wraps(factory)
     def make(*arguments: Arguments.args, **options: Arguments.kwargs) -> Strategy:
         strategy = factory(*arguments, **options)
         call = inspect.signature(factory).bind(*arguments, **options)
         call.apply_defaults()
-        settings = {name: value for name, value in call.arguments.items() if name != "space"}
-        return with_blueprint(strategy, lambda: Blueprint(factory, settings, numbers={}))
+        given = {name: value for name, value in call.arguments.items() if name != "space"}
+        settings = {name: value for name, value in given.items() if name not in as_numbers}
+        numbers = {name: convert(strategy.kernel.layout, given[name]) for name, convert in as_numbers.items()}
+        return with_blueprint(strategy, lambda: Blueprint(factory, settings, numbers))
 
     return make

@@ -4,6 +4,9 @@ It searches with p(x, c) = N(x; m, sigma^2 C) prod_n q_(n, c_n). A generation, t
 `sample`, a ranking of the lambda samples, and `update`.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -11,14 +14,11 @@ from jax.typing import ArrayLike
 from evojit.distributions import categorical, gaussian
 from evojit.space import Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
-from evojit.strategies.blueprints import arguments_as_blueprint
 from evojit.strategies.cma import branching, family, settings
 from evojit.strategies.cma.family import Recipe, Search
-from evojit.strategies.precisions import in_any_precision
 
 
-@in_any_precision
-@arguments_as_blueprint
+@settings.cma_factory
 def catcma(
     space: Space,
     *,
@@ -29,6 +29,8 @@ def catcma(
     covariance: str = "full",
     constraint_handling: str = "lagrangian",
     adapt_learning_rates: bool = False,
+    min_sigma: Any = None,
+    rates: Mapping[str, ArrayLike] | None = None,
 ) -> Strategy:
     """CMA-ES on the continuous variables and ASNG on the categorical ones, updated from one ranking.
 
@@ -49,6 +51,11 @@ def catcma(
         constraint_handling: "lagrangian", or "violation" to rank by violation and then by value.
         adapt_learning_rates: for noise, shorten each update to what its signal bears. Without noise that
             takes several times the evaluations. `best` stays the luckiest point.
+        min_sigma: the least deviation of the samples in each real and integer variable, in the units and
+            forms of `sigma`; it may be traced. The search then never counts as converged, and its `centre`
+            can follow an optimum that moves.
+        rates: any of "c_m", "c_1", "c_mu", "c_c", "c_sigma" and "d_sigma", in place of the defaults of
+            Hansen's tutorial (arXiv 1604.00772). They may be traced.
 
     >>> import evojit, jax
     >>> strategy = evojit.catcma({"x": evojit.Real(shape=3), "c": evojit.Categorical(4)})
@@ -66,13 +73,17 @@ def catcma(
         constraint_handling=constraint_handling,
         covariance=covariance,
         active=False,
+        min_sigma=min_sigma,
+        rates=rates,
     )
     recipe = recipe._replace(category_margin=settings.category_margin(layout, recipe.population_size, margin))
     recipe = recipe._replace(adapts_rates=adapt_learning_rates)
     if not enhancements:
-        rates = recipe.rates and gaussian.rank_mu_only(recipe.rates)
+        if unused := sorted(set(rates or {}) - {"c_m", "c_mu"}):
+            raise ValueError(f"with enhancements=False the rates {unused} have no effect; leave them out")
+        plain = recipe.rates and gaussian.rank_mu_only(recipe.rates)
         blocks = tuple(block._replace(rates=gaussian.rank_mu_only(block.rates)) for block in recipe.blocks)
-        recipe = recipe._replace(rates=rates, blocks=blocks, adaptive_categories=False)
+        recipe = recipe._replace(rates=plain, blocks=blocks, adaptive_categories=False)
     name = settings.kernel_name("catcma", recipe, enhancements=enhancements)
     return to_strategy(family.kernel(name, recipe, sample, update))
 
@@ -104,7 +115,7 @@ def update(recipe: Recipe, search: Search, rank: jax.Array) -> Search:
 
     With weights w_i by rank, y_w = sum_i w_i y_i, and chi the expected length of N(0, I):
 
-        m       <- m + sigma y_w
+        m       <- m + c_m sigma y_w
         p_sigma <- (1 - c_sigma) p_sigma + sqrt(c_sigma (2 - c_sigma) mu_w) C^(-1/2) y_w
         p_c     <- (1 - c_c) p_c + h_sigma sqrt(c_c (2 - c_c) mu_w) y_w
         C       <- (1 + (1 - h_sigma) c_1 c_c (2 - c_c)) C + c_1 (p_c p_c^T - C)

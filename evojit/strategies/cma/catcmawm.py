@@ -6,6 +6,8 @@ so that each integer keeps changing however small sigma becomes.
 """
 
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +17,11 @@ from evojit._jax import arrays
 from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Point, Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
-from evojit.strategies.blueprints import arguments_as_blueprint
 from evojit.strategies.cma import branching, catcma, family, settings
 from evojit.strategies.cma.family import Recipe, Search
-from evojit.strategies.precisions import in_any_precision
 
 
-@in_any_precision
-@arguments_as_blueprint
+@settings.cma_factory
 def catcmawm(
     space: Space,
     *,
@@ -35,6 +34,8 @@ def catcmawm(
     covariance: str = "full",
     constraint_handling: str = "lagrangian",
     adapt_learning_rates: bool = False,
+    min_sigma: Any = None,
+    rates: Mapping[str, ArrayLike] | None = None,
 ) -> Strategy:
     """CatCMA whose Gaussian also searches integers, each held at a least rate of change.
 
@@ -50,7 +51,7 @@ def catcmawm(
         centering: move successful integer samples to the centres of their values before the update.
         mutation_caps: let an integer's mutation rate rise only after a success. Without these caps the
             margin is that of the older CMA-ES with Margin.
-        covariance, constraint_handling, adapt_learning_rates: as for `catcma`.
+        covariance, constraint_handling, adapt_learning_rates, min_sigma, rates: as for `catcma`.
 
     >>> import evojit
     >>> evojit.catcmawm({"x": evojit.Real(0, 1), "depth": evojit.Integer(1, 8)}).population_size
@@ -65,6 +66,8 @@ def catcmawm(
         constraint_handling=constraint_handling,
         covariance=covariance,
         active=active,
+        min_sigma=min_sigma,
+        rates=rates,
     )
     if margin is None:
         margin = categorical.recommended_mutation_rate(max(layout.n_integer + layout.n_categorical, 1))
@@ -126,11 +129,16 @@ def update(recipe: Recipe, search: Search, rank: jax.Array) -> Search:
     normal = search.gaussian
     assert normal is not None
 
+    least = family.narrowest(recipe)
     success |= not recipe.mutation_caps
+    if least is not None:  # a cap on the mutation rate would undo `min_sigma`
+        success |= least[split:] > 0
     deviation = gaussian.deviations(normal)[split:]
     mean, margin = integer.correct(
         grids, recipe.integer_margin, margin, normal.mean[split:], deviation, success
     )
+    if least is not None:
+        margin = margin.replace(stretch=jnp.maximum(margin.stretch, least[split:] / deviation))
     if counts is not None:
         later, earlier = (mean, margin), (normal.mean[split:], search.margin)
         mean, margin = jax.tree.map(functools.partial(jnp.where, counts.any(0)), later, earlier)

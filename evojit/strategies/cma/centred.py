@@ -79,6 +79,7 @@ def centred_kernel(inner: Kernel) -> Kernel:
         learn=learn,
         best=lambda state: select(state.values > 0, state.estimate, inner.best(state.search)),
         diagnostics=lambda state: inner.diagnostics(state.search),
+        centre=lambda state: centre_of(state.search),
         adopt=lambda state, best, _: state._replace(search=state.search.replace(incumbent=best)),
         estimates=True,
     )

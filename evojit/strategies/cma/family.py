@@ -21,10 +21,15 @@ from evojit._jax.batching import select
 from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.space.folding import fold, shoulder_for, unfold, unfold_near
+from evojit.space.start import LeastDeviations
 from evojit.strategies.base import Kernel
 from evojit.strategies.cma import branching, injection, learning_rates, stopping
 from evojit.strategies.cma.selection import Selection
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
+
+# Within a bound's shoulder the samples crowd together. A start of this many least deviations has a shoulder
+# of half of one, which is too narrow to hold them.
+_START_FOR_SHOULDERS = 3.0
 
 
 class Frame(NamedTuple):
@@ -66,6 +71,7 @@ class Recipe(NamedTuple):
     mutation_caps: bool = True
     adapts_rates: bool = False
     blocks: tuple[branching.Block, ...] = ()  # of the Gaussian, in a space with a Choice
+    least_deviations: LeastDeviations | None = None  # from `min_sigma`
 
 
 class Search(struct.PyTreeNode):
@@ -82,6 +88,13 @@ class Search(struct.PyTreeNode):
     progress: stopping.Progress
     inbox: injection.Inbox
     rates: Any  # LearningRates, a tuple of them for the blocks, or None
+
+
+class _Limits(NamedTuple):
+    """The least and the greatest deviation of each of the Gaussian's coordinates."""
+
+    narrowest: jax.Array | None
+    widest: Any
 
 
 Sample = Callable[[Recipe, jax.Array, Search], Search]  # from a key, to `pending` and `normals`
@@ -163,11 +176,13 @@ def start_first(inner: Kernel) -> Kernel:
 def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
     """The distributions of `start`, with nothing evaluated."""
     layout, size = recipe.layout, recipe.population_size
-    mean, deviation, frame = recipe.encoding.init(key, start)
+    mean, deviation, frame = _encoded_start(recipe, key, start)
     mean = jnp.concatenate([mean, start.z])
     # However narrow the start, the margin must be able to stretch it to a step without overflow.
     deviation = jnp.concatenate([deviation, jnp.maximum(start.z_deviation, 1e-12)])
-    deviation = jnp.clip(deviation, jnp.finfo(mean.dtype).tiny, _widest(recipe))
+    least = narrowest(recipe)
+    tiny = jnp.finfo(mean.dtype).tiny
+    deviation = jnp.clip(deviation, tiny if least is None else jnp.maximum(least, tiny), _widest(recipe))
     incumbent = no_incumbent(layout, start, recipe.selection.n_constraints)
     categories = None
     if layout.n_categorical:
@@ -194,13 +209,29 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
     )
 
 
+def _encoded_start(recipe: Recipe, key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
+    """The encoding's mean, deviation and frame. Under `min_sigma` the bounds get narrow shoulders."""
+    mean, deviation, frame = recipe.encoding.init(key, start)
+    if recipe.least_deviations is None:
+        return mean, deviation, frame
+    least = jnp.asarray(recipe.least_deviations.x, float_dtype())
+    narrow = jnp.minimum(start.x_deviation, jnp.where(least > 0, _START_FOR_SHOULDERS * least, jnp.inf))
+    narrow_mean, _, narrow_frame = recipe.encoding.init(key, start._replace(x_deviation=narrow))
+    return narrow_mean, deviation, narrow_frame
+
+
 def should_stop(recipe: Recipe, search: Search) -> jax.Array:
-    """Whether the search has settled, has stagnated, or is running off to infinity."""
+    """Whether the search has settled, has stagnated, or is running off to infinity.
+
+    Under `min_sigma` only the last ends it, since the optimum may yet move.
+    """
     rates = [jnp.min(recipe.category_margin)] if search.categories is not None else []
     rates += [jnp.asarray(recipe.integer_margin) / 2] if search.margin is not None else []
     rarest = jnp.stack(rates).min() if rates else None
     wait = stopping.patience(search.normals.shape[1], recipe.population_size, rarest)
-    is_over = stopping.is_over(search.progress, wait)
+    has_settled = stopping.is_over(search.progress, wait)
+    least = narrowest(recipe)
+    is_over = has_settled if least is None else has_settled & ~(least > 0).any()
     return (
         is_over
         if search.gaussian is None
@@ -249,7 +280,8 @@ def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Se
     assert search.gaussian is not None and recipe.rates is not None
     if recipe.blocks:
         return _with_blocks_adapted(recipe, search, z, rank)
-    normal, learned = _generation(recipe.rates, _widest(recipe), search.gaussian, search.rates, z, rank)
+    limits = _Limits(narrowest(recipe), _widest(recipe))
+    normal, learned = _generation(recipe.rates, limits, search.gaussian, search.rates, z, rank)
     return search.replace(gaussian=normal, rates=learned)
 
 
@@ -257,12 +289,13 @@ def _with_blocks_adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax
     """The same for each block of a Choice, from the samples that took its branch."""
     assert search.gaussian is not None
     before = search.gaussian
-    widest = jnp.asarray(_widest(recipe), z.dtype)
+    limits = _Limits(narrowest(recipe), jnp.asarray(_widest(recipe), z.dtype))
     ranks, counts = branching.ranks_within(recipe.layout, search.pending.c, rank)
 
     def adapted_block(rates: gaussian.Rates, branch: Any, own: Any, learned: Any) -> Any:
         old = branching.part_of(before, own), learned
-        new = _generation(rates, widest[own], *old, z[:, own], ranks[:, branch], counts[:, branch])
+        own_limits = jax.tree.map(operator.itemgetter(own), limits)
+        new = _generation(rates, own_limits, *old, z[:, own], ranks[:, branch], counts[:, branch])
         return select(counts[:, branch].any(), new, old)
 
     normal = before
@@ -281,12 +314,14 @@ def _with_blocks_adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax
 
 
 def _generation(
-    rates: gaussian.Rates, widest: Any, old: gaussian.Gaussian, learned: Any, *samples: jax.Array
+    rates: gaussian.Rates, limits: _Limits, old: gaussian.Gaussian, learned: Any, *samples: jax.Array
 ) -> tuple[gaussian.Gaussian, Any]:
     new = gaussian.update(rates, old, *samples)
     if learned is not None:
         new, learned = learning_rates.damped(learned, old, new)
-    return gaussian.confine(rates, new, jnp.minimum(widest, _largest_step() * new.scale)), learned
+    wide_enough = new if limits.narrowest is None else gaussian.widened(new, limits.narrowest)
+    widest = jnp.minimum(limits.widest, _largest_step() * new.scale)
+    return gaussian.confine(rates, wide_enough, widest), learned
 
 
 def centre(recipe: Recipe, search: Search) -> Point:
@@ -301,6 +336,21 @@ def centre(recipe: Recipe, search: Search) -> Point:
             recipe.layout.grids.nearest(positions).astype(z.dtype),
         )
     return Point(x, z, c)
+
+
+def narrowest(recipe: Recipe) -> jax.Array | None:
+    """The least deviation of each of the Gaussian's coordinates, or None without `min_sigma`.
+
+    An encoding's coordinates get it as they get the starting deviation.
+    """
+    if recipe.least_deviations is None:
+        return None
+    of_reals, of_integers = (jnp.asarray(part, float_dtype()) for part in recipe.least_deviations)
+    if recipe.encoding.is_tiled:
+        encoded = jnp.tile(of_reals, recipe.encoding.size // max(of_reals.size, 1))
+    else:
+        encoded = jnp.full(recipe.encoding.size, of_reals.mean())
+    return jnp.clip(jnp.concatenate([encoded, of_integers]), 0.0, _widest(recipe))
 
 
 def _widest(recipe: Recipe) -> Any:

@@ -9,6 +9,7 @@ It is CatCMA with two devices:
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,10 +23,8 @@ from evojit._jax import arrays
 from evojit._jax.batching import select
 from evojit.space import Layout, Point, Space, Start, float_dtype
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy
-from evojit.strategies.blueprints import arguments_as_blueprint
 from evojit.strategies.cma import catcma, family, settings, stopping
 from evojit.strategies.cma.family import Encoding, Frame, Recipe, Search, direct
-from evojit.strategies.precisions import in_any_precision
 
 _CONVERGED = 1e-7  # of the Gaussian's largest size so far, at which an adaptive warm start ends
 _SOLVER_STEPS = 8  # of conjugate gradients; the paper's map needs one
@@ -43,8 +42,7 @@ class WarmSearch(struct.PyTreeNode):
     since_milestone: jax.Array  # generations
 
 
-@in_any_precision
-@arguments_as_blueprint
+@settings.cma_factory
 def icatcma(
     space: Space,
     warm_start: bool = True,
@@ -57,6 +55,8 @@ def icatcma(
     margin: str | ArrayLike = "recommended",
     covariance: str = "full",
     constraint_handling: str = "lagrangian",
+    min_sigma: Any = None,
+    rates: Mapping[str, ArrayLike] | None = None,
 ) -> Strategy:
     """CatCMA for categories that decide which continuous variables matter, or where their optimum lies.
 
@@ -74,7 +74,8 @@ def icatcma(
         freeze_generations: the length of the warm start, which may be traced; "adaptive" ends it when the
             Gaussian has converged or has stopped making progress; None is the paper's A 100 l / lambda.
         freeze_factor: that A, which may be traced.
-        population_size, n_constraints, margin, covariance, constraint_handling: as for `catcma`.
+        population_size, n_constraints, margin, covariance, constraint_handling, rates: as for `catcma`.
+        min_sigma: as for `catcma`. Like `sigma`, it holds for each number of the map.
 
     >>> import evojit
     >>> space = {"x": evojit.Real(shape=5), "c": evojit.Categorical(2, shape=5)}
@@ -92,6 +93,8 @@ def icatcma(
         constraint_handling=constraint_handling,
         covariance=covariance,
         active=False,
+        min_sigma=min_sigma,
+        rates=rates,
     )
     recipe = recipe._replace(category_margin=settings.category_margin(layout, recipe.population_size, margin))
     is_adaptive = isinstance(freeze_generations, str) and freeze_generations == "adaptive"
@@ -242,7 +245,7 @@ def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -
         best=lambda warm: plain.best(warm.search),
         should_stop=lambda warm: plain.should_stop(warm.search),
         diagnostics=lambda warm: plain.diagnostics(warm.search) | {"frozen": warm.frozen},
-        centre=None,
+        centre=lambda warm: family.centre(recipe, warm.search),
         recategorise=None,  # the warm start does the same job
     )
 

@@ -1,22 +1,45 @@
 """From the arguments that the evolution strategies' factories share to a checked `Recipe`."""
 
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojit._jax import arrays
 from evojit.distributions import categorical, gaussian
 from evojit.space import Layout, float_dtype
-from evojit.strategies.base import whole_number
+from evojit.space.start import LeastDeviations, resolve_min_sigma
+from evojit.strategies.base import Strategy, whole_number
+from evojit.strategies.blueprints import arguments_as_blueprint
 from evojit.strategies.cma.branching import Block
 from evojit.strategies.cma.family import Encoding, Recipe
 from evojit.strategies.cma.lagrangian import GENERATIONS
 from evojit.strategies.cma.selection import selection
+from evojit.strategies.precisions import in_any_precision
+
+Arguments = ParamSpec("Arguments")
 
 MAX_FULL_COVARIANCE = 10_000  # Gaussian coordinates
 MAX_POPULATION_NUMBERS = 1_000_000_000  # population times the numbers that describe one sample
 _LEAST_MARGIN = 1e-12  # the Fisher metric divides by every probability
+# The least and the greatest value of each rate that a user may set. An infinite d_sigma holds the step size.
+_RATE_RANGES = {
+    "c_m": (0.0, 1e6),
+    "c_1": (0.0, 1.0),
+    "c_mu": (0.0, 1.0),
+    "c_c": (0.0, 1.0),
+    "c_sigma": (0.0, 1.0),
+    "d_sigma": (1e-6, math.inf),
+}
+
+
+def cma_factory(factory: Callable[Arguments, Strategy]) -> Callable[Arguments, Strategy]:
+    """Decorates a factory of the family. All values of `min_sigma` and `rates` then share their programs."""
+    as_numbers = {"min_sigma": checked_min_sigma, "rates": lambda _, rates: checked_rates(rates)}
+    return in_any_precision(arguments_as_blueprint(factory, as_numbers))
 
 
 def base_recipe(
@@ -28,6 +51,8 @@ def base_recipe(
     constraint_handling: str,
     covariance: str,
     active: bool,
+    min_sigma: Any = None,
+    rates: Any = None,
 ) -> Recipe:
     """A recipe with the papers' defaults, whose margins are still to be set."""
     n = encoding.size + layout.n_integer
@@ -47,19 +72,65 @@ def base_recipe(
             f"of {MAX_POPULATION_NUMBERS:,}; lower population_size"
         )
     diagonal = covariance == "diagonal"
-    rates = gaussian.default_rates(n, population_size, active=active, diagonal=diagonal) if n else None
+    given_rates = checked_rates(rates)
+
+    def rates_for(size: int) -> gaussian.Rates:
+        return gaussian.default_rates(
+            size, population_size, active=active, diagonal=diagonal, given=given_rates
+        )
+
     blocks = []
     if layout.branches is not None:
         owners = layout.branches.owners
         of_reals = np.resize(owners[layout.indices("x")], encoding.size) * encoding.is_tiled
         owners = np.append(of_reals, owners[layout.indices("z")])
         for branch, size in zip(*np.unique(owners, return_counts=True), strict=True):
-            own = gaussian.default_rates(int(size), population_size, active=active, diagonal=diagonal)
-            blocks.append(Block(branch, np.flatnonzero(owners == branch), own))
-    ranker = selection(n_constraints, population_size, constraint_handling)
+            blocks.append(Block(branch, np.flatnonzero(owners == branch), rates_for(int(size))))
     return Recipe(
-        layout, population_size, encoding, ranker, rates, diagonal, category_margin=None, blocks=tuple(blocks)
+        layout,
+        population_size,
+        encoding,
+        selection(n_constraints, population_size, constraint_handling),
+        rates_for(n) if n else None,
+        diagonal,
+        category_margin=None,
+        blocks=tuple(blocks),
+        least_deviations=checked_min_sigma(layout, min_sigma),
     )
+
+
+def checked_min_sigma(layout: Layout, min_sigma: Any) -> LeastDeviations | None:
+    """A user's `min_sigma`, flat; None if there is none, or no real or integer variable for it."""
+    if min_sigma is None:
+        return None
+    least = resolve_min_sigma(layout, min_sigma)
+    return least if layout.n_continuous + layout.n_integer else None
+
+
+def checked_rates(rates: Any) -> dict[str, Any]:
+    """A user's `rates` by name. A traced one cannot be refused, and so is clipped to its range."""
+    if rates is None:
+        return {}
+    if not isinstance(rates, Mapping):
+        raise TypeError(f'rates must be a dict such as {{"c_mu": 0.1}}, but it is {rates!r}')
+    for name in rates:
+        if name not in _RATE_RANGES:
+            raise ValueError(f"rates has the unknown name {name!r}; the names are {list(_RATE_RANGES)}")
+    checked = {name: _checked_rate(name, rates[name]) for name in _RATE_RANGES if name in rates}
+    of_covariance = [checked[name] for name in ("c_1", "c_mu") if name in checked]
+    if not arrays.has_tracer(of_covariance) and sum(of_covariance) > 1:
+        raise ValueError(f"the rates c_1 and c_mu must sum to at most 1, but they are {of_covariance}")
+    return checked
+
+
+def _checked_rate(name: str, value: Any) -> Any:
+    low, high = _RATE_RANGES[name]
+    if isinstance(value, jax.core.Tracer) and value.shape == ():
+        return jnp.clip(value.astype(float_dtype()), low, high)
+    array = None if arrays.has_tracer(value) else np.asarray(value)
+    if array is None or array.shape != () or array.dtype.kind not in "iuf" or not low <= array <= high:
+        raise ValueError(f"the rate {name} must be one number from {low:g} to {high:g}, but it is {value!r}")
+    return float(array)
 
 
 def check_dimension(n: int, covariance: str) -> None:

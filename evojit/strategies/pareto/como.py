@@ -19,11 +19,13 @@ archive, with the covariance that it has learnt.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from evojit._jax import random
 from evojit._jax.batching import select, update_if
@@ -35,12 +37,14 @@ from evojit.strategies.base import (
     Strategy,
     checked_objectives,
     checked_reference,
+    searchable,
     to_strategy,
     whole_number,
 )
 from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.family import Search
+from evojit.strategies.cma.settings import checked_min_sigma, checked_rates
 from evojit.strategies.incumbent import no_incumbent, violation_of
 from evojit.strategies.pareto import archive as archives
 from evojit.strategies.pareto.gaps import N_DICE, gap
@@ -78,6 +82,8 @@ def como_catcmawm(
     n_kernels: int = 10,
     samples_per_kernel: int | None = None,
     covariance: str = "full",
+    min_sigma: Any = None,
+    rates: Mapping[str, ArrayLike] | None = None,
 ) -> Strategy:
     """Several CatCMAwM searches that spread over the front of two or three objectives.
 
@@ -92,7 +98,7 @@ def como_catcmawm(
             A result is measured against it, unless the call gives its own.
         n_kernels: p.
         samples_per_kernel: lambda; by default that of `catcmawm`. The population is p (lambda + 1).
-        covariance: as for `catcmawm`.
+        covariance, min_sigma, rates: those of each kernel, as for `catcmawm`.
 
     >>> import evojit
     >>> evojit.como_catcmawm(evojit.Real(-5, 5, shape=2), n_objectives=2).population_size
@@ -113,7 +119,11 @@ def como_catcmawm(
         else whole_number("samples_per_kernel", samples_per_kernel, 3),
         "covariance": covariance,
     }
-    numbers = {"reference": checked_reference(reference_point, n_objectives)}
+    numbers = {
+        "reference": checked_reference(reference_point, n_objectives),
+        "min_sigma": checked_min_sigma(searchable(space), min_sigma),
+        "rates": checked_rates(rates),
+    }
     kernel = _strategy(space, **settings, **numbers).kernel
     strategy = to_strategy(kernel._replace(reference_point=reference_point))
     return with_blueprint(strategy, lambda: Blueprint(_strategy, settings, numbers))
@@ -127,14 +137,18 @@ def _strategy(
     samples: int | None,
     covariance: str,
     reference: Any,
+    min_sigma: Any,
+    rates: dict[str, Any],
 ) -> Strategy:
-    """The strategy for checked arguments. The space and the reference point may be traced."""
+    """The strategy for checked arguments. The space and the last three may be traced."""
     inner = catcmawm(
         space,
         population_size=samples,
         n_constraints=min(n_constraints, 1),
         constraint_handling="violation",
         covariance=covariance,
+        min_sigma=min_sigma,
+        rates=rates,
     ).kernel
     return to_strategy(_kernel(inner, n_kernels, n_objectives, n_constraints, reference))
 

@@ -140,6 +140,13 @@ def bookkeeping(inner: Kernel) -> Kernel:
         assert inner.enlarge is not None
         return old.replace(episode=inner.enlarge(fresh.episode, old.episode))
 
+    def centre(state: Restarts) -> Point:
+        assert inner.centre is not None
+        point = inner.centre(state.episode)
+        if inner.recategorise is None:
+            return point
+        return point._replace(c=jnp.where(state.pinned_for > 0, state.pinned, point.c))
+
     return inner.core()._replace(
         name=f"with_restarts({inner.name})",
         init=init,
@@ -148,6 +155,7 @@ def bookkeeping(inner: Kernel) -> Kernel:
         best=lambda state: best(inner, state),
         should_stop=lambda state: episodes.is_pointless(state.start, state.memory, best(inner, state)),
         diagnostics=lambda state: inner.diagnostics(state.episode),
+        centre=centre if inner.centre else None,
         learn=learn if inner.learn else None,
         adopt=adopt if inner.adopt else None,
         enlarge=enlarge if inner.enlarge else None,
