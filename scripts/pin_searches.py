@@ -29,6 +29,7 @@ PINNED = Path(__file__).resolve().parents[1] / "tests" / "strategies" / "pinned"
 TOLERANCES = {"float32": 2e-3, "float64": 1e-5}  # samples are drawn in float32, also for a float64 search
 PLAIN = {"c": evojit.Categorical(sizes=[3, 2]), "x": evojit.Real(-3, 3, shape=2)}
 MIXED = PLAIN | {"z": evojit.Integer(-4, 4)}
+WIDE = MIXED | {"unused": evojit.Real(shape=10)}
 BRANCHES = {
     "line": {"slope": evojit.Real(0.01, 1, log=True)},
     "tree": {"depth": evojit.Integer(1, 6)},
@@ -88,6 +89,9 @@ SEARCHES = {
     ),
     "auto-stochastic-large": Search(
         lambda: evojit.auto(MIXED, 100_000, stochastic=True), 30, noise=0.1, precisions=FLOAT64
+    ),
+    "auto-mirrored": Search(
+        lambda: evojit.auto(WIDE, 480, stochastic=True, shared_keys=True), 30, noise=0.1, precisions=FLOAT64
     ),
     "catcmawm-choice": Search(lambda: evojit.catcmawm(BRANCHED), 20, precisions=FLOAT64),
 }

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from evojit.distributions.gaussian import default_population
 from evojit.space import Layout, Space
 from evojit.strategies.base import (
     Kernel,
@@ -17,6 +18,7 @@ from evojit.strategies.base import (
     whole_number,
 )
 from evojit.strategies.blueprints import Blueprint, with_blueprint
+from evojit.strategies.cma import mirrored
 from evojit.strategies.cma.catcmawm import catcmawm
 from evojit.strategies.cma.centred import centred_kernel
 from evojit.strategies.cma.family import start_first
@@ -42,6 +44,17 @@ _MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 1_000, 1_000, 100
 # too small to learn more of them, which CatCMAwM can.
 _WIDE_BUDGET_PER_NUMBER = 30
 _LEAST_GENERATION = 4  # points: three samples and a centre
+# The models take one point at a time, and so gain nothing by shared keys. An evolution strategy overtakes
+# them within about this many generations.
+_SHARED_MODEL_GENERATIONS = 10
+
+# Under noise, mirrored samples take over from CatCMAwM above so many reals, if those are at least so many
+# times the discrete variables. They keep the lead until a full covariance of n reals can be learnt, which
+# takes these multiples of n^2 evaluations with shared keys and without.
+_FEW_REALS, _REALS_PER_DISCRETE = 10, 2
+_SHARED_COVARIANCE_COST, _NOISY_COVARIANCE_COST = 100, 1_000
+# Their population, by the least budget for it. A larger one averages more noise, but needs its generations.
+_MIRRORED_POPULATIONS = {6_400: 64, 800: 32, 0: 16}
 
 
 class _Task(NamedTuple):
@@ -53,6 +66,7 @@ class _Task(NamedTuple):
     n_objectives: int
     population_size: int | None
     is_noisy: bool
+    shares_keys: bool
 
 
 @in_any_precision
@@ -67,11 +81,13 @@ def auto(
     n_objectives: int = 1,
     reference_point: Any = None,
     costly: bool = False,
+    shared_keys: bool = False,
 ) -> Strategy:
     """Spend a budget well, without the user choosing an algorithm. The starting point is evaluated first.
 
     With models, a Gaussian process, a local solve, a screening and an evolution strategy share the budget by
-    what each has lately gained. Without, episodes of CatCMAwM race the best so far.
+    what each has lately gained. Without, episodes of CatCMAwM race the best so far. Under noise there is one
+    evolution strategy, which has mirrored samples if the real variables are many.
 
     Args:
         space: a pytree of variables of any kinds.
@@ -87,6 +103,8 @@ def auto(
         reference_point: the worst values of interest in several objectives. The search keeps within them.
         costly: an evaluation takes longer than a step on the models, so no budget is too large for them.
             `minimize` and `Optimizer` set it for a Python objective, and for a large traced one.
+        shared_keys: with `stochastic`, the points of each ask are evaluated on the same random numbers, so
+            most of the noise cancels between them. Only a tiny budget then gets the models.
 
     >>> import evojit
     >>> space = evojit.Real(-5, 5, shape=4)
@@ -109,7 +127,10 @@ def auto(
         )
     if models not in (None, True, False):
         raise ValueError(f"models must be true, false or None, but it is {models!r}")
-    task = _Task(layout, budget, n_constraints, n_objectives, size, bool(stochastic) and n_objectives == 1)
+    if shared_keys and not stochastic:
+        raise ValueError("shared_keys=True is for a noisy objective; pass stochastic=True too")
+    is_noisy = bool(stochastic) and n_objectives == 1
+    task = _Task(layout, budget, n_constraints, n_objectives, size, is_noisy, is_noisy and bool(shared_keys))
 
     has_models = _takes_models(task, bool(costly)) if models is None else bool(models)
     blueprint = _blueprint(task, reference, has_models, bool(costly))
@@ -137,8 +158,12 @@ def _blueprint(task: _Task, reference: Any, has_models: bool, is_costly: bool) -
     if has_models:
         budget = budget_of(task.layout, task.budget, is_costly)
         return Blueprint(_with_models, settings, {"budget": budget, "reference": reference})
-    covariance = _covariance(task.layout, task.budget)
-    return Blueprint(_without_models, settings | {"covariance": covariance}, {"reference": reference})
+    if _takes_mirrored_samples(task):
+        size = task.population_size or _mirrored_population(task.budget)
+        own = {"name": _name_of(task), "n_constraints": task.n_constraints, "size": size}
+        return Blueprint(_with_mirrored_samples, own, {"generations": task.budget / size})
+    evolution = {"covariance": _covariance(task.layout, task.budget), "shares_keys": task.shares_keys}
+    return Blueprint(_without_models, settings | evolution, {"reference": reference})
 
 
 def _name_of(task: _Task) -> str:
@@ -166,10 +191,39 @@ def _takes_models(task: _Task, is_costly: bool) -> bool:
     # Only they keep the points of a population distinct in a discrete space.
     if size is not None and not layout.n_continuous and not task.is_noisy:
         return True
+    if task.shares_keys:
+        generation = size or default_population(layout.n_variables)
+        return task.budget < min(_SHARED_MODEL_GENERATIONS * generation, _NOISY_MODEL_BUDGET)
     noisy_budget = max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
     if task.is_noisy and task.budget > noisy_budget:
         return False
     return is_costly or task.budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
+
+
+def _takes_mirrored_samples(task: _Task) -> bool:
+    """Whether a search without models has noise, and more reals than CatCMAwM would cope with."""
+    layout, size = task.layout, task.population_size
+    n_reals = layout.n_continuous
+    if not task.is_noisy or (size is not None and size <= mirrored.LEAST_POPULATION):
+        return False
+    if n_reals <= _FEW_REALS or n_reals < _REALS_PER_DISCRETE * (layout.n_variables - n_reals):
+        return False
+    cost = _SHARED_COVARIANCE_COST if task.shares_keys else _NOISY_COVARIANCE_COST
+    return task.budget < cost * n_reals**2
+
+
+def _mirrored_population(budget: int) -> int:
+    """The points of a generation, with the centre and the probes. They fit into the budget if they can."""
+    usual = next(size for least, size in _MIRRORED_POPULATIONS.items() if budget >= least)
+    return max(min(usual, budget), mirrored.LEAST_POPULATION + 1)
+
+
+def _with_mirrored_samples(
+    layout: Layout, name: str, n_constraints: int, size: int, generations: Any
+) -> Strategy:
+    return _named(
+        name, centred_kernel(mirrored.mirrored_kernel(layout, size - 1, n_constraints, generations))
+    )
 
 
 def _with_models(
@@ -195,10 +249,11 @@ def _without_models(
     size: int | None,
     is_noisy: bool,
     covariance: str,
+    shares_keys: bool,
     reference: Any,
 ) -> Strategy:
     if n_objectives == 1:
-        return _named(name, _evolving(layout, covariance, n_constraints, size, is_noisy))
+        return _named(name, _evolving(layout, covariance, n_constraints, size, is_noisy, shares_keys))
     if size is not None:
         raise ValueError("without models, several objectives take no population_size; see como_catcmawm")
     options = {"n_constraints": n_constraints, "reference_point": reference, "covariance": covariance}
@@ -239,7 +294,7 @@ def _covariance(layout: Layout, budget: int) -> str:
 
 
 def _evolving(
-    layout: Layout, covariance: str, n_constraints: int, size: int | None, stochastic: bool
+    layout: Layout, covariance: str, n_constraints: int, size: int | None, stochastic: bool, shares_keys: bool
 ) -> Kernel:
     if stochastic and size is not None and size < _LEAST_GENERATION:
         raise ValueError(
@@ -251,6 +306,7 @@ def _evolving(
         population_size=size and size - bool(stochastic),
         n_constraints=n_constraints,
         covariance=covariance,
-        adapt_learning_rates=bool(stochastic),
+        # Shared keys leave little noise in a ranking, and adapted rates would only slow the search.
+        adapt_learning_rates=stochastic and not shares_keys,
     ).kernel
     return centred_kernel(kernel) if stochastic else explorer_kernel(start_first(kernel))

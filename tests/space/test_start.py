@@ -66,6 +66,16 @@ def test_mean_and_sigma_are_in_the_users_units(is_traced, precision):
     assert [field.dtype.name for field in start] == [precision] * 5 + ["bool"]
 
 
+def test_sigma_may_be_a_prefix_of_the_space():
+    net = {"layers": [Real(shape=2), Real()], "kind": Categorical(2), "width": Integer(0, 90, step=10)}
+    layout = Layout({"net": net, "other": Real()})
+    assert_fields(resolve_start(layout, sigma={"net": 5}), x_deviation=[5, 5, 5, 1], z_deviation=[0.5])
+    traced = jax.jit(lambda sigma: resolve_start(layout, sigma={"net": {"layers": sigma}, "other": 2}))(3.0)
+    assert_fields(traced, x_deviation=[3, 3, 3, 2], z_deviation=[3])
+    with pytest.raises(ValueError, match=r"sigma of space\['net'\]\['layers'\]\[0\] must be positive"):
+        resolve_start(layout, sigma={"net": -1})
+
+
 def test_what_is_left_out_keeps_its_default_and_one_sigma_serves_all():
     start, default = resolve_start(LAYOUT, {"w": 5, "rate": None}, sigma=3), default_start(LAYOUT)
     assert_fields(

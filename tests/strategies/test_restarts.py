@@ -54,7 +54,7 @@ def test_restarts_find_the_category_that_one_start_gives_up_and_keep_the_best():
         (64, 8_000, {}, "portfolio"),
         (65, 30 * 65, {}, "portfolio"),
         (65, 30 * 65 + 1, {}, "explorer(catcmawm)"),
-        (65, 500, {"stochastic": True}, "centred(catcmawm"),
+        (65, 500, {"stochastic": True}, "centred(mirrored"),
         (1000, 500, {}, "portfolio"),
         (1001, 500, {}, "explorer(catcmawm"),
         (3, 500, {"n_objectives": 2}, "front_portfolio"),

@@ -26,12 +26,15 @@ ON_THE_DEVICE = re.compile(
 SCATTER = re.compile(r'"stablehlo\.scatter"(.*)\n((?s:.*?))stablehlo\.return')
 LARGE = {"x": evojit.Real(shape=30), "z": evojit.Integer(0, 9, shape=20), "c": evojit.Categorical(40)}
 SMALL = mixed_space(CONTENDERS["catcmawm"])
+WEIGHTS = {"weights": evojit.Real(shape=30)}
 # Noise has variants of its own below.
 LOWERED = CONTENDERS | {name: SPECIALISTS[name] for name in ("auto-choice-polish", "auto-sweep")}
 VARIANTS = {
     **{name: functools.partial(c.make, mixed_space(c), n_constraints=2) for name, c in LOWERED.items()},
     "auto under noise": lambda: evojit.auto(SMALL, 200, 2, stochastic=True, population_size=3),
     "auto under noise, without models": lambda: evojit.auto(SMALL, 10**6, 2, stochastic=True),
+    "auto with mirrored samples": lambda: evojit.auto(SMALL | WEIGHTS, 6400, 2, stochastic=True),
+    "min_sigma and rates": lambda: evojit.catcmawm(SMALL, min_sigma=0.1, rates={"c_m": 0.5}),
     "past the unrolled sizes": lambda: evojit.catcmawm(LARGE, population_size=100),
     "diagonal": lambda: evojit.catcmawm(LARGE, covariance="diagonal"),
 }

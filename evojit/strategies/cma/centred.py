@@ -40,8 +40,8 @@ def centred_kernel(inner: Kernel) -> Kernel:
 
     It never asks to stop, since more evaluations always average more noise away.
     """
-    centre_of, learn_sample = inner.centre, inner.learn
-    assert centre_of is not None and learn_sample is not None
+    centre_of, learn_sample, adopt = inner.centre, inner.learn, inner.adopt
+    assert centre_of is not None and learn_sample is not None and adopt is not None
     # In a discrete space the samples repeat the centres, so an old one would be taken for news.
     depth = _UNDER_WAY if inner.layout.n_continuous else 1
 
@@ -80,7 +80,7 @@ def centred_kernel(inner: Kernel) -> Kernel:
         best=lambda state: select(state.values > 0, state.estimate, inner.best(state.search)),
         diagnostics=lambda state: inner.diagnostics(state.search),
         centre=lambda state: centre_of(state.search),
-        adopt=lambda state, best, _: state._replace(search=state.search.replace(incumbent=best)),
+        adopt=lambda state, best, spent: state._replace(search=adopt(state.search, best, spent)),
         estimates=True,
     )
 
@@ -102,5 +102,5 @@ def _estimated(state: Centred, centre: Point, value: jax.Array, constraints: jax
     memory = jnp.maximum(jnp.minimum(memory, values / _RECENCY), 1)
     estimate = Incumbent(centre, jnp.where(values > _RECENCY, old.value + error / memory, value), violation)
     later = state._replace(estimate=estimate, values=values, memory=memory, bias=bias, error=size)
-    counts = jnp.isfinite(estimate.value + size) & jnp.isfinite(value)
+    counts = jnp.isfinite(estimate.value + size) & jnp.isfinite(bias) & jnp.isfinite(value)
     return select(counts & ((violation == 0) | (old.violation > 0) | (values == 1)), later, state)

@@ -88,6 +88,7 @@ class Search(struct.PyTreeNode):
     progress: stopping.Progress
     inbox: injection.Inbox
     rates: Any  # LearningRates, a tuple of them for the blocks, or None
+    course: Any = None  # of the search in `mirrored.py`
 
 
 class _Limits(NamedTuple):
@@ -182,7 +183,7 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
     deviation = jnp.concatenate([deviation, jnp.maximum(start.z_deviation, 1e-12)])
     least = narrowest(recipe)
     tiny = jnp.finfo(mean.dtype).tiny
-    deviation = jnp.clip(deviation, tiny if least is None else jnp.maximum(least, tiny), _widest(recipe))
+    deviation = jnp.clip(deviation, tiny if least is None else jnp.maximum(least, tiny), widest(recipe))
     incumbent = no_incumbent(layout, start, recipe.selection.n_constraints)
     categories = None
     if layout.n_categorical:
@@ -280,7 +281,7 @@ def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Se
     assert search.gaussian is not None and recipe.rates is not None
     if recipe.blocks:
         return _with_blocks_adapted(recipe, search, z, rank)
-    limits = _Limits(narrowest(recipe), _widest(recipe))
+    limits = _Limits(narrowest(recipe), widest(recipe))
     normal, learned = _generation(recipe.rates, limits, search.gaussian, search.rates, z, rank)
     return search.replace(gaussian=normal, rates=learned)
 
@@ -289,7 +290,7 @@ def _with_blocks_adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax
     """The same for each block of a Choice, from the samples that took its branch."""
     assert search.gaussian is not None
     before = search.gaussian
-    limits = _Limits(narrowest(recipe), jnp.asarray(_widest(recipe), z.dtype))
+    limits = _Limits(narrowest(recipe), jnp.asarray(widest(recipe), z.dtype))
     ranks, counts = branching.ranks_within(recipe.layout, search.pending.c, rank)
 
     def adapted_block(rates: gaussian.Rates, branch: Any, own: Any, learned: Any) -> Any:
@@ -320,8 +321,12 @@ def _generation(
     if learned is not None:
         new, learned = learning_rates.damped(learned, old, new)
     wide_enough = new if limits.narrowest is None else gaussian.widened(new, limits.narrowest)
-    widest = jnp.minimum(limits.widest, _largest_step() * new.scale)
-    return gaussian.confine(rates, wide_enough, widest), learned
+    return confined(rates, limits.widest, wide_enough), learned
+
+
+def confined(rates: gaussian.Rates, widths: Any, normal: gaussian.Gaussian) -> gaussian.Gaussian:
+    """The Gaussian with deviations of at most `widths`, and within what the floats can hold."""
+    return gaussian.confine(rates, normal, jnp.minimum(widths, _largest_step() * normal.scale))
 
 
 def centre(recipe: Recipe, search: Search) -> Point:
@@ -331,10 +336,10 @@ def centre(recipe: Recipe, search: Search) -> Point:
         c = jax.lax.argmax(search.categories.probabilities, 1, jnp.int32)
     if search.gaussian is not None:
         v, positions = jnp.split(search.gaussian.mean, [recipe.encoding.size])
-        x, z = (
-            recipe.encoding.decode(search.frame, v, c),
-            recipe.layout.grids.nearest(positions).astype(z.dtype),
-        )
+        x = recipe.encoding.decode(search.frame, v, c)
+        # After rounding an empty array, jaxlib 0.10.2 can export a program's LAPACK calls as untyped ones.
+        if recipe.layout.n_integer:
+            z = recipe.layout.grids.nearest(positions).astype(z.dtype)
     return Point(x, z, c)
 
 
@@ -350,10 +355,10 @@ def narrowest(recipe: Recipe) -> jax.Array | None:
         encoded = jnp.tile(of_reals, recipe.encoding.size // max(of_reals.size, 1))
     else:
         encoded = jnp.full(recipe.encoding.size, of_reals.mean())
-    return jnp.clip(jnp.concatenate([encoded, of_integers]), 0.0, _widest(recipe))
+    return jnp.clip(jnp.concatenate([encoded, of_integers]), 0.0, widest(recipe))
 
 
-def _widest(recipe: Recipe) -> Any:
+def widest(recipe: Recipe) -> Any:
     """The greatest deviation of each of the Gaussian's coordinates."""
     first, last = recipe.layout.grids.extent
     xp = arrays.module_of(recipe.encoding.widest, last)

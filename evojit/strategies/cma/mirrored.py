@@ -1,0 +1,307 @@
+"""The evolution strategy of `auto` for many noisy real variables, such as the weights of a policy.
+
+It has the distributions of a diagonal CatCMAwM, but a few hundred generations must do for thousands of
+variables. So it differs in four ways:
+
+- *Mirrored samples* (Brockhoff et al., PPSN 2010). The reals of a pair are m + s z and m - s z, and its
+  discrete variables are the same. So the difference of its values is a slope in the reals alone.
+- *Weights by value.* A rare large gain, such as a policy's first success, pulls harder than a rank would.
+- *Two probes* set the step size; see `two_point.py`.
+- *Annealing.* The moves of the mean shorten over the second half of the budget, which averages the noise out.
+
+With z_i the standard normal numbers behind the samples, a generation is
+
+    m <- m + length s g / rms(g),    g = sum_i w_i z_i
+    s <- s growth exp(eta / 2 sum_i u_i (z_i^2 - 1))
+
+The w_i are the samples' gains, less their mean. The second line is that of separable NES (Schaul,
+Glasmachers, Schmidhuber, GECCO 2011), with utilities u_i by rank. Both are elementwise. The categories are
+those of CatCMA, and the integers have CatCMAwM's margin.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evojit._jax import arrays, random
+from evojit._jax.precision import float_dtype, tiny
+from evojit.distributions import gaussian, integer
+from evojit.space import Layout, Point, Start
+from evojit.strategies.base import Kernel
+from evojit.strategies.cma import catcma, family, injection, selection, settings, two_point
+from evojit.strategies.cma.family import Recipe, Search
+from evojit.strategies.incumbent import Incumbent, best_of, better_of
+
+LEAST_POPULATION = 7  # the two probes, and enough samples to have a better and a worse end
+
+# A move of the mean, in deviations for each variable, with this many samples. Shorter ones leave a policy in
+# its first local optimum. More samples know the slope better, so it grows as the fourth root of their number.
+_MOVE, _USUAL_POPULATION = 0.35, 64
+_WORST_SHARE = 0.2  # of the samples, which all count as equally bad, so that a crash cannot steer the mean
+_LARGEST_GAIN = 4.0  # times the range of the middle samples, so that heavy-tailed luck cannot either
+_LEAST_CONTRAST = 1e-3  # times that range; if the best lie closer together, it is that of a penalty
+_ANNEALED_SHARE, _LEAST_PACE = 0.5, 0.03  # of the budget, and of a full move
+# Of the samples, those whose discrete variables are all the likeliest in the end. The papers have 0.73, but
+# weights that were fitted to one architecture seldom suit another, so such a sample is mostly wasted.
+_UNMUTATED_SHARE = 0.9
+# Integers learn at this share of the rates. They are few, and the noise of all the reals is in their signal,
+# so at the full rates they would settle on a value by chance.
+_INTEGER_RATE = 0.3
+# The deviations learn at a rate of at most this over the root of the generations. Noise alone then changes
+# one by a factor of about 1.6 over the whole budget.
+_DRIFT = 2.0
+_PROBE_TOLERANCE = 0.1  # of its length, by which a probe may have been rounded on its way through `learn`
+
+
+class Course(NamedTuple):
+    """What the search keeps beside its distributions."""
+
+    move: jax.Array  # (n_continuous,) the mean's last move that was not zero, in deviations
+    generation: jax.Array
+
+
+class _Probes(NamedTuple):
+    """Which rows of a generation are the probes. Told one by one, they may be anywhere, or missing."""
+
+    is_ahead: jax.Array  # (population,)
+    is_behind: jax.Array
+
+    @property
+    def is_sample(self) -> jax.Array:
+        return ~(self.is_ahead | self.is_behind)
+
+
+def mirrored_kernel(layout: Layout, population_size: int, n_constraints: int, generations: Any) -> Kernel:
+    """The search for a budget of so many generations, which may be traced. The space has real variables."""
+    n_discrete = max(layout.n_integer + layout.n_categorical, 1)
+    mutation_rate = 1 - _UNMUTATED_SHARE ** (1 / n_discrete)
+    with_blocks = settings.base_recipe(
+        layout,
+        family.direct(layout),
+        population_size=population_size,
+        n_constraints=n_constraints,
+        constraint_handling="lagrangian",
+        covariance="diagonal",
+        active=False,
+    )._replace(
+        category_margin=settings.spread_over_categories(layout, mutation_rate), integer_margin=mutation_rate
+    )
+    recipe = with_blocks._replace(blocks=())  # the branches of a Choice share the one step size
+
+    def init(key: jax.Array, start: Start) -> Search:
+        # There is no last move yet, and probes that lay on the mean would be taken for the centre.
+        move = _MOVE * _normals(key, 1, layout.n_continuous)[0]
+        return family.init(recipe, key, start).replace(course=Course(move, jnp.zeros((), jnp.int32)))
+
+    def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
+        asked = _sample(recipe, key, search)
+        return asked.pending, asked
+
+    def adopt(search: Search, best: Incumbent, evaluations: jax.Array) -> Search:
+        generation = evaluations // (population_size + 1)  # each also evaluates the centre
+        return search.replace(incumbent=best, course=search.course._replace(generation=generation))
+
+    tell = functools.partial(_tell, recipe, generations)
+    return Kernel(
+        f"mirrored(population_size={population_size})",
+        layout,
+        population_size,
+        n_constraints,
+        init=init,
+        ask=ask,
+        tell=tell,
+        best=lambda search: search.incumbent,
+        diagnostics=family.diagnostics,
+        learn=functools.partial(injection.learn, with_blocks, tell),
+        adopt=adopt,
+        centre=functools.partial(family.centre, recipe),
+    )
+
+
+def _normals(key: jax.Array, rows: int, columns: int) -> jax.Array:
+    return random.normal_float32(random.bits(key, rows * columns)).reshape(rows, columns)
+
+
+def _sample(recipe: Recipe, key: jax.Array, search: Search) -> Search:
+    """The two probes, and then the pairs side by side. In an odd population the last has no mirror image."""
+    assert search.gaussian is not None
+    layout = recipe.layout
+    n_samples = recipe.population_size - 2
+    n_pairs = math.ceil(n_samples / 2)
+
+    def interleaved(probes: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+        pairs = jnp.stack([first, second], axis=1).reshape(2 * n_pairs, first.shape[1])
+        return jnp.concatenate([probes, pairs[:n_samples]])
+
+    drawn = _normals(key, n_pairs, layout.n_continuous + layout.n_integer)
+    mirror = np.repeat(np.array([-1, 1], np.float32), [layout.n_continuous, layout.n_integer])
+    move = jnp.pad(search.course.move, (0, layout.n_integer))
+    normals = interleaved(jnp.stack([move, -move]), drawn, drawn * mirror[None])
+
+    drawn_categories = catcma.sample_categories(recipe, key, search)[:n_pairs]
+    likeliest = jnp.tile(family.centre(recipe, search).c, (2, 1))
+    c = interleaved(likeliest, drawn_categories, drawn_categories)
+
+    v = search.gaussian.mean[None] + gaussian.steps(search.gaussian, normals.astype(float_dtype()))
+    x = family.decoded(recipe, search, v[:, : layout.n_continuous], c)
+    z = jax.vmap(layout.grids.nearest)(v[:, layout.n_continuous :]).astype(layout.index_dtype)
+    return search.replace(normals=normals, pending=Point(x, z, c))
+
+
+def _tell(
+    recipe: Recipe, generations: Any, search: Search, values: jax.Array, constraints: jax.Array
+) -> Search:
+    """A generation."""
+    rank, selection_state = recipe.selection.rank(search.selection, values, constraints)
+    losses = _losses(values, rank, is_constrained=recipe.selection.n_constraints > 0)
+    probes = _probes_in(search)
+    # The probes lie near the mean, and so would outrank the samples whatever the distributions are.
+    sample_rank = selection.ranks(rank.astype(values.dtype), (~probes.is_sample).astype(values.dtype))
+
+    moved = _with_gaussian_adapted(recipe, generations, search, losses, sample_rank, probes)
+    return catcma.update_categories(recipe, moved, sample_rank).replace(
+        selection=selection_state,
+        incumbent=better_of(search.incumbent, best_of(search.pending, values, constraints)),
+    )
+
+
+def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Array:
+    """The values less the level of the worst share, in units of the range of the middle samples.
+
+    Where the values cannot say that, the ranks stand in for them: under constraints, on a plateau, and if
+    many evaluations have failed or got a huge penalty.
+    """
+    low_rank = round(_WORST_SHARE * (rank.size - 1))
+    high_rank = rank.size - 1 - low_rank
+    by_rank = (rank.astype(values.dtype) - high_rank) / (high_rank - low_rank)
+    if is_constrained:
+        return by_rank
+
+    low, high = (jnp.max(jnp.where(rank == own, values, -jnp.inf)) for own in (low_rank, high_rank))
+    # If most values tie, as under a sparse reward, the few better ones give the unit.
+    unit = jnp.where(high > low, high - low, high - values.min())
+    can_divide = (unit > tiny()) & (unit < 1 / tiny())  # XLA multiplies by its reciprocal
+    tells_the_best_apart = low - values.min() > _LEAST_CONTRAST * unit
+    return jnp.where(can_divide & tells_the_best_apart, (values - high) / unit, by_rank)
+
+
+def _probes_in(search: Search) -> _Probes:
+    move = search.course.move
+    z = search.normals[:, : move.size]
+    reach = _PROBE_TOLERANCE**2 * jnp.sum(move**2)
+    is_ahead, is_behind = (jnp.sum((z - sign * move[None]) ** 2, axis=1) < reach for sign in (1, -1))
+    return _Probes(is_ahead, is_behind)
+
+
+def _with_gaussian_adapted(
+    recipe: Recipe, generations: Any, search: Search, losses: jax.Array, rank: jax.Array, probes: _Probes
+) -> Search:
+    """The search with its next mean and deviations. A variable learns only from samples that used it."""
+    normal, layout = search.gaussian, recipe.layout
+    assert normal is not None
+    n_reals = layout.n_continuous
+    normals = family.normals_of(search)
+    z = layout.where_active(search.pending.c, normals, 0.0, "xz")
+    excess_squares = layout.where_active(search.pending.c, normals**2 - 1, 0.0, "xz")
+
+    gains = _centred(jnp.clip(-losses, 0.0, _LARGEST_GAIN), probes.is_sample)
+    ascent = arrays.matmul(gains, z)
+    difference = _typical_difference(ascent[:n_reals], z[:, :n_reals])
+    # What the discrete variables add to the gains cancels in the reals, and must not shorten their move.
+    for_reals = ascent[:n_reals] / jnp.maximum(difference * math.sqrt(recipe.population_size / 2), tiny())
+    for_integers = _INTEGER_RATE * ascent[n_reals:] / jnp.maximum(jnp.linalg.norm(gains), tiny())
+    move = _move_length(recipe, generations, search.course) * jnp.concatenate([for_reals, for_integers])
+
+    by_rank = gaussian.by_rank(gaussian.selection_weights(recipe.population_size), rank)
+    spread_gradient = arrays.matmul(_centred(by_rank, probes.is_sample), excess_squares)
+    of_reals = _real_rate(n_reals, generations) / 2 * spread_gradient[:n_reals]
+    of_integers = _INTEGER_RATE * _nes_rate(layout.n_integer) / 2 * spread_gradient[n_reals:]
+    growth = _log_growth(layout, search, losses, probes, difference)
+    log_changes = jnp.concatenate([of_reals - of_reals.mean() + growth, of_integers])
+
+    later = normal.replace(
+        mean=normal.mean + gaussian.steps(normal, move), factor=normal.factor * jnp.exp(log_changes)
+    )
+    real_move = move[:n_reals].astype(jnp.float32)
+    last_move = jnp.where((real_move != 0).any(), real_move, search.course.move)
+    course = Course(last_move, search.course.generation + 1)
+    return _within_limits(recipe, search.replace(gaussian=later, course=course))
+
+
+def _typical_difference(ascent: jax.Array, z: jax.Array) -> jax.Array:
+    """The root mean square of the differences of the gains within the pairs, in any order of the rows.
+
+    The pairs are nearly orthogonal, so |ascent|^2 is the sum over them of difference^2 |z|^2.
+    """
+    return jnp.sqrt(jnp.sum(ascent**2) / jnp.maximum(jnp.sum(z**2) / 2, tiny()))
+
+
+def _move_length(recipe: Recipe, generations: Any, course: Course) -> jax.Array:
+    """In deviations, for each real variable on average."""
+    share_left = 1 - course.generation.astype(float_dtype()) / generations
+    pace = jnp.clip(share_left / _ANNEALED_SHARE, _LEAST_PACE, 1.0)
+    return pace * _MOVE * (recipe.population_size / _USUAL_POPULATION) ** 0.25
+
+
+def _centred(weights: jax.Array, is_sample: jax.Array) -> jax.Array:
+    """The weights of the samples less their mean, and 0 for the probes."""
+    return jnp.where(is_sample, weights - jnp.mean(weights, where=is_sample), 0.0)
+
+
+def _nes_rate(n: int) -> float:
+    """eta = (3 + ln n) / (5 sqrt(n))."""
+    return (3 + math.log(n)) / (5 * math.sqrt(n)) if n else 0.0
+
+
+def _real_rate(n: int, generations: Any) -> jax.Array:
+    """That rate, or less if the budget is so long that noise would spread the deviations apart."""
+    return jnp.minimum(_nes_rate(n), _DRIFT / jnp.sqrt(jnp.asarray(generations, float_dtype())))
+
+
+def _log_growth(
+    layout: Layout, search: Search, losses: jax.Array, probes: _Probes, typical_difference: jax.Array
+) -> jax.Array:
+    """The logarithm of the change of the reals' step size; 0 unless both probes were told."""
+    normal = search.gaussian
+    assert normal is not None
+    ahead = jnp.max(jnp.where(probes.is_ahead, losses, -jnp.inf))
+    behind = jnp.max(jnp.where(probes.is_behind, losses, -jnp.inf))
+    slope = two_point.slope(ahead, behind, typical_difference)
+    against_ahead = two_point.success(ahead, losses, probes.is_sample)
+    against_behind = two_point.success(behind, losses, probes.is_sample)
+    success = (against_ahead + against_behind) / 2
+    reals = slice(layout.n_continuous)
+    ranges = jnp.asarray(layout.reals.high - layout.reals.low, losses.dtype)
+    room = two_point.room(gaussian.deviations(normal)[reals], normal.scale[reals], ranges)
+    growth = two_point.log_growth(slope, success, room, search.course.generation.astype(losses.dtype))
+    return jnp.where(probes.is_ahead.any() & probes.is_behind.any(), growth, 0.0)
+
+
+def _within_limits(recipe: Recipe, search: Search) -> Search:
+    """The search with its integers at their margin, and its Gaussian within the space and the floats.
+
+    Each coordinate has a deviation of its own, so the margin's stretch goes into that, and stays at 1.
+    """
+    normal, margin = search.gaussian, search.margin
+    assert normal is not None and recipe.rates is not None
+    if margin is None:
+        return search.replace(gaussian=family.confined(recipe.rates, family.widest(recipe), normal))
+
+    split = recipe.layout.n_continuous
+    deviation = gaussian.deviations(normal)[split:]
+    uncapped = jnp.ones(deviation.shape, bool)
+    mean, corrected = integer.correct(
+        recipe.layout.grids, recipe.integer_margin, margin, normal.mean[split:], deviation, uncapped
+    )
+    stretched = normal.replace(
+        mean=jnp.concatenate([normal.mean[:split], mean]),
+        factor=normal.factor * jnp.pad(corrected.stretch, (split, 0), constant_values=1.0),
+    )
+    return search.replace(
+        gaussian=family.confined(recipe.rates, family.widest(recipe), stretched),
+        margin=margin.replace(mutation_rate=corrected.mutation_rate),
+    )
