@@ -2,10 +2,11 @@
 
     python scripts/evolve_policy.py [--seeds 12] [--episodes 2400]
 
-It prints a Markdown table, and needs the `examples` extra. docs/guides/training-loops.md gives the method.
+It prints a Markdown table, and needs the `examples` extra. docs/results/policies.md gives the method.
 """
 
 import argparse
+import operator
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -77,10 +78,14 @@ def fresh_return(params: Params, key: jax.Array) -> jax.Array:
 
 
 def evolve(seeds: int, episodes: int) -> tuple[dict[str, np.ndarray], list[Params]]:
-    """For each seed, returns by what they measure, and the chosen policy."""
+    """For each seed, returns by what they measure, and the policy that `auto` chose."""
     result = evojit.minimize(
         objective, SPACE, max_evaluations=episodes, num_runs=seeds, strategy=STRATEGY, stochastic=True
     )
+    by_auto = evojit.minimize(
+        objective, SPACE, max_evaluations=episodes, num_runs=seeds, stochastic=True, shared_keys=True
+    )
+    centres = result.centre, by_auto.centre
     rows, policies = [], []
     for seed in range(seeds):
         run = result[seed]
@@ -89,13 +94,17 @@ def evolve(seeds: int, episodes: int) -> tuple[dict[str, np.ndarray], list[Param
             evojit.reassess(STRATEGY, objective, state, choice_key, repeats=REPEATS).params
             for state in (STRATEGY.init(init_key), run.state)
         )
-        rows.append([-run.best_value, *(fresh_return(p, fresh_key) for p in (run.best_params, last, first))])
-        policies.append(last)
+        centre, auto_centre = jax.tree.map(operator.itemgetter(seed), centres)
+        judged = run.best_params, last, first, centre, auto_centre
+        rows.append([-run.best_value, *(fresh_return(policy, fresh_key) for policy in judged)])
+        policies.append(auto_centre)
     names = [
         "`best_params`, in its one episode of the search",
         "`best_params`, on fresh episodes",
         "`reassess` after the search, on fresh episodes",
         "`reassess` with no search, on fresh episodes",
+        "`centre`, on fresh episodes",
+        "`centre` of `auto` with shared keys, on fresh episodes",
     ]
     return dict(zip(names, np.array(rows).T, strict=True)), policies
 

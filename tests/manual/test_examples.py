@@ -1,4 +1,4 @@
-"""The worked examples of docs/guides/training-loops.md, on small budgets."""
+"""The worked examples of the guides, on small budgets."""
 
 import importlib.util
 import re
@@ -59,8 +59,9 @@ def test_the_masked_classifier_is_a_narrow_one():
 def test_evolved_policies_swing_up(capsys):
     script("evolve_policy").main(["--seeds", "2", "--episodes", "960"])
     output = capsys.readouterr().out
-    luckiest, _, after, before = (median for median, _, _ in table(output).values())
+    luckiest, _, after, before, _, by_auto = (median for median, _, _ in table(output).values())
     assert luckiest > after > max(-100, before)
+    assert by_auto > max(-100, before)
     assert output.count("'activation': '") == 2
 
 
