@@ -34,6 +34,7 @@ BRANCHES = {
     "flat": {},
 }
 BRANCHED = PLAIN | {"model": evojit.Choice(BRANCHES)}
+WIDE = PLAIN | {"x": evojit.Real(-3, 3, shape=(12,))}
 FINITE = {"x": evojit.Integer(-2, 5, shape=(2,)), "c": evojit.Categorical(["a", "b", "c"])}
 SLACK = -1.0  # the value of a constraint that always holds
 
@@ -121,6 +122,7 @@ STATES = {
     "auto-large": (lambda: evojit.auto(MIXED, 100_000, n_constraints=1), 400),
     "auto-stochastic": (lambda: evojit.auto(MIXED, 200, stochastic=True), 5),
     "auto-stochastic-large": (lambda: evojit.auto(MIXED, 100_000, stochastic=True), 5),
+    "auto-stochastic-wide": (lambda: evojit.auto(WIDE, 5_000, stochastic=True), 12),
     "auto-sweep": (lambda: evojit.auto(MIXED, 60, n_objectives=2), 25),
     "auto-choice": (lambda: evojit.auto(BRANCHED, 60), 19),
     "diagonal-float64": (lambda: evojit.catcmawm(MIXED, covariance="diagonal", active=False), 5),

@@ -215,8 +215,8 @@ def checked_call(
         deadline=started + seconds,
         callback=callback,
         jit=bool(jit),
-        is_costly=not jit
-        or n_stages is not None,  # the work of a traced objective is known only from its trace
+        # The work of any other objective is known only from its trace.
+        is_costly=not jit or n_stages is not None,
     )
     return call if warm_start is None else _with_earlier_trials(call, warm_start)
 

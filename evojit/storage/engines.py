@@ -21,6 +21,7 @@ from evojit.strategies.resuming import PastTrials
 # Where the engines of all releases keep these, below any wrappers.
 _BEST = r"((?:.*/)?)(best|incumbent|earlier)/violation"
 _CONSTRAINTS = r"(?:.*/)?(?:multipliers|constraint_sizes)"
+_ESTIMATE = "estimate/"  # of an evolution strategy under noise, which has seen so many "values"
 _FRONT = "archive/"  # of an engine for several objectives
 _PENDING = r"(?:.*/)?pending/(numbers|categories)"
 _POPULATION = r"((?:.*/)?pending/)x"
@@ -103,22 +104,27 @@ def _point_of(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Poin
 
 
 def _incumbent_in(state: Arrays) -> Incumbent:
-    """The best of the incumbents that an engine and its wrappers keep."""
+    """The best of the incumbents that an engine and its wrappers keep; under noise, its evaluated centre."""
     found: list[Any] = []
     for match in filter(None, (re.fullmatch(_BEST, name) for name in state)):
         own: Any = within(match[1] + match[2] + "/", state)
         if match[2] == "earlier":  # of which there is none until an episode has ended
             has_ended = state[match[1] + "count"] > 0
             own |= {name: np.where(has_ended, own[name], np.inf) for name in ("value", "violation")}
-        found.append(
-            Incumbent(Point(own["point/x"], own["point/z"], own["point/c"]), own["value"], own["violation"])
-        )
+        found.append(_as_incumbent(own))
 
-    def better(old: Incumbent, new: Incumbent) -> Incumbent:
-        wins = np.transpose(is_ahead(new, old))
-        return jax.tree.map(lambda a, b: np.where(wins, a.T, b.T).T, new, old)
+    luckiest = functools.reduce(lambda old, new: _in_each_run(is_ahead(new, old), new, old), found)
+    centre = within(_ESTIMATE, state)
+    return _in_each_run(state["values"] > 0, _as_incumbent(centre), luckiest) if centre else luckiest
 
-    return functools.reduce(better, found)
+
+def _as_incumbent(own: Any) -> Incumbent:
+    return Incumbent(Point(own["point/x"], own["point/z"], own["point/c"]), own["value"], own["violation"])
+
+
+def _in_each_run(condition: np.ndarray, if_true: Incumbent, if_false: Incumbent) -> Incumbent:
+    """One of two incumbents, by a condition on their leading axes."""
+    return jax.tree.map(lambda a, b: np.where(np.transpose(condition), a.T, b.T).T, if_true, if_false)
 
 
 def pending_in(state: Arrays, new: Arrays) -> Arrays:
@@ -132,7 +138,12 @@ def population_in(state: Arrays) -> Point | None:
     """The points of the last ask, if the state is of one run of an evolution strategy."""
     for match in filter(None, (re.fullmatch(_POPULATION, name) for name in state)):
         own: Any = within(match[1], state)
-        return Point(own["x"], own["z"], own["c"]) if own["x"].ndim == 2 else None
+        if own["x"].ndim != 2:
+            return None
+        if not within(_ESTIMATE, state):
+            return Point(own["x"], own["z"], own["c"])
+        # Under noise a population begins with the centre.
+        return Point(*(np.concatenate([state[f"asked/{kind}"][:1], own[kind]]) for kind in Point._fields))
     return None
 
 

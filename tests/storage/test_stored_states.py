@@ -24,6 +24,7 @@ HANDED_OVER = {
     "version2/auto-choice",
     "version2/auto-solving-float64",
     "version2/auto-stochastic",
+    "version2/auto-stochastic-wide",
     "version2/auto-sweep",
     "version2/with_restarts-auto",
 }
