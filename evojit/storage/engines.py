@@ -143,7 +143,8 @@ def population_in(state: Arrays) -> Point | None:
         if not within(_ESTIMATE, state):
             return Point(own["x"], own["z"], own["c"])
         # Under noise a population begins with the centre.
-        return Point(*(np.concatenate([state[f"asked/{kind}"][:1], own[kind]]) for kind in Point._fields))
+        parts: Any = [np.concatenate([state[f"asked/{kind}"][:1], own[kind]]) for kind in Point._fields]
+        return Point(*parts)
     return None
 
 

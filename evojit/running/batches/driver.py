@@ -43,7 +43,7 @@ def minimize_traced(call: Call) -> Result:
     saver = None if call.checkpoint is None else Checkpoint(job)
     if saver is None or not saver.resume(pool, batch.plan):
         batch.starter.fill(pool)
-        if call.initial and call.stages is None:  # which takes them as its first trials
+        if call.initial and call.stages is None:  # lanes take them as their first trials
             evaluate_initial(job, objective, pool, batch.plan)
 
     try:

@@ -120,7 +120,8 @@ class Job(NamedTuple):
 
         def with_strategy(strategy: Strategy, arguments: JobArguments, shared: Any, own: Any) -> Any:
             packing = Packing(_named(self.record_shapes, strategy))
-            return function(TracedJob(strategy, packing, *arguments[1:]), shared, own)
+            _, *others = arguments  # the numbers have gone into the strategy
+            return function(TracedJob(strategy, packing, *others), shared, own)
 
         def of_arrays(both: tuple[JobArguments, Any], own: Any) -> Any:
             arguments, shared = both

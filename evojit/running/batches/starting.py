@@ -40,14 +40,14 @@ class Starter:
         self._shared = job.call.seed_words, _earlier_table(job)
         stop_early = job.earlier is not None and job.call.stop_early
         stages = job.call.stages
+        trainings = job.record_shapes.run.trainings
+        carry_shapes = None if trainings is None else trainings.best_carry
         self._program = job.program(
-            functools.partial(_first_rows, stop_early, stages, _carry_shapes(job)),
+            functools.partial(_first_rows, stop_early, stages, carry_shapes),
             shared=self._shared,
             own=(np.uint32(0), job.start or default_start(job.call.layout)),
             plan=plan.for_setup,
-            key=job.key_with(
-                "start", stop_early, stages, [str(leaf) for leaf in jax.tree.leaves(_carry_shapes(job))]
-            ),
+            key=job.key_with("start", stop_early, stages, list(map(str, jax.tree.leaves(carry_shapes)))),
         )
 
     def fill(self, pool: Pool) -> None:
@@ -88,12 +88,6 @@ def _earlier_table(job: Job) -> Any:
     leaves = [padded_rows(leaf, leaf[0]) for leaf in jax.tree.leaves(params)]
     table = leaves, padded_rows(values, np.nan), padded_rows(constraints, np.nan)
     return table, np.int32(len(values)), np.int32(job.n_planned_earlier)
-
-
-def _carry_shapes(job: Job) -> Any:
-    """Those of a staged objective's carry; else None."""
-    trainings = job.record_shapes.run.trainings
-    return None if trainings is None else trainings.best_carry
 
 
 def _first_rows(

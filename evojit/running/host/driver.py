@@ -180,32 +180,30 @@ class _Driver:
             return
         self._start_the_clock()
         self._untold[task] = time.monotonic()
-        arguments = self._arguments_of(task) if self._call.stages is None else self._arguments_in_stages(task)
-        future = self._workers.submit(*arguments)
+        future = self._workers.submit(*self._arguments_of(task))
         self._active[future] = task
         future.add_done_callback(lambda done: self._done.put((done, time.monotonic())))
 
     def _arguments_of(self, task: Task) -> list[Any]:
-        """The point with its labels, the run's data if there is any, and a key if the objective is noisy."""
+        """What the workers' function gets: the objective's own arguments, or the last four of `run_trial`."""
+        loop = self._loop
+        stages = self._call.stages
+        arguments = self._point_and_data(task)
+        key = loop.key_of_trial(task.run, task.trial) if self._call.stochastic else None
+        if stages is None:
+            return arguments if key is None else [*arguments, key]
+        keys = None if key is None else [folded_in_on_host(key, stage) for stage in range(stages + 1)]
+        staged = loop.staged[task.run]
+        return [staged.sign, staged.rungs(), arguments, keys]
+
+    def _point_and_data(self, task: Task) -> list[Any]:
+        """The point with its labels, and the run's data if there is any."""
         loop = self._loop
         params = loop.codec.labels(loop.histories[task.run].pending[task.trial].point)
         treedef, arrays, _ = self._call.per_run
         slices = [array[task.run] for array in arrays]
         data = treedef.unflatten([part.item() if isinstance(part, np.generic) else part for part in slices])
-        if not self._call.stochastic:
-            return [params, *data]
-        return [params, *data, loop.key_of_trial(task.run, task.trial)]
-
-    def _arguments_in_stages(self, task: Task) -> list[Any]:
-        """The last four arguments of `run_trial`."""
-        assert self._call.stages is not None
-        arguments = self._arguments_of(task)
-        keys = None
-        if self._call.stochastic:
-            key = arguments.pop()
-            keys = [folded_in_on_host(key, stage) for stage in range(self._call.stages + 1)]
-        staged = self._loop.staged[task.run]
-        return [staged.sign, staged.rungs(), arguments, keys]
+        return [params, *data]
 
     # Taking in outcomes.
 
