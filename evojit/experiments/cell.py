@@ -12,15 +12,16 @@ from evojit.strategies.fronts import Front
 TPE = "tpe"
 ICATCMA_SIGMA = "1/(l+m)"
 DEFAULT_START = "default"  # in a config: the `mean` or `sigma` of `minimize`, which a cell holds as None
-PROBLEMS_START = "problem"  # in a cell: the problem's own `mean` or `sigma`, where no config could spell it
+PROBLEMS_START = "problem"  # in a cell: use the problem's `mean` or `sigma`, which is not plain data
 
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
     """Everything that decides a cell's numbers.
 
-    The fields that count for equality are plain data, and are stored as JSON. In them a digest stands for a
-    user's own problem or strategy. The other fields are empty in a cell that was read from a folder.
+    The fields that count for equality are plain data, and are stored as JSON. A user's own problem or
+    strategy cannot be stored, so its digest is. `own_problem`, `own_strategy` and `inherited` are neither
+    compared nor stored, and are empty in a cell that was read from a folder.
     """
 
     number: int  # from 1, in the order of the config; it names the cell's files
@@ -58,7 +59,7 @@ class Cell:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.compare}
 
     def without_problem_start(self) -> "Cell":
-        """The cell that the same config gave in the releases whose problems had no start."""
+        """This cell as older releases made it: without the `mean` or `sigma` inherited from the problem."""
         cleared: dict[str, Any] = dict.fromkeys(self.inherited)
         return dataclasses.replace(self, inherited=(), **cleared)
 
@@ -81,17 +82,17 @@ class Experiment(NamedTuple):
 
     @property
     def is_from_python(self) -> bool:
-        """Whether it is a call of `compare`, which is a guest in its process and has no flags."""
+        """Whether it comes from a call of `compare`, and not from `evojit run`."""
         return self.text is None
 
     @property
     def out_option(self) -> str:
-        """How its user names the folder."""
+        """The option that sets the results folder, for error messages."""
         return "out=" if self.is_from_python else "--out"
 
     @property
     def overwrite_option(self) -> str:
-        """How its user asks to replace results."""
+        """The option that replaces existing results, for messages."""
         return "overwrite=True" if self.is_from_python else "--overwrite"
 
 

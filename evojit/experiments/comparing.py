@@ -61,7 +61,7 @@ def compare(
             `partial(evojit.catcma, margin=0.01)`, a table as in a config, or a `Strategy` that was made for
             the space of every problem.
         runs: of each strategy on each problem.
-        max_evaluations, evaluations_per_variable: the budget of a run, in one of two ways.
+        max_evaluations, evaluations_per_variable: the budget of a run; give exactly one of them.
         target: a run succeeds, and ends, at a feasible value of at most this.
         mean, sigma: a start in place of each problem's own, in the forms of a config: a number for all
             variables, "default" for the start of `minimize`, or as `mean` a range `{"low": a, "high": b}`.
@@ -100,9 +100,10 @@ def compare(
         check_published(experiment.cells, logs)
 
     with contextlib.ExitStack() as stack:
-        path = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix="evojit-")) if out is None else out
-        )
+        if out is None:
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="evojit-")))
+        else:
+            path = Path(out)
         is_writer = run_experiment(experiment, experiment.cells, path, overwrite=overwrite, progress=progress)
         finished = [(cell, _outcome_of(cell, path)) for cell in experiment.cells]
     by_class = profiles_by_class(experiment.cells, finished, logs)
@@ -120,6 +121,6 @@ def _experiment(problems: Any, strategies: Any, settings: dict[str, Any]) -> Exp
 
 
 def _outcome_of(cell: Cell, out: Path) -> Outcome:
-    """In every process of a cluster, though only the first has the folder."""
+    """Read a cell's outcome in process 0, which alone has the folder, and send it to the others."""
     content = folder.outcome_path(out, cell).read_bytes() if jax.process_index() == 0 else b""
     return folder.decoded_outcome(io.BytesIO(process.bytes_from_first_process(content)))

@@ -105,7 +105,7 @@ def space_of(
 
 
 def _start(space: dict[str, Any], means: tuple[float, float], bound: float | None) -> tuple[Any, Any]:
-    """The paper's mean and sigma. In a box too small for its means, those of x shrink with the box."""
+    """The paper's mean and sigma. If `bound` cuts off its range of means, both shrink for x."""
     if "x" not in space and "z" not in space:
         return None, None
     low, high = means

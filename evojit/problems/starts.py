@@ -34,12 +34,12 @@ def constant_mean(layout: Layout, value: float) -> Params:
 
 
 def numeric_slots(layout: Layout) -> list[Slot]:
-    """Those of the variables that are not categorical."""
+    """The slots of the continuous and integer variables."""
     return [slot for slot in layout.slots if not isinstance(slot.variable, Categorical)]
 
 
 def _shaped_like_the_space(layout: Layout, means: Sequence[Any]) -> Params:
-    """A pytree with a mean for each numeric slot. A categorical variable is left out, or else is None."""
+    """A pytree with a mean for each numeric slot. Categoricals are None, or left out of a top-level dict."""
     by_name = {slot.name: mean for slot, mean in zip(numeric_slots(layout), means, strict=True)}
     tree = layout.treedef.unflatten([by_name.get(slot.name) for slot in layout.slots])
     if type(tree) is dict:

@@ -16,12 +16,12 @@ Naming = Callable[[Any], str]
 
 
 def problem_variants(problems: Any) -> list[Variant]:
-    """Of names, tables and `Problem`s: a dict of them by label, a list, or just one."""
+    """The variants of names, tables and `Problem`s, given as a dict by label, a list, or just one."""
     return _variants(problems, cells.problem_catalogue(None), _name_of_problem)
 
 
 def strategy_variants(strategies: Any) -> list[Variant]:
-    """Of names, tables, factories and `Strategy`s, in the same forms."""
+    """The variants of names, tables, factories and `Strategy`s, in a dict by label, a list, or alone."""
     return _variants(strategies, cells.strategy_catalogue(None), _name_of_strategy)
 
 
@@ -33,6 +33,7 @@ def _variants(given: Any, catalogue: Catalogue, name_of: Naming) -> list[Variant
             with located(place):
                 found.append(_labelled(_of_entry(entry, catalogue, name_of, place), label))
     else:
+        # A Strategy is a named tuple, but it is one entry.
         is_several = isinstance(given, list | tuple) and not isinstance(given, Strategy)
         for index, entry in enumerate(given if is_several else [given]):
             place = f"{catalogue.key}[{index}]"

@@ -1,4 +1,4 @@
-"""From problems, strategies and settings to cells, every one of which is known to start."""
+"""From problems, strategies and settings to cells, each checked before any of them runs."""
 
 import dataclasses
 import numbers
@@ -63,7 +63,7 @@ def shared_settings(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def problem_catalogue(imported: Imported | None) -> Catalogue:
-    """The problems that have names. Without `imported`, there is no way to add to the built-in ones."""
+    """The built-in and imported problems. `imported` is None for `compare`, which has no `--import`."""
     own = {} if imported is None else imported.problems
     return Catalogue(
         key="problems",
@@ -78,7 +78,7 @@ def problem_catalogue(imported: Imported | None) -> Catalogue:
 
 
 def strategy_catalogue(imported: Imported | None) -> Catalogue:
-    """The same for strategies."""
+    """The built-in and imported strategies, and TPE. `imported` is None for `compare`."""
     own = {} if imported is None else imported.strategies
     known = registry.FACTORIES | own
     return Catalogue(
@@ -122,7 +122,7 @@ def cells_of(
 
 
 def with_own_code(cell: Cell, imported: Imported) -> Cell:
-    """A stored cell that can run again, given the user's problem and strategy that it was made with."""
+    """Attach the user's problem and strategy to a stored cell. Raise if either has changed since."""
     own_problem = None if cell.problem_digest is None else _imported(imported.problems, cell.problem)
     own_strategy = None if cell.strategy_digest is None else _imported(imported.strategies, cell.strategy)
     runnable = dataclasses.replace(cell, own_problem=own_problem, own_strategy=own_strategy)
@@ -140,7 +140,7 @@ def _imported(known: dict[str, Any], name: str) -> Any:
 
 
 def _overridden(settings: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Either kind of budget replaces both."""
+    """The settings with the overrides applied. A new budget replaces the old one, of either kind."""
     if overrides.keys() >= _BUDGETS:
         raise ExperimentError("give max_evaluations or evaluations_per_variable, not both")
     dropped = _BUDGETS if _BUDGETS & overrides.keys() else ()
@@ -193,7 +193,10 @@ def _with_start(settings: dict[str, Any], problem: problems.Problem) -> dict[str
 
 
 def _stored_mean(mean: Any) -> Any:
-    """As a config would spell it, if one can. A cell is then the same whether or not a config repeats it."""
+    """A problem's mean as plain data.
+
+    A range is stored as a config gives it, so a config that repeats the problem's range has the same cell.
+    """
     if isinstance(mean, UniformMean):
         return {"low": mean.low, "high": mean.high}
     return None if mean is None else PROBLEMS_START

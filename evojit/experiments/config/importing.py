@@ -23,7 +23,7 @@ STRATEGY_ADVICE = "for a factory of your own, whose first parameter is `space`, 
 
 
 class Imported(NamedTuple):
-    """A user's own, by name."""
+    """The problems and strategies found in a user's modules, by name."""
 
     problems: dict[str, problems.Problem]
     strategies: dict[str, Any]  # factories, and ready-made Strategies
@@ -85,7 +85,7 @@ def _is_strategy(value: Any) -> bool:
 
 
 def _loaded(module: str) -> ModuleType:
-    """As with `python FILE` and `python -m MODULE`, the module can import its neighbours."""
+    """Import a module by name or path. Its folder joins `sys.path`, so it can import its neighbours."""
     is_path = module.endswith(".py") or Path(module).name != module
     path = Path(module if module.endswith(".py") else f"{module}.py").resolve()
     if is_path and not path.is_file():
@@ -101,7 +101,7 @@ def _loaded(module: str) -> ModuleType:
 
 
 def _loaded_file(path: Path) -> ModuleType:
-    """Under the file's own name, unless that leads to another module, as for a file named random.py."""
+    """Import a file under its own name, or under a private name if that is taken, as for random.py."""
     spec = importlib.util.spec_from_file_location(f"_evojit_imported_{path.stem}", path)
     assert spec is not None and spec.loader is not None
     if _origin_of(path.stem) == path:

@@ -194,7 +194,7 @@ def _sigma_of(cell: Cell) -> Any:
 
 
 def _extreme_means(cell: Cell, layout: Layout) -> list[Any]:
-    """The means to check against the bounds. A problem's own needs no check here, and None stands for it."""
+    """The lowest and highest mean, to check against the bounds; [None] if the cell gives no numbers."""
     if cell.mean is None or isinstance(cell.mean, str):
         return [None]
     ends = cell.mean.values() if isinstance(cell.mean, dict) else [cell.mean]

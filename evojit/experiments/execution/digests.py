@@ -22,12 +22,12 @@ from evojit.strategies.base import Strategy
 from evojit.strategies.blueprints import blueprint_of
 
 _LENGTH = 16
-# In front of the digest of a computation that calls back into Python, where no trace can follow.
+# Marks the digest of a computation with a Python callback, whose code the trace does not include.
 _PARTIAL = "partial-"
 
 
 def of_problem(problem: Problem) -> str:
-    """Of its space, its objective and its start."""
+    """The digest of a problem's space, objective and start."""
     check_arguments(problem.objective, has_data=False, stochastic=False)
     layout = Layout(problem.space)
 
@@ -40,7 +40,7 @@ def of_problem(problem: Problem) -> str:
 
 
 def of_strategy(strategy: Strategy) -> str:
-    """Of a run's first generation; or, if it is a built-in strategy after all, of its settings."""
+    """The digest of a built-in strategy's settings, or else of one traced generation of the strategy."""
     blueprint = blueprint_of(strategy)
     if blueprint is not None and (of_settings := fingerprints.of_values(*blueprint)):
         return of_settings[:_LENGTH]
@@ -64,7 +64,7 @@ def is_partial(cell: Cell) -> bool:
 
 
 def _of_computation(computation: Callable[..., Any], *shapes: Any, also: str) -> str:
-    """Of `computation(key, *arrays)` for arrays of these shapes, together with some text."""
+    """The digest of `computation(key, *arrays)`, traced for these shapes, and of the text `also`."""
     key = jax.eval_shape(lambda: jax.random.key(jnp.uint32(0), impl="threefry2x32"))
     with jax.disable_jit(False):
         program = jax.make_jaxpr(computation)(key, *shapes)

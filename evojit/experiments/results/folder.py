@@ -185,7 +185,8 @@ def _resumed(folder: Path, cells: list[Cell], redo: Sequence[Cell] | None) -> Ma
     if stored.cells == cells:
         return Manifest(cells, uses_problem_starts=True)
     expected = cells if stored.uses_problem_starts else [cell.without_problem_start() for cell in cells]
-    # A folder of the releases keeps its starts for as long as it keeps any cell, so that none are mixed.
+    # A folder from before problems had starts keeps the default start until all its cells are overwritten.
+    # Otherwise it would mix results from two different starts.
     keeps_cells = redo is None or len(redo) < len(cells)
     if stored.cells == expected and keeps_cells:
         return stored

@@ -43,7 +43,7 @@ def summary(cell: Cell, outcome: Outcome) -> dict[str, Any]:
 
 
 def main_table(finished: Finished, by_class: dict[str, ClassProfiles]) -> str:
-    """That of the data profiles if there are any, and else the summary."""
+    """The table of data profiles if there are any, or else the summary table."""
     return profile_table(by_class) if by_class else summary_table(finished)
 
 
