@@ -90,8 +90,8 @@ def default_rates(
 ) -> Rates:
     """The tutorial's defaults; a diagonal covariance learns (n + 2)/3 times as fast (Ros, Hansen 2008).
 
-    Those that are `given`, by the tutorial's names, replace them and may be traced. The others follow from
-    them as they do from the defaults: d_sigma from c_sigma, and c_1 + c_mu stays at most 1.
+    `given` replaces some of the defaults, by the tutorial's names; its values may be traced. The default
+    d_sigma is computed from a given c_sigma, and a default c_1 or c_mu is lowered until c_1 + c_mu <= 1.
     """
     own = given or {}
     weights = selection_weights(population_size)
@@ -123,9 +123,11 @@ def default_rates(
 
 
 def _active_weights(n: int, population_size: int, c_1: Any, c_mu: Any) -> Any:
-    """The weights, with negative ones for the worse half. Those sum to minus
+    """The weights of the covariance update, which are negative for the worse half of the samples.
 
-    min(1 + c_1 / c_mu,  1 + 2 mu_w^- / (mu_w + 2),  (1 - c_1 - c_mu) / (n c_mu))
+    The negative weights sum to -total, where
+
+        total = min(1 + c_1 / c_mu,  1 + 2 mu_w^- / (mu_w + 2),  (1 - c_1 - c_mu) / (n c_mu))
     """
     weights = selection_weights(population_size)
     worse = np.minimum(log_weights(population_size), 0.0)
@@ -144,7 +146,7 @@ def _least(*numbers: Any) -> Any:
 
 
 def _root(number: Any) -> Any:
-    """The square root, likewise."""
+    """The square root, which stays a Python number unless its argument is traced."""
     return jnp.sqrt(number) if arrays.has_tracer(number) else math.sqrt(number)
 
 

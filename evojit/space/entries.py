@@ -47,7 +47,7 @@ def per_variable(
 ) -> list[Any]:
     """The entry of `given` for each variable of the space, in pytree order; `missing` if it is left out.
 
-    If it `is_prefix`, one number stands for all the variables below its place, as in `vmap`'s `in_axes`.
+    With `is_prefix`, one number in place of a subtree holds for all its variables, as in `vmap`'s `in_axes`.
     """
     if given is missing or (is_prefix and is_one_number(given)):
         return [given] * len(jax.tree.leaves(space))

@@ -115,7 +115,7 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
 
 def resolve_min_sigma(layout: Layout, min_sigma: Any) -> LeastDeviations:
     """Check a `min_sigma` where it is concrete, and make it flat. It has the units and forms of `sigma`."""
-    if isinstance(min_sigma, LeastDeviations):  # as a program gets it, whose layout has no names to go by
+    if isinstance(min_sigma, LeastDeviations):  # already flat, as a compiled program passes it
         return min_sigma
     if is_one_number(min_sigma):
         _check(_array("min_sigma", min_sigma, ()), _is_size, "min_sigma must be finite and at least 0")

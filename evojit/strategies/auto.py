@@ -48,12 +48,13 @@ _LEAST_GENERATION = 4  # points: three samples and a centre
 # them within about this many generations.
 _SHARED_MODEL_GENERATIONS = 10
 
-# Under noise, mirrored samples take over from CatCMAwM above so many reals, if those are at least so many
-# times the discrete variables. They keep the lead until a full covariance of n reals can be learnt, which
-# takes these multiples of n^2 evaluations with shared keys and without.
+# Under noise, mirrored samples replace CatCMAwM if there are more than `_FEW_REALS` reals, and at least
+# `_REALS_PER_DISCRETE` reals for each discrete variable.
 _FEW_REALS, _REALS_PER_DISCRETE = 10, 2
+# CatCMAwM is better again once the budget lets it learn the full covariance of n reals. That takes
+# cost * n^2 evaluations, where the cost depends on whether the keys are shared.
 _SHARED_COVARIANCE_COST, _NOISY_COVARIANCE_COST = 100, 1_000
-# Their population, by the least budget for it. A larger one averages more noise, but needs its generations.
+# {least budget: population} for mirrored samples. A larger one averages more noise, in fewer generations.
 _MIRRORED_POPULATIONS = {6_400: 64, 800: 32, 0: 16}
 
 

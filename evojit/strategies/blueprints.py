@@ -52,10 +52,11 @@ def blueprint_of(strategy: Strategy) -> Blueprint | None:
 def arguments_as_blueprint(
     factory: Callable[Arguments, Strategy], as_numbers: Mapping[str, Callable[[Layout, Any], Any]]
 ) -> Callable[Arguments, Strategy]:
-    """A factory that takes a traced layout for its space, with its other arguments as the blueprint.
+    """Wrap a factory so that each of its strategies has the call's arguments as its blueprint.
 
-    `as_numbers` names the arguments that are numbers, each with the function that turns it into arrays. The
-    factory must take those arrays as well, and traced. The other arguments are the settings.
+    `as_numbers` maps the name of an argument to a function `(layout, argument) -> arrays`. Those arrays are
+    the blueprint's numbers, and the remaining arguments are its settings. The factory must also accept a
+    traced layout in place of its space, and the traced arrays in place of their arguments.
     """
 
     @functools.wraps(factory)

@@ -27,8 +27,8 @@ from evojit.strategies.cma import branching, injection, learning_rates, stopping
 from evojit.strategies.cma.selection import Selection
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
 
-# Within a bound's shoulder the samples crowd together. A start of this many least deviations has a shoulder
-# of half of one, which is too narrow to hold them.
+# Samples crowd together in a bound's shoulder (see evojit.space.folding), which would undo `min_sigma`. So
+# the shoulders are sized as for a starting deviation of this many `min_sigma`, which makes them half of one.
 _START_FOR_SHOULDERS = 3.0
 
 
@@ -233,11 +233,10 @@ def should_stop(recipe: Recipe, search: Search) -> jax.Array:
     has_settled = stopping.is_over(search.progress, wait)
     least = narrowest(recipe)
     is_over = has_settled if least is None else has_settled & ~(least > 0).any()
-    return (
-        is_over
-        if search.gaussian is None
-        else is_over | (search.gaussian.step_size.max() > _largest_step() / 2)
-    )
+    if search.gaussian is None:
+        return is_over
+    has_diverged = search.gaussian.step_size.max() > _largest_step() / 2
+    return is_over | has_diverged
 
 
 def diagnostics(search: Search) -> dict[str, jax.Array]:
@@ -346,7 +345,7 @@ def centre(recipe: Recipe, search: Search) -> Point:
 def narrowest(recipe: Recipe) -> jax.Array | None:
     """The least deviation of each of the Gaussian's coordinates, or None without `min_sigma`.
 
-    An encoding's coordinates get it as they get the starting deviation.
+    A coordinate of a tiled encoding gets that of its variable; any other gets the mean over the reals.
     """
     if recipe.least_deviations is None:
         return None

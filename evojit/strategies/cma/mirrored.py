@@ -38,21 +38,23 @@ from evojit.strategies.incumbent import Incumbent, best_of, better_of
 
 LEAST_POPULATION = 7  # the two probes, and enough samples to have a better and a worse end
 
-# A move of the mean, in deviations for each variable, with this many samples. Shorter ones leave a policy in
-# its first local optimum. More samples know the slope better, so it grows as the fourth root of their number.
+# With the usual population, the mean moves by `_MOVE` deviations in each variable. Shorter moves leave a
+# policy in its first local optimum. More samples know the slope better, so a move grows as population^(1/4).
 _MOVE, _USUAL_POPULATION = 0.35, 64
 _WORST_SHARE = 0.2  # of the samples, which all count as equally bad, so that a crash cannot steer the mean
-_LARGEST_GAIN = 4.0  # times the range of the middle samples, so that heavy-tailed luck cannot either
-_LEAST_CONTRAST = 1e-3  # times that range; if the best lie closer together, it is that of a penalty
-_ANNEALED_SHARE, _LEAST_PACE = 0.5, 0.03  # of the budget, and of a full move
-# Of the samples, those whose discrete variables are all the likeliest in the end. The papers have 0.73, but
-# weights that were fitted to one architecture seldom suit another, so such a sample is mostly wasted.
+# The next two are in units of the *middle range*: that of the values without the best and the worst share.
+_LARGEST_GAIN = 4.0  # so that one very lucky sample cannot steer the mean
+_LEAST_CONTRAST = 1e-3  # if the best values span less, the middle range is taken to come from a penalty
+_ANNEALED_SHARE = 0.5  # the last part of the budget, over which the moves shorten
+_LEAST_PACE = 0.03  # the shortest move, as a share of a full one
+# The share of the samples that keep every likeliest discrete value once the search has converged. The papers
+# have 0.73, but weights fitted to one architecture seldom suit another, so a mutated sample is mostly wasted.
 _UNMUTATED_SHARE = 0.9
 # Integers learn at this share of the rates. They are few, and the noise of all the reals is in their signal,
 # so at the full rates they would settle on a value by chance.
 _INTEGER_RATE = 0.3
-# The deviations learn at a rate of at most this over the root of the generations. Noise alone then changes
-# one by a factor of about 1.6 over the whole budget.
+# The deviations learn at a rate of at most _DRIFT / sqrt(generations). Noise alone then changes a deviation
+# by a factor of about 1.6 over the whole budget.
 _DRIFT = 2.0
 _PROBE_TOLERANCE = 0.1  # of its length, by which a probe may have been rounded on its way through `learn`
 
@@ -155,7 +157,7 @@ def _sample(recipe: Recipe, key: jax.Array, search: Search) -> Search:
 def _tell(
     recipe: Recipe, generations: Any, search: Search, values: jax.Array, constraints: jax.Array
 ) -> Search:
-    """A generation."""
+    """Rank a generation, and update the distributions and the incumbent from it."""
     rank, selection_state = recipe.selection.rank(search.selection, values, constraints)
     losses = _losses(values, rank, is_constrained=recipe.selection.n_constraints > 0)
     probes = _probes_in(search)
@@ -170,10 +172,11 @@ def _tell(
 
 
 def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Array:
-    """The values less the level of the worst share, in units of the range of the middle samples.
+    """The values, rescaled to (value - high) / (high - low).
 
-    Where the values cannot say that, the ranks stand in for them: under constraints, on a plateau, and if
-    many evaluations have failed or got a huge penalty.
+    `low` is the value at which the best share of the samples ends, and `high` that at which the worst begins.
+    The ranks are rescaled instead under constraints, on a plateau, and if many evaluations have failed or got
+    a huge penalty.
     """
     low_rank = round(_WORST_SHARE * (rank.size - 1))
     high_rank = rank.size - 1 - low_rank
@@ -190,6 +193,7 @@ def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Arr
 
 
 def _probes_in(search: Search) -> _Probes:
+    """The rows whose normal numbers are the last move or its opposite, within the tolerance."""
     move = search.course.move
     z = search.normals[:, : move.size]
     reach = _PROBE_TOLERANCE**2 * jnp.sum(move**2)
@@ -241,7 +245,7 @@ def _typical_difference(ascent: jax.Array, z: jax.Array) -> jax.Array:
 
 
 def _move_length(recipe: Recipe, generations: Any, course: Course) -> jax.Array:
-    """In deviations, for each real variable on average."""
+    """The root mean square of this generation's move over the real variables, in deviations."""
     share_left = 1 - course.generation.astype(float_dtype()) / generations
     pace = jnp.clip(share_left / _ANNEALED_SHARE, _LEAST_PACE, 1.0)
     return pace * _MOVE * (recipe.population_size / _USUAL_POPULATION) ** 0.25
@@ -258,7 +262,7 @@ def _nes_rate(n: int) -> float:
 
 
 def _real_rate(n: int, generations: Any) -> jax.Array:
-    """That rate, or less if the budget is so long that noise would spread the deviations apart."""
+    """The rate of separable NES, or less if the budget is so long that noise would scatter the deviations."""
     return jnp.minimum(_nes_rate(n), _DRIFT / jnp.sqrt(jnp.asarray(generations, float_dtype())))
 
 

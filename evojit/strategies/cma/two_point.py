@@ -10,7 +10,8 @@ Two *probes* tell in one. They lie at m + d and m - d, where d is the last move 
 
 The slope is negative if the last move was too long. By itself it is short-sighted: it would shrink the
 samples onto the first policy that does no harm. So the bias keeps them wide for as long as some of them
-succeed, and narrows them when none does, as in the one-fifth rule. The `room` to widen is at most 1.
+succeed, and narrows them when none does, as in the one-fifth rule. `room`, from -1 to 1, says how much wider
+the samples may still become.
 """
 
 import jax
@@ -41,7 +42,7 @@ def success(probe: jax.Array, values: jax.Array, is_sample: jax.Array) -> jax.Ar
 
 
 def room(deviations: jax.Array, at_start: jax.Array, ranges: jax.Array) -> jax.Array:
-    """The mean over the variables of
+    """How much wider the deviations s may become, given their start s_0. It is the mean over the variables of
 
         min(clip(1 - ln(s / s_0), 0, 1),  clip(ln(0.15 range / s), -1, 1))
 
