@@ -66,7 +66,7 @@ def _labelled(variants: list[Variant], label: Any) -> Variant:
 def _name_of_problem(problem: Any) -> str:
     if not isinstance(problem, Problem):
         raise ExperimentError(
-            "a problem must be a name, a table such as {'name': 'f_ii', 'alpha': 4}, or "
+            "a problem must be a name, a table in a list, such as [{'name': 'f_ii', 'alpha': 4}], or "
             f"evojit.problems.Problem(name, space, objective), but it is {brief(problem)}"
         )
     return problem.name
