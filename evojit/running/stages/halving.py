@@ -13,8 +13,10 @@ third on they are *rungs*, where trials are compared. With 27 stages, the marks 
    Where the best settings start slowest, y* - y' grows with each new incumbent, and the cutoff loosens.
 3. *Its pace would take it past the incumbent.* With its value y_h at the mark h before, and T stages in all,
 
-       y - 0.7 max(y_h - y, 0) ln(T / s) / ln(s / h) <= the incumbent's final value.
+       y - k max(y_h - y, 0) <= the incumbent's final value.
 
+   The factor k is 0.7 ln(T / s) / ln(s / h). It is more if the incumbent went on to gain a larger multiple of
+   what it had gained since h, but at most (T - s) / (s - h), which is that of a straight line.
 4. *It is speeding up,* so that its pace says nothing yet. It has gained half as much again in each stage
    since h as it did between the two marks before.
 
@@ -71,7 +73,7 @@ def rungs_from(
         halves_the_running: whether any trial may be stopped before there is an incumbent.
     """
     earlier_mark, previous_mark, stage = at_rungs(marks_of(stages).astype(running.dtype))
-    gain_factor = _KEPT_PACE * np.log(stages / stage) / np.log(stage / previous_mark)
+    gain_factor = _gain_factors(stages, incumbent, xp)
     rungs = Rung(earlier_mark, previous_mark, stage, gain_factor, cutoff=None, goal=None)
     _, running_before, running_values = at_rungs(running)
     _, _, ended_values = at_rungs(ended.values)
@@ -100,6 +102,18 @@ def rungs_from(
         cutoff=xp.where(has_incumbent, xp.fmax(by_rank, by_lenience), cutoff_of_running),
         goal=xp.where(has_incumbent, incumbent.finals[0], goal_of_running),
     )
+
+
+def _gain_factors(stages: int, incumbent: Curves, xp: Any) -> Any:
+    """The k of the third test, for each rung."""
+    _, previous_mark, stage = at_rungs(marks_of(stages).astype(incumbent.values.dtype))
+    usual = _KEPT_PACE * np.log(stages / stage) / np.log(stage / previous_mark)
+    of_a_line = (stages - stage) / (stage - previous_mark)
+
+    _, previous, value = at_rungs(incumbent.values[0])
+    has_gained = previous > value  # which is false if there is no incumbent
+    of_incumbent = (value - incumbent.finals[0]) / xp.where(has_gained, previous - value, 1.0)
+    return xp.where(has_gained, xp.clip(of_incumbent, usual, of_a_line), usual)
 
 
 def _count(values: Any, xp: Any) -> Any:

@@ -55,7 +55,7 @@ def catcma(
             forms of `sigma`; it may be traced. The search then never counts as converged, and its `centre`
             can follow an optimum that moves.
         rates: any of "c_m", "c_1", "c_mu", "c_c", "c_sigma" and "d_sigma", in place of the defaults of
-            Hansen's tutorial (arXiv 1604.00772). They may be traced.
+            Hansen's tutorial (arXiv 1604.00772). They may be traced, and are then clipped to their ranges.
 
     >>> import evojit, jax
     >>> strategy = evojit.catcma({"x": evojit.Real(shape=3), "c": evojit.Categorical(4)})

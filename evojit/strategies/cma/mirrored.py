@@ -175,8 +175,8 @@ def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Arr
     """The values, rescaled to (value - high) / (high - low).
 
     `low` is the value at which the best share of the samples ends, and `high` that at which the worst begins.
-    The ranks are rescaled instead under constraints, on a plateau, and if many evaluations have failed or got
-    a huge penalty.
+    The ranks are rescaled instead under constraints, if the best values tie, and if many evaluations have
+    failed or got a huge penalty. If all values tie, their ranks mean nothing, and every loss is 0.
     """
     low_rank = round(_WORST_SHARE * (rank.size - 1))
     high_rank = rank.size - 1 - low_rank
@@ -189,7 +189,8 @@ def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Arr
     unit = jnp.where(high > low, high - low, high - values.min())
     can_divide = (unit > tiny()) & (unit < 1 / tiny())  # XLA multiplies by its reciprocal
     tells_the_best_apart = low - values.min() > _LEAST_CONTRAST * unit
-    return jnp.where(can_divide & tells_the_best_apart, (values - high) / unit, by_rank)
+    losses = jnp.where(can_divide & tells_the_best_apart, (values - high) / unit, by_rank)
+    return jnp.where(values.min() == values.max(), 0.0, losses)
 
 
 def _probes_in(search: Search) -> _Probes:

@@ -114,3 +114,13 @@ def test_any_values_leave_it_sound():
 def test_the_engine_and_the_population_suit_the_task(n, budget, options, engine, size):
     strategy = evojit.auto(Real(shape=n), budget, stochastic=True, **options)
     assert strategy.kernel.engine.startswith(engine) and strategy.population_size == size
+
+
+def test_a_plateau_widens_the_samples_and_leaves_the_centre():
+    strategy = evojit.auto(Real(shape=20), 1600, stochastic=True, shared_keys=True)
+    result = evojit.run(
+        strategy, lambda x, key: 0.0 * x[0], jax.random.key(0), max_evaluations=1600, stochastic=True
+    )
+    samples, _ = strategy.ask(jax.random.key(1), result.state)
+    assert (result.centre == 0).all()
+    assert samples.std() > 1.5
