@@ -76,6 +76,8 @@ class Kernel(NamedTuple):
             checkpoint's search into the arrays of a larger budget.
         ask_design: `(key, search) -> (points, search, is_right)`. It is `ask` for the first points, and
             quick to compile, so that a Python objective can begin. Where it is not right, `ask` is called.
+        set_budget: `(search, size, spent) -> search`, of a kernel that times its work by its budget. Where
+            trials differ in cost, it is told before each ask how many stages there are, and how many are gone.
         reference_point: the worst values of interest, if the search keeps to some. A result is measured
             against them, unless the call gives its own.
     """
@@ -102,6 +104,7 @@ class Kernel(NamedTuple):
     engine: str = ""  # the algorithm that `auto` picked, which may be another under the same name
     reference_point: Any = None
     ask_design: Callable[[jax.Array, Any], tuple[Point, Any, jax.Array]] | None = None
+    set_budget: Callable[[Any, jax.Array, jax.Array], Any] | None = None
 
     def core(self) -> "Kernel":
         """The kernel without its optional functions.
@@ -119,6 +122,7 @@ class Kernel(NamedTuple):
             centre=None,
             front=None,
             ask_design=None,
+            set_budget=None,
         )
 
 

@@ -68,6 +68,13 @@ def start_from_trials(kernel: Kernel, key: jax.Array, start: Start, past: PastTr
     return State.of(_counted(kernel, search, past), signature_of(kernel))
 
 
+def with_budget(kernel: Kernel, state: State, size: jax.Array, spent: jax.Array) -> State:
+    """The state with so much gone of such a budget, if its kernel goes by that."""
+    if kernel.set_budget is None:
+        return state
+    return state.with_changes(state.changes(kernel.set_budget(state.search, size, spent)), state.asked)
+
+
 def learn_all(kernel: Kernel, search: Any, past: PastTrials) -> Any:
     """The search after it has learnt each trial in turn."""
     learn = kernel.learn

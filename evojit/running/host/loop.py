@@ -86,13 +86,14 @@ class Loop:
         # Only now is it known how many earlier trials the strategy must make room for.
         if n_earlier := len(self.histories[0].earlier):
             self.programs = Programs.of(call, n_earlier, bits)
-        # A strategy whose asks overlap would stop at the trials that it planned for, and stages may be left.
+        # A strategy whose asks overlap may stop at the trials that it planned for, though stages are left.
         self._heeds_should_stop = call.stop_early and not (self.staged and kernel.overlaps)
         rules = Rules(
             budget=call.planned_trials - self.n_before(0) + self.programs.n_planned_earlier,
             in_generations=self.in_generations,
             stochastic=call.stochastic,
             stop_early=self._heeds_should_stop and in_minimize,
+            all_stages=None if call.stages is None else call.budget * call.stages,
         )
         self._searchers = Searchers(
             self.store, self.programs, rules, self.key, self._start, self._origins, copied_snapshot

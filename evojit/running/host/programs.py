@@ -28,7 +28,7 @@ from evojit.running.host.points import Codec
 from evojit.running.templates import Template, padded_rows, renamed, some_state
 from evojit.space import Start, resolve_start
 from evojit.strategies.base import State, Strategy
-from evojit.strategies.resuming import past_trials
+from evojit.strategies.resuming import past_trials, with_budget
 
 _SOME_KEY = np.zeros(2, np.uint32)
 _DESIGN_POINTS = 8  # for so many first points, a kernel's `ask_design` is tried
@@ -147,6 +147,13 @@ class Programs:
             if not is_answered:
                 leaves, later = self._call(_asked, *arguments)
         return self.codec.encode(renamed(leaves, self.strategy), size), later
+
+    def with_budget(self, state: Rows, size: int, spent: int) -> Rows:
+        """The state with so many stages gone of so many."""
+        if self.strategy.kernel.set_budget is None:
+            return state
+        with on_cpu(self.bits):
+            return self._call(_with_budget, state, np.int32(size), np.int32(spent))
 
     def tell(self, state: Rows, outputs: list[Outputs], point: bytes | None = None) -> tuple[Rows, Any]:
         """Tell the last ask's population, or else one point; and give `should_stop` without waiting."""
@@ -285,6 +292,10 @@ def _asked_for_design(
     points, search, is_right = kernel.ask_design(fold_in(key_of(key), count), state.search)
     later = state.with_changes(state.changes(search), asked=np.True_)
     return jax.tree.leaves(jax.vmap(kernel.layout.to_params)(points)), packing.pack(later), is_right
+
+
+def _with_budget(strategy: Strategy, packing: Packing, rows: Rows, size: jax.Array, spent: jax.Array) -> Rows:
+    return packing.pack(with_budget(strategy.kernel, packing.unpack(rows), size, spent))
 
 
 def _told(strategy: Strategy, packing: Packing, rows: Rows, outputs: jax.Array) -> tuple[Rows, jax.Array]:

@@ -48,6 +48,7 @@ class Rules(NamedTuple):
     in_generations: bool = False
     stochastic: bool = False
     stop_early: bool = False
+    all_stages: int | None = None  # the budget of a staged training
 
 
 class Searcher:
@@ -372,6 +373,10 @@ class Searcher:
 
     def _ask(self) -> None:
         self.compile()
+        if self._rules.all_stages is not None:
+            self._state = self._programs.with_budget(
+                self.state, self._rules.all_stages, self._history.stages_told
+            )
         points, self._state = self._programs.ask(self._key, self._asks, self.state)
         self._asks += 1
         self._queue = deque(enumerate(points))

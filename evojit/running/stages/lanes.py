@@ -28,6 +28,7 @@ from evojit.running.stages.traced import Leaves, TracedTraining
 from evojit.space import float_dtype
 from evojit.strategies.base import Best, State, Strategy
 from evojit.strategies.incumbent import first_best, is_ahead, mark_failures, violation_of
+from evojit.strategies.resuming import with_budget
 
 
 class Lanes(NamedTuple):
@@ -200,7 +201,7 @@ def _refill(setup: Setup, run: Run, has_room: jax.Array) -> Run:
     trials = trainings.n_begun + places
 
     is_initial = trials < _n_initial(setup)
-    state, queue, points = _next_points(setup.strategy, run, is_new & ~is_initial)
+    state, queue, points = _next_points(setup, run, is_new & ~is_initial)
     if setup.initial is not None:
         rows = jnp.minimum(trials, _n_initial(setup) - 1)
         points = _where_lanes(is_initial, [leaf[rows] for leaf in setup.initial], points)
@@ -227,8 +228,9 @@ def _refill(setup: Setup, run: Run, has_room: jax.Array) -> Run:
     return run._replace(state=state, trainings=later)
 
 
-def _next_points(strategy: Strategy, run: Run, is_wanted: jax.Array) -> tuple[State, Queue, Leaves]:
+def _next_points(setup: Setup, run: Run, is_wanted: jax.Array) -> tuple[State, Queue, Leaves]:
     """A point for each lane that wants one: what is left of the last ask, and then from a new ask."""
+    strategy = setup.strategy
     size = strategy.population_size
     queue = run.trainings.queue
     n_taken = queue.n_taken + is_wanted.sum(dtype=jnp.int32)
@@ -239,7 +241,9 @@ def _next_points(strategy: Strategy, run: Run, is_wanted: jax.Array) -> tuple[St
         return varying_together((state, jax.tree.leaves(candidates)), before)
 
     key = fold_in(run.key, queue.n_asks.astype(jnp.uint32))
-    state, latest = update_few(should_ask, ask, (run.state, queue.points), key)
+    all_stages = jnp.asarray(setup.generations, jnp.int32) * size * setup.training.stages
+    timed = with_budget(strategy.kernel, run.state, all_stages, run.trainings.stages_spent)
+    state, latest = update_few(should_ask, ask, (varying_together(timed), queue.points), key)
     rows = queue.n_taken + _places_among(is_wanted)
     points = [jnp.concatenate([old, new])[rows] for old, new in zip(queue.points, latest, strict=True)]
     n_new_asks = should_ask.astype(jnp.int32)
@@ -249,8 +253,8 @@ def _next_points(strategy: Strategy, run: Run, is_wanted: jax.Array) -> tuple[St
 def _n_points_left(setup: Setup, state: State, n_begun: jax.Array) -> jax.Array:
     """How many more trials are worth beginning, whatever the budget.
 
-    A strategy whose asks overlap never repeats a point. Its own test is of no use here, since that counts
-    each trial as a whole evaluation of its budget.
+    A strategy whose asks overlap never repeats a point. Its own test is not needed, and may go by a
+    budget that it counts in trials.
     """
     kernel = setup.strategy.kernel
     plenty = np.iinfo(np.int32).max

@@ -8,7 +8,7 @@ from typing import Any
 from evojit.running.objective import Objective, check_arguments
 from evojit.strategies.base import whole_number
 
-# A strategy that is made for a budget plans for so many trials in place of each whole training.
+# A strategy that is made for a budget makes room for so many trials in place of each whole training.
 TRIALS_PER_TRAINING = 4
 
 

@@ -85,6 +85,7 @@ def portfolio_kernel(
         adopt=functools.partial(adopt, settings),
         enlarge=enlarge,
         ask_design=ask_design,
+        set_budget=set_budget,
     )
 
 
@@ -162,6 +163,12 @@ def with_evaluations(state: Portfolio, evaluations: jax.Array) -> Portfolio:
     """The state with so much of its budget gone."""
     count = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32)
     return state._replace(study=state.study._replace(evaluations=count))
+
+
+def set_budget(state: Portfolio, size: jax.Array, spent: jax.Array) -> Portfolio:
+    """The state with so much gone of such a budget, whatever the unit of both."""
+    budget = state.study.budget._replace(size=jnp.minimum(size, LARGEST_COUNT).astype(jnp.int32))
+    return with_evaluations(state._replace(study=state.study._replace(budget=budget)), spent)
 
 
 def enlarge(fresh: Portfolio, old: Portfolio) -> Portfolio:

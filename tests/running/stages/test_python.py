@@ -199,3 +199,4 @@ def test_the_default_spends_its_whole_budget_and_finds_settings_that_start_slowe
     assert result.best == pytest.approx(0.1, rel=0.1)
     assert result.evaluations == 15 < len(result.trials()["value"])
     assert result.stop_reason == "budget"
+    assert 0.85 < result.state.search.study.progress <= 1  # at the last ask, with one or two trainings left

@@ -189,6 +189,7 @@ def test_auto_tunes_a_choice_and_goes_on_under_a_larger_budget(tmp_path):
     assert later.evaluations in (23, 24)  # the first budget left less than a training unused
     assert later.trials()["value"][:8] == first.trials()["value"][:8]
     assert later.best["model"]["b"]["y"] == pytest.approx(0.3, abs=0.01)
+    assert 0.9 < later.state.search.study.progress <= 1  # as the strategy sees it
     assert later.best_carry == {"stage": 9, "key": jax.random.key(7)}
     with compilations() as seen:
         search(8, shift=0.5)
