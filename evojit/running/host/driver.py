@@ -28,7 +28,7 @@ from evojit.running.result import Result, Stop
 from evojit.running.stages.python_trial import run_trial
 from evojit.running.stages.training import Staged
 from evojit.storage import locks
-from evojit.storage.trials import Line, TrialRecord
+from evojit.storage.trials import Line, TrialRecord, is_failure
 
 _POLL_SECONDS = 0.05  # between looks at the trials of another process, or at one that has yet to begin
 _WAKE_SECONDS = 1.0  # the longest wait for a worker, since on Windows Ctrl-C does not end one
@@ -289,7 +289,10 @@ class _Driver:
         curve, last_outcome, carry = trained
         loop = self._loop
         previous_best = loop.histories[task.run].best_trial
-        of_stages = {"stages": len(curve), "curve": curve, "stopped": len(curve) != self._call.stages}
+        of_stages: Line = {"stages": len(curve), "curve": curve}
+        has_failed = is_failure(curve[-1:], (), self._call.maximize)
+        if len(curve) != self._call.stages and not has_failed:
+            of_stages |= {"stopped": True, "forecast": loop.staged[task.run].forecast(curve)}
         self._tell_returned(task, last_outcome, seconds, of_stages)
         history = loop.histories[task.run]
         if carry is not None and history.best_point and history.best_trial == task.trial:

@@ -36,7 +36,7 @@ class Event(NamedTuple):
     point: bytes  # as it was asked for
     is_given: bool  # whether the user chose it
     evaluated: bytes = b""  # once it is told: the point that was really evaluated
-    outputs: Outputs = ()
+    outputs: Outputs = ()  # as the strategy is told them
 
 
 class ToldTrials(NamedTuple):
@@ -115,16 +115,16 @@ class RunHistory:
         return trial
 
     def tell(
-        self, trial: int, outputs: Outputs, evaluated: bytes | None = None, is_stopped: bool = False
+        self, trial: int, outputs: Outputs, evaluated: bytes | None = None, forecast: Outputs | None = None
     ) -> None:
         """Note a trial's outputs, and the point that was evaluated if that is not the one asked for.
 
-        A trial that was stopped before its last stage is told to the strategy, but cannot be the best.
+        A trial that was stopped before its end cannot be the best. The strategy is told its `forecast`.
         """
         asked = self._end(trial)
         point = evaluated or asked.point
-        event = Event(Change.TOLD, trial, asked.point, asked.is_given, point, outputs)
-        merit = merit_of((math.nan, *outputs[1:]) if is_stopped else outputs, self._n_objectives)
+        event = Event(Change.TOLD, trial, asked.point, asked.is_given, point, forecast or outputs)
+        merit = merit_of(outputs if forecast is None else (math.nan, *outputs[1:]), self._n_objectives)
         # A tie goes to the earlier trial, so that the order of arrival is no matter.
         wins_a_tie = merit == self.best and trial < self.best_trial and self.best_point
         if is_ahead(merit, self.best) or wins_a_tie:

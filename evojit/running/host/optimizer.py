@@ -205,7 +205,9 @@ class Optimizer:
                 return True
             if isinstance(trial, Trial):
                 self._warn_if_changed(trial)
-            of_stages = {"stages": len(curve), "curve": latest, "stopped": is_stopped}
+            of_stages: Line = {"stages": len(curve), "curve": latest}
+            if is_stopped:
+                of_stages |= {"stopped": True, "forecast": self._loop.staged[0].forecast(curve)}
             self._loop.tell(0, number, outcome | of_stages, _seconds_of(record))
             return False
 

@@ -60,6 +60,12 @@ class StagedTrials:
         others = [self._trials[other].curve for other in self._running() if other != trial]
         return is_stopped(self._rungs([curve, *others]), [self.sign * value for value in curve])
 
+    def forecast(self, curve: Sequence[float]) -> float:
+        """The final value that is expected of a trial that was stopped with these values, in their sign."""
+        (rung,) = (rung for rung in self.rungs() if rung.stage == len(curve))
+        previous = curve[int(rung.previous_mark) - 1]
+        return self.sign * rung.forecast(self.sign * previous, self.sign * curve[-1])
+
     def rungs(self) -> list[Rung]:
         """The rungs for a trial that begins now, in Python's numbers."""
         return self._rungs([self._trials[trial].curve for trial in self._running()])

@@ -198,7 +198,9 @@ class TrialStore:
             history.ask(point, trial.is_given)
         if line["type"] in ("tell", "add"):
             outputs = self.outputs_of(trial.values, trial.constraints)
-            history.tell(trial.id, outputs, point, is_stopped=trial.status == Status.STOPPED)
+            is_stopped = trial.status == Status.STOPPED
+            forecast = self.outputs_of([line["forecast"]], trial.constraints) if is_stopped else None
+            history.tell(trial.id, outputs, point, forecast)
             history.stages_told += trial.stages or 0
         if line["type"] == "withdraw":
             if trial.id in history.told:

@@ -20,8 +20,11 @@ third on they are *rungs*, where trials are compared. With 27 stages, the marks 
 4. *It is speeding up,* so that its pace says nothing yet. It has gained half as much again in each stage
    since h as it did between the two marks before.
 
+The left side of the third test is the trial's *forecast*. That is what the strategy is told of a stopped
+trial, so that it can compare those that were stopped at different stages with those that finished.
+
 The incumbent is the best feasible trial that has finished. Until there is one, only the running trials are
-compared, and the best third by value or by that forecast go on. So the leader among them is never stopped.
+compared, and the best third by value or by forecast go on. So the leader among them is never stopped.
 With constraints none is, since the leader may be infeasible; nor in lanes that could not be refilled.
 
 The first two tests make a rung's `cutoff`, and the third its `goal`. All values are to be minimised, and

@@ -75,6 +75,7 @@ class Ended(NamedTuple):
     constraints: jax.Array
     stages: jax.Array
     is_stopped: jax.Array
+    forecasts: jax.Array  # what the strategy is told: of a stopped trial its forecast, and else its value
 
 
 class Setup(NamedTuple):
@@ -145,7 +146,9 @@ def empty_log(stages: int, trainings: Trainings, n_constraints: int) -> Ended:
     lanes = trainings.lanes
     values = jnp.zeros(lanes.stages_done.shape, float_dtype())
     constraints = jnp.zeros((*lanes.stages_done.shape, n_constraints), float_dtype())
-    nothing = Ended(lanes.points, values, constraints, jnp.zeros_like(lanes.stages_done), lanes.is_busy)
+    nothing = Ended(
+        lanes.points, values, constraints, jnp.zeros_like(lanes.stages_done), lanes.is_busy, values
+    )
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (stages, *leaf.shape)), nothing)
 
 
@@ -304,25 +307,28 @@ def _advance(setup: Setup, run: Run, can_refill: jax.Array) -> tuple[Lanes, Ende
         is_busy=lanes.is_busy & ~has_ended, carries=carries, stages_done=stages, curves=curves
     )
     stage_counts = jnp.where(has_ended, stages, 0)
-    return later, Ended(lanes.points, values, constraints, stage_counts, is_stopped)
+    _, *latest_two = halving.at_rungs(curves)
+    of_rungs = jnp.where(is_at_rung, jax.vmap(rungs.forecast)(*latest_two), 0.0)
+    forecasts = jnp.where(is_stopped, of_rungs.sum(axis=1), values)
+    return later, Ended(lanes.points, values, constraints, stage_counts, is_stopped, forecasts)
 
 
 # Trials that have ended.
 
 
 def _tell(setup: Setup, state: State, ended: Ended, trials: jax.Array) -> State:
-    """The strategy's state after it has heard the last value of each trial that has ended."""
+    """The strategy's state after it has heard of each trial that has ended."""
     strategy = setup.strategy
     kernel = strategy.kernel
     # Such a strategy would ask for its one point again and again, unless that ask is answered.
     awaits_its_point = strategy.population_size == 1 and (kernel.learn is None or not kernel.overlaps)
 
     def tell_asked(state: State, one: Ended) -> State:
-        return strategy.tell(state, one.values, one.constraints)
+        return strategy.tell(state, one.forecasts, one.constraints)
 
     def tell_with_params(state: State, one: Ended) -> State:
         params = kernel.layout.treedef.unflatten(one.params)
-        return strategy.tell(state, one.values, one.constraints, params=params)
+        return strategy.tell(state, one.forecasts, one.constraints, params=params)
 
     def tell_one(state: State, lane: tuple[Ended, jax.Array]) -> tuple[State, None]:
         row, trial = lane

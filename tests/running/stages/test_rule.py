@@ -44,6 +44,16 @@ def test_a_pace_that_could_win_is_spared_until_it_cannot():
     assert stages_of(level(1.25), np.maximum(line, line[5])) == [27, 9]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_incumbent_s_shape_gives_the_forecast_that_the_strategy_is_told(sign):
+    """Three straight lines that end at 2, 1 and 3, of which the last two start far behind the first."""
+    lines = [final + (start - final) * (1 - TIMES / STAGES) for start, final in [(4, 2), (9, 1), (50, 3)]]
+    result = table.report_all(table.optimizer(maximize=sign < 0), sign * np.array(lines), 3)
+    assert result.trials()["stages"] == [27, 27, 3]
+    assert result.trials()["value"][2] == sign * lines[2][2]
+    assert result.state.search.total == pytest.approx(2 + 1 + 3)
+
+
 def test_a_trial_that_speeds_up_is_spared():
     late = 10 - 10 / (1 + np.exp(15 - TIMES))
     assert stages_of(level(1), late) == [27, 27]
