@@ -77,7 +77,7 @@ class Kernel(NamedTuple):
         ask_design: `(key, search) -> (points, search, is_right)`. It is `ask` for the first points, and
             quick to compile, so that a Python objective can begin. Where it is not right, `ask` is called.
         set_budget: `(search, size, spent) -> search`, of a kernel that times its work by its budget. Where
-            trials differ in cost, it is told before each ask the stages of the budget, and those that are gone.
+            trials differ in cost, it is told both before each ask, in stages.
         reference_point: the worst values of interest, if the search keeps to some. A result is measured
             against them, unless the call gives its own.
     """

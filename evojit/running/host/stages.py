@@ -36,7 +36,10 @@ class StagedTrials:
         self._history = history
         self._stages = stages
         self._has_constraints = has_constraints
-        self._marks = halving.marks_of(stages).tolist()
+        marks = halving.marks_of(stages)
+        _, _, stages_of_rungs = halving.at_rungs(marks)
+        self._marks = marks.tolist()
+        self._stages_of_rungs = stages_of_rungs.tolist()
         self.sign = -1.0 if is_maximised else 1.0
 
     def trainings_spent(self) -> int:
@@ -55,7 +58,7 @@ class StagedTrials:
 
     def is_stopped(self, trial: int, curve: Sequence[float]) -> bool:
         """Whether a pending trial ends here, with these values so far in the objective's own sign."""
-        if len(curve) not in self._marks:
+        if len(curve) not in self._stages_of_rungs:
             return False
         others = [self._trials[other].curve for other in self._running() if other != trial]
         return is_stopped(self._rungs([curve, *others]), [self.sign * value for value in curve])
