@@ -78,33 +78,38 @@ def rungs_from(
     earlier_mark, previous_mark, stage = at_rungs(marks_of(stages).astype(running.dtype))
     gain_factor = _gain_factors(stages, incumbent, xp)
     rungs = Rung(earlier_mark, previous_mark, stage, gain_factor, cutoff=None, goal=None)
-    _, running_before, running_values = at_rungs(running)
+
+    cutoff_of_running, goal_of_running = _among_the_running(rungs, running, xp)
+    cutoff_without_incumbent = xp.where(halves_the_running, cutoff_of_running, np.inf)
+    has_incumbent = incumbent.finals[0] < np.inf
+    return rungs._replace(
+        cutoff=xp.where(has_incumbent, _cutoffs(ended, incumbent, running, xp), cutoff_without_incumbent),
+        goal=xp.where(has_incumbent, incumbent.finals[0], goal_of_running),
+    )
+
+
+def _cutoffs(ended: Curves, incumbent: Curves, running: Any, xp: Any) -> Any:
+    """For each rung, the worst value that passes the first test or the second."""
+    _, _, running_values = at_rungs(running)
     _, _, ended_values = at_rungs(ended.values)
     _, _, of_incumbent = at_rungs(incumbent.values[0])
 
-    # A trial that takes its rungs to a worker is in no table yet, but counts among those at the rung.
-    n_running = xp.maximum(_count(running_values, xp), 1)
-    all_values = xp.concatenate([ended_values, running_values])
-    by_rank = _end_of_best_third(all_values, _count(ended_values, xp) + n_running, xp)
+    n_trials = _count(ended_values, xp) + _count_running(running_values, xp)
+    by_rank = _end_of_best_third(xp.concatenate([ended_values, running_values]), n_trials, xp)
 
     of_finished = xp.where((ended.finals < np.inf)[:, None], ended_values, np.inf)
     fastest = xp.minimum(of_finished.min(axis=0), of_incumbent)
     by_lenience = of_incumbent + _LENIENCE * (of_incumbent - fastest)
+    return xp.fmax(by_rank, by_lenience)
 
-    for_each_row = rungs._replace(gain_factor=gain_factor[None])
-    forecasts = xp.where(
-        running_values < np.inf, for_each_row.forecast(running_before, running_values), np.inf
-    )
-    cutoff_of_running = xp.where(
-        halves_the_running, _end_of_best_third(running_values, n_running, xp), np.inf
-    )
-    goal_of_running = _end_of_best_third(forecasts, n_running, xp)
 
-    has_incumbent = incumbent.finals[0] < np.inf
-    return rungs._replace(
-        cutoff=xp.where(has_incumbent, xp.fmax(by_rank, by_lenience), cutoff_of_running),
-        goal=xp.where(has_incumbent, incumbent.finals[0], goal_of_running),
-    )
+def _among_the_running(rungs: Rung, running: Any, xp: Any) -> tuple[Any, Any]:
+    """For each rung, where the best third of the running trials ends: by value, and by forecast."""
+    _, previous, values = at_rungs(running)
+    for_each_row = rungs._replace(gain_factor=rungs.gain_factor[None])
+    forecasts = xp.where(values < np.inf, for_each_row.forecast(previous, values), np.inf)
+    n_trials = _count_running(values, xp)
+    return _end_of_best_third(values, n_trials, xp), _end_of_best_third(forecasts, n_trials, xp)
 
 
 def _gain_factors(stages: int, incumbent: Curves, xp: Any) -> Any:
@@ -122,6 +127,11 @@ def _gain_factors(stages: int, incumbent: Curves, xp: Any) -> Any:
 def _count(values: Any, xp: Any) -> Any:
     """How many trials have a value in each column."""
     return xp.sum(values < np.inf, axis=0, dtype=np.int32)
+
+
+def _count_running(values: Any, xp: Any) -> Any:
+    """At least one, since a trial that takes its rungs to a worker is in no table yet."""
+    return xp.maximum(_count(values, xp), 1)
 
 
 def _end_of_best_third(values: Any, count: Any, xp: Any) -> Any:

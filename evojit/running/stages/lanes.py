@@ -292,25 +292,43 @@ def _advance(setup: Setup, run: Run, can_refill: jax.Array) -> tuple[Lanes, Ende
 
     is_mark = lanes.is_busy[:, None] & (stages[:, None] == halving.marks_of(training.stages)[None])
     curves = jnp.where(is_mark, values[:, None], lanes.curves)
-    running = jnp.where(lanes.is_busy[:, None], curves, jnp.inf)
+    advanced = lanes._replace(carries=carries, stages_done=stages, curves=curves)
+    is_behind, forecasts = _verdicts(training, trainings._replace(lanes=advanced), is_mark, can_refill)
+
+    has_failed = values == jnp.inf
+    is_stopped = is_behind & ~has_failed
+    has_ended = lanes.is_busy & (has_failed | is_stopped | (stages == training.stages))
+    ended = Ended(
+        params=lanes.points,
+        values=values,
+        constraints=constraints,
+        stages=jnp.where(has_ended, stages, 0),
+        is_stopped=is_stopped,
+        forecasts=jnp.where(is_stopped, forecasts, values),
+    )
+    return advanced._replace(is_busy=lanes.is_busy & ~has_ended), ended
+
+
+def _verdicts(
+    training: TracedTraining, trainings: Trainings, is_mark: jax.Array, can_refill: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each lane, whether it is at a rung that it does not pass, and its forecast at that rung.
+
+    `is_mark` has a row for each lane, which is true at the mark that the lane has just reached, if any.
+    """
+    lanes = trainings.lanes
+    running = jnp.where(lanes.is_busy[:, None], lanes.curves, jnp.inf)
     halves_the_running = can_refill & (training.n_constraints == 0)
     rungs = halving.rungs_from(
         training.stages, trainings.recent, trainings.incumbent, running, halves_the_running, jnp
     )
-    is_passed = jax.vmap(rungs.is_passed)(*halving.at_rungs(curves))
-    _, _, is_at_rung = halving.at_rungs(is_mark)
 
-    has_failed = values == jnp.inf
-    is_stopped = (is_at_rung & ~is_passed).any(axis=1) & ~has_failed
-    has_ended = lanes.is_busy & (has_failed | is_stopped | (stages == training.stages))
-    later = lanes._replace(
-        is_busy=lanes.is_busy & ~has_ended, carries=carries, stages_done=stages, curves=curves
-    )
-    stage_counts = jnp.where(has_ended, stages, 0)
-    _, *latest_two = halving.at_rungs(curves)
-    of_rungs = jnp.where(is_at_rung, jax.vmap(rungs.forecast)(*latest_two), 0.0)
-    forecasts = jnp.where(is_stopped, of_rungs.sum(axis=1), values)
-    return later, Ended(lanes.points, values, constraints, stage_counts, is_stopped, forecasts)
+    # Each lane is tried at every rung, and only the rung that it has just reached counts.
+    _, _, is_at_rung = halving.at_rungs(is_mark)
+    earlier, previous, own = halving.at_rungs(lanes.curves)
+    is_passed = jax.vmap(rungs.is_passed)(earlier, previous, own)
+    forecasts = jax.vmap(rungs.forecast)(previous, own)
+    return (is_at_rung & ~is_passed).any(axis=1), jnp.where(is_at_rung, forecasts, 0.0).sum(axis=1)
 
 
 # Trials that have ended.
