@@ -33,6 +33,11 @@ def with_navigation(app, name, source):
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
 
 
+def indent_of_text(line):
+    """The column at which the words of a line begin, after the marker of a list if it has one."""
+    return re.match(r" *(\d+\. |- )?", line).end()
+
+
 def as_rest(lines):
     """A docstring in reStructuredText. A block that is set off and indented is a formula."""
     converted, prose, is_formula = [], 0, False
@@ -42,7 +47,7 @@ def as_rest(lines):
             converted += [" " * prose + "::", ""]
             is_formula = True
         elif line and not (is_formula and indent > prose):
-            prose, is_formula = indent, False
+            prose, is_formula = indent_of_text(line), False
         converted.append(line if is_formula or ">>>" in line else line.replace("|", r"\|"))
     return converted
 
