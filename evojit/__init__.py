@@ -17,7 +17,7 @@ from evojit.running import (
     save,
     trace,
 )
-from evojit.space import Categorical, Choice, Integer, Ordinal, Real, labels, space_like
+from evojit.space import Categorical, Choice, Integer, Ordinal, Permutation, Real, Simplex, labels, space_like
 from evojit.strategies.auto import auto
 from evojit.strategies.base import Best, Strategy
 from evojit.strategies.catmads import catmads
@@ -39,8 +39,10 @@ __all__ = [
     "Optimizer",
     "Ordinal",
     "Outcome",
+    "Permutation",
     "Real",
     "Result",
+    "Simplex",
     "Staged",
     "Strategy",
     "auto",

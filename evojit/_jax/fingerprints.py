@@ -41,7 +41,10 @@ class _NotPlain(Exception):
 
 
 def of_values(*values: Any) -> Fingerprint:
-    """Of numbers, text, arrays, their shapes, functions of this package, and containers of those."""
+    """Of numbers, text, arrays, their shapes, functions of this package, and containers of those.
+
+    An object counts if it tells its own `fingerprint`.
+    """
     digest = hashlib.sha256()
     try:
         for part in _parts_of(values):
@@ -120,6 +123,8 @@ def _parts_of(value: Any) -> Iterator[bytes]:
         yield b"%d" % len(value)
         for item in value.items() if isinstance(value, dict) else value:
             yield from _parts_of(item)
+    elif isinstance(getattr(value, "fingerprint", None), str):
+        yield value.fingerprint.encode()
     elif _is_our_function(value):
         yield f"{value.__module__}.{value.__qualname__}".encode()
     else:

@@ -16,17 +16,20 @@ import numpy as np
 
 from evojit._jax.keys import Plain, to_host
 from evojit._jax.precision import on_cpu
+from evojit.running.allowed import Allowed
 from evojit.running.generation import Keys
 from evojit.running.objective import Objective
 from evojit.running.result import Result
 from evojit.running.schedule import MAX_EVALUATIONS, checked_budget, checked_target
 from evojit.running.stages.training import TRIALS_PER_TRAINING, Staged, check_one_objective
 from evojit.running.tables.rows import Rows
-from evojit.running.tables.warm_start import is_among, read_warm_start
-from evojit.space import Layout, Params, Space, Start
+from evojit.running.tables.warm_start import is_among, n_distinct_points, read_warm_start
+from evojit.space import Layout, Params, Space, Start, resolve_start
 from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
+from evojit.space.rules import Footholds, is_listed
 from evojit.storage.migrations import Identity
+from evojit.strategies.allowed import for_redirection, with_rule
 from evojit.strategies.base import Strategy, checked_objectives, checked_reference, whole_number
 from evojit.strategies.registry import build, is_auto
 
@@ -72,6 +75,8 @@ class Call(NamedTuple):
     callback: Callable[[Result], Any] | None
     jit: bool
     is_costly: bool  # whether an evaluation is known to be worth a step on the models
+    allowed: Allowed | None
+    footholds: Footholds | None = None  # with `allowed`, the points that are known to pass it
 
     @property
     def stochastic(self) -> bool:
@@ -88,6 +93,13 @@ class Call(NamedTuple):
         """The seed as two uint32."""
         return np.array(divmod(self.seed, 2**32), np.uint32)
 
+    @property
+    def n_unavailable(self) -> int:
+        """The points that need no trial: earlier ones, and those of a listed space that are forbidden."""
+        is_counted = self.footholds is not None and is_listed(self.layout)
+        n_forbidden = int((~self.footholds.are_allowed).sum()) if is_counted else 0  # type: ignore[union-attr]
+        return n_distinct_points(self.earlier) + n_forbidden
+
     def strategy_after(self, n_earlier: int) -> tuple[Strategy, int]:
         """The strategy that goes on from so many earlier trials, and how many of them its budget includes.
 
@@ -100,7 +112,7 @@ class Call(NamedTuple):
 
     def strategy(self, more_evaluations: int = 0) -> Strategy:
         """The strategy, in JAX's present precision."""
-        return build(
+        strategy = build(
             self.factory,
             self.layout.space,
             max_evaluations=self.planned_trials + more_evaluations,
@@ -111,6 +123,11 @@ class Call(NamedTuple):
             reference_point=self.reference,
             costly=self.is_costly and is_auto(self.factory),
         )
+        if self.allowed is None or self.footholds is None:
+            return strategy
+        if self.allowed.recorded is None:
+            return for_redirection(strategy)
+        return with_rule(strategy, self.allowed.recorded, self.footholds)
 
     def signed(self, values: Iterable[float]) -> tuple[float, ...]:
         """A value for each objective, from its own sign to the one that is minimised, or back."""
@@ -134,6 +151,7 @@ class Call(NamedTuple):
             "maximize": str(self.maximize if self.n_objectives > 1 else self.maximize[0]),
             "jit": str(self.jit),
             "stages": str(self.stages),
+            "allowed": "None" if self.allowed is None else "a rule",
         }
         if self.n_objectives > 1:
             reference = self.reference and self.signed(self.reference)
@@ -171,8 +189,10 @@ def checked_call(
     jit: bool = False,
     warm_start: Any = None,
     stages: Any = None,
+    allowed: Any = None,
+    footholds: Footholds | None = None,
 ) -> Call:
-    """The arguments as `minimize` documents them, checked."""
+    """The arguments as `minimize` documents them, checked. Only a copy of an `Optimizer` has `footholds`."""
     started, layout = time.monotonic(), Layout(space)
     budget, runs = checked_budget(max_evaluations), _checked_runs(num_runs)
     n_objectives = checked_objectives(n_objectives)
@@ -217,8 +237,26 @@ def checked_call(
         jit=bool(jit),
         # The work of any other objective is known only from its trace.
         is_costly=not jit or n_stages is not None,
+        allowed=None if allowed is None else Allowed(allowed, layout, is_traced=bool(jit)),
+        footholds=footholds,
     )
-    return call if warm_start is None else _with_earlier_trials(call, warm_start)
+    with_earlier = call if warm_start is None else _with_earlier_trials(call, warm_start)
+    return _with_footholds(with_earlier)
+
+
+def _with_footholds(call: Call) -> Call:
+    """The call with some allowed points, if it has a rule. Its initial points must pass that."""
+    if call.allowed is None or call.footholds is not None:
+        return call
+    for index, point in enumerate(call.initial):
+        call.allowed.require(point, f"initial[{index}]")
+    tables = [jax.tree.map(lambda leaf: leaf[None], point) for point in call.initial]
+    tables += [] if call.earlier is None else [call.earlier.params]
+    given = [np.concatenate(leaves) for leaves in zip(*map(jax.tree.leaves, tables), strict=True)]
+    mean = call.given_start[0]
+    with on_cpu(call.allowed.bits):
+        start = jax.device_get(resolve_start(call.layout, None if callable(mean) else mean))
+    return call._replace(footholds=call.allowed.footholds(given, start))
 
 
 def checked_seconds(name: str, seconds: Any) -> float:
@@ -235,7 +273,7 @@ def _with_earlier_trials(call: Call, warm_start: Any) -> Call:
     with contextlib.nullcontext() if call.jit else on_cpu():
         n_constraints = call.strategy().n_constraints
     earlier = read_warm_start(
-        warm_start, call.layout, call.maximize, n_constraints, bool(call.per_run.arrays)
+        warm_start, call.layout, call.maximize, n_constraints, bool(call.per_run.arrays), call.allowed
     )
     if earlier is None or call.stochastic:
         return call._replace(earlier=earlier)

@@ -51,6 +51,7 @@ def minimize(
     warm_start: Any = None,
     trial_timeout: float | None = None,
     shared_keys: bool = False,
+    allowed: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Minimise an objective over a space, in one run or in many independent ones spread over the devices.
 
@@ -74,6 +75,8 @@ def minimize(
         seed: run i depends on it and on i alone: not on `num_runs` or the devices, rounding aside.
         strategy: a name, a factory such as `partial(evojit.catcma, population_size=32)`, or a `Strategy`.
         n_constraints: the length of g. A point is feasible where all g <= 0.
+        allowed: a cheap test of a point, in the form that the objective gets, which gives True or False. A
+            point that fails it never reaches the objective, spends no budget, and is never the best.
         target: stop at a feasible value of at most this. It is for one objective.
         mean, sigma, probabilities: where the search starts, each shaped like the space. For a start of its
             own in each run, `mean` may be a function of a key.
@@ -154,6 +157,7 @@ def minimize(
         callback=callback,
         jit=jit,
         warm_start=warm_start,
+        allowed=allowed,
     )
     if not jit:
         return minimize_untraced(call, evaluating)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from evojit.space import Layout
-from evojit.space.description import describe
+from evojit.space.description import describe, shares_in
 from evojit.space.variables import resting_values
 from evojit.storage.trials import NamedPoint, named_point
 
@@ -31,10 +31,13 @@ class Naming:
     def leaves_of(self, points: Sequence[NamedPoint]) -> list[np.ndarray]:
         """The leaves of some points, with a leading axis. A variable that a point lacks is at rest."""
         leaves = []
-        for name, resting, indices in zip(self.names, self._resting, self._indices, strict=True):
+        for variable, resting, indices in zip(self.space, self._resting, self._indices, strict=True):
+            name = variable["name"]
             at_rest = resting.tolist()
             if indices:
                 column = [_indexed(point[name], indices) if name in point else at_rest for point in points]
+            elif "parts" in variable:
+                column = [shares_in(point[name]) if name in point else at_rest for point in points]
             else:
                 column = [point.get(name, at_rest) for point in points]
             leaves.append(np.array(column, resting.dtype).reshape(len(points), *resting.shape))

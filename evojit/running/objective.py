@@ -108,7 +108,7 @@ def outcome_at(
 
 
 @contextlib.contextmanager
-def explaining_tracers(name: str) -> Iterator[None]:
+def explaining_tracers(name: str, advice: str = "") -> Iterator[None]:
     """Around a call of the user's function: say what to do if it cannot be traced."""
     try:
         yield
@@ -119,7 +119,7 @@ def explaining_tracers(name: str) -> Iterator[None]:
         raise TypeError(
             f"{name} uses a traced value as a Python one: in an `if`, as an index into a list or "
             "dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
-            "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)"
+            "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)" + advice
         ) from error
 
 

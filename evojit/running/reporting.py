@@ -104,14 +104,14 @@ def traced_findings(
     schedule: Schedule,
     xp: Any,
     skipped: Any = 0,
-    known: int = 0,
+    known: Any = 0,
 ) -> Findings:
     """The findings of a traced run or batch, by `np` or `jnp`.
 
     Args:
         noted: its notes at the schedule's marks.
         skipped: the evaluations by which its count of generations overstates its work.
-        known: the distinct points whose values it knew at the start.
+        known: the distinct points that needed no trial, being known at the start or forbidden.
     """
     if run.trainings is None:
         evaluations = n_trials = run.generation * schedule.population_size - skipped
@@ -120,7 +120,7 @@ def traced_findings(
     history = noted[(slice(None),) * evaluations.ndim + (schedule.history_marks,)]
     # If a strategy never repeats a point, the count tells that it has seen them all.
     never_repeats = (kernel.population_size == 1 or kernel.overlaps) and not kernel.estimates
-    n_unknown = min(kernel.layout.n_points - known, MAX_EVALUATIONS + 1)
+    n_unknown = min(kernel.layout.n_points, MAX_EVALUATIONS + 1) - known
     endings = Endings(
         has_reached_target=run.reached,
         has_seen_all=run.stopped & (n_trials >= n_unknown) & never_repeats,

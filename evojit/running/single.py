@@ -12,6 +12,7 @@ from evojit._jax.arrays import has_tracer
 from evojit._jax.batching import varying_as, varying_together
 from evojit._jax.caching import Cache
 from evojit._jax.keys import typed_key
+from evojit.running.allowed import RecordedRule, nothing_allowed, traced_footholds
 from evojit.running.generation import Keys, Run, Step, advance, begin, best_of_run, start_of, step
 from evojit.running.notes import feasible_value, measured, note_of
 from evojit.running.objective import Objective, warn_of_numeric_labels
@@ -24,7 +25,9 @@ from evojit.running.stages.traced import TracedTraining
 from evojit.running.stages.training import Staged, check_objective, check_one_objective
 from evojit.running.unread import watched
 from evojit.space import Start
-from evojit.strategies.base import Strategy, checked_reference, whole_number
+from evojit.space.rules import is_listed
+from evojit.strategies.allowed import for_redirection, with_rule
+from evojit.strategies.base import Strategy, checked_reference, signature_of, whole_number
 
 _PROGRAMS = Cache(32)
 
@@ -44,6 +47,7 @@ def run(
     history: int | Sequence[int] = 100,
     reference_point: Any = None,
     shared_keys: bool = False,
+    allowed: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Minimise a traceable objective in one run. It is pure: `jit` it, `vmap` it or `shard_map` it.
 
@@ -70,6 +74,9 @@ def run(
         reference_point: with a strategy for several objectives, whose value is a vector, that of the
             hypervolume. By default it is the strategy's own, or else a little beyond the final front. It
             may be traced.
+        allowed: a cheap, traceable test of a point, which gives a boolean. A point that fails it never
+            reaches the objective. If neither `mean` nor any sample point is allowed, that is an error; under
+            `jit` or `vmap`, the run ends with 0 evaluations.
     """
     check_call(strategy, objective, stochastic, takes_stages=True)
     warn_of_numeric_labels(strategy.kernel.layout)
@@ -78,7 +85,9 @@ def run(
     stops = not stochastic if stop_early is None else bool(stop_early)
     has_target = target is not None
     keys = Keys.of(stochastic, shared_keys)
-    task: tuple[Any, ...] = "run", stops, has_target, keys
+    rule = None if allowed is None else RecordedRule(allowed, layout)
+    # A rule without a fingerprint is equal to no other.
+    task: tuple[Any, ...] = "run", stops, has_target, keys, rule and (rule.fingerprint or rule)
     training = None
     if isinstance(objective, Staged):
         training = TracedTraining(objective, layout.treedef, strategy.n_constraints, bool(stochastic))
@@ -95,11 +104,11 @@ def run(
         reference: Any,
     ) -> Result:
         traced = Schedule(strategy.population_size, *schedule_arrays)
-        fresh = begin(strategy, key, start)
+        ruled, fresh, n_forbidden = _beginning(strategy, rule, key, start)
         if training is None:
             next_generation = functools.partial(
                 step,
-                strategy=strategy,
+                strategy=ruled,
                 objective=watched(objective, strategy),
                 target=target,
                 keys=keys,
@@ -107,26 +116,34 @@ def run(
             )
         else:
             # The whole training is traced for its warnings, and for the mesh axes over which it varies.
-            arguments = (strategy.best(fresh.state).params, key)[: 1 + bool(stochastic)]
+            arguments = (ruled.best(fresh.state).params, key)[: 1 + bool(stochastic)]
             jax.eval_shape(watched(objective, strategy), *arguments)
-            with_lanes = lanes.with_trainings(strategy, fresh, training.stages, carry_shapes)
+            with_lanes = lanes.with_trainings(ruled, fresh, training.stages, carry_shapes)
             fresh = varying_together(with_lanes, varying_as(lambda: objective(*arguments)))
-            setup = lanes.Setup(strategy, training, keys, traced.marks[-1], target, stops)
+            setup = lanes.Setup(ruled, training, keys, traced.marks[-1], target, stops, n_known=n_forbidden)
             next_generation = functools.partial(lanes.step, setup)
         first, ready_step = _ready_for_a_loop(fresh, next_generation)
-        last, noted = advance(strategy, ready_step, first, jnp.asarray(traced.marks), reference)
-        findings = traced_findings(strategy.kernel, last, best_of_run(strategy, last), noted, traced, jnp)
+        last, noted = advance(ruled, ready_step, first, jnp.asarray(traced.marks), reference)
+        findings = traced_findings(
+            ruled.kernel, last, best_of_run(ruled, last), noted, traced, jnp, known=n_forbidden
+        )
         if strategy.n_objectives > 1:
             volumes = measured(findings.history, note_of(strategy, last.state, reference), reference)
             findings = findings.with_front(strategy.front(last.state), *volumes)
-        return make_result(findings, strategy, has_target, xp=jnp)
+        # The result must not hold on to `ruled`, whose footholds are traced.
+        shown = strategy if rule is None else for_redirection(strategy)
+        state = findings.state.replace(signature=signature_of(shown.kernel))
+        return make_result(findings._replace(state=state), shown, has_target, xp=jnp)
 
     start, target = (
         start_of(layout, key, mean, sigma, probabilities),
         checked_target(target, strategy.n_objectives),
     )
     arguments = key, start, target, schedule[1:], _reference_for(strategy, reference_point)
-    return call_compiled(task, strategy, objective, stochastic, whole_run, *arguments)
+    result = call_compiled(task, strategy, objective, stochastic, whole_run, *arguments)
+    if rule is not None and not has_tracer(result) and result.evaluations == 0:
+        raise ValueError(nothing_allowed(layout, "mean="))
+    return result
 
 
 def trace(
@@ -238,6 +255,20 @@ def call_compiled(
     if not has_tracer(output):
         _PROGRAMS.remember(key, (strategy, program))  # which keeps the strategy's id from being used again
     return output
+
+
+def _beginning(
+    strategy: Strategy, rule: RecordedRule | None, key: jax.Array, start: Start
+) -> tuple[Strategy, Run, Any]:
+    """The strategy under a rule, its fresh run, and how many points are known to be forbidden."""
+    if rule is None:
+        return strategy, begin(strategy, key, start), 0
+    layout = strategy.kernel.layout
+    footholds = traced_footholds(layout, rule, start)
+    ruled = with_rule(strategy, rule, footholds)
+    fresh = begin(ruled, key, start)._replace(stopped=~footholds.are_allowed.any())
+    n_forbidden = (~footholds.are_allowed).sum(dtype=jnp.int32) if is_listed(layout) else 0
+    return ruled, varying_together(fresh), n_forbidden
 
 
 def _reference_for(strategy: Strategy, given: Any) -> Any:

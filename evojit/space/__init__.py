@@ -4,6 +4,8 @@ from evojit._jax.precision import float_dtype
 from evojit.space.choices import Choice
 from evojit.space.conversion import labels, space_like
 from evojit.space.layout import Layout, Params, Point, Space
+from evojit.space.permutation import Permutation
+from evojit.space.simplex import Simplex
 from evojit.space.start import Start, default_start, resolve_start
 from evojit.space.variables import Categorical, Integer, Ordinal, Real
 
@@ -14,8 +16,10 @@ __all__ = [
     "Layout",
     "Ordinal",
     "Params",
+    "Permutation",
     "Point",
     "Real",
+    "Simplex",
     "Space",
     "Start",
     "default_start",

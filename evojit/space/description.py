@@ -6,6 +6,8 @@ forms:
 - a string, a number, a boolean or None stands for itself;
 - any other literal, such as a tuple of widths, is `{"literal": "(64, 64)"}`;
 - everything else, such as a function, is `{"object": "<function relu>"}`, which reads back as that text.
+
+The dict of a Simplex with labels is such a literal.
 """
 
 import ast
@@ -22,12 +24,14 @@ import numpy as np
 
 from evojit.space.label_keys import without_addresses
 from evojit.space.layout import Layout, Slot
+from evojit.space.permutation import Permutation
+from evojit.space.simplex import Simplex
 from evojit.space.variables import Categorical, Ordinal, is_uniform, labels_of
 
 Description = list[dict[str, Any]]  # an entry for each variable, in the order of the layout's slots
 
 _BARE_NAME = "params"  # of a space that is a single variable
-_SETTINGS = ("low", "high", "step", "log", "values", "sizes", "labels", "shape", "when")
+_SETTINGS = ("low", "high", "step", "log", "values", "sizes", "labels", "parts", "shape", "when")
 _DEEPEST_LOOK = 6  # levels of attributes and items, by which two objects that print alike are told apart
 _LONGEST_SETTING = 200  # characters, in a message
 
@@ -80,6 +84,16 @@ def readable(stored: Any) -> Any:
     if not isinstance(stored, dict):
         return stored
     return ast.literal_eval(stored["literal"]) if "literal" in stored else stored["object"]
+
+
+def stored_shares(shares: Sequence[float], parts: list[Any]) -> dict[str, str]:
+    """The stored value of a Simplex with labels, given the stored forms of those."""
+    return {"literal": repr(dict(zip(readable(parts), shares, strict=True)))}
+
+
+def shares_in(stored: dict[str, str]) -> list[float]:
+    """The inverse of `stored_shares`."""
+    return list(readable(stored).values())
 
 
 def difference(stored: Description, own: Description) -> str | None:
@@ -143,6 +157,8 @@ def _settings_of(slot: Slot) -> dict[str, Any]:
         settings["labels"] = stored_labels(variable.choices)
         if _has_nameless_labels(variable.choices):
             settings["digests"] = [_digest_of(label) for label in variable.choices]
+    elif isinstance(variable, Permutation):
+        settings["sizes"] = variable.size
     elif isinstance(variable, Categorical):
         settings["sizes"] = _numbers(variable.count)
     elif isinstance(variable, Ordinal):
@@ -154,6 +170,8 @@ def _settings_of(slot: Slot) -> dict[str, Any]:
             settings["step"] = _numbers(variable.step)
         if variable.log:
             settings["log"] = True
+    if isinstance(variable, Simplex) and variable.parts:
+        settings["parts"] = stored_labels(variable.parts)
     if variable.shape:
         settings["shape"] = list(variable.shape)
     return settings

@@ -10,6 +10,7 @@ import numpy as np
 from evojit.space.columns import is_data_frame, is_own_column, is_series, variable_columns
 from evojit.space.layout import Layout
 from evojit.space.matching import MISSING, is_blank
+from evojit.space.simplex import Simplex
 from evojit.space.variables import Categorical
 
 
@@ -104,6 +105,8 @@ def _is_row(layout: Layout, given: Any) -> bool:
         return False
     if isinstance(layout.space, Categorical) and layout.space.index_of(given) is not None:
         return False  # a label that is a dict
+    if isinstance(layout.space, Simplex) and keys <= set(layout.space.parts):
+        return False  # a dict of shares
     columns = set(variable_columns(layout, keys))
     if is_pandas:
         return not keys.isdisjoint(columns | outer_keys)

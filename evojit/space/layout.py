@@ -15,7 +15,9 @@ from evojit._jax.precision import X64_ADVICE, float_dtype, integer_dtype, round_
 from evojit.space.choices import Branches, Route, Selector, routes_of, spelled_out
 from evojit.space.label_keys import without_addresses
 from evojit.space.leaves import Converter, compact, converter_of, leaf_dtype, rounding_of
+from evojit.space.permutation import Permutation
 from evojit.space.scales import Grids, Reals
+from evojit.space.simplex import Simplex, shares_of, weights_of
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, Variable, is_continuous
 
 Space = Any  # a pytree of variables
@@ -54,6 +56,7 @@ class Place(NamedTuple):
     start: int
     free: np.ndarray
     shape: tuple[int, ...]  # of the variable
+    is_whole: bool  # whether its elements mean something only together, as in a Simplex or a Permutation
 
 
 class Layout:
@@ -77,7 +80,7 @@ class Layout:
             kind, free = _kind_and_free_elements(variable)
             self.slots.append(Slot(name, variable, kind, lengths[kind], free, route))
             lengths[kind] += free.size
-        self.places = [Place(s.kind, s.start, s.free, s.variable.shape) for s in self.slots]
+        self.places = [_place_of(slot) for slot in self.slots]
         self.n_continuous, self.n_integer, self.n_categorical = lengths.values()
         self.n_variables = sum(lengths.values())
 
@@ -183,9 +186,42 @@ class Layout:
         )
 
     def canonical(self, point: Point, rest: Point | None = None) -> Point:
-        """One form for all points that differ in inactive variables alone: those are `rest`'s, or else 0."""
-        parts = zip(point, rest or [np.zeros((), part.dtype) for part in point], Point._fields, strict=True)
+        """One form for all encodings of a point, by which to compare it.
+
+        A Simplex has the weights that `from_params` gives. Inactive variables are `rest`'s, or else 0.
+        """
+        x = point.x
+        for weights in self.mixtures:
+            x = x.at[weights].set(weights_of(shares_of(x[weights]), jnp))
+        own = point._replace(x=x)
+        parts = zip(own, rest or [np.zeros((), part.dtype) for part in point], Point._fields, strict=True)
         return Point(*(self.where_active(point.c, *part) for part in parts))
+
+    @property
+    def mixtures(self) -> list[slice]:
+        """Where the weights of each Simplex lie in x."""
+        return self._wholes("x")
+
+    @property
+    def orders(self) -> list[slice]:
+        """Where the digits of each Permutation lie in c."""
+        return self._wholes("c")
+
+    @property
+    def is_digit(self) -> np.ndarray:
+        """Which of the categorical variables belong to a Permutation."""
+        return _covered(self.n_categorical, self.orders)
+
+    @property
+    def is_weight(self) -> np.ndarray:
+        """Which of the continuous variables belong to a Simplex."""
+        return _covered(self.n_continuous, self.mixtures)
+
+    def with_shares(self, numbers: jax.Array) -> jax.Array:
+        """Numbers whose last axis begins with x, with the shares of each Simplex in place of its weights."""
+        for weights in self.mixtures:
+            numbers = jnp.asarray(numbers).at[..., weights].set(shares_of(numbers[..., weights]))
+        return numbers
 
     def picked(self, c: jax.Array, uniforms: jax.Array, kinds: str = "xzc") -> jax.Array:
         """For each uniform number, the index of an active variable among those of some `kinds`."""
@@ -211,6 +247,20 @@ class Layout:
             return count if (count := self.branches.n_points()) <= 2**62 else math.inf
         counts = np.concatenate([self.grids.count, self.sizes])
         return math.inf if self.n_continuous or np.log2(counts).sum() > 62 else math.prod(counts.tolist())
+
+    def numbered(self, number: jax.Array) -> Point:
+        """The point with this number in a listing of a small space that has no continuous variable."""
+        if self.branches is None:
+            counts = np.concatenate([self.grids.count, self.sizes]).astype(np.int32)
+            digits = number // (np.cumprod(counts, dtype=np.int32) // counts) % counts
+        else:
+            digits = jnp.stack(self.branches.numbered(number))
+        z, c = jnp.split(digits, [self.n_integer])
+        return Point(jnp.zeros(0, float_dtype()), z.astype(self.index_dtype), c)
+
+    def _wholes(self, kind: str) -> list[slice]:
+        places = [place for place in self.places if place.is_whole and place.kind == kind and place.free.size]
+        return [slice(place.start, place.start + place.free.size) for place in places]
 
     def _key(self) -> tuple[Any, ...]:
         return self.treedef, tuple(slot.variable for slot in self.slots)
@@ -300,6 +350,18 @@ def _kind_and_free_elements(variable: Any) -> tuple[str, np.ndarray]:
     if is_continuous(variable):
         return "x", np.flatnonzero(variable.low < variable.high)
     return "c" if isinstance(variable, Categorical) else "z", np.flatnonzero(variable.count > 1)
+
+
+def _place_of(slot: Slot) -> Place:
+    is_whole = isinstance(slot.variable, Simplex | Permutation)
+    return Place(slot.kind, slot.start, slot.free, slot.variable.shape, is_whole)
+
+
+def _covered(size: int, parts: list[slice]) -> np.ndarray:
+    is_covered = np.zeros(size, bool)
+    for part in parts:
+        is_covered[part] = True
+    return is_covered
 
 
 def _within(indices: jax.Array, counts: Any) -> jax.Array:

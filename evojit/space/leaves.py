@@ -12,6 +12,8 @@ import numpy as np
 from flax import struct
 
 from evojit._jax.precision import float_dtype, integer_dtype, round_inward
+from evojit.space.permutation import Digits, Permutation
+from evojit.space.simplex import Simplex, Weights
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, is_uniform
 
 # The values of an Ordinal are padded to a multiple of this, so that one more seldom changes the shape.
@@ -107,11 +109,15 @@ class Indices(struct.PyTreeNode):
         return index, _are_same(index, leaf)
 
 
-Converter = Interval | Steps | WholeSteps | Table | Indices
+Converter = Interval | Steps | WholeSteps | Table | Indices | Weights | Digits
 
 
 def converter_of(variable: Any) -> Converter:
     """The converter of a variable, in the present precision."""
+    if isinstance(variable, Simplex):
+        return Weights()
+    if isinstance(variable, Permutation):
+        return Digits()
     if isinstance(variable, Real) and variable.step is None:
         return _interval(variable, variable.log)
     if isinstance(variable, Real):

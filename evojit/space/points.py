@@ -1,6 +1,7 @@
 """Points that a user gives: checked against the space, and brought to the form in which `ask` gives them."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from evojit.space.conversion import plain_leaf
 from evojit.space.entries import entries_of
 from evojit.space.layout import Layout, Params, Slot, is_on_route
 from evojit.space.matching import MISSING, LabelFinder, is_blank
+from evojit.space.permutation import Permutation
+from evojit.space.simplex import Simplex
 from evojit.space.snapping import snapped
 from evojit.space.variables import labels_of, nearest_values, resting_values
 
@@ -35,7 +38,7 @@ def checked_params(layout: Layout, given: Any, what: str, leading: tuple[int, ..
             leaves[index] = np.broadcast_to(resting_values(slot.variable), (*leading, *slot.variable.shape))
         else:
             filled = _with_gaps_at_rest(slot, entry, is_active)
-            leaves[index] = _checked_leaf(slot, filled, what, leading, entries.is_from_table)
+            leaves[index] = checked_leaf(slot, filled, what, leading, entries.is_from_table)
     return layout.treedef.unflatten([leaves[index] for index in sorted(leaves)])
 
 
@@ -44,6 +47,8 @@ def count_of(layout: Layout, given: Any, what: str) -> int:
     for slot, entry in zip(layout.slots, entries_of(layout, given, what).by_slot, strict=True):
         if entry is MISSING or (slot.route and is_blank(entry)):
             continue
+        if isinstance(slot.variable, Simplex) and isinstance(entry, Mapping):
+            raise ValueError(f"{what} must have a leading axis of points: for {slot.name}, a list of dicts")
         if not isinstance(entry, list | tuple) and np.ndim(entry) == 0:
             raise ValueError(f"{what} must have a leading axis of points, but {slot.name} is {entry!r}")
         return len(entry)
@@ -77,6 +82,46 @@ def category_indices(
         )
 
     return indices_in(given, depth)
+
+
+def listed_shares(slot: Slot, given: Any, what: str) -> Any:
+    """A user's values for a Simplex, with a list in place of each dict of shares."""
+    assert isinstance(slot.variable, Simplex)
+    try:
+        return slot.variable.listed(given, LabelFinder(slot.variable.parts).matches)
+    except KeyError as error:
+        raise ValueError(f"in {what}, {error} is no part of {slot.name} = {slot.variable}") from None
+
+
+def checked_leaf(
+    slot: Slot, entry: Any, what: str, leading: tuple[int, ...] = (), is_from_table: bool = False
+) -> Any:
+    """One variable's part of `checked_params`."""
+    variable = slot.variable
+    shape = (*leading, *variable.shape)
+    if entry is MISSING and slot.free.size:
+        raise ValueError(f"{what} lacks {slot.name} = {variable}")
+    if entry is MISSING:
+        return nearest_values(variable, np.zeros(shape, np.int64))
+    if isinstance(variable, Simplex):
+        numbers = listed_shares(slot, entry, what)
+    else:
+        numbers = category_indices(slot, entry, what, len(shape), is_from_table=is_from_table)
+    array = _numeric_array(numbers)
+    if array is None:
+        raise ValueError(f"in {what}, {slot.name} = {variable} takes numbers, but got {numbers!r}")
+    if array.shape != shape:
+        raise ValueError(f"in {what}, {slot.name} must have shape {shape}, but it has shape {array.shape}")
+    if isinstance(array, jax.core.Tracer):
+        return array
+    nearest = snapped(variable, array)
+    if nearest.is_inside.all():
+        return nearest.values
+    if isinstance(variable, Simplex | Permutation):
+        need = "shares of at least 0 that sum to 1" if isinstance(variable, Simplex) else "each item once"
+        raise ValueError(f"in {what}, {slot.name} = {variable} takes {need}, but got {entry!r:.200}")
+    outside = array[~nearest.is_inside][0].item()
+    raise ValueError(f"in {what}, {outside!r} is no value of {slot.name} = {variable}")
 
 
 def _label_index(slot: Slot, finder: LabelFinder, given: Any, what: str) -> int:
@@ -155,28 +200,6 @@ def _with_gaps_at_rest(slot: Slot, entry: Any, is_active: np.ndarray) -> Any:
     if isinstance(entry, np.ndarray) and entry.dtype != object and not labels_of(slot.variable):
         return np.where(gaps, resting, entry)  # which keeps a float32, and so the rounding that it is allowed
     return [resting if is_gap else cell for cell, is_gap in zip(entry, gaps, strict=True)]
-
-
-def _checked_leaf(slot: Slot, entry: Any, what: str, leading: tuple[int, ...], is_from_table: bool) -> Any:
-    variable = slot.variable
-    shape = (*leading, *variable.shape)
-    if entry is MISSING and slot.free.size:
-        raise ValueError(f"{what} lacks {slot.name} = {variable}")
-    if entry is MISSING:
-        return nearest_values(variable, np.zeros(shape, np.int64))
-    numbers = category_indices(slot, entry, what, len(shape), is_from_table=is_from_table)
-    array = _numeric_array(numbers)
-    if array is None:
-        raise ValueError(f"in {what}, {slot.name} = {variable} takes numbers, but got {numbers!r}")
-    if array.shape != shape:
-        raise ValueError(f"in {what}, {slot.name} must have shape {shape}, but it has shape {array.shape}")
-    if isinstance(array, jax.core.Tracer):
-        return array
-    nearest = snapped(variable, array)
-    if not nearest.is_inside.all():
-        outside = array[~nearest.is_inside][0].item()
-        raise ValueError(f"in {what}, {outside!r} is no value of {slot.name} = {variable}")
-    return nearest.values
 
 
 def _numeric_array(entry: Any) -> Any:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit.space.leaves import rounding_of
+from evojit.space.simplex import SUM_TOLERANCE, Simplex
 from evojit.space.variables import Ordinal, Real, is_continuous, nearest_values
 
 _SPREADSHEET_ROUNDING = 1e-14  # relative: a spreadsheet keeps 15 digits
@@ -42,7 +43,9 @@ def rounding_near(values: Any, dtype: Any) -> np.ndarray:
     return size * relative * np.maximum(1.0, np.abs(logarithm))
 
 
-def _tolerance(variable: Any, nearest: np.ndarray, dtype: Any) -> np.ndarray:
+def _tolerance(variable: Any, nearest: np.ndarray, dtype: Any) -> Any:
+    if isinstance(variable, Simplex):
+        return np.maximum(SUM_TOLERANCE * nearest, _FEW_ROUNDINGS * float(jnp.finfo(dtype).eps))
     cancellation = _FEW_ROUNDINGS * float(jnp.finfo(dtype).eps) * _scale_of(variable)
     rounding = np.maximum(rounding_near(nearest, dtype), cancellation)
     tolerance = np.minimum(rounding, _LARGEST_SHARE_OF_SPACING * _spacing_of(variable, nearest))

@@ -11,7 +11,9 @@ from evojit._jax.arrays import has_tracer, module_of
 from evojit._jax.precision import float_dtype
 from evojit.space.entries import is_one_number, per_variable
 from evojit.space.layout import Layout, Point, Slot
-from evojit.space.points import category_indices
+from evojit.space.permutation import Digits, Permutation
+from evojit.space.points import category_indices, checked_leaf
+from evojit.space.simplex import Simplex, weights_of
 from evojit.space.variables import Categorical, Integer, Ordinal, Real
 
 # Folded into its range, a Gaussian this wide is close to uniform.
@@ -102,12 +104,12 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
         strict=True,
     )
     for slot, slot_mean, slot_sigma, slot_probabilities in given:
-        if isinstance(slot.variable, Categorical):
-            _set_categories(tables, slot, slot.variable, slot_mean, slot_probabilities)
-        elif slot_probabilities is not None:
-            raise ValueError(
-                f"probabilities are for categorical variables, but {slot.name} is {slot.variable}"
-            )
+        variable = slot.variable
+        takes_probabilities = isinstance(variable, Categorical) and not isinstance(variable, Permutation)
+        if slot_probabilities is not None and not takes_probabilities:
+            raise ValueError(f"probabilities are for categorical variables, but {slot.name} is {variable}")
+        if isinstance(variable, Categorical):
+            _set_categories(tables, slot, variable, slot_mean, slot_probabilities)
         else:
             _set_numbers(tables, layout, slot, slot_mean, slot_sigma)
     return _finished(tables, has_mean=bool(jax.tree.leaves(mean)))
@@ -178,7 +180,10 @@ def _flat_deviation(slot: Slot, deviation: Any) -> Any:
 def _set_numbers(tables: Tables, layout: Layout, slot: Slot, mean: Any, sigma: Any) -> None:
     variable = slot.variable
     assert isinstance(variable, Real | Integer | Ordinal)
-    if mean is not None:
+    if mean is not None and isinstance(variable, Simplex):
+        shares = checked_leaf(slot, mean, "mean")
+        _write(tables, "x", slot, weights_of(shares, module_of(shares))[slot.free])
+    elif mean is not None:
         mean = _array(f"the mean of {slot.name}", mean, variable.shape)
         _check(mean, lambda m: _is_inside(variable, m), f"the mean of {slot.name} must lie in {variable}")
         flat = _coordinate(variable, mean).ravel()[slot.free]
@@ -233,7 +238,7 @@ def _set_categories(tables: Tables, slot: Slot, variable: Categorical, mean: Any
         table = _probability_table(slot.name, variable, probabilities)[slot.free]
         rows = module_of(table).pad(table, ((0, 0), (0, width - table.shape[1])))
     elif mean is not None:
-        given = category_indices(slot, mean, "mean", len(variable.shape), is_lenient=True)
+        given = _mean_indices(slot, mean)
         index = _array(f"the mean of {slot.name}", given, variable.shape)
         message = f"the mean of {slot.name} must be a label or an index of {variable}"
         _check(index, lambda i: (i >= 0) & (i < variable.count) & (i == np.floor(i)), message)
@@ -244,6 +249,14 @@ def _set_categories(tables: Tables, slot: Slot, variable: Categorical, mean: Any
     else:
         return
     _write(tables, "probabilities", slot, rows)
+
+
+def _mean_indices(slot: Slot, mean: Any) -> Any:
+    """The category indices that a mean names; for a Permutation, its digits."""
+    if not isinstance(slot.variable, Permutation):
+        return category_indices(slot, mean, "mean", len(slot.variable.shape), is_lenient=True)
+    order = checked_leaf(slot, mean, "mean")
+    return Digits().from_leaf(order)[0] if has_tracer(order) else slot.variable.index_near(order)
 
 
 def _probability_table(name: str, variable: Categorical, given: Any) -> Any:

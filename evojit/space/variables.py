@@ -1,4 +1,4 @@
-"""The four kinds of variable. Each checks its arguments at once and compares by value."""
+"""The four plain kinds of variable. Each checks its arguments at once and compares by value."""
 
 import dataclasses
 import math
@@ -26,9 +26,7 @@ class Variable:
     shape: tuple[int, ...]
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        shown = [_brief(argument) for argument in arguments]
-        shown += [f"{name}={_brief(value)}" for name, value in options.items() if value is not None]
-        self._text = f"{type(self).__name__}({', '.join(shown)})"
+        self._describe_as(*arguments, **options)
 
     @property
     def size(self) -> int:
@@ -49,6 +47,12 @@ class Variable:
 
     def __hash__(self) -> int:
         return hash((type(self).__name__, self.shape))
+
+    def _describe_as(self, *arguments: Any, **options: Any) -> None:
+        """Set the `repr` to a call with these arguments."""
+        shown = [_brief(argument) for argument in arguments]
+        shown += [f"{name}={_brief(value)}" for name, value in options.items() if value is not None]
+        self._text = f"{type(self).__name__}({', '.join(shown)})"
 
     def _reject(self, cause: str, error: type[Exception] = ValueError) -> NoReturn:
         raise error(f"{self}: {cause}") from None
@@ -139,6 +143,10 @@ class Real(Variable):
     def identity(self) -> tuple[Any, ...]:
         grid = () if self.step is None else (_digest(self.step),)
         return _digest(self.low), _digest(self.high), self.log, *grid
+
+    def nearest(self, numbers: np.ndarray) -> np.ndarray:
+        """The nearest values, if there is no grid."""
+        return np.asarray(np.clip(numbers, self.low, self.high), float)
 
     def value_at(self, index: np.ndarray) -> np.ndarray:
         """The values at some indices of the grid, with no more decimals than low and step have."""
@@ -322,7 +330,7 @@ def nearest_values(variable: Any, numbers: np.ndarray) -> np.ndarray:
         numbers.astype(np.int64) if numbers.dtype.kind in "biu" else np.nan_to_num(numbers.astype(float))
     )
     if is_continuous(variable):
-        return np.asarray(np.clip(numbers, variable.low, variable.high), float)
+        return variable.nearest(numbers)
     return np.asarray(variable.value_at(variable.index_near(numbers)))
 
 

@@ -110,6 +110,15 @@ def check_space(path: Path, fingerprint: str, described: Description | None, lay
     )
 
 
+def stricter_rule(path: Path) -> str:
+    """The message for a checkpoint with points that this call's `allowed` forbids."""
+    return (
+        f"the checkpoint {path} does not match: it has points for which allowed is now false. It was left as "
+        f"it is. To go on from its other trials, give checkpoint= a new folder and pass "
+        f"warm_start={str(path.parent)!r}"
+    )
+
+
 def _cause(name: str, stored: str | None, own: str) -> str:
     if name == "space":
         return "its space is another. To go on from a result of it, pass that as warm_start="

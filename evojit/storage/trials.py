@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from evojit.space.description import Description
+from evojit.space.description import Description, stored_shares
 
 Line = dict[str, Any]  # of a journal; docs/reference/formats.md lists the types and their keys
 NamedPoint = dict[str, Any]  # the stored value of each active variable, by its name
@@ -57,13 +57,19 @@ def named_point(leaves: Sequence[Any], space: Description) -> NamedPoint:
     """
     point = {}
     for variable, leaf in zip(space, leaves, strict=True):
-        point[variable["name"]] = _labelled(leaf, variable["labels"]) if "labels" in variable else leaf
+        point[variable["name"]] = _stored(leaf, variable)
     active = {}
     for variable in space:
         conditions = variable.get("when", {})
         if all(point.get(selector) == branch for selector, branch in conditions.items()):
             active[variable["name"]] = point[variable["name"]]
     return active
+
+
+def _stored(leaf: Any, variable: dict[str, Any]) -> Any:
+    if "parts" in variable:
+        return stored_shares(leaf, variable["parts"])
+    return _labelled(leaf, variable["labels"]) if "labels" in variable else leaf
 
 
 def _labelled(leaf: Any, labels: list[Any]) -> Any:

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from evojit.distributions.gaussian import default_population
 from evojit.space import Layout, Space
 from evojit.strategies.base import (
@@ -179,7 +181,7 @@ def _takes_models(task: _Task, is_costly: bool) -> bool:
     layout, size = task.layout, task.population_size
     n_numbers = layout.n_continuous + layout.n_integer
     has_several = task.n_objectives > 1
-    if n_numbers > _MODEL_NUMBERS or layout.sizes.sum() > _MODEL_CATEGORIES:
+    if n_numbers > _MODEL_NUMBERS or np.where(layout.is_digit, 1, layout.sizes).sum() > _MODEL_CATEGORIES:
         return False
     if task.n_constraints > _MODEL_CONSTRAINTS:
         return False

@@ -17,6 +17,7 @@ from evojit._jax.keys import typed_key
 from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
 from evojit.space.points import checked_params, count_of
+from evojit.space.rules import Replacement
 from evojit.space.shape import TracedLayout
 from evojit.strategies.fronts import Front, front_of
 from evojit.strategies.incumbent import Incumbent, mark_failures
@@ -45,6 +46,47 @@ def _never(search: Any) -> jax.Array:
 
 def _nothing(search: Any) -> dict[str, jax.Array]:
     return {}
+
+
+def _unchanged(search: Any) -> Any:
+    return search
+
+
+class Redirection(NamedTuple):
+    """How a kernel takes other points for those of its last ask, as `allowed=` needs.
+
+    Attributes:
+        redirect: `(search, member, replacement) -> search`, as if that member of the population had been the
+            point of the `Replacement`.
+        prepare: `(search) -> search`, once after `init`. It adds the arrays that only `redirect` writes.
+        are_new: `(search, points) ->` whether each has not been asked for; None if the kernel cannot tell.
+    """
+
+    redirect: Callable[[Any, jax.Array, Replacement], Any]
+    prepare: Callable[[Any], Any] = _unchanged
+    are_new: Callable[[Any, Point], jax.Array] | None = None
+
+    def within(self, field: str) -> "Redirection":
+        """The same for a wrapper whose state, a named tuple or a dataclass, has the search in that field."""
+
+        def lifted(change: Callable[..., Any]) -> Callable[..., Any]:
+            def change_field(state: Any, *arguments: Any) -> Any:
+                replace = state._replace if isinstance(state, tuple) else state.replace  # type: ignore[attr-defined]
+                return replace(**{field: change(getattr(state, field), *arguments)})
+
+            return change_field
+
+        are_new = self.are_new
+        return Redirection(
+            lifted(self.redirect),
+            lifted(self.prepare),
+            None if are_new is None else lambda state, points: are_new(getattr(state, field), points),
+        )
+
+
+def with_member(table: Any, member: jax.Array, row: Any) -> Any:
+    """A pytree with a leading axis, with one row replaced."""
+    return jax.tree.map(lambda rows, new: jnp.asarray(rows).at[member].set(new), table, row)
 
 
 class Kernel(NamedTuple):
@@ -78,6 +120,8 @@ class Kernel(NamedTuple):
             quick to compile, so that a Python objective can begin. Where it is not right, `ask` is called.
         set_budget: `(search, size, spent) -> search`, of a kernel that times its work by its budget. Where
             trials differ in cost, it is told both before each ask, in stages.
+        redirection: see `Redirection`. Without one, `allowed=` tells the kernel the value of each replacement
+            for the forbidden point, and keeps the best point itself.
         reference_point: the worst values of interest, if the search keeps to some. A result is measured
             against them, unless the call gives its own.
     """
@@ -105,6 +149,7 @@ class Kernel(NamedTuple):
     reference_point: Any = None
     ask_design: Callable[[jax.Array, Any], tuple[Point, Any, jax.Array]] | None = None
     set_budget: Callable[[Any, jax.Array, jax.Array], Any] | None = None
+    redirection: Redirection | None = None
 
     def core(self) -> "Kernel":
         """The kernel without its optional functions.
@@ -123,6 +168,7 @@ class Kernel(NamedTuple):
             front=None,
             ask_design=None,
             set_budget=None,
+            redirection=None,
         )
 
 

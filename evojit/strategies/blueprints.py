@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, ParamSpec
 
 from evojit.space import Layout
-from evojit.strategies.base import Strategy
+from evojit.strategies.base import Kernel, Strategy, to_strategy
 
 Arguments = ParamSpec("Arguments")
 
@@ -47,6 +47,31 @@ def blueprint_of(strategy: Strategy) -> Blueprint | None:
     """The blueprint in the present precision; None for a strategy that a user has written or changed."""
     find = getattr(strategy, "find_blueprint", None)
     return None if find is None else find()
+
+
+def wrapped(
+    strategy: Strategy,
+    wrap: Callable[..., Kernel],
+    settings: dict[str, Any] | None = None,
+    numbers: dict[str, Any] | None = None,
+) -> Strategy:
+    """The strategy of `wrap(strategy.kernel, **settings, **numbers)`. It has a blueprint if that one has."""
+    own_settings, own_numbers = settings or {}, numbers or {}
+
+    def find() -> Blueprint | None:
+        inner = blueprint_of(strategy)
+        if inner is None:
+            return None
+        all_settings = {"make": inner.make, "wrap": wrap, "settings": (inner.settings, own_settings)}
+        return Blueprint(_wrapped_again, all_settings, {"numbers": (inner.numbers, own_numbers)})
+
+    return with_blueprint(to_strategy(wrap(strategy.kernel, **own_settings, **own_numbers)), find)
+
+
+def _wrapped_again(layout: Layout, make: Any, wrap: Any, settings: Any, numbers: Any) -> Strategy:
+    """`settings` and `numbers` are pairs: those of the inner strategy, and those of the wrapper."""
+    inner = make(layout, **settings[0], **numbers[0])
+    return to_strategy(wrap(inner.kernel, **settings[1], **numbers[1]))
 
 
 def arguments_as_blueprint(

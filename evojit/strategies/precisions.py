@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 from evojit._jax.precision import float_dtype
-from evojit.strategies.base import Strategy
+from evojit.strategies.base import Redirection, Strategy
 from evojit.strategies.blueprints import blueprint_of, with_blueprint
 
 Arguments = ParamSpec("Arguments")
@@ -50,4 +50,7 @@ def _forwarding(present: Callable[[], Any]) -> Any:
 
     record = present()
     functions = [name for name, part in record._asdict().items() if callable(part)]
-    return record._replace(**{name: forward(name) for name in functions})
+    forwarding = record._replace(**{name: forward(name) for name in functions})
+    if isinstance(getattr(record, "redirection", None), Redirection):
+        return forwarding._replace(redirection=_forwarding(lambda: present().redirection))
+    return forwarding

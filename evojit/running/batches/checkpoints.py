@@ -62,6 +62,10 @@ class Checkpoint:
         )
         self._check(stored)
         self._fill(stored, completed(content, named_leaves(pool.arrays())), plan)
+        if call.allowed is not None and not all(
+            call.allowed.of_leaves(own).all() for own in _kept_points(pool)
+        ):
+            raise ValueError(files.stricter_rule(self.path))
         return True
 
     def _check(self, stored: Identity) -> None:
@@ -171,6 +175,23 @@ class Checkpoint:
             return self.path.read_bytes()
         files.require_folder(self.path.parent)
         return None
+
+
+def _kept_points(pool: Pool) -> list[list[np.ndarray]]:
+    """The leaves of the stored points that a result would give, or that are yet to be evaluated."""
+    run, best, front, _ = pool.records
+    tables = [
+        (best.params, best.value < np.inf)
+        if front is None
+        else (front.params, ~np.isnan(front.values[..., 0]))
+    ]
+    if run.trainings is not None:
+        lanes, queue = run.trainings.lanes, run.trainings.queue
+        is_waiting = np.arange(lanes.is_busy.shape[1]) >= queue.n_taken[:, None]
+        tables += [(lanes.points, lanes.is_busy), (queue.points, is_waiting)]
+    return [
+        [leaf[is_kept] for leaf in jax.tree.leaves(params)] for params, is_kept in tables if is_kept.any()
+    ]
 
 
 def _identity(job: Job, pool: Pool) -> Identity:

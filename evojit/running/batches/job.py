@@ -16,7 +16,6 @@ from evojit.running.generation import Evaluations, Run, best_of_run
 from evojit.running.notes import note_of
 from evojit.running.schedule import checked_target
 from evojit.running.stages import lanes
-from evojit.running.tables.warm_start import n_distinct_points
 from evojit.running.templates import Template, renamed, some_run
 from evojit.space import Start, resolve_start
 from evojit.strategies.base import Strategy, signature_of
@@ -30,7 +29,7 @@ class JobArguments(NamedTuple):
     reference: Any  # None unless the call gives a reference point
     generations: Any  # those of the budget; None unless the objective is staged, as are the next two
     initial: Any  # the leaves of the user's points, along a leading axis
-    n_known: Any  # the distinct points of `warm_start`
+    n_known: Any  # see `Call.n_unavailable`
 
 
 class TracedJob(NamedTuple):
@@ -85,7 +84,7 @@ class Job(NamedTuple):
             reference=None if call.reference is None else np.asarray(call.reference, float_dtype()),
             generations=np.int32(call.budget // strategy.population_size) if is_staged else None,
             initial=initial_leaves(call) if is_staged and call.initial else None,
-            n_known=np.int32(n_distinct_points(call.earlier)) if is_staged else None,
+            n_known=np.int32(call.n_unavailable) if is_staged else None,
         )
         return cls(call, template, shapes, packing, arguments, start, earlier, n_planned_earlier)
 

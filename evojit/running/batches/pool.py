@@ -15,7 +15,6 @@ from evojit.running.reporting import Findings, make_result, traced_findings
 from evojit.running.result import Log, Result, Stop
 from evojit.running.schedule import Schedule
 from evojit.running.stages.lanes import Ended
-from evojit.running.tables.warm_start import n_distinct_points
 from evojit.space import float_dtype
 from evojit.strategies.base import Best, Kernel, Strategy
 from evojit.strategies.fronts import Front
@@ -158,7 +157,7 @@ class Pool:
         is_ahead = self.schedule.marks > records.run.generation[:, None]
         noted = where_leading(is_ahead, self.latest()[:, None], self.noted)
         skipped = self.carried.get("skipped", 0)
-        known = n_distinct_points(call.earlier)
+        known = call.n_unavailable
         findings = traced_findings(
             kernel, records.run, records.best, noted, self.schedule, np, skipped, known
         )

@@ -144,6 +144,10 @@ def _point(layout: Layout, params: Params) -> list[str]:
 
 
 def _brief(value: Any, shape: tuple[int, ...]) -> str:
+    if shape and isinstance(value, dict):  # of a Simplex
+        entries = [f"{part!r}: {share:.6g}" for part, share in value.items()][:_SHOWN_ELEMENTS]
+        hidden = len(value) - len(entries)
+        return f"{{{', '.join(entries + [f'... {hidden:,} more'] * (hidden > 0))}}}"
     if not shape:
         return f"{value:.6g}" if isinstance(value, float) else repr(value)
     shown = _SHOWN_ELEMENTS if len(shape) == 1 else 2

@@ -14,8 +14,9 @@ from evojit._jax.packing import Rows
 from evojit.running.call import Call, rough_digest
 from evojit.running.generation import Keys, first_of_generation
 from evojit.running.host import legacy
+from evojit.running.host.allowed import programs_of
 from evojit.running.host.earlier import add_earlier_trials
-from evojit.running.host.programs import Programs, evaluation_key, run_key
+from evojit.running.host.programs import evaluation_key, run_key
 from evojit.running.host.recommending import recommended
 from evojit.running.host.results import Standing, history_counts, presented, result_of
 from evojit.running.host.searcher import Rules, Searcher
@@ -60,7 +61,7 @@ class Loop:
 
         self._origins = legacy.read_origins(call)
         bits = 64 if self._origins is None else self._origins[0].bits
-        self.programs = Programs.of(call, bits=bits)
+        self.programs = programs_of(call, 0, bits)
         kernel = self.programs.strategy.kernel
         self.n_constraints = kernel.n_constraints
         keeps_to_generations = call.keys is Keys.SHARED or not kernel.engine
@@ -85,7 +86,7 @@ class Loop:
 
         # Only now is it known how many earlier trials the strategy must make room for.
         if n_earlier := len(self.histories[0].earlier):
-            self.programs = Programs.of(call, n_earlier, bits)
+            self.programs = programs_of(call, n_earlier, bits)
         # A strategy whose asks overlap may stop at the trials that it planned for, though stages are left.
         self._heeds_should_stop = call.stop_early and not (self.staged and kernel.overlaps)
         rules = Rules(

@@ -7,7 +7,7 @@ import operator
 import os
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +86,7 @@ class Optimizer:
         checkpoint: str | os.PathLike[str] | None = None,
         warm_start: Any = None,
         stages: int | None = None,
+        allowed: Callable[[Any], Any] | None = None,
     ) -> None:
         arguments: dict[str, Any] = {
             "max_evaluations": max_evaluations,
@@ -104,6 +105,7 @@ class Optimizer:
             "history": history,
             "record": record,
             "stages": stages,
+            "allowed": allowed,
             "checkpoint": None if checkpoint is None else Path(checkpoint).absolute(),
         }
         call = checked_call(None, space, initial=initial, warm_start=warm_start, **arguments)
@@ -126,7 +128,7 @@ class Optimizer:
             self._loop.store.refresh()
             known = set() if call.stochastic else self._history.evaluated
             pending_points = {event.point for event in self._history.pending.values()}
-            new_points = call.layout.n_points - len(known) - len(pending_points - known)
+            new_points = self._loop.programs.n_points - len(known) - len(pending_points - known)
             return int(max(min(self._loop.remaining(0), new_points), 0))
 
     def ask(self) -> Trial:
@@ -245,13 +247,15 @@ class Optimizer:
             "space": call.layout.space,
             "arguments": self._arguments,
             "initial": call.initial,
+            "footholds": call.footholds,
             "lines": lines,
             "snapshot": b"" if snapshot is None else snapshots.encoded(snapshot),
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         state = versions.upgraded("this pickled Optimizer", stored["version"], stored, _PICKLE_MIGRATIONS)
-        call = checked_call(None, state["space"], **state["arguments"])._replace(initial=state["initial"])
+        call = checked_call(None, state["space"], footholds=state.get("footholds"), **state["arguments"])
+        call = call._replace(initial=state["initial"])
         self._arguments = state["arguments"]
         self._loop = Loop(
             call, in_minimize=False, copied=(state["lines"], snapshots.decoded(state["snapshot"]))
@@ -263,7 +267,11 @@ class Optimizer:
         return Trial(number, self._loop.codec.labels(point), point)
 
     def _point(self, params: Any, what: str) -> bytes:
-        return self._loop.codec.encode(checked_params(self._loop.call.layout, params, what))[0]
+        call = self._loop.call
+        checked = checked_params(call.layout, params, what)
+        if call.allowed is not None:
+            call.allowed.require(checked, what)
+        return self._loop.codec.encode(checked)[0]
 
     @contextlib.contextmanager
     def _pending_record(self, trial: Trial | int, number: int) -> Iterator[TrialRecord]:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from evojit.space import Layout, Params, Point
-from evojit.space.choices import Selector, chosen_alone
-from evojit.space.conversion import plain_leaf
+from evojit.space.conversion import labelled_points
 from evojit.space.layout import is_on_route
 from evojit.space.variables import is_continuous, nearest_values, resting_values
 
@@ -23,7 +22,6 @@ class Codec:
         self._variables: list[Any] = [slot.variable for slot in layout.slots]
         some_leaves = [nearest_values(v, np.zeros(v.shape, np.int64)) for v in self._variables]
         self.dtype = np.dtype([(str(i), leaf.dtype, leaf.shape) for i, leaf in enumerate(some_leaves)])
-        self._has_choices = any(isinstance(variable, Selector) for variable in self._variables)
         self._resting = {
             i: resting_values(slot.variable) for i, slot in enumerate(layout.slots) if slot.route
         }
@@ -54,11 +52,7 @@ class Codec:
 
     def labels(self, point: bytes) -> Any:
         """A point as the user sees it."""
-        pairs = zip(self.layout.slots, self.leaves(point), strict=True)
-        labelled = self.layout.treedef.unflatten(
-            [plain_leaf(s.name, s.variable, leaf[0, ...]) for s, leaf in pairs]
-        )
-        return chosen_alone(self.layout.space, labelled) if self._has_choices else labelled
+        return labelled_points(self.layout, self.leaves(point))[0]
 
     def to_numbers(self, point: bytes) -> list[Any]:
         """The leaves as nested lists, for JSON."""
@@ -74,15 +68,14 @@ class Codec:
         shares = np.array([slot.free.size for slot in slots]) / self.layout.n_variables
         for index in random.choice(len(slots), _TRIES, p=shares):
             variable, leaf = self._variables[index], leaves[index]
+            is_changed = np.arange(leaf.size).reshape(leaf.shape) == random.choice(slots[index].free)
             if is_continuous(variable):
                 width = np.minimum(variable.high - variable.low, 1 + np.abs(leaf))
-                drawn = nearest_values(
-                    variable, np.asarray(leaf + width * random.normal() * 1e-6 ** random.random())
-                )
+                step = width * random.normal() * 1e-6 ** random.random()
+                leaves[index] = nearest_values(variable, np.where(is_changed, leaf + step, leaf))
             else:
-                drawn = np.asarray(variable.value_at(random.integers(variable.count, size=leaf.shape)))
-            element = random.choice(slots[index].free)
-            leaf.flat[element] = drawn.flat[element]
+                drawn = random.integers(variable.count, size=leaf.shape)
+                leaves[index] = variable.value_at(np.where(is_changed, drawn, variable.index_near(leaf)))
             yield self.from_numbers(leaves)
 
     def listing(self) -> Callable[[int], bytes]:

@@ -9,7 +9,7 @@ import functools
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -57,6 +57,8 @@ class Programs:
         self.n_planned_earlier = n_planned_earlier
         self.codec = Codec(strategy.kernel.layout)
         self.failure: Outputs = (np.nan,) * (strategy.n_objectives + strategy.n_constraints)
+        self.n_points = strategy.kernel.layout.n_points  # or fewer, where a rule is known to leave fewer
+        self.known_allowed: list[bytes] = []  # some points that pass the rule, if there is one
         self._template = template
         self._budget = budget
         self._numbers = jax.device_put(template.numbers)
@@ -65,7 +67,7 @@ class Programs:
         self._has_design = template.key is not None and strategy.kernel.ask_design is not None
 
     @classmethod
-    def of(cls, call: Call, n_earlier: int = 0, bits: int = 64) -> "Programs":
+    def of(cls, call: Call, n_earlier: int = 0, bits: int = 64) -> Self:
         """The programs of a call. A user's strategy that fails in float64 keeps the caller's floats."""
         try:
             return cls._in_bits(call, n_earlier, bits)
@@ -75,7 +77,7 @@ class Programs:
             return cls._in_bits(call, n_earlier, 8 * float_dtype().itemsize)
 
     @classmethod
-    def _in_bits(cls, call: Call, n_earlier: int, bits: int) -> "Programs":
+    def _in_bits(cls, call: Call, n_earlier: int, bits: int) -> Self:
         with on_cpu(bits):
             strategy, n_planned_earlier = call.strategy_after(n_earlier)
             template = Template(strategy, is_ready_made=isinstance(call.factory, Strategy))
@@ -130,14 +132,17 @@ class Programs:
             state = self._packing.shapes()
             asking = _SOME_KEY, np.uint32(0), state
             self._program(_asked_for_design if self._is_in_design(count) else _asked, asking)
-            if holds:
-                self._program(_told, (state, self._failures(self.strategy.population_size)))
-            else:
-                self._program(_learnt, (state, self._failures(1), self.codec.leaves(self.codec.some_point)))
+            self._prepare_telling(holds)
             self._program(_asked, asking, is_urgent=False)
 
-    def ask(self, key: np.ndarray, count: int, state: Rows) -> tuple[list[bytes], Rows]:
-        """The population after so many earlier asks."""
+    def allows(self, points: list[bytes]) -> np.ndarray:
+        """Whether each point may be evaluated. See `RuledPrograms`."""
+        return np.ones(len(points), bool)
+
+    def ask(
+        self, key: np.ndarray, count: int, state: Rows, knows: Callable[[bytes], bool]
+    ) -> tuple[list[bytes], Rows]:
+        """The population after so many earlier asks. Only `RuledPrograms` needs `knows`."""
         size = self.strategy.population_size
         arguments = key, np.uint32(count), state
         is_answered = False
@@ -209,6 +214,13 @@ class Programs:
     def _packing(self) -> Packing:
         with on_cpu(self.bits):
             return Packing(self._template.state_like(self.strategy))
+
+    def _prepare_telling(self, holds: bool) -> None:
+        state = self._packing.shapes()
+        if holds:
+            self._program(_told, (state, self._failures(self.strategy.population_size)))
+        else:
+            self._program(_learnt, (state, self._failures(1), self.codec.leaves(self.codec.some_point)))
 
     def _is_in_design(self, count: int) -> bool:
         return self._has_design and count * self.strategy.population_size < _DESIGN_POINTS

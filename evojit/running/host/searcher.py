@@ -39,6 +39,7 @@ from evojit.storage.snapshots import Snapshot
 _IDLE_ASKS = 4  # in a row without a new point, after which the host finds one itself
 _WALKS = 100  # from the best point, where there is no listing; only a range of a few floats defeats them
 _LISTED = 4096  # a space of at most this many points, and within the budget, is searched to the last one
+_MOST_SCANNED = 2**17  # points of a listing beyond the known ones; only a rule can forbid so many
 
 
 class Rules(NamedTuple):
@@ -75,7 +76,7 @@ class Searcher:
         self._learns = kernel.learn is not None
         self._overlaps = kernel.overlaps
         self._holds = rules.in_generations or not self._learns or (self._size == 1 and not kernel.overlaps)
-        self._n_points = kernel.layout.n_points
+        self._n_points = programs.n_points
         is_listed = not rules.stochastic and self._n_points <= min(rules.budget, _LISTED)
         self._may_stop = rules.stop_early and not is_listed
 
@@ -229,7 +230,7 @@ class Searcher:
         if not self._programs.strategy.kernel.estimates:
             return None
         if self._is_belief_stale:
-            _, fitted = self._programs.ask(self._key, self._asks, self.state)
+            _, fitted = self._programs.ask(self._key, self._asks, self.state, self.knows)
             return self._programs.best(fitted)
         return self._programs.best(self.state)
 
@@ -377,7 +378,7 @@ class Searcher:
             self._state = self._programs.with_budget(
                 self.state, self._rules.all_stages, self._history.stages_told
             )
-        points, self._state = self._programs.ask(self._key, self._asks, self.state)
+        points, self._state = self._programs.ask(self._key, self._asks, self.state, self.knows)
         self._asks += 1
         self._queue = deque(enumerate(points))
         self._population = {} if self._holds else None
@@ -458,7 +459,7 @@ class Searcher:
         while idle_asks < len(self._trial_at) + _IDLE_ASKS:
             if self._size == 1:
                 state, _ = programs.tell(state, [outputs])
-            points, state = programs.ask(self._key, asks, state)
+            points, state = programs.ask(self._key, asks, state, self.knows)
             asks += 1
             idle_asks += 1
             outputs = self._known.get(points[0], programs.failure)
@@ -475,15 +476,24 @@ class Searcher:
         point = self._history.best_point or self._programs.best(self.state).point
         for _ in range(1 if is_finite else _WALKS):
             for neighbour in codec.changed(point, random):
-                if not self.knows(neighbour):
+                if self._is_available(neighbour):
                     return neighbour
             point = neighbour
-        return self._first_new_in_listing() if is_finite else None
+        foothold = next((point for point in self._programs.known_allowed if not self.knows(point)), None)
+        return foothold or (self._first_new_in_listing() if is_finite else None)
+
+    def _is_available(self, point: bytes) -> bool:
+        return not self.knows(point) and bool(self._programs.allows([point])[0])
 
     def _first_new_in_listing(self) -> bytes | None:
-        """The first point of a finite space that is neither known nor pending."""
-        numbered = self._programs.codec.listing()
-        while self._next_listed < self._n_points and numbered(self._next_listed) in self._known:
-            self._next_listed += 1
-        points = map(numbered, range(self._next_listed, int(self._n_points)))
-        return next((point for point in points if not self.knows(point)), None)
+        """The first point of a finite space that is allowed, and neither known nor pending."""
+        codec = self._programs.codec
+        numbered = codec.listing()
+        end = min(int(codec.layout.n_points), len(self._known) + _MOST_SCANNED)
+        for number in range(self._next_listed, end):
+            point = numbered(number)
+            if self._is_available(point):
+                return point
+            if number == self._next_listed and point not in self._trial_at:  # which may yet be withdrawn
+                self._next_listed += 1
+        return None

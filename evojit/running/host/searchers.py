@@ -88,7 +88,7 @@ class Searchers:
         history = self._store.histories[run]
         arguments = self._programs, history, self._rules, self._key_of(run)
         snapshot = self._latest_snapshot(run)
-        if snapshot is not None and snapshot.fields["programs"] == self._programs.description:
+        if snapshot is not None and self._can_go_on_from(snapshot):
             return Searcher.from_snapshot(*arguments, snapshot)
 
         if self._origins is not None and not history.earlier:
@@ -106,6 +106,12 @@ class Searchers:
         if snapshot is not None and self._programs.strategy.kernel.estimates:
             searcher.keep_estimates(snapshot)
         return searcher
+
+    def _can_go_on_from(self, snapshot: Snapshot) -> bool:
+        """Whether it is of these programs, and its waiting points pass a rule that may have been edited."""
+        waiting = [bytes.fromhex(point) for _, point in snapshot.fields["queue"]]
+        is_own = snapshot.fields["programs"] == self._programs.description
+        return is_own and all(self._programs.allows(waiting))
 
     def _latest_snapshot(self, run: int) -> Snapshot | None:
         """The run's snapshot, if it follows from this search's history as that is now."""

@@ -89,7 +89,7 @@ class Setup(NamedTuple):
     stop_early: bool
     data: tuple[Any, ...] = ()
     initial: Leaves | None = None  # the user's initial points, which are the first trials
-    n_known: Any = 0  # the distinct points of `warm_start`
+    n_known: Any = 0  # the points that need no trial: those of `warm_start`, and forbidden ones
     slices: Slices = WHOLE
 
 

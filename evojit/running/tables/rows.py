@@ -1,21 +1,22 @@
 """The trials in a user's table, checked against a space. The columns are those of `Result.trials`."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from evojit.running.tables.cells import CellError, parsed, unmarked, without_arrays
-from evojit.running.tables.label_cells import UNKNOWN, LabelReader
+from evojit.running.tables.label_cells import LabelReader
 from evojit.running.tables.number_cells import WordError, decimal_mark_of, numbers_in, shape_of
 from evojit.running.tables.sources import as_table, nested_cells
 from evojit.running.tables.table import Table
-from evojit.space import Layout, Params
+from evojit.space import Layout, Params, Simplex
 from evojit.space.columns import DETAIL_COLUMNS, INFO_PREFIX, variable_columns
 from evojit.space.description import variable_names
 from evojit.space.layout import Slot, is_on_route
-from evojit.space.matching import MISSING, is_blank
+from evojit.space.matching import MISSING, LabelFinder, is_blank
 from evojit.space.snapping import snapped
 from evojit.space.variables import labels_of, resting_values
 
@@ -79,7 +80,10 @@ class _Reader:
         self._layout = layout
         self._names = variable_columns(layout, table.columns, _reserved_names(table, layout, has_constraints))
         paths = [path for path, _ in jax.tree.leaves_with_path(layout.space)]
-        self._cells = [_cells_of(table, name, path) for name, path in zip(self._names, paths, strict=True)]
+        self._cells = [
+            _cells_of(table, name, path) or _shares_by_column(table, name, slot)
+            for name, path, slot in zip(self._names, paths, layout.slots, strict=True)
+        ]
         self._own_names = [name for name in table.columns if name not in self._names]
 
         numeric = [table.columns.get(name, []) for name in ("value", "constraints")]
@@ -172,14 +176,24 @@ class _Reader:
                     entries.append(resting_values(slot.variable))
                 elif labels:
                     entries.append(label_reader.indices(cells[row], slot.variable.shape))
+                elif isinstance(slot.variable, Simplex):
+                    entries.append(self._shares(cells[row], slot.variable))
                 else:
                     entries.append(self._numbers(cells[row], slot.variable.shape))
             except CellError as error:
                 raise self._table.error(row, name, error) from None
-        if labels:
-            indices = np.array(entries)
-            return _Leaf(indices, (indices != UNKNOWN).reshape(len(rows), -1).all(1))
+        # An unknown label has an index that is no value of the variable.
         return _snapped_leaf(slot, entries)
+
+    def _shares(self, cell: Any, variable: Simplex) -> Any:
+        """The shares in a cell. A mixture with a part that the variable lacks lies outside, as NaN."""
+        value = parsed(cell, self._decimal_mark) if isinstance(cell, str) else cell
+        if isinstance(value, Mapping):
+            value = {label: self._numbers(share, ()) for label, share in value.items()}
+        try:
+            return self._numbers(variable.listed(value, LabelFinder(variable.parts).matches), variable.shape)
+        except KeyError:
+            return np.full(variable.shape, np.nan)
 
     def _numbers(self, cell: Any, shape: tuple[int, ...]) -> Any:
         """A variable's numbers in a cell. A word, which may once have been a label, lies outside as NaN."""
@@ -234,6 +248,19 @@ def _cells_of(table: Table, name: str, path: tuple[Any, ...]) -> list[Any] | Non
     if nested is None:
         return flat
     return [inner if own is MISSING else own for own, inner in zip(flat, nested, strict=True)]
+
+
+def _shares_by_column(table: Table, name: str, slot: Slot) -> list[Any] | None:
+    """The cells of a Simplex whose parts have a column each, as in "mix.iron"; None if there are none."""
+    if not isinstance(slot.variable, Simplex):
+        return None
+    names = {part: f"{name}.{part}" for part in slot.variable.parts}
+    columns = {part: table.column(own) for part, own in names.items() if own in table.columns}
+    rows = zip(*columns.values(), strict=True)
+    return [
+        {part: cell for part, cell in zip(columns, cells, strict=True) if not _is_empty(cell)}
+        for cells in rows
+    ] or None
 
 
 def _snapped_leaf(slot: Slot, entries: list[Any]) -> _Leaf:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojit.running.allowed import Allowed
 from evojit.running.display.table import columns
 from evojit.running.result import Log, Result
 from evojit.running.tables.rows import Rows, read_table
@@ -23,7 +24,12 @@ _CALLER = 5  # the stack level of the user's call, from `read_warm_start`
 
 
 def read_warm_start(
-    source: Any, layout: Layout, maximize: tuple[bool, ...], n_constraints: int, has_data_per_run: bool
+    source: Any,
+    layout: Layout,
+    maximize: tuple[bool, ...],
+    n_constraints: int,
+    has_data_per_run: bool,
+    allowed: Allowed | None,
 ) -> Rows | None:
     """The finished trials that lie within the space, in each objective's own sign; None if there are none."""
     table = _table_of(source, layout, maximize, n_constraints > 0)
@@ -40,7 +46,8 @@ def read_warm_start(
             f"out: {rows.example}",
             stacklevel=_CALLER,
         )
-    return _with_failures_marked(rows, maximize) if len(rows.values) else None
+    kept = rows if allowed is None or not len(rows.values) else _without_forbidden(rows, allowed)
+    return _with_failures_marked(kept, maximize) if len(kept.values) else None
 
 
 def n_distinct_points(rows: Rows | None) -> int:
@@ -77,6 +84,19 @@ def _table_of(source: Any, layout: Layout, maximize: tuple[bool, ...], has_const
         return _once_for_all_runs(search.table.columns(), search.table.is_batch)
     warn_of_nameless_labels(layout)  # whose text a table may hold
     return source
+
+
+def _without_forbidden(rows: Rows, allowed: Allowed) -> Rows:
+    is_kept = allowed.of_leaves(jax.tree.leaves(rows.params))
+    if not is_kept.all():
+        warnings.warn(
+            f"allowed is false for {np.sum(~is_kept):,} of the {is_kept.size:,} trials of warm_start, "
+            "which are left out",
+            stacklevel=_CALLER + 1,
+        )
+    params, values, constraints = jax.tree.map(lambda column: column[is_kept], rows[:3])
+    notes = list(itertools.compress(rows.notes, is_kept))
+    return rows._replace(params=params, values=values, constraints=constraints, notes=notes)
 
 
 def _is_a_search(path: Path) -> bool:

@@ -12,8 +12,9 @@ from flax import struct
 from evojit._jax.batching import select, varying_together
 from evojit._jax.random import bits
 from evojit.space import Layout, Point, Space, Start, float_dtype
+from evojit.space.rules import Replacement
 from evojit.space.shape import MOST_LISTED
-from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy, whole_number
+from evojit.strategies.base import Kernel, Redirection, Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.catmads import mesh
 from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive, find
@@ -139,9 +140,18 @@ def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: 
     def has_room(state: CatMADSState) -> jax.Array:
         return state.archive.count < setup.capacity
 
+    def trial_at(point: Point) -> Trial:
+        return domain.at_rest(Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c))
+
+    def redirect(state: CatMADSState, member: jax.Array, new: Replacement) -> CatMADSState:
+        return state.replace(progress=state.progress.replace(trial=trial_at(new.point)))
+
+    def are_new(state: CatMADSState, points: Point) -> jax.Array:
+        return jax.vmap(lambda point: find(domain, state.archive, trial_at(point)))(points) == MISSING
+
     def learn(state: CatMADSState, point: Point, value: jax.Array, constraints: jax.Array) -> CatMADSState:
         """The point is data for the models and the cache, and an incumbent from the next iteration on."""
-        trial = domain.at_rest(Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c))
+        trial = trial_at(point)
         awaited = state.progress.trial
         outputs, known = jnp.append(value, constraints), find(domain, state.archive, trial)
         is_next = (jnp.abs(trial.q - awaited.q) <= domain.resolution(awaited.q)).all()
@@ -188,7 +198,8 @@ def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: 
 
     name = f"catmads(max_evaluations={max_evaluations}, n_constraints={n_constraints})"
     functions = init, ask, tell, best, should_stop, diagnostics
-    return to_strategy(Kernel(name, layout, 1, n_constraints, *functions, learn=learn, enlarge=enlarge))
+    kernel = Kernel(name, layout, 1, n_constraints, *functions, learn=learn, enlarge=enlarge)
+    return to_strategy(kernel._replace(redirection=Redirection(redirect, are_new=are_new)))
 
 
 def _checked_xi(xi: Any, dtype: np.dtype) -> Any:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from evojit._jax.batching import select
 from evojit._jax.precision import epsilon, float_dtype
 from evojit.space import Point, Start
-from evojit.strategies.base import Kernel
+from evojit.space.rules import Replacement
+from evojit.strategies.base import Kernel, Redirection, with_member
 from evojit.strategies.incumbent import Incumbent, violation_of
 
 _RECENCY = 5.0  # the generations, over the longest memory
@@ -70,6 +71,12 @@ def centred_kernel(inner: Kernel) -> Kernel:
         estimated = _estimated(state if point.x.size else sampled, point, value, constraints)
         return select(is_same.any(), estimated, sampled)
 
+    def redirect(state: Centred, member: jax.Array, new: Replacement) -> Centred:
+        assert inner.redirection is not None
+        of_centre = state._replace(asked=with_member(state.asked, jnp.int32(0), new.point))
+        of_sample = state._replace(search=inner.redirection.redirect(state.search, member - 1, new))
+        return select(member == 0, of_centre, of_sample)
+
     return inner.core()._replace(
         name=f"centred({inner.name})",
         population_size=inner.population_size + 1,
@@ -82,6 +89,7 @@ def centred_kernel(inner: Kernel) -> Kernel:
         centre=lambda state: centre_of(state.search),
         adopt=lambda state, best, spent: state._replace(search=adopt(state.search, best, spent)),
         estimates=True,
+        redirection=Redirection(redirect),
     )
 
 

@@ -22,7 +22,7 @@ from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.space.folding import fold, shoulder_for, unfold, unfold_near
 from evojit.space.start import LeastDeviations
-from evojit.strategies.base import Kernel
+from evojit.strategies.base import Kernel, Redirection
 from evojit.strategies.cma import branching, injection, learning_rates, stopping
 from evojit.strategies.cma.selection import Selection
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
@@ -154,6 +154,7 @@ def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
         learn=functools.partial(injection.learn, recipe, tell),
         centre=functools.partial(centre, recipe),
         adopt=lambda search, best, evaluations: search.replace(incumbent=best),
+        redirection=Redirection(functools.partial(injection.redirect, recipe)),
     )
 
 

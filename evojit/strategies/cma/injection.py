@@ -22,13 +22,17 @@ from evojit._jax.batching import select, update_if
 from evojit._jax.precision import epsilon, float_dtype, tiny
 from evojit.distributions import categorical, gaussian
 from evojit.space import Point
+from evojit.space.rules import Replacement
+from evojit.strategies.base import with_member
 from evojit.strategies.cma import stopping
 from evojit.strategies.incumbent import best_of, is_ahead
 
 if TYPE_CHECKING:
     from evojit.strategies.cma.family import Recipe, Search
 
-_ROUNDINGS = 8  # by which a real on a log scale may differ from a sample after its way through exp and log
+_ROUNDINGS = (
+    8  # by which a logarithm or a weight may differ from a sample's after its way to the user and back
+)
 _FARTHEST = 1e9  # deviations; a longer step in one coordinate could overflow before it is shortened
 
 
@@ -57,7 +61,9 @@ def learn(
     before, inbox, n = search, search.inbox, search.normals.shape[1]
     layout = recipe.layout
     point, pending = layout.canonical(point), jax.vmap(layout.canonical)(search.pending)
-    rounding = _ROUNDINGS * epsilon() * jnp.where(recipe.layout.reals_are_log, 1 + jnp.abs(point.x), 0.0)
+    rounding = (
+        _ROUNDINGS * epsilon() * jnp.where(layout.reals_are_log | layout.is_weight, 1 + jnp.abs(point.x), 0.0)
+    )
     is_same = jnp.abs(pending.x - point.x[None]) <= rounding[None]
     is_own = is_same.all(1) & (pending.z == point.z[None]).all(1)
     is_own &= (pending.c == point.c[None]).all(1)
@@ -86,6 +92,14 @@ def learn(
     # The samples of the last ask can still be told, as steps of the distribution that it is now.
     normals = _steps_to(search, samples, jnp.full(len(samples), _longest_step(n), v.dtype))
     return search.replace(normals=jnp.where(is_full | is_news, normals, before.normals))
+
+
+def redirect(recipe: "Recipe", search: "Search", member: jax.Array, new: Replacement) -> "Search":
+    """The search with another point for one sample of the last ask. Its step is shortened likewise."""
+    v = _coordinates(recipe, search, new.point, _samples(search)[member])
+    z = _steps_to(search, v[None], jnp.full(1, _longest_step(v.size), v.dtype))[0]
+    normals, pending = with_member((search.normals, search.pending), member, (z, new.point))
+    return search.replace(normals=normals, pending=pending)
 
 
 def _generation(recipe: "Recipe", tell: Callable[..., "Search"], search: "Search") -> "Search":

@@ -31,7 +31,7 @@ from evojit._jax import arrays, random
 from evojit._jax.precision import float_dtype, tiny
 from evojit.distributions import gaussian, integer
 from evojit.space import Layout, Point, Start
-from evojit.strategies.base import Kernel
+from evojit.strategies.base import Kernel, Redirection
 from evojit.strategies.cma import catcma, family, injection, selection, settings, two_point
 from evojit.strategies.cma.family import Recipe, Search
 from evojit.strategies.incumbent import Incumbent, best_of, better_of
@@ -121,6 +121,7 @@ def mirrored_kernel(layout: Layout, population_size: int, n_constraints: int, ge
         learn=functools.partial(injection.learn, with_blocks, tell),
         adopt=adopt,
         centre=functools.partial(family.centre, recipe),
+        redirection=Redirection(functools.partial(injection.redirect, with_blocks)),
     )
 
 

@@ -31,15 +31,18 @@ from evojit._jax import random
 from evojit._jax.batching import select, update_if
 from evojit._jax.precision import epsilon, float_dtype, tiny
 from evojit.space import Layout, Point, Space, Start
+from evojit.space.rules import Replacement
 from evojit.space.start import DEFAULT_DEVIATION
 from evojit.strategies.base import (
     Kernel,
+    Redirection,
     Strategy,
     checked_objectives,
     checked_reference,
     searchable,
     to_strategy,
     whole_number,
+    with_member,
 )
 from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.cma.catcmawm import catcmawm
@@ -208,6 +211,15 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
         kernels = jax.tree.map(lambda leaf, new: leaf.at[index].set(new), state.kernels, later)
         return state._replace(values=values, kernels=kernels)
 
+    def redirect(state: Como, member: jax.Array, new: Replacement) -> Como:
+        assert inner.redirection is not None
+        index, sample = jnp.divmod(member - count, size)
+        own = inner.redirection.redirect(jax.tree.map(lambda leaf: leaf[index], state.kernels), sample, new)
+        of_centre = state._replace(centres=with_member(state.centres, member, new.point))
+        return select(
+            member < count, of_centre, state._replace(kernels=with_member(state.kernels, index, own))
+        )
+
     return Kernel(
         f"como({inner.name}, n_kernels={count})",
         layout,
@@ -223,6 +235,7 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
         adopt=lambda state, archive, _: state._replace(archive=archive),
         n_objectives=n_objectives,
         front=lambda state: state.archive,
+        redirection=Redirection(redirect),
     )
 
 

@@ -29,9 +29,10 @@ from evojit.strategies.pareto.gaps import N_DICE, Gap, gap
 from evojit.strategies.portfolio import history, sharing, trials
 from evojit.strategies.portfolio import kernel as portfolio
 from evojit.strategies.portfolio.memory import memory_for
+from evojit.strategies.portfolio.redirection import redirection_of
 from evojit.strategies.portfolio.study import Budget, Settings, Stream
 from evojit.strategies.portfolio.trials import Portfolio, Suggestion
-from evojit.strategies.trust_region.box import Sample, huge, snap, to_points
+from evojit.strategies.trust_region.box import Sample, huge, sample_at, snap, to_points
 from evojit.strategies.trust_region.solver import merit_of
 
 _SIDE_WEIGHT = 1e-3  # of the other objectives in a goal, so that its best point is not weakly dominated
@@ -122,7 +123,7 @@ def sweep_kernel(
         )
 
     def learn(state: Sweep, point: Point, value: jax.Array, constraints: jax.Array) -> Sweep:
-        one = portfolio.sample_at(layout, point, value), value, constraints
+        one = sample_at(layout, point, value), value, constraints
         return told(state, *jax.tree.map(lambda leaf: leaf[None], one))
 
     def adopt(state: Sweep, archive: archives.Archive, evaluations: jax.Array) -> Sweep:
@@ -149,6 +150,7 @@ def sweep_kernel(
         front=lambda state: state.archive,
         n_objectives=n_objectives,
         overlaps=True,
+        redirection=redirection_of(settings).within("search"),
     )
 
 
@@ -237,7 +239,7 @@ def _aimed(layout: Layout, state: Sweep, goal: Goal, ranges: Ranges) -> Sweep:
     history_outputs = jnp.minimum(_outputs(goal, old_values, old_outputs[:, 1:-k], has_front), huge())
 
     front_outputs = jnp.clip(_outputs(goal, archive.values, archive.constraints, has_front), -huge(), huge())
-    front = jax.vmap(functools.partial(portfolio.sample_at, layout))(archive.points, front_outputs)
+    front = jax.vmap(functools.partial(sample_at, layout))(archive.points, front_outputs)
     sizes = study.sizes.at[-k:].set(span)
     incumbent = history.sample_in(front, first_best(*jax.vmap(merit_of, (0, None))(front, sizes)))
     # A solve measures its tolerance from the baseline, so that is put _COARSENESS ranges above the incumbent.
@@ -267,7 +269,7 @@ def _blend(layout: Layout, state: Sweep, place: Gap, coins: jax.Array) -> Sample
 
     def sample_in(row: jax.Array) -> Sample:
         point = jax.tree.map(lambda table: table[row], state.archive.points)
-        return portfolio.sample_at(layout, point, study.incumbent.outputs)
+        return sample_at(layout, point, study.incumbent.outputs)
 
     one, other = sample_in(place.one), sample_in(place.other)
     n = one.numbers.size

@@ -14,6 +14,7 @@ docs/how/auto.md has the diagram. The modules, in the order in which to read the
   incumbent is owed one, and how close.
 - `screening` proposes the incumbent with one variable changed.
 - `evolution` proposes a random `mutation` of the incumbent.
+- `redirection` takes the replacement for a point that `allowed=` forbids, and notes it among the `refusals`.
 """
 
 from evojit.strategies.portfolio.kernel import portfolio_kernel

@@ -17,7 +17,7 @@ from evojit._jax.batching import select
 from evojit._jax.linalg import BLOCK, row_sums
 from evojit.space import Layout, float_dtype
 from evojit.space.choices import ANY
-from evojit.strategies.portfolio import acquisition, history, process, rivals, targets
+from evojit.strategies.portfolio import acquisition, history, process, refusals, rivals, targets
 from evojit.strategies.portfolio.study import Outcome, Settings, Study, are_new, parent_from
 from evojit.strategies.portfolio.targets import Targets
 from evojit.strategies.portfolio.under_way import N_ROWS
@@ -93,12 +93,16 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
         categories = jnp.where(scope.categories == ANY, sample.categories, scope.categories)
         return sample._replace(numbers=snap(layout, study.box, numbers), categories=categories)
 
+    are_ruled_out = study.refusals and refusals.ruled_out(study.box, study.refusals, study.history)
+
     def score(samples: Sample) -> jax.Array:
         mean, deviation = process.predict(posterior, process.features(layout, study.box, samples))
         n_changed = row_sums((samples.categories != centre.categories[None]).astype(radius.dtype))
         is_allowed = scope.is_rival | (n_changed <= _FREE_CATEGORIES + radius * layout.n_categorical)
         if not layout.n_continuous or layout.branches is not None:  # with reals, old points are too rare
             is_allowed &= are_new(settings, study, samples)
+        if are_ruled_out is not None:
+            is_allowed &= ~are_ruled_out(samples)
         return jnp.where(is_allowed, acquisition.score(aim, mean, deviation), -jnp.inf)
 
     return state._replace(

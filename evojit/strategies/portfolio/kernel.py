@@ -13,9 +13,10 @@ from evojit.strategies.base import Kernel
 from evojit.strategies.incumbent import Incumbent
 from evojit.strategies.portfolio import local, trials
 from evojit.strategies.portfolio.memory import memory_for
+from evojit.strategies.portfolio.redirection import redirection_of
 from evojit.strategies.portfolio.study import LARGEST_COUNT, Budget, Settings
 from evojit.strategies.portfolio.trials import Portfolio
-from evojit.strategies.trust_region.box import Sample, huge, to_points
+from evojit.strategies.trust_region.box import Sample, huge, sample_at, to_points
 
 SMALL_BUDGET = 500  # a budget up to this is taken for that of a costly objective
 _FITS_PER_VARIABLE, _LEAST_FITS = 4, 10  # which even the cheapest objective is worth, to find a first basin
@@ -86,6 +87,7 @@ def portfolio_kernel(
         enlarge=enlarge,
         ask_design=ask_design,
         set_budget=set_budget,
+        redirection=redirection_of(settings),
     )
 
 
@@ -174,8 +176,3 @@ def set_budget(state: Portfolio, size: jax.Array, spent: jax.Array) -> Portfolio
 def enlarge(fresh: Portfolio, old: Portfolio) -> Portfolio:
     """An old state under the budget of a fresh one."""
     return old._replace(study=old.study._replace(budget=fresh.study.budget))
-
-
-def sample_at(layout: Layout, point: Point, outputs: jax.Array) -> Sample:
-    """A point in the form that the portfolio uses."""
-    return Sample(jnp.concatenate([point.x, layout.grids.position(point.z)]), point.c, outputs)

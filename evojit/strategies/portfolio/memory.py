@@ -70,15 +70,8 @@ class Memory(NamedTuple):
         first = (fraction * self.size).astype(jnp.int32)
         order = (jnp.arange(self.size, dtype=jnp.int32) - first) % self.size
         number = jax.lax.argmin(jnp.where(seen.table > 0, self.size, order), 0, jnp.int32)
-        return self._numbered(number)
-
-    def _numbered(self, number: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The grid indices and the categories of the point with this number in a complete listing."""
-        if self.layout.branches is None:
-            digits = number // self._places().astype(np.int32) % _counts(self.layout).astype(np.int32)
-        else:
-            digits = jnp.stack(self.layout.branches.numbered(number))
-        return digits[: self.layout.n_integer], digits[self.layout.n_integer :]
+        _, indices, categories = self.layout.numbered(number)
+        return indices, categories
 
     def _places(self) -> np.ndarray:
         counts = _counts(self.layout)

@@ -9,8 +9,11 @@ import numpy as np
 from evojit._jax import random
 from evojit.distributions.categorical import choose
 from evojit.space import Layout
+from evojit.space.permutation import MOVE_DICE, rearranged
 from evojit.strategies.portfolio.study import Study
 from evojit.strategies.trust_region.box import Sample, extent, snap, spacing
+
+_MOST_MOVES = 3  # of one mutation in each Permutation
 
 
 class Dice(NamedTuple):
@@ -19,6 +22,7 @@ class Dice(NamedTuple):
     coins: jax.Array  # (n_variables,) whether each variable changes
     places: jax.Array  # (n_variables,) where it goes
     pick: jax.Array  # which variable changes for certain
+    moves: jax.Array  # (orders, _MOST_MOVES, MOVE_DICE) how each Permutation is rearranged
 
 
 class Strength(NamedTuple):
@@ -32,7 +36,8 @@ class Strength(NamedTuple):
 
 def dice_shapes(layout: Layout, *leading: int) -> list[tuple[int, ...]]:
     """The shapes of the fields of Dice, with some leading axes."""
-    return [(*leading, layout.n_variables), (*leading, layout.n_variables), leading]
+    of_variables = *leading, layout.n_variables
+    return [of_variables, of_variables, leading, (*leading, len(layout.orders), _MOST_MOVES, MOVE_DICE)]
 
 
 def placed(layout: Layout, study: Study, places: jax.Array) -> Sample:
@@ -52,7 +57,10 @@ def placed(layout: Layout, study: Study, places: jax.Array) -> Sample:
 
 
 def mutated(layout: Layout, study: Study, parent: Sample, strength: Strength, dice: Dice) -> Sample:
-    """The parent with a normal step in some numbers, and another category in some categorical variables."""
+    """The parent with a normal step in some numbers, and another category in some categorical variables.
+
+    A Permutation gets a move for each of its digits that would change.
+    """
     box = study.box
     n = box.low.size
     indices = np.arange(layout.n_variables, dtype=np.int32)
@@ -66,10 +74,13 @@ def mutated(layout: Layout, study: Study, parent: Sample, strength: Strength, di
 
     is_present = np.arange(layout.max_categories, dtype=np.int32)[None] == parent.categories[:, None]
     others = drawn_categories(layout, jnp.where(is_present, 0.0, study.probabilities), dice.places[n:])
-    return parent._replace(
-        numbers=jnp.where(changes[:n], moved, parent.numbers),
-        categories=jnp.where(changes[n:], others, parent.categories),
-    )
+    categories = jnp.where(changes[n:], others, parent.categories)
+    for index, digits in enumerate(layout.orders):
+        n_moves = changes[n:][digits].sum(dtype=jnp.int32)
+        categories = categories.at[digits].set(
+            rearranged(parent.categories[digits], dice.moves[index], n_moves)
+        )
+    return parent._replace(numbers=jnp.where(changes[:n], moved, parent.numbers), categories=categories)
 
 
 def drawn_categories(layout: Layout, weights: jax.Array, uniforms: jax.Array) -> jax.Array:

@@ -4,9 +4,10 @@ The kernel is Matern 5/2, with one weight for each variable:
 
     k = (1 + a + a^2 / 3) exp(-a),    a^2 = 5 sum_j w_j d_j
 
-d_j is the squared difference of a number, in widths of its range, and 0 or 1 for a category. All outputs
-share the kernel and the noise s, and each has its own variance. It is all in float32, whatever the precision
-of the search: the process decides where to look, and never the last digits.
+d_j is the squared difference of a number, in widths of its range, and 0 or 1 for a category. A Simplex
+counts by its shares, and a Permutation by the position of each item. All outputs share the kernel and the
+noise s, and each has its own variance. It is all in float32, whatever the precision of the search: the
+process decides where to look, and never the last digits.
 
 An output need not be known at every point: a failed trial has no value, and one under way has no output at
 all. The points come in such an order that each output is known in the first so many. Then one Cholesky
@@ -25,6 +26,7 @@ from evojit._jax.arrays import stored
 from evojit._jax.batching import most_in_any_run
 from evojit._jax.linalg import dot, inverse_cholesky, row_sums
 from evojit.space import Layout
+from evojit.space.permutation import positions_of
 from evojit.strategies.trust_region.box import Box, Sample
 
 # The prior of ln w_j is a mean, plus a normal part that all variables share, plus one of its own. That one
@@ -81,10 +83,15 @@ def first_hyperparameters(layout: Layout) -> Hyperparameters:
 
 def features(layout: Layout, box: Box, samples: Sample) -> jax.Array:
     """Rows whose squared differences, summed within each variable, are the d_j. Inactive ones are 0."""
-    in_widths = jnp.clip((samples.numbers - box.middle[None]) / box.width[None], -_FARTHEST, _FARTHEST)
-    variable, category = np.nonzero(np.arange(layout.max_categories) < layout.sizes[:, None])
+    offsets = layout.with_shares(samples.numbers) - box.middle[None]
+    in_widths = jnp.clip(offsets / box.width[None], -_FARTHEST, _FARTHEST)
+    variable, category = _plain_categories(layout)
     is_chosen = samples.categories[:, variable] == category.astype(np.int32)[None]
-    rows = jnp.concatenate([in_widths.astype(jnp.float32), is_chosen.astype(jnp.float32) * 0.5**0.5], axis=1)
+    parts = [in_widths.astype(jnp.float32), is_chosen.astype(jnp.float32) * 0.5**0.5]
+    for digits in layout.orders:
+        positions = jax.vmap(positions_of)(samples.categories[:, digits])
+        parts.append(positions.astype(jnp.float32) / (positions.shape[1] - 1))
+    rows = jnp.concatenate(parts, axis=1)
     if layout.branches is None:
         return rows
     return jnp.where(layout.branches.active(samples.categories)[:, _owners(layout)], rows, 0.0)
@@ -195,6 +202,15 @@ def _distances(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def _owners(layout: Layout) -> np.ndarray:
-    """The variable of each feature."""
-    counts = np.append(np.ones(layout.n_continuous + layout.n_integer, int), layout.sizes)
-    return np.repeat(np.arange(layout.n_variables, dtype=np.int32), counts)
+    """The variable of each feature. Item 0 of a Permutation has no digit, and goes with item 1."""
+    n_numbers = layout.n_continuous + layout.n_integer
+    of_categories, _ = _plain_categories(layout)
+    of_positions = [np.r_[digits.start, digits] for digits in layout.orders]
+    categorical = np.concatenate([of_categories, *of_positions])
+    return np.append(np.arange(n_numbers), n_numbers + categorical).astype(np.int32)
+
+
+def _plain_categories(layout: Layout) -> tuple[np.ndarray, ...]:
+    """The variable and the index of each category, except those of a Permutation's digits."""
+    exists = np.arange(layout.max_categories) < layout.sizes[:, None]
+    return np.nonzero(exists & ~layout.is_digit[:, None])

@@ -37,11 +37,14 @@ class Screening(NamedTuple):
 
 
 def moves_of(layout: Layout) -> Moves:
-    """All moves of a space."""
+    """All moves of a space.
+
+    A Permutation has too many neighbours to list, and is left to the mutations. It keeps the moves of its
+    first digit, which exchange two items, so that no space is without a move.
+    """
     n = layout.n_continuous + layout.n_integer
-    rows = [
-        (CATEGORY, n + index, category) for index, size in enumerate(layout.sizes) for category in range(size)
-    ]
+    sizes = np.where(layout.is_digit & (layout.sizes > 2), 0, layout.sizes)
+    rows = [(CATEGORY, n + index, category) for index, size in enumerate(sizes) for category in range(size)]
     rows += [(STEP, variable, step) for variable in range(layout.n_continuous, n) for step in (-1, 1)]
     rows += [(JUMP, variable, 0) for variable in range(n)]
     return Moves(*np.array(rows, np.int32).T)

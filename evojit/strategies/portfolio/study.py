@@ -12,6 +12,7 @@ from evojit._jax.batching import select
 from evojit.space import Layout, Start, float_dtype
 from evojit.strategies.portfolio import history, scales, under_way
 from evojit.strategies.portfolio.memory import Memory, Seen
+from evojit.strategies.portfolio.refusals import Refusals
 from evojit.strategies.portfolio.under_way import Origin
 from evojit.strategies.trust_region import solver
 from evojit.strategies.trust_region.box import Box, Sample, at_rest, box_for, huge, snap, to_point
@@ -70,6 +71,7 @@ class Study(NamedTuple):
     under_way: under_way.UnderWay
     scales: scales.Scales
     seen: Seen
+    refusals: Refusals | None = None  # None in a search without a rule
 
     @property
     def sizes(self) -> jax.Array:
@@ -139,10 +141,10 @@ def after_ask(settings: Settings, study: Study, sample: Sample, origin: Origin) 
 def after_trial(settings: Settings, study: Study, told: Sample) -> tuple[Study, Outcome]:
     """The study with one more evaluated trial, which may come from anywhere; and its outcome."""
     layout, box = settings.layout, study.box
-    trial = at_rest(layout, box, told)._replace(outputs=jnp.clip(told.outputs, -huge(), huge()))
+    rested = at_rest(layout, box, told)._replace(outputs=jnp.clip(told.outputs, -huge(), huge()))
+    still_under_way, origin, trial = under_way.without_trial(layout, box, study.under_way, rested)
     new_scales = scales.measured(study.scales, trial.outputs)
     sizes = new_scales.constraint_sizes
-    still_under_way, origin = under_way.without_trial(layout, box, study.under_way, trial)
     is_better = solver.beats(trial, study.incumbent, sizes)
     is_near = history.is_near(layout, box, history.repeated(study.anchor, 1), trial, _NEIGHBOURHOOD)[0]
     margin = NEWS * new_scales.gain_at(trial.outputs[0])

@@ -157,7 +157,7 @@ def ask_design(
     (places,) = random.uniforms(key, (layout.n_variables,), stream=Stream.CHEAP_PROPOSERS)
     offer = design.propose(layout, study, state.hypercube, places)
     is_new = studies.are_new(settings, study, history.repeated(offer, 1))[0]
-    point = _as_asked(layout, study, offer)
+    point = as_asked(layout, study, offer)
     origin = Origin(settings.tag_of(point), jnp.int32(NOBODY))
     later = state._replace(study=studies.after_ask(settings, study, point, origin))
     return later, (point, design.is_due(study) & is_new)
@@ -196,10 +196,10 @@ def _first_new(
 
     if settings.memory.is_complete:
         point = update_if(~is_new.any(), listed, varying_together(point, uniform))
-    return _as_asked(layout, study, point), row == 0
+    return as_asked(layout, study, point), row == 0
 
 
-def _as_asked(layout: Layout, study: Study, point: Sample) -> Sample:
+def as_asked(layout: Layout, study: Study, point: Sample) -> Sample:
     """The point in the one form in which it is both evaluated and kept."""
     rested = at_rest(layout, study.box, point)
     # Computed twice, the point that is evaluated and the one that is kept could differ in the last bit.

@@ -56,12 +56,19 @@ def with_ask(under_way: UnderWay, sample: Sample, origin: Origin, n_asks: jax.Ar
     return UnderWay(with_sample(under_way.samples, is_row, sample), origins)
 
 
-def without_trial(layout: Layout, box: Box, under_way: UnderWay, trial: Sample) -> tuple[UnderWay, Origin]:
-    """The ring without a trial that is being told, and the origin of that trial."""
+def without_trial(
+    layout: Layout, box: Box, under_way: UnderWay, trial: Sample
+) -> tuple[UnderWay, Origin, Sample]:
+    """The ring without a trial that is being told, the origin of that trial, and the trial itself.
+
+    A Simplex is told by its shares. It gets back the weights that were asked for, which its proposer expects.
+    """
     rows = under_way.samples
     half_step = spacing(layout, box, trial.numbers) / 2
     tolerance = jnp.where(is_integer(layout), half_step, half_step + _ROUNDING * box.width)
-    gaps = jnp.abs(rows.numbers - trial.numbers[None]) / tolerance[None]
+    gaps = (
+        jnp.abs(layout.with_shares(rows.numbers) - layout.with_shares(trial.numbers)[None]) / tolerance[None]
+    )
     differs = jnp.concatenate([gaps > 1, rows.categories != trial.categories[None]], axis=1)
     is_match = under_way.is_used & (row_sums(differs.astype(jnp.float32)) == 0)
 
@@ -73,4 +80,8 @@ def without_trial(layout: Layout, box: Box, under_way: UnderWay, trial: Sample) 
         proposer=jnp.where(was_asked, row_of(under_way.origins.proposer, row), NOBODY),
     )
     origins = under_way.origins._replace(tag=jnp.where(is_row, NO_TAG, under_way.origins.tag))
-    return under_way._replace(origins=origins), origin
+    numbers = trial.numbers
+    for weights in layout.mixtures:
+        asked = row_of(rows.numbers, row)[weights]
+        numbers = numbers.at[weights].set(jnp.where(was_asked, asked, numbers[weights]))
+    return under_way._replace(origins=origins), origin, trial._replace(numbers=numbers)

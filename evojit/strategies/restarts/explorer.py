@@ -100,6 +100,7 @@ def explorer_kernel(inner: Kernel) -> Kernel:
         tell=tell,
         learn=learn,
         adopt=adopt,
+        redirection=book.redirection and book.redirection.within("restarts"),
         best=lambda state: book.best(state.restarts),
         should_stop=lambda state: book.should_stop(state.restarts),
         diagnostics=lambda state: book.diagnostics(state.restarts),

@@ -8,9 +8,9 @@ from flax import struct
 
 from evojit._jax.batching import select, update_if
 from evojit._jax.random import fold_in
-from evojit.space import Layout, Point, Start
-from evojit.strategies.base import Kernel, Strategy, to_strategy
-from evojit.strategies.blueprints import Blueprint, blueprint_of, with_blueprint
+from evojit.space import Point, Start
+from evojit.strategies.base import Kernel, Redirection, Strategy, searchable
+from evojit.strategies.blueprints import wrapped
 from evojit.strategies.cma import stopping
 from evojit.strategies.incumbent import Incumbent, best_of, better_of, is_ahead, ranking_merits
 from evojit.strategies.precisions import in_any_precision
@@ -54,25 +54,11 @@ def with_restarts(strategy: Strategy) -> Strategy:
         raise TypeError(f"with_restarts takes a Strategy, such as evojit.catcma(space), but got {strategy!r}")
     if strategy.n_objectives > 1:
         raise ValueError("with_restarts takes one objective; for several use auto or como_catcmawm alone")
-    inner = strategy.kernel._replace(layout=Layout(strategy.kernel.layout.space))  # of this precision alone
-    return with_blueprint(_restarting(inner), lambda: _blueprint_around(blueprint_of(strategy)))
+    return wrapped(strategy, _restarting)
 
 
-def _blueprint_around(inner: Blueprint | None) -> Blueprint | None:
-    """That of `with_restarts`, if the strategy within has one."""
-    if inner is None:
-        return None
-    settings = {"make_inner": inner.make, "inner_settings": inner.settings}
-    return Blueprint(_restarting_from_blueprint, settings, {"inner_numbers": inner.numbers})
-
-
-def _restarting_from_blueprint(
-    layout: Layout, make_inner: Any, inner_settings: dict[str, Any], inner_numbers: dict[str, Any]
-) -> Strategy:
-    return _restarting(make_inner(layout, **inner_settings, **inner_numbers).kernel)
-
-
-def _restarting(inner: Kernel) -> Strategy:
+def _restarting(kernel: Kernel) -> Kernel:
+    inner = kernel._replace(layout=searchable(kernel.layout.space))  # of this precision alone
     layout, book = inner.layout, bookkeeping(inner)
     n_numbers = layout.n_continuous + layout.n_integer
     settling = 2 * round(stopping.patience(n_numbers, inner.population_size, None)) if n_numbers else 0
@@ -91,7 +77,7 @@ def _restarting(inner: Kernel) -> Strategy:
 
         return book.ask(key, update_if(converged | again, restart, state))
 
-    return to_strategy(book._replace(ask=ask))
+    return book._replace(ask=ask)
 
 
 def bookkeeping(inner: Kernel) -> Kernel:
@@ -147,7 +133,10 @@ def bookkeeping(inner: Kernel) -> Kernel:
             return point
         return point._replace(c=jnp.where(state.pinned_for > 0, state.pinned, point.c))
 
+    # Each episode begins with `init` alone, so none is prepared.
+    redirection = inner.redirection and Redirection(inner.redirection.redirect).within("episode")
     return inner.core()._replace(
+        redirection=redirection,
         name=f"with_restarts({inner.name})",
         init=init,
         ask=ask,

@@ -96,6 +96,11 @@ def to_point(layout: Layout, numbers: jax.Array, categories: jax.Array) -> Point
     return Point(numbers[:n], grid_indices(layout, numbers).astype(layout.index_dtype), categories)
 
 
+def sample_at(layout: Layout, point: Point, outputs: jax.Array) -> Sample:
+    """A point in the form that a `Sample` has; the inverse of `to_point`."""
+    return Sample(jnp.concatenate([point.x, layout.grids.position(point.z)]), point.c, outputs)
+
+
 def to_points(layout: Layout, samples: Sample) -> Point:
     """The same for samples with a leading axis."""
     return jax.vmap(lambda *one: to_point(layout, *one))(samples.numbers, samples.categories)

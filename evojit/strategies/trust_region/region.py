@@ -30,6 +30,13 @@ _MARGIN = 3.0  # a step keeps this many of its recent errors inside a constraint
 _NEAR_BOUND, _NEAR_BOUND_ROUNDINGS = 1e-5, 1e4
 
 
+class Edge(NamedTuple):
+    """Where a solve last met the edge of `allowed=`. The allowed side has normal . (numbers - point) <= 0."""
+
+    point: jax.Array  # (n,)
+    normal: jax.Array  # (n,) 0 until it has met one
+
+
 class Region(NamedTuple):
     """The offsets d from the centre, in units of radius * width, with d' shape d <= 1; and what it knows."""
 
@@ -47,6 +54,7 @@ class Region(NamedTuple):
     age: jax.Array  # evaluations so far
     has_failed: jax.Array  # whether the last point was a step on the models that gained nothing
     is_slowing: jax.Array  # whether the last step on the models failed or was short
+    edge: Edge | None = None  # None in a search without a rule
 
 
 class Plan(NamedTuple):
@@ -272,7 +280,14 @@ def _best_move(
         return (snap(layout, box, centre + span * values) - centre) / span
 
     to_grids = rounded if layout.n_integer else None
-    step, side, multipliers = subproblem.solve(problem, region.side, to_grids, is_wanted)
+    if region.edge is None:
+        step, side, multipliers = subproblem.solve(problem, region.side, to_grids, is_wanted)
+    else:
+        slopes = dot(jnp.where(is_free, region.edge.normal * span, 0.0), axes)
+        level = dot(region.edge.normal, centre - region.edge.point)
+        step, side, multipliers = subproblem.solve_below(
+            problem, level, slopes, region.side, to_grids, is_wanted
+        )
     # A variable that ends next to a bound overshoots it, to be clipped onto it exactly.
     values = dot(axes, step)
     near = max(_NEAR_BOUND, _NEAR_BOUND_ROUNDINGS * epsilon())

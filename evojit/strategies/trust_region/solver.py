@@ -81,7 +81,11 @@ def begin(
     if last is None:
         return Solve(centre, region, nothing, jnp.asarray(False), shrinks_slowly, region.hessian)
     size = jnp.maximum(jnp.max(jnp.abs(last.curvature), axis=(1, 2), initial=0.0), tiny())
-    region = region._replace(unit=size * radius**2, hessian=last.curvature / size[:, None, None])
+    region = region._replace(
+        unit=size * radius**2,
+        hessian=last.curvature / size[:, None, None],
+        edge=jax.tree.map(jnp.zeros_like, last.region.edge),
+    )
     return Solve(centre, region, nothing, jnp.asarray(False), shrinks_slowly, last.curvature)
 
 

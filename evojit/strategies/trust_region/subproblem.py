@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.linalg import dot, norm, solve_definite
-from evojit._jax.precision import epsilon
+from evojit._jax.precision import epsilon, tiny
 
 FAR = 1e6  # a limit this many radii away stands for none, and keeps the arithmetic finite
 NEGLIGIBLE = 1e-10  # a length or a slope this small has no direction, and is not divided by
@@ -22,6 +22,7 @@ _ITERATIONS = 16  # at most: the models are rough, so a rough step will do
 _ITERATIONS_AFTER_ROUNDING = 6  # the last of those are kept for the reals to make up for the rounding
 _LONGEST = 1.5  # the region's edge is soft: a step is cut only beyond this length
 _DEEPEST = 3.0  # a constraint counts as at most this many radii away, so that it cannot swamp the others
+_BEYOND_PLANE = 0.1  # radii
 # The relative change at which a step has settled. Constraints need it smaller, or they would be crossed.
 _SETTLED, _SETTLED_CONSTRAINED = 0.1, 0.01
 
@@ -110,6 +111,31 @@ def solve(
     multipliers = jnp.clip(last.multipliers[:m], 0.0, _LARGEST_MULTIPLIER) / steepness
     is_sound = jnp.isfinite(norm(step) + jnp.sum(multipliers))
     return jnp.where(is_sound, step, 0.0), last.side, jnp.where(is_sound, multipliers, 0.0)
+
+
+def solve_below(
+    problem: Subproblem,
+    level: jax.Array,
+    slopes: jax.Array,
+    side: jax.Array,
+    snap: Callable[[jax.Array], jax.Array] | None,
+    is_wanted: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`solve` with one more constraint, the plane level + slopes s <= 0, which is left out of the results.
+
+    The plane stands for an edge that may curve. If the centre lies well beyond it, it is ignored.
+    """
+    steepness = norm(slopes)
+    is_valid = (steepness > tiny() ** 0.5) & (level < _BEYOND_PLANE * steepness)
+    unit = jnp.where(is_valid, steepness, 1.0)
+    with_plane = problem._replace(
+        level=jnp.append(jnp.where(is_valid, jnp.clip(level / unit, -FAR, 0.0), -FAR), problem.level),
+        slopes=jnp.concatenate([jnp.where(is_valid, slopes / unit, 0.0)[None], problem.slopes]),
+        hessians=jnp.pad(problem.hessians, ((1, 0), (0, 0), (0, 0))),
+        margin=jnp.pad(problem.margin, (1, 0)),
+    )
+    step, later_side, multipliers = solve(with_plane, jnp.pad(side, (1, 0)), snap, is_wanted)
+    return step, later_side[1:], multipliers[1:]
 
 
 def _shortened(step: jax.Array) -> jax.Array:

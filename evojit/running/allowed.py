@@ -1,0 +1,226 @@
+"""The user's `allowed`: calling it, checking the user's own points by it, and finding the first footholds."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from evojit._jax import fingerprints
+from evojit._jax.compiler import Effort
+from evojit._jax.precision import float_dtype, on_cpu
+from evojit._jax.programs import Program, for_the_host, shapes_of_arrays
+from evojit.running.objective import explaining_tracers
+from evojit.space import Layout, Params, Point, Start, rules
+from evojit.space.conversion import labelled_points
+from evojit.space.rules import Footholds
+from evojit.space.shape import TracedLayout, bounds_of, shape_of
+from evojit.space.variables import nearest_values
+from evojit.strategies.allowed import verdicts
+from evojit.strategies.incumbent import no_incumbent
+
+Leaves = list[np.ndarray]  # of some points, along a leading axis
+
+_CHUNK = 128  # points in one call of a program on the host
+
+
+class RecordedRule:
+    """A traced rule as it was recorded once. It is called with the leaves of one point.
+
+    Attributes:
+        fingerprint: of what it computes; None if it has a callback or closes over a tracer.
+    """
+
+    def __init__(self, function: Any, layout: Layout) -> None:
+        _check_callable(function)
+
+        def verdict(leaves: list[jax.Array]) -> jax.Array:
+            with explaining_tracers("allowed", ". Join conditions with & and |, in place of `and` and `or`"):
+                return _checked_verdict(function(layout.treedef.unflatten(leaves)), jnp)
+
+        with jax.disable_jit(False):
+            program = jax.make_jaxpr(verdict)(layout.leaf_shapes())
+        constants = [own.copy() if isinstance(own, np.ndarray) else own for own in program.consts]
+        self._program = program.replace(consts=constants)
+        self.fingerprint = fingerprints.of_jaxpr(self._program)
+
+    def __call__(self, leaves: list[jax.Array]) -> jax.Array:
+        return jaxpr_as_fun(self._program)(*leaves)[0]
+
+
+class Allowed:
+    """The rule of a call of `minimize` or of an `Optimizer`, for points that are NumPy arrays.
+
+    Attributes:
+        recorded: None for a Python rule.
+    """
+
+    def __init__(self, function: Any, layout: Layout, is_traced: bool) -> None:
+        _check_callable(function)
+        self._function = function
+        self._layout = layout
+        self.bits = 8 * float_dtype().itemsize if is_traced else 64
+        self.recorded = RecordedRule(function, layout) if is_traced else None
+        self._programs: dict[Any, Program] = {}
+        with on_cpu(self.bits):
+            self._bounds = jax.device_put(bounds_of(layout))
+            self._leaf_shapes = layout.leaf_shapes()
+
+    def of_leaves(self, leaves: Leaves) -> np.ndarray:
+        """Whether each point is allowed."""
+        if self.recorded is not None:
+            return self._in_chunks(_verdict_on_leaves, self._for_jax(leaves), self.recorded)
+        exact = [
+            nearest_values(slot.variable, leaf) if leaf.dtype.kind == "f" else leaf
+            for slot, leaf in zip(self._layout.slots, leaves, strict=True)
+        ]
+        points = labelled_points(self._layout, exact)
+        return np.array([_checked_verdict(self._function(point), np) for point in points], bool)
+
+    def require(self, params: Params, what: str) -> None:
+        """Raise unless one of the user's points, which `checked_params` has passed, is allowed."""
+        leaves = [np.asarray(leaf)[None] for leaf in jax.tree.leaves(params)]
+        if not self.of_leaves(leaves)[0]:
+            raise ValueError(
+                f"allowed is false for {what}, {labelled_points(self._layout, leaves)[0]!r:.500}"
+            )
+
+    def of_points(self, points: Point) -> np.ndarray:
+        """The same for flat points."""
+        return self.of_leaves(self.leaves_of(points))
+
+    def leaves_of(self, points: Point) -> Leaves:
+        """The leaves that flat points stand for."""
+        return self._in_chunks(_leaves_of_point, points)
+
+    def footholds(self, given: Leaves, start: Start) -> Footholds:
+        """Allowed points among the user's, the start and the sample points. Of a listed space, all of them.
+
+        Raises:
+            ValueError: if there is none.
+        """
+        layout = self._layout
+        size = int(layout.n_points) if rules.is_listed(layout) else rules.N_FOOTHOLDS
+        found: list[Point] = []
+        count = 0
+        for points in self._candidates(given, start):
+            are_allowed = self.of_points(points)
+            found.append(Point(*(part[are_allowed] for part in points)))
+            count += int(are_allowed.sum())
+            if count >= size:
+                break
+        if not count:
+            raise ValueError(nothing_allowed(layout, "initial="))
+        rows = np.arange(size) % count  # a program takes tables of one size
+        points = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *found)
+        return Footholds(points, np.arange(size) < count)
+
+    def _candidates(self, given: Leaves, start: Start) -> Iterator[Point]:
+        """Tables of points to try. The user's come last, since sample points lie farther apart."""
+        numbers = np.arange(rules.n_sample_points(self._layout), dtype=np.int32)
+        for first in range(0, numbers.size, _CHUNK):
+            yield self._in_chunks(rules.sample_point, numbers[first : first + _CHUNK])
+        if rules.is_listed(self._layout):
+            return
+        if given:
+            yield self._in_chunks(_point_of_leaves, self._for_jax(given))
+        yield self._in_chunks(_point_of_start, jax.tree.map(lambda leaf: np.asarray(leaf)[None], start))
+
+    def _for_jax(self, leaves: Leaves) -> Leaves:
+        return [leaf.astype(like.dtype) for leaf, like in zip(leaves, self._leaf_shapes, strict=True)]
+
+    def _in_chunks(self, function: Callable[..., Any], rows: Any, *settings: Any) -> Any:
+        """`function(layout, row, *settings)` for each row of a pytree, by one program for any count."""
+        count = len(jax.tree.leaves(rows)[0])
+        outputs = []
+        with on_cpu(self.bits):
+            for first in range(0, count, _CHUNK):
+                indices = np.minimum(first + np.arange(_CHUNK), count - 1)
+                chunk = jax.tree.map(functools.partial(np.take, indices=indices, axis=0), rows)
+                outputs.append(self._program(function, chunk, settings)(self._bounds, chunk))
+        return jax.tree.map(lambda *parts: np.concatenate([np.asarray(p) for p in parts])[:count], *outputs)
+
+    def _program(self, function: Callable[..., Any], chunk: Any, settings: tuple[Any, ...]) -> Program:
+        if function not in self._programs:
+            shape = shape_of(self._layout)
+
+            def for_each(bounds: Any, rows: Any) -> Any:
+                return jax.vmap(lambda row: function(TracedLayout(shape, bounds), row, *settings))(rows)
+
+            shapes = shapes_of_arrays((self._bounds, chunk))
+            key = fingerprints.of_values(function, shape, settings, jax.tree.structure(self._bounds))
+            flat_key = fingerprints.extended(key, jax.tree.leaves(shapes))
+            self._programs[function] = for_the_host(for_each, shapes, Effort.LOWEST, flat_key, self.bits)
+        return self._programs[function]
+
+
+def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footholds:
+    """`Allowed.footholds` inside a program, where it cannot raise."""
+    numbers = jnp.arange(rules.n_sample_points(layout), dtype=jnp.int32)
+    samples = jax.vmap(functools.partial(rules.sample_point, layout))(numbers)
+    sampled = _allowed_first(Footholds(samples, verdicts(layout, rule, samples)))
+    if rules.is_listed(layout):
+        return sampled
+    own = jax.tree.map(lambda part: part[None], _point_of_start(layout, start))
+    both = sampled, Footholds(own, verdicts(layout, rule, own))
+    return _allowed_first(
+        jax.tree.map(lambda rows, row: jnp.concatenate([rows[: rules.N_FOOTHOLDS], row]), *both)
+    )
+
+
+def _check_callable(function: Any) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"allowed must be a function of a point that gives True or False, but it is {function!r}"
+        )
+
+
+def nothing_allowed(layout: Layout, option: str) -> str:
+    """The message for a rule that no sample point passes. `option` is how the user can give a point."""
+    count = rules.n_sample_points(layout)
+    if rules.is_listed(layout):
+        return f"allowed is false for all {count:,} points of the space"
+    return (
+        f"allowed is false for all {count:,} points that were tried. If it allows some, give one as "
+        f"{option}. An equality cannot be searched in this way: for shares that sum to 1 use Simplex, and "
+        "otherwise compute one variable from the others"
+    )
+
+
+def _allowed_first(footholds: Footholds) -> Footholds:
+    order = jnp.argsort(~footholds.are_allowed, stable=True)
+    return jax.tree.map(lambda table: table[order], footholds)
+
+
+def _checked_verdict(verdict: Any, xp: Any) -> Any:
+    """A number is refused, since a constraint g <= 0 would be read the wrong way round."""
+    if xp is np and isinstance(verdict, bool | np.bool_):
+        return verdict
+    if isinstance(verdict, bool) or (getattr(verdict, "dtype", None) == np.dtype(bool) and verdict.size == 1):
+        return xp.reshape(verdict, ())
+    raise TypeError(
+        f"allowed must return True or False, but it returned {verdict!r:.200}. For a constraint g return "
+        "g <= 0, and join several conditions with all()"
+    )
+
+
+# The functions that are compiled for the host, each for one point.
+
+
+def _leaves_of_point(layout: Layout, point: Point) -> list[jax.Array]:
+    return layout.to_params(point)
+
+
+def _point_of_leaves(layout: Layout, leaves: list[jax.Array]) -> Point:
+    return layout.from_params(leaves)[0]
+
+
+def _point_of_start(layout: Layout, start: Start) -> Point:
+    return no_incumbent(layout, start, 0).point
+
+
+def _verdict_on_leaves(layout: Layout, leaves: list[jax.Array], rule: RecordedRule) -> jax.Array:
+    return rule(leaves)

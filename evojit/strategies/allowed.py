@@ -1,0 +1,151 @@
+"""`allowed=` for any strategy: a forbidden point of an ask is replaced by an allowed one near it.
+
+The strategy then goes on as if it had asked for the replacement, which is what a kernel's `Redirection` is
+for. So it is only ever told what was really evaluated, and every evaluation of the budget is a real one.
+
+This is the form for a traced rule. A Python rule takes the same steps in `running/host/allowed.py`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evojit._jax import random
+from evojit._jax.batching import in_turn, select, update_if, varying_together
+from evojit.space import Layout, Point, Start, rules
+from evojit.space.rules import Footholds, Replacement
+from evojit.strategies.base import Kernel, Redirection, Strategy, with_member
+from evojit.strategies.blueprints import wrapped
+from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
+
+Rule = Callable[[list[jax.Array]], jax.Array]  # from the leaves of one point to a boolean
+
+_DICE_STREAM = 7  # of the key of an ask, which no built-in kernel draws from
+
+
+def with_rule(strategy: Strategy, rule: Rule, footholds: Footholds) -> Strategy:
+    """The strategy that asks only for allowed points."""
+    return wrapped(strategy, _ruled, {"rule": rule}, {"footholds": footholds})
+
+
+def for_redirection(strategy: Strategy) -> Strategy:
+    """The strategy without the rule, but with the states that it has under one."""
+    return wrapped(strategy, redirectable)
+
+
+def verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
+    """Whether each point along a leading axis is allowed."""
+    return jax.vmap(lambda point: rule(jax.tree.leaves(layout.to_params(point))))(points)
+
+
+def redirectable(kernel: Kernel) -> Kernel:
+    """The kernel with a `redirection`, and with states that are prepared for it."""
+    if kernel.redirection is None:
+        return _with_substitutes(kernel)
+    prepare = kernel.redirection.prepare
+    return kernel._replace(init=lambda key, start: prepare(kernel.init(key, start)))
+
+
+def _ruled(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kernel:
+    inner = redirectable(kernel)
+    layout, redirection = inner.layout, inner.redirection
+    assert redirection is not None
+    are_allowed = functools.partial(verdicts, layout, rule)
+    # Only a search that remembers its points has a use for a whole listing.
+    if redirection.are_new is None:
+        footholds = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], footholds)
+
+    def are_new(search: Any, points: Point) -> jax.Array:
+        return redirection.are_new(search, points) if redirection.are_new else jnp.ones(len(points.x), bool)
+
+    def replaced(member: jax.Array, dice: rules.Dice, asked: tuple[Point, Any]) -> tuple[Point, Any]:
+        points, search = asked
+        oracle = rules.Oracle(are_allowed, functools.partial(are_new, search), jnp)
+        wanted = jax.tree.map(lambda table: table[member], points)
+        best = inner.best(search).point
+        new = rules.nearest_allowed(layout, rules.widths_of(layout), oracle, wanted, best, footholds, dice)
+        later = with_member(points, member, new.point), redirection.redirect(search, member, new)
+        return varying_together(later, asked)
+
+    def ask(key: jax.Array, search: Any) -> tuple[Point, Any]:
+        points, later = inner.ask(key, search)
+        is_forbidden = ~are_allowed(points)
+
+        def check(asked: tuple[Point, Any], member: jax.Array) -> tuple[tuple[Point, Any], None]:
+            def replace(asked: tuple[Point, Any]) -> tuple[Point, Any]:
+                own_key = random.fold_in(key, member)
+                dice = rules.Dice(*random.uniforms(own_key, *rules.dice_shapes(layout), stream=_DICE_STREAM))
+                return replaced(member, dice, asked)
+
+            return update_if(is_forbidden[member], replace, asked), None
+
+        members = jnp.arange(inner.population_size, dtype=jnp.int32)
+        return in_turn(check, varying_together((points, later), is_forbidden, footholds), members)[0]
+
+    def best(search: Any) -> Incumbent:
+        """Until an evaluation succeeds, a kernel gives its start, which may be forbidden."""
+        own = inner.best(search)
+        foothold = jax.tree.map(lambda table: jnp.asarray(table[0]), footholds.points)
+        return own._replace(point=select(jnp.all(own.value < jnp.inf), own.point, foothold))
+
+    def should_stop(search: Any) -> jax.Array:
+        if not rules.is_listed(layout):
+            return inner.should_stop(search)
+        has_new_point = (footholds.are_allowed & are_new(search, footholds.points)).any()
+        return inner.should_stop(search) | ~has_new_point
+
+    return inner._replace(ask=ask, best=best, should_stop=should_stop, ask_design=None)
+
+
+class _Substituted(NamedTuple):
+    """The state of a kernel that has no redirection of its own."""
+
+    search: Any
+    points: Point  # of the last ask, after their replacement
+    best: Incumbent
+
+
+def _with_substitutes(inner: Kernel) -> Kernel:
+    """The kernel is told the values of the replacements for its own points, so its best is kept apart."""
+    if inner.n_objectives > 1:
+        raise TypeError(f"{inner.name} takes no allowed=, since its Kernel has no `redirection`")
+
+    def init(key: jax.Array, start: Start) -> _Substituted:
+        best = no_incumbent(inner.layout, start, inner.n_constraints)
+        points = jax.tree.map(lambda part: jnp.tile(part, (inner.population_size, 1)), best.point)
+        return _Substituted(inner.init(key, start), points, best)
+
+    def ask(key: jax.Array, state: _Substituted) -> tuple[Point, _Substituted]:
+        asked, search = inner.ask(key, state.search)
+        points = Point(
+            *(jnp.asarray(new).astype(old.dtype) for new, old in zip(asked, state.points, strict=True))
+        )
+        return points, state._replace(search=search, points=points)
+
+    def tell(state: _Substituted, values: jax.Array, constraints: jax.Array) -> _Substituted:
+        best = better_of(state.best, best_of(state.points, values, constraints))
+        return state._replace(search=inner.tell(state.search, values, constraints), best=best)
+
+    def learn(state: _Substituted, *trial: Any) -> _Substituted:
+        assert inner.learn is not None
+        best = better_of(state.best, best_of(*jax.tree.map(lambda leaf: leaf[None], trial)))
+        return state._replace(search=inner.learn(state.search, *trial), best=best)
+
+    def redirect(state: _Substituted, member: jax.Array, new: Replacement) -> _Substituted:
+        return state._replace(points=with_member(state.points, member, new.point))
+
+    return inner.core()._replace(
+        name=f"substituted({inner.name})",
+        init=init,
+        ask=ask,
+        tell=tell,
+        best=lambda state: state.best,
+        should_stop=lambda state: inner.should_stop(state.search),
+        diagnostics=lambda state: inner.diagnostics(state.search),
+        learn=learn if inner.learn else None,
+        redirection=Redirection(redirect),
+        estimates=False,
+    )

@@ -1,0 +1,67 @@
+"""The portfolio under `allowed=`.
+
+A replacement counts as a trial of whoever proposed the forbidden point. The Gaussian process learns from the
+`refusals` where not to ask, and a local solve keeps its next steps on the allowed side of the edge it met.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from evojit._jax.batching import select
+from evojit.space import Point
+from evojit.space.rules import Replacement
+from evojit.strategies.base import Redirection, with_member
+from evojit.strategies.portfolio import history, local, refusals
+from evojit.strategies.portfolio.sharing import LOCAL
+from evojit.strategies.portfolio.study import Settings
+from evojit.strategies.portfolio.trials import Portfolio, as_asked
+from evojit.strategies.trust_region.box import sample_at
+from evojit.strategies.trust_region.region import Edge
+
+
+def redirection_of(settings: Settings) -> Redirection:
+    """That of a portfolio with these settings."""
+
+    def are_new(state: Portfolio, points: Point) -> jax.Array:
+        return ~settings.memory.holds(state.study.seen, jax.vmap(settings.memory.tag)(points))
+
+    return Redirection(functools.partial(_redirect, settings), _prepare, are_new)
+
+
+def _prepare(state: Portfolio) -> Portfolio:
+    """The state with room for the refusals and for an edge."""
+    start = state.study.incumbent
+    no_edge = Edge(start.numbers, jnp.zeros_like(start.numbers))
+    return state._replace(
+        study=state.study._replace(refusals=refusals.nothing(start)),
+        local=state.local and local.with_edge(state.local, no_edge),
+    )
+
+
+def _redirect(settings: Settings, state: Portfolio, member: jax.Array, new: Replacement) -> Portfolio:
+    layout, study = settings.layout, state.study
+    forbidden = history.sample_in(state.pending, member)
+    replacement = as_asked(layout, study, sample_at(layout, new.point, forbidden.outputs))
+
+    # The trial under way keeps the tag of the forbidden point, by which its proposer knows it.
+    samples, origins = study.under_way
+    is_row = origins.tag == settings.tag_of(forbidden)
+    later = study._replace(
+        under_way=study.under_way._replace(samples=history.with_sample(samples, is_row, replacement)),
+        seen=settings.memory.add(study.seen, settings.tag_of(replacement)),
+    )
+    redirected = state._replace(study=later, pending=with_member(state.pending, member, replacement))
+    if study.refusals is None:  # it was not prepared
+        return redirected
+
+    normal = jnp.pad(new.normal, (0, layout.n_integer))
+    noted = refusals.with_refusal(study.box, study.refusals, forbidden, replacement, normal)
+    of_local = state.local
+    if of_local is not None:
+        is_met_by_the_solve = (is_row & (origins.proposer == LOCAL)).any() & (normal != 0).any()
+        of_local = select(
+            is_met_by_the_solve, local.with_edge(of_local, Edge(replacement.numbers, normal)), of_local
+        )
+    return redirected._replace(study=later._replace(refusals=noted), local=of_local)
