@@ -37,6 +37,7 @@ from evojit.strategies.restarts.explorer import explorer_kernel
 # evaluations than this has an objective so cheap that the models would be the whole cost.
 _MODEL_BUDGET = 8_000
 _FRONT_MODEL_BUDGET = 50_000  # COMO shares its budget among ten searches, and so catches up later
+_ORDER_MODEL_BUDGET = 1_000_000  # CatCMAwM samples the digits of a Permutation apart, and makes poor routes
 # Under noise the evolution strategy overtakes the models' bounded memory at about this many evaluations
 # per variable, and not before so many in all.
 _NOISY_BUDGET_PER_VARIABLE, _NOISY_MODEL_BUDGET = 100, 600
@@ -200,6 +201,8 @@ def _takes_models(task: _Task, is_costly: bool) -> bool:
     noisy_budget = max(_NOISY_BUDGET_PER_VARIABLE * layout.n_variables, _NOISY_MODEL_BUDGET)
     if task.is_noisy and task.budget > noisy_budget:
         return False
+    if layout.orders:
+        return is_costly or task.budget <= _ORDER_MODEL_BUDGET
     return is_costly or task.budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
 
 

@@ -10,7 +10,9 @@ from evojit.experiments.plots.axes import AS_TEXT, finish, pyplot
 from evojit.experiments.text import plain
 from evojit.running.display.table import Column, outcomes_of, variables_of
 from evojit.running.result import Result, record_of
-from evojit.space import Categorical
+from evojit.space import Categorical, Permutation, Simplex
+from evojit.space.description import free_name
+from evojit.space.variables import labels_of
 from evojit.storage.trials import Status
 
 if TYPE_CHECKING:
@@ -80,13 +82,14 @@ def slices(
 ) -> "list[Axes]":
     """The value against each variable, in a panel each. Later evaluations are darker.
 
-    A variable of a `Choice` shows the evaluations in which it was active. Infeasible points are hollow, and
-    failed ones are ticks along the top.
+    A `Simplex` has a panel for each share, and a `Permutation` one for the position of each item. A variable
+    of a `Choice` shows the evaluations in which it was active. Infeasible points are hollow, and failed ones
+    are ticks along the top.
 
     Args:
         result: a `Result` that has `trials()`.
-        variables: names of its columns, or of elements such as `"x[2]"`; by default all that are not
-            constant. At most 24 panels are drawn.
+        variables: names of its columns, or of elements such as `"x[2]"` or `"mix[iron]"`; by default all
+            that are not constant. At most 24 panels are drawn.
         objective: which of several objectives to show, from 0.
         ax: axes to draw on, one for each panel.
     """
@@ -109,7 +112,7 @@ def slices(
         failed = numbers[is_active & has_failed]
         panel.plot(failed, np.full(failed.size, 0.98), "|", color="C3", transform=panel.get_xaxis_transform())
         _set_axis(panel, slot.variable, numbers)
-        panel.set_xlabel(plain(name), **AS_TEXT)
+        panel.set_xlabel(plain(name) + " position" * isinstance(slot.variable, Permutation), **AS_TEXT)
         panel.set_yscale(_scale_of(trials.values))
         panel.grid(alpha=0.3)
     for panel in axes[:: _COLUMNS if ax is None else 1]:
@@ -153,7 +156,9 @@ def _chosen(columns: dict[str, Column], names: Sequence[str] | None) -> dict[str
     """A column of numbers for each panel."""
     panels: dict[str, Column] = {}
     for name in columns if names is None else [names] if isinstance(names, str) else names:
-        whole = name if name in columns else str(name).rpartition("[")[0]
+        whole = (
+            name if name in columns else next((own for own in columns if str(name).startswith(f"{own}[")), "")
+        )
         found = dict(_elements(whole, columns[whole], names is None, name)) if whole in columns else {}
         if names is not None and not found:
             raise ValueError(f"there is no variable {name!r}; the variables are {list(columns)}")
@@ -165,8 +170,16 @@ def _chosen(columns: dict[str, Column], names: Sequence[str] | None) -> dict[str
 
 def _elements(name: str, column: Column, only_free: bool, wanted: str) -> Iterator[tuple[str, Column]]:
     shape, table = column.leaf.shape[1:], column.leaf.reshape(len(column.leaf), -1)
-    for flat in column.slot.free[: _MOST_PANELS + 1] if only_free else range(table.shape[1]):
-        own = name + (str([int(i) for i in np.unravel_index(flat, shape)]) if shape else "")
+    variable = column.slot.variable
+    seen: set[str] = set()  # labels such as 1 and "1" print alike
+    labels: Sequence[Any] = variable.parts if isinstance(variable, Simplex) else ()
+    shown = column.slot.free[: _MOST_PANELS + 1] if only_free else range(table.shape[1])
+    if isinstance(variable, Permutation):
+        labels, table, shown = labels_of(variable), np.argsort(table, axis=1), range(variable.size)
+    for flat in shown:
+        index = str([int(i) for i in np.unravel_index(flat, shape)]) if shape else ""
+        own = free_name(f"{name}[{labels[flat]}]", seen) if labels else name + index
+        seen.add(own)
         if wanted in (name, own):
             yield own, column._replace(leaf=table[:, flat])
 
@@ -194,7 +207,8 @@ def _set_axis(ax: "Axes", variable: Any, numbers: np.ndarray) -> None:
             ax.xaxis.set_major_formatter("{x:g}")
     elif numbers.dtype.kind in "iu":
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    if isinstance(variable, Categorical) and 0 < len(variable.choices or ()) <= _MOST_LABELS:
+    is_category = isinstance(variable, Categorical) and not isinstance(variable, Permutation)
+    if is_category and 0 < len(variable.choices or ()) <= _MOST_LABELS:
         labels = [plain(label) for label in variable.choices or ()]
         labels = [text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…" for text in labels]
         is_crowded = sum(map(len, labels)) > _LABEL_LENGTH

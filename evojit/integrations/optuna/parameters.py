@@ -14,7 +14,7 @@ from optuna.distributions import (
     IntDistribution,
 )
 
-from evojit.space.description import Description, free_name
+from evojit.space.description import Description, free_name, readable, shares_in
 from evojit.space.variables import Real, nearest_values
 from evojit.storage.trials import NamedPoint
 
@@ -29,14 +29,21 @@ class Parameter(NamedTuple):
 
 
 def parameters_of(space: Description, points: list[NamedPoint]) -> dict[str, Parameter]:
-    """The parameters that some of the points have, by their names. An element is named like "w[0,2]"."""
+    """The parameters that some of the points have, by their names. An element is named like "w[0,2]".
+
+    A share of a Simplex with labels is named like "mix[iron]".
+    """
     names = {variable["name"] for variable in space}
     parameters: dict[str, Parameter] = {}
     for variable in space:
         name = variable["name"]
         cells = {place: point[name] for place, point in enumerate(points) if name in point}
+        parts = readable(variable.get("parts", []))
+        if parts:
+            cells = {place: shares_in(cell) for place, cell in cells.items()}
         for index, settings, elements in _elements(variable, cells):
-            own_name = free_name(f"{name}[{','.join(map(str, index))}]", names) if index else name
+            subscript = parts[index[0]] if parts else ",".join(map(str, index))
+            own_name = free_name(f"{name}[{subscript}]", names | parameters.keys()) if index else name
             distribution, values = _converted(settings, elements)
             parameters[own_name] = Parameter(distribution, dict(zip(cells, values, strict=True)))
     return parameters

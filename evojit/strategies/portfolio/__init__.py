@@ -13,7 +13,7 @@ docs/how/auto.md has the diagram. The modules, in the order in which to read the
   solve itself is the package `trust_region`, and `endings` says when one is over. `champion` says when the
   incumbent is owed one, and how close.
 - `screening` proposes the incumbent with one variable changed.
-- `evolution` proposes a random `mutation` of the incumbent.
+- `evolution` proposes a random `mutation` of the incumbent or, where there are orders, of a `walk`.
 - `redirection` takes the replacement for a point that `allowed=` forbids, and notes it among the `refusals`.
 """
 

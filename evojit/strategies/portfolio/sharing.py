@@ -30,6 +30,9 @@ _PROCESS_FLOOR = 0.03
 _LOCAL_FLOOR = 1.0
 _SCREENING_FLOOR = 1.5
 _EVOLUTION_FLOOR = 0.02
+# Orders are left to the process and the mutations. So the latter get this much more, times the share of the
+# variables that are digits of a Permutation.
+_ORDER_FLOOR = 20.0
 _LEAST_SHARE = 1 / 32  # to which a cap falls
 _OPENING = 8.0  # trials, and three more for each active variable, which the process has to itself
 _OPENING_PER_VARIABLE = 3.0
@@ -49,13 +52,16 @@ def is_opening(layout: Layout, study: Study) -> jax.Array:
     return (n_trials < _OPENING + _OPENING_PER_VARIABLE * n_variables) & (study.progress < _OPENING_SHARE)
 
 
-def shares(study: Study, rates: jax.Array, is_ready: jax.Array, fatigue: jax.Array) -> jax.Array:
+def shares(
+    layout: Layout, study: Study, rates: jax.Array, is_ready: jax.Array, fatigue: jax.Array
+) -> jax.Array:
     """Each proposer's share of the next trials. `fatigue` is that of the race, or 0 while there is none."""
     n_trials = jnp.maximum(study.n_told.astype(jnp.float32), 1)
     process_floor = _PROCESS_FLOOR + _EARLY_PROCESS_FLOOR * _fading(n_trials / _HORIZON)
     is_rationed = n_trials > study.budget.free_fits
     local_floor = _LOCAL_FLOOR * jnp.where(is_rationed, _fading(fatigue) ** 4, 1.0)
-    floors = jnp.stack([process_floor, local_floor, _SCREENING_FLOOR, _EVOLUTION_FLOOR]).astype(jnp.float32)
+    evolution_floor = _EVOLUTION_FLOOR + _ORDER_FLOOR * float(layout.is_digit.sum()) / layout.n_variables
+    floors = jnp.stack([process_floor, local_floor, _SCREENING_FLOOR, evolution_floor]).astype(jnp.float32)
     weights = jnp.where(is_ready, floors + _REWARD * rates**2, 0.0)
 
     cap = jnp.maximum(jnp.minimum(study.budget.free_fits / n_trials, 1) ** 4, _LEAST_SHARE)

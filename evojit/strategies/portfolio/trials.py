@@ -22,12 +22,14 @@ from evojit.strategies.portfolio import (
     race,
     screening,
     sharing,
+    walk,
 )
 from evojit.strategies.portfolio import study as studies
 from evojit.strategies.portfolio.scales import Scales
 from evojit.strategies.portfolio.sharing import EVOLUTION, LOCAL, PROCESS, SCREENING
 from evojit.strategies.portfolio.study import Budget, Settings, Stream, Study
 from evojit.strategies.portfolio.under_way import NO_TAG, NOBODY, Origin
+from evojit.strategies.portfolio.walk import Walk
 from evojit.strategies.trust_region.box import Sample, at_rest, to_point
 
 MOST_SOLVED_NUMBERS = 64  # a step of the local solve is cubic in them
@@ -45,6 +47,7 @@ class Portfolio(NamedTuple):
     local: local.Local | None  # None under noise, and if there are no numbers or too many
     screening: screening.Screening
     step_length: jax.Array  # of the evolution strategy
+    walk: Walk | None = None
 
 
 class Suggestion(NamedTuple):
@@ -73,6 +76,7 @@ def first_portfolio(
         local=local.first_local(settings, starting_point) if can_solve else None,
         screening=screening.first_screening(layout, starting_point),
         step_length=evolution.first_length(),
+        walk=walk.first_walk(layout, starting_point),
     )
 
 
@@ -88,7 +92,7 @@ def shares_of(settings: Settings, state: Portfolio) -> jax.Array:
     has_moves = screening.are_due(settings.layout, study, state.screening).any()
     is_ready = jnp.stack([True, False, is_open & has_moves, True])
     if state.local is None:
-        return sharing.shares(study, state.success_rates, is_ready, jnp.float32(0))
+        return sharing.shares(settings.layout, study, state.success_rates, is_ready, jnp.float32(0))
 
     serves_incumbent = local.serves_incumbent(settings, study, state.local)
     is_racing = ~serves_incumbent & ~race.has_new_branch(settings.layout, study, state.local.race)
@@ -96,7 +100,7 @@ def shares_of(settings: Settings, state: Portfolio) -> jax.Array:
     # The rate was earned on the incumbent and on new branches, and says nothing of other challengers.
     rates = jnp.where(is_racing, state.success_rates.at[LOCAL].set(0.0), state.success_rates)
     fatigue = jnp.where(is_racing, race.fatigue(state.local.race), 0.0)
-    return sharing.shares(study, rates, is_ready.at[LOCAL].set(can_propose), fatigue)
+    return sharing.shares(settings.layout, study, rates, is_ready.at[LOCAL].set(can_propose), fatigue)
 
 
 def ask_one(
@@ -117,7 +121,8 @@ def ask_one(
     anywhere = design.propose(layout, study, state.hypercube, places)
     move = screening.next_move(layout, study, state.screening, for_moves)
     screened = screening.moved(layout, study, parent, move, for_jump)
-    mutants = evolution.propose(settings, study, parent, state.step_length, mutation.Dice(*dice))
+    of_mutants = parent if state.walk is None else studies.parent_from(settings, study, state.walk.parent)
+    mutants = evolution.propose(settings, study, of_mutants, state.step_length, mutation.Dice(*dice))
 
     # The costly ones work only in their turn.
     fit_and_climb = functools.partial(bayesian.propose, settings, study, key)
@@ -226,6 +231,7 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
         local=of_local,
         screening=screening.learn(state.screening, outcome, proposer == SCREENING),
         step_length=evolution.learn(state.study, state.step_length, outcome, proposer == EVOLUTION),
+        walk=state.walk and walk.learn(settings.layout, study, state.walk, outcome, proposer == EVOLUTION),
     )
 
 
@@ -244,6 +250,7 @@ def with_new_objective(state: Portfolio, outputs: jax.Array, incumbent: Sample, 
     )
     return state._replace(
         study=state.study._replace(history=restated, incumbent=incumbent, anchor=incumbent, scales=scales),
+        walk=state.walk and state.walk._replace(parent=incumbent),
         local=None if state.local is None else local.for_new_objective(state.local),
         screening=state.screening._replace(tags=jnp.full_like(state.screening.tags, NO_TAG)),
     )
