@@ -34,14 +34,15 @@ _WIDEST_REACH = 100.0  # starting deviations, to which a variable without bounds
 _ROUNDS, _CHILDREN = 4, 16  # of crossover
 _KNOWN_POINT = 1e3  # counts as so much farther, which puts it behind every new one
 
-_EDGE_HALVINGS, _NORMAL_HALVINGS = 14, 20  # of the bisections in steps 2 and 3
+_EDGE_HALVINGS, _NORMAL_HALVINGS = 18, 20  # of the bisections in steps 2 and 3
 _MOST_MEASURED_REALS = 64  # with more, step 2 is the last, since a normal costs a bisection for each
 _PROBE_SHARE = 1e-3  # of the way to the wanted point: how far apart the places are that measure a normal
 _SHORTEST_PROBE = 1e-5  # widths
+_PROBE_SCALES = 8.0 ** -np.arange(3)  # a thin region needs a shorter probe, which is less exact
 _PROBE_REACH = 4.0  # probes, to either side of the edge, within which a bisection beside it looks
 # A projection goes beyond the edge's plane by the first of these shares of its length that is allowed.
 _OVERSHOOTS = 4.0 ** np.arange(-10, 2)
-_ROUNDINGS = 8  # and by so many roundings, so that the point is still allowed when it is computed otherwise
+_ROUNDINGS = 2  # and by so many roundings, or a short one would be lost in them
 
 
 class Oracle(NamedTuple):
@@ -270,25 +271,40 @@ def _last_allowed(reals: _Reals, allowed: Any, forbidden: Any, halvings: int) ->
     return _repeated(reals.xp, halvings, halved, (allowed, forbidden))[0]
 
 
-def _tangent_plane(reals: _Reals, edge: Any, probe: Any) -> tuple[Any, Any]:
+def _tangent_plane(reals: _Reals, edge: Any, longest_probe: Any) -> tuple[Any, Any]:
     """A point of the edge's plane beside `edge`, and its unit normal n in widths, which may be 0.
 
     A direction d crosses the edge. From `edge` the crossing is t_0 d away, and after a shift by h along axis
     i it is t_i d away. On a plane n . (h e_i + t_i d) = n . t_0 d, so n_i is proportional to (t_0 - t_i) / h.
     """
-    xp, n = reals.xp, edge.size
+    xp = reals.xp
+    probe, outwards = _way_across(reals, edge, longest_probe)
     steps = xp.diag(probe * reals.widths)
-    beside = reals.are_allowed(reals.inside(edge[None] + xp.concatenate([steps, -steps]))).astype(edge.dtype)
-    reach = _PROBE_REACH * probe * reals.widths
-    has_room = (edge - 2 * reach >= reals.low) & (edge + 2 * reach <= reals.high)
-    outwards = xp.where(has_room, beside[n:] - beside[:n], 0.0) * reach
-
-    signs = xp.where(edge + reach <= reals.high, xp.ones_like(edge), -1.0)
+    signs = xp.where(edge + 2 * probe * reals.widths <= reals.high, xp.ones_like(edge), -1.0)
     origins = edge[None] + xp.concatenate([0 * steps[:1], steps * signs[None]])
     crossings = _last_allowed(reals, origins - outwards[None], origins + outwards[None], _NORMAL_HALVINGS)
     t = ((crossings - origins) * (outwards / reals.widths**2)[None]).sum(axis=1) / probe**2
     slopes = (t[0] - t[1:]) * signs
     return crossings[0], slopes / reals.length_of(slopes * reals.widths)
+
+
+def _way_across(reals: _Reals, edge: Any, longest_probe: Any) -> tuple[Any, Any]:
+    """The longest probe h for which the allowed region is thick enough, and a step d out of that region.
+
+    d goes _PROBE_REACH probes along each axis on which one probe leads out, and which has room for that.
+    """
+    xp, n = reals.xp, edge.size
+    probes = longest_probe * _PROBE_SCALES.astype(edge.dtype)
+    steps = probes[:, None, None] * xp.diag(reals.widths)[None]
+    both_ways = xp.stack([steps, -steps]).reshape(-1, n)
+    up, down = reals.are_allowed(reals.inside(edge[None] + both_ways)).reshape(2, len(probes), n)
+
+    reach = _PROBE_REACH * probes[:, None] * reals.widths[None]
+    has_room = 2 * reach <= xp.minimum(edge - reals.low, reals.high - edge)[None]
+    outwards = xp.where(has_room, down.astype(edge.dtype) - up.astype(edge.dtype), 0.0) * reach
+    is_thick_enough = (outwards != 0).any(axis=1) & reals.are_allowed(edge[None] - outwards)
+    chosen = xp.argmax(is_thick_enough)
+    return probes[chosen], outwards[chosen]
 
 
 def _projected(reals: _Reals, wanted: Any, edge: Any, on_plane: Any, normal: Any) -> tuple[Any, Any]:

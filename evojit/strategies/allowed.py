@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from evojit._jax import random
 from evojit._jax.batching import in_turn, select, update_if, varying_together
+from evojit._jax.precision import epsilon
 from evojit.space import Layout, Point, Start, rules
 from evojit.space.rules import Footholds, Replacement
 from evojit.strategies.base import Kernel, Redirection, Strategy, with_member
@@ -23,6 +25,7 @@ from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumb
 
 Rule = Callable[[list[jax.Array]], jax.Array]  # from the leaves of one point to a boolean
 
+_ROUNDINGS = 4  # see `verdicts`
 _DICE_STREAM = 7  # of the key of an ask, which no built-in kernel draws from
 
 
@@ -37,8 +40,26 @@ def for_redirection(strategy: Strategy) -> Strategy:
 
 
 def verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
-    """Whether each point along a leading axis is allowed."""
-    return jax.vmap(lambda point: rule(jax.tree.leaves(layout.to_params(point))))(points)
+    """Whether each point along a leading axis is allowed, beyond doubt.
+
+    A search may come within rounding of an edge, where the objective's own arithmetic, or the user's later,
+    could put the point on the other side. So it must also pass with its reals a few roundings away, in two
+    fixed directions and against them. A real that is on a bound stays there.
+    """
+    directions = np.random.default_rng(0).normal(size=(2, layout.n_continuous))
+    nudges = _ROUNDINGS * epsilon() * np.concatenate([0 * directions[:1], directions, -directions])
+    low, high = layout.reals
+
+    def is_allowed(point: Point) -> jax.Array:
+        return rule(jax.tree.leaves(layout.to_params(point)))
+
+    def is_safely_allowed(point: Point) -> jax.Array:
+        size = jnp.abs(point.x) + layout.reals_are_log.astype(point.x.dtype)
+        movable = jnp.where((low < point.x) & (point.x < high), size, 0.0)
+        nudged = point.x[None] + nudges.astype(point.x.dtype) * movable[None]
+        return jax.vmap(lambda x: is_allowed(point._replace(x=x)))(nudged).all()
+
+    return jax.vmap(is_safely_allowed if layout.n_continuous else is_allowed)(points)
 
 
 def redirectable(kernel: Kernel) -> Kernel:

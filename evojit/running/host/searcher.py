@@ -105,6 +105,7 @@ class Searcher:
         self.least_estimate = math.inf
         self._spares: Iterator[bytes] | None = None
         self._next_listed = 0
+        self._finds_no_point = False
 
     @classmethod
     def from_trials(
@@ -209,8 +210,8 @@ class Searcher:
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether every point of the space has its value."""
-        return len(self._known) >= self._n_points
+        """Whether every point of the space has its value, or every allowed one that can be found."""
+        return len(self._known) >= self._n_points or self._finds_no_point
 
     def is_within_population(self) -> bool:
         """Whether a member of the last ask still needs a trial."""
@@ -262,7 +263,9 @@ class Searcher:
             return point
         if self._rules.in_generations and self._trial_at:
             return None
-        return self._spare() or self._unseen()
+        other = self._spare() or self._unseen()
+        self._finds_no_point = other is None and not self._pending
+        return other
 
     def compile(self) -> None:
         """Begin to compile ask and tell, so that no worker waits long, and a fault costs no evaluation."""
