@@ -30,6 +30,9 @@ from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumb
 # Samples crowd together in a bound's shoulder (see evojit.space.folding), which would undo `min_sigma`. So
 # the shoulders are sized as for a starting deviation of this many `min_sigma`, which makes them half of one.
 _START_FOR_SHOULDERS = 3.0
+# Shoulders beyond a bound; see `_reflected`. Reflecting nearer samples too would hold the mean back from an
+# optimum that lies on the bound.
+_REFLECTED_DEPTH = 4.0
 
 
 class Frame(NamedTuple):
@@ -279,11 +282,32 @@ def decoded(recipe: Recipe, search: Search, v: jax.Array, c: jax.Array) -> jax.A
 def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
     """The search after a generation of CMA-ES, with its Gaussian kept within the space and the floats."""
     assert search.gaussian is not None and recipe.rates is not None
+    is_folded_directly = (
+        search.frame.shoulder is not None and recipe.encoding.size == recipe.layout.n_continuous
+    )
+    if recipe.adapts_rates and is_folded_directly:
+        z = _reflected(recipe, search, z)
     if recipe.blocks:
         return _with_blocks_adapted(recipe, search, z, rank)
     limits = _Limits(narrowest(recipe), widest(recipe))
     normal, learned = _generation(recipe.rates, limits, search.gaussian, search.rates, z, rank)
     return search.replace(gaussian=normal, rates=learned)
+
+
+def _reflected(recipe: Recipe, search: Search, z: jax.Array) -> jax.Array:
+    """The z of the same points, with those far beyond a bound taken back to its near side.
+
+    An optimum near a bound has a mirror image beyond it. A wide Gaussian between the two is drawn equally to
+    both, and under adapted rates, which take that for noise, it would stay there for good.
+    """
+    normal, shoulder, reals = search.gaussian, search.frame.shoulder, recipe.layout.reals
+    assert normal is not None and shoulder is not None
+    v = (normal.mean[None] + gaussian.steps(normal, z))[:, : shoulder.size]
+    depth = _REFLECTED_DEPTH * shoulder
+    is_beyond = (v < (reals.low - depth)[None]) | (v > (reals.high + depth)[None])
+    images = jax.vmap(lambda one: unfold(reals, shoulder, fold(reals, shoulder, one)))(v)
+    moves = jnp.pad(jnp.where(is_beyond, images - v, 0.0), ((0, 0), (0, z.shape[1] - shoulder.size)))
+    return z + gaussian.whiten_tail(normal, moves)
 
 
 def _with_blocks_adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
