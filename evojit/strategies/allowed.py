@@ -25,7 +25,8 @@ from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumb
 
 Rule = Callable[[list[jax.Array]], jax.Array]  # from the leaves of one point to a boolean
 
-_ROUNDINGS = 4  # see `verdicts`
+_ROUNDINGS = 2  # see `verdicts`
+_GOLDEN_ANGLE = 2.39996  # whose multiples have cosines that are all unlike
 _DICE_STREAM = 7  # of the key of an ask, which no built-in kernel draws from
 
 
@@ -43,10 +44,12 @@ def verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
     """Whether each point along a leading axis is allowed, beyond doubt.
 
     A search may come within rounding of an edge, where the objective's own arithmetic, or the user's later,
-    could put the point on the other side. So it must also pass with its reals a few roundings away, in two
-    fixed directions and against them. A real that is on a bound stays there.
+    could put the point on the other side. So it must also pass with its reals a few roundings away: all
+    of them larger or smaller, which moves a sum, and each by an amount of its own, which moves a difference.
+    A real that is on a bound stays there.
     """
-    directions = np.random.default_rng(0).normal(size=(2, layout.n_continuous))
+    indices = np.arange(layout.n_continuous)
+    directions = np.stack([np.ones(indices.size), 2 * np.cos(_GOLDEN_ANGLE * indices)])
     nudges = _ROUNDINGS * epsilon() * np.concatenate([0 * directions[:1], directions, -directions])
     low, high = layout.reals
 

@@ -24,6 +24,18 @@ def mixed_start(key):
     return dict(zip("xz", jax.random.uniform(key, (2, 5), minval=1, maxval=3), strict=True))
 
 
+def test_an_optimum_near_a_bound_is_not_lost_to_its_mirror_image():
+    """On the bounds themselves, where a search between the two images would rest, the true value is 0.2."""
+    optimum = np.array([0.8, 0.2, 0.8, 0.2, 0.8], np.float32)
+
+    def objective(x, key):
+        return jnp.sum((x - optimum) ** 2) + 0.01 * jax.random.normal(key)
+
+    space = evojit.Real(0, 1, shape=5)
+    result = evojit.minimize(objective, space, max_evaluations=2000, num_runs=8, stochastic=True)
+    assert (np.sum((result.best_params - optimum) ** 2, axis=1) < 0.01).all()
+
+
 def searcher(strategy, read, mean=lambda key: None, sigma=None, **options):
     """A function of a seed, the budget and whether the noise is Cauchy's, which `read`s the last state."""
     size = strategy.population_size

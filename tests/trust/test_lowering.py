@@ -100,6 +100,22 @@ def test_a_batched_step_with_traced_bounds_is_fit_too(variant):
         assert faults(jax.vmap(template.traced(step), (None, 0)), template.numbers, keys) == []
 
 
+def test_a_run_with_a_rule_a_mixture_and_an_order_is_fit_too():
+    space = {"mix": evojit.Simplex(3), "order": evojit.Permutation(4), "n": evojit.Integer(1, 5)}
+
+    def objective(p):
+        return p["mix"][0] + (p["order"][0] + p["n"]).astype(jnp.float32)
+
+    def search(key):
+        strategy = evojit.auto(space, 50)
+        return evojit.run(
+            strategy, objective, key, max_evaluations=50, allowed=lambda p: p["mix"][1] < 0.5
+        ).best_value
+
+    with strict_promotion():
+        assert faults(jax.vmap(search), jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 2))) == []
+
+
 def test_those_checks_can_fail(request):
     matrix = np.ones((2, 2), np.float32)
     assert faults(lambda a: jnp.matmul(a, a, precision="highest"), matrix) == []

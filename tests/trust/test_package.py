@@ -25,7 +25,7 @@ LAYERS = [
 # What storage/ and running/ may know of the strategies: what all of them share, and their names.
 INTERFACE = {
     f"evojit.strategies.{module}"
-    for module in ("base", "blueprints", "state", "incumbent", "fronts", "registry", "resuming")
+    for module in ("allowed", "base", "blueprints", "state", "incumbent", "fronts", "registry", "resuming")
 }
 HEAVY = [
     "loky",

@@ -1,5 +1,6 @@
 """The shares of the proposers, and their turns."""
 
+import functools
 import itertools
 
 import jax
@@ -15,7 +16,7 @@ from evojit.strategies.portfolio.under_way import NOBODY
 from .parts import changed, frequencies, jit, study_of
 
 LAYOUT = Layout(evojit.Real(0, 1))
-_shares, learn = jit(sharing.shares), jit(sharing.learn)
+_shares, learn = jit(functools.partial(sharing.shares, LAYOUT)), jit(sharing.learn)
 turns_at = jit(
     jax.vmap(lambda study, asks, own: sharing.whose_turn(study._replace(asks=asks), own), (None, 0, None))
 )

@@ -26,7 +26,7 @@ def asked(trials):
 
 
 def told(ring, trial):
-    return without_trial(study_of(LAYOUT).box, ring, trial)
+    return without_trial(study_of(LAYOUT).box, ring, trial)[:2]
 
 
 def test_trials_are_recognised_in_any_order_and_only_once():

@@ -1,0 +1,212 @@
+"""`allowed=` from the outside. Tests that share a space and a strategy share their programs."""
+
+import copy
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojit
+from evojit.extend import Kernel, Point, best_of, better_of, no_incumbent, searchable, to_strategy
+
+SPACE = {"x": evojit.Real(0, 1, shape=3), "pair": evojit.Categorical(3, shape=2)}
+COSTS = np.array([[0.5, 0.4, 0.3], [0.4, -1.0, 0.0], [0.6, 0.2, -1.0]], np.float32)
+# The best that the rule allows: x = (0.6, 0.4, 0.3) and the pair (1, 2).
+LEAST = 2 * 0.2**2
+
+
+def objective(p):
+    x, (first, second) = p["x"], p["pair"]
+    cost = (COSTS if isinstance(first, int) else jnp.asarray(COSTS))[first, second]
+    return (x[0] - 0.8) ** 2 + (x[1] - 0.6) ** 2 + (x[2] - 0.3) ** 2 + cost
+
+
+def rule(p):
+    return (p["x"][0] + p["x"][1] <= 1) & (p["pair"][0] != p["pair"][1])
+
+
+def points_of(result):
+    trials = result.trials()
+    return [{"x": x, "pair": pair} for x, pair in zip(trials["x"], trials["pair"], strict=True)]
+
+
+def python_search(function=objective, budget=80, **options):
+    return evojit.minimize(function, SPACE, max_evaluations=budget, jit=False, **{"allowed": rule} | options)
+
+
+def test_a_python_search_finds_the_optimum_on_the_edge_and_never_crosses_it():
+    seen = []
+    result = python_search(lambda p: seen.append(p) or objective(p), num_runs=5)
+    assert len(seen) == 5 * 80 and all(map(rule, seen)) and (result.evaluations == 80).all()
+    assert 0 <= np.median(result.best_value) - LEAST + 1e-8 < 1e-6
+
+
+def test_a_traced_search_does_too_even_by_the_arithmetic_of_float64():
+    result = evojit.minimize(objective, SPACE, max_evaluations=80, num_runs=5, allowed=rule, record=True)
+    assert all(map(rule, points_of(result))) and (result.evaluations == 80).all()
+    assert abs(np.median(result.best_value) - LEAST) < 1e-5
+
+
+def random_search(space):
+    """It has neither `learn` nor a `redirection`."""
+    layout = searchable(space)
+
+    def draw(key):
+        u = jax.random.uniform(key, (8, 5))
+        return Point(u[:, :3], jnp.zeros((8, 0), jnp.int32), (3 * u[:, 3:]).astype(jnp.int32))
+
+    def init(key, start):
+        return draw(key), no_incumbent(layout, start, 0)
+
+    def ask(key, search):
+        return draw(key), (draw(key), search[1])
+
+    def tell(search, values, constraints):
+        return search[0], better_of(search[1], best_of(search[0], values, constraints))
+
+    return to_strategy(Kernel("random", layout, 8, 0, init, ask, tell, lambda search: search[1]))
+
+
+@pytest.mark.parametrize(
+    ("strategy", "jit", "gap"),
+    [
+        (functools.partial(evojit.auto, models=False), True, 1e-4),
+        ("catmads", True, 1e-2),
+        (random_search, True, 0.1),
+        ("catcma", False, 1e-2),
+    ],
+)
+def test_every_kind_of_strategy_keeps_to_the_rule_and_reports_what_it_evaluated(strategy, jit, gap):
+    budget = 2000 if gap < 1e-3 else 320
+    options = {"strategy": strategy, "jit": jit, "record": True, "stop_early": False}
+    result = evojit.minimize(objective, SPACE, max_evaluations=budget, allowed=rule, **options)
+    assert all(map(rule, points_of(result))) and len(points_of(result)) == result.evaluations == budget
+    assert rule(result.best) and objective(result.best) == pytest.approx(float(result.best_value), abs=1e-6)
+    assert result.best_value - LEAST < gap
+
+
+def test_the_centres_of_como_and_of_a_noisy_search_are_allowed_too():
+    def both(p):
+        return objective(p), -p["x"][0] - p["x"][1]
+
+    como = functools.partial(evojit.como_catcmawm, n_kernels=2)
+    result = python_search(both, 54, n_objectives=2, strategy=como)
+    assert result.front_points and all(map(rule, points_of(result)))
+
+    without_models = functools.partial(evojit.auto, models=False)
+    noisy = python_search(lambda p, key: objective(p), 54, stochastic=True, strategy=without_models)
+    assert all(map(rule, points_of(noisy))) and noisy.best in points_of(noisy)
+
+
+def test_run_takes_a_rule_with_a_traced_limit_and_ends_a_run_that_has_no_point():
+    strategy = evojit.catcma(evojit.Real(0, 1, shape=2))
+
+    def search(limit):
+        return evojit.run(
+            strategy,
+            lambda x: jnp.sum((x - 1) ** 2),
+            jax.random.key(0),
+            max_evaluations=900,
+            allowed=lambda x: x.sum() <= limit,
+        )
+
+    result = jax.vmap(search)(jnp.array([1.0, 0.04, -1.0]))  # the second allows 1 point in 1,250
+    np.testing.assert_allclose(result.best_params[:2], [[0.5, 0.5], [0.02, 0.02]], atol=2e-3)
+    assert result.evaluations[2] == 0 and result.best_value[2] == np.inf
+    with pytest.raises(ValueError, match="give one as mean="):
+        search(-1.0)
+
+
+def test_where_no_sample_is_allowed_it_says_so_or_goes_on_from_an_initial_point():
+    def tiny(p):
+        return bool(np.linalg.norm(np.array(p["x"]) - 0.31) <= 1e-3) and p["pair"] == [1, 2]
+
+    with pytest.raises(ValueError, match=r"allowed is false for all 32,768 points.*initial="):
+        python_search(pytest.fail, allowed=tiny)
+    result = python_search(allowed=tiny, initial=[{"x": [0.31] * 3, "pair": [1, 2]}])
+    least = (np.linalg.norm(np.array([0.8, 0.6, 0.3]) - 0.31) - 1e-3) ** 2
+    assert all(map(tiny, points_of(result))) and result.best_value == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_small_space_is_exhausted_when_its_allowed_points_are(jit):
+    space = evojit.Integer(0, 9, shape=3)
+    result = evojit.minimize(
+        lambda z: -z[0],
+        space,
+        max_evaluations=50,
+        jit=jit,
+        record=True,
+        allowed=lambda z: z[0] + z[1] + z[2] <= 2,
+    )
+    expected = [list(z) for z in itertools.product(range(10), repeat=3) if sum(z) <= 2]
+    assert sorted(result.trials()["params"]) == expected and result.stop_reason == "exhausted"
+
+
+def test_an_optimizer_counts_the_allowed_points_and_so_does_its_copy():
+    optimizer = evojit.Optimizer(evojit.Integer(0, 9, shape=3), 50, allowed=lambda z: sum(z) <= 1)
+    first = optimizer.ask()
+    twin = copy.deepcopy(optimizer)
+    assert twin.remaining == 3
+    assert sorted([first.params, *(twin.ask().params for _ in range(3))]) == [
+        [0, 0, 0],
+        [0, 0, 1],
+        [0, 1, 0],
+        [1, 0, 0],
+    ]
+    with pytest.raises(RuntimeError, match="exhausted"):
+        twin.ask()
+
+
+def test_the_users_own_points_must_pass():
+    bad = {"x": [0.9, 0.9, 0.0], "pair": [1, 2]}
+    good = bad | {"x": [0.1, 0.1, 0.0]}
+    for jit in (True, False):
+        with pytest.raises(ValueError, match=r"allowed is false for initial\[1\]"):
+            evojit.minimize(objective, SPACE, max_evaluations=9, jit=jit, allowed=rule, initial=[good, bad])
+
+    with pytest.warns(UserWarning, match="allowed is false for 1 of the 2 trials"):
+        optimizer = evojit.Optimizer(
+            SPACE, 9, allowed=rule, warm_start=[bad | {"value": -9}, good | {"value": 1}]
+        )
+    with pytest.raises(ValueError, match="allowed is false for the added point"):
+        optimizer.add(bad, -9.0)
+    with pytest.raises(ValueError, match="allowed is false for params"):
+        optimizer.tell(optimizer.ask(), -9.0, params=bad)
+    assert optimizer.result().best == good
+
+
+def test_without_a_success_the_best_is_still_allowed():
+    with pytest.warns(RuntimeWarning, match="every evaluation failed"):
+        result = python_search(lambda p: np.nan, 3)
+    assert rule(result.best)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_checkpoint_takes_a_wider_rule_but_not_a_stricter_one_or_none(tmp_path, jit):
+    options = {"checkpoint": tmp_path, "jit": jit, "record": True, "num_runs": 5}
+    search = functools.partial(evojit.minimize, objective, SPACE, **options)
+    first = search(max_evaluations=80, allowed=rule)
+    with pytest.raises(ValueError, match="its allowed is a rule"):
+        search(max_evaluations=80)
+    if jit:  # each new rule compiles the search again
+        return
+    with pytest.raises(ValueError, match=r"allowed is now false.*warm_start="):
+        search(max_evaluations=90, allowed=lambda p: rule(p) and p["x"][0] < 0.5)
+    later = search(max_evaluations=110, allowed=lambda p: p["pair"][0] != p["pair"][1])
+    assert points_of(later[0])[:80] == points_of(first[0]) and later.best_value.min() < LEAST / 2
+
+
+@pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.parametrize("allowed", [True, lambda p: p["x"][0] - 0.5, lambda p: None])
+def test_a_rule_must_be_a_function_that_gives_a_boolean(allowed, jit):
+    with pytest.raises(TypeError, match="True or False"):
+        evojit.minimize(objective, SPACE, max_evaluations=9, jit=jit, allowed=allowed)
+
+
+def test_a_traced_rule_with_pythons_logic_is_explained():
+    with pytest.raises(TypeError, match=r"allowed uses a traced value.*& and \|"):
+        evojit.minimize(objective, SPACE, max_evaluations=9, allowed=lambda p: rule(p) and rule(p))

@@ -1,0 +1,105 @@
+"""Simplex and Permutation, whose elements mean something only together."""
+
+import itertools
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import evojit
+from evojit.space import Layout, Point, permutation, resolve_start
+from evojit.space.points import checked_params
+
+MIX = evojit.Simplex(["iron", "nickel", "cobalt"])
+ORDER = evojit.Permutation(["wash", "dry", "coat"])
+
+
+def test_the_digits_are_the_inversion_table_and_name_each_order_once():
+    variable = evojit.Permutation(5)
+    layout = Layout(variable)
+    orders = np.array(list(itertools.permutations(range(5))))
+    by_definition = [[sum(i < j for i in o[o.index(j) :]) for j in range(5)] for o in orders.tolist()]
+
+    points, are_inside = jax.jit(jax.vmap(layout.from_params))(orders)
+    assert are_inside.all() and layout.n_points == math.factorial(5)
+    np.testing.assert_array_equal(points.c, np.array(by_definition)[:, 1:])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(layout.to_params))(points), orders)
+    np.testing.assert_array_equal(variable.index_near(orders), by_definition)
+    np.testing.assert_array_equal(variable.value_at(np.array(by_definition)), orders)
+    assert not jax.jit(layout.from_params)(np.array([0, 1, 1, 2, 3]))[1]
+
+
+def test_one_move_reaches_the_reversals_swaps_and_exchanges_of_blocks_and_nothing_else():
+    order = [2, 0, 4, 1, 3]
+    expected = set()
+    for first, end in itertools.combinations(range(6), 2):
+        part = order[first:end]
+        changed = [part[::-1], part[-1:] + part[1:-1] + part[:1]] if len(part) > 1 else []
+        changed += [part[cut:] + part[:cut] for cut in range(1, len(part))]
+        expected |= {(*order[:first], *new, *order[end:]) for new in changed}
+
+    variable = evojit.Permutation(5)
+    digits = variable.index_near(np.array(order))[1:]
+    dice = np.random.default_rng(0).random((5000, 1, permutation.MOVE_DICE), np.float32)
+    moved = jax.jit(jax.vmap(lambda own: permutation.rearranged(digits, own, 1)))(dice)
+    assert set(map(tuple, variable.value_at(np.pad(moved, ((0, 0), (1, 0)))).tolist())) == expected
+
+
+def test_any_weights_give_shares_and_their_common_factor_is_no_part_of_a_point():
+    layout = Layout(evojit.Simplex(4))
+    weights = np.array([[0.2, 0.6, 0, 0], [0.1, 0.3, 1e-8, 0], [0, 0, 0, 0], [1, 1, 1, 1]], np.float32)
+    points = Point(weights, *np.zeros((2, 4, 0), np.int32))
+    shares, canonical = jax.jit(jax.vmap(lambda p: (layout.to_params(p), layout.canonical(p).x)))(points)
+    np.testing.assert_allclose(shares, [[0.25, 0.75, 0, 0]] * 2 + [[0.25] * 4] * 2, rtol=1e-6)
+    np.testing.assert_allclose(canonical[::2], canonical[1::2], rtol=1e-6)
+
+
+def test_a_users_point_has_labels_and_may_leave_out_a_share_of_0():
+    space = {"mix": MIX, "order": ORDER, "plain": evojit.Simplex(2)}
+    given = {"mix": {"cobalt": 0.75, "iron": 0.25}, "order": ["dry", "coat", "wash"], "plain": [1, 0]}
+    params = checked_params(Layout(space), given, "it")
+    assert params["mix"].tolist() == [0.25, 0, 0.75] and params["order"].tolist() == [1, 2, 0]
+    assert evojit.labels(space, params) == given | {"mix": {"iron": 0.25, "nickel": 0.0, "cobalt": 0.75}}
+
+
+def test_a_mean_is_where_the_search_starts():
+    layout = Layout({"mix": MIX, "order": ORDER})
+    mean = {"mix": {"iron": 0.5, "nickel": 0.125, "cobalt": 0.375}, "order": ["coat", "wash", "dry"]}
+    start = resolve_start(layout, mean)
+    point = Point(start.x, np.zeros(0, np.int32), np.argmax(start.probabilities, axis=1))
+    assert evojit.labels(layout.space, jax.jit(layout.to_params)(point)) == mean
+    with pytest.raises(ValueError, match="probabilities are for categorical"):
+        resolve_start(layout, probabilities={"order": [1, 1, 1]})
+
+
+@pytest.mark.parametrize(
+    ("variable", "given", "cause"),
+    [
+        (MIX, {"iron": 0.5, "nickel": 0.4}, "sum to 1"),
+        (MIX, [1.5, -0.5, 0], "at least 0"),
+        (MIX, [0, 0, 0], "sum to 1"),
+        (MIX, [np.nan, 1, 0], "sum to 1"),
+        (MIX, {"iron": 0.5, "gold": 0.5}, "'gold' is no part"),
+        (ORDER, ["wash", "wash", "dry"], "each item once"),
+        (ORDER, ["wash", "dry"], "shape"),
+        (ORDER, ["wash", "dry", "paint"], "'paint' is no label"),
+        (evojit.Permutation(3), [1, 2, 3], "each item once"),
+    ],
+)
+def test_what_is_no_value_is_refused(variable, given, cause):
+    with pytest.raises(ValueError, match=cause):
+        checked_params(Layout(variable), given, "it")
+
+
+@pytest.mark.parametrize("kind", [evojit.Simplex, evojit.Permutation])
+@pytest.mark.parametrize("argument", [0, [], ["a", "a"], "abc", {"a", "b"}, 2.5, None, True])
+def test_a_bad_argument_names_the_variable(kind, argument):
+    with pytest.raises((TypeError, ValueError), match=kind.__name__):
+        kind(argument)
+
+
+def test_neither_is_equal_to_the_plain_variable_that_it_is_searched_as():
+    assert evojit.Simplex(3) == evojit.Simplex(3) != evojit.Real(0, 1, shape=3)
+    assert evojit.Permutation(3) == evojit.Permutation(3) != evojit.Categorical(sizes=[1, 2, 3])
+    assert evojit.Simplex(["nickel", "iron", "cobalt"]) != MIX
