@@ -19,7 +19,7 @@ from evojit.space.conversion import labelled_points
 from evojit.space.rules import Footholds
 from evojit.space.shape import TracedLayout, bounds_of, shape_of
 from evojit.space.variables import nearest_values
-from evojit.strategies.allowed import verdicts
+from evojit.strategies.allowed import plain_verdicts, verdicts
 from evojit.strategies.incumbent import no_incumbent
 
 Leaves = list[np.ndarray]  # of some points, along a leading axis
@@ -89,7 +89,7 @@ class Allowed:
             )
 
     def of_points(self, points: Point) -> np.ndarray:
-        """The same for flat points."""
+        """Whether each flat point is allowed."""
         return self.of_leaves(self.leaves_of(points))
 
     def leaves_of(self, points: Point) -> Leaves:
@@ -119,7 +119,7 @@ class Allowed:
         return Footholds(points, np.arange(size) < count)
 
     def _candidates(self, given: Leaves, start: Start) -> Iterator[Point]:
-        """Tables of points to try. The user's come last, since sample points lie farther apart."""
+        """Tables of points to try. The sample points come first, since they are better spread."""
         numbers = np.arange(rules.n_sample_points(self._layout), dtype=np.int32)
         for first in range(0, numbers.size, _CHUNK):
             yield self._in_chunks(rules.sample_point, numbers[first : first + _CHUNK])
@@ -165,7 +165,7 @@ def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footho
     if rules.is_listed(layout):
         return sampled
     own = jax.tree.map(lambda part: part[None], _point_of_start(layout, start))
-    both = sampled, Footholds(own, verdicts(layout, rule, own))
+    both = sampled, Footholds(own, plain_verdicts(layout, rule, own))
     return _allowed_first(
         jax.tree.map(lambda rows, row: jnp.concatenate([rows[: rules.N_FOOTHOLDS], row]), *both)
     )

@@ -29,7 +29,7 @@ from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
 from evojit.space.rules import Footholds, is_listed
 from evojit.storage.migrations import Identity
-from evojit.strategies.allowed import for_redirection, with_rule
+from evojit.strategies.allowed import with_redirectable_state, with_rule
 from evojit.strategies.base import Strategy, checked_objectives, checked_reference, whole_number
 from evojit.strategies.registry import build, is_auto
 
@@ -94,7 +94,7 @@ class Call(NamedTuple):
         return np.array(divmod(self.seed, 2**32), np.uint32)
 
     @property
-    def n_unavailable(self) -> int:
+    def n_known_or_forbidden(self) -> int:
         """The points that need no trial: earlier ones, and those of a listed space that are forbidden."""
         is_counted = self.footholds is not None and is_listed(self.layout)
         n_forbidden = int((~self.footholds.are_allowed).sum()) if is_counted else 0  # type: ignore[union-attr]
@@ -126,7 +126,7 @@ class Call(NamedTuple):
         if self.allowed is None or self.footholds is None:
             return strategy
         if self.allowed.recorded is None:
-            return for_redirection(strategy)
+            return with_redirectable_state(strategy)
         return with_rule(strategy, self.allowed.recorded, self.footholds)
 
     def signed(self, values: Iterable[float]) -> tuple[float, ...]:

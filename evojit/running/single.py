@@ -26,7 +26,7 @@ from evojit.running.stages.training import Staged, check_objective, check_one_ob
 from evojit.running.unread import watched
 from evojit.space import Start
 from evojit.space.rules import is_listed
-from evojit.strategies.allowed import for_redirection, with_rule
+from evojit.strategies.allowed import with_redirectable_state, with_rule
 from evojit.strategies.base import Strategy, checked_reference, signature_of, whole_number
 
 _PROGRAMS = Cache(32)
@@ -76,7 +76,7 @@ def run(
             may be traced.
         allowed: a cheap, traceable test of a point, which gives a boolean. A point that fails it never
             reaches the objective. If neither `mean` nor any sample point is allowed, that is an error; under
-            `jit` or `vmap`, the run ends with 0 evaluations.
+            `jit` or `vmap`, the run ends with 0 evaluations and the value +inf.
     """
     check_call(strategy, objective, stochastic, takes_stages=True)
     warn_of_numeric_labels(strategy.kernel.layout)
@@ -131,7 +131,7 @@ def run(
             volumes = measured(findings.history, note_of(strategy, last.state, reference), reference)
             findings = findings.with_front(strategy.front(last.state), *volumes)
         # The result must not hold on to `ruled`, whose footholds are traced.
-        shown = strategy if rule is None else for_redirection(strategy)
+        shown = strategy if rule is None else with_redirectable_state(strategy)
         state = findings.state.replace(signature=signature_of(shown.kernel))
         return make_result(findings._replace(state=state), shown, has_target, xp=jnp)
 

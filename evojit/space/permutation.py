@@ -5,9 +5,9 @@ An order has three forms, each a vector of length n:
 - The *order* itself lists the items' indices, from first to last. That is what users get.
 - The *positions* say where each item stands. Models go by those.
 - The *digits* are the inversion table (Knuth, The Art of Computer Programming 3, section 5.1.1): digit j
-  counts the items below j that come after item j, and so lies between 0 and j. A search holds them as
-  categorical variables. Each order has exactly one table, so every strategy can search orders, and can count
-  and remember them as it does other points.
+  counts the items with a smaller index that come after item j, and so lies between 0 and j. A search holds
+  them as categorical variables. Each order has exactly one table, so every strategy can search orders, and
+  can count and remember them as it does other points.
 
 Another digit often gives a very different order. So where a strategy mutates a point, it uses `rearranged`.
 """
@@ -25,7 +25,7 @@ from evojit.space.variables import Categorical
 
 MOVE_DICE = 4  # the uniform numbers of one move
 # The kinds of move, by where a uniform number falls. The rest exchange two blocks.
-_REVERSAL, _INSERTION, _SWAP = 0.4, 0.7, 0.85
+_REVERSAL_BELOW, _INSERTION_BELOW, _SWAP_BELOW = 0.4, 0.7, 0.85
 
 
 class Permutation(Categorical):
@@ -62,7 +62,8 @@ class Permutation(Categorical):
 
     def index_near(self, value: np.ndarray) -> np.ndarray:
         """The digits of some orders. Other numbers stand for the order of their ranks."""
-        return digits_of(np.argsort(value, axis=-1, kind="stable"), np).astype(np.int64)
+        positions = np.argsort(value, axis=-1, kind="stable")
+        return digits_of(positions, np).astype(np.int64)
 
 
 class Digits(struct.PyTreeNode):
@@ -104,7 +105,7 @@ def rearranged(free_digits: jax.Array, dice: jax.Array, n_moves: jax.Array) -> j
 
 
 def _with_item(positions: Any, item: Any, digit: Any, xp: Any) -> Any:
-    """The positions once an item has joined those below it, with `digit` of them after it."""
+    """The positions once an item has joined those with smaller indices, with `digit` of them after it."""
     place = xp.expand_dims(item - digit, -1)
     is_item = xp.broadcast_to(np.arange(positions.shape[-1], dtype=np.int32) == item, positions.shape)
     return xp.where(is_item, place, positions + (positions >= place).astype(positions.dtype))
@@ -131,10 +132,10 @@ def _moved(positions: jax.Array, dice: jax.Array) -> jax.Array:
 
     one_item = jnp.where(for_cut < 0.5, 1, length - 1)
     block = 1 + (for_cut * (length - 1).astype(dice.dtype)).astype(jnp.int32)
-    rotated = (offsets + jnp.where(kind < _INSERTION, one_item, block)) % length
+    rotated = (offsets + jnp.where(kind < _INSERTION_BELOW, one_item, block)) % length
     turned = length - 1 - offsets
     swapped = jnp.where((offsets == 0) | (turned == 0), turned, offsets)
 
-    is_swap = (kind >= _INSERTION) & (kind < _SWAP)
-    moved = jnp.where(kind < _REVERSAL, turned, jnp.where(is_swap, swapped, rotated))
+    is_swap = (kind >= _INSERTION_BELOW) & (kind < _SWAP_BELOW)
+    moved = jnp.where(kind < _REVERSAL_BELOW, turned, jnp.where(is_swap, swapped, rotated))
     return jnp.where((offsets >= 0) & (offsets < length), first + moved, positions)

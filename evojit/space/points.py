@@ -88,7 +88,7 @@ def listed_shares(slot: Slot, given: Any, what: str) -> Any:
     """A user's values for a Simplex, with a list in place of each dict of shares."""
     assert isinstance(slot.variable, Simplex)
     try:
-        return slot.variable.listed(given, LabelFinder(slot.variable.parts).matches)
+        return slot.variable.as_lists(given, LabelFinder(slot.variable.parts).matches)
     except KeyError as error:
         raise ValueError(f"in {what}, {error} is no part of {slot.name} = {slot.variable}") from None
 

@@ -32,7 +32,7 @@ _STRIDE = 40_507  # a prime above MOST_LISTED, whose multiples go through a list
 _WIDEST_REACH = 100.0  # starting deviations, to which a variable without bounds is sampled
 
 _ROUNDS, _CHILDREN = 4, 16  # of crossover
-_KNOWN_POINT = 1e3  # counts as so much farther, which puts it behind every new one
+_KNOWN_PENALTY = 1e3  # added to the distance of a known point, so that any new one wins
 
 _EDGE_HALVINGS, _NORMAL_HALVINGS = 18, 20  # of the bisections in steps 2 and 3
 _MOST_MEASURED_REALS = 64  # with more, step 2 is the last, since a normal costs a bisection for each
@@ -40,9 +40,9 @@ _PROBE_SHARE = 1e-3  # of the way to the wanted point: how far apart the places 
 _SHORTEST_PROBE = 1e-5  # widths
 _PROBE_SCALES = 8.0 ** -np.arange(3)  # a thin region needs a shorter probe, which is less exact
 _PROBE_REACH = 4.0  # probes, to either side of the edge, within which a bisection beside it looks
-# A projection goes beyond the edge's plane by the first of these shares of its length that is allowed.
+# Further lengths for a projection to try, as fractions of its own. The first that is allowed wins.
 _OVERSHOOTS = 4.0 ** np.arange(-10, 2)
-_ROUNDINGS = 2  # and by so many roundings, or a short one would be lost in them
+_LEAST_OVERSHOOT = 2  # spacings of the floats, which are added to every projection
 
 
 class Oracle(NamedTuple):
@@ -54,7 +54,10 @@ class Oracle(NamedTuple):
 
 
 class Footholds(NamedTuple):
-    """Some points, with the allowed ones first. Of a space that `is_listed` they may be all its points."""
+    """A table whose first rows are allowed points. The other rows only fill it up.
+
+    In a space that `is_listed` it has a row for each point, so those others count the forbidden ones.
+    """
 
     points: Point
     are_allowed: Any
@@ -66,7 +69,7 @@ class Dice(NamedTuple):
     rates: Any  # the chance that a child takes a variable from the wanted point
     coins: Any  # (..., n_variables + 1) whether it takes each; the last is for all reals together
     picks: Any  # which discrete variable mutates, if any
-    places: Any  # and to where
+    places: Any  # to which category, and how far the integers go
     foothold: Any  # () the one that shows the way inwards
 
 
@@ -99,7 +102,8 @@ def sample_point(layout: Layout, number: jax.Array) -> Point:
         return layout.numbered(number * _STRIDE % int(layout.n_points))
     key = random.fold_in(jax.random.key(0, impl="threefry2x32"), number)
     places, coins, for_rate, for_reach = random.uniforms(key, *[(layout.n_variables,)] * 2, (), ())
-    is_lowest = coins < 2 * for_rate - 1
+    rate = 2 * for_rate - 1  # negative for half of the points, which stay uniform
+    is_lowest = coins < rate
     x, z, c = (layout.indices(kind) for kind in "xzc")
 
     start, reals = default_start(layout), layout.reals
@@ -142,7 +146,7 @@ def nearest_allowed(
     if layout.n_variables > layout.n_continuous:
         start = _after_crossover(layout, widths, oracle, wanted, best, start, dice)
     if not layout.n_continuous:
-        return Replacement(start, start.x)
+        return Replacement(start, normal=xp.zeros_like(start.x))
 
     def are_reals_allowed(reals: Any) -> Any:
         z, c = (xp.broadcast_to(part, (len(reals), part.size)) for part in (start.z, start.c))
@@ -151,8 +155,8 @@ def nearest_allowed(
     low, high = (xp.asarray(bound, widths.dtype) for bound in layout.reals)
     reals = _Reals(are_reals_allowed, low, high, widths, xp)
     n_allowed = footholds.are_allowed.sum(dtype=widths.dtype)
-    inner = xp.asarray(footholds.points.x)[(dice.foothold * n_allowed).astype(np.int32)]
-    x, normal = _nearest_reals(reals, wanted.x, start.x, inner)
+    foothold = xp.asarray(footholds.points.x)[(dice.foothold * n_allowed).astype(np.int32)]
+    x, normal = _nearest_reals(reals, wanted.x, start.x, foothold)
     return Replacement(start._replace(x=x), normal)
 
 
@@ -167,16 +171,19 @@ def _nearest(
     of_reals = (((points.x - wanted.x[None]) / widths[None]) ** 2).sum(axis=1)
     steps = (points.z - wanted.z[None]).astype(dtype) / xp.asarray(layout.grids.count, dtype)[None]
     distances = of_reals + (steps**2).sum(axis=1) + (points.c != wanted.c[None]).sum(axis=1, dtype=dtype)
-    # A known point with other reals does no harm, since those are still to be moved.
+    # A known point is penalised only if it has the wanted reals. Any others will still be moved.
     stays_known = ~oracle.are_new(points) & (of_reals == 0)
-    costs = xp.where(stays_known, distances + _KNOWN_POINT, xp.minimum(distances, _KNOWN_POINT))
+    costs = xp.where(stays_known, distances + _KNOWN_PENALTY, xp.minimum(distances, _KNOWN_PENALTY))
     return _rows(jax.tree.map(xp.asarray, points), xp.argmin(xp.where(are_allowed, costs, np.inf)))
 
 
 def _after_crossover(
     layout: Layout, widths: Any, oracle: Oracle, wanted: Point, best: Point, start: Point, dice: Dice
 ) -> Point:
-    """The nearest allowed point after some rounds, in which it and the best point have children in turn."""
+    """The nearest allowed point after some rounds of crossover with the wanted one.
+
+    Half of a round's children come from the nearest point so far, and half from the search's best.
+    """
     xp = oracle.xp
 
     def one_round(number: Any, nearest: Point) -> Point:
@@ -201,11 +208,15 @@ def _children(layout: Layout, xp: Any, parents: Point, wanted: Point, dice: Dice
     counts = xp.concatenate([xp.asarray(layout.grids.count, dtype), layout.sizes.astype(dtype)])[None]
     is_integer = (np.arange(counts.size) < layout.n_integer)[None]
 
-    # An integer goes a part of the way, and then mutates by one step.
+    # In half of the children, an integer that is taken goes only a part of the way.
     places = dice.places[:, None]
-    taken = xp.where(is_integer, xp.round(old + (new - old) * xp.minimum(2 * places, 1.0)), new)
+    part_of_the_way = xp.minimum(2 * places, 1.0)
+    taken = xp.where(is_integer, xp.round(old + (new - old) * part_of_the_way), new)
     crossed = xp.where(takes[:, discrete], taken, old)
-    stepped = crossed + xp.sign(dice.coins[:, discrete] - 0.5)
+
+    # An integer mutates by one step, and a category to any. Half of the picks are past the last variable.
+    directions = xp.sign(dice.coins[:, discrete] - 0.5)
+    stepped = crossed + directions
     mutants = xp.clip(xp.where(is_integer, stepped, xp.floor(places * counts)), 0.0, counts - 1)
     picked = xp.floor(2 * counts.size * dice.picks)[:, None]
     indices = xp.where(picked == np.arange(counts.size, dtype=dtype)[None], mutants, crossed)
@@ -241,12 +252,13 @@ class _Reals(NamedTuple):
         return epsilon() * (1 + (self.xp.abs(x) / self.widths).max())
 
 
-def _nearest_reals(reals: _Reals, wanted: Any, start: Any, inner: Any) -> tuple[Any, Any]:
-    """Steps 2 to 4 from an allowed `start`: the reals, and the normal there. `inner` is a foothold's."""
+def _nearest_reals(reals: _Reals, wanted: Any, start: Any, foothold: Any) -> tuple[Any, Any]:
+    """Steps 2 to 4 from an allowed `start`: the reals, and the normal there."""
     xp = reals.xp
     distance = reals.length_of(wanted - start)
-    # The start is often on the edge itself, from where bisection would get nowhere. So it first backs away.
-    backed = start + (inner - start) * xp.minimum(distance / reals.length_of(inner - start), 0.5)
+    # The start is often on the edge itself, from where bisection would get nowhere. So it first backs away,
+    # towards a foothold, by about as far as the wanted point is.
+    backed = start + (foothold - start) * xp.minimum(distance / reals.length_of(foothold - start), 0.5)
     is_wanted_allowed, is_backed_allowed = reals.are_allowed(xp.stack([wanted, backed]))
     origin = xp.where(is_backed_allowed, backed, start)
     edge = _last_allowed(reals, origin[None], wanted[None], _EDGE_HALVINGS)[0]
@@ -310,21 +322,18 @@ def _way_across(reals: _Reals, edge: Any, longest_probe: Any) -> tuple[Any, Any]
 def _projected(reals: _Reals, wanted: Any, edge: Any, on_plane: Any, normal: Any) -> tuple[Any, Any]:
     """The first allowed point from `wanted` against the normal, and that normal in search units.
 
-    If there is none, as at a corner between two edges, they are `edge` and 0.
+    If there is none, as at a corner between two edges, the point is `edge` itself.
     """
     xp = reals.xp
     height = xp.maximum(((wanted - on_plane) / reals.widths * normal).sum(), 0.0)
     # A variable that is on its bound cannot move on, so the others must go farther.
     is_held = xp.where(normal > 0, wanted <= reals.low, wanted >= reals.high)
     length = height / xp.maximum(xp.where(is_held, 0.0, normal**2).sum(), epsilon())
-    least = _ROUNDINGS * reals.rounding_at(wanted)
+    least = _LEAST_OVERSHOOT * reals.rounding_at(wanted)
     lengths = length + least + xp.maximum(length, _SHORTEST_PROBE) * _OVERSHOOTS.astype(float_dtype())
     tries = reals.inside(wanted[None] - lengths[:, None] * (normal * reals.widths)[None])
     are_allowed = reals.are_allowed(tries)
-    is_found = are_allowed.any()
-    return xp.where(is_found, tries[xp.argmax(are_allowed)], edge), xp.where(
-        is_found, normal / reals.widths, 0.0
-    )
+    return xp.where(are_allowed.any(), tries[xp.argmax(are_allowed)], edge), normal / reals.widths
 
 
 # Small parts.

@@ -18,7 +18,7 @@ from evojit._jax.precision import float_dtype
 from evojit.space.label_keys import LabelKey, python_scalar
 from evojit.space.variables import Real
 
-# A weight below this share of the greatest counts as 0, since an evolution strategy only ever nears a bound.
+# A weight below this fraction of the greatest counts as 0. An evolution strategy only ever nears a bound.
 _LEAST_WEIGHT = 1e-6
 # The greatest weight of a mixture that a user gives. Equal shares are then in the middle of every range.
 _GREATEST_GIVEN_WEIGHT = 0.5
@@ -62,7 +62,7 @@ class Simplex(Real):
         return "shares", tuple(map(LabelKey.of, self.parts))
 
     def nearest(self, numbers: np.ndarray) -> np.ndarray:
-        """Shares in the proportions of some numbers; equal ones if no number is positive."""
+        """The numbers clipped to [0, 1] and scaled to a sum of 1; equal shares if none is positive."""
         clipped = super().nearest(numbers)
         weights = np.where(clipped.any(axis=-1, keepdims=True), clipped, 1.0)
         total = weights.sum(axis=-1, keepdims=True)
@@ -76,22 +76,22 @@ class Simplex(Real):
             return [self.labelled(row) for row in shares]
         return dict(zip(self.parts, shares.tolist(), strict=True))
 
-    def listed(self, given: Any, index_of: Any) -> Any:
+    def as_lists(self, given: Any, indices_of: Any) -> Any:
         """The inverse of `labelled`. A part that a dict leaves out has the share 0.
 
         Args:
-            index_of: gives the indices of the parts that a key may stand for.
+            indices_of: gives the indices of the parts that a key may stand for.
 
         Raises:
             KeyError: if a share that is not 0 belongs to no part.
         """
         if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
-            return [self.listed(item, index_of) for item in given]
+            return [self.as_lists(item, indices_of) for item in given]
         if not isinstance(given, Mapping):
             return given
         shares: dict[int, Any] = {}
         for label, share in given.items():
-            indices = index_of(label)
+            indices = indices_of(label)
             if len(indices) == 1:
                 shares[indices[0]] = share
             elif np.any(share != 0):

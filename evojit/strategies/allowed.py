@@ -25,47 +25,57 @@ from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumb
 
 Rule = Callable[[list[jax.Array]], jax.Array]  # from the leaves of one point to a boolean
 
-_ROUNDINGS = 2  # see `verdicts`
+_NUDGE_ROUNDINGS = 2
 _GOLDEN_ANGLE = 2.39996  # whose multiples have cosines that are all unlike
 _DICE_STREAM = 7  # of the key of an ask, which no built-in kernel draws from
 
 
 def with_rule(strategy: Strategy, rule: Rule, footholds: Footholds) -> Strategy:
     """The strategy that asks only for allowed points."""
-    return wrapped(strategy, _ruled, {"rule": rule}, {"footholds": footholds})
+    return wrapped(strategy, _kernel_with_rule, {"rule": rule}, {"footholds": footholds})
 
 
-def for_redirection(strategy: Strategy) -> Strategy:
+def with_redirectable_state(strategy: Strategy) -> Strategy:
     """The strategy without the rule, but with the states that it has under one."""
-    return wrapped(strategy, redirectable)
+    return wrapped(strategy, _redirectable_kernel)
 
 
 def verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
     """Whether each point along a leading axis is allowed, beyond doubt.
 
     A search may come within rounding of an edge, where the objective's own arithmetic, or the user's later,
-    could put the point on the other side. So it must also pass with its reals a few roundings away: all
-    of them larger or smaller, which moves a sum, and each by an amount of its own, which moves a difference.
-    A real that is on a bound stays there.
+    could put the point on the other side. So its `_nudged` copies must pass too.
+    """
+
+    def is_safely_allowed(point: Point) -> jax.Array:
+        return plain_verdicts(layout, rule, _nudged(layout, point)).all()
+
+    return jax.vmap(is_safely_allowed)(points)
+
+
+def plain_verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
+    """What the rule itself says of each point along a leading axis."""
+    return jax.vmap(lambda point: rule(jax.tree.leaves(layout.to_params(point))))(points)
+
+
+def _nudged(layout: Layout, point: Point) -> Point:
+    """A table of the point itself, and of copies whose reals are a few roundings away.
+
+    They are all larger or all smaller, which moves a sum. Or each is moved by an amount of its own, which
+    moves a difference. A real that is on a bound stays there.
     """
     indices = np.arange(layout.n_continuous)
     directions = np.stack([np.ones(indices.size), 2 * np.cos(_GOLDEN_ANGLE * indices)])
-    nudges = _ROUNDINGS * epsilon() * np.concatenate([0 * directions[:1], directions, -directions])
-    low, high = layout.reals
+    all_ways = np.concatenate([0 * directions[:1], directions, -directions])[: None if indices.size else 1]
+    nudges = (_NUDGE_ROUNDINGS * epsilon() * all_ways).astype(point.x.dtype)
 
-    def is_allowed(point: Point) -> jax.Array:
-        return rule(jax.tree.leaves(layout.to_params(point)))
-
-    def is_safely_allowed(point: Point) -> jax.Array:
-        size = jnp.abs(point.x) + layout.reals_are_log.astype(point.x.dtype)
-        movable = jnp.where((low < point.x) & (point.x < high), size, 0.0)
-        nudged = point.x[None] + nudges.astype(point.x.dtype) * movable[None]
-        return jax.vmap(lambda x: is_allowed(point._replace(x=x)))(nudged).all()
-
-    return jax.vmap(is_safely_allowed if layout.n_continuous else is_allowed)(points)
+    size = jnp.abs(point.x) + layout.reals_are_log.astype(point.x.dtype)
+    is_movable = (layout.reals.low < point.x) & (point.x < layout.reals.high)
+    copies = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(nudges), part.size)), point)
+    return copies._replace(x=copies.x + nudges * jnp.where(is_movable, size, 0.0)[None])
 
 
-def redirectable(kernel: Kernel) -> Kernel:
+def _redirectable_kernel(kernel: Kernel) -> Kernel:
     """The kernel with a `redirection`, and with states that are prepared for it."""
     if kernel.redirection is None:
         return _with_substitutes(kernel)
@@ -73,8 +83,8 @@ def redirectable(kernel: Kernel) -> Kernel:
     return kernel._replace(init=lambda key, start: prepare(kernel.init(key, start)))
 
 
-def _ruled(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kernel:
-    inner = redirectable(kernel)
+def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kernel:
+    inner = _redirectable_kernel(kernel)
     layout, redirection = inner.layout, inner.redirection
     assert redirection is not None
     are_allowed = functools.partial(verdicts, layout, rule)
@@ -85,8 +95,10 @@ def _ruled(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kernel:
     def are_new(search: Any, points: Point) -> jax.Array:
         return redirection.are_new(search, points) if redirection.are_new else jnp.ones(len(points.x), bool)
 
-    def replaced(member: jax.Array, dice: rules.Dice, asked: tuple[Point, Any]) -> tuple[Point, Any]:
+    def replace_member(key: jax.Array, member: jax.Array, asked: tuple[Point, Any]) -> tuple[Point, Any]:
         points, search = asked
+        shapes = rules.dice_shapes(layout)
+        dice = rules.Dice(*random.uniforms(random.fold_in(key, member), *shapes, stream=_DICE_STREAM))
         oracle = rules.Oracle(are_allowed, functools.partial(are_new, search), jnp)
         wanted = jax.tree.map(lambda table: table[member], points)
         best = inner.best(search).point
@@ -99,21 +111,25 @@ def _ruled(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kernel:
         is_forbidden = ~are_allowed(points)
 
         def check(asked: tuple[Point, Any], member: jax.Array) -> tuple[tuple[Point, Any], None]:
-            def replace(asked: tuple[Point, Any]) -> tuple[Point, Any]:
-                own_key = random.fold_in(key, member)
-                dice = rules.Dice(*random.uniforms(own_key, *rules.dice_shapes(layout), stream=_DICE_STREAM))
-                return replaced(member, dice, asked)
-
-            return update_if(is_forbidden[member], replace, asked), None
+            return update_if(
+                is_forbidden[member], functools.partial(replace_member, key, member), asked
+            ), None
 
         members = jnp.arange(inner.population_size, dtype=jnp.int32)
         return in_turn(check, varying_together((points, later), is_forbidden, footholds), members)[0]
 
     def best(search: Any) -> Incumbent:
-        """Until an evaluation succeeds, a kernel gives its start, which may be forbidden."""
+        """The kernel's own best can be forbidden in two ways.
+
+        Until an evaluation succeeds, it is the start, for which a foothold stands in. And a user's point on
+        the edge may have crossed it by the rounding of a logarithm or a weight, which a nudge undoes.
+        """
         own = inner.best(search)
+        tries = _nudged(layout, own.point)
+        row = jax.lax.argmax(plain_verdicts(layout, rule, tries), 0, jnp.int32)
+        nudged = jax.tree.map(lambda table: table[row], tries)
         foothold = jax.tree.map(lambda table: jnp.asarray(table[0]), footholds.points)
-        return own._replace(point=select(jnp.all(own.value < jnp.inf), own.point, foothold))
+        return own._replace(point=select(jnp.all(own.value < jnp.inf), nudged, foothold))
 
     def should_stop(search: Any) -> jax.Array:
         if not rules.is_listed(layout):
@@ -133,7 +149,10 @@ class _Substituted(NamedTuple):
 
 
 def _with_substitutes(inner: Kernel) -> Kernel:
-    """The kernel is told the values of the replacements for its own points, so its best is kept apart."""
+    """The kernel gets each replacement's value as if for its own point.
+
+    Its own best may therefore be forbidden, so this wrapper keeps the true one.
+    """
     if inner.n_objectives > 1:
         raise TypeError(f"{inner.name} takes no allowed=, since its Kernel has no `redirection`")
 

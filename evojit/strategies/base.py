@@ -53,7 +53,7 @@ def _unchanged(search: Any) -> Any:
 
 
 class Redirection(NamedTuple):
-    """How a kernel takes other points for those of its last ask, as `allowed=` needs.
+    """How to tell a kernel that a point of its last ask was replaced, as `allowed=` does.
 
     Attributes:
         redirect: `(search, member, replacement) -> search`, as if that member of the population had been the

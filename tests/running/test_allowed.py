@@ -179,6 +179,15 @@ def test_the_users_own_points_must_pass():
     assert optimizer.result().best == good
 
 
+def test_an_initial_point_on_the_edge_is_not_rounded_across_it(tmp_path):
+    options = {"strategy": "catcma", "initial": [3e-4], "checkpoint": tmp_path, "max_evaluations": 60}
+    for _ in range(2):
+        result = evojit.minimize(
+            lambda x: -x, evojit.Real(1e-5, 1, log=True), allowed=lambda x: x <= 3e-4, **options
+        )
+        assert 0.99999 * 3e-4 < result.best_params <= np.float32(3e-4)
+
+
 def test_without_a_success_the_best_is_still_allowed():
     with pytest.warns(RuntimeWarning, match="every evaluation failed"):
         result = python_search(lambda p: np.nan, 3)

@@ -29,7 +29,7 @@ class JobArguments(NamedTuple):
     reference: Any  # None unless the call gives a reference point
     generations: Any  # those of the budget; None unless the objective is staged, as are the next two
     initial: Any  # the leaves of the user's points, along a leading axis
-    n_known: Any  # see `Call.n_unavailable`
+    n_known: Any  # see `Call.n_known_or_forbidden`
 
 
 class TracedJob(NamedTuple):
@@ -84,7 +84,7 @@ class Job(NamedTuple):
             reference=None if call.reference is None else np.asarray(call.reference, float_dtype()),
             generations=np.int32(call.budget // strategy.population_size) if is_staged else None,
             initial=initial_leaves(call) if is_staged and call.initial else None,
-            n_known=np.int32(call.n_unavailable) if is_staged else None,
+            n_known=np.int32(call.n_known_or_forbidden) if is_staged else None,
         )
         return cls(call, template, shapes, packing, arguments, start, earlier, n_planned_earlier)
 

@@ -157,7 +157,7 @@ class Pool:
         is_ahead = self.schedule.marks > records.run.generation[:, None]
         noted = where_leading(is_ahead, self.latest()[:, None], self.noted)
         skipped = self.carried.get("skipped", 0)
-        known = call.n_unavailable
+        known = call.n_known_or_forbidden
         findings = traced_findings(
             kernel, records.run, records.best, noted, self.schedule, np, skipped, known
         )

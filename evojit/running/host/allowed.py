@@ -23,14 +23,14 @@ def programs_of(call: Call, n_earlier: int, bits: int) -> Programs:
     if call.allowed is None or call.footholds is None:
         return Programs.of(call, n_earlier, bits)
     programs = RuledPrograms.of(call, n_earlier, bits)
-    programs.obey(call.allowed, call.footholds)
+    programs.set_rule(call.allowed, call.footholds)
     return programs
 
 
 class RuledPrograms(Programs):
     """Programs whose `ask` gives only allowed points. The strategy's kernel has a `redirection`."""
 
-    def obey(self, allowed: Allowed, footholds: Footholds) -> None:
+    def set_rule(self, allowed: Allowed, footholds: Footholds) -> None:
         """Take the rule. This comes before the first ask."""
         self._allowed = allowed
         first: Footholds = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], footholds)
@@ -69,13 +69,18 @@ class RuledPrograms(Programs):
 
         oracle = rules.Oracle(self._allowed.of_points, are_new, np)
         random = np.random.default_rng([*key, count])
-        for member in np.flatnonzero(~self.allows(points)):
+        forbidden = np.flatnonzero(~self.allows(points))
+        for member in forbidden:
             own = Point(*(part[member] for part in wanted))
             dice = rules.Dice(*(random.random(shape, widths.dtype) for shape in rules.dice_shapes(layout)))
             with on_cpu(self.bits):
                 new = rules.nearest_allowed(layout, widths, oracle, own, best, self._footholds, dice)
                 later = self._call(_redirected, later, np.int32(member), new)
             (points[member],) = self._encoded(Point(*(part[None] for part in new.point)))
+        if forbidden.size and not self.allows(points).all():
+            raise RuntimeError(
+                "allowed is false for a point that it passed before; it must depend on the point alone"
+            )
         return points, later
 
     def best(self, state: Rows) -> Belief:

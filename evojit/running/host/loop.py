@@ -311,7 +311,9 @@ class Loop:
             has_reached_target=least <= self.call.target and least < math.inf,
             has_seen_all=searcher.is_exhausted,
             has_spent_budget=self.evaluations(run) >= self.call.budget and not is_training,
-            has_converged=searcher.has_converged or (only_reports and searcher.should_stop),
+            has_converged=searcher.has_converged
+            or searcher.finds_no_point
+            or (only_reports and searcher.should_stop),
         )
 
     # The beginning.

@@ -105,7 +105,7 @@ class Searcher:
         self.least_estimate = math.inf
         self._spares: Iterator[bytes] | None = None
         self._next_listed = 0
-        self._finds_no_point = False
+        self.finds_no_point = False  # whether the last `propose` had none, though no trial was pending
 
     @classmethod
     def from_trials(
@@ -210,8 +210,9 @@ class Searcher:
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether every point of the space has its value, or every allowed one that can be found."""
-        return len(self._known) >= self._n_points or self._finds_no_point
+        """Whether every point of the space has its value, or is forbidden."""
+        has_scanned_all = self._next_listed >= self._programs.codec.layout.n_points
+        return len(self._known) >= self._n_points or has_scanned_all
 
     def is_within_population(self) -> bool:
         """Whether a member of the last ask still needs a trial."""
@@ -264,7 +265,7 @@ class Searcher:
         if self._rules.in_generations and self._trial_at:
             return None
         other = self._spare() or self._unseen()
-        self._finds_no_point = other is None and not self._pending
+        self.finds_no_point = other is None and not self._pending
         return other
 
     def compile(self) -> None:

@@ -191,7 +191,9 @@ class _Reader:
         if isinstance(value, Mapping):
             value = {label: self._numbers(share, ()) for label, share in value.items()}
         try:
-            return self._numbers(variable.listed(value, LabelFinder(variable.parts).matches), variable.shape)
+            return self._numbers(
+                variable.as_lists(value, LabelFinder(variable.parts).matches), variable.shape
+            )
         except KeyError:
             return np.full(variable.shape, np.nan)
 

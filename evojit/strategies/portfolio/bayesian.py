@@ -93,17 +93,17 @@ def propose(settings: Settings, study: Study, key: jax.Array, state: Bayesian) -
         categories = jnp.where(scope.categories == ANY, sample.categories, scope.categories)
         return sample._replace(numbers=snap(layout, study.box, numbers), categories=categories)
 
-    are_ruled_out = study.refusals and refusals.ruled_out(study.box, study.refusals, study.history)
+    are_ruled_out = study.refusals and refusals.exclusion_test(study.box, study.refusals, study.history)
 
     def score(samples: Sample) -> jax.Array:
         mean, deviation = process.predict(posterior, process.features(layout, study.box, samples))
         n_changed = row_sums((samples.categories != centre.categories[None]).astype(radius.dtype))
-        is_allowed = scope.is_rival | (n_changed <= _FREE_CATEGORIES + radius * layout.n_categorical)
+        is_eligible = scope.is_rival | (n_changed <= _FREE_CATEGORIES + radius * layout.n_categorical)
         if not layout.n_continuous or layout.branches is not None:  # with reals, old points are too rare
-            is_allowed &= are_new(settings, study, samples)
+            is_eligible &= are_new(settings, study, samples)
         if are_ruled_out is not None:
-            is_allowed &= ~are_ruled_out(samples)
-        return jnp.where(is_allowed, acquisition.score(aim, mean, deviation), -jnp.inf)
+            is_eligible &= ~are_ruled_out(samples)
+        return jnp.where(is_eligible, acquisition.score(aim, mean, deviation), -jnp.inf)
 
     return state._replace(
         hyperparameters=process.improved(layout, state.hyperparameters, posterior, data, _shares(settings)),

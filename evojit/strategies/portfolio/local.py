@@ -31,7 +31,8 @@ from evojit.strategies.portfolio.study import Outcome, Settings, Stream, Study, 
 from evojit.strategies.portfolio.under_way import NO_TAG
 from evojit.strategies.trust_region import solver, warm_start
 from evojit.strategies.trust_region.box import Sample, huge
-from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS, Edge, n_free
+from evojit.strategies.trust_region.edges import Edges
+from evojit.strategies.trust_region.region import N_GEOMETRY_POINTS, n_free
 
 IDLE, STARTING, READY, SOLVING = (np.int32(stage) for stage in range(4))
 _FINAL_RADIUS = 0.01  # widths: where a final solve begins after a rough one. It then shrinks slowly.
@@ -164,9 +165,9 @@ def learn(study: Study, local: Local, outcome: Outcome, is_own: jax.Array) -> Lo
     )
 
 
-def with_edge(local: Local, edge: Edge) -> Local:
-    """The state whose solve keeps its steps on the allowed side of that edge."""
-    return local._replace(solve=local.solve._replace(region=local.solve.region._replace(edge=edge)))
+def with_edges(local: Local, edges: Edges) -> Local:
+    """The state whose solve keeps its steps on the allowed side of these edges."""
+    return local._replace(solve=local.solve._replace(region=local.solve.region._replace(edges=edges)))
 
 
 def for_new_objective(local: Local) -> Local:

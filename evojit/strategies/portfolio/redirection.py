@@ -1,7 +1,7 @@
 """The portfolio under `allowed=`.
 
 A replacement counts as a trial of whoever proposed the forbidden point. The Gaussian process learns from the
-`refusals` where not to ask, and a local solve keeps its next steps on the allowed side of the edge it met.
+`refusals` where not to ask, and a local solve keeps its next steps on the allowed side of the edges it met.
 """
 
 import functools
@@ -18,11 +18,11 @@ from evojit.strategies.portfolio.sharing import LOCAL
 from evojit.strategies.portfolio.study import Settings
 from evojit.strategies.portfolio.trials import Portfolio, as_asked
 from evojit.strategies.trust_region.box import sample_at
-from evojit.strategies.trust_region.region import Edge
+from evojit.strategies.trust_region.edges import no_edges, with_plane
 
 
 def redirection_of(settings: Settings) -> Redirection:
-    """That of a portfolio with these settings."""
+    """The `Redirection` of a portfolio with these settings."""
 
     def are_new(state: Portfolio, points: Point) -> jax.Array:
         return ~settings.memory.holds(state.study.seen, jax.vmap(settings.memory.tag)(points))
@@ -31,12 +31,11 @@ def redirection_of(settings: Settings) -> Redirection:
 
 
 def _prepare(state: Portfolio) -> Portfolio:
-    """The state with room for the refusals and for an edge."""
+    """The state with room for the refusals and for the edges."""
     start = state.study.incumbent
-    no_edge = Edge(start.numbers, jnp.zeros_like(start.numbers))
     return state._replace(
-        study=state.study._replace(refusals=refusals.nothing(start)),
-        local=state.local and local.with_edge(state.local, no_edge),
+        study=state.study._replace(refusals=refusals.no_refusals(start)),
+        local=state.local and local.with_edges(state.local, no_edges(start.numbers)),
     )
 
 
@@ -53,15 +52,17 @@ def _redirect(settings: Settings, state: Portfolio, member: jax.Array, new: Repl
         seen=settings.memory.add(study.seen, settings.tag_of(replacement)),
     )
     redirected = state._replace(study=later, pending=with_member(state.pending, member, replacement))
-    if study.refusals is None:  # it was not prepared
+    if study.refusals is None:  # as under `with_restarts`, which skips `prepare`
         return redirected
 
     normal = jnp.pad(new.normal, (0, layout.n_integer))
     noted = refusals.with_refusal(study.box, study.refusals, forbidden, replacement, normal)
-    of_local = state.local
-    if of_local is not None:
-        is_met_by_the_solve = (is_row & (origins.proposer == LOCAL)).any() & (normal != 0).any()
-        of_local = select(
-            is_met_by_the_solve, local.with_edge(of_local, Edge(replacement.numbers, normal)), of_local
-        )
-    return redirected._replace(study=later._replace(refusals=noted), local=of_local)
+    remembered = redirected._replace(study=later._replace(refusals=noted))
+    if state.local is None or state.local.solve.region.edges is None:
+        return remembered
+
+    is_met_by_the_solve = (is_row & (origins.proposer == LOCAL)).any() & (normal != 0).any()
+    edges = with_plane(state.local.solve.region.edges, study.box.width, replacement.numbers, normal)
+    return remembered._replace(
+        local=select(is_met_by_the_solve, local.with_edges(state.local, edges), state.local)
+    )

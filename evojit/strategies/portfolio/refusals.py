@@ -35,7 +35,7 @@ class Refusals(NamedTuple):
     cursor: jax.Array  # the next row
 
 
-def nothing(like: Sample) -> Refusals:
+def no_refusals(like: Sample) -> Refusals:
     """No refusal yet."""
     rows = repeated(like, _N_ROWS)
     return Refusals(rows, rows, jnp.zeros_like(rows.numbers), jnp.zeros((), jnp.int32))
@@ -48,12 +48,13 @@ def with_refusal(
     way_back = (forbidden.numbers - replacement.numbers) / box.width
     keeps_categories = (forbidden.categories == replacement.categories).all()
     outwards = jnp.where((normal != 0).any(), normal * box.width, jnp.where(keeps_categories, way_back, 0.0))
+    tables = old.forbidden, old.replacements, old.normals
     row = forbidden, replacement, outwards / jnp.maximum(norm(outwards), tiny())
-    all_forbidden, replacements, normals = with_member(old[:3], old.cursor, row)
+    all_forbidden, replacements, normals = with_member(tables, old.cursor, row)
     return Refusals(all_forbidden, replacements, normals, cursor=(old.cursor + 1) % _N_ROWS)
 
 
-def ruled_out(box: Box, refusals: Refusals, history: History) -> Callable[[Sample], jax.Array]:
+def exclusion_test(box: Box, refusals: Refusals, history: History) -> Callable[[Sample], jax.Array]:
     """The function that tells which rows of a table of candidates are ruled out."""
     forbidden, replacements, normals, _ = refusals
     keeps_categories = (forbidden.categories == replacements.categories).all(axis=1)
@@ -70,14 +71,16 @@ def ruled_out(box: Box, refusals: Refusals, history: History) -> Callable[[Sampl
         return jnp.sum(offsets(samples, replacements) * normals[None], axis=2) > _TOLERANCE
 
     is_trial = history.is_used[:, None]
-    do_categories_hold = ~keeps_categories & ~(is_trial & has_the_categories(history.samples)).any(axis=0)
-    does_plane_hold = ~(is_trial & is_beyond_plane(history.samples)).any(axis=0)
+    is_category_guess_valid = ~keeps_categories & ~(is_trial & has_the_categories(history.samples)).any(
+        axis=0
+    )
+    is_plane_valid = ~(is_trial & is_beyond_plane(history.samples)).any(axis=0)
 
     def are_ruled_out(candidates: Sample) -> jax.Array:
         is_in_ball = keeps_categories[None] & (
             jnp.sum(offsets(candidates, forbidden) ** 2, axis=2) < radii[None] ** 2
         )
-        by_categories = has_the_categories(candidates) & (do_categories_hold[None] | is_in_ball)
-        return (by_categories | (does_plane_hold[None] & is_beyond_plane(candidates))).any(axis=1)
+        by_categories = has_the_categories(candidates) & (is_category_guess_valid[None] | is_in_ball)
+        return (by_categories | (is_plane_valid[None] & is_beyond_plane(candidates))).any(axis=1)
 
     return are_ruled_out

@@ -16,8 +16,7 @@ from evojit.strategies.portfolio.study import Outcome, Study
 from evojit.strategies.trust_region.box import Sample
 from evojit.strategies.trust_region.solver import beats
 
-# The failures in a row before a kick, over the square of the number of items. An order has about two
-# neighbours for each unit of that square, so this is a quarter of them.
+# An order of n items is kicked after _PATIENCE n^2 failures in a row. It has a few n^2 near neighbours.
 _PATIENCE = 0.5
 _KICK = 4  # mutants
 
@@ -42,6 +41,7 @@ def learn(layout: Layout, study: Study, walk: Walk, outcome: Outcome, is_own: ja
     is_worse = beats(walk.parent, outcome.sample, study.sizes)
     is_taken = outcome.is_gain | (is_own & (is_kick | ~is_worse))
 
+    # The count wraps round to 0 after the last mutant of a kick, which ends that kick.
     n_failures = (walk.n_failures + is_own.astype(jnp.int32)) % (patience + _KICK)
     has_gained = outcome.is_gain | (is_own & is_better & ~is_kick)
     return Walk(select(is_taken, outcome.sample, walk.parent), jnp.where(has_gained, 0, n_failures))

@@ -134,7 +134,8 @@ def bookkeeping(inner: Kernel) -> Kernel:
         return point._replace(c=jnp.where(state.pinned_for > 0, state.pinned, point.c))
 
     # Each episode begins with `init` alone, so none is prepared.
-    redirection = inner.redirection and Redirection(inner.redirection.redirect).within("episode")
+    own = inner.redirection
+    redirection = own and Redirection(own.redirect, are_new=own.are_new).within("episode")
     return inner.core()._replace(
         redirection=redirection,
         name=f"with_restarts({inner.name})",

@@ -11,6 +11,7 @@ from evojit._jax.precision import epsilon
 from evojit.space import Layout, float_dtype
 from evojit.strategies.trust_region import subproblem
 from evojit.strategies.trust_region.box import Box, Sample, huge, is_integer, snap, spacing
+from evojit.strategies.trust_region.edges import Edges
 from evojit.strategies.trust_region.model import Model, fit
 from evojit.strategies.trust_region.subproblem import FAR, NEGLIGIBLE
 
@@ -30,13 +31,6 @@ _MARGIN = 3.0  # a step keeps this many of its recent errors inside a constraint
 _NEAR_BOUND, _NEAR_BOUND_ROUNDINGS = 1e-5, 1e4
 
 
-class Edge(NamedTuple):
-    """Where a solve last met the edge of `allowed=`. The allowed side has normal . (numbers - point) <= 0."""
-
-    point: jax.Array  # (n,)
-    normal: jax.Array  # (n,) 0 until it has met one
-
-
 class Region(NamedTuple):
     """The offsets d from the centre, in units of radius * width, with d' shape d <= 1; and what it knows."""
 
@@ -54,7 +48,7 @@ class Region(NamedTuple):
     age: jax.Array  # evaluations so far
     has_failed: jax.Array  # whether the last point was a step on the models that gained nothing
     is_slowing: jax.Array  # whether the last step on the models failed or was short
-    edge: Edge | None = None  # None in a search without a rule
+    edges: Edges | None = None  # None in a search without a rule
 
 
 class Plan(NamedTuple):
@@ -280,11 +274,12 @@ def _best_move(
         return (snap(layout, box, centre + span * values) - centre) / span
 
     to_grids = rounded if layout.n_integer else None
-    if region.edge is None:
+    if region.edges is None:
         step, side, multipliers = subproblem.solve(problem, region.side, to_grids, is_wanted)
     else:
-        slopes = dot(jnp.where(is_free, region.edge.normal * span, 0.0), axes)
-        level = dot(region.edge.normal, centre - region.edge.point)
+        points, normals = region.edges
+        slopes = dot(normals * jnp.where(is_free, span, 0.0)[None], axes)
+        level = jnp.sum(normals * (centre[None] - points), axis=1)
         step, side, multipliers = subproblem.solve_below(
             problem, level, slopes, region.side, to_grids, is_wanted
         )

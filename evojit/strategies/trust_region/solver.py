@@ -84,7 +84,7 @@ def begin(
     region = region._replace(
         unit=size * radius**2,
         hessian=last.curvature / size[:, None, None],
-        edge=jax.tree.map(jnp.zeros_like, last.region.edge),
+        edges=jax.tree.map(jnp.zeros_like, last.region.edges),
     )
     return Solve(centre, region, nothing, jnp.asarray(False), shrinks_slowly, last.curvature)
 

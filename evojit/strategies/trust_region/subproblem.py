@@ -121,21 +121,24 @@ def solve_below(
     snap: Callable[[jax.Array], jax.Array] | None,
     is_wanted: jax.Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """`solve` with one more constraint, the plane level + slopes s <= 0, which is left out of the results.
+    """`solve` with further constraints, the planes level + slopes s <= 0, which are left out of the results.
 
-    The plane stands for an edge that may curve. If the centre lies well beyond it, it is ignored.
+    A plane stands for an edge that may curve. If the centre lies well beyond it, it is ignored.
     """
+    count = level.size
     steepness = norm(slopes)
     is_valid = (steepness > tiny() ** 0.5) & (level < _BEYOND_PLANE * steepness)
     unit = jnp.where(is_valid, steepness, 1.0)
-    with_plane = problem._replace(
-        level=jnp.append(jnp.where(is_valid, jnp.clip(level / unit, -FAR, 0.0), -FAR), problem.level),
-        slopes=jnp.concatenate([jnp.where(is_valid, slopes / unit, 0.0)[None], problem.slopes]),
-        hessians=jnp.pad(problem.hessians, ((1, 0), (0, 0), (0, 0))),
-        margin=jnp.pad(problem.margin, (1, 0)),
+    own_level = jnp.where(is_valid, jnp.clip(level / unit, -FAR, 0.0), -FAR)
+    own_slopes = jnp.where(is_valid[:, None], slopes / unit[:, None], 0.0)
+    with_planes = problem._replace(
+        level=jnp.concatenate([own_level, problem.level]),
+        slopes=jnp.concatenate([own_slopes, problem.slopes]),
+        hessians=jnp.pad(problem.hessians, ((count, 0), (0, 0), (0, 0))),
+        margin=jnp.pad(problem.margin, (count, 0)),
     )
-    step, later_side, multipliers = solve(with_plane, jnp.pad(side, (1, 0)), snap, is_wanted)
-    return step, later_side[1:], multipliers[1:]
+    step, later_side, multipliers = solve(with_planes, jnp.pad(side, (count, 0)), snap, is_wanted)
+    return step, later_side[count:], multipliers[count:]
 
 
 def _shortened(step: jax.Array) -> jax.Array:
