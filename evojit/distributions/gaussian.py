@@ -213,7 +213,8 @@ def update(
     shape_total = rates.shape_weights.sum()
     taken = rates.rank_mu * (shape_total if arrays.has_tracer(shape_total) else float(shape_total))
     if counts is not None:
-        weights, shape_weights = weights * counts, shape_weights * counts
+        counted = counts.astype(weights.dtype)
+        weights, shape_weights = weights * counted, shape_weights * counted
         # Without selection z_w must keep its variance of 1 / mu_w, or the step size would drift.
         weights, taken = weights * jax.lax.rsqrt(mu_w * jnp.sum(weights**2)), shape_weights.sum()
     z_w = arrays.matmul(weights, z)

@@ -44,10 +44,15 @@ class RecordedRule:
         with jax.disable_jit(False):
             program = jax.make_jaxpr(verdict)(layout.leaf_shapes())
         constants = [own.copy() if isinstance(own, np.ndarray) else own for own in program.consts]
+        self._function = verdict
         self._program = program.replace(consts=constants)
         self.fingerprint = fingerprints.of_jaxpr(self._program)
 
     def __call__(self, leaves: list[jax.Array]) -> jax.Array:
+        if (
+            jax.sharding.get_abstract_mesh().manual_axes
+        ):  # `shard_map` types its arrays unlike the recording's
+            return self._function(leaves)
         return jaxpr_as_fun(self._program)(*leaves)[0]
 
 
@@ -96,8 +101,11 @@ class Allowed:
         """The leaves that flat points stand for."""
         return self._in_chunks(_leaves_of_point, points)
 
-    def footholds(self, given: Leaves, start: Start) -> Footholds:
-        """Allowed points among the user's, the start and the sample points. Of a listed space, all of them.
+    def footholds(self, given: Leaves, start: Start, former: Footholds | None) -> Footholds:
+        """Allowed points among the sample points, and about the start and the user's. Of a listed space, all.
+
+        Args:
+            former: those of a search that is being copied. They are tested again: its rule may be edited.
 
         Raises:
             ValueError: if there is none.
@@ -106,7 +114,7 @@ class Allowed:
         size = int(layout.n_points) if rules.is_listed(layout) else rules.N_FOOTHOLDS
         found: list[Point] = []
         count = 0
-        for points in self._candidates(given, start):
+        for points in self._candidates(given, start, former):
             are_allowed = self.of_points(points)
             found.append(Point(*(part[are_allowed] for part in points)))
             count += int(are_allowed.sum())
@@ -118,16 +126,23 @@ class Allowed:
         points = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *found)
         return Footholds(points, np.arange(size) < count)
 
-    def _candidates(self, given: Leaves, start: Start) -> Iterator[Point]:
-        """Tables of points to try. The sample points come first, since they are better spread."""
-        numbers = np.arange(rules.n_sample_points(self._layout), dtype=np.int32)
-        for first in range(0, numbers.size, _CHUNK):
-            yield self._in_chunks(rules.sample_point, numbers[first : first + _CHUNK])
-        if rules.is_listed(self._layout):
+    def _candidates(self, given: Leaves, start: Start, former: Footholds | None) -> Iterator[Point]:
+        """Tables of points to try. The sample points come before the user's, since they are better spread."""
+        layout = self._layout
+        if former is not None and not rules.is_listed(layout):
+            yield Point(*(part[former.are_allowed] for part in former.points))
+        for numbers in _chunks_up_to(rules.n_sample_points(layout)):
+            yield self._in_chunks(rules.sample_point, numbers)
+        if rules.is_listed(layout):
             return
-        if given:
-            yield self._in_chunks(_point_of_leaves, self._for_jax(given))
-        yield self._in_chunks(_point_of_start, jax.tree.map(lambda leaf: np.asarray(leaf)[None], start))
+
+        own = [self._in_chunks(_point_of_leaves, self._for_jax(given))] if given else []
+        own.append(self._in_chunks(_point_of_start, jax.tree.map(lambda leaf: np.asarray(leaf)[None], start)))
+        centres = jax.tree.map(lambda *parts: np.concatenate(parts), *own)
+        yield centres
+        for numbers in _chunks_up_to(rules.n_points_near(layout)):
+            in_turn = Point(*(part[numbers % len(part)] for part in centres))
+            yield self._in_chunks(_point_near, (in_turn, numbers + 1))
 
     def _for_jax(self, leaves: Leaves) -> Leaves:
         return [leaf.astype(like.dtype) for leaf, like in zip(leaves, self._leaf_shapes, strict=True)]
@@ -164,10 +179,14 @@ def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footho
     sampled = _allowed_first(Footholds(samples, verdicts(layout, rule, samples)))
     if rules.is_listed(layout):
         return sampled
-    own = jax.tree.map(lambda part: part[None], _point_of_start(layout, start))
-    both = sampled, Footholds(own, plain_verdicts(layout, rule, own))
+    centre = _point_of_start(layout, start)
+    near = jax.vmap(functools.partial(rules.point_near, layout, centre))(
+        numbers[: rules.n_points_near(layout)]
+    )
+    # The user's start may lie on the very edge, so it need not be allowed beyond doubt.
+    both = sampled, _allowed_first(Footholds(near, plain_verdicts(layout, rule, near)))
     return _allowed_first(
-        jax.tree.map(lambda rows, row: jnp.concatenate([rows[: rules.N_FOOTHOLDS], row]), *both)
+        jax.tree.map(lambda *tables: jnp.concatenate([t[: rules.N_FOOTHOLDS] for t in tables]), *both)
     )
 
 
@@ -184,10 +203,15 @@ def nothing_allowed(layout: Layout, option: str) -> str:
     if rules.is_listed(layout):
         return f"allowed is false for all {count:,} points of the space"
     return (
-        f"allowed is false for all {count:,} points that were tried. If it allows some, give one as "
-        f"{option}. An equality cannot be searched in this way: for shares that sum to 1 use Simplex, and "
-        "otherwise compute one variable from the others"
+        f"allowed is false for all {count + rules.n_points_near(layout):,} points that were tried. If it "
+        f"allows a small region, give a point of that as {option}. An equality cannot be searched in this "
+        "way: for shares that sum to 1 use Simplex, and otherwise compute one variable from the others"
     )
+
+
+def _chunks_up_to(count: int) -> list[np.ndarray]:
+    """The numbers below a count, in chunks."""
+    return np.split(np.arange(count, dtype=np.int32), np.arange(_CHUNK, count, _CHUNK))
 
 
 def _allowed_first(footholds: Footholds) -> Footholds:
@@ -220,6 +244,10 @@ def _point_of_leaves(layout: Layout, leaves: list[jax.Array]) -> Point:
 
 def _point_of_start(layout: Layout, start: Start) -> Point:
     return no_incumbent(layout, start, 0).point
+
+
+def _point_near(layout: Layout, centre_and_number: tuple[Point, jax.Array]) -> Point:
+    return rules.point_near(layout, *centre_and_number)
 
 
 def _verdict_on_leaves(layout: Layout, leaves: list[jax.Array], rule: RecordedRule) -> jax.Array:

@@ -246,7 +246,7 @@ def checked_call(
 
 def _with_footholds(call: Call) -> Call:
     """The call with some allowed points, if it has a rule. Its initial points must pass that."""
-    if call.allowed is None or call.footholds is not None:
+    if call.allowed is None:
         return call
     for index, point in enumerate(call.initial):
         call.allowed.require(point, f"initial[{index}]")
@@ -256,7 +256,7 @@ def _with_footholds(call: Call) -> Call:
     mean = call.given_start[0]
     with on_cpu(call.allowed.bits):
         start = jax.device_get(resolve_start(call.layout, None if callable(mean) else mean))
-    return call._replace(footholds=call.allowed.footholds(given, start))
+    return call._replace(footholds=call.allowed.footholds(given, start, call.footholds))
 
 
 def checked_seconds(name: str, seconds: Any) -> float:

@@ -125,7 +125,9 @@ def minimize(
     evaluating = _checked_evaluating(jit, executor, workers, on_error, trial_timeout)
     # This is a tracer even if only the objective's closure is traced.
     probe = jax.device_put(np.int32(0)) if jit else None
-    given = jax.tree.leaves((probe, seed, target, mean, sigma, per_run, initial, reference_point))
+    given = jax.tree.leaves(
+        (probe, seed, target, mean, sigma, per_run, initial, reference_point), _has_labels_for_keys
+    )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
         raise TypeError("minimize drives the devices from the host; under jit or vmap use evojit.run")
     check_objective(objective, has_data=per_run is not None, stochastic=bool(stochastic), jit=bool(jit))
@@ -163,6 +165,11 @@ def minimize(
         return minimize_untraced(call, evaluating)
     warn_of_numeric_labels(call.layout)
     return minimize_traced(call)
+
+
+def _has_labels_for_keys(node: Any) -> bool:
+    """As the dict of a Simplex may. JAX would sort its keys, which such labels need not allow."""
+    return isinstance(node, dict) and not all(isinstance(key, str) for key in node)
 
 
 def _checked_evaluating(

@@ -127,6 +127,9 @@ def run(
         findings = traced_findings(
             ruled.kernel, last, best_of_run(ruled, last), noted, traced, jnp, known=n_forbidden
         )
+        if rule is not None:
+            has_seen_all = findings.endings.has_seen_all | fresh.stopped
+            findings = findings._replace(endings=findings.endings._replace(has_seen_all=has_seen_all))
         if strategy.n_objectives > 1:
             volumes = measured(findings.history, note_of(strategy, last.state, reference), reference)
             findings = findings.with_front(strategy.front(last.state), *volumes)

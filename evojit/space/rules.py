@@ -1,6 +1,7 @@
 """Finding points that a rule allows, when all that the rule ever says is yes or no.
 
-`sample_point` gives the points among which a search finds its first allowed ones, its *footholds*.
+`sample_point` and `point_near` give the points among which a search finds its first allowed ones, its
+*footholds*.
 
 `nearest_allowed` gives a point to take the place of a forbidden one:
 
@@ -30,6 +31,7 @@ N_FOOTHOLDS = 32
 _MOST_SAMPLED_NUMBERS = 2**22  # in all sample points together, which bounds the memory in a wide space
 _STRIDE = 40_507  # a prime above MOST_LISTED, whose multiples go through a listing in a scattered order
 _WIDEST_REACH = 100.0  # starting deviations, to which a variable without bounds is sampled
+_NEAREST, _FARTHEST = 1e-7, 10.0  # widths: the deviations of the points about one of the user's
 
 _ROUNDS, _CHILDREN = 4, 16  # of crossover
 _KNOWN_PENALTY = 1e3  # added to the distance of a known point, so that any new one wins
@@ -116,6 +118,23 @@ def sample_point(layout: Layout, number: jax.Array) -> Point:
         z=jnp.where(is_lowest[z], 0.0, indices).astype(layout.index_dtype),
         c=(places[c] * layout.sizes.astype(places.dtype)).astype(jnp.int32),
     )
+
+
+def point_near(layout: Layout, centre: Point, number: jax.Array) -> Point:
+    """The centre for the number 0, and otherwise a random point about it, at any scale, in its categories."""
+    key = random.fold_in(jax.random.key(1, impl="threefry2x32"), number)
+    places, for_scale = random.uniforms(key, (layout.n_continuous + layout.n_integer,), ())
+    scale = jnp.where(number == 0, 0.0, _FARTHEST * (_NEAREST / _FARTHEST) ** for_scale)
+    x_steps, z_steps = jnp.split(scale * random.normal_from(places), [layout.n_continuous])
+    last = jnp.asarray(layout.grids.last, places.dtype)
+    indices = jnp.clip(jnp.round(centre.z.astype(places.dtype) + z_steps * last), 0.0, last)
+    x = jnp.clip(centre.x + x_steps * widths_of(layout), layout.reals.low, layout.reals.high)
+    return Point(x, indices.astype(layout.index_dtype), centre.c)
+
+
+def n_points_near(layout: Layout) -> int:
+    """How many points are tried about the user's, where too few of the sample points are allowed."""
+    return max(n_sample_points(layout) // 8, 1)
 
 
 def dice_shapes(layout: Layout) -> list[tuple[int, ...]]:

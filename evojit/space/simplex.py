@@ -40,13 +40,14 @@ class Simplex(Real):
     """
 
     def __init__(self, parts: Iterable[Hashable] | int) -> None:
+        parts = python_scalar(parts)
         is_count = isinstance(parts, numbers.Integral) and not isinstance(parts, bool)
         is_list = isinstance(parts, Iterable) and not isinstance(parts, str | bytes | set | frozenset)
-        self.parts = tuple(map(python_scalar, parts)) if is_list else ()  # type: ignore[arg-type]
+        self.parts = tuple(map(python_scalar, parts)) if is_list else ()
         self._describe_as(list(self.parts) if is_list else parts)
         if not (is_count or is_list):
             self._reject("parts must be a list of labels, in a fixed order, or their number", TypeError)
-        count = len(self.parts) if is_list else int(parts)  # type: ignore[arg-type]
+        count = len(self.parts) if is_list else int(parts)
         if count < 1:
             self._reject("there are no parts; at least one is needed")
         if not all(isinstance(label, Hashable) for label in self.parts):
@@ -85,6 +86,9 @@ class Simplex(Real):
         Raises:
             KeyError: if a share that is not 0 belongs to no part.
         """
+        is_series = hasattr(given, "to_dict") and getattr(given, "ndim", None) == 1  # of pandas
+        if is_series and any(map(indices_of, given.keys())):
+            return self.as_lists(given.to_dict(), indices_of)
         if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
             return [self.as_lists(item, indices_of) for item in given]
         if not isinstance(given, Mapping):

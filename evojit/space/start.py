@@ -96,9 +96,10 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
     tables = _default_tables(layout)
     if is_one_number(sigma):
         _check(_array("sigma", sigma, ()), _is_positive, "sigma must be positive and finite")
+    means = per_variable("mean", layout.space, mean)
     given = zip(
         layout.slots,
-        per_variable("mean", layout.space, mean),
+        means,
         per_variable("sigma", layout.space, sigma, is_prefix=True),
         per_variable("probabilities", layout.space, probabilities),
         strict=True,
@@ -112,7 +113,7 @@ def resolve_start(layout: Layout, mean: Any = None, sigma: Any = None, probabili
             _set_categories(tables, slot, variable, slot_mean, slot_probabilities)
         else:
             _set_numbers(tables, layout, slot, slot_mean, slot_sigma)
-    return _finished(tables, has_mean=bool(jax.tree.leaves(mean)))
+    return _finished(tables, has_mean=any(own is not None for own in means))
 
 
 def resolve_min_sigma(layout: Layout, min_sigma: Any) -> LeastDeviations:

@@ -3,6 +3,7 @@
 import copy
 import functools
 import itertools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +117,8 @@ def test_run_takes_a_rule_with_a_traced_limit_and_ends_a_run_that_has_no_point()
     result = jax.vmap(search)(jnp.array([1.0, 0.04, -1.0]))  # the second allows 1 point in 1,250
     np.testing.assert_allclose(result.best_params[:2], [[0.5, 0.5], [0.02, 0.02]], atol=2e-3)
     assert result.evaluations[2] == 0 and result.best_value[2] == np.inf
-    with pytest.raises(ValueError, match="give one as mean="):
+    assert result.stop_reason[2] == "exhausted"
+    with pytest.raises(ValueError, match="as mean="):
         search(-1.0)
 
 
@@ -124,7 +126,7 @@ def test_where_no_sample_is_allowed_it_says_so_or_goes_on_from_an_initial_point(
     def tiny(p):
         return bool(np.linalg.norm(np.array(p["x"]) - 0.31) <= 1e-3) and p["pair"] == [1, 2]
 
-    with pytest.raises(ValueError, match=r"allowed is false for all 32,768 points.*initial="):
+    with pytest.raises(ValueError, match=r"allowed is false for all 36,864 points.*initial="):
         python_search(pytest.fail, allowed=tiny)
     result = python_search(allowed=tiny, initial=[{"x": [0.31] * 3, "pair": [1, 2]}])
     least = (np.linalg.norm(np.array([0.8, 0.6, 0.3]) - 0.31) - 1e-3) ** 2
@@ -159,6 +161,68 @@ def test_an_optimizer_counts_the_allowed_points_and_so_does_its_copy():
     ]
     with pytest.raises(RuntimeError, match="exhausted"):
         twin.ask()
+
+
+def test_an_optimizer_ends_when_it_finds_no_more_points_in_a_large_space():
+    def near(z):
+        return abs(z[0] - 317) <= 1 and abs(z[1] - 11) <= 1
+
+    optimizer = evojit.Optimizer(
+        evojit.Integer(0, [999, 39]), 20, allowed=near, initial=[[317, 11]], strategy="catcmawm"
+    )
+    while optimizer.remaining:
+        optimizer.tell(optimizer.ask(), 1.0)
+    assert optimizer.result().evaluations == 9 and optimizer.result().stop_reason == "exhausted"
+
+
+def test_a_search_gets_away_from_an_initial_point_at_the_tip_of_a_tiny_region():
+    least = [0.26, 0.23, 0.35, 0.159]
+    options = {
+        "initial": [[0.26, 0.23, 0.35, 0.16]],
+        "jit": False,
+        "strategy": "catcma",
+        "max_evaluations": 41,
+    }
+    result = evojit.minimize(
+        lambda s: -s[0], evojit.Simplex(4), allowed=lambda s: all(np.array(s) >= least), **options
+    )
+    assert result.evaluations == 41 and 0.2605 < result.best[0] <= 0.261
+
+
+class Below:
+    """A rule that can be pickled, and whose limit is not a part of the pickle."""
+
+    limit = 1.0
+
+    def __call__(self, p):
+        return p["x"][0] <= self.limit
+
+
+def test_a_pickled_optimizer_takes_the_rule_as_it_is_when_it_is_loaded(monkeypatch):
+    optimizer = evojit.Optimizer(SPACE, 30, allowed=Below())
+    optimizer.add({"x": [0.1] * 3, "pair": [0, 0]}, 1.0)
+    stored = pickle.dumps(optimizer)
+    monkeypatch.setattr(Below, "limit", 0.2)
+    loaded = pickle.loads(stored)
+    assert all(loaded.ask().params["x"][0] <= 0.2 for _ in range(8))
+    monkeypatch.setattr(Below, "limit", 0.05)
+    with pytest.raises(ValueError, match="allowed is now false"):
+        pickle.loads(stored)
+
+
+def test_run_takes_a_rule_under_shard_map():
+    def search(key, limit):
+        strategy = evojit.catcma(evojit.Real(0, 1))
+        return evojit.run(
+            strategy, lambda x: -x, key, max_evaluations=40, allowed=lambda x: x <= limit
+        ).best_params
+
+    mesh = jax.sharding.Mesh(jax.devices()[:2], ("runs",))
+    each = jax.sharding.PartitionSpec("runs")
+    sharded = jax.jit(jax.shard_map(jax.vmap(search), mesh=mesh, in_specs=each, out_specs=each))
+    limits = np.array([0.3, 0.6], np.float32)
+    found = np.asarray(sharded(jax.random.split(jax.random.key(0), 2), limits))
+    assert (found <= limits).all() and (found > limits - 1e-4).all()
 
 
 def test_the_users_own_points_must_pass():

@@ -5,6 +5,7 @@ import math
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import evojit
@@ -61,6 +62,13 @@ def test_a_users_point_has_labels_and_may_leave_out_a_share_of_0():
     params = checked_params(Layout(space), given, "it")
     assert params["mix"].tolist() == [0.25, 0, 0.75] and params["order"].tolist() == [1, 2, 0]
     assert evojit.labels(space, params) == given | {"mix": {"iron": 0.25, "nickel": 0.0, "cobalt": 0.75}}
+
+
+def test_shares_are_found_by_their_labels_in_a_series_and_where_those_cannot_be_sorted():
+    series = pd.Series({"cobalt": 0.75, "iron": 0.25})
+    assert checked_params(Layout({"mix": MIX}), {"mix": series}, "it")["mix"].tolist() == [0.25, 0, 0.75]
+    start = resolve_start(Layout(evojit.Simplex(["a", None])), {None: 0.8, "a": 0.2})
+    assert start.x[1] == pytest.approx(4 * float(start.x[0]))
 
 
 def test_a_mean_is_where_the_search_starts():

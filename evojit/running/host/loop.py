@@ -140,6 +140,13 @@ class Loop:
         replaces_overdue = not self._in_minimize and not self.staged
         return left > 0 or (replaces_overdue and left + self.histories[run].n_overdue() > 0)
 
+    def is_out_of_allowed_points(self, run: int) -> bool:
+        """Whether a rule leaves no point that can be found. That is tried once all footholds are used."""
+        if self.call.allowed is None:
+            return False
+        with self._searchers.current(run) as searcher:
+            return all(map(searcher.knows, self.programs.known_allowed)) and searcher.propose() is None
+
     def ask(self, run: int, owner: str | None = None) -> int | None:
         """The id of a new trial; None if there is none to be had now.
 
@@ -338,6 +345,11 @@ class Loop:
         if call.checkpoint is None and not self._in_minimize:
             store.unjournalled = []
             store.write(copied_lines)
+            if not store.keeps_to_the_rule():
+                raise ValueError(
+                    "this Optimizer has trials for which allowed is now false. Load it under its old rule, "
+                    "and pass its result() to a new one as warm_start="
+                )
         for run, origin in enumerate(self._origins or ()):
             legacy.begin_journal(store, run, origin)
         if call.earlier is not None:

@@ -129,7 +129,8 @@ class Optimizer:
             known = set() if call.stochastic else self._history.evaluated
             pending_points = {event.point for event in self._history.pending.values()}
             new_points = self._loop.programs.n_points - len(known) - len(pending_points - known)
-            return int(max(min(self._loop.remaining(0), new_points), 0))
+            count = int(max(min(self._loop.remaining(0), new_points), 0))
+            return 0 if count and self._loop.is_out_of_allowed_points(0) else count
 
     def ask(self) -> Trial:
         """A trial, with its `id` and its `params` in labels. It never waits for other trials.

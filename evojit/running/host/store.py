@@ -106,6 +106,15 @@ class TrialStore:
         minimised = self._call.signed(values) if any(self._call.maximize) else values
         return (*minimised, *constraints)
 
+    def keeps_to_the_rule(self) -> bool:
+        """Whether every trial passes `allowed`, which may have been edited since it was stored."""
+        allowed = self._call.allowed
+        if allowed is None:
+            return True
+        points = [point for history in self.histories for point in history.evaluated]
+        points += [event.point for history in self.histories for event in history.pending.values()]
+        return bool(allowed.of_leaves(self.codec.leaves(b"".join(points))).all())
+
     def _open(self, journal: Journal, in_generations: bool | None) -> None:
         """Read a journal, and note in it if this call has a larger budget."""
         with reading_in_bulk():
@@ -115,7 +124,8 @@ class TrialStore:
             self._apply(news.lines, journal=journal)
             journal.mark_read(news)
             del news  # before the collector would go through it
-        self._check_rule(journal)
+        if not self.keeps_to_the_rule():
+            raise ValueError(files.stricter_rule(journal.path))
         self.journal = journal
         if in_generations is None:
             self._own_search["in_generations"] = stored.get("in_generations", False)
@@ -130,16 +140,6 @@ class TrialStore:
         larger_budget = {"max_evaluations": str(max(stored["budget"], call.budget))}
         own_budget = {"max_evaluations": str(call.budget)}
         files.check_identity(journal.path, stored["identity"] | larger_budget, self.identity | own_budget)
-
-    def _check_rule(self, journal: Journal) -> None:
-        """A rule may be edited between two calls, as long as every stored trial passes it."""
-        allowed = self._call.allowed
-        if allowed is None:
-            return
-        points = [point for history in self.histories for point in history.evaluated]
-        points += [event.point for history in self.histories for event in history.pending.values()]
-        if not allowed.of_leaves(self.codec.leaves(b"".join(points))).all():
-            raise ValueError(files.stricter_rule(journal.path))
 
     def _read(self, journal: Journal) -> None:
         news = journal.news()
