@@ -120,8 +120,8 @@ class Kernel(NamedTuple):
             quick to compile, so that a Python objective can begin. Where it is not right, `ask` is called.
         set_budget: `(search, size, spent) -> search`, of a kernel that times its work by its budget. Where
             trials differ in cost, it is told both before each ask, in stages.
-        redirection: see `Redirection`. Without one, `allowed=` tells the kernel the value of each replacement
-            for the forbidden point, and keeps the best point itself.
+        redirection: how a built-in kernel hears that `allowed=` has replaced a point. Any other kernel is
+            told the replacement's value as that of its own point, and the true best is kept for it.
         reference_point: the worst values of interest, if the search keeps to some. A result is measured
             against them, unless the call gives its own.
     """

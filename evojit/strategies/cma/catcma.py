@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from evojit.distributions import categorical, gaussian
-from evojit.space import Space
+from evojit.space import Space, float_dtype
 from evojit.strategies.base import Strategy, searchable, to_strategy
 from evojit.strategies.cma import branching, family, settings
 from evojit.strategies.cma.family import Recipe, Search
@@ -148,7 +148,7 @@ def update_categories(recipe: Recipe, search: Search, rank: jax.Array) -> Search
         weights = gaussian.by_rank(by_rank, rank)
     else:
         ranks, counts = branching.ranks_for(recipe.layout, search.pending.c, rank, "c")
-        weights = gaussian.by_rank(by_rank, ranks) * counts
+        weights = gaussian.by_rank(by_rank, ranks) * counts.astype(float_dtype())
     gradient = categorical.natural_gradient(search.categories.probabilities, search.pending.c, weights)
     step = categorical.update if recipe.adaptive_categories else categorical.update_at_fixed_rate
     categories = step(recipe.layout.sizes, recipe.category_margin, search.categories, gradient)
