@@ -186,30 +186,44 @@ def genetic(name, table, budget, population, seed):
     return pymoo_minimize(problem, algorithm, ("n_eval", budget), seed=seed).F[0]
 
 
+def two_opt(table, random):
+    """The length of a round trip that no reversal shortens, from a random start. It reads the distances."""
+    trip = random.permutation(len(table))
+    while True:
+        following = np.roll(trip, -1)
+        legs = table[trip, following]
+        gains = np.triu(legs[:, None] + legs[None] - table[trip][:, trip] - table[following][:, following], 2)
+        if gains.max() < 1e-12:
+            return legs.sum()
+        first, last = np.unravel_index(gains.argmax(), gains.shape)
+        trip[first + 1 : last + 1] = trip[last:first:-1]
+
+
 def orders():
     tables, found = ours("path", 8, 500)
     every = np.array(list(itertools.permutations(range(8))))
     shortest = tables[:, every[:, :-1], every[:, 1:]].sum(axis=2).min(axis=1)
     print(f"8 towns: found in {np.sum(found < shortest + 1e-5)} of {len(SEEDS)} runs")
 
-    row("problem", "items", "evaluations", "% above a population of 20", "of 100")
-    cases = [
-        *itertools.product(ORDERS, [20], [500, 10_000]),
-        ("round trip", 50, 10_000),
-        ("round trip", 100, 10_000),
-    ]
-    for name, n, budget in cases:
-        tables, found = ours(name, n, budget)
+    row("problem", "evaluations", "% above a population of 20", "of 100")
+    for name, budget in itertools.product(ORDERS, [500, 10_000]):
+        tables, found = ours(name, 20, budget)
         peers = [
             [genetic(name, table, budget, size, seed) for table, seed in zip(tables, SEEDS, strict=True)]
             for size in (20, 100)
         ]
         row(
             name,
-            n,
             f"{budget:,}",
             *(with_error(100 * (found / np.array(peer) - 1), "+.1f") for peer in peers),
         )
+
+    row("towns", "% above 2-opt")
+    for n in (20, 50, 100):
+        tables, found = ours("round trip", n, 10_000)
+        random = np.random.default_rng(0)
+        shortest = [min(two_opt(table, random) for _ in range(20)) for table in tables]
+        row(n, with_error(100 * (found / np.array(shortest) - 1), "+.1f"))
 
 
 if __name__ == "__main__":

@@ -63,9 +63,13 @@ def _most_in_any_run_batched(axis_size: int, is_batched: Any, scalar: jax.Array)
 
 def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`update(tree)` if `condition`, else `tree`. A batch in which no run needs it skips the work."""
-    return jax.lax.cond(
-        most_in_any_run(condition), lambda t: select(condition, update(t), t), lambda t: t, tree
-    )
+
+    def updated(before: Tree) -> Tree:
+        after = select(condition, update(before), before)
+        # Under `shard_map`, JAX does not keep track of the axes over which an empty array varies.
+        return jax.tree.map(lambda new, old: new if jnp.size(old) else old, after, before)
+
+    return jax.lax.cond(most_in_any_run(condition), updated, lambda before: before, tree)
 
 
 def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: Tree, context: Any) -> Tree:

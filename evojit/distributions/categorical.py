@@ -58,7 +58,9 @@ def natural_gradient(probabilities: jax.Array, chosen: jax.Array, weights: jax.A
     """
     is_chosen = chosen[:, :, None] == jnp.arange(probabilities.shape[1], dtype=jnp.int32)[None, None, :]
     if weights.ndim > 1:
-        return arrays.total(weights[:, :, None] * (is_chosen.astype(probabilities.dtype) - probabilities[None]))
+        return arrays.total(
+            weights[:, :, None] * (is_chosen.astype(probabilities.dtype) - probabilities[None])
+        )
     return arrays.total(jnp.where(is_chosen, weights[:, None, None], 0.0)) - probabilities
 
 

@@ -34,6 +34,15 @@ def test_a_python_loop_and_a_sharded_batch_of_scans_agree(x64):
     assert not np.allclose(together["x"][0], together["x"][3])
 
 
+def test_the_models_can_be_sharded_without_constraints():
+    """Their state then has empty arrays, whose types under `shard_map` JAX does not keep."""
+    strategy = evojit.auto(evojit.Real(0, 1, shape=2), 20)
+    batch = jax.vmap(lambda key: evojit.run(strategy, jnp.sum, key, max_evaluations=20).best_params)
+    mesh, spec = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+    sharded = jax.shard_map(batch, mesh=mesh, in_specs=spec, out_specs=spec)
+    assert jax.eval_shape(sharded, np.zeros((4, 2), np.uint32)).shape == (4, 2)
+
+
 def test_one_space_serves_both_precisions_in_one_process(request):
     """JAX remembers the conversion of a NumPy array, so none may be shared between the precisions."""
     space = SPACE | {"log": evojit.Integer([1, 2], [8, 9], log=True), "o": evojit.Ordinal([0.1, 0.3])}
