@@ -2,7 +2,7 @@
 
     python scripts/spaces_with_rules.py [rules] [mixtures] [orders]
 
-Each run has a random instance of its own, from seeds that set no constant of the search.
+Each run has a random instance of its own.
 """
 
 import itertools
