@@ -252,25 +252,30 @@ def test_an_initial_point_on_the_edge_is_not_rounded_across_it(tmp_path):
         assert 0.99999 * 3e-4 < result.best_params <= np.float32(3e-4)
 
 
+def test_a_traced_checkpoint_whose_best_is_now_forbidden_is_refused(tmp_path):
+    options = {"strategy": "catcma", "checkpoint": tmp_path, "max_evaluations": 60}
+    search = functools.partial(evojit.minimize, lambda x: -x, evojit.Real(1e-5, 1, log=True), **options)
+    search(allowed=lambda x: x <= 3e-4)
+    with pytest.raises(ValueError, match=r"allowed is now false.*warm_start="):
+        search(allowed=lambda x: x <= 1e-4)
+
+
 def test_without_a_success_the_best_is_still_allowed():
     with pytest.warns(RuntimeWarning, match="every evaluation failed"):
         result = python_search(lambda p: np.nan, 3)
     assert rule(result.best)
 
 
-@pytest.mark.parametrize("jit", [True, False])
-def test_a_checkpoint_takes_a_wider_rule_but_not_a_stricter_one_or_none(tmp_path, jit):
-    options = {"checkpoint": tmp_path, "jit": jit, "record": True, "num_runs": 5}
+def test_a_journal_takes_a_wider_rule_but_not_a_stricter_one_or_none(tmp_path):
+    options = {"checkpoint": tmp_path, "jit": False}
     search = functools.partial(evojit.minimize, objective, SPACE, **options)
     first = search(max_evaluations=80, allowed=rule)
     with pytest.raises(ValueError, match="its allowed is a rule"):
         search(max_evaluations=80)
-    if jit:  # each new rule compiles the search again
-        return
     with pytest.raises(ValueError, match=r"allowed is now false.*warm_start="):
         search(max_evaluations=90, allowed=lambda p: rule(p) and p["x"][0] < 0.5)
     later = search(max_evaluations=110, allowed=lambda p: p["pair"][0] != p["pair"][1])
-    assert points_of(later[0])[:80] == points_of(first[0]) and later.best_value.min() < LEAST / 2
+    assert points_of(later)[:80] == points_of(first) and later.best_value < LEAST / 2
 
 
 @pytest.mark.parametrize("jit", [True, False])
