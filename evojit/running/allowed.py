@@ -49,9 +49,8 @@ class RecordedRule:
         self.fingerprint = fingerprints.of_jaxpr(self._program)
 
     def __call__(self, leaves: list[jax.Array]) -> jax.Array:
-        if (
-            jax.sharding.get_abstract_mesh().manual_axes
-        ):  # `shard_map` types its arrays unlike the recording's
+        # Under `shard_map` arrays have other types than the recording's, so there the rule is traced again.
+        if jax.sharding.get_abstract_mesh().manual_axes:
             return self._function(leaves)
         return jaxpr_as_fun(self._program)(*leaves)[0]
 
@@ -179,15 +178,12 @@ def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footho
     sampled = _allowed_first(Footholds(samples, verdicts(layout, rule, samples)))
     if rules.is_listed(layout):
         return sampled
-    centre = _point_of_start(layout, start)
-    near = jax.vmap(functools.partial(rules.point_near, layout, centre))(
-        numbers[: rules.n_points_near(layout)]
-    )
+    near_start = functools.partial(rules.point_near, layout, _point_of_start(layout, start))
+    near = jax.vmap(near_start)(numbers[: rules.n_points_near(layout)])
     # The user's start may lie on the very edge, so it need not be allowed beyond doubt.
     both = sampled, _allowed_first(Footholds(near, plain_verdicts(layout, rule, near)))
-    return _allowed_first(
-        jax.tree.map(lambda *tables: jnp.concatenate([t[: rules.N_FOOTHOLDS] for t in tables]), *both)
-    )
+    first_of_both = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], both)
+    return _allowed_first(jax.tree.map(lambda *tables: jnp.concatenate(tables), *first_of_both))
 
 
 def _check_callable(function: Any) -> None:

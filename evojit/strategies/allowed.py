@@ -66,7 +66,8 @@ def _nudged(layout: Layout, point: Point) -> Point:
     """
     indices = np.arange(layout.n_continuous)
     directions = np.stack([np.ones(indices.size), 2 * np.cos(_GOLDEN_ANGLE * indices)])
-    all_ways = np.concatenate([0 * directions[:1], directions, -directions])[: None if indices.size else 1]
+    stay = np.zeros((1, indices.size))
+    all_ways = np.concatenate([stay, directions, -directions]) if indices.size else stay
     nudges = (_NUDGE_ROUNDINGS * epsilon() * all_ways).astype(point.x.dtype)
 
     size = jnp.abs(point.x) + layout.reals_are_log.astype(point.x.dtype)
@@ -111,9 +112,8 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
         is_forbidden = ~are_allowed(points)
 
         def check(asked: tuple[Point, Any], member: jax.Array) -> tuple[tuple[Point, Any], None]:
-            return update_if(
-                is_forbidden[member], functools.partial(replace_member, key, member), asked
-            ), None
+            replace = functools.partial(replace_member, key, member)
+            return update_if(is_forbidden[member], replace, asked), None
 
         members = jnp.arange(inner.population_size, dtype=jnp.int32)
         return in_turn(check, varying_together((points, later), is_forbidden, footholds), members)[0]
