@@ -66,6 +66,8 @@ def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) 
 
     def updated(before: Tree) -> Tree:
         after = select(condition, update(before), before)
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            return after
         # Under `shard_map`, JAX does not keep track of the axes over which an empty array varies.
         return jax.tree.map(lambda new, old: new if jnp.size(old) else old, after, before)
 

@@ -25,7 +25,9 @@ def tries():
     dice = uniforms(DRAWS, evolution.N_TRIES, 9)
     propose = jax.vmap(functools.partial(evolution.propose, settings_for(LAYOUT)), (None, None, None, 0))
     study = study_of(LAYOUT, probabilities=[[0.1, 0.6, 0.3]])
-    found = run(propose, study, PARENT, LENGTH, mutation.Dice(dice[..., :4], dice[..., 4:8], dice[..., 8]))
+    no_moves = np.zeros((DRAWS, evolution.N_TRIES, 0), np.float32)
+    own_dice = mutation.Dice(dice[..., :4], dice[..., 4:8], dice[..., 8], no_moves)
+    found = run(propose, study, PARENT, LENGTH, own_dice)
     return np.dstack(found[:2])
 
 
