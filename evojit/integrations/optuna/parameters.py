@@ -43,7 +43,8 @@ def parameters_of(space: Description, points: list[NamedPoint]) -> dict[str, Par
             cells = {place: shares_in(cell) for place, cell in cells.items()}
         for index, settings, elements in _elements(variable, cells):
             subscript = parts[index[0]] if parts else ",".join(map(str, index))
-            own_name = free_name(f"{name}[{subscript}]", names | parameters.keys()) if index else name
+            own_name = free_name(f"{name}[{subscript}]", names) if index else name
+            names.add(own_name)
             distribution, values = _converted(settings, elements)
             parameters[own_name] = Parameter(distribution, dict(zip(cells, values, strict=True)))
     return parameters
