@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojit.space.columns import is_series
 from evojit.space.conversion import plain_leaf
 from evojit.space.entries import entries_of
 from evojit.space.layout import Layout, Params, Slot, is_on_route
@@ -84,13 +85,29 @@ def category_indices(
     return indices_in(given, depth)
 
 
-def listed_shares(slot: Slot, given: Any, what: str) -> Any:
-    """A user's values for a Simplex, with a list in place of each dict of shares."""
-    assert isinstance(slot.variable, Simplex)
-    try:
-        return slot.variable.as_lists(given, LabelFinder(slot.variable.parts).matches)
-    except KeyError as error:
-        raise ValueError(f"in {what}, {error} is no part of {slot.name} = {slot.variable}") from None
+def shares_as_lists(variable: Simplex, finder: LabelFinder, given: Any) -> Any:
+    """The inverse of `Simplex.labelled`. A part that a dict leaves out has the share 0.
+
+    Args:
+        finder: that of the variable's parts.
+
+    Raises:
+        KeyError: if a share that is not 0 belongs to no part.
+    """
+    if is_series(given) and any(map(finder.matches, given.keys())):
+        return shares_as_lists(variable, finder, given.to_dict())
+    if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
+        return [shares_as_lists(variable, finder, item) for item in given]
+    if not isinstance(given, Mapping):
+        return given
+    shares: dict[int, Any] = {}
+    for label, share in given.items():
+        indices = finder.matches(label)
+        if len(indices) == 1:
+            shares[indices[0]] = share
+        elif np.any(share != 0):
+            raise KeyError(label)
+    return [shares.get(index, 0.0) for index in range(variable.size)]
 
 
 def checked_leaf(
@@ -104,7 +121,10 @@ def checked_leaf(
     if entry is MISSING:
         return nearest_values(variable, np.zeros(shape, np.int64))
     if isinstance(variable, Simplex):
-        numbers = listed_shares(slot, entry, what)
+        try:
+            numbers = shares_as_lists(variable, LabelFinder(variable.parts), entry)
+        except KeyError as error:
+            raise ValueError(f"in {what}, {error} is no part of {slot.name} = {variable}") from None
     else:
         numbers = category_indices(slot, entry, what, len(shape), is_from_table=is_from_table)
     array = _numeric_array(numbers)

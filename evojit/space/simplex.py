@@ -6,7 +6,7 @@ whatever compares points, or models the objective, goes by `shares_of` them.
 """
 
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
@@ -76,31 +76,6 @@ class Simplex(Real):
         if shares.ndim > 1:
             return [self.labelled(row) for row in shares]
         return dict(zip(self.parts, shares.tolist(), strict=True))
-
-    def as_lists(self, given: Any, indices_of: Any) -> Any:
-        """The inverse of `labelled`. A part that a dict leaves out has the share 0.
-
-        Args:
-            indices_of: gives the indices of the parts that a key may stand for.
-
-        Raises:
-            KeyError: if a share that is not 0 belongs to no part.
-        """
-        is_series = hasattr(given, "to_dict") and getattr(given, "ndim", None) == 1  # of pandas
-        if is_series and any(map(indices_of, given.keys())):
-            return self.as_lists(given.to_dict(), indices_of)
-        if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
-            return [self.as_lists(item, indices_of) for item in given]
-        if not isinstance(given, Mapping):
-            return given
-        shares: dict[int, Any] = {}
-        for label, share in given.items():
-            indices = indices_of(label)
-            if len(indices) == 1:
-                shares[indices[0]] = share
-            elif np.any(share != 0):
-                raise KeyError(label)
-        return [shares.get(index, 0.0) for index in range(self.size)]
 
 
 class Weights(struct.PyTreeNode):

@@ -17,6 +17,7 @@ from evojit.space.columns import DETAIL_COLUMNS, INFO_PREFIX, variable_columns
 from evojit.space.description import variable_names
 from evojit.space.layout import Slot, is_on_route
 from evojit.space.matching import MISSING, LabelFinder, is_blank
+from evojit.space.points import shares_as_lists
 from evojit.space.snapping import snapped
 from evojit.space.variables import labels_of, resting_values
 
@@ -169,6 +170,7 @@ class _Reader:
         cells = self._cells[index] or self._table.column(name)
         labels = labels_of(slot.variable)
         label_reader = LabelReader(labels, cells, self._table.file, self._decimal_mark)
+        parts = LabelFinder(slot.variable.parts if isinstance(slot.variable, Simplex) else ())
         entries = []
         for row in rows:
             try:
@@ -177,7 +179,7 @@ class _Reader:
                 elif labels:
                     entries.append(label_reader.indices(cells[row], slot.variable.shape))
                 elif isinstance(slot.variable, Simplex):
-                    entries.append(self._shares(cells[row], slot.variable))
+                    entries.append(self._shares(cells[row], slot.variable, parts))
                 else:
                     entries.append(self._numbers(cells[row], slot.variable.shape))
             except CellError as error:
@@ -185,15 +187,13 @@ class _Reader:
         # An unknown label has an index that is no value of the variable.
         return _snapped_leaf(slot, entries)
 
-    def _shares(self, cell: Any, variable: Simplex) -> Any:
+    def _shares(self, cell: Any, variable: Simplex, parts: LabelFinder) -> Any:
         """The shares in a cell. A mixture with a part that the variable lacks lies outside, as NaN."""
         value = parsed(cell, self._decimal_mark) if isinstance(cell, str) else cell
         if isinstance(value, Mapping):
             value = {label: self._numbers(share, ()) for label, share in value.items()}
         try:
-            return self._numbers(
-                variable.as_lists(value, LabelFinder(variable.parts).matches), variable.shape
-            )
+            return self._numbers(shares_as_lists(variable, parts, value), variable.shape)
         except KeyError:
             return np.full(variable.shape, np.nan)
 
