@@ -22,6 +22,11 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def is_under_shard_map() -> bool:
+    """Whether the caller is being traced inside `shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def varying_together(tree: Tree, *others: Any) -> Tree:
     """`tree`, each leaf typed under `shard_map` as varying wherever any leaf, or any of `others`, does.
 
@@ -39,7 +44,7 @@ def varying_as(function: Callable[[], Any]) -> Any:
 
     They come from a scan of no steps, which costs nothing once compiled. Anywhere else it is None.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not is_under_shard_map():
         return None
     return jax.lax.scan(lambda _, __: (None, function()), None, length=0)[1]
 
@@ -66,7 +71,7 @@ def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) 
 
     def updated(before: Tree) -> Tree:
         after = select(condition, update(before), before)
-        if not jax.sharding.get_abstract_mesh().manual_axes:
+        if not is_under_shard_map():
             return after
         # Under `shard_map`, JAX does not keep track of the axes over which an empty array varies.
         return jax.tree.map(lambda new, old: new if jnp.size(old) else old, after, before)

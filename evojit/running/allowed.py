@@ -10,10 +10,12 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from evojit._jax import fingerprints
+from evojit._jax.batching import is_under_shard_map
 from evojit._jax.compiler import Effort
 from evojit._jax.precision import float_dtype, on_cpu
 from evojit._jax.programs import Program, for_the_host, shapes_of_arrays
 from evojit.running.objective import explaining_tracers
+from evojit.running.recording import recorded
 from evojit.space import Layout, Params, Point, Start, rules
 from evojit.space.conversion import labelled_points
 from evojit.space.rules import Footholds
@@ -41,16 +43,13 @@ class RecordedRule:
             with explaining_tracers("allowed", ". Join conditions with & and |, in place of `and` and `or`"):
                 return _checked_verdict(function(layout.treedef.unflatten(leaves)), jnp)
 
-        with jax.disable_jit(False):
-            program = jax.make_jaxpr(verdict)(layout.leaf_shapes())
-        constants = [own.copy() if isinstance(own, np.ndarray) else own for own in program.consts]
         self._function = verdict
-        self._program = program.replace(consts=constants)
+        self._program = recorded(verdict, layout.leaf_shapes())
         self.fingerprint = fingerprints.of_jaxpr(self._program)
 
     def __call__(self, leaves: list[jax.Array]) -> jax.Array:
         # Under `shard_map` arrays have other types than the recording's, so there the rule is traced again.
-        if jax.sharding.get_abstract_mesh().manual_axes:
+        if is_under_shard_map():
             return self._function(leaves)
         return jaxpr_as_fun(self._program)(*leaves)[0]
 

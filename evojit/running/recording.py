@@ -3,6 +3,7 @@
 So a global that it reads is read again, and no program computes anything but what its key was made of.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,15 +37,20 @@ class Recording:
             params = layout.treedef.unflatten(leaves)
             return outcome_at(objective, strategy.n_constraints, strategy.n_objectives, params, *others)
 
-        with jax.disable_jit(False):
-            program = jax.make_jaxpr(outcome)(layout.leaf_shapes(), *others)
-        # With copies, a later change to one of the user's arrays cannot reach a program that is kept.
-        self.program = program.replace(consts=[_copied(constant) for constant in program.consts])
+        self.program = recorded(outcome, layout.leaf_shapes(), *others)
         self.fingerprint: Fingerprint = fingerprints.of_jaxpr(self.program)
 
     def __call__(self, params: Params, *others: Any) -> Any:
         value, constraints = jaxpr_as_fun(self.program)(*jax.tree.leaves((params, others)))
         return (value, constraints) if self._has_constraints else value
+
+
+def recorded(function: Callable[..., Any], *shapes: Any) -> Any:
+    """The closed jaxpr of a user's function."""
+    with jax.disable_jit(False):
+        program = jax.make_jaxpr(function)(*shapes)
+    # With copies, a later change to one of the user's arrays cannot reach a program that is kept.
+    return program.replace(consts=[_copied(constant) for constant in program.consts])
 
 
 def shape_of_a_key(is_stochastic: bool) -> tuple[Any, ...]:

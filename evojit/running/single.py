@@ -127,16 +127,18 @@ def run(
         findings = traced_findings(
             ruled.kernel, last, best_of_run(ruled, last), noted, traced, jnp, known=n_forbidden
         )
-        if rule is not None:
-            has_seen_all = findings.endings.has_seen_all | fresh.stopped
-            findings = findings._replace(endings=findings.endings._replace(has_seen_all=has_seen_all))
         if strategy.n_objectives > 1:
             volumes = measured(findings.history, note_of(strategy, last.state, reference), reference)
             findings = findings.with_front(strategy.front(last.state), *volumes)
+        if rule is None:
+            return make_result(findings, strategy, has_target, xp=jnp)
+
+        # A run that had stopped before it began had no allowed point.
+        endings = findings.endings._replace(has_seen_all=findings.endings.has_seen_all | fresh.stopped)
         # The result must not hold on to `ruled`, whose footholds are traced.
-        shown = strategy if rule is None else with_redirectable_state(strategy)
+        shown = with_redirectable_state(strategy)
         state = findings.state.replace(signature=signature_of(shown.kernel))
-        return make_result(findings._replace(state=state), shown, has_target, xp=jnp)
+        return make_result(findings._replace(state=state, endings=endings), shown, has_target, xp=jnp)
 
     start, target = (
         start_of(layout, key, mean, sigma, probabilities),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax.arrays import stored
-from evojit._jax.batching import select, varying_together
+from evojit._jax.batching import is_under_shard_map, select, varying_together
 from evojit._jax.keys import typed_key
 from evojit._jax.precision import narrowed
 from evojit.space import Layout, Params, Point, Space, Start, float_dtype, resolve_start
@@ -335,7 +335,7 @@ def to_strategy(kernel: Kernel) -> Strategy:
         is_traced = isinstance(asked, jax.core.Tracer)
         known_true[0] = None if is_traced else asked
         # As a constant, the flag spares a tell in the same trace the choice between two whole states.
-        is_constant = is_traced and not jax.sharding.get_abstract_mesh().manual_axes
+        is_constant = is_traced and not is_under_shard_map()
         return candidates, state.with_changes(changes, np.True_ if is_constant else asked)
 
     def outcomes(count: int, values: jax.Array, constraints: jax.Array | None) -> Any:

@@ -30,9 +30,7 @@ from evojit.strategies.incumbent import best_of, is_ahead
 if TYPE_CHECKING:
     from evojit.strategies.cma.family import Recipe, Search
 
-_ROUNDINGS = (
-    8  # by which a logarithm or a weight may differ from a sample's after its way to the user and back
-)
+_ROUNDINGS = 8  # by which a logarithm or a weight may differ from a sample's, once it has been to the user
 _FARTHEST = 1e9  # deviations; a longer step in one coordinate could overflow before it is shortened
 
 
@@ -97,7 +95,7 @@ def learn(
 def redirect(recipe: "Recipe", search: "Search", member: jax.Array, new: Replacement) -> "Search":
     """The search with another point for one sample of the last ask. Its step is shortened likewise."""
     v = _coordinates(recipe, search, new.point, _samples(search)[member])
-    z = _steps_to(search, v[None], jnp.full(1, _longest_step(v.size), v.dtype))[0]
+    z = _step_to(search, v)
     normals, pending = with_member((search.normals, search.pending), member, (z, new.point))
     return search.replace(normals=normals, pending=pending)
 
@@ -118,7 +116,7 @@ def _generation(recipe: "Recipe", tell: Callable[..., "Search"], search: "Search
 def _moved_towards(recipe: "Recipe", search: "Search", v: jax.Array, c: jax.Array) -> "Search":
     weight = float(gaussian.selection_weights(recipe.population_size)[0])
     if search.gaussian is not None:
-        z = _steps_to(search, v[None], jnp.full(1, _longest_step(v.size), v.dtype))[0]
+        z = _step_to(search, v)
         step = gaussian.steps(search.gaussian, z.astype(v.dtype)) * _stretch(search)
         search = search.replace(gaussian=search.gaussian.replace(mean=search.gaussian.mean + weight * step))
     if search.categories is not None:
@@ -175,6 +173,11 @@ def _steps_to(search: "Search", v: jax.Array, longest: jax.Array) -> jax.Array:
     z = jnp.nan_to_num(gaussian.whiten_tail(search.gaussian, moves), posinf=0.0, neginf=0.0)
     shortening = jnp.minimum(longest / jnp.maximum(jnp.linalg.norm(z, axis=1), tiny()), 1.0)
     return (z * shortening[:, None]).astype(jnp.float32)
+
+
+def _step_to(search: "Search", v: jax.Array) -> jax.Array:
+    """The z that leads to one point from elsewhere, shortened to c_y."""
+    return _steps_to(search, v[None], jnp.full(1, _longest_step(v.size), v.dtype))[0]
 
 
 def _stretch(search: "Search") -> jax.Array:

@@ -208,7 +208,7 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
         own = jax.tree.map(lambda leaf: leaf[index], state.kernels)
         later = learn_sample(own, point, _losses(state, reference, index, value)[0], _excess(constraints)[0])
         later = select(is_centre.any() & ~is_sample, own, later)
-        kernels = jax.tree.map(lambda leaf, new: leaf.at[index].set(new), state.kernels, later)
+        kernels = with_member(state.kernels, index, later)
         return state._replace(values=values, kernels=kernels)
 
     def redirect(state: Como, member: jax.Array, new: Replacement) -> Como:
@@ -270,7 +270,7 @@ def _with_one_moved(inner: Kernel, reference: Any, key: jax.Array, state: Como) 
     fresh = inner.init(key, Start(x, x_deviation, z, z_deviation, categories, jnp.asarray(True)))
     normal = fresh.gaussian.replace(step_size=_STEP_AFTER_MOVE * fresh.gaussian.step_size, factor=old.factor)
     fresh = fresh.replace(gaussian=normal)
-    moved = jax.tree.map(lambda leaf, new: leaf.at[index].set(new), state.kernels, fresh)
+    moved = with_member(state.kernels, index, fresh)
     return state._replace(kernels=select(is_wanted & (steps[index] < _SETTLED), moved, state.kernels))
 
 
