@@ -17,7 +17,14 @@ html_show_copyright = html_copy_source = False
 myst_heading_anchors = 4  # the anchors that GitHub makes, so one link serves both
 default_role, highlight_language = "literal", "none"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_custom_sections = ["Reference"]
+GROUPS_OF_ARGUMENTS = [  # the headings in the docstring of `minimize`
+    "The problem",
+    "The search and its start",
+    "Stopping",
+    "What is kept and shown",
+    "Evaluating a Python objective",
+]
+napoleon_custom_sections = ["Reference", *((group, "params_style") for group in GROUPS_OF_ARGUMENTS)]
 napoleon_use_ivar, napoleon_use_param = True, False
 smartquotes = False  # a quoted option must be one that can be copied
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # so that a line of 110 fits

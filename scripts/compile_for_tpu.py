@@ -25,6 +25,7 @@ os.environ.update(
 from jax.experimental import topologies
 
 import evojit
+from evojit.running.arguments import Arguments
 from evojit.running.batches.objective import job_and_objective
 from evojit.running.batches.traced import TracedBatch
 from evojit.running.call import checked_call
@@ -75,7 +76,7 @@ def main():
         problem = evojit.problems.get(problem)
         for runs, chips in ((runs, chips) for runs in options.runs for chips in options.chips):
             settings = {"strategy": strategy, "max_evaluations": budget, "n_objectives": problem.n_objectives}
-            call = checked_call(problem.objective, problem.space, num_runs=runs, jit=True, **settings)
+            call = checked_call(Arguments(problem.objective, problem.space, num_runs=runs, **settings))
             began = time.perf_counter()
             batch = TracedBatch(*job_and_objective(call), devices[:chips], CHIP_MEMORY)
             seconds, segments = time.perf_counter() - began, batch.segments(batch.plan)

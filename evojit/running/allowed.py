@@ -1,4 +1,8 @@
-"""The user's `allowed`: calling it, checking the user's own points by it, and finding the first footholds."""
+"""The rule that the user passes as `allowed=`.
+
+This module calls the rule, tests the user's own points by it, and finds the *footholds*: points that are
+known to pass the rule. `space/rules.py` starts from those when it replaces a forbidden point.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -24,16 +28,16 @@ from evojit.space.variables import nearest_values
 from evojit.strategies.allowed import plain_verdicts, verdicts
 from evojit.strategies.incumbent import no_incumbent
 
-Leaves = list[np.ndarray]  # of some points, along a leading axis
+Leaves = list[np.ndarray]  # the leaves of the params of several points, each with a leading axis of points
 
 _CHUNK = 128  # points in one call of a program on the host
 
 
 class RecordedRule:
-    """A traced rule as it was recorded once. It is called with the leaves of one point.
+    """A rule that JAX has traced once. Each call replays that trace on the leaves of one point.
 
     Attributes:
-        fingerprint: of what it computes; None if it has a callback or closes over a tracer.
+        fingerprint: a digest of what it computes; None if it has a callback or closes over a tracer.
     """
 
     def __init__(self, function: Any, layout: Layout) -> None:
@@ -58,7 +62,8 @@ class Allowed:
     """The rule of a call of `minimize` or of an `Optimizer`, for points that are NumPy arrays.
 
     Attributes:
-        recorded: None for a Python rule.
+        bits: the precision in which points are tested, 32 or 64.
+        recorded: the traced rule, or None if the rule is ordinary Python.
     """
 
     def __init__(self, function: Any, layout: Layout, is_traced: bool) -> None:
@@ -84,12 +89,11 @@ class Allowed:
         return np.array([_checked_verdict(self._function(point), np) for point in points], bool)
 
     def require(self, params: Params, what: str) -> None:
-        """Raise unless one of the user's points, which `checked_params` has passed, is allowed."""
+        """Raise a ValueError if a point is forbidden. The point must have passed `checked_params`."""
         leaves = [np.asarray(leaf)[None] for leaf in jax.tree.leaves(params)]
         if not self.of_leaves(leaves)[0]:
-            raise ValueError(
-                f"allowed is false for {what}, {labelled_points(self._layout, leaves)[0]!r:.500}"
-            )
+            with_labels = labelled_points(self._layout, leaves)[0]
+            raise ValueError(f"allowed is false for {what}, {with_labels!r:.500}")
 
     def of_points(self, points: Point) -> np.ndarray:
         """Whether each flat point is allowed."""
@@ -99,14 +103,16 @@ class Allowed:
         """The leaves that flat points stand for."""
         return self._in_chunks(_leaves_of_point, points)
 
-    def footholds(self, given: Leaves, start: Start, former: Footholds | None) -> Footholds:
-        """Allowed points among the sample points, and about the start and the user's. Of a listed space, all.
+    def find_footholds(self, given: Leaves, start: Start, former: Footholds | None) -> Footholds:
+        """Find allowed points. In a space that is small enough to be listed, find all of them.
 
         Args:
-            former: those of a search that is being copied. They are tested again: its rule may be edited.
+            given: the user's points, from `initial` and `warm_start`.
+            former: the footholds of a search that is being copied. They are tested again, since its rule
+                may have been edited.
 
         Raises:
-            ValueError: if there is none.
+            ValueError: if no allowed point is found.
         """
         layout = self._layout
         size = int(layout.n_points) if rules.is_listed(layout) else rules.N_FOOTHOLDS
@@ -120,12 +126,18 @@ class Allowed:
                 break
         if not count:
             raise ValueError(nothing_allowed(layout, "initial="))
-        rows = np.arange(size) % count  # a program takes tables of one size
+        rows = np.arange(size) % count  # The table has a fixed size, so too few points are repeated.
         points = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *found)
         return Footholds(points, np.arange(size) < count)
 
     def _candidates(self, given: Leaves, start: Start, former: Footholds | None) -> Iterator[Point]:
-        """Tables of points to try. The sample points come before the user's, since they are better spread."""
+        """Yield tables of points to try, in this order.
+
+        1. The former footholds.
+        2. Points that are spread over the whole space.
+        3. The user's points and the start.
+        4. Random points near those.
+        """
         layout = self._layout
         if former is not None and not rules.is_listed(layout):
             yield Point(*(part[former.are_allowed] for part in former.points))
@@ -146,7 +158,10 @@ class Allowed:
         return [leaf.astype(like.dtype) for leaf, like in zip(leaves, self._leaf_shapes, strict=True)]
 
     def _in_chunks(self, function: Callable[..., Any], rows: Any, *settings: Any) -> Any:
-        """`function(layout, row, *settings)` for each row of a pytree, by one program for any count."""
+        """Compute `function(layout, row, *settings)` for each row of a pytree of tables.
+
+        The rows go in padded chunks of one size, so that one compiled program serves any number of them.
+        """
         count = len(jax.tree.leaves(rows)[0])
         outputs = []
         with on_cpu(self.bits):
@@ -171,7 +186,7 @@ class Allowed:
 
 
 def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footholds:
-    """`Allowed.footholds` inside a program, where it cannot raise."""
+    """`Allowed.find_footholds` for use inside a program, which cannot raise if no point is allowed."""
     numbers = jnp.arange(rules.n_sample_points(layout), dtype=jnp.int32)
     samples = jax.vmap(functools.partial(rules.sample_point, layout))(numbers)
     sampled = _allowed_first(Footholds(samples, verdicts(layout, rule, samples)))
@@ -179,7 +194,7 @@ def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footho
         return sampled
     near_start = functools.partial(rules.point_near, layout, _point_of_start(layout, start))
     near = jax.vmap(near_start)(numbers[: rules.n_points_near(layout)])
-    # The user's start may lie on the very edge, so it need not be allowed beyond doubt.
+    # `verdicts` demands a small margin to the edge. The user's start may lie right on it, and needs none.
     both = sampled, _allowed_first(Footholds(near, plain_verdicts(layout, rule, near)))
     first_of_both = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], both)
     return _allowed_first(jax.tree.map(lambda *tables: jnp.concatenate(tables), *first_of_both))
@@ -205,7 +220,7 @@ def nothing_allowed(layout: Layout, option: str) -> str:
 
 
 def _chunks_up_to(count: int) -> list[np.ndarray]:
-    """The numbers below a count, in chunks."""
+    """The numbers from 0 to count - 1, in chunks."""
     return np.split(np.arange(count, dtype=np.int32), np.arange(_CHUNK, count, _CHUNK))
 
 
@@ -215,7 +230,10 @@ def _allowed_first(footholds: Footholds) -> Footholds:
 
 
 def _checked_verdict(verdict: Any, xp: Any) -> Any:
-    """A number is refused, since a constraint g <= 0 would be read the wrong way round."""
+    """Return what the rule gave, as one boolean of `xp`, which is NumPy or `jax.numpy`.
+
+    A number is refused. A user might return a constraint g, whose 0 would be read as "forbidden".
+    """
     if xp is np and isinstance(verdict, bool | np.bool_):
         return verdict
     if isinstance(verdict, bool) or (getattr(verdict, "dtype", None) == np.dtype(bool) and verdict.size == 1):

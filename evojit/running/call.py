@@ -1,4 +1,7 @@
-"""The checked arguments of `minimize` and `Optimizer`, and what of them a checkpoint must agree with."""
+"""A `Call`: the arguments of `minimize` or `Optimizer` once they are checked.
+
+Everything below the two public interfaces reads the user's wishes from a `Call`, and from nowhere else.
+"""
 
 import contextlib
 import functools
@@ -17,6 +20,7 @@ import numpy as np
 from evojit._jax.keys import Plain, to_host
 from evojit._jax.precision import on_cpu
 from evojit.running.allowed import Allowed
+from evojit.running.arguments import Arguments
 from evojit.running.generation import Keys
 from evojit.running.objective import Objective
 from evojit.running.result import Result
@@ -24,7 +28,7 @@ from evojit.running.schedule import MAX_EVALUATIONS, checked_budget, checked_tar
 from evojit.running.stages.training import TRIALS_PER_TRAINING, Staged, check_one_objective
 from evojit.running.tables.rows import Rows
 from evojit.running.tables.warm_start import is_among, n_distinct_points, read_warm_start
-from evojit.space import Layout, Params, Space, Start, resolve_start
+from evojit.space import Layout, Params, Start, resolve_start
 from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
 from evojit.space.rules import Footholds, is_listed
@@ -45,7 +49,7 @@ class PerRun(NamedTuple):
 
 
 class Call(NamedTuple):
-    """What is to be searched, and how. None of it depends on JAX's precision."""
+    """What is to be searched, and how. No field depends on JAX's precision."""
 
     objective: Objective | Staged | None  # None if the user evaluates
     stages: int | None  # of a whole training, if the objective is staged
@@ -53,7 +57,7 @@ class Call(NamedTuple):
     factory: Any  # what the user gave as `strategy`
     budget: int
     num_runs: int
-    is_batch: bool
+    is_batch: bool  # whether `num_runs` was given, so that the result has an axis of runs
     seed: int
     n_constraints: int
     n_objectives: int
@@ -63,7 +67,7 @@ class Call(NamedTuple):
     given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
     initial: tuple[Params, ...]
     earlier: Rows | None  # the trials of `warm_start`
-    keys: Keys
+    keys: Keys  # which random keys the objective gets
     stop_early: bool
     history: Any
     record: bool
@@ -95,15 +99,19 @@ class Call(NamedTuple):
 
     @property
     def n_known_or_forbidden(self) -> int:
-        """The points that need no trial: earlier ones, and those of a listed space that are forbidden."""
+        """The number of points that need no trial, because they are earlier trials or are forbidden.
+
+        Forbidden points are counted only in a space that is small enough to be listed.
+        """
         is_counted = self.footholds is not None and is_listed(self.layout)
         n_forbidden = int((~self.footholds.are_allowed).sum()) if is_counted else 0  # type: ignore[union-attr]
         return n_distinct_points(self.earlier) + n_forbidden
 
     def strategy_after(self, n_earlier: int) -> tuple[Strategy, int]:
-        """The strategy that goes on from so many earlier trials, and how many of them its budget includes.
+        """The strategy that goes on from `n_earlier` trials, and how many of them its budget includes.
 
-        A strategy that is made for a budget sizes its memory by it, and so needs room for those too.
+        A strategy that is made for a budget sizes its memory by it, so its budget must include the earlier
+        trials. For any other strategy the count is 0.
         """
         usual = self.strategy()
         larger = self.strategy(n_earlier) if n_earlier else usual
@@ -111,7 +119,7 @@ class Call(NamedTuple):
         return larger, 0 if is_the_same else n_earlier
 
     def strategy(self, more_evaluations: int = 0) -> Strategy:
-        """The strategy, in JAX's present precision."""
+        """Build the strategy in JAX's present precision, for the budget and `more_evaluations` beyond it."""
         strategy = build(
             self.factory,
             self.layout.space,
@@ -130,20 +138,16 @@ class Call(NamedTuple):
         return with_rule(strategy, self.allowed.recorded, self.footholds)
 
     def signed(self, values: Iterable[float]) -> tuple[float, ...]:
-        """A value for each objective, from its own sign to the one that is minimised, or back."""
+        """Negate the values of the objectives that are maximised. Doing so twice gives the values back."""
         return _signed(values, self.maximize)
 
     def identity(self) -> Identity:
-        """The arguments that decide a result, besides the space, the strategy, the start and the budget."""
-        factory = self.factory
-        settings: dict[Any, Any] = (
-            {**dict(enumerate(factory.args)), **factory.keywords}
-            if isinstance(factory, functools.partial)
-            else {}
-        )
-        text = ", ".join(sorted(f"{name}={_comparable(value)}" for name, value in settings.items()))
+        """The arguments that a checkpoint must agree with, as text by name.
+
+        The space, the strategy, the start and the budget are compared elsewhere.
+        """
         identity = {
-            "strategy's settings": text or "the defaults",
+            "strategy's settings": _settings_of(self.factory) or "the defaults",
             "seed": str(self.seed),
             "num_runs": str(self.num_runs),
             "per_run": digest(self.per_run.arrays) if self.per_run.arrays else "None",
@@ -159,108 +163,117 @@ class Call(NamedTuple):
         return identity
 
 
-def checked_call(
-    objective: Objective | Staged | None,
-    space: Space,
-    *,
-    max_evaluations: Any,
-    num_runs: Any = None,
-    seed: Any = 0,
-    strategy: Any = "auto",
-    n_constraints: Any = 0,
-    n_objectives: Any = 1,
-    reference_point: Any = None,
-    maximize: Any = False,
-    target: Any = None,
-    mean: Any = None,
-    sigma: Any = None,
-    probabilities: Any = None,
-    initial: Any = None,
-    stochastic: Any = False,
-    shared_keys: Any = False,
-    stop_early: Any = None,
-    history: Any = 100,
-    record: Any = None,
-    per_run: Any = None,
-    checkpoint: Any = None,
-    progress: bool | None = None,
-    timeout: Any = None,
-    callback: Any = None,
-    jit: bool = False,
-    warm_start: Any = None,
-    stages: Any = None,
-    allowed: Any = None,
-    footholds: Footholds | None = None,
-) -> Call:
-    """The arguments as `minimize` documents them, checked. Only a copy of an `Optimizer` has `footholds`."""
-    started, layout = time.monotonic(), Layout(space)
-    budget, runs = checked_budget(max_evaluations), _checked_runs(num_runs)
-    n_objectives = checked_objectives(n_objectives)
-    if n_objectives == 1 and isinstance(strategy, Strategy):
-        n_objectives = strategy.n_objectives
-    maximize = _checked_directions(maximize, n_objectives)
-    has_reference = checked_reference(reference_point, n_objectives) is not None
-    seconds = checked_seconds("timeout", timeout)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, but it is {callback!r}")
-    checked_target(target, n_objectives)
-    n_stages = _checked_stages(
-        objective.stages if isinstance(objective, Staged) else stages, budget, n_objectives
-    )
-    call = Call(
-        objective=objective,
-        stages=n_stages,
+def checked_call(given: Arguments, former_footholds: Footholds | None = None) -> Call:
+    """Check the user's arguments, read the trials of `warm_start`, and find some allowed points.
+
+    Args:
+        former_footholds: the allowed points that are known already, when an `Optimizer` is being copied.
+    """
+    call = _checked_settings(given)
+    if given.warm_start is not None:
+        call = _with_earlier_trials(call, given.warm_start)
+    return _with_footholds(call, former_footholds)
+
+
+def _checked_settings(given: Arguments) -> Call:
+    """The call without its earlier trials and footholds, which need the other fields."""
+    started = time.monotonic()
+    layout = Layout(given.space)
+    budget = checked_budget(given.max_evaluations)
+    num_runs = _checked_runs(given.num_runs)
+    is_batch = given.num_runs is not None
+    is_traced = bool(given.jit)
+
+    n_objectives = checked_objectives(given.n_objectives)
+    if n_objectives == 1 and isinstance(given.strategy, Strategy):
+        n_objectives = given.strategy.n_objectives
+    maximize = _checked_directions(given.maximize, n_objectives)
+    reference = _minimised_reference(given.reference_point, maximize)
+
+    timeout = checked_seconds("timeout", given.timeout)
+    if given.callback is not None and not callable(given.callback):
+        raise TypeError(f"callback must be a function of the result so far, but it is {given.callback!r}")
+    target = _minimised_target(given.target, maximize)
+    given_stages = given.objective.stages if isinstance(given.objective, Staged) else given.stages
+    stages = _checked_stages(given_stages, budget, n_objectives)
+
+    return Call(
+        objective=given.objective,
+        stages=stages,
         layout=layout,
-        factory=strategy,
+        factory=given.strategy,
         budget=budget,
-        num_runs=runs,
-        is_batch=num_runs is not None,
-        seed=_checked_seed(seed),
-        n_constraints=whole_number("n_constraints", n_constraints, 0),
+        num_runs=num_runs,
+        is_batch=is_batch,
+        seed=_checked_seed(given.seed),
+        n_constraints=whole_number("n_constraints", given.n_constraints, 0),
         n_objectives=n_objectives,
         maximize=maximize,
-        reference=_signed(np.asarray(reference_point, float).tolist(), maximize) if has_reference else None,
-        target=math.nan if target is None else -float(target) if maximize[0] else float(target),
-        given_start=(mean, sigma, probabilities),
-        initial=_checked_initial(layout, initial, budget),
+        reference=reference,
+        target=target,
+        given_start=(given.mean, given.sigma, given.probabilities),
+        initial=_checked_initial(layout, given.initial, budget),
         earlier=None,
-        keys=Keys.of(stochastic, shared_keys),
-        stop_early=not stochastic if stop_early is None else bool(stop_early),
-        history=history,
-        record=not jit if record is None else bool(record),
-        per_run=_checked_per_run(per_run, None if num_runs is None else runs),
-        checkpoint=checkpoint,
-        progress=progress,
-        timeout=seconds,
-        deadline=started + seconds,
-        callback=callback,
-        jit=bool(jit),
-        # The work of any other objective is known only from its trace.
-        is_costly=not jit or n_stages is not None,
-        allowed=None if allowed is None else Allowed(allowed, layout, is_traced=bool(jit)),
-        footholds=footholds,
+        keys=Keys.of(given.stochastic, given.shared_keys),
+        stop_early=not given.stochastic if given.stop_early is None else bool(given.stop_early),
+        history=given.history,
+        record=not is_traced if given.record is None else bool(given.record),
+        per_run=_checked_per_run(given.per_run, num_runs if is_batch else None),
+        checkpoint=given.checkpoint,
+        progress=given.progress,
+        timeout=timeout,
+        deadline=started + timeout,
+        callback=given.callback,
+        jit=is_traced,
+        # Whether a plain traced objective is costly is decided later, from its trace.
+        is_costly=not is_traced or stages is not None,
+        allowed=None if given.allowed is None else Allowed(given.allowed, layout, is_traced),
     )
-    with_earlier = call if warm_start is None else _with_earlier_trials(call, warm_start)
-    return _with_footholds(with_earlier)
 
 
-def _with_footholds(call: Call) -> Call:
-    """The call with some allowed points, if it has a rule. Its initial points must pass that."""
+def _minimised_reference(reference_point: Any, maximize: tuple[bool, ...]) -> tuple[float, ...] | None:
+    """The reference point for the values that are minimised; None if there is none."""
+    if checked_reference(reference_point, len(maximize)) is None:
+        return None
+    return _signed(np.asarray(reference_point, float).tolist(), maximize)
+
+
+def _minimised_target(target: Any, maximize: tuple[bool, ...]) -> float:
+    """The target for the value that is minimised; NaN if there is none."""
+    checked_target(target, len(maximize))
+    if target is None:
+        return math.nan
+    return -float(target) if maximize[0] else float(target)
+
+
+def _settings_of(factory: Any) -> str:
+    """The arguments that a `partial` has bound, as text that is the same in every process."""
+    if not isinstance(factory, functools.partial):
+        return ""
+    settings: dict[Any, Any] = {**dict(enumerate(factory.args)), **factory.keywords}
+    return ", ".join(sorted(f"{name}={_comparable(value)}" for name, value in settings.items()))
+
+
+def _with_footholds(call: Call, former: Footholds | None) -> Call:
+    """The call with some points that pass its rule, if it has one. Its initial points must pass the rule."""
     if call.allowed is None:
         return call
     for index, point in enumerate(call.initial):
         call.allowed.require(point, f"initial[{index}]")
+
     tables = [jax.tree.map(lambda leaf: leaf[None], point) for point in call.initial]
-    tables += [] if call.earlier is None else [call.earlier.params]
-    given = [np.concatenate(leaves) for leaves in zip(*map(jax.tree.leaves, tables), strict=True)]
+    if call.earlier is not None:
+        tables.append(call.earlier.params)
+    users_points = [np.concatenate(leaves) for leaves in zip(*map(jax.tree.leaves, tables), strict=True)]
+
     mean = call.given_start[0]
     with on_cpu(call.allowed.bits):
         start = jax.device_get(resolve_start(call.layout, None if callable(mean) else mean))
-    return call._replace(footholds=call.allowed.footholds(given, start, call.footholds))
+    return call._replace(footholds=call.allowed.find_footholds(users_points, start, former))
 
 
 def checked_seconds(name: str, seconds: Any) -> float:
-    """A limit on time as a float; inf if there is none."""
+    """Return a limit on time as a float, which is inf if the limit is None."""
     if seconds is None:
         return math.inf
     if not isinstance(seconds, numbers.Real) or isinstance(seconds, bool) or not float(seconds) >= 0:
@@ -269,7 +282,7 @@ def checked_seconds(name: str, seconds: Any) -> float:
 
 
 def _with_earlier_trials(call: Call, warm_start: Any) -> Call:
-    """The call with those trials, and without the initial points that they have evaluated."""
+    """The call with the trials of `warm_start`. Initial points that are among those trials are dropped."""
     with contextlib.nullcontext() if call.jit else on_cpu():
         n_constraints = call.strategy().n_constraints
     earlier = read_warm_start(
@@ -287,30 +300,31 @@ def digest(value: Any) -> str:
 
 
 def rough_digest(start: Start) -> str:
-    """Of a start less its last bits, which vary between machines."""
+    """The digest of a start that is rounded to 12 bits, since its last bits vary between machines."""
     parts = [np.frexp(np.asarray(leaf, np.float64)) for leaf in start]
     return digest([np.ldexp(np.round(fraction * 2**12), exponent) for fraction, exponent in parts])
 
 
 def attach_result(error: BaseException, result_so_far: Callable[[], Result]) -> None:
-    """Let an exception carry the result so far. Whatever goes wrong with that must not hide it."""
+    """Attach the result so far to an exception. If that fails, the exception is left as it is."""
     with contextlib.suppress(Exception):
         error.partial_result = result_so_far()  # type: ignore[attr-defined]
         error.add_note("The result so far is this exception's attribute `partial_result`.")
 
 
 def warn_of_failures(result: Result, *messages: str) -> None:
-    """One warning, with the messages, and with the runs in which every evaluation failed."""
-    worst, runs = -np.inf if np.ravel(result._maximize)[0] else np.inf, np.size(result.evaluations)
-    first_values = np.asarray(result.best_value).reshape(runs, -1)[:, 0]
+    """Give one warning that joins the messages, and names the runs in which every evaluation failed."""
+    worst = -np.inf if np.ravel(result._maximize)[0] else np.inf
+    n_runs = np.size(result.evaluations)
+    first_values = np.asarray(result.best_value).reshape(n_runs, -1)[:, 0]
     failed = np.flatnonzero((first_values == worst) & (np.ravel(result.evaluations) > 0))
     if failed.size:
-        which = ", ".join(map(str, failed[:10])) + ", ..." * (failed.size > 10)
-        where = f" in {failed.size:,} of {runs:,} runs ({which})" if runs > 1 else ""
-        messages = (
-            *messages,
-            f"every evaluation failed (NaN or {worst:+}){where}, so best_value is {worst:+}",
-        )
+        which = ", ".join(map(str, failed[:10]))
+        if failed.size > 10:
+            which += ", ..."
+        where = f" in {failed.size:,} of {n_runs:,} runs ({which})" if n_runs > 1 else ""
+        message = f"every evaluation failed (NaN or {worst:+}){where}, so best_value is {worst:+}"
+        messages = (*messages, message)
     if messages:
         warnings.warn("; ".join(messages), RuntimeWarning, stacklevel=4)
 
@@ -345,7 +359,7 @@ def _signed(values: Iterable[float], maximize: tuple[bool, ...]) -> tuple[float,
 def _checked_initial(layout: Layout, initial: Any, budget: int) -> tuple[Params, ...]:
     if initial is None:
         return ()
-    if is_data_frame(initial):  # which would iterate over the names of its columns
+    if is_data_frame(initial):  # To iterate over it would give the names of its columns.
         return _checked_initial(layout, initial.to_dict("records"), budget)
     if isinstance(initial, Mapping | str) or not isinstance(initial, Iterable):
         raise TypeError(f"initial must be a list of points, such as [{initial!r}]")
@@ -396,7 +410,10 @@ def _checked_per_run(per_run: Any, num_runs: int | None) -> PerRun:
 
 
 def _comparable(value: Any) -> Any:
-    """Partials, containers and arrays by their content. Checkpoints hold digests of this, so it must stay."""
+    """Reduce a value to nested tuples and strings, which are equal if the contents are equal.
+
+    Checkpoints hold digests of what this returns, so a change here is a change of their format.
+    """
     if isinstance(value, functools.partial):
         return "partial", _comparable((value.func, value.args, value.keywords))
     if isinstance(value, dict):
@@ -413,7 +430,7 @@ def _comparable(value: Any) -> Any:
 
 
 def _spelling(value: Any) -> str:
-    """The same in every process."""
+    """A text for a value that is the same in every process, and so has no memory address."""
     if hasattr(value, "__qualname__"):
         return value.__qualname__
     value = value.item() if isinstance(value, np.generic) else value

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import evojit
+from evojit.running.arguments import Arguments
 from evojit.running.batches.objective import job_and_objective
 from evojit.running.call import checked_call
 
@@ -35,7 +36,9 @@ def engine_with(models):
     [("auto", 100, False), ("auto", 10**6, True), (WITHOUT_MODELS, 10**6, False)],
 )
 def test_a_traced_objective_is_judged_by_its_work(strategy, steps, models):
-    call = checked_call(simulation(steps), SPACE, max_evaluations=LARGE, strategy=strategy, jit=True)
+    call = checked_call(
+        Arguments(simulation(steps), SPACE, max_evaluations=LARGE, strategy=strategy, jit=True)
+    )
     assert engine_of(job_and_objective(call)[0].strategy) == engine_with(models)
 
 
@@ -47,7 +50,7 @@ def test_the_judgement_takes_no_further_trace_unless_it_changes_the_engine(steps
         traces.append(x)
         return simulation(steps)(x)
 
-    job_and_objective(checked_call(objective, SPACE, max_evaluations=budget, jit=True))
+    job_and_objective(checked_call(Arguments(objective, SPACE, max_evaluations=budget, jit=True)))
     assert len(traces) == 1
 
 
@@ -62,7 +65,7 @@ def test_the_judgement_takes_no_further_trace_unless_it_changes_the_engine(steps
     ],
 )
 def test_a_python_objective_is_costly_unless_the_user_has_chosen(strategy, models):
-    call = checked_call(None, SPACE, max_evaluations=LARGE, strategy=strategy, jit=False)
+    call = checked_call(Arguments(None, SPACE, max_evaluations=LARGE, strategy=strategy, jit=False))
     assert engine_of(call.strategy()) == engine_with(models)
 
 

@@ -30,6 +30,7 @@ from evojit.integrations.optuna.ranges import (
 from evojit.integrations.optuna.records import Record
 from evojit.integrations.optuna.repeats import Repeats
 from evojit.integrations.optuna.trials import Judge, best_values
+from evojit.running.arguments import Arguments
 from evojit.running.call import Call, checked_call
 from evojit.running.host.history import Outputs, RunHistory
 from evojit.running.host.programs import Programs
@@ -156,15 +157,17 @@ class Search:
     def _call_of(self, factory: Callable[..., Strategy], trials: list[FrozenTrial]) -> Call:
         goal = self.goal
         best = best_values(trials[: self.record.began], goal.signs) if self.record.from_best else {}
-        return checked_call(
-            None,
-            conditional_space(goal.ranges, goal.conditions),
+        arguments = Arguments(
+            objective=None,
+            space=conditional_space(goal.ranges, goal.conditions),
+            jit=False,
             max_evaluations=self._budget,
             strategy=factory,
             n_constraints=len(goal.constraints),
             n_objectives=len(goal.signs),
             mean=conditional_mean(goal.ranges, goal.conditions, best) if best else None,
         )
+        return checked_call(arguments)
 
     def _worth_learning(self, finished: list[FrozenTrial], call: Call) -> list[FrozenTrial]:
         """Those of the finished trials that the strategy starts from.

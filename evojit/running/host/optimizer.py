@@ -1,4 +1,7 @@
-"""`Optimizer`: the host loop in the user's hands."""
+"""`Optimizer`: a search whose points the user asks for and evaluates.
+
+It checks what the user passes, and leaves the search itself to the same `Loop` that `minimize` drives.
+"""
 
 import contextlib
 import dataclasses
@@ -13,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from evojit.running.arguments import Arguments, arguments_among
 from evojit.running.call import checked_call
 from evojit.running.host.loop import Loop
 from evojit.running.host.store import outcome_line
@@ -25,6 +29,9 @@ from evojit.storage import snapshots, versions
 from evojit.storage.trials import Line, Status, TrialRecord, is_failure
 
 _PICKLE_MIGRATIONS: versions.Migrations = ()
+# A pickle has no need of these arguments: its lines hold the earlier trials, and it has entries of its own
+# for the space and for the initial points, which are checked already.
+_ARGUMENTS_NOT_PICKLED = ("space", "initial", "warm_start")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +44,10 @@ class Trial:
 
 
 class Optimizer:
-    """A search whose loop is yours: for a cluster job, a lab experiment, or a person's rating.
+    """A search in which you write the loop, as for cluster jobs, lab experiments, or a person's ratings.
 
     Trials can be told in any order, or never. It computes on the CPU and in float64, whatever JAX's settings.
-    A copy by `pickle` or `deepcopy` goes on by itself or, with a checkpoint, shares that.
+    A copy made by `pickle` or `deepcopy` is an independent search, unless both share a checkpoint.
 
     >>> import evojit
     >>> optimizer = evojit.Optimizer({"n": evojit.Integer(0, 9)}, max_evaluations=10)
@@ -52,13 +59,13 @@ class Optimizer:
 
     Args:
         space: a pytree of variables.
-        max_evaluations: the budget, which added points count against too.
+        max_evaluations: the budget. Points given to `add` count against it too.
         checkpoint: a folder that every trial and value is written to at once. Any process that makes an
             `Optimizer` with the same arguments shares the search, at the same time or days later.
-        target, stop_early: decide `result().stop_reason`. `ask` goes on regardless.
-        stochastic: the values are noisy, so a point may be asked for again.
-        stages: those of a whole training, whose values are given to `report`. The budget is then
-            `max_evaluations * stages` stages, and a pending trial holds all that it may yet need.
+        target, stop_early: these only decide `result().stop_reason`, and `ask` goes on regardless.
+        stochastic: whether the values are noisy, so that a point may be asked for again.
+        stages: the number of stages in a whole training, whose values you give to `report`. The budget is
+            then `max_evaluations * stages` stages. A pending trial reserves all that it may need.
 
     The other arguments are those of `minimize`.
     """
@@ -88,28 +95,11 @@ class Optimizer:
         stages: int | None = None,
         allowed: Callable[[Any], Any] | None = None,
     ) -> None:
-        arguments: dict[str, Any] = {
-            "max_evaluations": max_evaluations,
-            "seed": seed,
-            "strategy": strategy,
-            "n_constraints": n_constraints,
-            "n_objectives": n_objectives,
-            "reference_point": reference_point,
-            "maximize": maximize,
-            "target": target,
-            "mean": mean,
-            "sigma": sigma,
-            "probabilities": probabilities,
-            "stochastic": stochastic,
-            "stop_early": stop_early,
-            "history": history,
-            "record": record,
-            "stages": stages,
-            "allowed": allowed,
-            "checkpoint": None if checkpoint is None else Path(checkpoint).absolute(),
-        }
-        call = checked_call(None, space, initial=initial, warm_start=warm_start, **arguments)
-        self._arguments = arguments
+        given = arguments_among(locals())
+        if checkpoint is not None:  # A copy may be used from another working directory.
+            given["checkpoint"] = Path(checkpoint).absolute()
+        call = checked_call(Arguments(objective=None, jit=False, **given))
+        self._arguments = {name: given[name] for name in given if name not in _ARGUMENTS_NOT_PICKLED}
         self._loop = Loop(call, in_minimize=False)
         self._history = self._loop.histories[0]
 
@@ -122,7 +112,7 @@ class Optimizer:
 
     @property
     def remaining(self) -> int:
-        """What is left of the budget, or of a small space, after the trials that are told or pending."""
+        """The number of trials that can still be asked for, given the budget and the size of the space."""
         call = self._loop.call
         with self._loop.lock:
             self._loop.store.refresh()
@@ -133,9 +123,9 @@ class Optimizer:
             return 0 if count and self._loop.is_out_of_allowed_points(0) else count
 
     def ask(self) -> Trial:
-        """A trial, with its `id` and its `params` in labels. It never waits for other trials.
+        """Return a new trial, which has an `id`, and `params` with labels. It never waits for other trials.
 
-        Its point is neither under way nor, unless `stochastic`, evaluated already.
+        No pending trial has the same point. Unless the search is `stochastic`, no finished trial has it.
 
         Raises:
             RuntimeError: if none is `remaining`, and no pending trial is so long overdue that a new one
@@ -164,15 +154,16 @@ class Optimizer:
         info: dict[str, Any] | None = None,
         params: Any = None,
     ) -> None:
-        """Give a trial, or its id, its outcome.
+        """Record the outcome of a pending trial.
 
         Args:
+            trial: a trial from `ask`, or its id.
             value: a number, one for each objective, or an `Outcome`. None or NaN anywhere is a failure.
             constraints: the values g, with `n_constraints`.
             info: JSON values by name, which are stored with the trial.
             params: the point that was really evaluated, with labels, if it is not the one asked for.
 
-        With `stages=` the value is that of the whole training, which the trial then costs.
+        With `stages=` the value is that of the whole training, and the trial costs all stages.
         """
         number = _id_of(trial, "tell")
         outcome = self._outcome(value, constraints, info)
@@ -185,10 +176,10 @@ class Optimizer:
     def report(
         self, trial: Trial | int, value: Any, constraints: Any = None, *, info: dict[str, Any] | None = None
     ) -> bool:
-        """Give a trial the value of its next stage, and learn whether it goes on. It needs `stages=`.
+        """Record the value of a trial's next stage, and return whether to go on. It needs `stages=`.
 
         It returns False once the trial has ended: at its last stage, by a NaN, or because it is stopped.
-        That report takes the place of `tell`, and its constraints and `info` are the trial's.
+        That last report takes the place of `tell`, and the trial keeps its constraints and its `info`.
         """
         stages = self._loop.call.stages
         if stages is None:
@@ -208,10 +199,10 @@ class Optimizer:
                 return True
             if isinstance(trial, Trial):
                 self._warn_if_changed(trial)
-            of_stages: Line = {"stages": len(curve), "curve": latest}
+            ending: Line = {"stages": len(curve), "curve": latest}
             if is_stopped:
-                of_stages |= {"stopped": True, "forecast": self._loop.staged[0].forecast(curve)}
-            self._loop.tell(0, number, outcome | of_stages, _seconds_of(record))
+                ending |= {"stopped": True, "forecast": self._loop.staged[0].forecast(curve)}
+            self._loop.tell(0, number, outcome | ending, _seconds_of(record))
             return False
 
     def withdraw(self, trial: Trial | int) -> None:
@@ -255,12 +246,12 @@ class Optimizer:
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         state = versions.upgraded("this pickled Optimizer", stored["version"], stored, _PICKLE_MIGRATIONS)
-        call = checked_call(None, state["space"], footholds=state.get("footholds"), **state["arguments"])
+        arguments = Arguments(objective=None, space=state["space"], jit=False, **state["arguments"])
+        call = checked_call(arguments, state.get("footholds"))
         call = call._replace(initial=state["initial"])
         self._arguments = state["arguments"]
-        self._loop = Loop(
-            call, in_minimize=False, copied=(state["lines"], snapshots.decoded(state["snapshot"]))
-        )
+        snapshot = snapshots.decoded(state["snapshot"])
+        self._loop = Loop(call, in_minimize=False, copied=(state["lines"], snapshot))
         self._history = self._loop.histories[0]
 
     def _trial(self, number: int) -> Trial:
@@ -276,10 +267,11 @@ class Optimizer:
 
     @contextlib.contextmanager
     def _pending_record(self, trial: Trial | int, number: int) -> Iterator[TrialRecord]:
-        """What is known of a pending trial, while no other thread or process can change it."""
+        """Yield the record of a pending trial, while no other thread or process can change it."""
         store = self._loop.store
         with self._loop.lock:
-            store.refresh()  # however much there is to read, it then takes no time under the folder's lock
+            # The new lines are read first, so that the folder's lock is held only briefly.
+            store.refresh()
             with store.locked():
                 self._check_pending(trial, number)
                 yield store.trials[0][number]
@@ -315,20 +307,20 @@ class Optimizer:
             )
 
     def _outcome(self, value: Any, constraints: Any, info: Any) -> Line:
-        """The keys of a line that tells these."""
+        """Check an outcome, and return it as the fields of a journal's `tell` line."""
         if isinstance(value, Outcome):
             if constraints is not None or info is not None:
                 raise TypeError("an Outcome holds its own constraints and info; pass none beside it")
             return self._outcome(value.value, value.constraints, value.info)
         numbers = checked_numbers(value, constraints, self._loop.n_constraints, self._loop.call.n_objectives)
         outcome = outcome_line(*numbers)
-        if notes := checked_info(info):
-            outcome["info"] = notes
+        if stored_info := checked_info(info):
+            outcome["info"] = stored_info
         return outcome
 
 
 def _seconds_of(record: TrialRecord) -> float | None:
-    """Those since a trial was asked for."""
+    """The seconds since a trial was asked for, if that time is known."""
     return None if record.asked_at is None else max(0.0, time.time() - record.asked_at)
 
 
@@ -342,7 +334,7 @@ def _id_of(trial: Any, method: str) -> int:
 
 
 def _has_changed(asked: Any, now: Any) -> bool:
-    """Whether some value of a point is another now. To pop or add entries changes none."""
+    """Whether the user has changed a value of a point. Entries that were popped or added do not count."""
     if isinstance(asked, dict) and isinstance(now, dict):
         return any(_has_changed(asked[key], now[key]) for key in asked.keys() & now.keys())
     if isinstance(asked, list | tuple) and isinstance(now, list | tuple | np.ndarray):
