@@ -5,6 +5,7 @@ known to pass the rule. `space/rules.py` starts from those when it replaces a fo
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,6 +32,20 @@ from evojit.strategies.incumbent import no_incumbent
 Leaves = list[np.ndarray]  # the leaves of the params of several points, each with a leading axis of points
 
 _CHUNK = 128  # points in one call of a program on the host
+
+# A rule leaves room to search if small random steps from allowed points often stay allowed. The step is a
+# share of each range. It is a hundred roundings of float32, so that few steps meet an equality by chance.
+_PROBING_STEP = 1e-5
+_LEAST_SHARE_OF_PROBES = 0.05
+
+_ABOUT_EQUALITIES = (
+    "An equality cannot be searched in this way: for shares that sum to 1 use Simplex, and otherwise compute "
+    "one variable from the others"
+)
+_NO_ROOM = (
+    "allowed is false for nearly all points around the few that pass it, so the search can hardly move. "
+    + _ABOUT_EQUALITIES
+)
 
 
 class RecordedRule:
@@ -128,7 +143,22 @@ class Allowed:
             raise ValueError(nothing_allowed(layout, "initial="))
         rows = np.arange(size) % count  # The table has a fixed size, so too few points are repeated.
         points = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *found)
+        if former is None and not self._leaves_room_around(points):
+            warnings.warn(_NO_ROOM, stacklevel=5)
         return Footholds(points, np.arange(size) < count)
+
+    def _leaves_room_around(self, allowed_points: Point) -> bool:
+        """Whether a search could move from these points. Under an equality it could not."""
+        if not self._layout.n_continuous:
+            return True
+        origins = Point(*(part[np.arange(_CHUNK) % len(part)] for part in allowed_points))
+        with on_cpu(self.bits):
+            widths = np.asarray(rules.widths_of(self._layout))
+        steps = _PROBING_STEP * widths * np.random.default_rng(0).normal(size=origins.x.shape)
+        ahead = origins.x + steps
+        is_inside = (self._layout.reals.low <= ahead) & (ahead <= self._layout.reals.high)
+        moved = np.where(is_inside, ahead, origins.x - steps).astype(origins.x.dtype)
+        return bool(self.of_points(origins._replace(x=moved)).mean() >= _LEAST_SHARE_OF_PROBES)
 
     def _candidates(self, given: Leaves, start: Start, former: Footholds | None) -> Iterator[Point]:
         """Yield tables of points to try, in this order.
@@ -214,8 +244,7 @@ def nothing_allowed(layout: Layout, option: str) -> str:
         return f"allowed is false for all {count:,} points of the space"
     return (
         f"allowed is false for all {count + rules.n_points_near(layout):,} points that were tried. If it "
-        f"allows a small region, give a point of that as {option}. An equality cannot be searched in this "
-        "way: for shares that sum to 1 use Simplex, and otherwise compute one variable from the others"
+        f"allows a small region, give a point of that as {option}. {_ABOUT_EQUALITIES}"
     )
 
 

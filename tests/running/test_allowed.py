@@ -12,6 +12,8 @@ import pytest
 
 import evojit
 from evojit.extend import Kernel, Point, best_of, better_of, no_incumbent, searchable, to_strategy
+from evojit.running.arguments import Arguments
+from evojit.running.call import checked_call
 
 SPACE = {"x": evojit.Real(0, 1, shape=3), "pair": evojit.Categorical(3, shape=2)}
 COSTS = np.array([[0.5, 0.4, 0.3], [0.4, -1.0, 0.0], [0.6, 0.2, -1.0]], np.float32)
@@ -131,6 +133,17 @@ def test_where_no_sample_is_allowed_it_says_so_or_goes_on_from_an_initial_point(
     result = python_search(allowed=tiny, initial=[{"x": [0.31] * 3, "pair": [1, 2]}])
     least = (np.linalg.norm(np.array([0.8, 0.6, 0.3]) - 0.31) - 1e-3) ** 2
     assert all(map(tiny, points_of(result))) and result.best_value == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("is_traced", [True, False])
+@pytest.mark.parametrize(("tolerance", "n_warnings"), [(0, 1), (1e-4, 0)])
+def test_an_equality_that_the_initial_point_meets_gets_a_warning(is_traced, tolerance, n_warnings, recwarn):
+    def on_the_line(x):
+        return abs(x[0] + x[1] - 1) <= tolerance
+
+    options = {"jit": is_traced, "allowed": on_the_line, "initial": [[0.25, 0.75]]}
+    checked_call(Arguments(None, evojit.Real(0, 1, shape=2), 40, **options))
+    assert sum("can hardly move" in str(warning.message) for warning in recwarn) == n_warnings
 
 
 @pytest.mark.parametrize("jit", [True, False])
