@@ -19,7 +19,7 @@ from evojit.running.stages import python_trial
 
 
 def pickled_objective(objective: Callable[..., Any]) -> bytes:
-    """Two pickles in a row: the objective, and by name the definitions of `__main__` that it uses."""
+    """Return two pickles in a row: the objective, and a dict of the definitions it uses from `__main__`."""
     file = io.BytesIO()
     try:
         with contextlib.ExitStack() as stack:
@@ -35,7 +35,7 @@ def pickled_objective(objective: Callable[..., Any]) -> bytes:
 
 
 def pickled_arguments(arguments: tuple[Any, ...]) -> bytes:
-    """The arguments of one evaluation."""
+    """Pickle the arguments of one evaluation."""
     file = io.BytesIO()
     try:
         with contextlib.ExitStack() as stack:
@@ -48,7 +48,7 @@ def pickled_arguments(arguments: tuple[Any, ...]) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Notes which functions and classes of `__main__` it has met.
+    """A pickler that sends unimportable modules by value, and notes the definitions of `__main__` it meets.
 
     Args:
         stack: undoes what this registers with cloudpickle.
@@ -65,6 +65,7 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
     def _note(self, definition: Any) -> None:
+        """Note a function or a class of `__main__`, or have any other's module sent by value if it must."""
         name = definition.__module__
         module: Any = sys.modules.get(name)
         if module is None:
@@ -82,5 +83,5 @@ class _Pickler(cloudpickle.Pickler):
 
 @functools.cache
 def _can_be_imported(package: str) -> bool:
-    """Whether a process with our `sys.path` would find a top-level module or package."""
+    """Return whether a process with our `sys.path` would find a top-level module or package."""
     return any(finder.find_spec(package, None) for finder in sys.meta_path if hasattr(finder, "find_spec"))

@@ -1,8 +1,8 @@
 """Worker processes of our own, which outlast an objective that crashes or hangs.
 
-Loky starts the processes, and cloudpickle carries the objective to them. A pool of loky's would not do: one
-death fails all its futures, and the children of a dead worker live on. So each worker has its own pipe,
-a thread here that feeds and replaces it, and a supervisor process that cleans up after it.
+Loky starts the processes, and cloudpickle carries the objective to them. Loky's own pool would not do: one
+death fails all its futures, and the children of a dead worker live on. So each worker (`worker.py`) has its
+own pipe, a thread here that feeds and replaces it, and a process that cleans up after it (`supervisor.py`).
 """
 
 import collections
@@ -26,7 +26,7 @@ from loky.backend import resource_tracker
 from evojit.running.host import pickling, supervisor, worker
 from evojit.running.host.executors import WorkerDied
 
-# A worker may be killed by chance before it gets to its work. So many in a row are no chance.
+# A worker may be killed by chance before it gets to its work. But this many deaths in a row have a cause.
 _MAX_ATTEMPTS = 3
 # Starting a process collects every child that has ended, which must not race with another thread's `join`.
 _children_lock = threading.Lock()
@@ -46,9 +46,9 @@ class _Evaluation(Future[Any]):
     def __init__(self, pickled_arguments: bytes) -> None:
         super().__init__()
         self.pickled_arguments = pickled_arguments
-        self.process: _WorkerProcess | None = None
+        self.process: _WorkerProcess | None = None  # the worker that has it now
         self.started_at: float | None = None
-        self.attempts = 0
+        self.attempts = 0  # how many workers it has been handed to
         self.is_stopped = False
         self.set_running_or_notify_cancel()
 
@@ -63,7 +63,7 @@ class WorkerProcesses:
         # A script that turns on double precision expects it in its objective too.
         is_double_precision = jax.dtypes.canonicalize_dtype(float) == "float64"
         self._environment = {"JAX_ENABLE_X64": "1"} if is_double_precision else {}
-        self._changed = threading.Condition()  # guards what follows, and the fields of the evaluations
+        self._condition = threading.Condition()  # guards what follows, and the fields of the evaluations
         self._waiting: collections.deque[_Evaluation] = collections.deque()
         self._processes: set[_WorkerProcess] = set()
         self._refusal: WorkersBroken | None = None  # why no more evaluations are taken
@@ -83,7 +83,7 @@ class WorkerProcesses:
 
     def __exit__(self, *exception: object) -> None:
         self._refuse(WorkersBroken("the worker processes have been shut down"))
-        with self._changed:
+        with self._condition:
             for process in self._processes:
                 process.ask_to_end()
         for thread in self._threads:
@@ -91,17 +91,17 @@ class WorkerProcesses:
                 thread.join()
 
     def submit(self, *arguments: Any) -> Future[Any]:
-        """The future of `objective(*arguments)`. It cannot be cancelled, but `stop` ends it."""
+        """Return the future of `objective(*arguments)`. It cannot be cancelled, but `stop` ends it."""
         evaluation = _Evaluation(pickling.pickled_arguments(arguments))
-        with self._changed:
+        with self._condition:
             if self._refusal is not None:
                 raise self._refusal
             self._waiting.append(evaluation)
-            self._changed.notify()
+            self._condition.notify()
         return evaluation
 
     def started_at(self, future: Future[Any]) -> float | None:
-        """The `time.monotonic()` at which a worker called the objective, or None while none has."""
+        """Return the `time.monotonic()` at which a worker called the objective, or None while none has."""
         assert isinstance(future, _Evaluation)
         return future.started_at
 
@@ -111,7 +111,7 @@ class WorkerProcesses:
         The future is done when this returns: with `WorkerDied`, unless its own outcome came first.
         """
         assert isinstance(future, _Evaluation)
-        with self._changed:
+        with self._condition:
             future.is_stopped = True
             if future.process is not None:
                 future.process.ask_to_end()
@@ -120,16 +120,16 @@ class WorkerProcesses:
                 self._waiting.remove(future)
         if is_waiting:
             future.set_exception(WorkerDied("the evaluation was stopped before it began"))
-        future.exception()
+        future.exception()  # which waits until it is done
 
     def _refuse(self, reason: WorkersBroken) -> None:
         """Take no more evaluations, and fail those that wait."""
-        with self._changed:
+        with self._condition:
             if self._refusal is None:
                 self._refusal = reason
             refused = list(self._waiting)
             self._waiting.clear()
-            self._changed.notify_all()
+            self._condition.notify_all()
         for evaluation in refused:
             evaluation.set_exception(self._refusal)
 
@@ -149,27 +149,28 @@ class WorkerProcesses:
         except WorkersBroken as error:
             self._refuse(error)
         except BaseException as error:
-            self._refuse(_caused(WorkersBroken(f"a worker process cannot be started: {error}"), error))
+            self._refuse(_with_cause(WorkersBroken(f"a worker process cannot be started: {error}"), error))
 
     @contextlib.contextmanager
     def _new_process(self) -> Iterator["_WorkerProcess"]:
+        """Start a worker that `__exit__` can find, and make sure that it is gone after the `with` block."""
         process = _WorkerProcess(self._environment)
         try:
-            with self._changed:
+            with self._condition:
                 self._processes.add(process)
                 if self._refusal is not None:
                     process.ask_to_end()
             yield process
         finally:
             process.end()
-            with self._changed:
+            with self._condition:
                 self._processes.discard(process)
 
     def _feed(self, process: "_WorkerProcess") -> None:
         """Hand evaluations to a worker for as long as it lives."""
         while not process.is_ending:
-            with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._refusal is not None)
+            with self._condition:
+                self._condition.wait_for(lambda: self._waiting or self._refusal is not None)
                 if self._refusal is not None:
                     return
                 evaluation = self._waiting.popleft()
@@ -180,7 +181,7 @@ class WorkerProcesses:
             except BaseException as error:
                 self._fail_or_retry(evaluation, error)
             else:
-                with self._changed:
+                with self._condition:
                     evaluation.process = None
                 evaluation.set_result(value)
 
@@ -188,12 +189,12 @@ class WorkerProcesses:
         """Give an evaluation to another worker if its own had died while idle, and else fail it."""
         has_died_idle = isinstance(error, WorkerDied) and evaluation.started_at is None
         max_attempts = len(self._threads) + _MAX_ATTEMPTS  # all workers may have died while idle
-        with self._changed:
+        with self._condition:
             evaluation.process = None
             is_wanted = not evaluation.is_stopped and self._refusal is None
             if has_died_idle and is_wanted and evaluation.attempts < max_attempts:
                 self._waiting.appendleft(evaluation)
-                self._changed.notify()
+                self._condition.notify()
                 return
         if has_died_idle and self._refusal is not None:
             evaluation.set_exception(self._refusal)
@@ -202,20 +203,21 @@ class WorkerProcesses:
 
 
 class _Message(NamedTuple):
-    """What a worker says. The module `worker` lists the kinds, to which this one adds "died"."""
+    """A message from a worker. `worker.py` lists the kinds, and "died" stands for one that never came."""
 
     kind: str
     content: Any
 
 
 class _WorkerProcess:
-    """One worker with its supervisor. One thread uses it, but any may `ask_to_end`."""
+    """One worker with its supervisor. Only one thread uses it, except that any may call `ask_to_end`."""
 
     def __init__(self, environment: dict[str, str]) -> None:
         self.is_ending = False
         self._cause_of_end: str | None = None
         self._control_lock = threading.Lock()
-        self._tag = uuid.uuid4().hex
+        self._tag = uuid.uuid4().hex  # marks the worker and all that it starts; see `supervisor.py`
+        # The first pipe leads to the worker, and the second to its supervisor.
         self._trials, their_trials = multiprocessing.Pipe()
         self._control, their_control = multiprocessing.Pipe()
         arguments = {
@@ -241,7 +243,7 @@ class _WorkerProcess:
         return answer.kind == "ready"
 
     def evaluate(self, evaluation: _Evaluation) -> Any:
-        """Return or raise what the objective does."""
+        """Have the worker call the objective, and return its value or raise its exception."""
         answer = self._request(evaluation.pickled_arguments)
         if answer.kind == "unloadable":
             raise _unloadable("a label of the space", answer.content)
@@ -252,7 +254,7 @@ class _WorkerProcess:
         if outcome.kind == "died":
             raise WorkerDied(self.end())
         if outcome.kind == "raised":
-            raise _caused(_rebuilt_exception(outcome.content), _traceback(outcome.content))
+            raise _with_cause(_rebuilt_exception(outcome.content), _traceback(outcome.content))
         try:
             return pickle.loads(outcome.content)
         except Exception as error:
@@ -275,6 +277,7 @@ class _WorkerProcess:
         return self._cause_of_end
 
     def _wait_for_exit_code(self) -> int | None:
+        """Wait for the supervisor to end. Return the worker's exit code, or its own if it reported none."""
         multiprocessing.connection.wait([self._supervisor.sentinel])
         with _children_lock:
             self._supervisor.join()
@@ -298,7 +301,10 @@ class _WorkerProcess:
 
 
 def _block_interrupts() -> None:
-    """Block SIGINT in this thread, and so in a process that it starts, until that has left the terminal."""
+    """Block SIGINT in this thread, and so in the supervisor that it starts.
+
+    Ctrl-C reaches every process of the terminal. The supervisor unblocks it once it is out of that reach.
+    """
     if sys.platform != "win32":
         # Loky would start these two helpers with its first process, and each unblocks the signal.
         multiprocessing.resource_tracker.ensure_running()
@@ -317,29 +323,30 @@ def _cause_of_end(exit_code: int | None) -> str:
 
 
 def _rebuilt_exception(description: dict[str, Any]) -> BaseException:
-    """The objective's exception, or a RuntimeError with its text if it cannot stand for a failed trial."""
+    """Unpickle the objective's exception. One that cannot stand for a failed trial becomes a RuntimeError."""
     try:
         error = pickle.loads(description["pickled"])
     except Exception:
         return RuntimeError(description["summary"])
     if isinstance(error, SystemExit):
         return RuntimeError(f"the objective called sys.exit({error.code!r})")
-    # These two would be taken for news of our own workers.
-    if isinstance(error, BrokenExecutor | WorkerDied) or not isinstance(error, BaseException):
+    # The objective may use a pool of its own, whose errors must not be mistaken for those of our workers.
+    looks_like_ours = isinstance(error, BrokenExecutor | WorkerDied)
+    if looks_like_ours or not isinstance(error, BaseException):
         return RuntimeError(description["summary"])
     return error
 
 
 def _unloadable(what: str, description: dict[str, Any]) -> WorkersBroken:
     error = WorkersBroken(f"a worker process cannot load {what}: {description['summary']}")
-    return _caused(error, _traceback(description))
+    return _with_cause(error, _traceback(description))
 
 
 def _traceback(description: dict[str, Any]) -> WorkerTraceback:
     return WorkerTraceback("\n" + description["traceback"])
 
 
-def _caused(error: Any, cause: BaseException) -> Any:
+def _with_cause(error: Any, cause: BaseException) -> Any:
     # An exception that is a frozen dataclass refuses a plain assignment.
     object.__setattr__(error, "__cause__", cause)
     return error

@@ -27,9 +27,9 @@ from loky.backend.process import LokyProcess  # not by the context's name, which
 RUN_NAME = "__evojit_supervisor__"
 # Descendants inherit this environment variable, by which they are found after their parents have died.
 _TAG_VARIABLE = "EVOJIT_WORKER"
-# A forked child keeps the pipes of its parent open, so a death does not always show in them.
+# A forked child keeps the pipes of its parent open. So a death may not show in them, and must be polled for.
 _POLL_SECONDS = 0.1
-# A killed process can be stuck in a driver, or on a file server.
+# The wait for killed processes is limited, since one can be stuck in a driver, or on a file server.
 _KILL_WAIT_SECONDS = 5.0
 _KILL_POLL_SECONDS = 0.005
 _PR_SET_CHILD_SUBREAPER = 36  # from <linux/prctl.h>
@@ -62,7 +62,7 @@ def kill_descendants(tag: str, ancestor: psutil.Process | None = None) -> None:
 
 
 def _all_processes() -> list[psutil.Process]:
-    """Unlike `psutil.process_iter`, this keeps no cache that threads would share."""
+    """List all processes. Unlike `psutil.process_iter`, this keeps no cache that threads would share."""
     processes = []
     for pid in psutil.pids():
         with contextlib.suppress(psutil.Error):
@@ -90,12 +90,15 @@ def _kill(process: psutil.Process) -> bool:
 def supervise(
     worker_path: str, worker_run_name: str, trials: Connection, control: Connection, tag: str, main_pid: int
 ) -> None:
-    """Start a worker that answers on `trials`, and end it at any word on `control`."""
+    """Start a worker that answers on `trials`, and end it when any message comes on `control`.
+
+    The worker's exit code is sent back on `control`, once it and all its descendants are gone.
+    """
     _leave_the_terminal()
     _adopt_orphans()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     multiprocessing.current_process().daemon = False  # or it could not start a process
-    if control.poll():
+    if control.poll():  # the end was asked for before there was a worker
         return
     try:
         arguments = {"connection": trials}
@@ -112,7 +115,10 @@ def supervise(
 
 
 def _leave_the_terminal() -> None:
-    """Leave Ctrl-C to the main process. It started this one with SIGINT blocked."""
+    """Get out of the reach of Ctrl-C, which is the main process's to handle.
+
+    That started this process with SIGINT blocked, so that none could arrive before now.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # which also discards one that is pending
     if sys.platform == "win32":
         ctypes.windll.kernel32.SetConsoleCtrlHandler(None, True)  # children inherit that it is ignored
@@ -141,6 +147,7 @@ def _reap_orphans(worker: BaseProcess) -> None:
 
 
 def _wait_for_the_end(worker: BaseProcess, control: Connection, main_pid: int) -> None:
+    """Wait until the worker dies, or the main process dies or asks for the end."""
     while not multiprocessing.connection.wait([control, worker.sentinel], _POLL_SECONDS):
         _reap_orphans(worker)
         has_main_died = sys.platform != "win32" and os.getppid() != main_pid

@@ -84,7 +84,7 @@ def _pickled_value(value: Any) -> bytes:
 
 
 def _described(error: BaseException) -> Any:
-    """An exception's pickle, which is empty if it has none, with its summary and traceback as text."""
+    """Describe an exception by its summary, its traceback, and its pickle, which is empty if that fails."""
     try:
         pickled = cloudpickle.dumps(error)
     except Exception:
