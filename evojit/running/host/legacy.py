@@ -1,7 +1,7 @@
-"""The importer of searches that the first releases left on the host. Nothing new belongs here.
+"""Imports the searches with a Python objective that the first releases stored. Nothing new belongs here.
 
-- A *checkpoint of version 1* with a Python objective has a strategy's state, and no record of its points. It
-  stays in the folder as the origin from which a journal's trials begin, and its runs go on in its precision.
+- A *checkpoint of version 1* has a strategy's state, and no record of its points. It stays in the folder, and
+  a journal beside it takes the trials that follow. Its runs go on in its precision.
 - A *journal of version 1* has the trials, and no state.
 """
 
@@ -37,48 +37,54 @@ from evojit.strategies.base import Best
 from evojit.strategies.incumbent import is_ahead
 from evojit.strategies.registry import factory_named
 
-_MOST_REPLAYED = 500  # trials, which take `auto` about a second
+_MOST_REPLAYED = 500  # trials; `auto` takes about a second to replay that many
+
+# The members of a generation up to the last that was told. Each has its point, and its outputs or None.
+_Members = list[tuple[bytes, Outputs | None]]
 
 
-class Origin(NamedTuple):
+class LegacyRun(NamedTuple):
     """One run of a checkpoint of version 1, in NumPy arrays."""
 
-    bits: int  # of its floats
+    bits: int  # the size of its floats
     state: Any
-    asks: int
+    n_asks: int
     evaluations: int
     best: Best
     history: np.ndarray
     history_evaluations: np.ndarray
-    endings: Endings | None  # if the run had ended for good, whatever its budget
-    unfinished: list[tuple[bytes, Outputs | None]]  # the members of its last generation, up to the last told
+    endings: Endings | None  # None unless the run had ended for good, so that more budget changes nothing
+    unfinished: _Members  # the generation that was being evaluated when the file was written
 
 
-def read_origins(call: Call) -> list[Origin] | None:
-    """The runs of the checkpoint file in the call's folder, if there is one."""
+def read_runs(call: Call) -> list[LegacyRun] | None:
+    """Read the runs of the checkpoint file in the call's folder; None if there is no such file.
+
+    The file has the format of a traced search, so it is read into a `Pool` like one.
+    """
     path = Path(call.checkpoint or "") / files.CHECKPOINT_NAME
     if call.checkpoint is None or not path.is_file():
         return None
     content = files.decode(path, path.read_bytes())
     bits = 64 if content.identity["precision"] == "float64" else 32
     programs = Programs.of(call, bits=bits)
-    as_stored = call._replace(initial=(), earlier=None, record=False, is_batch=True)
+    stored_call = call._replace(initial=(), earlier=None, record=False, is_batch=True)
     with on_cpu(bits):
-        job = Job.of(as_stored)
+        job = Job.of(stored_call)
         schedule = make_schedule(call.budget, job.strategy.population_size, call.history)
         pool = Pool(job.packing, call.num_runs, schedule)
         checkpoint = Checkpoint(job)
         checkpoint.resume(pool, Plan((jnp.zeros(()).device,), call.num_runs))
-        result = pool.result(as_stored, job.strategy)
+        result = pool.result(stored_call, job.strategy)
         unfinished = _unfinished_generations(programs, job, pool, content, checkpoint.pending)
-        asks = pool.records.run.generation.tolist()
-        return [_origin_of(result[run], bits, asks[run], unfinished[run]) for run in range(call.num_runs)]
+        n_asks = pool.records.run.generation.tolist()
+        return [_legacy_run(result[run], bits, n_asks[run], unfinished[run]) for run in range(call.num_runs)]
 
 
-def begin_journal(store: TrialStore, run: int, origin: Origin) -> None:
-    """Make the origin's unfinished generation the first trials of a run, unless that has some."""
+def begin_journal(store: TrialStore, run: int, legacy_run: LegacyRun) -> None:
+    """Write a legacy run's unfinished generation as its first trials, unless the journal has some."""
     lines: list[Line] = []
-    for trial, (point, outputs) in enumerate(origin.unfinished):
+    for trial, (point, outputs) in enumerate(legacy_run.unfinished):
         lines.append({"type": "ask", "run": run, "trial": trial, "params": store.named(point)})
         if outputs is not None:
             outcome = {"values": outputs[:1], "constraints": outputs[1:]}
@@ -88,30 +94,29 @@ def begin_journal(store: TrialStore, run: int, origin: Origin) -> None:
             store.write(lines)
 
 
-def with_origin(findings: Findings, origin: Origin, keeps_best: bool) -> Findings:
-    """A run's findings, with what it had found before its journal began.
+def with_legacy_findings(findings: Findings, legacy_run: LegacyRun, is_estimate: bool) -> Findings:
+    """Merge a run's findings with what it had found before its journal began.
 
     Args:
-        keeps_best: whether its best point is an estimate, which a lucky value must not replace.
+        is_estimate: whether the best value of `findings` is an estimate, which no lucky value may replace.
     """
-    is_before = findings.history_evaluations <= origin.evaluations
-    later = findings.history if keeps_best else np.minimum(findings.history, origin.history)
-    merged = findings._replace(history=np.where(is_before, origin.history, later))
-    if origin.endings is not None and origin.endings.has_reached_target:
-        merged = merged._replace(evaluations_to_target=np.asarray(origin.evaluations, np.int32))
-    if keeps_best or is_ahead(findings.best, origin.best):
+    is_before_journal = findings.history_evaluations <= legacy_run.evaluations
+    later_history = findings.history if is_estimate else np.minimum(findings.history, legacy_run.history)
+    merged = findings._replace(history=np.where(is_before_journal, legacy_run.history, later_history))
+    if legacy_run.endings is not None and legacy_run.endings.has_reached_target:
+        merged = merged._replace(evaluations_to_target=np.asarray(legacy_run.evaluations, np.int32))
+    if is_estimate or is_ahead(findings.best, legacy_run.best):
         return merged
-    return merged._replace(
-        best=jax.tree.map(lambda old, own: old.astype(own.dtype), origin.best, findings.best)
-    )
+    legacy_best = jax.tree.map(lambda old, new: old.astype(new.dtype), legacy_run.best, findings.best)
+    return merged._replace(best=legacy_best)
 
 
 def replayed(
     programs: Programs, history: RunHistory, rules: Rules, key: np.ndarray, start: Start
 ) -> Searcher | None:
-    """The searcher of a journal of version 1, as its release made it: by asking for every trial again.
+    """Restore the searcher of a journal of version 1 as its release did, by asking for every trial again.
 
-    That loses nothing, but it is slow, and fails on a processor that rounds otherwise. So a long journal is
+    That loses nothing, but it is slow, and fails on a processor that rounds differently. So a long journal is
     replayed only if its trials alone would not do: for the estimates of a noisy search, or for a strategy
     that cannot learn from trials. It happens once, since the next ask leaves a snapshot.
 
@@ -131,13 +136,18 @@ def replayed(
     return searcher
 
 
-def _origin_of(result: Any, bits: int, asks: int, unfinished: list[Any]) -> Origin:
+def _legacy_run(result: Any, bits: int, n_asks: int, unfinished: _Members) -> LegacyRun:
     stop = int(result._stop)
-    endings = Endings(stop == Stop.TARGET, stop == Stop.EXHAUSTED, False, stop == Stop.CONVERGED)
-    return Origin(
+    endings = Endings(
+        has_reached_target=stop == Stop.TARGET,
+        has_seen_all=stop == Stop.EXHAUSTED,
+        has_spent_budget=False,
+        has_converged=stop == Stop.CONVERGED,
+    )
+    return LegacyRun(
         bits=bits,
         state=result.state,
-        asks=asks,
+        n_asks=n_asks,
         evaluations=int(result.evaluations),
         best=jax.tree.map(np.asarray, Best(result.best_params, result.best_value, result.violation)),
         history=np.asarray(result.history),
@@ -149,8 +159,12 @@ def _origin_of(result: Any, bits: int, asks: int, unfinished: list[Any]) -> Orig
 
 def _unfinished_generations(
     programs: Programs, job: Job, pool: Pool, content: Content, pending: Any
-) -> list[Any]:
-    """For each run. The file has only a digest of those points, which the same ask makes again."""
+) -> list[_Members]:
+    """Return each run's unfinished generation.
+
+    The file has its values, but only a digest of its points. So the ask is made again, and the values are
+    dropped if its points have another digest.
+    """
     if pending:
         points = _last_ask(job, pool, content)
         digest = hashlib.sha256(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(points))).digest()
@@ -160,7 +174,7 @@ def _unfinished_generations(
 
 
 def _last_ask(job: Job, pool: Pool, content: Content) -> Any:
-    """The populations that the file's runs were evaluating."""
+    """Ask again for the populations that the file's runs were evaluating."""
     if "catcmawm" in content.identity["engine"]:
         return _last_ask_of_auto(job, content)
     runs = jax.vmap(job.packing.unpack)(pool.rows).run
@@ -168,7 +182,7 @@ def _last_ask(job: Job, pool: Pool, content: Content) -> Any:
 
 
 def _last_ask_of_auto(job: Job, content: Content) -> Any:
-    """Its points came from plain CatCMAwM, whose categories an episode may have held fixed."""
+    """Ask as `auto` did in those releases: by plain CatCMAwM, whose categories an episode could fix."""
     layout = job.call.layout
     covariance = "diagonal" if "full_covariance" in content.identity["engine"] else "full"
     strategy = factory_named("catcmawm")(
@@ -186,13 +200,18 @@ def _last_ask_of_auto(job: Job, content: Content) -> Any:
     episode = within("restarts/episode/", arrays) or arrays
     is_held = arrays.get("restarts/pinned_for", np.zeros(n_runs)) > 0
     held = np.broadcast_to(arrays.get("restarts/pinned", 0), (n_runs, layout.n_categorical)).astype(np.int32)
-    stored: Any = content.arrays["run/key"], content.arrays["run/generation"], episode, is_held, held
-    return jax.device_get(jax.jit(jax.vmap(ask))(*stored))
+    keys: Any = content.arrays["run/key"]
+    generations: Any = content.arrays["run/generation"]
+    return jax.device_get(jax.jit(jax.vmap(ask))(keys, generations, episode, is_held, held))
 
 
-def _members(programs: Programs, points: Any, pending: Any, run: int) -> list[tuple[bytes, Outputs | None]]:
-    own = programs.codec.encode(jax.tree.map(lambda leaf: leaf[run], points), pending["known"].shape[1])
-    known = pending["known"][run]
+def _members(programs: Programs, populations: Any, pending: Any, run: int) -> _Members:
+    """Pair one run's population with the outputs that the file has for it."""
+    is_told = pending["known"][run]
+    points = programs.codec.encode(jax.tree.map(lambda leaf: leaf[run], populations), len(is_told))
     outputs = np.column_stack([pending["values"][run], pending["constraints"][run]]).tolist()
-    last = np.flatnonzero(known).max(initial=-1)
-    return [(own[member], tuple(outputs[member]) if known[member] else None) for member in range(last + 1)]
+    last_told = np.flatnonzero(is_told).max(initial=-1)
+    return [
+        (points[member], tuple(outputs[member]) if is_told[member] else None)
+        for member in range(last_told + 1)
+    ]

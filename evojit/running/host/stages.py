@@ -1,6 +1,7 @@
-"""The trials of one run on the host, when they go through stages: what they cost, and their rungs.
+"""What the trials of a staged training have cost, and where they are stopped, for one run on the host.
 
-Both follow from the table of trials alone, so every process that shares a journal sees the same.
+Both follow from the table of trials alone, so every process that shares a journal sees the same. A trial's
+*curve* is its value after each stage. `running/stages/halving.py` defines marks, rungs and forecasts.
 """
 
 import itertools
@@ -17,11 +18,14 @@ from evojit.storage.trials import Status, TrialRecord
 
 
 class StagedTrials:
-    """A view of a run's trials, which follows their changes.
+    """A view of a run's trials, which always reads them as they are now.
 
     Args:
-        trials: by their ids.
-        stages: those of a whole training.
+        trials: the store's own list, by id.
+        stages: how many stages a whole training has.
+
+    Attributes:
+        sign: the factor that turns a value in the objective's own sign into one to minimise, and back.
     """
 
     def __init__(
@@ -43,58 +47,64 @@ class StagedTrials:
         self.sign = -1.0 if is_maximised else 1.0
 
     def trainings_spent(self) -> int:
-        """The stages that trials have gone through, in whole trainings, rounded up."""
-        of_pending = sum(self._trials[trial].stages or 0 for trial in self._history.pending)
-        return math.ceil((self._history.stages_told + of_pending) / self._stages)
+        """Return the stages that all trials have gone through, in whole trainings, rounded up."""
+        stages_pending = sum(self._trials[trial].stages or 0 for trial in self._history.pending)
+        return math.ceil((self._history.stages_told + stages_pending) / self._stages)
 
     def trainings_committed(self) -> int:
-        """The same if every pending trial goes on to its last stage, for which the budget must have room."""
+        """Return the trainings that will be spent if every pending trial goes on to its last stage."""
         return math.ceil(self._history.stages_told / self._stages) + len(self._history.pending)
 
     def costs_of(self, trials: Iterable[int]) -> np.ndarray:
-        """The trainings that were spent after each of some told trials in turn, rounded up."""
+        """Return the running total of the trainings that some told trials have cost, rounded up."""
         stages = np.cumsum([self._trials[trial].stages or 0 for trial in trials], dtype=int)
-        return -(-stages // self._stages)
+        return (stages + self._stages - 1) // self._stages
 
     def is_stopped(self, trial: int, curve: Sequence[float]) -> bool:
-        """Whether a pending trial ends here, with these values so far in the objective's own sign."""
+        """Return whether a pending trial is stopped now, given its curve in the objective's own sign."""
         if len(curve) not in self._stages_of_rungs:
             return False
         others = [self._trials[other].curve for other in self._running() if other != trial]
         return is_stopped(self._rungs([curve, *others]), [self.sign * value for value in curve])
 
     def forecast(self, curve: Sequence[float]) -> float:
-        """The final value that is expected of a trial that was stopped with these values, in their sign."""
+        """Return the final value that a stopped trial's curve promised, in the objective's own sign."""
         (rung,) = (rung for rung in self.rungs() if rung.stage == len(curve))
         previous = curve[int(rung.previous_mark) - 1]
         return self.sign * rung.forecast(self.sign * previous, self.sign * curve[-1])
 
     def rungs(self) -> list[Rung]:
-        """The rungs for a trial that begins now, in Python's numbers."""
+        """Return the rungs for a trial that begins now, in Python's numbers, which a worker can take."""
         return self._rungs([self._trials[trial].curve for trial in self._running()])
 
     def _running(self) -> list[int]:
-        """The pending trials, but for those that are given up for lost."""
+        """Return the pending trials that are not overdue."""
         return [trial for trial in self._history.pending if not self._history.is_overdue(trial)]
 
     def _rungs(self, running: list[Sequence[float]]) -> list[Rung]:
+        """Compute the rungs from the latest told trials, the incumbent, and the running trials' curves."""
         latest = itertools.islice(reversed(self._history.told), halving.N_REMEMBERED)
         ended = self._curves([self._trials[trial] for trial in latest])
-        finished = [trial for trial in self._trials if self._final_of(trial) < math.inf]
-        incumbent = self._curves([min(finished, key=self._final_of)] if finished else [])
+        finished = [trial for trial in self._trials if self._final_value(trial) < math.inf]
+        incumbent = self._curves([min(finished, key=self._final_value)] if finished else [])
+        # With constraints the best running trial may be infeasible, so it is no reason to stop the others.
         halves_the_running = not self._has_constraints
-        with np.errstate(invalid="ignore"):  # from the differences of values that are missing
-            rungs = halving.rungs_from(
+        with np.errstate(invalid="ignore"):  # missing values are inf, and their differences NaN
+            all_rungs = halving.rungs_from(
                 self._stages, ended, incumbent, self._at_marks(running), halves_the_running, np
             )
-        return [Rung(*fields) for fields in zip(*(field.tolist() for field in rungs), strict=True)]
+        columns = [field.tolist() for field in all_rungs]
+        return [Rung(*fields) for fields in zip(*columns, strict=True)]
 
     def _curves(self, trials: list[TrialRecord]) -> Curves:
-        finals = [self._final_of(trial) for trial in trials] or [math.inf]
+        finals = [self._final_value(trial) for trial in trials] or [math.inf]
         return Curves(self._at_marks([trial.curve for trial in trials]), np.array(finals))
 
     def _at_marks(self, curves: list[Sequence[float]]) -> np.ndarray:
-        """The values to minimise at the marks. Without any curve, it is one row that has no value."""
+        """Return a row for each curve with its values to minimise at the marks, and +inf where it has none.
+
+        If there is no curve, the table has one row of +inf.
+        """
         rows = [
             [curve[mark - 1] if mark <= len(curve) else math.nan for mark in self._marks]
             for curve in curves or [()]
@@ -102,8 +112,8 @@ class StagedTrials:
         values = self.sign * np.array(rows, float)
         return np.where(np.isnan(values), np.inf, values)
 
-    def _final_of(self, trial: TrialRecord) -> float:
-        """The last value of a feasible trial whose whole curve is known, and else +inf."""
+    def _final_value(self, trial: TrialRecord) -> float:
+        """Return the last value to minimise of a feasible trial whose whole curve is known, and else +inf."""
         has_finished = trial.status is Status.DONE and len(trial.curve) == self._stages
         if not has_finished or any(g > 0 for g in trial.constraints):
             return math.inf

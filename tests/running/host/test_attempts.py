@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import evojit
-from evojit.running.host import attempts
+from evojit.running.host import tasks
 
 from ..toy import assert_identical, minimize, python_bowl, streaming
 
@@ -145,7 +145,7 @@ def test_an_interruption_of_a_hang_does(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return python_bowl(params)
 
-    monkeypatch.setattr(attempts, "_FIRST_HANG_SECONDS", 0.0)
+    monkeypatch.setattr(tasks, "_FIRST_HANG_SECONDS", 0.0)
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
             in_python(objective, initial=[BAD], checkpoint=tmp_path)
