@@ -1,20 +1,34 @@
 """`auto` with models: four proposers over one table of trials, which share the budget by what they gain.
 
-docs/how/auto.md has the diagram. The modules, in the order in which to read them:
+A *trial* is a point with its outputs, and the *incumbent* is the best trial so far. A *proposer* is a method
+that suggests the next point. Each ask is the *turn* of one proposer, and the point that it suggests is its
+*offer*. `trust_region.box` defines the *numbers* of a point, and the *width*, which is their unit of length.
+docs/how/auto.md has a diagram. The modules are best read in this order.
 
-- `trials` asks for one point and tells one outcome, and `kernel` makes a strategy of that. `sharing` is the
-  rule for whose turn it is.
-- `study` is what all proposers read: the incumbent, the `history` of trials, the trials `under_way`, the
-  `scales` of the outputs, and the `memory` of what has been asked for.
-- `design` gives the first points.
-- `bayesian` proposes by a Gaussian `process` on warped `targets`, and climbs its `acquisition`. It gives
-  turns to the `rivals` among the branches of a Choice.
-- `local` proposes by a quadratic solve, from the incumbent or from a challenger in the `race`. The
-  solve itself is the package `trust_region`, and `endings` says when one is over. `champion` says when the
-  incumbent is owed one, and how close.
-- `screening` proposes the incumbent with one variable changed.
-- `evolution` proposes a random `mutation` of the incumbent or, where there are orders, of a `walk`.
-- `redirection` takes the replacement for a point that `allowed=` forbids, and notes it among the `refusals`.
+The loop:
+
+- `trials` asks for one point and tells one result, and `kernel` makes a `Kernel` of that.
+- `design` gives the first points. After those, `sharing` decides which proposer has each turn.
+
+What all proposers read:
+
+- `study` holds the incumbent and the budget, and also the following.
+- `history` is the table of evaluated trials, and `under_way` that of the trials which are not yet told.
+- `memory` knows which points have been asked for, and `scales` the usual sizes of the outputs.
+
+The proposers:
+
+- `bayesian` is Bayesian optimisation. It fits a Gaussian `process` to warped `targets`, and maximises an
+  `acquisition` function. With a Choice, `branch_turns` divides its turns among the branches.
+- `local` is local search, by the solves of the package `trust_region`. `refinement` decides when the
+  incumbent gets a solve, `race` chooses the other starts, and `termination` decides when a solve is over.
+- `screening` changes one variable of the incumbent at a time.
+- `evolution` is a (1+1) evolution strategy. It shares the operators of `mutation` with `acquisition`.
+
+Under `allowed=`:
+
+- `redirection` takes the replacement of a forbidden point, and `refusals` keeps the Gaussian process from
+  asking for such a point again.
 """
 
 from evojit.strategies.portfolio.kernel import portfolio_kernel

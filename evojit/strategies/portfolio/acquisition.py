@@ -1,7 +1,8 @@
-"""How promising a point is to the Gaussian process, and the climb to a promising one.
+"""The acquisition function of the Gaussian process, and its maximisation by a few rounds of mutation.
 
-The score is the logarithm of the expected improvement, times the chances that each constraint holds and that
-the evaluation succeeds (Jones, Schonlau and Welch 1998; Gardner et al. 2014; Ament et al. 2023).
+The score of a point is the logarithm of its expected improvement, times the chances that each constraint
+holds and that the evaluation succeeds (Jones, Schonlau and Welch 1998; Gardner et al. 2014; Ament et al.
+2023).
 """
 
 import functools
@@ -17,11 +18,13 @@ from evojit._jax import random
 from evojit._jax.batching import varying_together
 from evojit._jax.linalg import row_sums
 from evojit.space import Layout
-from evojit.strategies.portfolio import mutation
-from evojit.strategies.portfolio.mutation import Dice, Strength
+from evojit.strategies.portfolio import history, mutation
+from evojit.strategies.portfolio.mutation import MutationDraws, Strength
 from evojit.strategies.portfolio.study import Stream, Study
+from evojit.strategies.portfolio.targets import FAILURE, OBJECTIVE
 from evojit.strategies.trust_region.box import Sample
 
+# The maximisation.
 N_PARENTS = 4
 _ROUNDS = 5
 _CHILDREN = 64  # in each round
@@ -29,13 +32,16 @@ _SHORTEST_STEP = 0.03  # in radii. The deviation of a child's step lies between 
 # A broad child moves each number with a chance from 1 / sqrt(variables) to 1. The others change one variable.
 _BROAD_SHARE = 0.5
 _FURTHER_CHANGES = 0.5  # the variables that a child changes besides, on average
-_CURIOSITY = 0.1  # the weight of ln(deviation) until a point is feasible, which keeps a round from bunching
-_LEAST_ERROR = 1e-4  # of the failure output, which has none while no trial has failed
+
+# The score.
+_EXPLORATION = 0.1  # the weight of ln(deviation) until a trial is feasible, which keeps a population apart
+_LEAST_ERROR = 1e-4  # added to the squared error in predicting failure, which is 0 while no trial has failed
 _LOGISTIC_SLOPE = 1.7  # Phi(t) is within 0.01 of 1 / (1 + exp(-1.7 t))
-_FAR_BELOW = -3.0
+_FAR_BELOW = -3.0  # the t below which the expected improvement is taken from its asymptote
+_LEAST_IMPROVEMENT = 1e-30  # keeps the logarithm finite where the direct formula has cancelled
 
 
-class Aim(NamedTuple):
+class Thresholds(NamedTuple):
     """What a point is scored against, in the units of the `targets`."""
 
     best: jax.Array  # the least feasible objective; +inf if there is none
@@ -48,37 +54,41 @@ class _Scored(NamedTuple):
     scores: jax.Array
 
 
-def score(aim: Aim, mean: jax.Array, deviation: jax.Array) -> jax.Array:
-    """Of each row of predicted targets. With no feasible trial yet, the chances alone decide.
+def score(thresholds: Thresholds, mean: jax.Array, deviation: jax.Array) -> jax.Array:
+    """Return ln EI + sum_j ln P(constraint j holds) + ln P(success), for each row of predicted targets.
 
-    Failure is judged by the error that the process has really made. So failures at random leave the score
-    nearly flat, while a region of failures is shunned.
+    While no trial is feasible, a small bonus for uncertainty takes the place of the expected improvement.
+
+    Failure is judged by the error that the process has really made in predicting it. So failures at random
+    leave the score nearly flat, while a region of failures is shunned.
     """
-    improvement = log_expected_improvement(mean[:, 0], deviation[:, 0], aim.best)
-    gain = jnp.where(aim.best < jnp.inf, improvement, _CURIOSITY * jnp.log(deviation[:, 0]))
-    feasibility = log_chance_below(mean[:, 1:-1], deviation[:, 1:-1], aim.limits[None, :-1])
-    success = log_chance_below(mean[:, -1], jnp.sqrt(aim.failure_error + _LEAST_ERROR), aim.limits[-1])
+    best, limits, failure_error = thresholds
+    improvement = log_expected_improvement(mean[:, OBJECTIVE], deviation[:, OBJECTIVE], best)
+    has_feasible_trial = best < jnp.inf
+    gain = jnp.where(has_feasible_trial, improvement, _EXPLORATION * jnp.log(deviation[:, OBJECTIVE]))
+    feasibility = log_chance_below(mean[:, 1:FAILURE], deviation[:, 1:FAILURE], limits[None, :FAILURE])
+    success = log_chance_below(mean[:, FAILURE], jnp.sqrt(failure_error + _LEAST_ERROR), limits[FAILURE])
     return gain + row_sums(feasibility) + success
 
 
 def log_expected_improvement(mean: jax.Array, deviation: jax.Array, best: jax.Array) -> jax.Array:
-    """ln(deviation (t Phi(t) + phi(t))), with t = (best - mean) / deviation.
+    """Return ln(deviation (t Phi(t) + phi(t))), with t = (best - mean) / deviation.
 
-    Far below t = 0 the two terms cancel, and their limit phi(t) / (t^2 + 3) takes over.
+    Far below t = 0 the two terms cancel, and their asymptote phi(t) / (t^2 + 3) takes over.
     """
     t = (best - mean) / deviation
     log_density = -(t**2) / 2 - math.log(2 * math.pi) / 2
     probability = (1 + jax.lax.erf(t / math.sqrt(2))) / 2
-    directly = jnp.log(jnp.maximum(t * probability + jnp.exp(log_density), 1e-30))
+    directly = jnp.log(jnp.maximum(t * probability + jnp.exp(log_density), _LEAST_IMPROVEMENT))
     return jnp.log(deviation) + jnp.where(t > _FAR_BELOW, directly, log_density - jnp.log(t**2 + 3))
 
 
 def log_chance_below(mean: jax.Array, deviation: jax.Array, limit: jax.Array) -> jax.Array:
-    """About ln Phi((limit - mean) / deviation), by a logistic curve, whose tail forgives a wrong model."""
+    """Approximate ln Phi((limit - mean) / deviation) by a logistic, whose tail forgives a wrong model."""
     return -jax.nn.softplus(-_LOGISTIC_SLOPE * (limit - mean) / deviation)
 
 
-def climb(
+def maximise(
     layout: Layout,
     study: Study,
     key: jax.Array,
@@ -87,46 +97,50 @@ def climb(
     confined: Callable[[Sample], Sample],
     score_of: Callable[[Sample], jax.Array],
 ) -> Sample:
-    """The best point that some rounds of mutation find.
+    """Return the point of the highest score that some rounds of mutation find.
 
-    Each round mutates the best points so far, beginning with `parents`.
+    Each round mutates the N_PARENTS best points so far. The first mutates `parents`, which are old trials and
+    so are not scored themselves.
 
     Args:
         radius: the longest deviation of a step, in widths.
-        confined: takes a point into the region that is searched.
-        score_of: each row of a table; the more the better.
+        confined: moves a point into the region that is searched.
+        score_of: scores each row of a table; the higher the better.
     """
     shape = _ROUNDS, _CHILDREN
-    *dice, for_steps, for_kinds, for_rates = random.uniforms(
-        key, *mutation.dice_shapes(layout, *shape), shape, shape, shape, stream=Stream.ACQUISITION
+    *draws, for_steps, for_kinds, for_rates = random.uniforms(
+        key, *mutation.draw_shapes(layout, *shape), shape, shape, shape, stream=Stream.ACQUISITION
     )
     is_broad = for_kinds < _BROAD_SHARE
-    rare = _FURTHER_CHANGES / layout.n_variables
+    low_rate = _FURTHER_CHANGES / layout.n_variables
     strengths = Strength(
         step=radius * _SHORTEST_STEP**for_steps,
-        number_rate=jnp.where(is_broad, layout.n_variables ** (-for_rates / 2), rare),
-        category_rate=jnp.full_like(for_steps, rare),
+        number_rate=jnp.where(is_broad, layout.n_variables ** (-for_rates / 2), low_rate),
+        category_rate=jnp.full_like(for_steps, low_rate),
         is_forced=~is_broad | (layout.n_continuous == 0),
     )
 
-    def one_round(best: _Scored, chance: tuple[Strength, Dice]) -> tuple[_Scored, None]:
+    def one_round(best: _Scored, mutations: tuple[Strength, MutationDraws]) -> tuple[_Scored, None]:
         copies = jax.tree.map(lambda table: jnp.tile(table, (_CHILDREN // N_PARENTS, 1)), best.samples)
-        mutants = jax.vmap(functools.partial(mutation.mutated, layout, study))(copies, *chance)
+        mutants = jax.vmap(functools.partial(mutation.mutated, layout, study))(copies, *mutations)
         children = jax.vmap(confined)(mutants)
-        everyone = jax.tree.map(
-            lambda *both: jnp.concatenate(both), best, _Scored(children, score_of(children))
-        )
-        return _fittest(everyone), None
+        scored_children = _Scored(children, score_of(children))
+        candidates = jax.tree.map(lambda *both: jnp.concatenate(both), best, scored_children)
+        return _best_distinct(candidates), None
 
     unscored = _Scored(parents, jnp.full(N_PARENTS, -jnp.inf, jnp.float32))
-    found, _ = jax.lax.scan(one_round, varying_together(unscored, key, radius), (strengths, Dice(*dice)))
-    return jax.tree.map(lambda table: table[0], found.samples)
+    first = varying_together(unscored, key, radius)
+    last, _ = jax.lax.scan(one_round, first, (strengths, MutationDraws(*draws)))
+    return jax.tree.map(lambda table: table[0], last.samples)
 
 
-def _fittest(everyone: _Scored) -> _Scored:
-    """The N_PARENTS best. Of points with one score only the first counts, or twins would fill all places."""
-    scores = everyone.scores
-    is_earlier_twin = (scores[None] == scores[:, None]) & np.tri(len(scores), k=-1, dtype=bool)
-    has_earlier_twin = row_sums(is_earlier_twin.astype(jnp.float32)) > 0
-    top_scores, rows = jax.lax.top_k(jnp.where(has_earlier_twin, -jnp.inf, scores), N_PARENTS)
-    return _Scored(jax.tree.map(lambda table: table[rows], everyone.samples), top_scores)
+def _best_distinct(candidates: _Scored) -> _Scored:
+    """Return the N_PARENTS best candidates, the best first.
+
+    Of those with one score only the first counts, or copies of one point would fill all places.
+    """
+    scores = candidates.scores
+    equals_earlier = (scores[None] == scores[:, None]) & np.tri(len(scores), k=-1, dtype=bool)
+    is_copy = row_sums(equals_earlier.astype(jnp.float32)) > 0
+    top_scores, rows = jax.lax.top_k(jnp.where(is_copy, -jnp.inf, scores), N_PARENTS)
+    return _Scored(history.rows_in(candidates.samples, rows), top_scores)

@@ -1,4 +1,4 @@
-"""The portfolio as a Kernel. A population is so many single trials in a row."""
+"""The portfolio as a `Kernel`. It asks for the points of a population, and tells them, one after another."""
 
 import functools
 
@@ -11,15 +11,17 @@ from evojit._jax.batching import in_turn, select
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
 from evojit.strategies.incumbent import Incumbent
-from evojit.strategies.portfolio import local, trials
+from evojit.strategies.portfolio import local, sharing, trials
 from evojit.strategies.portfolio.memory import memory_for
 from evojit.strategies.portfolio.redirection import redirection_of
 from evojit.strategies.portfolio.study import LARGEST_COUNT, Budget, Settings
 from evojit.strategies.portfolio.trials import Portfolio
-from evojit.strategies.trust_region.box import Sample, huge, sample_at, to_points
+from evojit.strategies.trust_region.box import Sample, sample_at, to_points
 
 SMALL_BUDGET = 500  # a budget up to this is taken for that of a costly objective
-_FITS_PER_VARIABLE, _LEAST_FITS = 4, 10  # which even the cheapest objective is worth, to find a first basin
+# Even the cheapest objective is worth so many fits of the Gaussian process, to find a first basin.
+_LEAST_FITS = 10
+_FITS_PER_VARIABLE = 4
 
 
 def portfolio_kernel(
@@ -29,12 +31,12 @@ def portfolio_kernel(
     population_size: int = 1,
     is_noisy: bool = False,
 ) -> Kernel:
-    """The search that this package describes.
+    """Build the search that this package describes.
 
     Args:
         layout: the space, with any mix of variables.
         budget: from `budget_of`. It enters the state through `init` alone, and may be traced.
-        n_constraints: the length of g.
+        n_constraints: how many constraints the objective returns.
         population_size: the distinct points of an ask.
         is_noisy: leave the whole search to the Gaussian process, and recommend what that believes best.
 
@@ -53,8 +55,8 @@ def portfolio_kernel(
 
     def ask_design(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio, jax.Array]:
         keys = random.split(key, population_size)
-        later, (pending, are_right) = in_turn(functools.partial(trials.ask_design, settings), state, keys)
-        return to_points(layout, pending), later._replace(pending=pending), are_right.all()
+        later, (pending, are_valid) = in_turn(functools.partial(trials.ask_design, settings), state, keys)
+        return to_points(layout, pending), later._replace(pending=pending), are_valid.all()
 
     def tell(state: Portfolio, values: jax.Array, constraints: jax.Array) -> Portfolio:
         outputs = jnp.concatenate([values[:, None], constraints], axis=1)
@@ -67,7 +69,7 @@ def portfolio_kernel(
         if not is_noisy:
             return state.best
         favourite = state.bayesian.favourite
-        return select(favourite.outputs[0] < huge(), trials.incumbent_at(layout, favourite), state.best)
+        return select(favourite.has_succeeded, trials.incumbent_at(layout, favourite), state.best)
 
     return Kernel(
         name=name_for(budget, population_size),
@@ -92,13 +94,16 @@ def portfolio_kernel(
 
 
 def name_for(budget: Budget, population_size: int) -> str:
-    """The engine's name, by which a stored state tells whether it was made for another budget."""
+    """Return the engine's name, by which a stored state shows the budget that it was made for."""
     size = "traced" if isinstance(budget.size, jax.core.Tracer) else int(budget.size)
     return f"portfolio(max_evaluations={size}, population_size={population_size})"
 
 
 def budget_of(layout: Layout, evaluations: int, is_costly: bool = False) -> Budget:
-    """A budget as arrays. The free fits fall off smoothly beyond a small budget, without a cliff.
+    """Return the `Budget` for so many evaluations.
+
+    A small budget, or that of a costly objective, has unlimited free fits. Beyond SMALL_BUDGET they fall off
+    smoothly, as SMALL_BUDGET (SMALL_BUDGET / evaluations)^3, down to a few for each variable.
 
     Args:
         evaluations: at which `should_stop` turns true.
@@ -112,12 +117,13 @@ def budget_of(layout: Layout, evaluations: int, is_costly: bool = False) -> Budg
 
 
 def tell_all(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
-    """The state after each row of a table of evaluated trials."""
-    return in_turn(lambda before, trial: (trials.tell_one(settings, before, trial), None), state, told)[0]
+    """Tell each row of a table of evaluated trials, in order."""
+    later, _ = in_turn(lambda before, trial: (trials.tell_one(settings, before, trial), None), state, told)
+    return later
 
 
 def should_stop(settings: Settings, state: Portfolio) -> jax.Array:
-    """Whether the budget is spent, every point has been asked for, or a cheap objective seems to be solved.
+    """Tell whether the budget is spent, every point has been asked for, or a cheap objective seems solved.
 
     Whoever has a small budget or a costly objective has chosen that budget with care, and gets all of it.
     """
@@ -130,10 +136,10 @@ def should_stop(settings: Settings, state: Portfolio) -> jax.Array:
 
 
 def diagnostics(settings: Settings, state: Portfolio) -> dict[str, jax.Array]:
-    """What there is to plot.
+    """Return the quantities of the search that can be plotted.
 
-    - "shares" of the next trials: the process's, the local search's, the screening's, and evolution's.
-    - "trust_radius" of the local solve, or of the process where there is none, in widths of the ranges.
+    - "shares" are those of the next trials, for Bayesian optimisation, local search, screening and evolution.
+    - "trust_radius" is that of the local solve, or of Bayesian optimisation if there is none, in widths.
     - "phase" is 1 while the local search has the largest share, 2 while the screening has, and otherwise 0.
     """
     shares = trials.shares_of(settings, state)
@@ -141,15 +147,16 @@ def diagnostics(settings: Settings, state: Portfolio) -> dict[str, jax.Array]:
     return {
         "shares": shares,
         "trust_radius": state.bayesian.radius if state.local is None else state.local.solve.region.radius,
-        "phase": jnp.where(leader == trials.EVOLUTION, 0, leader),
+        "phase": jnp.where(leader == sharing.EVOLUTION, 0, leader),
     }
 
 
 def adopt(settings: Settings, state: Portfolio, best: Incumbent, evaluations: jax.Array) -> Portfolio:
-    """Go on from trials that another search made, with the incumbent `best` and so much of the budget gone.
+    """Take over from another search, which found the incumbent `best` and spent so many evaluations.
 
-    The state may have learnt those trials. If not, it knows only the incumbent. That is told as its first
-    trial, or else evaluated again as its starting point, since an incumbent lacks the values of constraints.
+    If the state has been told that search's trials, it goes on from them. Otherwise it knows only the
+    incumbent. Without constraints, that is told as its first trial. With constraints it becomes the starting
+    point, and is evaluated again, since an `Incumbent` lacks their values.
     """
     study = state.study
     has_learnt = study.n_told > 0
@@ -158,21 +165,22 @@ def adopt(settings: Settings, state: Portfolio, best: Incumbent, evaluations: ja
     if not settings.n_constraints:
         told = trials.tell_one(settings, restarted, start._replace(outputs=best.value[None]))
         restarted = select(best.value < jnp.inf, told, restarted)
-    return with_evaluations(select(has_learnt, state, restarted), evaluations)._replace(best=best)
+    adopted = select(has_learnt, state, restarted)
+    return with_evaluations(adopted, evaluations)._replace(best=best)
 
 
 def with_evaluations(state: Portfolio, evaluations: jax.Array) -> Portfolio:
-    """The state with so much of its budget gone."""
+    """Set how many evaluations of the budget are spent."""
     count = jnp.minimum(evaluations, LARGEST_COUNT).astype(jnp.int32)
     return state._replace(study=state.study._replace(evaluations=count))
 
 
 def set_budget(state: Portfolio, size: jax.Array, spent: jax.Array) -> Portfolio:
-    """The state with so much gone of such a budget, whatever the unit of both."""
+    """Set the size of the budget and how much of it is spent. Both may be in any one unit."""
     budget = state.study.budget._replace(size=jnp.minimum(size, LARGEST_COUNT).astype(jnp.int32))
     return with_evaluations(state._replace(study=state.study._replace(budget=budget)), spent)
 
 
 def enlarge(fresh: Portfolio, old: Portfolio) -> Portfolio:
-    """An old state under the budget of a fresh one."""
+    """Return the old state with the budget of the fresh one."""
     return old._replace(study=old.study._replace(budget=fresh.study.budget))

@@ -1,19 +1,19 @@
 """A Gaussian process over numbers and categories (Rasmussen and Williams, 2006, chapters 2 and 5).
 
-The kernel is Matern 5/2, with one weight for each variable:
+The covariance function is Matern 5/2, with one weight for each variable:
 
     k = (1 + a + a^2 / 3) exp(-a),    a^2 = 5 sum_j w_j d_j
 
 d_j is the squared difference of a number, in widths of its range, and 0 or 1 for a category. A Simplex
-counts by its shares, and a Permutation by the position of each item. All outputs share the kernel and the
-noise s, and each has its own variance. It is all in float32, whatever the precision of the search: the
-process decides where to look, and never the last digits.
+counts by its shares, and a Permutation by the position of each item. All outputs share the covariance
+function and the noise s, and each has its own variance. The process is in float32, whatever the precision of
+the search: it decides where to look, and never the last digits.
 
 An output need not be known at every point: a failed trial has no value, and one under way has no output at
-all. The points come in such an order that each output is known in the first so many. Then one Cholesky
-factor serves all outputs, since the factor of a leading block is the leading block of the factor. A point
-where an output is unknown leaves its mean as it is, and still lowers its variance. That is what spreads the
-points of a round (the "kriging believer" of Ginsbourger, Le Riche and Carraro 2010).
+all. The points are ordered so that those at which an output is known come first, for every output. Then one
+Cholesky factor serves all outputs, since the factor of a leading block is the leading block of the factor. A
+point where an output is unknown leaves that output's mean as it is, and still lowers its variance. That is
+what spreads the points of a population (the "kriging believer" of Ginsbourger, Le Riche and Carraro 2010).
 """
 
 from typing import NamedTuple
@@ -36,13 +36,20 @@ _SHARED_DEVIATION = 1.5
 _OWN_SCALE = 0.8
 _FREEDOM = 3.0  # the degrees of freedom of the own part
 _USUAL_VARIABLES = 10  # with more, the mean weight shrinks so that random points stay as far apart
+
 _MEAN_LOG_NOISE = -5.0  # the prior of ln s is normal too
 _NOISE_DEVIATION = 2.0
-_LEAST_NOISE = 1e-4  # with which the kernel matrix still factorises in float32
-_LEAST_VARIANCE = 1e-6
+_LEAST_NOISE = 1e-4  # is added to s, so that the covariance matrix still factorises in float32
+_LEAST_VARIANCE = 1e-6  # keeps a posterior variance, or a precision, positive despite rounding
 _FARTHEST = 30.0  # widths from the start; squares of more would swamp the rest in float32
-# A logarithm moves against its gradient's sign. The step grows while the sign holds (Rprop).
-_FIRST_STEP, _LEAST_STEP, _LONGEST_STEP, _GROWTH, _SHRINKING = 0.3, 0.05, 0.6, 1.2, 0.5
+
+# The hyperparameters are fitted by Rprop. Each logarithm takes a step in the direction of its gradient. The
+# step grows while the gradient keeps its sign, and otherwise shrinks.
+_FIRST_STEP = 0.3
+_LEAST_STEP = 0.05
+_LONGEST_STEP = 0.6
+_GROWTH = 1.2
+_SHRINKING = 0.5
 
 
 class Hyperparameters(NamedTuple):
@@ -64,29 +71,31 @@ class Data(NamedTuple):
 class Posterior(NamedTuple):
     """The process given the data, with K + s I = L L^T."""
 
-    roots: jax.Array  # (features,) sqrt(w)
-    places: jax.Array  # (points, features) the points times those roots
+    root_weights: jax.Array  # (features,) sqrt(w)
+    scaled_points: jax.Array  # (points, features) the points times sqrt(w)
     inverse_factor: jax.Array  # L^-1, with zeros for the unused points
     coefficients: jax.Array  # (points, outputs) alpha = (K + s I)^-1 y over the points where y is known
-    variances: jax.Array  # (outputs,) y^T alpha / count, which is the most likely variance of each output
+    variances: jax.Array  # (outputs,) about y^T alpha / count, the most likely variance of each output
     noise: jax.Array  # s
-    means: (
-        jax.Array
-    )  # (points, outputs) K alpha: the targets without their noise, and guesses at unknown ones
+    means: jax.Array  # (points, outputs) K alpha: the targets without noise, and guesses at unknown ones
 
 
 def first_hyperparameters(layout: Layout) -> Hyperparameters:
-    """The mode of the prior."""
+    """Return the mode of the prior."""
     logs = _prior_means(layout)
     return Hyperparameters(logs, jnp.full_like(logs, _FIRST_STEP))
 
 
 def features(layout: Layout, box: Box, samples: Sample) -> jax.Array:
-    """Rows whose squared differences, summed within each variable, are the d_j. Inactive ones are 0."""
+    """Return a row of features for each sample. Their squared differences, summed by variable, are the d_j.
+
+    A number is one feature, a categorical variable is one-hot with a height of sqrt(1/2), and a Permutation
+    has the position of each item, from 0 to 1. The features of an inactive variable are 0.
+    """
     offsets = layout.with_shares(samples.numbers) - box.middle[None]
     in_widths = jnp.clip(offsets / box.width[None], -_FARTHEST, _FARTHEST)
-    variable, category = _plain_categories(layout)
-    is_chosen = samples.categories[:, variable] == category.astype(np.int32)[None]
+    variables, categories = _one_hot_columns(layout)
+    is_chosen = samples.categories[:, variables] == categories.astype(np.int32)[None]
     parts = [in_widths.astype(jnp.float32), is_chosen.astype(jnp.float32) * 0.5**0.5]
     for digits in layout.orders:
         positions = jax.vmap(positions_of)(samples.categories[:, digits])
@@ -94,41 +103,49 @@ def features(layout: Layout, box: Box, samples: Sample) -> jax.Array:
     rows = jnp.concatenate(parts, axis=1)
     if layout.branches is None:
         return rows
-    return jnp.where(layout.branches.active(samples.categories)[:, _owners(layout)], rows, 0.0)
+    is_active = layout.branches.active(samples.categories)[:, _variable_of_features(layout)]
+    return jnp.where(is_active, rows, 0.0)
 
 
 def fit(layout: Layout, hyperparameters: Hyperparameters, data: Data) -> Posterior:
-    """The posterior under these hyperparameters."""
-    roots = jnp.exp(hyperparameters.logs[_owners(layout)] / 2)
+    """Return the posterior under these hyperparameters."""
+    root_weights = jnp.exp(hyperparameters.logs[_variable_of_features(layout)] / 2)
     noise = jnp.exp(hyperparameters.logs[-1]) + _LEAST_NOISE
-    places = data.points * roots[None]
+    points = data.points * root_weights[None]
     are_both_used = data.is_used[:, None] & data.is_used[None]
-    covariances = jnp.where(are_both_used, _matern(_distances(places, places)), 0.0)
-    matrix = jnp.where(np.eye(len(places), dtype=bool), 1 + noise, covariances)
+    covariances = jnp.where(are_both_used, _matern(_distances(points, points)), 0.0)
+    noisy_covariances = jnp.where(np.eye(len(points), dtype=bool), 1 + noise, covariances)
 
-    raw_inverse = inverse_cholesky(matrix, most_in_any_run(data.is_used.sum(dtype=jnp.int32)))
+    raw_inverse = inverse_cholesky(noisy_covariances, most_in_any_run(data.is_used.sum(dtype=jnp.int32)))
     inverse_factor = jnp.where(are_both_used & jnp.isfinite(raw_inverse), raw_inverse, 0.0)
     whitened = jnp.where(data.is_known, dot(inverse_factor, data.targets), 0.0)
-    # One more point of variance 1 keeps the estimate sane while there are few.
+    # One imagined point of variance 1 keeps the estimate sane while there are few real ones.
     variances = (jnp.sum(whitened**2, axis=0) + 1) / (data.is_known.sum(axis=0, dtype=jnp.float32) + 1)
     coefficients = dot(inverse_factor.T, whitened)
-    means = dot(matrix, coefficients) - noise * coefficients
-    return Posterior(roots, places, inverse_factor, coefficients, variances, noise, means)
+    means = dot(noisy_covariances, coefficients) - noise * coefficients
+    return Posterior(root_weights, points, inverse_factor, coefficients, variances, noise, means)
 
 
 def predict(posterior: Posterior, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean k^T alpha and the deviation sqrt(variance (1 - |L^-1 k|^2)), both (queries, outputs)."""
-    covariances = _matern(_distances(posterior.places, queries * posterior.roots[None]))
+    """Return the mean k^T alpha and the deviation sqrt(variance (1 - |L^-1 k|^2)).
+
+    Both have a row for each query, and a column for each output.
+    """
+    scaled_queries = queries * posterior.root_weights[None]
+    covariances = _matern(_distances(posterior.scaled_points, scaled_queries))
     whitened = dot(posterior.inverse_factor, covariances)
     explained = dot(jnp.ones(len(whitened), jnp.float32), whitened**2)
     remaining = jnp.maximum(1 - explained, _LEAST_VARIANCE)
-    return dot(posterior.coefficients.T, covariances).T, jnp.sqrt(
-        remaining[:, None] * posterior.variances[None]
-    )
+    mean = dot(posterior.coefficients.T, covariances).T
+    deviation = jnp.sqrt(remaining[:, None] * posterior.variances[None])
+    return mean, deviation
 
 
-def left_out_error(posterior: Posterior, data: Data, output: int) -> jax.Array:
-    """The mean squared error in an output when each point is predicted from the others (equation 5.12)."""
+def leave_one_out_error(posterior: Posterior, data: Data, output: int) -> jax.Array:
+    """Return the mean squared error in an output when each point is predicted from the others.
+
+    The error at point i is alpha_i / ((K + s I)^-1)_ii (Rasmussen and Williams, equation 5.12).
+    """
     is_known = data.is_known[:, output]
     precisions = dot(is_known.astype(jnp.float32), posterior.inverse_factor**2)
     errors = posterior.coefficients[:, output] / jnp.maximum(precisions, _LEAST_VARIANCE)
@@ -136,53 +153,66 @@ def left_out_error(posterior: Posterior, data: Data, output: int) -> jax.Array:
 
 
 def improved(
-    layout: Layout, hyperparameters: Hyperparameters, posterior: Posterior, data: Data, shares: np.ndarray
+    layout: Layout,
+    hyperparameters: Hyperparameters,
+    posterior: Posterior,
+    data: Data,
+    output_weights: np.ndarray,
 ) -> Hyperparameters:
-    """One step up the log posterior of the hyperparameters. The outputs count by their `shares`."""
-    gradient = _likelihood_gradient(layout, posterior, data, shares) + _prior_gradient(
-        layout, hyperparameters
-    )
+    """Take one step of Rprop up the log posterior of the hyperparameters."""
+    likelihood_gradient = _likelihood_gradient(layout, posterior, data, output_weights)
+    gradient = likelihood_gradient + _prior_gradient(layout, hyperparameters)
     keeps_sign = gradient * hyperparameters.steps > 0
     lengths = jnp.abs(hyperparameters.steps) * jnp.where(keeps_sign, np.float32(_GROWTH), _SHRINKING)
-    steps = jnp.where(gradient > 0, np.float32(1), -1) * jnp.clip(lengths, _LEAST_STEP, _LONGEST_STEP)
+    signs = jnp.where(gradient > 0, np.float32(1), -1)
+    steps = signs * jnp.clip(lengths, _LEAST_STEP, _LONGEST_STEP)
     return Hyperparameters(hyperparameters.logs + steps, steps)
 
 
-def _likelihood_gradient(layout: Layout, posterior: Posterior, data: Data, shares: np.ndarray) -> jax.Array:
-    """sum_ab G_ab dK_ab, with G = (alpha alpha^T / variance - K^-1) / 2 (equation 5.9).
+def _likelihood_gradient(
+    layout: Layout, posterior: Posterior, data: Data, output_weights: np.ndarray
+) -> jax.Array:
+    """Return the gradient of the outputs' weighted log likelihoods, with respect to ln w and ln s.
 
-    It is over the points where the first output is known.
+    For one output it is sum_ab G_ab dC_ab, with C = K + s I and G = (alpha alpha^T / variance - C^-1) / 2
+    (Rasmussen and Williams, equation 5.9). Only the points at which the first output is known count.
     """
     is_known = data.is_known[:, 0]
     inverse_factor = jnp.where(is_known[:, None], posterior.inverse_factor, 0.0)
     inverse = dot(inverse_factor.T, inverse_factor)
     alpha = dot(inverse, data.targets)
-    g = (dot(alpha * (shares / posterior.variances)[None], alpha.T) - shares.sum() * inverse) / 2
+    weighted_alpha = alpha * (output_weights / posterior.variances)[None]
+    g = (dot(weighted_alpha, alpha.T) - output_weights.sum() * inverse) / 2
 
-    places = posterior.places
-    a = _distances(places, places)
+    points = posterior.scaled_points
+    a = _distances(points, points)
     pairs = g * (-5 / 6) * (1 + a) * jnp.exp(-a)  # G times dk / d(a^2 / 5)
-    # This is sum_ab pairs_ab (places_a - places_b)^2 for each feature, with the square multiplied out.
-    by_feature = 2 * (dot(row_sums(pairs), places**2) - jnp.sum(places * dot(pairs, places), axis=0))
-    is_owner = _owners(layout)[:, None] == np.arange(layout.n_variables)[None]
-    by_variable = dot(by_feature, jnp.asarray(is_owner, jnp.float32))
+    # This is sum_ab pairs_ab (points_a - points_b)^2 for each feature, with the square multiplied out.
+    by_feature = 2 * (dot(row_sums(pairs), points**2) - jnp.sum(points * dot(pairs, points), axis=0))
+    is_of_variable = _variable_of_features(layout)[:, None] == np.arange(layout.n_variables)[None]
+    by_variable = dot(by_feature, jnp.asarray(is_of_variable, jnp.float32))
     trace = row_sums(jnp.where(np.eye(len(g), dtype=bool), g, 0.0)).sum()
-    return jnp.append(by_variable, (posterior.noise - _LEAST_NOISE) * trace)
+    by_noise = (posterior.noise - _LEAST_NOISE) * trace
+    return jnp.append(by_variable, by_noise)
 
 
 def _prior_gradient(layout: Layout, hyperparameters: Hyperparameters) -> jax.Array:
-    """Of the log prior. With e = ln w - its prior mean, m = mean(e) and nu degrees of freedom, that is
+    """Return the gradient of the log prior, with respect to ln w and ln s.
+
+    With e = ln w - its prior mean, m = mean(e) and nu degrees of freedom, the log prior is
 
         -m^2 / (2 (shared^2 + own^2 / n)) - (nu + 1) / 2 sum_j ln(1 + (e_j - m)^2 / (nu own^2))
 
-    and a normal term for the noise.
+    plus a normal term for the noise.
     """
     excess = hyperparameters.logs - _prior_means(layout)
     shared = jnp.mean(excess[:-1])
     own = excess[:-1] - shared
-    of_shared = shared / (_OWN_SCALE**2 + layout.n_variables * _SHARED_DEVIATION**2)
-    of_own = (_FREEDOM + 1) * own / (_FREEDOM * _OWN_SCALE**2 + own**2)
-    return -jnp.append(of_own - jnp.mean(of_own) + of_shared, excess[-1] / _NOISE_DEVIATION**2)
+    shared_pull = shared / (_OWN_SCALE**2 + layout.n_variables * _SHARED_DEVIATION**2)
+    own_pull = (_FREEDOM + 1) * own / (_FREEDOM * _OWN_SCALE**2 + own**2)
+    pull_on_weights = own_pull - jnp.mean(own_pull) + shared_pull
+    pull_on_noise = excess[-1] / _NOISE_DEVIATION**2
+    return -jnp.append(pull_on_weights, pull_on_noise)
 
 
 def _prior_means(layout: Layout) -> jax.Array:
@@ -191,26 +221,27 @@ def _prior_means(layout: Layout) -> jax.Array:
 
 
 def _matern(a: jax.Array) -> jax.Array:
+    """Return the covariance k = (1 + a + a^2 / 3) exp(-a)."""
     # On a CPU, XLA vectorises the exponential and the root only if each is computed apart.
     return (1 + a + a**2 / 3) * stored(jnp.exp(-a))
 
 
 def _distances(left: jax.Array, right: jax.Array) -> jax.Array:
-    """a, between each row of one table of places and each of another."""
+    """Return a = sqrt(5) |p - q|, for each row p of one table of scaled points and each row q of another."""
     squares = row_sums(left**2)[:, None] + row_sums(right**2)[None] - 2 * dot(left, right.T)
     return stored(jnp.sqrt(5 * jnp.maximum(squares, 0.0)))
 
 
-def _owners(layout: Layout) -> np.ndarray:
-    """The variable of each feature. Item 0 of a Permutation has no digit, and goes with item 1."""
+def _variable_of_features(layout: Layout) -> np.ndarray:
+    """Return the variable of each feature. Item 0 of a Permutation has no digit, and goes with item 1."""
     n_numbers = layout.n_continuous + layout.n_integer
-    of_categories, _ = _plain_categories(layout)
-    of_positions = [np.r_[digits.start, digits] for digits in layout.orders]
-    categorical = np.concatenate([of_categories, *of_positions])
+    one_hot_variables, _ = _one_hot_columns(layout)
+    position_variables = [np.r_[digits.start, digits] for digits in layout.orders]
+    categorical = np.concatenate([one_hot_variables, *position_variables])
     return np.append(np.arange(n_numbers), n_numbers + categorical).astype(np.int32)
 
 
-def _plain_categories(layout: Layout) -> tuple[np.ndarray, ...]:
-    """The variable and the index of each category, except those of a Permutation's digits."""
-    exists = np.arange(layout.max_categories) < layout.sizes[:, None]
-    return np.nonzero(exists & ~layout.is_digit[:, None])
+def _one_hot_columns(layout: Layout) -> tuple[np.ndarray, ...]:
+    """Return the variable and the category of each one-hot feature. A Permutation's digits have none."""
+    is_category = np.arange(layout.max_categories) < layout.sizes[:, None]
+    return np.nonzero(is_category & ~layout.is_digit[:, None])

@@ -1,8 +1,8 @@
 """The proposer that changes one variable of the incumbent at a time.
 
-A *move* is one such change: to another category, by one step of an integer, or a jump of one number to
-anywhere in its range. Each move is tried once, and again when the incumbent has gone elsewhere. What the
-moves lose tells the `race` which of them deserve a solve first.
+A *move* is one such change: to another CATEGORY, by one STEP of an integer, or a JUMP of one number to a
+random place in its range. Each move is tried once, and again when the incumbent has gone elsewhere. The
+outputs of those trials tell the `race` which moves deserve a solve first.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 
 from evojit._jax.arrays import row_of
 from evojit.space import Layout
-from evojit.strategies.portfolio.study import Outcome, Study
+from evojit.strategies.portfolio.study import Study, ToldTrial
 from evojit.strategies.portfolio.under_way import NO_TAG
 from evojit.strategies.trust_region.box import Sample, extent, snap
 
@@ -22,7 +22,7 @@ _END_SHARE = 0.15  # of the jumps go to an end of the range, which no uniform dr
 
 
 class Moves(NamedTuple):
-    """The list of all moves, or one of them."""
+    """All moves, as NumPy arrays; or one move, as traced scalars."""
 
     kind: Any
     variable: Any  # its index among the numbers and then the categorical variables
@@ -30,20 +30,23 @@ class Moves(NamedTuple):
 
 
 class Screening(NamedTuple):
-    """The state. The arrays have an entry for each move."""
+    """The state of the proposer. The arrays have an entry for each move."""
 
     tags: jax.Array  # of the trial that made the move; NO_TAG while it is due
     outputs: jax.Array  # (n_moves, 1 + n_constraints) of its latest trial
 
 
 def moves_of(layout: Layout) -> Moves:
-    """All moves of a space.
+    """List all moves of a space.
 
-    A Permutation has too many neighbours to list, and is left to the mutations. It keeps the moves of its
-    first digit, which exchange two items, so that no space is without a move.
+    A Permutation has too many neighbours to list, and is left to the mutations. Only its first digit keeps
+    its moves. That digit has two values, and changing it exchanges two items. Those moves are there so that
+    the list is never empty, even in a space of Permutations alone: `next_move` and the race take an argmax
+    over the list and index into it, which an empty array does not allow.
     """
     n = layout.n_continuous + layout.n_integer
-    sizes = np.where(layout.is_digit & (layout.sizes > 2), 0, layout.sizes)
+    is_later_digit = layout.is_digit & (layout.sizes > 2)
+    sizes = np.where(is_later_digit, 0, layout.sizes)
     rows = [(CATEGORY, n + index, category) for index, size in enumerate(sizes) for category in range(size)]
     rows += [(STEP, variable, step) for variable in range(layout.n_continuous, n) for step in (-1, 1)]
     rows += [(JUMP, variable, 0) for variable in range(n)]
@@ -51,42 +54,47 @@ def moves_of(layout: Layout) -> Moves:
 
 
 def move_at(layout: Layout, index: jax.Array) -> Moves:
-    """One of them."""
+    """Return the move with a traced index."""
     return Moves(*row_of(jnp.asarray(np.transpose(moves_of(layout))), index))
 
 
 def first_screening(layout: Layout, start: Sample) -> Screening:
-    """Every move is due."""
+    """Return the first state, in which every move is due."""
     n_moves = len(moves_of(layout).kind)
     return Screening(jnp.full(n_moves, NO_TAG), jnp.zeros((n_moves, start.outputs.size), start.outputs.dtype))
 
 
 def are_possible(layout: Layout, study: Study) -> jax.Array:
-    """Which moves would change the incumbent."""
+    """Tell which moves would change the incumbent.
+
+    A move would not if its variable is inactive, if it leads to the present category, or if it would step
+    past a bound.
+    """
     moves = moves_of(layout)
     numbers, categories, _ = study.incumbent
+    # These pad the arrays below to an entry for every variable, so that `moves.variable` can index them.
     no_category = np.full(numbers.size, -1, np.int32)
     no_bound = np.zeros(categories.size, bool)
-    is_present = jnp.concatenate([no_category, categories])[moves.variable] == moves.target
+    is_at_target = jnp.concatenate([no_category, categories])[moves.variable] == moves.target
     is_lowest = jnp.concatenate([numbers <= study.box.low, no_bound])[moves.variable]
     is_highest = jnp.concatenate([numbers >= study.box.high, no_bound])[moves.variable]
-    is_blocked = jnp.where(moves.target < 0, is_lowest, is_highest)
+    is_at_bound = jnp.where(moves.target < 0, is_lowest, is_highest)
     is_active = layout.where_active(categories, np.ones(layout.n_variables, bool), False)[moves.variable]
-    return is_active & ~((moves.kind == CATEGORY) & is_present) & ~((moves.kind == STEP) & is_blocked)
+    return is_active & ~((moves.kind == CATEGORY) & is_at_target) & ~((moves.kind == STEP) & is_at_bound)
 
 
 def are_due(layout: Layout, study: Study, screening: Screening) -> jax.Array:
-    """Which moves are still to be tried."""
+    """Tell which moves are still to be tried."""
     return are_possible(layout, study) & (screening.tags == NO_TAG)
 
 
 def next_move(layout: Layout, study: Study, screening: Screening, uniforms: jax.Array) -> jax.Array:
-    """The index of a random move that is due. `uniforms` has one number for each move."""
+    """Return the index of a random move that is due. `uniforms` has one number for each move."""
     return jax.lax.argmax(jnp.where(are_due(layout, study, screening), uniforms, 0.0), 0, jnp.int32)
 
 
 def moved(layout: Layout, study: Study, parent: Sample, index: jax.Array, uniform: jax.Array) -> Sample:
-    """The parent after the move with this index. A jump lands within a width of where it begins."""
+    """Return the parent after the move with this index. A jump lands within a width of where it begins."""
     box = study.box
     n = parent.numbers.size
     move = move_at(layout, index)
@@ -95,10 +103,11 @@ def moved(layout: Layout, study: Study, parent: Sample, index: jax.Array, unifor
     low, high = extent(layout, box.low, box.high)
     first = jnp.maximum(low, parent.numbers - box.width)
     last = jnp.minimum(high, parent.numbers + box.width)
-    place = jnp.clip((uniform - _END_SHARE / 2) / (1 - _END_SHARE), 0.0, 1.0)
-    landing = jnp.where(place < 1, first + place * (last - first), last)
-    steps = jnp.where(move.kind == STEP, move.target, 0).astype(landing.dtype)
-    numbers = snap(layout, box, jnp.where(move.kind == JUMP, landing, parent.numbers), jnp.full(n, steps))
+    fraction = jnp.clip((uniform - _END_SHARE / 2) / (1 - _END_SHARE), 0.0, 1.0)
+    landing = jnp.where(fraction < 1, first + fraction * (last - first), last)  # the sum could miss `last`
+    step = jnp.where(move.kind == STEP, move.target, 0).astype(landing.dtype)
+    after_jump = jnp.where(move.kind == JUMP, landing, parent.numbers)
+    numbers = snap(layout, box, after_jump, jnp.full(n, step))
     return parent._replace(
         numbers=jnp.where(is_moved[:n], numbers, parent.numbers),
         categories=jnp.where(is_moved[n:], move.target, parent.categories),
@@ -108,10 +117,10 @@ def moved(layout: Layout, study: Study, parent: Sample, index: jax.Array, unifor
 def after_ask(
     screening: Screening, index: jax.Array, tag: jax.Array, is_own: jax.Array, parent: Sample
 ) -> Screening:
-    """The state once a move has been made, if the ask `is_own`.
+    """Mark the move with this index as made, if the ask was the screening's turn.
 
-    Until it is told, the move is taken to lose nothing. It stays so if its point was old, and another was
-    asked for instead: such a neighbour has often been the incumbent itself.
+    Until its trial is told, the move has the parent's outputs. It keeps them if its point was not new, and a
+    mutant was asked for instead: such a neighbour has often been the incumbent itself.
     """
     is_move = is_own & (jnp.arange(screening.tags.size, dtype=jnp.int32) == index)
     return Screening(
@@ -120,10 +129,10 @@ def after_ask(
     )
 
 
-def learn(screening: Screening, outcome: Outcome, is_own: jax.Array) -> Screening:
-    """The state after a trial."""
-    is_move = is_own & (screening.tags == outcome.origin.tag)
+def learn(screening: Screening, trial: ToldTrial, is_own: jax.Array) -> Screening:
+    """Record the outputs of a move's trial. If the incumbent has gone elsewhere, every move is due again."""
+    is_move = is_own & (screening.tags == trial.origin.tag)
     return Screening(
-        tags=jnp.where(outcome.is_elsewhere, NO_TAG, screening.tags),
-        outputs=jnp.where(is_move[:, None], outcome.sample.outputs[None], screening.outputs),
+        tags=jnp.where(trial.is_elsewhere, NO_TAG, screening.tags),
+        outputs=jnp.where(is_move[:, None], trial.sample.outputs[None], screening.outputs),
     )

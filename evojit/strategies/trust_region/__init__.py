@@ -1,6 +1,15 @@
-"""A local solve for the numbers, by a trust region on quadratic models of the objective and each constraint.
+"""A trust-region method for the real and integer variables, which needs no derivatives.
 
-`solver` is the part that a kernel calls. It is built from `region`, `model` and `subproblem`, and
-`warm_start` gives it trials that others have made. The linear algebra of one step is cubic in the number of
-real and integer variables.
+A *solve* is one run of the method from one point, with the categories fixed. It fits quadratic models of the
+objective and of each constraint to the points nearby, and steps to the models' optimum within an ellipsoid.
+The linear algebra of one step is cubic in the number of real and integer variables.
+
+- `box` defines the vector of *numbers* on which a solve works, and the *width*, which is its unit of length.
+- `solver` is what callers use: it begins a solve, asks it for a point, and tells it the outputs.
+- `region` holds the ellipsoid and its points, and plans each step.
+- `model` fits the quadratic models, and `subproblem` finds the best step on them.
+- `warm_start` gives a new solve the trials that were made nearby before it began.
+- `edges` holds the planes that keep the steps within the rule of `allowed=`.
+
+In the shapes of arrays, n counts the numbers and m the constraints.
 """

@@ -1,4 +1,12 @@
-"""The edges of `allowed=` that a solve has met, each as its tangent plane. Its steps keep within them."""
+"""Tangent planes that keep the steps of a solve within the rule of `allowed=`.
+
+An *edge* is a part of the boundary of the allowed set. When a step of the solve is forbidden, the rule
+replaces it by a point on an edge, and reports the normal there. The solve then takes the tangent plane as a
+linear constraint of its subproblem, so that its next steps slide along the edge. Each solve begins without
+planes. A curved edge is followed by replacing its plane whenever the solve meets it again.
+
+`portfolio.refusals` also keeps planes, for the Gaussian process. Its docstring compares the two.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +16,7 @@ import jax.numpy as jnp
 from evojit._jax.linalg import dot, norm
 
 _N_PLANES = 3
-_SAME_EDGE = 0.9  # the cosine between two normals, above which the later plane takes the place of the earlier
+_SAME_EDGE_COSINE = 0.9  # two planes belong to one edge if the cosine between their normals is above this
 
 
 class Edges(NamedTuple):
@@ -19,19 +27,23 @@ class Edges(NamedTuple):
 
 
 def no_edges(numbers: jax.Array) -> Edges:
-    """Room for the planes in a space with such numbers."""
+    """Return an empty table of planes, for vectors of the size and dtype of `numbers`."""
     zeros = jnp.zeros((_N_PLANES, numbers.size), numbers.dtype)
     return Edges(zeros, zeros)
 
 
 def with_plane(edges: Edges, widths: jax.Array, point: jax.Array, normal: jax.Array) -> Edges:
-    """The edges with a new plane, and without an earlier one of the same edge, or else without the oldest."""
-    old_normals, new_normal = edges.normals * widths[None], normal * widths
-    is_same = dot(old_normals, new_normal) > _SAME_EDGE * norm(old_normals) * norm(new_normal)
-    dropped = jnp.where(is_same.any(), jax.lax.argmax(is_same, 0, jnp.int32), _N_PLANES - 1)
-    is_moved = (jnp.arange(_N_PLANES, dtype=jnp.int32) <= dropped)[:, None]
+    """Put a new plane in the first row. It displaces an earlier plane of the same edge, or else the oldest.
+
+    Angles are measured with each variable in its width.
+    """
+    old_normals = edges.normals * widths[None]
+    new_normal = normal * widths
+    is_same_edge = dot(old_normals, new_normal) > _SAME_EDGE_COSINE * norm(old_normals) * norm(new_normal)
+    dropped_row = jnp.where(is_same_edge.any(), jax.lax.argmax(is_same_edge, 0, jnp.int32), _N_PLANES - 1)
+    is_shifted = (jnp.arange(_N_PLANES, dtype=jnp.int32) <= dropped_row)[:, None]
 
     def with_first_row(table: jax.Array, row: jax.Array) -> jax.Array:
-        return jnp.where(is_moved, jnp.concatenate([row[None], table[:-1]]), table)
+        return jnp.where(is_shifted, jnp.concatenate([row[None], table[:-1]]), table)
 
     return Edges(with_first_row(edges.points, point), with_first_row(edges.normals, normal))

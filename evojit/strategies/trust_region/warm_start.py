@@ -1,4 +1,4 @@
-"""Giving a new solve the trials that others have made nearby, so that it can step on a model at once."""
+"""The warm start of a solve: earlier trials nearby enter its models, so that it can step at once."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,11 @@ from evojit.strategies.trust_region.box import Box, Sample, huge
 from evojit.strategies.trust_region.region import capacity, n_free
 from evojit.strategies.trust_region.solver import Solve
 
-_RADIUS_PER_DISTANCE = 0.5
-_NARROWEST, _WIDEST = 0.02, 0.3  # widths
+_RADIUS_PER_DISTANCE = 0.5  # the first radius, over the distance of the nth neighbour
+_NARROWEST, _WIDEST = 0.02, 0.3  # the limits of that radius, in widths
 _LONELY_RADIUS = 0.1  # where there are too few neighbours to go by
 _NEAR = 4.0  # radii, within which a neighbour saves the solve a geometry point
-_FAR = 12.0  # radii, beyond which it is left out
+_FAR = 12.0  # radii, beyond which a neighbour is left out
 
 
 class Neighbours(NamedTuple):
@@ -28,14 +28,13 @@ class Neighbours(NamedTuple):
 def neighbours_of(
     box: Box, centre: Sample, is_free: jax.Array, trials: Sample, is_used: jax.Array
 ) -> Neighbours:
-    """The nearest successful trials that differ from the centre in free numbers alone."""
+    """Return the nearest successful trials that differ from the centre in free numbers alone."""
     offsets = (trials.numbers - centre.numbers[None]) / box.width[None]
     distances = norm(offsets)
     has_categories = jnp.all(trials.categories == centre.categories[None], axis=1)
     has_held_numbers = jnp.all(is_free[None] | (offsets == 0), axis=1)
-    is_neighbour = (
-        is_used & (trials.outputs[:, 0] < huge()) & has_categories & has_held_numbers & (distances > 0)
-    )
+    has_succeeded = is_used & (trials.outputs[:, 0] < huge())
+    is_neighbour = has_succeeded & has_categories & has_held_numbers & (distances > 0)
 
     count = min(capacity(centre.numbers.size) - 1, len(distances))
     nearness, rows = jax.lax.top_k(jnp.where(is_neighbour, -distances, -jnp.inf), count)
@@ -43,14 +42,15 @@ def neighbours_of(
 
 
 def radius_among(neighbours: Neighbours, is_free: jax.Array) -> jax.Array:
-    """A first radius that suits them. A slope in n numbers rests on the n nearest, so the nth sets it."""
-    distance = row_of(neighbours.distances, jnp.maximum(jnp.sum(is_free, dtype=jnp.int32) - 1, 0))
+    """Return a first radius. A slope in n free numbers rests on the n nearest trials, so the nth sets it."""
+    nth = jnp.maximum(jnp.sum(is_free, dtype=jnp.int32) - 1, 0)
+    distance = row_of(neighbours.distances, nth)
     radius = jnp.clip(_RADIUS_PER_DISTANCE * distance, _NARROWEST, _WIDEST)
     return jnp.where(distance < jnp.inf, radius, _LONELY_RADIUS)
 
 
 def with_neighbours(solve: Solve, neighbours: Neighbours) -> Solve:
-    """A solve that has just begun, with the neighbours among the points of its models."""
+    """Add the neighbours to the points of a solve that has just begun."""
     region = solve.region
     in_radii = neighbours.distances / region.radius
     outputs = jnp.where((in_radii <= _FAR)[None], neighbours.samples.outputs.T, huge())

@@ -8,7 +8,7 @@ import numpy as np
 from evojit.space import resolve_start
 from evojit.strategies.portfolio import history, study
 from evojit.strategies.portfolio.memory import memory_for
-from evojit.strategies.portfolio.under_way import NO_TAG, NOBODY, Origin
+from evojit.strategies.portfolio.under_way import NO_PROPOSER, NO_TAG, TrialOrigin
 from evojit.strategies.trust_region.box import Sample, huge
 
 from ...trust.harness import quick_compilation
@@ -65,9 +65,9 @@ def history_of(trials, n_rows=None):
     return history.History(table, np.arange(n_rows) < len(trials), np.zeros(n_rows, bool))
 
 
-def outcome_of(trial, tag=NO_TAG, is_gain=False, is_elsewhere=False):
-    origin = Origin(np.uint32(tag), NOBODY)
-    return study.Outcome(trial, origin, np.bool_(is_gain), np.bool_(is_gain), np.bool_(is_elsewhere))
+def told_trial(trial, tag=NO_TAG, is_gain=False, is_elsewhere=False):
+    origin = TrialOrigin(np.uint32(tag), NO_PROPOSER)
+    return study.ToldTrial(trial, origin, np.bool_(is_gain), np.bool_(is_gain), np.bool_(is_elsewhere))
 
 
 def uniforms(*shape):

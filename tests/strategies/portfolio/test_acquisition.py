@@ -1,4 +1,4 @@
-"""The score of a point, against SciPy; and the climb, on a score whose maximum is known."""
+"""The score of a point, against SciPy; and its maximisation, on a score whose maximum is known."""
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +34,8 @@ _score = jit(acquisition.score)
 
 def scores(means, best=0.0, failure_error=0.0):
     """Of rows of a predicted objective, constraint and failure."""
-    aim = acquisition.Aim(np.float32(best), np.float32([0, 0.5]), np.float32(failure_error))
-    return _score(aim, np.float32(means), np.full((2, 3), 0.3, np.float32))
+    thresholds = acquisition.Thresholds(np.float32(best), np.float32([0, 0.5]), np.float32(failure_error))
+    return _score(thresholds, np.float32(means), np.full((2, 3), 0.3, np.float32))
 
 
 def test_a_feasible_point_beats_a_lower_one_that_is_not():
@@ -53,7 +53,7 @@ def test_a_predicted_failure_is_shunned_only_if_such_predictions_have_been_right
     assert scores(means, failure_error=0.25).argmax() == 0
 
 
-def test_the_climb_finds_the_maximum_of_the_region_that_it_is_confined_to():
+def test_maximise_finds_the_maximum_of_the_region_that_it_is_confined_to():
     layout = Layout((evojit.Real(0, 1, shape=2), evojit.Integer(0, 9), evojit.Categorical(4)))
     peak, widths = np.float32([0.7, 0.95, 7]), np.float32([1, 1, 10])
 
@@ -63,11 +63,11 @@ def test_the_climb_finds_the_maximum_of_the_region_that_it_is_confined_to():
     def confined(point):
         return point._replace(numbers=point.numbers.at[1].min(0.6))
 
-    def climbed(study, key):
+    def maximised(study, key):
         parents = history.repeated(sample([0.2, 0.3, 2], [0]), acquisition.N_PARENTS)
-        return acquisition.climb(layout, study, key, parents, jnp.float32(0.5), confined, score_of)
+        return acquisition.maximise(layout, study, key, parents, jnp.float32(0.5), confined, score_of)
 
-    compiled = jit(climbed)
+    compiled = jit(maximised)
     found = [compiled(study_of(layout), jax.random.key(seed)) for seed in range(15)]
     numbers = np.array([point.numbers for point in found])
     assert all(point.categories == 3 for point in found) and numbers[:, 1].max() <= np.float32(0.6)

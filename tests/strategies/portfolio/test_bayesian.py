@@ -10,7 +10,7 @@ import evojit
 from evojit.space import Layout
 from evojit.strategies.portfolio import bayesian, under_way
 
-from .parts import changed, history_of, jit, outcome_of, sample, settings_for, study_of
+from .parts import changed, history_of, jit, sample, settings_for, study_of, told_trial
 
 LAYOUT = Layout(evojit.Real(0, 1))
 SETTINGS = settings_for(LAYOUT)
@@ -28,7 +28,7 @@ def offers(radius, awaited=None):
     trials = [sample([x], [], [(x - 0.6) ** 2]) for x in (0, 0.15, 0.3, 0.45, 0.8, 0.9, 1)]
     study = study_of(LAYOUT, history=history_of(trials, 16))
     if awaited is not None:
-        origin = under_way.Origin(np.uint32(1), np.int32(0))
+        origin = under_way.TrialOrigin(np.uint32(1), np.int32(0))
         study = study._replace(under_way=under_way.with_ask(study.under_way, sample([awaited]), origin, 0))
     state, found = state_with(radius), []
     for seed in range(15):
@@ -52,7 +52,7 @@ def test_it_keeps_away_from_a_trial_under_way():
 
 
 def test_the_region_grows_with_a_gain_up_to_a_limit():
-    gain = outcome_of(TRIAL, is_gain=True)
+    gain = told_trial(TRIAL, is_gain=True)
     assert learn(state_with(0.1), gain, True).radius > 0.11
     assert learn(state_with(bayesian._WIDEST), gain, True).radius == pytest.approx(bayesian._WIDEST)
 
@@ -60,7 +60,7 @@ def test_the_region_grows_with_a_gain_up_to_a_limit():
 def test_without_gains_the_region_shrinks_to_little_and_then_opens_again():
     states = [state_with(bayesian._WIDEST)]
     for _ in range(200):
-        states.append(learn(states[-1], outcome_of(TRIAL), True))
+        states.append(learn(states[-1], told_trial(TRIAL), True))
     radii = np.array([state.radius for state in states])
     has_opened = np.diff(radii) >= 0
     assert 0 < has_opened.sum() < 20 and (radii[1:][has_opened] == radii[0]).all()
@@ -69,6 +69,6 @@ def test_without_gains_the_region_shrinks_to_little_and_then_opens_again():
 
 def test_a_failure_another_proposers_trial_and_a_noisy_one_leave_the_region_as_it_is():
     state, noisy = state_with(0.25), SETTINGS._replace(is_noisy=True)
-    assert learn(state, outcome_of(sample([0.5], [], [np.inf])), True).radius == 0.25
-    assert learn(state, outcome_of(TRIAL, is_gain=True), False).radius == 0.25
-    assert bayesian.learn(noisy, state, outcome_of(TRIAL, is_gain=True), True).radius == 0.25
+    assert learn(state, told_trial(sample([0.5], [], [np.inf])), True).radius == 0.25
+    assert learn(state, told_trial(TRIAL, is_gain=True), False).radius == 0.25
+    assert bayesian.learn(noisy, state, told_trial(TRIAL, is_gain=True), True).radius == 0.25

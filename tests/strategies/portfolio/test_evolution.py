@@ -11,7 +11,7 @@ import evojit
 from evojit.space import Layout
 from evojit.strategies.portfolio import evolution, mutation
 
-from .parts import frequencies, jit, outcome_of, run, sample, settings_for, study_of, uniforms
+from .parts import frequencies, jit, run, sample, settings_for, study_of, told_trial, uniforms
 
 LAYOUT = Layout((evojit.Real(0, 10, shape=2), evojit.Integer(0, 9), evojit.Categorical(3)))
 PARENT = sample([3, 5, 4], [1])
@@ -22,12 +22,12 @@ learn = jit(evolution.learn)
 @pytest.fixture(scope="module")
 def tries():
     """(DRAWS, N_TRIES, variables)"""
-    dice = uniforms(DRAWS, evolution.N_TRIES, 9)
+    numbers = uniforms(DRAWS, evolution.N_TRIES, 9)
     propose = jax.vmap(functools.partial(evolution.propose, settings_for(LAYOUT)), (None, None, None, 0))
     study = study_of(LAYOUT, probabilities=[[0.1, 0.6, 0.3]])
     no_moves = np.zeros((DRAWS, evolution.N_TRIES, 0), np.float32)
-    own_dice = mutation.Dice(dice[..., :4], dice[..., 4:8], dice[..., 8], no_moves)
-    found = run(propose, study, PARENT, LENGTH, own_dice)
+    draws = mutation.MutationDraws(numbers[..., :4], numbers[..., 4:8], numbers[..., 8], no_moves)
+    found = run(propose, study, PARENT, LENGTH, draws)
     return np.dstack(found[:2])
 
 
@@ -55,7 +55,7 @@ def after(gains, length=0.1, taken=None, category=1, is_own=True):
     study = study_of(LAYOUT, incumbent=sample([0, 0, 0], [1]))
     for is_gain in gains:
         trial = sample([10 * (taken or length), 0, 0], [category])
-        length = learn(study, np.float32(length), outcome_of(trial, is_gain=is_gain), is_own)
+        length = learn(study, np.float32(length), told_trial(trial, is_gain=is_gain), is_own)
     return length
 
 

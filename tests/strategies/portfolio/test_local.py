@@ -9,18 +9,18 @@ import pytest
 import evojit
 from evojit.space import Layout
 from evojit.strategies.incumbent import Merit
-from evojit.strategies.portfolio import champion, endings, local, race, screening
+from evojit.strategies.portfolio import local, race, refinement, screening, termination
 from evojit.strategies.portfolio.local import IDLE, READY, SOLVING, STARTING
 from evojit.strategies.portfolio.under_way import N_ROWS
 
-from .parts import changed, history_of, jit, outcome_of, sample, settings_for, study_of
+from .parts import changed, history_of, jit, sample, settings_for, study_of, told_trial
 
 LAYOUT = Layout((evojit.Real(0, 1), evojit.Categorical(2)))
 SETTINGS = settings_for(LAYOUT)
 TAG = 7
 _propose, learn = jit(functools.partial(local.propose, SETTINGS)), jit(local.learn)
-verdict_on = jit(local.verdict_on)
-is_incumbent_solved = jit(lambda study, state: champion.is_solved(study, state.last_solve))
+rating_of = jit(local.rating_of)
+is_incumbent_solved = jit(lambda study, state: refinement.is_solved(study, state.last_solve))
 serves_incumbent = jit(functools.partial(local.serves_incumbent, SETTINGS))
 
 
@@ -41,8 +41,8 @@ def study(incumbent=INCUMBENT, is_waiting=False, **fields):
 
 
 def turn(state, study):
-    ingredients = local.Ingredients(INCUMBENT, trial(0.1), screening.first_screening(LAYOUT, INCUMBENT))
-    return _propose(study, ingredients, jax.random.key(0), True, state)
+    sources = local.ChallengerSources(INCUMBENT, trial(0.1), screening.first_screening(LAYOUT, INCUMBENT))
+    return _propose(study, sources, jax.random.key(0), True, state)
 
 
 @functools.cache
@@ -91,7 +91,7 @@ def test_a_challenger_is_ready_once_its_last_trial_is_offered():
 
 def test_the_best_of_a_challengers_own_trials_is_its_start():
     for x, is_own, expected in [(0.3, True, 0.3), (0.1, True, 0.2), (0.3, False, 0.2)]:
-        state = learn(study(), challenging(STARTING), outcome_of(trial(x, 1)), is_own)
+        state = learn(study(), challenging(STARTING), told_trial(trial(x, 1)), is_own)
         assert state.solve.centre.numbers == np.float32(expected)
 
 
@@ -104,7 +104,7 @@ def test_a_ready_challenger_waits_for_its_trial_and_is_then_solved():
     assert abs(state.offer.numbers[0] - 0.2) == pytest.approx(0.1, rel=0.01)
 
 
-def test_a_challenger_that_loses_its_heat_makes_way_for_the_next_in_the_same_turn():
+def test_a_challenger_that_does_not_qualify_makes_way_for_the_next_in_the_same_turn():
     ready = challenging(READY, race.OTHER_CATEGORIES)
     records = jax.tree.map(np.zeros_like, ready.race.heat_records)
     state = turn(ready._replace(race=ready.race._replace(heat_records=records)), study())
@@ -121,7 +121,7 @@ def test_while_its_step_is_under_way_a_solve_keeps_its_plan():
 def test_a_step_that_was_lost_in_a_large_round_does_not_bring_its_checkpoint_back():
     """The first turn finds a gain since the checkpoint. A second one would find none."""
     behind = Merit(np.float32(9), np.float32(0))
-    state = changed(solving(), n_steps=endings.ROUGH.stretch * 2, is_judged=False, checkpoint=behind)
+    state = changed(solving(), n_steps=termination.ROUGH.window * 2, is_judged=False, checkpoint=behind)
     once = turn(state, study())
     assert once.stage == SOLVING and once.checkpoint.value == INCUMBENT.outputs[0]
     assert turn(once, study()).stage == SOLVING
@@ -138,27 +138,27 @@ def test_only_the_first_of_its_own_asks_is_awaited():
     [
         pytest.param(trial(0.55), TAG, SOLVING, 1, id="its own step"),
         pytest.param(trial(0.55), 0, SOLVING, 0, id="another trial nearby"),
-        pytest.param(sample([0.5], [1], [0.5]), 0, IDLE, 0, id="news from elsewhere"),
+        pytest.param(sample([0.5], [1], [0.5]), 0, IDLE, 0, id="a significant gain elsewhere"),
     ],
 )
 def test_a_gain_moves_the_solve_if_it_is_near_and_ends_it_otherwise(new, tag, stage, n_steps):
-    outcome = outcome_of(new, tag, is_gain=True)
+    outcome = told_trial(new, tag, is_gain=True)
     state = learn(study(new), solving(), outcome, tag == TAG)
     assert (state.stage, state.n_steps) == (stage, n_steps)
     assert (state.solve.centre.outputs == new.outputs) == (stage == SOLVING)
 
 
 def test_only_the_incumbents_own_step_counts_for_the_success_rate():
-    assert verdict_on(study(), solving(), outcome_of(trial(0.55), TAG)) == (True, True)
-    assert verdict_on(study(), solving(), outcome_of(trial(0.45), TAG)) == (True, False)
-    assert not verdict_on(study(), solving(), outcome_of(trial(0.55), TAG + 1))[0]
-    assert not verdict_on(study(), changed(solving(), is_challenge=True), outcome_of(trial(0.55), TAG))[0]
+    assert rating_of(study(), solving(), told_trial(trial(0.55), TAG)) == (True, True)
+    assert rating_of(study(), solving(), told_trial(trial(0.45), TAG)) == (True, False)
+    assert not rating_of(study(), solving(), told_trial(trial(0.55), TAG + 1))[0]
+    assert not rating_of(study(), changed(solving(), is_challenge=True), told_trial(trial(0.55), TAG))[0]
 
 
 def test_a_challenger_that_overtakes_the_incumbent_goes_on_as_its_solve():
     before = changed(turn(challenging(READY), study()), awaited=TAG)
     new = sample(before.offer.numbers, [1], [0.5])
-    state = learn(study(new), before, outcome_of(new, TAG, is_gain=True), True)
+    state = learn(study(new), before, told_trial(new, TAG, is_gain=True), True)
     assert state.stage == SOLVING and not state.is_challenge
 
 

@@ -25,7 +25,7 @@ PRIOR = np.array([process._MEAN_LOG_WEIGHT] * 4 + [process._MEAN_LOG_NOISE])
 LOGS = np.array([0, 0, 0, 0, -3]) + RNG.normal(size=(8, 5))
 
 
-def kernel(logs):
+def covariance(logs):
     """Between all rows and queries; and the same with the noise."""
     d = np.dstack([(NUMBERS[:, None] - NUMBERS) ** 2, CATEGORIES[:, None] != CATEGORIES])
     a = np.sqrt(5 * d @ np.exp(logs[:-1]))
@@ -34,19 +34,19 @@ def kernel(logs):
 
 
 def mean_given(logs, rows, output):
-    k, noisy = kernel(logs)
+    k, noisy = covariance(logs)
     return k[:, rows] @ np.linalg.solve(noisy[np.ix_(rows, rows)], TARGETS[rows, output])
 
 
 def variances(logs):
-    noisy = kernel(logs)[1]
+    noisy = covariance(logs)[1]
     columns = [TARGETS[:n, output] for output, n in enumerate(KNOWN)]
     return np.array([(y @ np.linalg.solve(noisy[: len(y), : len(y)], y) + 1) / (len(y) + 1) for y in columns])
 
 
 def log_posterior(logs, variances):
     n = KNOWN[0]
-    density = stats.multivariate_normal(cov=kernel(logs)[1][:n, :n])
+    density = stats.multivariate_normal(cov=covariance(logs)[1][:n, :n])
     excess = logs[:-1] - PRIOR[:-1]
     of_mean = stats.norm(0, np.sqrt(process._SHARED_DEVIATION**2 + process._OWN_SCALE**2 / 4))
     return (
@@ -66,7 +66,7 @@ def _fitted(box, hyperparameters):
     return {
         "prediction": process.predict(posterior, features[ROWS:]),
         "means": posterior.means,
-        "left out": process.left_out_error(posterior, data, output=1),
+        "left out": process.leave_one_out_error(posterior, data, output=1),
         "gradient": process._likelihood_gradient(LAYOUT, posterior, data, SHARES)
         + process._prior_gradient(LAYOUT, hyperparameters),
         "improved": process.improved(LAYOUT, hyperparameters, posterior, data, SHARES),
@@ -88,7 +88,7 @@ def test_each_mean_is_the_closed_form_on_the_rows_where_its_output_is_known():
 
 def test_every_used_row_lowers_the_deviation_even_if_it_has_no_output():
     for logs in LOGS:
-        k, noisy = kernel(logs)
+        k, noisy = covariance(logs)
         cross = k[ROWS:, :USED]
         remaining = 1 - np.diag(cross @ np.linalg.solve(noisy[:USED, :USED], cross.T))
         expected = np.sqrt(np.outer(remaining, variances(logs)))

@@ -20,8 +20,8 @@ PARENT = sample([0.5, 4], [0, 0])
 N_FREE = 2
 RUNGS = [(N_FREE + race._FIRST_STEPS) * 2**rung for rung in range(race._N_RUNGS)]
 with_next_challenger = jit(functools.partial(race.with_next_challenger, LAYOUT))
-trial_of = jit(functools.partial(race.trial_of, LAYOUT))
-after_heat, at_rung = jit(race.after_heat), jit(race.at_rung)
+trial_of = jit(functools.partial(race.starting_trial, LAYOUT))
+after_qualifying, at_rung = jit(race.after_qualifying), jit(race.at_rung)
 
 
 @functools.cache
@@ -99,11 +99,11 @@ def test_a_start_that_breaks_a_priced_constraint_promises_its_lagrangian():
     assert promise_of(sample([], [], [np.inf, 0.5, -1]).outputs).violation > 1e30
 
 
-def after_nine_heats():
+def after_nine_qualifying_trials():
     """Whose values were 1 to 9. The next challenger's categories have their first visit."""
     state = changed(with_kind(first_race(), OTHER_CATEGORIES), visits=np.ones_like(first_race().visits))
     for value in range(1, 10):
-        state = state._replace(heat_records=after_heat(state, merit(value), True)[0].heat_records)
+        state = state._replace(heat_records=after_qualifying(state, merit(value), True)[0].heat_records)
     return state
 
 
@@ -112,23 +112,23 @@ def after_nine_heats():
     [(merit(0.5), True), (merit(2.5), False), (merit(0, 2), True), (merit(0, np.inf), False)],
     ids=["the best tenth", "only the third", "low but not feasible yet", "failed"],
 )
-def test_only_the_best_of_a_heat_get_a_solve(start, expected):
-    later, gets_solve = after_heat(after_nine_heats(), start, True)
+def test_only_the_best_qualifying_trials_get_a_solve(start, expected):
+    later, gets_solve = after_qualifying(after_nine_qualifying_trials(), start, True)
     assert gets_solve == expected
     assert later.visits[0] == 1 + expected
 
 
-def test_a_restart_and_a_second_visit_need_no_heat():
-    state = after_nine_heats()
+def test_a_restart_and_a_second_visit_need_not_qualify():
+    state = after_nine_qualifying_trials()
     for exempt in (with_kind(state, RESTART), changed(state, visits=2 * state.visits)):
-        later, gets_solve = after_heat(exempt, merit(99), True)
+        later, gets_solve = after_qualifying(exempt, merit(99), True)
         assert gets_solve and 99 not in later.heat_records.value
 
 
-def test_a_heat_that_is_not_due_changes_nothing():
-    later, gets_solve = after_heat(after_nine_heats(), merit(0), False)
+def test_a_qualifying_that_is_not_due_changes_nothing():
+    later, gets_solve = after_qualifying(after_nine_qualifying_trials(), merit(0), False)
     assert not gets_solve
-    jax.tree.map(np.testing.assert_array_equal, later, after_nine_heats())
+    jax.tree.map(np.testing.assert_array_equal, later, after_nine_qualifying_trials())
 
 
 def test_the_best_at_a_rung_are_promoted_until_the_next_but_nobody_from_the_last():
@@ -150,11 +150,11 @@ def test_a_challenger_is_compared_with_its_own_kind_alone():
         assert at_rung(with_kind(state, kind), merit(50), RUNGS[0], N_FREE).is_promoted == (kind == RESTART)
 
 
-def test_an_incumbent_that_has_gone_elsewhere_renews_the_attempts_and_ends_the_fatigue():
+def test_an_incumbent_that_has_gone_elsewhere_renews_the_attempts_and_ends_the_stagnation():
     tired = changed(races(0, 200)[-1], n_failed=500)
     same, renewed = (race.for_new_incumbent(tired, is_elsewhere) for is_elsewhere in (False, True))
-    assert race.fatigue(same) > 1 and same.attempts.any()
-    assert race.fatigue(renewed) == 0 and not renewed.attempts.any()
+    assert race.stagnation(same) > 1 and same.attempts.any()
+    assert race.stagnation(renewed) == 0 and not renewed.attempts.any()
 
 
 def test_each_new_branch_comes_before_other_challengers_the_likeliest_first_unless_it_is_ruled_out():

@@ -11,11 +11,11 @@ from evojit.strategies.trust_region.box import huge
 from .parts import jit
 
 FIRSTS = np.random.default_rng(0).normal(size=(scales._N_FIRST, 3))
-measured = jit(scales.measured)
+measured = jit(scales.with_trial)
 
 
 def after(outputs):
-    return functools.reduce(measured, np.float32(outputs), scales.unknown(2))
+    return functools.reduce(measured, np.float32(outputs), scales.first_scales(2))
 
 
 @pytest.mark.parametrize("count", range(1, len(FIRSTS) + 1))

@@ -11,7 +11,7 @@ from evojit.space import Layout
 from evojit.strategies.portfolio import screening
 from evojit.strategies.portfolio.screening import CATEGORY, JUMP, STEP
 
-from .parts import frequencies, jit, outcome_of, run, sample, study_of, uniforms
+from .parts import frequencies, jit, run, sample, study_of, told_trial, uniforms
 
 LAYOUT = Layout((evojit.Real(0, 10), evojit.Integer(0, 9), evojit.Categorical(3)))
 MOVES = list(zip(*screening.moves_of(LAYOUT), strict=True))
@@ -57,13 +57,13 @@ def test_a_move_keeps_its_outputs_and_is_due_again_when_the_incumbent_has_gone_e
     study, first = study_of(LAYOUT, incumbent=PARENT), screening.first_screening(LAYOUT, PARENT)
     assert are_due(study, after_ask(first, np.int32(2), np.uint32(7), False, PARENT))[2]
     asked = after_ask(first, np.int32(2), np.uint32(7), True, PARENT)
-    told = learn(asked, outcome_of(sample([3, 4], [2], [5]), tag=7), True)
-    nearby = learn(told, outcome_of(sample([3.1, 4], [1], [-1]), is_gain=True), False)
+    told = learn(asked, told_trial(sample([3, 4], [2], [5]), tag=7), True)
+    nearby = learn(told, told_trial(sample([3.1, 4], [1], [-1]), is_gain=True), False)
     assert nearby.outputs[:, 0].tolist() == [5 * (index == 2) for index in range(len(MOVES))]
     assert not are_due(study, nearby)[2]
-    stand_in = learn(asked, outcome_of(sample([9, 9], [0], [99]), tag=7), False)
+    stand_in = learn(asked, told_trial(sample([9, 9], [0], [99]), tag=7), False)
     assert stand_in.outputs[2] == PARENT.outputs
-    assert are_due(study, learn(told, outcome_of(PARENT, is_gain=True, is_elsewhere=True), False))[2]
+    assert are_due(study, learn(told, told_trial(PARENT, is_gain=True, is_elsewhere=True), False))[2]
 
 
 def test_the_variables_of_another_branch_are_not_moved():

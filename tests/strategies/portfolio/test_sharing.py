@@ -10,8 +10,8 @@ import pytest
 import evojit
 from evojit.space import Layout
 from evojit.strategies.portfolio import kernel, sharing
-from evojit.strategies.portfolio.sharing import EVOLUTION, LOCAL, PROCESS, SCREENING
-from evojit.strategies.portfolio.under_way import NOBODY
+from evojit.strategies.portfolio.sharing import BAYESIAN, EVOLUTION, LOCAL, SCREENING
+from evojit.strategies.portfolio.under_way import NO_PROPOSER
 
 from .parts import changed, frequencies, jit, study_of
 
@@ -22,10 +22,10 @@ turns_at = jit(
 )
 
 
-def shares(rates=(0, 0, 0, 0), is_ready=(1, 1, 1, 1), n_told=50, free_fits=1e9, fatigue=0):
+def shares(rates=(0, 0, 0, 0), is_ready=(1, 1, 1, 1), n_told=50, free_fits=1e9, stagnation=0):
     study = study_of(LAYOUT, n_told=n_told)
     study = study._replace(budget=changed(study.budget, free_fits=free_fits))
-    return _shares(study, np.float32(rates), np.bool_(is_ready), np.float32(fatigue))
+    return _shares(study, np.float32(rates), np.bool_(is_ready), np.float32(stagnation))
 
 
 def turns(shares):
@@ -39,7 +39,7 @@ def test_the_shares_sum_to_one_and_go_to_those_who_are_ready():
         assert found.sum() == pytest.approx(1) and (found > 0).tolist() == [1, local, screening, 1]
 
 
-@pytest.mark.parametrize("proposer", [PROCESS, LOCAL, SCREENING, EVOLUTION])
+@pytest.mark.parametrize("proposer", [BAYESIAN, LOCAL, SCREENING, EVOLUTION])
 def test_a_proposer_that_keeps_gaining_takes_most_trials(proposer):
     rates = np.zeros(4, np.float32)
     for _ in range(20):
@@ -52,26 +52,26 @@ def test_a_solve_that_keeps_failing_loses_its_turn():
     first = shares(rates)[LOCAL]
     for _ in range(20):
         rates = learn(rates, LOCAL, False)
-    assert shares(rates)[LOCAL] < min(first / 2, shares(rates)[PROCESS] / 2)
+    assert shares(rates)[LOCAL] < min(first / 2, shares(rates)[BAYESIAN] / 2)
 
 
 def test_nobody_is_credited_with_a_trial_that_nobody_proposed():
-    np.testing.assert_array_equal(learn(np.full(4, 0.5, np.float32), NOBODY, True), 0.5)
+    np.testing.assert_array_equal(learn(np.full(4, 0.5, np.float32), NO_PROPOSER, True), 0.5)
 
 
 def test_when_nobody_gains_the_process_leads_at_first_and_the_local_search_later():
-    assert [shares(is_ready=[1, 1, 0, 1], n_told=n).argmax() for n in (50, 5_000)] == [PROCESS, LOCAL]
+    assert [shares(is_ready=[1, 1, 0, 1], n_told=n).argmax() for n in (50, 5_000)] == [BAYESIAN, LOCAL]
 
 
 def test_on_a_cheap_objective_the_process_is_capped_however_much_it_gains():
-    assert shares([1, 0, 0, 0], n_told=100, free_fits=100)[PROCESS] > 0.9
-    assert 0 < shares([1, 0, 0, 0], n_told=1_000, free_fits=100)[PROCESS] < 0.1
+    assert shares([1, 0, 0, 0], n_told=100, free_fits=100)[BAYESIAN] > 0.9
+    assert 0 < shares([1, 0, 0, 0], n_told=1_000, free_fits=100)[BAYESIAN] < 0.1
 
 
 def test_a_tired_race_yields_only_on_a_cheap_objective():
     late = {"is_ready": [1, 1, 0, 1], "n_told": 5_000}
-    assert shares(**late, fatigue=3)[LOCAL] == shares(**late)[LOCAL]
-    assert shares(**late, fatigue=3, free_fits=100)[LOCAL] < shares(**late, free_fits=100)[LOCAL] / 10
+    assert shares(**late, stagnation=3)[LOCAL] == shares(**late)[LOCAL]
+    assert shares(**late, stagnation=3, free_fits=100)[LOCAL] < shares(**late, free_fits=100)[LOCAL] / 10
 
 
 def test_an_objective_is_taken_for_cheap_on_a_large_budget_unless_it_is_called_costly():

@@ -8,7 +8,7 @@ import pytest
 import evojit
 from evojit.space import Layout
 from evojit.strategies.portfolio import under_way
-from evojit.strategies.portfolio.under_way import N_ROWS, NO_TAG, NOBODY, Origin
+from evojit.strategies.portfolio.under_way import N_ROWS, NO_PROPOSER, NO_TAG, TrialOrigin
 
 from .parts import jit, sample, study_of
 
@@ -21,7 +21,7 @@ def asked(trials):
     """The tags count from 1, and the proposers from 0."""
     ring = study_of(LAYOUT).under_way
     for index, trial in enumerate(trials):
-        ring = with_ask(ring, trial, Origin(np.uint32(index + 1), np.int32(index)), index)
+        ring = with_ask(ring, trial, TrialOrigin(np.uint32(index + 1), np.int32(index)), index)
     return ring
 
 
@@ -36,7 +36,7 @@ def test_trials_are_recognised_in_any_order_and_only_once():
         assert ring.holds(index + 1)
         ring, origin = told(ring, trials[index])
         assert origin == (index + 1, index) and not ring.holds(index + 1)
-        assert told(ring, trials[index])[1] == (NO_TAG, NOBODY)
+        assert told(ring, trials[index])[1] == (NO_TAG, NO_PROPOSER)
     assert not ring.is_used.any() and not ring.holds(NO_TAG)
 
 

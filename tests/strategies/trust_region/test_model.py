@@ -34,7 +34,7 @@ def test_enough_points_give_the_quadratic_at_any_scale():
 
 
 def test_few_points_give_the_interpolant_of_least_norm():
-    # The kernel a s't + (s't)^2 / 4 has the features sqrt(a) s and s s' / 2, with a = 30.
+    # The covariance function a s't + (s't)^2 / 4 has the features sqrt(a) s and s s' / 2, with a = 30.
     squares = np.einsum("pi,pj->pij", OFFSETS, OFFSETS).reshape(14, 9)
     features = np.hstack([np.sqrt(30) * OFFSETS, squares / 2])[:5]
     weights = np.linalg.lstsq(features, (CHANGES.T / SCALES)[:5])[0].T

@@ -6,7 +6,7 @@ import numpy as np
 import evojit
 from evojit.space import Layout
 from evojit.space.choices import ANY
-from evojit.strategies.portfolio import rivals
+from evojit.strategies.portfolio import branch_turns
 
 from .parts import history_of, jit, sample, study_of
 
@@ -17,10 +17,10 @@ BRANCHES = np.array([0, 1, 2, 1])  # of the trials, which leave one row unused
 @jit
 def _scopes(study, standings):
     def turn(turns, _):
-        scope, later = rivals.next_scope(LAYOUT, study, standings, turns)
+        scope, later = branch_turns.next_scope(LAYOUT, study, standings, turns)
         return later, scope
 
-    return jax.lax.scan(turn, rivals.no_turns(LAYOUT), length=150)[1]
+    return jax.lax.scan(turn, branch_turns.no_turns(LAYOUT), length=150)[1]
 
 
 def scopes(standings, **fields):
@@ -28,11 +28,11 @@ def scopes(standings, **fields):
     return _scopes(study_of(LAYOUT, history=history_of(trials, 5), **fields), np.float32([*standings, 5]))
 
 
-def test_a_rivals_turn_keeps_to_its_branch_and_the_leaders_is_for_the_whole_space():
+def test_a_trailing_branch_keeps_its_turn_and_the_leaders_is_for_the_whole_space():
     found = scopes([1, 3, 2, 0])
     assert set(found.categories[:, 0]) == {ANY, 0, 2}
-    for is_rival, (branch,), holds in zip(*found, strict=True):
-        assert is_rival == (branch != ANY)
+    for is_trailing, (branch,), holds in zip(*found, strict=True):
+        assert is_trailing == (branch != ANY)
         assert holds.tolist() == [*((branch == BRANCHES) | (branch == ANY)), False]
 
 

@@ -9,15 +9,17 @@ import pytest
 import evojit
 from evojit.space import Layout
 from evojit.strategies.incumbent import Merit
-from evojit.strategies.portfolio import endings
+from evojit.strategies.portfolio import termination
 from evojit.strategies.trust_region import solver
 
 from .parts import changed, history_of, jit, sample, study_of
 
 LAYOUT = Layout(evojit.Real(0, 1))
 begin = jit(lambda centre, slack: solver.begin(centre, 0.1, np.ones(1, bool), False, slack, None))
-is_within, is_hopeless, has_stalled = map(jit, (endings.is_within, endings.is_hopeless, endings.has_stalled))
-is_in_known_basin = jit(functools.partial(endings.is_in_known_basin, LAYOUT))
+is_within, is_hopeless, has_stalled = map(
+    jit, (termination.is_within, termination.is_hopeless, termination.has_stalled)
+)
+is_in_known_basin = jit(functools.partial(termination.is_in_known_basin, LAYOUT))
 
 
 def study(g=-1):
@@ -38,11 +40,11 @@ def solve(value=1, g=-1, spread=1, g_spread=1, x=0.5, slack=0, **region):
 def test_the_potential_is_the_spread_unless_the_planned_step_expects_far_less():
     def potential(expected):
         own = solve(spread=4)
-        return endings.potential(
+        return termination.potential(
             own._replace(plan=changed(own.plan, wants_step=True, expected=[expected, 0]))
         )
 
-    assert potential(-1) == endings.potential(solve(spread=4)) == 4
+    assert potential(-1) == termination.potential(solve(spread=4)) == 4
     assert 0 < potential(0) < 2
 
 
@@ -96,8 +98,8 @@ def test_a_feasible_solve_is_never_behind_an_infeasible_incumbent():
         pytest.param((1, 0), {"slack": 1}, False, False, id="with slack"),
     ],
 )
-def test_a_solve_has_stalled_when_a_stretch_gained_too_little(earlier, now, is_final, expected):
-    tolerance = (endings.FINAL if is_final else endings.ROUGH).tolerance
+def test_a_solve_has_stalled_when_a_window_gained_too_little(earlier, now, is_final, expected):
+    tolerance = (termination.FINAL if is_final else termination.ROUGH).tolerance
     assert (
         has_stalled(study(), solve(**now), jax.tree.map(np.float32, Merit(*earlier)), tolerance) == expected
     )
