@@ -1,4 +1,4 @@
-"""CatMADS as a strategy."""
+"""The factory `catmads`, which checks its arguments and joins the parts of this package into a strategy."""
 
 import math
 import numbers
@@ -17,11 +17,11 @@ from evojit.space.shape import MOST_LISTED
 from evojit.strategies.base import Kernel, Redirection, Strategy, searchable, to_strategy, whole_number
 from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.catmads import mesh
-from evojit.strategies.catmads.archive import MISSING, Archive, append, empty_archive, find
+from evojit.strategies.catmads.archive import MISSING, MadsArchive, append, empty_archive, find
 from evojit.strategies.catmads.design import draw_design
-from evojit.strategies.catmads.domain import Domain, Ranges, Trial, ranges_of
-from evojit.strategies.catmads.iteration import Setup
-from evojit.strategies.catmads.schedule import DONE, PLAN, SAMPLE, Progress, first_progress, make_advance
+from evojit.strategies.catmads.domain import Domain, DomainRanges, TrialPoint, ranges_of
+from evojit.strategies.catmads.iteration import MadsSetup
+from evojit.strategies.catmads.schedule import DONE, PLAN, SAMPLE, MadsProgress, first_progress, make_advance
 from evojit.strategies.incumbent import Incumbent, Merit, is_ahead, violation_of
 from evojit.strategies.precisions import in_any_precision
 
@@ -32,11 +32,11 @@ class CatMADSState(struct.PyTreeNode):
     """The state of one run."""
 
     key: jax.Array  # the data of the key behind every random choice after the design
-    xi: jax.Array  # held here, so that every xi has the same compiled step
-    design: Trial  # with a leading axis of N0
-    archive: Archive
+    xi: jax.Array  # It is part of the state, so that every xi has the same compiled step.
+    design: TrialPoint  # with a row for each point of the initial design
+    archive: MadsArchive
     best: jax.Array  # an index into the archive, or MISSING
-    progress: Progress
+    progress: MadsProgress
     is_asked: jax.Array  # whether the next point has been handed out
 
 
@@ -81,22 +81,29 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
     max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
     n_constraints = whole_number("n_constraints", n_constraints, 0)
     settings = {"max_evaluations": max_evaluations, "n_constraints": n_constraints}
-    numbers = {"ranges": ranges_of(layout), "xi": _checked_xi(xi, float_dtype())}
-    blueprint = Blueprint(_strategy, settings, numbers)
-    # Inside a program, only a space of up to MOST_LISTED points is known to fit the budget.
-    is_long_listing = MOST_LISTED < layout.n_points <= max_evaluations
-    return with_blueprint(blueprint.built(layout, numbers), lambda: None if is_long_listing else blueprint)
+    arrays = {"ranges": ranges_of(layout), "xi": _checked_xi(xi, float_dtype())}
+    blueprint = Blueprint(_strategy, settings, arrays)
+    # A program that serves all spaces of one shape knows their number of points only up to MOST_LISTED. So it
+    # cannot tell that a larger space fits the budget, and such a space gets no blueprint.
+    is_large_and_enumerable = MOST_LISTED < layout.n_points <= max_evaluations
+    strategy = blueprint.built(layout, arrays)
+    return with_blueprint(strategy, lambda: None if is_large_and_enumerable else blueprint)
 
 
-def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: Ranges, xi: Any) -> Strategy:
+def _strategy(
+    layout: Layout, max_evaluations: int, n_constraints: int, ranges: DomainRanges, xi: Any
+) -> Strategy:
+    """Return the strategy for checked arguments. The layout, the ranges and xi may be traced."""
     domain = Domain(layout, ranges)
-    setup = Setup(domain, max_evaluations, n_constraints)
-    _require_room(setup)
+    setup = MadsSetup(domain, max_evaluations, n_constraints)
+    _require_state_fits(setup)
     advance = make_advance(setup)
 
     def init(key: jax.Array, start: Start) -> CatMADSState:
-        words = bits(key, 2 + 2 * layout.n_variables * setup.n_design)
-        design = draw_design(domain, words[2:].reshape(2, layout.n_variables, setup.n_design), start)
+        # The first two words are the key of the iterations, and the others decide the design.
+        design_shape = 2, layout.n_variables, setup.n_design
+        words = bits(key, 2 + math.prod(design_shape))
+        design = draw_design(domain, words[2:].reshape(design_shape), start)
         state = CatMADSState(
             key=words[:2],
             xi=jnp.clip(xi, -1.0, np.finfo(domain.dtype).max),
@@ -111,7 +118,7 @@ def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: 
     def should_stop(state: CatMADSState) -> jax.Array:
         return state.progress.phase == DONE
 
-    def best_trial(state: CatMADSState) -> Trial:
+    def best_trial(state: CatMADSState) -> TrialPoint:
         first = jax.tree.map(lambda rows: rows[0], state.design)
         return select(state.best == MISSING, first, state.archive.trial(state.best))
 
@@ -119,29 +126,34 @@ def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: 
         point = domain.to_point(select(should_stop(state), best_trial(state), state.progress.trial))
         return jax.tree.map(lambda leaf: leaf[None], point), state.replace(is_asked=~should_stop(state))
 
-    def take_in(
-        state: CatMADSState, trial: Trial, outputs: jax.Array, is_new: jax.Array, is_next: jax.Array
-    ) -> CatMADSState:
-        """Archive a point if it `is_new`, and move on if it is the one that the search was waiting for."""
-        archive, index = append(state.archive, trial, outputs, is_new), state.archive.count
-        new, old = archive.score(index), archive.score(state.best)
-        is_best = is_new & new.valid & (new.value < jnp.inf) & (is_ahead(new, old) | ~old.valid)
-        return state.replace(
-            archive=archive,
-            best=jnp.where(is_best, index, state.best),
-            progress=advance(state.progress, archive, state.design, state.key, state.xi, is_next),
-            is_asked=state.is_asked & ~is_next,
-        )
-
-    def tell(state: CatMADSState, values: jax.Array, constraints: jax.Array) -> CatMADSState:
-        outputs, told = jnp.concatenate([values, constraints[0]]), state.is_asked & has_room(state)
-        return take_in(state, state.progress.trial, outputs, told, told)
-
     def has_room(state: CatMADSState) -> jax.Array:
         return state.archive.count < setup.capacity
 
-    def trial_at(point: Point) -> Trial:
-        return domain.at_rest(Trial(jnp.concatenate([point.x, point.z.astype(domain.dtype)]), point.c))
+    def trial_at(point: Point) -> TrialPoint:
+        q = jnp.concatenate([point.x, point.z.astype(domain.dtype)])
+        return domain.canonical(TrialPoint(q, point.c))
+
+    def with_result(
+        state: CatMADSState, trial: TrialPoint, outputs: jax.Array, is_new: jax.Array, is_awaited: jax.Array
+    ) -> CatMADSState:
+        """Archive a point if it `is_new`, and move on if it is the one that the search was waiting for."""
+        index = state.archive.count
+        archive = append(state.archive, trial, outputs, is_new)
+        score = archive.score(index)
+        best_score = archive.score(state.best)
+        has_succeeded = is_new & score.valid & (score.value < jnp.inf)
+        is_best = has_succeeded & (is_ahead(score, best_score) | ~best_score.valid)
+        return state.replace(
+            archive=archive,
+            best=jnp.where(is_best, index, state.best),
+            progress=advance(state.progress, archive, state.design, state.key, state.xi, is_awaited),
+            is_asked=state.is_asked & ~is_awaited,
+        )
+
+    def tell(state: CatMADSState, values: jax.Array, constraints: jax.Array) -> CatMADSState:
+        outputs = jnp.concatenate([values, constraints[0]])
+        is_expected = state.is_asked & has_room(state)
+        return with_result(state, state.progress.trial, outputs, is_new=is_expected, is_awaited=is_expected)
 
     def redirect(state: CatMADSState, member: jax.Array, new: Replacement) -> CatMADSState:
         return state.replace(progress=state.progress.replace(trial=trial_at(new.point)))
@@ -150,32 +162,37 @@ def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: 
         return jax.vmap(lambda point: find(domain, state.archive, trial_at(point)))(points) == MISSING
 
     def learn(state: CatMADSState, point: Point, value: jax.Array, constraints: jax.Array) -> CatMADSState:
-        """The point is data for the models and the cache, and an incumbent from the next iteration on."""
+        """Archive a point from anywhere. It can be an incumbent from the next iteration on."""
         trial = trial_at(point)
         awaited = state.progress.trial
-        outputs, known = jnp.append(value, constraints), find(domain, state.archive, trial)
-        is_next = (jnp.abs(trial.q - awaited.q) <= domain.resolution(awaited.q)).all()
-        is_next &= (trial.c == awaited.c).all()
-        is_new = (known == MISSING) & has_room(state)
-        trial = select(is_next, awaited, trial)
-        state = take_in(state, trial, outputs, is_new, is_new & is_next & ~should_stop(state))
-        # A point that is known, or that the archive has no room for, replaces an entry if it is the best.
-        told = Merit(value, violation_of(constraints))
-        replaces = ~is_new & (value < jnp.inf) & is_ahead(told, best(state))
-        index = jnp.where(known == MISSING, jnp.maximum(state.best, 0), known)
-        archive = append(state.archive.replace(count=index), trial, outputs, replaces)
+        outputs = jnp.append(value, constraints)
+        known_index = find(domain, state.archive, trial)
+        is_awaited = (jnp.abs(trial.q - awaited.q) <= domain.resolution(awaited.q)).all()
+        is_awaited &= (trial.c == awaited.c).all()
+        is_new = (known_index == MISSING) & has_room(state)
+        trial = select(is_awaited, awaited, trial)
+        state = with_result(state, trial, outputs, is_new, is_new & is_awaited & ~should_stop(state))
+
+        # A point that was not added still counts if it is the best. A known point then overwrites its own
+        # entry, and a point for which there is no room overwrites that of the best so far.
+        merit = Merit(value, violation_of(constraints))
+        should_overwrite = ~is_new & (value < jnp.inf) & is_ahead(merit, best(state))
+        index = jnp.where(known_index == MISSING, jnp.maximum(state.best, 0), known_index)
+        overwritten = append(state.archive.replace(count=index), trial, outputs, should_overwrite)
         return state.replace(
-            archive=archive.replace(count=state.archive.count), best=jnp.where(replaces, index, state.best)
+            archive=overwritten.replace(count=state.archive.count),
+            best=jnp.where(should_overwrite, index, state.best),
         )
 
     def enlarge(fresh: CatMADSState, old: CatMADSState) -> CatMADSState:
+        """Move a run into the arrays of this larger budget, and resume it if its own budget had ended it."""
         table = fresh.archive.table.at[:, : old.archive.capacity].set(old.archive.table)
         archive = old.archive.replace(table=table)
         # A full archive ended the search before it had looked at the newest entry.
-        was_cut = (old.archive.count == old.archive.capacity) & (old.archive.count < setup.capacity)
-        phase = jnp.where(old.progress.iteration.number == 0, SAMPLE, PLAN)
-        progress = old.progress.replace(phase=jnp.where(was_cut, phase, old.progress.phase))
-        progress = advance(progress, archive, fresh.design, old.key, old.xi, was_cut)
+        should_resume = (old.archive.count == old.archive.capacity) & (old.archive.count < setup.capacity)
+        resumed_phase = jnp.where(old.progress.iteration.number == 0, SAMPLE, PLAN)
+        progress = old.progress.replace(phase=jnp.where(should_resume, resumed_phase, old.progress.phase))
+        progress = advance(progress, archive, fresh.design, old.key, old.xi, should_resume)
         return old.replace(design=fresh.design, archive=archive, progress=progress)
 
     def best(state: CatMADSState) -> Incumbent:
@@ -188,21 +205,34 @@ def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: 
         if domain.n_quantitative:
             shown["frame_sizes"] = mesh.sizes_of(domain, iteration.rungs).frame
         if layout.n_categorical:
-            exists = np.arange(layout.max_categories) < layout.sizes[:, None]
-            shown["label_weights"] = jnp.where(exists, iteration.weights, 0.0).astype(domain.dtype)
+            is_label = np.arange(layout.max_categories) < layout.sizes[:, None]
+            shown["label_weights"] = jnp.where(is_label, iteration.weights, 0.0).astype(domain.dtype)
         if n_constraints:
             infeasible = iteration.barrier.infeasible
             violation = violation_of(state.archive.take(infeasible).outputs[1:])
             shown["barrier_violation"] = jnp.where(infeasible == MISSING, 0.0, violation)
         return shown
 
-    name = f"catmads(max_evaluations={max_evaluations}, n_constraints={n_constraints})"
-    functions = init, ask, tell, best, should_stop, diagnostics
-    kernel = Kernel(name, layout, 1, n_constraints, *functions, learn=learn, enlarge=enlarge)
-    return to_strategy(kernel._replace(redirection=Redirection(redirect, are_new=are_new)))
+    kernel = Kernel(
+        name=f"catmads(max_evaluations={max_evaluations}, n_constraints={n_constraints})",
+        layout=layout,
+        population_size=1,
+        n_constraints=n_constraints,
+        init=init,
+        ask=ask,
+        tell=tell,
+        best=best,
+        should_stop=should_stop,
+        diagnostics=diagnostics,
+        learn=learn,
+        enlarge=enlarge,
+        redirection=Redirection(redirect, are_new=are_new),
+    )
+    return to_strategy(kernel)
 
 
 def _checked_xi(xi: Any, dtype: np.dtype) -> Any:
+    """Return xi as a scalar array of the float dtype, which may be traced."""
     is_array = isinstance(xi, jax.Array | np.ndarray) and xi.ndim == 0 and not jnp.iscomplexobj(xi)
     if is_array and isinstance(xi, jax.core.Tracer):
         return xi.astype(dtype)
@@ -212,19 +242,24 @@ def _checked_xi(xi: Any, dtype: np.dtype) -> Any:
         return np.asarray(float(xi), dtype)
 
 
-def _require_room(setup: Setup) -> None:
-    n, itemsize = setup.domain.layout.n_variables, setup.domain.dtype.itemsize
+def _require_state_fits(setup: MadsSetup) -> None:
+    """Raise if the state of one run would exceed MAX_STATE_BYTES."""
+    n = setup.domain.layout.n_variables
+    itemsize = setup.domain.dtype.itemsize
     limit = f"the limit is {MAX_STATE_BYTES // 2**20} MiB a run"
-    poll = setup.queue_length * n * itemsize
-    if poll > MAX_STATE_BYTES // 2:
+    queue_bytes = setup.queue_length * n * itemsize
+    if queue_bytes > MAX_STATE_BYTES // 2:
         raise ValueError(
-            f"a poll of catmads over {n:,} variables takes {poll / 2**20:,.0f} MiB, and with the archive "
-            f'{limit}; use catcmawm with covariance="diagonal"'
+            f"a poll of catmads over {n:,} variables takes {queue_bytes / 2**20:,.0f} MiB, and with the "
+            f'archive {limit}; use catcmawm with covariance="diagonal"'
         )
-    per_point = math.ceil(1.2 * n + setup.n_constraints + 3) * itemsize  # the design is held as well
-    if poll + setup.capacity * per_point > MAX_STATE_BYTES:
+    # Each evaluation takes a column of the archive, and every fifth takes a row of the design as well.
+    bytes_per_point = math.ceil(1.2 * n + setup.n_constraints + 3) * itemsize
+    archive_bytes = setup.capacity * bytes_per_point
+    if queue_bytes + archive_bytes > MAX_STATE_BYTES:
+        largest_budget = (MAX_STATE_BYTES - queue_bytes) // bytes_per_point
         raise ValueError(
             f"the archive of catmads for {setup.capacity:,} evaluations takes "
-            f"{setup.capacity * per_point // 2**20:,} MiB, and {limit}; lower max_evaluations to at most "
-            f"{(MAX_STATE_BYTES - poll) // per_point:,}, or use catcmawm, which keeps no archive"
+            f"{archive_bytes // 2**20:,} MiB, and {limit}; lower max_evaluations to at most "
+            f"{largest_budget:,}, or use catcmawm, which keeps no archive"
         )

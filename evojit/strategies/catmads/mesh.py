@@ -1,6 +1,8 @@
 """The granular mesh (Audet, Le Digabel, Tribes 2019).
 
-Each quantitative variable stands on a rung of the ladder ..., 0.5, 1, 2, 5, 10, ..., with 1 on rung 0.
+Each quantitative variable has a *frame size*, which is how far a poll reaches, and a smaller or equal *mesh
+size*, of which every step is a multiple. The frame size is a value of the ladder ..., 0.5, 1, 2, 5, 10, ...
+The state holds its *rung*, which is its place on that ladder, with the size 1 on rung 0.
 """
 
 from typing import NamedTuple
@@ -12,60 +14,83 @@ import numpy as np
 from evojit.strategies.catmads.domain import Domain
 
 MANTISSAS = (1, 2, 5)
-ANISOTROPY = 0.1  # the share of its frame by which a variable must move for the frame to grow
+RUNGS_PER_DECADE = len(MANTISSAS)
+ANISOTROPY = 0.1  # A frame grows only if its variable has moved by more than this share of it.
 
 
-class Sizes(NamedTuple):
-    """The lengths that a vector of rungs stands for."""
+class MeshSizes(NamedTuple):
+    """The frame size and the mesh size of each quantitative variable."""
 
-    frame: jax.Array  # Delta = a 10^b: how far a poll reaches
-    mesh: jax.Array  # delta = 10^(b - |b - b0|): every step is a multiple of it
-
-
-def sizes_of(domain: Domain, rungs: jax.Array) -> Sizes:
-    """The frame and mesh sizes. Integers have a mesh of at least 1."""
-    # Tables, since the mesh of an integer must be exact.
-    limit = _decades(domain)
-    exponents = np.arange(-limit, limit, dtype=np.int32).repeat(3)
-    ladder = np.array([float(f"{a}e{b}") for b in range(-limit, limit) for a in MANTISSAS], domain.dtype)
-    exponent = jnp.take(exponents, rungs + 3 * limit, mode="clip")
-    exponent -= jnp.abs(exponent - domain.first_rungs // 3)
-    frame = jnp.take(ladder, rungs + 3 * limit, mode="clip")
-    mesh = jnp.take(ladder[::3], exponent + limit, mode="clip")
-    return Sizes(frame, jnp.where(domain.is_integer, jnp.maximum(mesh, 1.0), mesh))
+    frame: jax.Array  # Delta in the paper
+    mesh: jax.Array  # delta in the paper
 
 
-def at_floor(domain: Domain, rungs: jax.Array, q: jax.Array) -> jax.Array:
-    """Which frames can shrink no more: 1 for an integer, else too small to reach a new point from q."""
-    is_spent = (sizes_of(domain, rungs).frame <= domain.resolution(q)) | (rungs <= -3 * _decades(domain))
-    return jnp.where(domain.is_integer, rungs <= 0, is_spent)
+def sizes_of(domain: Domain, rungs: jax.Array) -> MeshSizes:
+    """Return the frame size a 10^b and the mesh size 10^(b - |b - b0|) of each rung.
+
+    b0 is the exponent of the variable's first frame. An integer has a mesh size of at least 1.
+    """
+    # The sizes are looked up and not computed, since the mesh of an integer must be exact.
+    decades = _decades(domain)
+    exponents = np.arange(-decades, decades, dtype=np.int32).repeat(RUNGS_PER_DECADE)
+    ladder = np.array([float(f"{a}e{b}") for b in range(-decades, decades) for a in MANTISSAS], domain.dtype)
+    powers_of_ten = ladder[::RUNGS_PER_DECADE]
+    index_of_one = RUNGS_PER_DECADE * decades
+
+    exponent = jnp.take(exponents, rungs + index_of_one, mode="clip")
+    first_exponent = domain.first_rungs // RUNGS_PER_DECADE
+    mesh_exponent = exponent - jnp.abs(exponent - first_exponent)
+    frame = jnp.take(ladder, rungs + index_of_one, mode="clip")
+    mesh = jnp.take(powers_of_ten, mesh_exponent + decades, mode="clip")
+    return MeshSizes(frame, jnp.where(domain.is_integer, jnp.maximum(mesh, 1.0), mesh))
+
+
+def is_at_floor(domain: Domain, rungs: jax.Array, q: jax.Array) -> jax.Array:
+    """Return for each variable whether its frame can shrink no more.
+
+    The frame of an integer stops at 1. That of a continuous variable stops when it is too small to reach a
+    new point from q, or at the end of the ladder.
+    """
+    is_unresolved = sizes_of(domain, rungs).frame <= domain.resolution(q)
+    is_on_last_rung = rungs <= -RUNGS_PER_DECADE * _decades(domain)
+    is_too_small = is_unresolved | is_on_last_rung
+    return jnp.where(domain.is_integer, rungs <= 0, is_too_small)
 
 
 def refine(domain: Domain, rungs: jax.Array, q: jax.Array) -> jax.Array:
-    """After a failure around q: one rung down."""
-    return jnp.where(at_floor(domain, rungs, q), rungs, rungs - 1)
+    """Move each frame one rung down, as far as its floor, after an unsuccessful iteration around q."""
+    return jnp.where(is_at_floor(domain, rungs, q), rungs, rungs - 1)
 
 
 def enlarge(domain: Domain, rungs: jax.Array, step: jax.Array) -> jax.Array:
-    """After a successful step: one rung up for the variables that moved, or that lag far behind the rest."""
+    """Move one rung up the frames of the variables that took part in a successful step.
+
+    The frame of a continuous variable also grows if it has shrunk far more than the others: if it is below
+    its first decade, and its ratio of frame to mesh exceeds the square of the least such ratio.
+    """
     frame, mesh = sizes_of(domain, rungs)
     ratio = frame / mesh
     least_ratio = jnp.min(jnp.where(domain.is_integer, jnp.inf, ratio), initial=jnp.inf)
-    lags = ~domain.is_integer & (rungs < domain.first_rungs // 3 * 3) & (ratio > least_ratio**2)
-    return jnp.where((jnp.abs(step) > ANISOTROPY * frame) | lags, rungs + 1, rungs)
+    first_decade = domain.first_rungs // RUNGS_PER_DECADE * RUNGS_PER_DECADE
+    is_lagging = ~domain.is_integer & (rungs < first_decade) & (ratio > least_ratio**2)
+    has_moved = jnp.abs(step) > ANISOTROPY * frame
+    return jnp.where(has_moved | is_lagging, rungs + 1, rungs)
 
 
-def project(domain: Domain, sizes: Sizes, centre: jax.Array, target: jax.Array) -> jax.Array:
-    """The point of the mesh about `centre` that is nearest to `target`. The bounds belong to every mesh."""
+def project(domain: Domain, sizes: MeshSizes, centre: jax.Array, target: jax.Array) -> jax.Array:
+    """Return the point nearest to `target` on the mesh about `centre`. The bounds belong to every mesh."""
     target = domain.clip(target)
-    nearest = domain.clip(centre + sizes.mesh * round_half_away((target - centre) / sizes.mesh))
-    return jnp.where((target == domain.low) | (target == domain.high), target, nearest)
+    n_steps = round_half_away((target - centre) / sizes.mesh)
+    nearest = domain.clip(centre + sizes.mesh * n_steps)
+    is_on_bound = (target == domain.low) | (target == domain.high)
+    return jnp.where(is_on_bound, target, nearest)
 
 
 def round_half_away(x: jax.Array) -> jax.Array:
-    """The nearest whole number, with halves rounded away from zero."""
+    """Round to the nearest whole number, with halves away from zero."""
     return jax.lax.round(x, jax.lax.RoundingMethod.AWAY_FROM_ZERO)
 
 
 def _decades(domain: Domain) -> int:
+    """Return how many powers of ten the ladder has on each side of 1, which the float dtype limits."""
     return int(-np.log10(np.finfo(domain.dtype).tiny))

@@ -13,8 +13,8 @@ from evojit import Categorical, Integer, Real
 from evojit._jax.batching import update_few
 from evojit.space import Layout, default_start
 from evojit.strategies.catmads import barrier, design, distance, mesh, models, polls
-from evojit.strategies.catmads.archive import MISSING, Archive, Score, find, violation_norm
-from evojit.strategies.catmads.domain import Domain, Trial, ranges_of
+from evojit.strategies.catmads.archive import MISSING, MadsArchive, Score, find, violation_norm
+from evojit.strategies.catmads.domain import Domain, TrialPoint, ranges_of
 from evojit.strategies.catmads.subproblem import Quadratics, minimise_in_box
 
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -29,7 +29,7 @@ def archive_of(q, c, outputs, valid=True):
     """From arrays with one row for each point."""
     violation = np.linalg.norm(np.maximum(outputs[:, 1:], 0), axis=1)
     table = np.column_stack([q, c, outputs, violation, np.broadcast_to(valid, len(q))]).T
-    return Archive(jnp.asarray(table), np.int32(len(q)), q.shape[1], q.shape[1] + c.shape[1])
+    return MadsArchive(jnp.asarray(table), np.int32(len(q)), q.shape[1], q.shape[1] + c.shape[1])
 
 
 def test_design_is_a_latin_hypercube_with_equal_bins():
@@ -84,7 +84,7 @@ def test_enlarging(x64, rungs, step, expected):
 
 def test_projection_rounds_about_the_centre_and_keeps_bounds():
     domain = domain_of(Real(0, 1, shape=3), Integer(0, 100))
-    sizes = mesh.Sizes(None, np.float32([0.1, 0.1, 0.1, 10]))
+    sizes = mesh.MeshSizes(None, np.float32([0.1, 0.1, 0.1, 10]))
     project = jit(functools.partial(mesh.project, domain))
     q = project(sizes, np.float32([0.53, 0.53, 0.53, 7]), np.float32([0.7, 1.4, 0, 32]))
     np.testing.assert_allclose(q, [0.73, 1, 0, 37], rtol=1e-6)
@@ -93,7 +93,7 @@ def test_projection_rounds_about_the_centre_and_keeps_bounds():
 def test_poll_is_orthogonal_on_the_mesh_and_on_the_frame():
     directions = np.asarray(jit(polls.householder_directions)(np.float32([0.3, -1.2, 0.8])))
     np.testing.assert_allclose(directions @ directions.T, np.kron([[1, -1], [-1, 1]], np.eye(3)), atol=1e-6)
-    sizes = mesh.Sizes(np.float32([0.5, 20, 1]), np.float32([0.01, 1, 1]))
+    sizes = mesh.MeshSizes(np.float32([0.5, 20, 1]), np.float32([0.01, 1, 1]))
     steps = np.asarray(jit(polls.poll_steps)(sizes, directions))
     np.testing.assert_allclose(steps / sizes.mesh, np.round(steps / sizes.mesh), atol=1e-4)
     np.testing.assert_allclose(np.abs(steps / sizes.frame).max(axis=1), 1, rtol=1e-6)
@@ -161,7 +161,7 @@ def test_fitted_distance_tells_labels_that_matter_from_those_that_do_not():
 def test_cache_finds_points_up_to_rounding_and_ignores_unused_entries(x64):
     domain = domain_of(Real(0, 1), Categorical(2))
     archive = archive_of(np.array([[0.3], [0.3], [0.0]]), np.array([[0], [1], [0]]), np.zeros((3, 1)))
-    look_up = jit(lambda q, c: find(domain, archive.replace(count=2), Trial(q[None], c[None])))
+    look_up = jit(lambda q, c: find(domain, archive.replace(count=2), TrialPoint(q[None], c[None])))
     cases = [(0.1 + 0.2, 0), (0.3, 1), (0.3 + 1e-12, 0), (0.0, 0)]
     assert [int(look_up(np.float64(q), np.int32(c))) for q, c in cases] == [0, 1, MISSING, MISSING]
 
@@ -174,7 +174,7 @@ def test_violation_keeps_its_order_at_any_scale():
 
 
 @pytest.mark.parametrize(
-    ("old", "dominated", "expected", "improved"),
+    ("old", "is_success", "expected", "improved"),
     [
         ((MISSING, 99), False, (2, 99), True),  # the first infeasible point
         ((2, 99), False, (4, 4), True),  # down the front: the largest violation below 8 is 4
@@ -183,11 +183,11 @@ def test_violation_keeps_its_order_at_any_scale():
         ((5, 2), False, (5, 1), False),  # the end of the front
     ],
 )
-def test_barrier_update(old, dominated, expected, improved):
+def test_barrier_update(old, is_success, expected, improved):
     outputs = np.array([[5, -1], [4, 0], [0, 8], [1, 4], [1, 3], [3, 1], [-9, 0]], float)
     archive = archive_of(np.zeros((7, 1)), np.zeros((7, 0)), outputs, valid=np.arange(7) < 6)
     before = barrier.Barrier(np.int32(0), np.int32(old[0]), np.float32(old[1]))
-    new, is_improving = jit(barrier.update_barrier)(before, archive, np.bool_(dominated))
+    new, is_improving = jit(barrier.update_barrier)(before, archive, np.bool_(is_success))
     assert (new.feasible, new.infeasible, new.max_violation, is_improving) == (1, *expected, improved)
 
 
@@ -243,7 +243,7 @@ def test_model_recovers_a_quadratic_from_points_with_the_same_labels(x64):
         return np.stack([(q[..., 0] - 1) ** 2 + (q[..., 1] - 1) ** 2, (q**2).sum(-1) - 0.5], axis=-1)
 
     q, c = rng.uniform(-1, 1, (60, 2)), np.arange(60)[:, None] % 2
-    sizes = mesh.Sizes(np.ones(2), np.full(2, 1e-8))
+    sizes = mesh.MeshSizes(np.ones(2), np.full(2, 1e-8))
 
     @jit
     def search(archive):
