@@ -1,21 +1,23 @@
 """COMO-CatCMAwM (Toure, Hansen, Auger, Brockhoff, GECCO 2019; for mixed variables, arXiv 2504.07884).
 
-Each of p *kernels* is a whole CatCMAwM, and seeks the point that adds most to the centres of the others: it
-ranks its samples by their uncrowded hypervolume improvement. Here all kernels advance at once, and a
-population is the p centres followed by each kernel's samples. The result is an archive of evaluated points.
+The search consists of p *subsearches*, each a whole CatCMAwM. The papers call them kernels, and the arguments
+`n_kernels` and `samples_per_kernel`, like the state's field `kernels`, keep that word. A subsearch seeks the
+point that adds most to the centres of the others: it ranks its samples by their uncrowded hypervolume
+improvement. Here all subsearches advance at once, so a population is the p centres followed by the samples of
+each subsearch. The result is an archive of evaluated points.
 
-Each objective is mapped to (f - lo) / (1.1 (hi - lo)), where lo is the least value told, and hi the greatest
-of late, but for those that are out of all proportion to the front. Without a given reference point, that is 1
-in every objective, and a sample that adds no volume scores
+Each objective is mapped to (f - lo) / (1.1 (hi - lo)), where lo is the least value told, and hi is the
+greatest recent one. Values that are out of all proportion to the front do not count for hi. Unless the user
+gives a reference point, it is 1 in every mapped objective, and a sample that adds no volume scores
 
     -(distance to the undominated region) - 10 max_j w_j f_j.
 
-The second term draws a dominated kernel away from the axes. Each kernel has its own weights w, and so goes to
-its own part of the front.
+The second term draws a dominated subsearch away from the axes. Each subsearch has its own weights w, and so
+goes to its own part of the front.
 
-A kernel that has converged adds no more points, and it may be stuck: on a twin at the end of a concave front,
-or behind one piece of a broken one. So every few generations, one such kernel begins again in a gap of the
-archive, with the covariance that it has learnt.
+A subsearch that has converged adds no more points. It may also be stuck, on the same point as another at the
+end of a concave front, or behind one piece of a front that has several. So every few generations, one such
+subsearch restarts in a gap of the archive, with the covariance that it has learnt.
 """
 
 import functools
@@ -28,7 +30,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from evojit._jax import random
-from evojit._jax.batching import select, update_if
+from evojit._jax.batching import Tree, select, update_if
 from evojit._jax.precision import epsilon, float_dtype, tiny
 from evojit.space import Layout, Point, Space, Start
 from evojit.space.rules import Replacement
@@ -50,29 +52,36 @@ from evojit.strategies.cma.family import Search
 from evojit.strategies.cma.settings import checked_min_sigma, checked_rates
 from evojit.strategies.incumbent import no_incumbent, violation_of
 from evojit.strategies.pareto import archive as archives
-from evojit.strategies.pareto.gaps import N_DICE, gap
+from evojit.strategies.pareto.gaps import N_GAP_UNIFORMS, choose_gap
 from evojit.strategies.pareto.hypervolume import improvements
 from evojit.strategies.precisions import in_any_precision
 
-_DEVIATION = 0.2  # of a kernel at the start, in widths of the box over which the means are spread
-_PULL, _WEIGHT_SPREAD = 10.0, 1.5  # the logarithm of a weight lies within plus or minus the spread
-_SHRINKING = 0.5  # of hi - lo in each generation, so that the first, wild values are forgotten
-_ROUNDING = 64  # by which a real on a log scale may differ from a sample after its way through exp and log
-_FARTHEST = 1e6  # ranges; beyond them a square or a volume could overflow
-_WILD = 1e4  # ranges of the front, beyond which a value does not count for hi
-_MOVE_EVERY = 4  # generations
-_SETTLED, _STEP_AFTER_MOVE = 0.02, 0.1  # step sizes, in starting deviations
+# A subsearch starts with this deviation, as a share of the width of the box over which the means are spread.
+_START_DEVIATION = 0.2
+_PULL = 10.0  # This is the factor of the second term in the score of a sample that adds no volume.
+_WEIGHT_SPREAD = 1.5  # The logarithm of a weight w_j lies within plus or minus this.
+_SHRINK_FACTOR = 0.5  # Each generation multiplies hi - lo by this, so that early, large values are forgotten.
+_WILD_DISTANCE = 1e4  # A value this many spans of the front above its least value does not count for hi.
+_LARGEST_MAPPED = 1e6  # Mapped values are clipped to this, or a square or a volume could overflow.
+# A told point is taken for a sample if its reals are within so many eps of the sample's. A real on a log
+# scale comes back through exp and log, and so not exactly.
+_ROUNDING_EPSILONS = 64
+
+_RESTART_PERIOD = 4  # At most one subsearch restarts in so many generations.
+# These two step sizes are in units of the starting deviation.
+_CONVERGED_STEP_SIZE = 0.02
+_RESTART_STEP_SIZE = 0.1
 
 
 class Como(NamedTuple):
-    """The state."""
+    """The state of one run."""
 
-    kernels: Search  # with a leading axis
-    centres: Point  # (kernels,) as last asked for
-    values: jax.Array  # (kernels, n_objectives) of the centres; +inf for one that failed or is infeasible
+    kernels: Search  # the states of the subsearches, with a leading axis of p
+    centres: Point  # (p,) the centre of each subsearch, as last asked for
+    values: jax.Array  # (p, n_objectives) the centres' values; +inf for one that failed or is infeasible
     extremes: jax.Array  # (2, n_objectives) lo and hi
     archive: archives.Archive
-    asks: jax.Array
+    asks: jax.Array  # the number of generations asked for so far
 
 
 @in_any_precision
@@ -95,31 +104,31 @@ def como_catcmawm(
     Args:
         space: a pytree of variables of any kinds.
         n_objectives: 2 or 3; `tell` takes values of shape (population, n_objectives).
-        n_constraints: how many constraint values `tell` gets for each candidate. A kernel ranks by violation
-            first.
+        n_constraints: how many constraint values `tell` gets for each candidate. A subsearch ranks by
+            violation first.
         reference_point: the worst values of interest, to which the search then keeps; by default inferred.
             A result is measured against it, unless the call gives its own.
-        n_kernels: p.
-        samples_per_kernel: lambda; by default that of `catcmawm`. The population is p (lambda + 1).
-        covariance, min_sigma, rates: those of each kernel, as for `catcmawm`.
+        n_kernels: p, the number of subsearches, each of which is a CatCMAwM.
+        samples_per_kernel: lambda, the population of a subsearch; by default that of `catcmawm`. The whole
+            population is p (lambda + 1).
+        covariance, min_sigma, rates: those of each subsearch, as for `catcmawm`.
 
     >>> import evojit
     >>> evojit.como_catcmawm(evojit.Real(-5, 5, shape=2), n_objectives=2).population_size
     70
     """
-    n_objectives, n_constraints = (
-        checked_objectives(n_objectives),
-        whole_number("n_constraints", n_constraints, 0),
-    )
+    n_objectives = checked_objectives(n_objectives)
+    n_constraints = whole_number("n_constraints", n_constraints, 0)
     if n_objectives == 1:
         raise ValueError("como_catcmawm needs n_objectives=2 or 3; for one objective use catcmawm")
+    n_kernels = whole_number("n_kernels", n_kernels, 1)
+    if samples_per_kernel is not None:
+        samples_per_kernel = whole_number("samples_per_kernel", samples_per_kernel, 3)
     settings: dict[str, Any] = {
         "n_objectives": n_objectives,
         "n_constraints": n_constraints,
-        "n_kernels": whole_number("n_kernels", n_kernels, 1),
-        "samples": None
-        if samples_per_kernel is None
-        else whole_number("samples_per_kernel", samples_per_kernel, 3),
+        "n_subsearches": n_kernels,
+        "n_samples": samples_per_kernel,
         "covariance": covariance,
     }
     numbers = {
@@ -136,100 +145,127 @@ def _strategy(
     space: Space,
     n_objectives: int,
     n_constraints: int,
-    n_kernels: int,
-    samples: int | None,
+    n_subsearches: int,
+    n_samples: int | None,
     covariance: str,
     reference: Any,
     min_sigma: Any,
     rates: dict[str, Any],
 ) -> Strategy:
-    """The strategy for checked arguments. The space and the last three may be traced."""
+    """Return the strategy for checked arguments. The space and the last three arguments may be traced."""
     inner = catcmawm(
         space,
-        population_size=samples,
-        n_constraints=min(n_constraints, 1),
+        population_size=n_samples,
+        n_constraints=min(n_constraints, 1),  # See `_as_one_constraint`.
         constraint_handling="violation",
         covariance=covariance,
         min_sigma=min_sigma,
         rates=rates,
     ).kernel
-    return to_strategy(_kernel(inner, n_kernels, n_objectives, n_constraints, reference))
+    return to_strategy(_como_kernel(inner, n_subsearches, n_objectives, n_constraints, reference))
 
 
-def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, reference: Any) -> Kernel:
-    layout, size = inner.layout, inner.population_size
-    indices: Any = np.arange(count, dtype=np.uint32)
-    centre_of, learn_sample = inner.centre, inner.learn
-    assert centre_of is not None and learn_sample is not None
+def _como_kernel(
+    inner: Kernel, n_subsearches: int, n_objectives: int, n_constraints: int, reference: Any
+) -> Kernel:
+    """Return the search in which every subsearch runs the algorithm `inner`."""
+    layout = inner.layout
+    n_samples = inner.population_size
+    indices: Any = np.arange(n_subsearches, dtype=np.uint32)
 
     def init(key: jax.Array, start: Start) -> Como:
-        begin = functools.partial(_start_of_kernel, layout, start)
-        kernels = jax.vmap(lambda key, index: inner.init(key, begin(key, index)))(
-            random.split(key, count), indices
+        def init_subsearch(key: jax.Array, index: jax.Array) -> Search:
+            return inner.init(key, _start_of_subsearch(layout, start, key, index))
+
+        subsearches = jax.vmap(init_subsearch)(random.split(key, n_subsearches), indices)
+        return Como(
+            kernels=subsearches,
+            centres=subsearches.incumbent.point,
+            values=jnp.full((n_subsearches, n_objectives), jnp.inf, float_dtype()),
+            extremes=jnp.full((2, n_objectives), jnp.inf, float_dtype()),
+            archive=archives.empty(no_incumbent(layout, start, 0).point, n_objectives, n_constraints),
+            asks=jnp.int32(0),
         )
-        values, extremes = (jnp.full((rows, n_objectives), jnp.inf, float_dtype()) for rows in (count, 2))
-        archive = archives.empty(no_incumbent(layout, start, 0).point, n_objectives, n_constraints)
-        return Como(kernels, kernels.incumbent.point, values, extremes, archive, jnp.int32(0))
 
     def population(state: Como) -> Point:
-        parts = zip(state.centres, state.kernels.pending, strict=True)
-        return Point(*(jnp.concatenate([one, own.reshape(count * size, one.shape[1])]) for one, own in parts))
+        """Return the points of the last ask: the centres, and then the samples of each subsearch."""
+
+        def joined(centres: jax.Array, samples: jax.Array) -> jax.Array:
+            return jnp.concatenate([centres, samples.reshape(n_subsearches * n_samples, centres.shape[1])])
+
+        return Point(*map(joined, state.centres, state.kernels.pending))
 
     def ask(key: jax.Array, state: Como) -> tuple[Point, Como]:
+        assert inner.centre is not None
         state = state._replace(asks=state.asks + 1)
         if state.kernels.gaussian is not None:
-            move = functools.partial(_with_one_moved, inner, reference, key)
-            state = update_if(state.asks % _MOVE_EVERY == 0, move, state)
-        kernels = jax.vmap(inner.ask)(random.split(key, count), state.kernels)[1]
-        low, span = state.extremes[0], archives.extent(state.extremes)[1]
-        extremes = jnp.stack([low, low + _SHRINKING * span])
-        state = state._replace(kernels=kernels, centres=jax.vmap(centre_of)(kernels), extremes=extremes)
+            restart = functools.partial(_with_one_restarted, inner, reference, key)
+            state = update_if(state.asks % _RESTART_PERIOD == 0, restart, state)
+        _, subsearches = jax.vmap(inner.ask)(random.split(key, n_subsearches), state.kernels)
+        low = state.extremes[0]
+        _, span = archives.extent(state.extremes)
+        extremes = jnp.stack([low, low + _SHRINK_FACTOR * span])
+        centres = jax.vmap(inner.centre)(subsearches)
+        state = state._replace(kernels=subsearches, centres=centres, extremes=extremes)
         return population(state), state
 
     def tell(state: Como, values: jax.Array, constraints: jax.Array) -> Como:
-        state = _noted(state, population(state), values, constraints)
-        state = state._replace(values=_if_feasible(values[:count], constraints[:count]))
-        own = values[count:].reshape(count, size, n_objectives)
-        losses = jax.vmap(functools.partial(_losses, state, reference))(indices, own)
-        excess = _excess(constraints[count:]).reshape(count, size, inner.n_constraints)
-        return state._replace(kernels=jax.vmap(inner.tell)(state.kernels, losses, excess))
+        state = _with_evaluations(state, population(state), values, constraints)
+        centre_values = _values_if_feasible(values[:n_subsearches], constraints[:n_subsearches])
+        state = state._replace(values=centre_values)
+        sample_values = values[n_subsearches:].reshape(n_subsearches, n_samples, n_objectives)
+        losses = jax.vmap(functools.partial(_losses, state, reference))(indices, sample_values)
+        violations = _as_one_constraint(constraints[n_subsearches:])
+        violations = violations.reshape(n_subsearches, n_samples, inner.n_constraints)
+        return state._replace(kernels=jax.vmap(inner.tell)(state.kernels, losses, violations))
 
     def learn(state: Como, point: Point, value: jax.Array, constraints: jax.Array) -> Como:
-        """A centre gets its value. A sample goes to its kernel, and any other point to the nearest one."""
-        one, value, constraints = jax.tree.map(lambda leaf: leaf[None], (point, value, constraints))
-        state, distances = (
-            _noted(state, one, value, constraints),
-            _distances(state, jax.vmap(layout.canonical)(population(state)), layout.canonical(point)),
-        )
-        row = jax.lax.argmin(distances, 0, jnp.int32)
-        index = jnp.where(row < count, row, (row - count) // size).astype(jnp.uint32)
-        is_centre, is_sample = distances[:count] == 0, (distances[count:] == 0).any()
-        values = jnp.where(is_centre[:, None], _if_feasible(value, constraints), state.values)
-        own = jax.tree.map(lambda leaf: leaf[index], state.kernels)
-        later = learn_sample(own, point, _losses(state, reference, index, value)[0], _excess(constraints)[0])
-        later = select(is_centre.any() & ~is_sample, own, later)
-        kernels = with_member(state.kernels, index, later)
-        return state._replace(values=values, kernels=kernels)
+        """Take in one evaluated point from anywhere.
+
+        If it is a centre, that centre gets its value. A sample is told to its own subsearch, and any other
+        point to the subsearch that has the nearest centre or sample.
+        """
+        assert inner.learn is not None
+        result = point, value, constraints
+        point_row, value_row, constraint_row = jax.tree.map(lambda leaf: leaf[None], result)
+        state = _with_evaluations(state, point_row, value_row, constraint_row)
+        asked = jax.vmap(layout.canonical)(population(state))
+        distances = _distances(state, asked, layout.canonical(point))
+        nearest = jax.lax.argmin(distances, 0, jnp.int32)
+        owner = jnp.where(nearest < n_subsearches, nearest, (nearest - n_subsearches) // n_samples)
+        owner = owner.astype(jnp.uint32)
+        is_centre = distances[:n_subsearches] == 0
+        is_sample = (distances[n_subsearches:] == 0).any()
+        is_its_row = is_centre[:, None]
+        centre_values = jnp.where(is_its_row, _values_if_feasible(value_row, constraint_row), state.values)
+
+        before = _row(state.kernels, owner)
+        loss = _losses(state, reference, owner, value_row)[0]
+        after = inner.learn(before, point, loss, _as_one_constraint(constraint_row)[0])
+        is_only_a_centre = is_centre.any() & ~is_sample
+        subsearches = with_member(state.kernels, owner, select(is_only_a_centre, before, after))
+        return state._replace(values=centre_values, kernels=subsearches)
 
     def redirect(state: Como, member: jax.Array, new: Replacement) -> Como:
+        """Replace a member of the population, which is a centre or a sample."""
         assert inner.redirection is not None
-        index, sample = jnp.divmod(member - count, size)
-        own = inner.redirection.redirect(jax.tree.map(lambda leaf: leaf[index], state.kernels), sample, new)
-        of_centre = state._replace(centres=with_member(state.centres, member, new.point))
-        return select(
-            member < count, of_centre, state._replace(kernels=with_member(state.kernels, index, own))
-        )
+        owner, sample = jnp.divmod(member - n_subsearches, n_samples)
+        redirected = inner.redirection.redirect(_row(state.kernels, owner), sample, new)
+        with_new_centre = state._replace(centres=with_member(state.centres, member, new.point))
+        is_centre = member < n_subsearches
+        with_new_sample = state._replace(kernels=with_member(state.kernels, owner, redirected))
+        return select(is_centre, with_new_centre, with_new_sample)
 
     return Kernel(
-        f"como({inner.name}, n_kernels={count})",
-        layout,
-        count * (size + 1),
-        n_constraints,
-        init,
-        ask,
-        tell,
+        name=f"como({inner.name}, n_kernels={n_subsearches})",
+        layout=layout,
+        population_size=n_subsearches * (n_samples + 1),
+        n_constraints=n_constraints,
+        init=init,
+        ask=ask,
+        tell=tell,
         best=lambda state: archives.balanced(state.archive),
-        should_stop=lambda state: jnp.asarray(False),  # the samples go on filling the front
+        should_stop=lambda state: jnp.asarray(False),  # The samples go on filling the front.
         diagnostics=lambda state: jax.vmap(inner.diagnostics)(state.kernels),
         learn=learn,
         adopt=lambda state, archive, _: state._replace(archive=archive),
@@ -239,99 +275,135 @@ def _kernel(inner: Kernel, count: int, n_objectives: int, n_constraints: int, re
     )
 
 
-def _start_of_kernel(layout: Layout, start: Start, key: jax.Array, index: jax.Array) -> Start:
-    """The first kernel begins at the start, and the others anywhere in the box about it."""
-    for_x, for_z = random.uniforms(key, start.x.shape, start.z.shape)
-    reach, (first, last) = (index > 0) / DEFAULT_DEVIATION, layout.grids.extent
+def _start_of_subsearch(layout: Layout, start: Start, key: jax.Array, index: jax.Array) -> Start:
+    """Return where a subsearch begins: the first at the user's start, and the others in a box about it."""
+    x_uniforms, z_uniforms = random.uniforms(key, start.x.shape, start.z.shape)
+    box_width = (index > 0) / DEFAULT_DEVIATION  # in deviations of the start
+    z_low, z_high = layout.grids.extent
+
+    def drawn(mean: jax.Array, deviation: jax.Array, uniforms: jax.Array, low: Any, high: Any) -> jax.Array:
+        return jnp.clip(mean + box_width * deviation * (uniforms - 0.5), low, high).astype(mean.dtype)
+
     return start._replace(
-        x=jnp.clip(start.x + reach * start.x_deviation * (for_x - 0.5), *layout.reals).astype(start.x.dtype),
-        z=jnp.clip(start.z + reach * start.z_deviation * (for_z - 0.5), first, last).astype(start.z.dtype),
-        x_deviation=start.x_deviation * (_DEVIATION / DEFAULT_DEVIATION),
-        z_deviation=start.z_deviation * (_DEVIATION / DEFAULT_DEVIATION),
+        x=drawn(start.x, start.x_deviation, x_uniforms, layout.reals.low, layout.reals.high),
+        z=drawn(start.z, start.z_deviation, z_uniforms, z_low, z_high),
+        x_deviation=start.x_deviation * (_START_DEVIATION / DEFAULT_DEVIATION),
+        z_deviation=start.z_deviation * (_START_DEVIATION / DEFAULT_DEVIATION),
     )
 
 
-def _with_one_moved(inner: Kernel, reference: Any, key: jax.Array, state: Como) -> Como:
-    """The narrowest kernel, if it has settled, begins again between two neighbours on the front."""
-    layout, normals, archive = inner.layout, state.kernels.gaussian, state.archive
-    assert normals is not None
-    steps = normals.step_size.reshape(len(state.values), -1).min(1)
-    index = jax.lax.argmin(steps, 0, jnp.int32)
-    old = jax.tree.map(lambda leaf: leaf[index], normals)
-    _, *rows, share = gap(archive.values, *random.uniforms(key, (N_DICE,)))
-    one, other = (jax.tree.map(lambda table, row=row: table[row], archive.points) for row in rows)
-    is_wanted = archive.is_used.any()
+def _with_one_restarted(inner: Kernel, reference: Any, key: jax.Array, state: Como) -> Como:
+    """Restart the subsearch of the least step size in a gap of the front, if it has converged.
+
+    Its reals begin between the two points of the gap, and its discrete variables at one of those points. It
+    keeps its covariance. Nothing happens if the gap does not lie below the user's reference point.
+    """
+    layout = inner.layout
+    archive = state.archive
+    gaussians = state.kernels.gaussian
+    assert gaussians is not None
+    step_sizes = gaussians.step_size.reshape(len(state.values), -1).min(1)
+    index = jax.lax.argmin(step_sizes, 0, jnp.int32)
+    old_gaussian = _row(gaussians, index)
+
+    gap = choose_gap(archive.values, *random.uniforms(key, (N_GAP_UNIFORMS,)))
+    one = _row(archive.points, gap.one)
+    other = _row(archive.points, gap.other)
+    is_gap_usable = archive.is_used.any()
     if reference is not None:
-        is_wanted &= (archive.values[jnp.stack(rows)] < reference[None]).all()
+        is_gap_usable &= (archive.values[jnp.stack([gap.one, gap.other])] < reference[None]).all()
 
-    x_deviation, z_deviation = jnp.split(old.scale, [one.x.size])
-    x, z = one.x + share * (other.x - one.x), layout.grids.position(one.z)
-    categories = jax.nn.one_hot(one.c, layout.max_categories, dtype=x.dtype)
-    fresh = inner.init(key, Start(x, x_deviation, z, z_deviation, categories, jnp.asarray(True)))
-    normal = fresh.gaussian.replace(step_size=_STEP_AFTER_MOVE * fresh.gaussian.step_size, factor=old.factor)
-    fresh = fresh.replace(gaussian=normal)
-    moved = with_member(state.kernels, index, fresh)
-    return state._replace(kernels=select(is_wanted & (steps[index] < _SETTLED), moved, state.kernels))
+    x_deviation, z_deviation = jnp.split(old_gaussian.scale, [one.x.size])
+    x = one.x + gap.share * (other.x - one.x)
+    z = layout.grids.position(one.z)
+    probabilities = jax.nn.one_hot(one.c, layout.max_categories, dtype=x.dtype)
+    fresh = inner.init(key, Start(x, x_deviation, z, z_deviation, probabilities, has_mean=jnp.asarray(True)))
+    step_size = _RESTART_STEP_SIZE * fresh.gaussian.step_size
+    gaussian = fresh.gaussian.replace(step_size=step_size, factor=old_gaussian.factor)
+    restarted = with_member(state.kernels, index, fresh.replace(gaussian=gaussian))
+    has_converged = step_sizes[index] < _CONVERGED_STEP_SIZE
+    return state._replace(kernels=select(is_gap_usable & has_converged, restarted, state.kernels))
 
 
-def _noted(state: Como, points: Point, values: jax.Array, constraints: jax.Array) -> Como:
-    """The state with some evaluations in its archive and its extremes.
+def _with_evaluations(state: Como, points: Point, values: jax.Array, constraints: jax.Array) -> Como:
+    """Add some evaluations to the archive, and widen lo and hi to take in their values.
 
-    A value that lies over `_WILD` ranges of the front above its least counts as the front's greatest.
+    A value is *wild* if it lies over `_WILD_DISTANCE` spans of the front above the front's least value. It
+    then counts as the front's greatest value.
     """
     archive = archives.add(state.archive, points, values, constraints)
     low, span = archives.extent(archive.values)
-    # The old extremes are tamed too, since a wild value may have come before there was a front.
+    # The old extremes are checked too, since a wild value may have come before there was a front.
     seen = jnp.concatenate([state.extremes, values])
-    is_far = seen - low[None] > _WILD * span[None]
+    is_far = seen - low[None] > _WILD_DISTANCE * span[None]
     is_wild = is_far & (seen < jnp.inf) & (span > 0)[None]
-    tamed = jnp.where(is_wild, (low + span)[None], seen)
-    extremes = archives.widened(seen[:0], tamed)
+    capped = jnp.where(is_wild, (low + span)[None], seen)
+    extremes = archives.widened(seen[:0], capped)
     return state._replace(extremes=extremes, archive=archive)
 
 
 def _losses(state: Como, reference: Any, index: jax.Array, values: jax.Array) -> jax.Array:
-    """Minus the scores of one kernel's samples; +inf for a failure."""
+    """Return what subsearch `index` minimises, for samples with these values: minus their scores.
+
+    The score is the UHVI against the other centres. Without a reference point, a sample that adds no volume
+    also loses `_PULL` max_j w_j f_j. A failed sample has the loss +inf.
+    """
     low, span = archives.extent(state.extremes)
     unit = jnp.maximum((1 + archives.MARGIN) * span, tiny())
 
     def mapped(vectors: jax.Array) -> jax.Array:
-        return jnp.clip((vectors - low[None]) / unit[None], -_FARTHEST, _FARTHEST)
+        return jnp.clip((vectors - low[None]) / unit[None], -_LARGEST_MAPPED, _LARGEST_MAPPED)
 
-    is_other = (np.arange(len(state.values), dtype=np.uint32) != index) & (state.values[:, 0] < jnp.inf)
-    others, own = jnp.where(is_other[:, None], mapped(state.values), jnp.inf), mapped(values)
-    scores = improvements(
-        others, jnp.ones_like(low) if reference is None else mapped(reference[None])[0], own
-    )
+    n_subsearches, n_objectives = state.values.shape
+    is_other = (np.arange(n_subsearches, dtype=np.uint32) != index) & (state.values[:, 0] < jnp.inf)
+    other_centres = jnp.where(is_other[:, None], mapped(state.values), jnp.inf)
+    samples = mapped(values)
+    mapped_reference = jnp.ones_like(low) if reference is None else mapped(reference[None])[0]
+    scores = improvements(other_centres, mapped_reference, samples)
     if reference is None:
-        weights = jnp.asarray(_weights(*state.values.shape), own.dtype)[index]
-        scores -= jnp.where(scores > 0, 0.0, _PULL * jnp.max(weights[None] * own, axis=1))
+        weights = jnp.asarray(_weights(n_subsearches, n_objectives), samples.dtype)[index]
+        scores -= jnp.where(scores > 0, 0.0, _PULL * jnp.max(weights[None] * samples, axis=1))
     return jnp.where(values[:, 0] < jnp.inf, -scores, jnp.inf)
 
 
-def _weights(count: int, n_objectives: int) -> np.ndarray:
-    """w for each kernel: along half a circle for two objectives, and round a whole one for three."""
-    turns = np.linspace(0, 0.5, count) if n_objectives == 2 else np.arange(count) / count
-    return np.exp(
-        _WEIGHT_SPREAD * np.cos(2 * np.pi * (turns[:, None] + np.arange(n_objectives) / n_objectives))
-    )
+def _weights(n_subsearches: int, n_objectives: int) -> np.ndarray:
+    """Return the weights w of each subsearch as a row: w_j = exp(1.5 cos(2 pi (t + j / n_objectives))).
+
+    The subsearches' t are spread over half a turn for two objectives, and over a whole turn for three.
+    """
+    if n_objectives == 2:
+        turns = np.linspace(0, 0.5, n_subsearches)
+    else:
+        turns = np.arange(n_subsearches) / n_subsearches
+    angles = 2 * np.pi * (turns[:, None] + np.arange(n_objectives) / n_objectives)
+    return np.exp(_WEIGHT_SPREAD * np.cos(angles))
 
 
-def _if_feasible(values: jax.Array, constraints: jax.Array) -> jax.Array:
+def _values_if_feasible(values: jax.Array, constraints: jax.Array) -> jax.Array:
+    """Return the values, with +inf in each row that is infeasible."""
     return jnp.where((constraints <= 0).all(1, keepdims=True), values, jnp.inf)
 
 
-def _excess(constraints: jax.Array) -> jax.Array:
-    """The constraints as one of the same violation, or none if there are none."""
-    return jnp.sqrt(violation_of(constraints))[:, None][:, : constraints.shape[1]]
+def _as_one_constraint(constraints: jax.Array) -> jax.Array:
+    """Return one column of constraints with the same violation as these; no column if there are none."""
+    column = jnp.sqrt(violation_of(constraints))[:, None]
+    return column[:, : constraints.shape[1]]
 
 
 def _distances(state: Como, points: Point, point: Point) -> jax.Array:
-    """From each point, in starting deviations and changed discrete values; 0 within rounding."""
-    normal = state.kernels.gaussian
-    scale = point.x if normal is None else normal.scale[0, : point.x.size]
-    gaps = jnp.where(
-        jnp.isclose(points.x, point.x[None], _ROUNDING * epsilon(), 0), 0.0, points.x - point.x[None]
-    )
-    changes = (points.z != point.z[None]).sum(1) + (points.c != point.c[None]).sum(1)
-    return jnp.abs(gaps / scale[None]).sum(1) + changes
+    """Return the distance from each of `points` to `point`, which is 0 if they are equal up to rounding.
+
+    It sums the differences of the reals, in starting deviations, and the number of changed discrete values.
+    """
+    gaussians = state.kernels.gaussian
+    # Without a Gaussian there are no reals, and any empty vector serves as their deviations.
+    deviations = point.x if gaussians is None else gaussians.scale[0, : point.x.size]
+    relative_tolerance = _ROUNDING_EPSILONS * epsilon()
+    is_same = jnp.isclose(points.x, point.x[None], relative_tolerance, 0)
+    differences = jnp.where(is_same, 0.0, points.x - point.x[None])
+    n_changed = (points.z != point.z[None]).sum(1) + (points.c != point.c[None]).sum(1)
+    return jnp.abs(differences / deviations[None]).sum(1) + n_changed
+
+
+def _row(tree: Tree, index: jax.Array) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
