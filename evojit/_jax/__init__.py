@@ -1,1 +1,4 @@
-"""What exists only because of JAX or XLA. Each work-around gives its reason and the version that needs it."""
+"""Code that exists only because of how JAX or XLA behaves.
+
+Each work-around gives its reason, and the version that needs it.
+"""

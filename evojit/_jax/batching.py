@@ -1,7 +1,9 @@
 """Control flow under `vmap` and `shard_map`.
 
-In every supported version of JAX, `lax.cond` under `vmap` runs both branches, and `shard_map` types each
-array by the mesh axes over which it varies. A fresh state, being mostly constants, varies over none.
+Two things hold in every supported version of JAX. Under `vmap`, `lax.cond` runs both branches, so the
+functions here find other ways to skip work that no run needs. And `shard_map` types each array by the mesh
+axes over which it varies. A fresh state is mostly constants, which vary over none, so its type differs from
+that of a later state until `varying_together` aligns them.
 """
 
 import math
@@ -14,35 +16,37 @@ from jax.extend.core import jaxpr_as_fun
 
 Tree = TypeVar("Tree")
 
-_GROUPS = 8  # in which `update_few` takes a batch
+_GROUPS = 8  # `update_few` updates up to 1 / _GROUPS of a batch at a time.
 
 
 def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
-    """One of two pytrees, by a boolean scalar."""
+    """Choose one of two pytrees by a boolean scalar."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_under_shard_map() -> bool:
-    """Whether the caller is being traced inside `shard_map`."""
+    """Return whether the caller is being traced inside `shard_map`."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def varying_together(tree: Tree, *others: Any) -> Tree:
-    """`tree`, each leaf typed under `shard_map` as varying wherever any leaf, or any of `others`, does.
+    """Return `tree` with each leaf varying over every mesh axis over which any leaf or any of `others` does.
 
-    The carry of a loop and the branches of a `cond` need that. XLA compiles it to nothing.
+    Under `shard_map`, the carry of a loop and the branches of a `cond` need that. Only the types change, and
+    XLA compiles it to nothing.
     """
     by_axes = {_varying_axes(leaf): leaf for leaf in jax.tree.leaves((tree, others))}
     if len(by_axes) < 2:
         return tree
+    # The flag's value does not matter. It varies over all those axes, and so does whatever it selects.
     flag = jnp.stack([jnp.all(leaf == leaf) for leaf in by_axes.values()]).any()
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
 
 
 def varying_as(function: Callable[[], Any]) -> Any:
-    """Under `shard_map`, empty arrays that vary as the function's outputs do, for `varying_together`.
+    """Return empty arrays that vary as the function's outputs do, to be passed to `varying_together`.
 
-    They come from a scan of no steps, which costs nothing once compiled. Anywhere else it is None.
+    They come from a scan of no steps, which costs nothing once compiled. Outside `shard_map` this is None.
     """
     if not is_under_shard_map():
         return None
@@ -57,7 +61,7 @@ def _varying_axes(leaf: Any) -> frozenset[Any]:
 
 @jax.custom_batching.custom_vmap
 def most_in_any_run(scalar: jax.Array) -> jax.Array:
-    """`scalar` itself; under `vmap`, one unbatched scalar: the greatest in the batch."""
+    """Return `scalar`. Under `vmap`, return the greatest in the batch, as one unbatched scalar."""
     return scalar
 
 
@@ -67,7 +71,7 @@ def _most_in_any_run_batched(axis_size: int, is_batched: Any, scalar: jax.Array)
 
 
 def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`update(tree)` if `condition`, else `tree`. A batch in which no run needs it skips the work."""
+    """Return `update(tree)` if `condition`, else `tree`. A batch in which no run needs it skips the work."""
 
     def updated(before: Tree) -> Tree:
         after = select(condition, update(before), before)
@@ -80,7 +84,7 @@ def update_if(condition: jax.Array, update: Callable[[Tree], Tree], tree: Tree) 
 
 
 def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: Tree, context: Any) -> Tree:
-    """`update(tree, context)` if `condition`, else `tree`, for an update that few runs need at a time.
+    """Return `update(tree, context)` if `condition`, else `tree`, where few runs need it at a time.
 
     In a large batch some run needs it at nearly every step, so `update_if` would compute it for all of
     them all the time. This gathers the runs that need it, an eighth of the batch at a time.
@@ -93,14 +97,17 @@ def update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: 
 def _without_closure(
     update: Callable[[Tree, Any], Tree], tree: Tree, context: Any
 ) -> tuple[Callable[[Tree, Any], Tree], dict[int, Any]]:
-    """`update` for the context `(context, tracers)`, and the tracers that it had closed over."""
-    program = jax.make_jaxpr(lambda *both: update(*both))(tree, context)
+    """Return a version of `update` that closes over no tracer, and the tracers that `update` closes over.
+
+    The new version takes `(context, tracers)` as its context.
+    """
+    program = jax.make_jaxpr(lambda *arguments: update(*arguments))(tree, context)
     structure: Any = jax.tree.structure(tree)
     constants = dict(enumerate(program.consts))
-    tracers = {place: own for place, own in constants.items() if isinstance(own, jax.core.Tracer)}
+    tracers = {place: value for place, value in constants.items() if isinstance(value, jax.core.Tracer)}
 
-    def closed(tree: Tree, both: Any) -> Tree:
-        context, tracers = both
+    def closed(tree: Tree, context_and_tracers: Any) -> Tree:
+        context, tracers = context_and_tracers
         replay = jaxpr_as_fun(program.replace(consts=list((constants | tracers).values())))
         return structure.unflatten(replay(*jax.tree.leaves((tree, context))))
 
@@ -108,6 +115,7 @@ def _without_closure(
 
 
 def _update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree: Tree, context: Any) -> Tree:
+    """Do the work of `update_few`, for an update that closes over no tracer."""
 
     @jax.custom_batching.custom_vmap
     def apply(condition: jax.Array, tree: Tree, context: Any) -> Tree:
@@ -120,17 +128,19 @@ def _update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree:
             list(arguments),
             list(is_batched),
         )
-        group = math.ceil(size / _GROUPS)
+        group_size = math.ceil(size / _GROUPS)
+        update_runs = update if group_size == 1 else jax.vmap(update)
 
         def update_group(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
-            waiting, tree = carry
-            runs = jax.lax.top_k(waiting.astype(jnp.float32), group)[1]
-            runs = runs[0] if group == 1 else runs
-            gathered = jax.tree.map(lambda leaf: leaf[runs], (tree, context))
-            updated = (update if group == 1 else jax.vmap(update))(*gathered)
-            runs = jnp.where(waiting[runs], runs, size)
-            tree = jax.tree.map(lambda old, new: old.at[runs].set(new, mode="drop"), tree, updated)
-            return waiting.at[runs].set(False, mode="drop"), tree
+            is_waiting, tree = carry
+            _, runs = jax.lax.top_k(is_waiting.astype(jnp.float32), group_size)
+            if group_size == 1:
+                runs = runs[0]
+            updated = update_runs(*jax.tree.map(lambda leaf: leaf[runs], (tree, context)))
+            # Other runs may fill up the last group. Their results are written past the end, and so dropped.
+            rows = jnp.where(is_waiting[runs], runs, size)
+            tree = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), tree, updated)
+            return is_waiting.at[rows].set(False, mode="drop"), tree
 
         _, tree = jax.lax.while_loop(lambda carry: carry[0].any(), update_group, (condition, tree))
         return tree, jax.tree.map(lambda _: True, tree)
@@ -138,11 +148,13 @@ def _update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree:
     return apply(condition, tree, context)
 
 
-def in_turn(step: Any, search: Any, inputs: Any) -> tuple[Any, Any]:
-    """`lax.scan`, without the loop for one input."""
+def in_turn(step: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """Return `lax.scan(step, carry, inputs)`, but compile no loop if there is only one input."""
+
+    def varying_step(carry: Any, one_input: Any) -> tuple[Any, Any]:
+        return varying_together(step(carry, one_input))
+
     if len(jax.tree.leaves(inputs)[0]) > 1:
-        return jax.lax.scan(
-            lambda *both: varying_together(step(*both)), varying_together(search, inputs), inputs
-        )
-    search, output = step(search, jax.tree.map(lambda leaf: leaf[0], inputs))
-    return search, jax.tree.map(lambda leaf: leaf[None], output)
+        return jax.lax.scan(varying_step, varying_together(carry, inputs), inputs)
+    carry, output = step(carry, jax.tree.map(lambda leaf: leaf[0], inputs))
+    return carry, jax.tree.map(lambda leaf: leaf[None], output)

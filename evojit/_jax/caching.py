@@ -5,19 +5,19 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-Entry = TypeVar("Entry")
+Value = TypeVar("Value")
 
 
 class Cache:
-    """Keeps so many entries, and drops the one that has gone unused for longest. Threads may share it."""
+    """A cache of `capacity` entries, which drops the least recently used one. Threads may share it."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self._entries: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable | None, make: Callable[[], Entry]) -> Entry:
-        """The entry for a key, which `make` gives if there is none. Nothing is kept under the key None."""
+    def get(self, key: Hashable | None, make: Callable[[], Value]) -> Value:
+        """Return the entry for a key, and call `make` if there is none. The key None keeps nothing."""
         entry = self.recall(key)
         if entry is None:
             entry = make()
@@ -25,7 +25,7 @@ class Cache:
         return entry
 
     def recall(self, key: Hashable | None) -> Any:
-        """The entry for a key, or None."""
+        """Return the entry for a key, or None."""
         with self._lock:
             if key in self._entries:
                 self._entries.move_to_end(key)

@@ -1,4 +1,7 @@
-"""Which of its inputs a traced function depends on. JAX's own elimination of dead code is not public."""
+"""An analysis of which of its inputs a traced function depends on.
+
+JAX's own elimination of dead code could tell, but it is not public.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,18 +10,18 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from evojit._jax.jaxprs import inner_programs, opened
 
-# These hand their inputs to one inner program, and return its outputs.
+# These primitives hand their inputs to one inner program, and return its outputs.
 _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 
 
 def inputs_read(program: Any) -> list[bool]:
-    """For each input, whether it can reach an output or a side effect. In doubt, it can."""
+    """Return for each input whether it can reach an output or a side effect. In doubt, the answer is yes."""
     jaxpr = opened(program)
     return _inputs_behind(jaxpr, [True] * len(jaxpr.outvars))
 
 
 def _inputs_behind(program: Jaxpr, are_outputs_needed: Sequence[bool]) -> list[bool]:
-    """Walk from the needed outputs back to the inputs."""
+    """Return which inputs are needed, by walking back from the needed outputs and from all side effects."""
     needed = _needed_variables(program.outvars, are_outputs_needed)
     for equation in reversed(program.eqns):
         are_results_needed = [variable in needed for variable in equation.outvars]
@@ -28,19 +31,24 @@ def _inputs_behind(program: Jaxpr, are_outputs_needed: Sequence[bool]) -> list[b
 
 
 def _needed_variables(atoms: Sequence[object], are_needed: Sequence[bool]) -> set[Var]:
-    """The other atoms are literals."""
+    """Return the needed atoms that are variables, and not literals."""
     pairs = zip(atoms, are_needed, strict=True)
     return {atom for atom, is_needed in pairs if is_needed and isinstance(atom, Var)}
 
 
 def _operands_behind(equation: JaxprEqn, are_results_needed: Sequence[bool]) -> list[bool]:
-    """It looks into calls and branches. All else, such as a loop or a callback, needs all that it gets."""
+    """Return which operands of an equation its needed results depend on.
+
+    This looks into calls and branches. Anything else, such as a loop or a callback, needs all its operands.
+    """
+    all_operands = [True] * len(equation.invars)
     name = equation.primitive.name
-    is_transparent = name in _CALLS or name == "cond"
-    programs = [opened(program) for program in inner_programs(equation)] if is_transparent else []
-    index = [True] if name == "cond" else []  # the first operand of a `cond` chooses the branch
-    signature = len(equation.invars) - len(index), len(equation.outvars)
+    if name not in _CALLS and name != "cond":
+        return all_operands
+    programs = [opened(program) for program in inner_programs(equation)]
+    branch_index = [True] if name == "cond" else []  # The first operand of a `cond` chooses the branch.
+    signature = len(equation.invars) - len(branch_index), len(equation.outvars)
     if not programs or any((len(program.invars), len(program.outvars)) != signature for program in programs):
-        return [True] * len(equation.invars)
+        return all_operands
     by_program = [_inputs_behind(program, are_results_needed) for program in programs]
-    return index + [any(are_needed) for are_needed in zip(*by_program, strict=True)]
+    return branch_index + [any(are_needed) for are_needed in zip(*by_program, strict=True)]

@@ -1,6 +1,7 @@
-"""Digests of what decides a compiled program. They are the same in every process, and serve as its key.
+"""Fingerprints: digests of what decides a compiled program, which serve as its key in the caches.
 
-A fingerprint of None means that the program cannot be identified, and so is never shared.
+A fingerprint is the same in every process. None in its place means that the program cannot be identified,
+and so is never shared.
 """
 
 import enum
@@ -26,9 +27,9 @@ from evojit._jax.keys import to_host
 
 Fingerprint = str | None
 
-# These leave a pointer into this process in a program, or a number that stands for a Python function.
+# These calls put a pointer into this process in a program, or a number that stands for a Python function.
 _CALLS_PYTHON = re.compile(r"custom_call @\S*(callback|CustomSPMDPartitioning)|is_host_transfer = true")
-# JAX's settings that change no program. All others count, also those that a later release may add.
+# These settings of JAX change no program. All others count, also those that a later release may add.
 _WITHOUT_EFFECT = re.compile(
     r"cache|_log_|logging|dump|traceback|transfer_guard|default_device|platform|num_cpu_devices|disable_jit"
 )
@@ -37,13 +38,14 @@ _OF_JAXPRS = Cache(32)
 
 
 class _NotPlain(Exception):
-    """A value is an object, whose behaviour no text describes."""
+    """Raised for a value that has no fingerprint, because no text describes its behaviour."""
 
 
 def of_values(*values: Any) -> Fingerprint:
-    """Of numbers, text, arrays, their shapes, functions of this package, and containers of those.
+    """Return the fingerprint of plain values, or None if one of them is not plain.
 
-    An object counts if it tells its own `fingerprint`.
+    Plain values are numbers, text, arrays, their shapes, functions of this package, objects that have a
+    `fingerprint` attribute, and containers of those.
     """
     digest = hashlib.sha256()
     try:
@@ -56,12 +58,12 @@ def of_values(*values: Any) -> Fingerprint:
 
 
 def extended(fingerprint: Fingerprint, *values: Any) -> Fingerprint:
-    """Of a fingerprint together with some values; None if the fingerprint is None."""
+    """Combine a fingerprint with some more values. The result is None if the fingerprint is."""
     return None if fingerprint is None else of_values(fingerprint, *values)
 
 
 def of_trace(traced: Any, lowered: jax.stages.Lowered) -> Fingerprint:
-    """Of what a traced function computes, with every array and global that it has read.
+    """Return the fingerprint of what a traced function computes, with every array and global it has read.
 
     Newer versions of JAX leave large constants out of the lowered text, so they are added from the trace.
     """
@@ -72,7 +74,7 @@ def of_trace(traced: Any, lowered: jax.stages.Lowered) -> Fingerprint:
 
 
 def of_jaxpr(program: Any) -> Fingerprint:
-    """`of_trace` for a closed jaxpr. Lowering takes milliseconds, so an equal one is lowered only once."""
+    """Return `of_trace` for a closed jaxpr. Lowering takes milliseconds, so equal jaxprs share the result."""
 
     def of_lowering() -> Fingerprint:
         inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in program.in_avals]
@@ -81,27 +83,30 @@ def of_jaxpr(program: Any) -> Fingerprint:
             return of_trace(traced, traced.lower())
 
     constants = of_values(list(constants_in(program)))
-    if constants is None:  # one is a tracer, or a reference that a program can change
+    if constants is None:  # Some constant is a tracer, or a reference that a program can change.
         return None
     lowered_for = jax.config.jax_default_device  # type: ignore[attr-defined]
     key = constants, structure_of(program), of_settings(), lowered_for
     is_hashable = True
     try:
         hash(key)
-    except TypeError:  # a parameter of some operation is not
+    except TypeError:  # Some operation has a parameter that cannot be hashed.
         is_hashable = False
     return _OF_JAXPRS.get(key if is_hashable else None, of_lowering)
 
 
 def of_settings() -> str:
-    """Of JAX's settings in this thread."""
+    """Return the fingerprint of JAX's settings in this thread."""
     settings = jax.config.values
     text = repr([(name, settings[name]) for name in _names_with_effect(tuple(settings))])
     return hashlib.sha256(text.encode()).hexdigest()
 
 
 def of_surroundings(devices: Sequence[Any]) -> Fingerprint:
-    """Of all that a program depends on besides its own content: sources, machine, flags and settings."""
+    """Return the fingerprint of all that a program depends on besides its own content.
+
+    That is our sources, the libraries' versions, the machine, XLA's flags and JAX's settings.
+    """
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
     hardware = [(d.platform, d.device_kind, d.id, d.client.platform_version) for d in devices]
     flags = [os.environ.get(name) for name in _FLAG_VARIABLES]
@@ -109,6 +114,7 @@ def of_surroundings(devices: Sequence[Any]) -> Fingerprint:
 
 
 def _parts_of(value: Any) -> Iterator[bytes]:
+    """Yield the pieces of bytes that identify a plain value, or raise `_NotPlain`."""
     yield type(value).__name__.encode()
     if value is None or isinstance(value, bool | int | float | str | enum.Enum | np.dtype):
         yield (value if type(value) is str else repr(value)).encode()
@@ -132,14 +138,14 @@ def _parts_of(value: Any) -> Iterator[bytes]:
 
 
 def _is_array(value: Any) -> bool:
-    """Whether it is an array of numbers that are known, and that no program can change."""
+    """Return whether a value is an array of numbers that are known, and that no program can change."""
     if isinstance(value, jax.core.Tracer) or type(value).__name__.endswith("Ref"):
         return False
     return hasattr(value, "__array__") and hasattr(value, "dtype") and value.dtype != np.dtype(object)
 
 
 def _is_our_function(value: Any) -> bool:
-    """Whether the fingerprint of our sources covers all that it does."""
+    """Return whether a value is a function whose behaviour the fingerprint of our sources fully covers."""
     is_function = isinstance(value, types.FunctionType)
     return is_function and value.__module__.startswith("evojit.") and value.__closure__ is None
 
@@ -151,7 +157,7 @@ def _names_with_effect(names: tuple[str, ...]) -> list[str]:
 
 @functools.cache
 def processor() -> list[str]:
-    """Its kind and features. A program uses every instruction that the processor has."""
+    """Return the processor's kind and features. They matter, since XLA uses every instruction there is."""
     features = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
     try:
         first_core = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
@@ -162,7 +168,7 @@ def processor() -> list[str]:
 
 
 def _of_sources() -> Fingerprint:
-    """Of this package's files; None if they cannot be read, as in a frozen application."""
+    """Return the fingerprint of this package's files; None if they cannot be read, as when it is frozen."""
     root = Path(__file__).parents[1]
     try:
         sources = [(path.relative_to(root).as_posix(), path.read_bytes()) for path in root.rglob("*.py")]
@@ -174,5 +180,5 @@ def _of_sources() -> Fingerprint:
     return digest.hexdigest() if sources else None
 
 
-# They are read at import. Later they may have been edited or upgraded, while this process runs the old code.
+# The sources are read at import, since they may be edited or upgraded while this process runs the old code.
 _SOURCES = _of_sources()

@@ -1,4 +1,8 @@
-"""A process that is forked from one in which JAX has started lacks JAX's threads, and would wait for them."""
+"""A guard against using JAX in a forked process.
+
+A process that is forked from one in which JAX has started lacks JAX's threads, and would wait for them for
+ever. The guard raises an error instead.
+"""
 
 import os
 import sys
@@ -12,7 +16,7 @@ _had_started = False  # whether JAX had started at the time of the latest fork
 
 
 def _has_started() -> bool:
-    """Whether JAX has started its backends, found out without starting them.
+    """Return whether JAX has started its backends, without starting them.
 
     JAX has no public way to ask. It has a private function beside `jax.devices`, which a release may remove.
     Without that, only evojit's own use of JAX is known.
@@ -22,12 +26,13 @@ def _has_started() -> bool:
     return _has_used_jax if backends_are_initialized is None else backends_are_initialized()
 
 
-# A fork before this import shows in that JAX has started, and yet every thread is Python's.
+# This is whether JAX would hang in this process. If the fork came before this import, no hook has seen it.
+# The sign of it is then that JAX has started, and yet every thread of the process is one of Python's.
 _is_broken = _has_started() and psutil.Process().num_threads() <= threading.active_count()
 
 
 def require_working_jax() -> None:
-    """Raise in a process in which JAX would hang. The caller is about to use JAX."""
+    """Raise if JAX would hang in this process. Otherwise note that the caller is about to use JAX."""
     global _has_used_jax
     if _is_broken:
         raise RuntimeError(

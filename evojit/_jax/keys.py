@@ -7,12 +7,12 @@ import numpy as np
 
 
 def is_key(leaf: Any) -> bool:
-    """Whether a leaf, or its shape and dtype, is that of a typed random key."""
+    """Return whether a leaf is a typed random key, or the `jax.ShapeDtypeStruct` of one."""
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def typed_key(key: jax.Array) -> jax.Array:
-    """One typed key, from a typed or an old-style one."""
+    """Return one typed key, given a typed or an old-style one."""
     if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
     if not is_key(key) or key.ndim:
@@ -21,12 +21,12 @@ def typed_key(key: jax.Array) -> jax.Array:
 
 
 def without_key(leaf: Any) -> Any:
-    """The leaf, or its bits if it is a typed key."""
+    """Return the leaf, or its bits if it is a typed key."""
     return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
 def to_host(leaf: Any) -> np.ndarray:
-    """A leaf as a NumPy array, with a typed key as its bits."""
+    """Return a leaf as a NumPy array, with a typed key as its bits."""
     return np.asarray(without_key(leaf))
 
 
@@ -46,12 +46,13 @@ class Plain(NamedTuple):
         kinds = []
 
         def bits_of(key: jax.Array) -> jax.Array:
-            kinds.append(jax.random.key_impl(key))  # which takes a key, but not its shape and dtype alone
+            # `key_impl` needs a key, and not just a shape and a dtype, so it is called inside this trace.
+            kinds.append(jax.random.key_impl(key))
             return jax.random.key_data(key)
 
         bits = jax.eval_shape(bits_of, jax.ShapeDtypeStruct(leaf.shape, leaf.dtype))
         return cls(bits.shape, bits.dtype, kinds[0])
 
     def typed(self, array: Any) -> Any:
-        """The plain array as the leaf that it stands for."""
+        """Turn a plain array back into the leaf that it stands for."""
         return array if self.key_kind is None else jax.random.wrap_key_data(array, impl=self.key_kind)

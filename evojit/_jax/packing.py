@@ -1,7 +1,8 @@
-"""Pytrees on their way into and out of a compiled program.
+"""Packing pytrees into a few flat arrays, on their way into and out of a compiled program.
 
-A call costs about the same for any small array, and a state has dozens of leaves, so a run travels as one row
-for each dtype. Rows also carry no names, so one program serves pytrees that differ in those alone.
+Each array that is passed to a program costs about the same time, however small it is, and a state has dozens
+of leaves. So the leaves of one run are joined into one *row* for each dtype. Rows also carry no names, so one
+program serves pytrees that differ only in their names.
 """
 
 import math
@@ -35,18 +36,18 @@ class Packing:
         return [plain for plain, _ in self._places]
 
     def shapes(self) -> Rows:
-        """The shapes and dtypes of one run's rows."""
+        """Return the shapes and dtypes of one run's rows."""
         return {name: jax.ShapeDtypeStruct((length,), name) for name, length in self.lengths.items()}
 
     def pack(self, tree: Any, xp: Any = jnp) -> Rows:
-        """One run's rows, by `jnp` or `np`."""
+        """Return the rows of one run's pytree. `xp` is the module that joins them, `jnp` or `np`."""
         parts: dict[str, list[Any]] = {name: [] for name in self.lengths}
         for (plain, _), leaf in zip(self._places, self._treedef.flatten_up_to(tree), strict=True):
             parts[plain.dtype.name].append(xp.asarray(without_key(leaf), plain.dtype).ravel())
         return {name: xp.concatenate(flat) for name, flat in parts.items()}
 
     def views(self, rows: Rows) -> Any:
-        """The pytree of one run or many, with keys as their bits. Of NumPy rows, the leaves are views."""
+        """Return the pytree of one run or many, with keys as their bits. NumPy rows are not copied."""
         leaves = []
         for plain, columns in self._places:
             flat = rows[plain.dtype.name][..., columns]
@@ -54,10 +55,10 @@ class Packing:
         return self._treedef.unflatten(leaves)
 
     def typed(self, views: Any) -> Any:
-        """`views` with typed keys again."""
+        """Turn the bits of the keys in a result of `views` back into typed keys."""
         pairs = zip(self._places, self._treedef.flatten_up_to(views), strict=True)
         return self._treedef.unflatten([plain.typed(leaf) for (plain, _), leaf in pairs])
 
     def unpack(self, rows: Rows) -> Any:
-        """The pytree that was packed."""
+        """Return the pytree that was packed."""
         return self.typed(self.views(rows))

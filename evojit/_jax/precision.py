@@ -1,4 +1,4 @@
-"""The dtypes that JAX's current setting gives us."""
+"""The dtypes under JAX's current precision, and the contexts that set a precision or the host's device."""
 
 import contextlib
 import functools
@@ -15,27 +15,32 @@ X64_ADVICE = 'switch on float64 with jax.config.update("jax_enable_x64", True)'
 
 
 def float_dtype() -> np.dtype:
-    """float32, or float64 under `jax_enable_x64`."""
+    """Return float32, or float64 under `jax_enable_x64`."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def integer_dtype(largest: int) -> np.dtype:
-    """int32, unless a magnitude of `largest` needs more."""
+    """Return int32, unless a magnitude of `largest` needs more."""
     return np.dtype(np.int32 if largest <= np.iinfo(np.int32).max else np.int64)
 
 
 def round_inward(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The widest finite bounds in the current float dtype that lie within [low, high]."""
+    """Return the widest finite bounds in the current float dtype that lie within [low, high]."""
     dtype = float_dtype()
     largest = float(np.finfo(dtype).max)
-    inner_low, inner_high = (np.clip(bound, -largest, largest).astype(dtype) for bound in (low, high))
+    inner_low = np.clip(low, -largest, largest).astype(dtype)
+    inner_high = np.clip(high, -largest, largest).astype(dtype)
+    # A bound that the conversion has moved outward goes one float inward.
     inner_low = np.where(inner_low < low, np.nextafter(inner_low, dtype.type(0) + largest), inner_low)
     inner_high = np.where(inner_high > high, np.nextafter(inner_high, dtype.type(0) - largest), inner_high)
     return inner_low, inner_high
 
 
 def narrowed(array: np.ndarray) -> np.ndarray:
-    """Results in float64 as the float dtype. A huge penalty must not become a failure, nor a violation 0."""
+    """Convert float64 results to the float dtype, without overflow or underflow.
+
+    A huge penalty must not become inf, which means a failure, and a tiny violation must not become 0.
+    """
     info = np.finfo(float_dtype())
     if info.bits == 64:
         return array
@@ -44,18 +49,18 @@ def narrowed(array: np.ndarray) -> np.ndarray:
 
 
 def epsilon() -> float:
-    """The relative precision of the current floats."""
+    """Return the relative precision of the current floats."""
     return float(np.finfo(float_dtype()).eps)
 
 
 def tiny() -> float:
-    """The smallest normal float."""
+    """Return the smallest normal float."""
     return float(np.finfo(float_dtype()).tiny)
 
 
 def in_bits(bits: int) -> Any:
-    """A context with floats of so many bits, in this thread alone."""
-    # JAX 0.7 has it in `jax.experimental`.
+    """Return a context with floats of so many bits, in this thread alone."""
+    # JAX 0.7 has `enable_x64` in `jax.experimental`.
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(bits == 64)
 
@@ -69,7 +74,7 @@ def on_cpu(bits: int = 64) -> Iterator[None]:
 
 
 def cpu_device() -> Any:
-    """This process's first CPU device, or None if `JAX_PLATFORMS` leaves the CPU out."""
+    """Return this process's first CPU device, or None if `JAX_PLATFORMS` leaves the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -78,5 +83,5 @@ def cpu_device() -> Any:
 
 @functools.cache
 def host_device() -> Any:
-    """The device on which `on_cpu` computes: a CPU, or the default one if JAX has no CPU."""
+    """Return the device on which `on_cpu` computes: a CPU, or the default one if JAX has no CPU."""
     return cpu_device() or jax.local_devices()[0]

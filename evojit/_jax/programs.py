@@ -29,8 +29,8 @@ from evojit._jax.precision import host_device, on_cpu
 
 Output = TypeVar("Output")
 
-IN_MEMORY = Cache(64)  # of futures of loaded programs; a call of minimize uses about four
-_SIZES = Cache(64)
+IN_MEMORY = Cache(64)  # It holds the futures of programs. A call of minimize uses about four.
+_SIZES = Cache(64)  # It holds each program's `bytes_per_device`.
 
 _ASKED_JAX_CACHE = "/jax/compilation_cache/compile_requests_use_cache"
 _FOUND_IN_JAX_CACHE = "/jax/compilation_cache/cache_hits"
@@ -47,12 +47,14 @@ class Compiler(NamedTuple):
 
 
 class Program:
-    """A compiled function. Making it begins the work, and its first call waits for the end of that.
+    """A compiled function. It is loaded or compiled in the background, and its first call waits for that.
 
     Args:
-        trace: gives `jax.jit(function).trace(...)`. The function takes and gives only arrays in plain
-            containers, since their structure is stored with it.
-        key: of all that the function computes, and of its arguments' shapes. With None it is traced at once.
+        trace: returns `jax.jit(function).trace(...)`. The function must take and return only arrays in plain
+            containers, since their structure is stored with the program.
+        compiler: the devices and the settings to compile for.
+        key: a fingerprint of all that the function computes, and of its arguments' shapes. If it is None,
+            the function is traced at once, and the fingerprint of the trace takes its place.
     """
 
     def __init__(self, trace: Callable[[], Any], compiler: Compiler, key: Fingerprint) -> None:
@@ -68,9 +70,9 @@ class Program:
 
     @property
     def compiled(self) -> jax.stages.Compiled:
-        """The program, once it is ready."""
-        if self._future.result() is None:  # the stored entry would not load
-            self._key = self._full_key()  # under the settings with which it is traced now
+        """The compiled program. This waits until it is ready."""
+        if self._future.result() is None:  # The entry on the disk would not load.
+            self._key = self._full_key()  # It is traced now, and the settings may have changed.
             self._future = self._from_compiler()
         return self._future.result()
 
@@ -80,7 +82,7 @@ class Program:
         return _SIZES.get(self._key, functools.partial(_bytes_per_device, self.compiled))
 
     def _full_key(self) -> Fingerprint:
-        """Of the content, and of all else that the machine code depends on."""
+        """Return the fingerprint of the content, and of all else that the machine code depends on."""
         if self._content is None:
             return None
         devices, effort, communicates, context = self._compiler
@@ -90,7 +92,7 @@ class Program:
 
     def _fingerprint_of_trace(self) -> Fingerprint:
         traced, self._lowered = self._traced_and_lowered()
-        # The text does not tell how the arrays are nested, and the program checks that.
+        # The lowered text does not show how the arrays are nested, but a compiled program checks that.
         nesting = self._lowered.in_tree, self._lowered.out_tree
         return fingerprints.extended(fingerprints.of_trace(traced, self._lowered), nesting)
 
@@ -102,7 +104,9 @@ class Program:
 
     def _from_memory(self) -> Future | None:
         future = IN_MEMORY.recall(self._key)
-        has_failed = future is not None and future.done() and (future.exception() or future.result() is None)
+        if future is None or not future.done():
+            return future
+        has_failed = future.exception() or future.result() is None
         return None if has_failed else future
 
     def _from_disk(self) -> Future | None:
@@ -127,14 +131,17 @@ class Program:
         return future
 
     def _folder(self) -> Path | None:
-        """None among several processes, which may have to compile together."""
+        """Return the folder in which this program is kept on the disk, or None if it is not kept.
+
+        Nothing is kept when JAX runs in several processes, since they may have to compile together.
+        """
         return store.private_folder() if self._key is not None and jax.process_count() == 1 else None
 
 
 def for_the_host(
     function: Callable[..., Any], shapes: Any, effort: Effort, key: Fingerprint, bits: int
 ) -> Program:
-    """A function for the host's device. It may be called in any thread."""
+    """Compile a function for the host's device. The program may be called in any thread."""
     with on_cpu(bits):
         jitted = jax.jit(function, keep_unused=True)
         compiler = Compiler([host_device()], effort, context=functools.partial(on_cpu, bits))
@@ -142,7 +149,7 @@ def for_the_host(
 
 
 def shapes_of_arrays(tree: Any, *leading: int) -> Any:
-    """The shapes and dtypes with which JAX would take some arrays, after any `leading` axes."""
+    """Return the shapes and dtypes with which JAX would take some arrays, after any `leading` axes."""
 
     def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*leading, *leaf.shape), jax.dtypes.canonicalize_dtype(leaf.dtype))
@@ -166,7 +173,10 @@ def in_background(work: Callable[[], Output]) -> "Future[Output]":
 
 @functools.cache
 def prepare_lapack() -> None:
-    """jaxlib connects LAPACK when it first lowers a call of it. A loaded program would crash before that."""
+    """Make jaxlib connect LAPACK, without which a program from the disk would crash.
+
+    jaxlib does so when it first lowers a call of LAPACK, and a program from the disk is never lowered.
+    """
     jax.jit(jax.lax.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
 
 
@@ -179,6 +189,7 @@ def _bytes_per_device(program: jax.stages.Compiled) -> int:
 def _compiled_and_stored(
     lowered: jax.stages.Lowered, options: dict[str, Any], folder: Path | None, key: Fingerprint
 ) -> jax.stages.Compiled:
+    """Compile a program, and keep it on the disk if that is possible."""
     _listen_to_jax()
     _in_this_thread.events = events = set[str]()
     program = compiled(lowered, options)
@@ -186,16 +197,17 @@ def _compiled_and_stored(
         return program
     try:
         data = pickle.dumps(serialize_executable.serialize(program))
-    except Exception:  # not every backend can, and not for every program
+    except Exception:  # Not every backend can serialise, and not every program.
         return program
     store.write(folder, key, data)
     return program
 
 
 def _is_newly_compiled(events: set[str]) -> bool:
-    """Whether a program has certainly not come from JAX's own cache, if the user has switched that on.
+    """Return whether a program has certainly not come from JAX's own cache, which the user may switch on.
 
-    One that has would be stored without its machine code, and fail when it runs (jaxlib 0.10.2 to 0.12.2).
+    A program from that cache would be stored without its machine code, and fail when it runs (jaxlib 0.10.2
+    to 0.12.2).
     """
     settings = jax.config.values
     if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
@@ -215,7 +227,7 @@ def _listen_to_jax() -> None:
 
 
 def _loaded(data: bytes, devices: Sequence[Any]) -> jax.stages.Compiled | None:
-    """The program in a stored entry; None if JAX refuses it, for whatever reason."""
+    """Return the program in a stored entry; None if JAX refuses it, for whatever reason."""
     try:
         executable, in_tree, out_tree = pickle.loads(data)
         client = devices[0].client

@@ -17,8 +17,9 @@ import tempfile
 from pathlib import Path
 
 FOLDER_VARIABLE = "EVOJIT_CACHE_DIR"
-MOST_BYTES = 512 * 2**20  # of all entries; those unused for longest go first
-_LARGEST_SHARE = 0.25  # of that for one entry, so that an objective with a data set in it leaves room
+MOST_BYTES = 512 * 2**20  # This limits all entries together. The least recently used go first.
+# One entry takes at most this share of the limit, so that an objective with a data set in it leaves room.
+_LARGEST_SHARE = 0.25
 _OWN_FILE = re.compile(r"[0-9a-f]{64}(\..*\.unfinished)?")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -27,7 +28,7 @@ _OPEN_TO_OTHERS = stat.S_IRWXG | stat.S_IRWXO
 
 
 def private_folder() -> Path | None:
-    """The folder of the entries, which is made if need be. None if there is to be none, or none is safe.
+    """Return the folder of the entries, and make it if need be; None if it is switched off or not safe.
 
     An entry is code, and may hold an objective's data. So the folder is closed to other users, and lies in
     one that they cannot change.
@@ -46,12 +47,12 @@ def private_folder() -> Path | None:
             _say_once_that_it_is_unused(folder)
             return None
         return folder
-    except (OSError, RuntimeError):  # read-only, or there is no home folder
+    except (OSError, RuntimeError):  # The place is read-only, or there is no home folder.
         return None
 
 
 def read(folder: Path, key: str) -> bytes | None:
-    """The bytes that were written under a key; None if they are missing or damaged."""
+    """Return the bytes that were written under a key; None if they are missing or damaged."""
     try:
         with (folder / key).open("rb") as file:
             if not _is_ours(os.fstat(file.fileno()), _WRITABLE_BY_OTHERS):
@@ -63,7 +64,7 @@ def read(folder: Path, key: str) -> bytes | None:
     if checksum != _checksum(key, data):
         return None
     with contextlib.suppress(OSError):
-        os.utime(folder / key)  # which marks it as used
+        os.utime(folder / key)  # This marks the entry as recently used.
     return data
 
 
@@ -84,7 +85,10 @@ def write(folder: Path, key: str, data: bytes) -> None:
 
 
 def _chosen_root() -> Path | None:
-    """The user's choice, or else our place in the platform's cache folder."""
+    """Return the folder that the user has chosen, or else our place in the platform's cache folder.
+
+    The user switches the store off by choosing the empty string, which gives None.
+    """
     if FOLDER_VARIABLE in os.environ:
         chosen = os.environ[FOLDER_VARIABLE]
         return Path(chosen).expanduser().absolute() if chosen else None
@@ -95,9 +99,9 @@ def _chosen_root() -> Path | None:
 
 
 def _is_ours(status: os.stat_result, forbidden_bits: int) -> bool:
-    """Whether this user owns a file, and it has none of these permissions. Windows has no such bits."""
+    """Return whether this user owns a file, and the file has none of the forbidden permissions."""
     if sys.platform == "win32":
-        return True
+        return True  # Windows has no such bits.
     return status.st_uid == os.geteuid() and not status.st_mode & forbidden_bits
 
 
@@ -112,16 +116,16 @@ def _say_once_that_it_is_unused(folder: Path) -> None:
 
 
 def _checksum(key: str, data: bytes) -> bytes:
-    """It covers the key too, so that an entry under another's name counts as damaged."""
+    """Return a checksum that covers the key too, so that an entry under the wrong name counts as damaged."""
     return hashlib.sha256(key.encode() + data).digest()
 
 
 def _make_room(folder: Path, needed: int) -> None:
-    """Delete the files that have gone unused for longest, until so many more bytes fit."""
+    """Delete the files that have gone unused for longest, until `needed` more bytes fit."""
     files = []
     for path in folder.iterdir():
         if _OWN_FILE.fullmatch(path.name):
-            with contextlib.suppress(OSError):  # another process has just deleted it
+            with contextlib.suppress(OSError):  # Another process may have just deleted the file.
                 status = path.stat()
                 files.append((status.st_mtime, status.st_size, path))
     excess = sum(size for _, size, _ in files) + needed - MOST_BYTES
