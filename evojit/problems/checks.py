@@ -19,17 +19,17 @@ class ConcreteKey(NamedTuple):
     implementation: Any
 
     def to_key(self) -> jax.Array:
-        """The typed key again."""
+        """Return the typed key that this stands for."""
         return jax.random.wrap_key_data(jnp.array(self.words, np.uint32), impl=self.implementation)
 
 
 def is_traced(value: Any) -> bool:
-    """Whether the value is known only when a compiled program runs."""
+    """Return whether the value is known only when a compiled program runs."""
     return isinstance(value, jax.core.Tracer)
 
 
 def checked(option: str, value: Any) -> Any:
-    """The value of an option, or an error that says what the option takes."""
+    """Return an option's value in its canonical form, or raise an error that says what the option takes."""
     if option == "key":
         return _key(value)
     if is_traced(value):
@@ -52,7 +52,7 @@ def checked(option: str, value: Any) -> Any:
 
 
 def check_table(name: str, **sizes: int) -> None:
-    """Refuse two sizes whose product no strategy could hold."""
+    """Raise if a table with these sizes would be too large for any strategy."""
     if math.prod(sizes.values()) > MAX_TABLE:
         product = " times ".join(f"{option}={size:,}" for option, size in sizes.items())
         raise ValueError(f"{name}: {product} exceeds the limit of {MAX_TABLE:,}")
@@ -61,14 +61,16 @@ def check_table(name: str, **sizes: int) -> None:
 def _number(option: str, value: Any) -> float | int:
     is_number = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
     if option == "alpha":
-        wanted, fits = "a finite number", is_number
+        wanted = "a finite number"
+        is_valid = is_number
     elif option == "bound":
-        wanted, fits = "a positive finite number or None", is_number and value > 0
+        wanted = "a positive finite number or None"
+        is_valid = is_number and value > 0
     else:
         least = 1 if option == "n_categories" else 0
         wanted = f"a whole number from {least} to {MAX_SIZE:,}"
-        fits = is_number and least <= value <= MAX_SIZE and value == int(value)
-    if not fits:
+        is_valid = is_number and least <= value <= MAX_SIZE and value == int(value)
+    if not is_valid:
         raise ValueError(f"{option} must be {wanted}, but it is {value!r}")
     return float(value) if option in ("alpha", "bound") else int(value)
 
@@ -78,11 +80,12 @@ def _path(value: Any) -> str | None:
         return None
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"path must be the path of a file, but it is {value!r}")
-    # Absolute, since the problem is remembered by its options and the working folder may change.
+    # The path is made absolute, since the problem is cached by its options and the working folder may change.
     return os.path.abspath(value)
 
 
 def _key(value: Any) -> Any:
+    """Return a traced key as a typed key, and any other as a `ConcreteKey`. None means the key of seed 0."""
     with jax.ensure_compile_time_eval():
         key = jax.random.key(0, impl="threefry2x32") if value is None else value
         if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:

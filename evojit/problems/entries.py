@@ -35,7 +35,7 @@ class Entry:
         return len(self.categories) + len(self.integers) + len(self.reals)
 
     def space(self) -> dict[str, Any]:
-        """The space, in which a kind of variable that is absent has no key."""
+        """Return the space, in which a kind of variable that is absent has no key."""
         space: dict[str, Any] = {}
         if self.reals:
             space["x"] = Real(*np.transpose(self.reals))
@@ -46,5 +46,5 @@ class Entry:
         return space
 
     def regret(self, values: np.ndarray) -> np.ndarray:
-        """(f - f_star) / (f0 - f_star), which is 0 at the best known value and 1 at the typical one."""
+        """Return (f - f_star) / (f0 - f_star), which is 0 at the best known value and 1 at f0."""
         return (np.asarray(values, float) - self.best_known) / (self.typical_value - self.best_known)

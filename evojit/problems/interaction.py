@@ -18,7 +18,7 @@ from evojit.problems.problem import Formula, Problem, Recipe, from_formula
 from evojit.space import float_dtype
 
 
-class Instance(NamedTuple):
+class InteractionMap(NamedTuple):
     """The map phi. Concrete parts are float64 NumPy values, so one instance serves both precisions."""
 
     matrix: Any  # V, (n_continuous, n_categorical)
@@ -32,42 +32,43 @@ class Instance(NamedTuple):
         return jnp.tanh(affine) if self.tanh else affine
 
 
-def f_i(c: Array, z: Array, x: Array, phi: Instance) -> Array:
+def f_i(c: Array, z: Array, x: Array, phi: InteractionMap) -> Array:
     """|x c - b|^2: c masks the continuous variables."""
     return jnp.sum((x * c.astype(x.dtype) - jnp.asarray(phi.offset, x.dtype)) ** 2)
 
 
-def f_ii(c: Array, z: Array, x: Array, phi: Instance) -> Array:
+def f_ii(c: Array, z: Array, x: Array, phi: InteractionMap) -> Array:
     """sum(1 - c) + |x - phi(c)|^2: c moves the optimum of the continuous variables."""
     c = c.astype(x.dtype)
     return jnp.sum(1 - c) + jnp.sum((x - phi(c)) ** 2)
 
 
-def f_iii(c: Array, z: Array, x: Array, phi: Instance) -> Array:
+def f_iii(c: Array, z: Array, x: Array, phi: InteractionMap) -> Array:
     """|x c - phi(c)|^2: c does both."""
     c = c.astype(x.dtype)
     return jnp.sum((x * c - phi(c)) ** 2)
 
 
 def _draw(key: Any, n_continuous: int, n_categorical: int) -> list[Any]:
-    """V and b."""
+    """Draw V and b, each scaled to norm 1."""
 
     def normals(key: Array) -> list[Array]:
-        # Always float32: JAX draws unrelated numbers from one key in float64.
-        parts = zip(jax.random.split(key), [(n_continuous, n_categorical), (n_continuous,)], strict=True)
-        return [jax.random.normal(part, shape, jnp.float32) for part, shape in parts]
+        # They are always float32, since in float64 JAX draws unrelated numbers from the same key.
+        shapes = (n_continuous, n_categorical), (n_continuous,)
+        keys_and_shapes = zip(jax.random.split(key), shapes, strict=True)
+        return [jax.random.normal(own_key, shape, jnp.float32) for own_key, shape in keys_and_shapes]
 
     drawn: list[Any]
     if isinstance(key, ConcreteKey):
-        with jax.ensure_compile_time_eval():  # the problem is remembered, so it must hold no tracer
+        with jax.ensure_compile_time_eval():  # The problem is cached, so it must hold no tracer.
             drawn = [np.asarray(array, np.float64) for array in normals(key.to_key())]
     else:
         drawn = [array.astype(float_dtype()) for array in normals(key)]
     return [array / (array**2).sum() ** 0.5 for array in drawn]
 
 
-def _optimum_reach(phi: Instance) -> float:
-    """The largest |x_i| of the optimum or, where the instance is traced, a bound on it."""
+def _optimum_reach(phi: InteractionMap) -> float:
+    """Return the largest |x_i| of the optimum or, where the instance is traced, a bound on it."""
     if is_traced(phi.alpha):
         return 1.0 if phi.tanh else np.inf
     if is_traced(phi.matrix):
@@ -95,15 +96,16 @@ def _build(
         raise ValueError(f"{name} needs n_continuous and n_categorical of at least 1")
     check_table(name, n_continuous=n_continuous, n_categorical=n_categorical)
     matrix, offset = _draw(key, n_continuous, n_categorical)
-    phi = Instance(matrix, offset, alpha, tanh)
+    phi = InteractionMap(matrix, offset, alpha, tanh)
     space = space_of(name, n_continuous, 0, n_categorical, n_categories, bound)
     best_known = 0.0 if bound is None or _optimum_reach(phi) <= bound else None
-    # The paper starts at the default mean, 0, with a sigma of 1 / (l + m) for a Gaussian over l numbers.
+    # The paper starts at the default mean, 0, with this sigma.
     sigma = 1 / (n_continuous + n_categorical)
     return from_formula(name, space, functools.partial(formula, phi=phi), best_known, sigma=sigma)
 
 
 def _recipe(formula: Formula, tied: tuple[str, ...], **own: Any) -> tuple[str, Recipe]:
+    """Return the name and the recipe of a function. `own` are the options that not all functions have."""
     defaults = {"n_continuous": 5, "n_categorical": 5, "n_categories": 2, **own, "key": None, "bound": None}
     return formula.__name__, Recipe(functools.partial(_build, formula), defaults, tied)
 

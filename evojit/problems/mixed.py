@@ -21,6 +21,7 @@ _INTEGER_BOUND = 3
 _CATCMA_MEANS = (-3.0, 3.0)
 _CATCMAWM_MEANS = (1.0, 3.0)
 _SIGMA = 1.0
+_DEFAULT_SIZE = 5  # This is the default number of variables of each kind, and of categories.
 
 
 def sphere_com(c: Array, z: Array, x: Array) -> Array:
@@ -71,18 +72,18 @@ def mv_proximity(c: Array, z: Array, x: Array, n_categories: int) -> Array:
 
 
 def _one_max(c: Array) -> Array:
-    """COM: how many variables are not in category 0."""
+    """Return COM, the categorical OneMax: how many variables are not in category 0."""
     return jnp.sum((c != 0).astype(float_dtype()))
 
 
 def _leading_ones(c: Array) -> Array:
-    """CLO: how many variables there are from the first that is not in category 0 to the last."""
+    """Return CLO, the categorical LeadingOnes: how many variables follow the leading run of category 0."""
     remaining = np.arange(c.size, 0, -1, dtype=float_dtype())
     return jnp.max(jnp.where(c != 0, remaining, 0.0), initial=0.0)
 
 
 def _ellipsoid(flat: Array, steep: Array) -> Array:
-    """A sum of squares whose weights rise from 1 to 1e6 through the first vector and then the second."""
+    """Return a sum of squares whose weights rise from 1 to 1e6 through `flat` and then `steep`."""
     weights = np.logspace(0, 6, flat.size + steep.size).astype(flat.dtype)
     return jnp.sum(weights[: flat.size] * flat**2) + jnp.sum(weights[flat.size :] * steep**2)
 
@@ -90,7 +91,7 @@ def _ellipsoid(flat: Array, steep: Array) -> Array:
 def space_of(
     name: str, n_continuous: int, n_integer: int, n_categorical: int, n_categories: int, bound: float | None
 ) -> dict[str, Any]:
-    """The papers' space: x unbounded or in [-bound, bound], z in -3..3, and equally many categories."""
+    """Return the papers' space: x free or in [-bound, bound], z in -3..3, and equally many categories."""
     check_table(name, n_categorical=n_categorical, n_categories=n_categories)
     space: dict[str, Any] = {}
     if n_continuous:
@@ -105,7 +106,7 @@ def space_of(
 
 
 def _start(space: dict[str, Any], means: tuple[float, float], bound: float | None) -> tuple[Any, Any]:
-    """The paper's mean and sigma. If `bound` cuts off its range of means, both shrink for x."""
+    """Return the paper's mean and sigma. If `bound` cuts off the range of means, both are scaled for x."""
     if "x" not in space and "z" not in space:
         return None, None
     low, high = means
@@ -146,8 +147,12 @@ def _build(
 
 
 def _recipe(formula: Formula, *sizes: str, are_tied: bool = False) -> tuple[str, Recipe]:
-    counted = (*sizes, "n_categories") if "n_categorical" in sizes else sizes
-    defaults = {**dict.fromkeys(counted, 5), "bound": None}
+    """Return the name and the recipe of a function.
+
+    `sizes` are its options that count variables. If they `are_tied`, they must all be equal.
+    """
+    whole_numbers = (*sizes, "n_categories") if "n_categorical" in sizes else sizes
+    defaults = {**dict.fromkeys(whole_numbers, _DEFAULT_SIZE), "bound": None}
     means = _CATCMAWM_MEANS if "n_integer" in sizes else _CATCMA_MEANS  # only CatCMAwM has integers
     build = functools.partial(_build, formula, means)
     return formula.__name__, Recipe(build, defaults, sizes if are_tied else ())

@@ -22,7 +22,7 @@ class Problem:
     (0, 4.0, None)
 
     Attributes:
-        name: for messages and tables; of a built-in problem, as listed by `names()`.
+        name: the name in messages and tables. Those of the built-in problems are listed by `names()`.
         space: any space. That of a built-in problem is a dict of vectors, "x" continuous, "z" integer and "c"
             categorical, in which an absent kind has no key.
         objective: maps one point to a scalar, or with constraints to `(value, g)`, feasible where g <= 0.
@@ -31,7 +31,7 @@ class Problem:
         best_known: the lowest feasible value known, or None if there is none for these options. With several
             objectives, the greatest hypervolume against `reference_point`.
         n_objectives: with more than one, the objective's value is a vector.
-        reference_point: of a problem with several objectives.
+        reference_point: with several objectives, the point against which the hypervolume is measured.
         mean, sigma: where a search starts, as `minimize` and `run` take them; None for their default. A
             built-in problem has the start of its paper. Where that is random, `mean` is a function of a key.
     """
@@ -58,7 +58,7 @@ class Recipe(NamedTuple):
     """How to make a problem from its options."""
 
     build: Callable[..., Problem]  # (name, **every option, checked) -> Problem
-    defaults: dict[str, Any]
+    defaults: dict[str, Any]  # every option that the problem takes, with its default
     tied: tuple[str, ...] = ()  # sizes that must be equal, so that giving one sets them all
 
 
@@ -72,7 +72,7 @@ def from_formula(
     mean: Any = None,
     sigma: Any = None,
 ) -> Problem:
-    """A problem whose objective checks a point's shapes and hands its vectors to `formula`."""
+    """Return a problem whose objective checks a point's shapes and hands its vectors to `formula`."""
     shapes = {kind: variable.shape for kind, variable in space.items()}
     # A partial of module-level functions, unlike a closure, can be sent to another process.
     objective = functools.partial(_evaluate, name, shapes, formula)

@@ -1,4 +1,4 @@
-"""Problems by name."""
+"""The registry in which the built-in problems are looked up by name, and built from their options."""
 
 import difflib
 import functools
@@ -21,7 +21,7 @@ _RECIPES = {
 
 
 def names() -> list[str]:
-    """The names that `get` takes.
+    """Return the names that `get` takes.
 
     >>> import evojit
     >>> evojit.problems.names()[:3]
@@ -31,7 +31,7 @@ def names() -> list[str]:
 
 
 def options(name: str) -> dict[str, Any]:
-    """The options of a problem with their defaults. "key" is among them if it is drawn per instance.
+    """Return the options of a problem with their defaults. A problem with random instances has "key".
 
     >>> import evojit
     >>> evojit.problems.options("sphere_com")
@@ -41,7 +41,7 @@ def options(name: str) -> dict[str, Any]:
 
 
 def get(name: str, **options: Any) -> Problem:
-    """A benchmark problem.
+    """Return a benchmark problem.
 
     Equal concrete options give the same object, so what was compiled for its objective is used again.
 
@@ -59,7 +59,8 @@ def get(name: str, **options: Any) -> Problem:
     for option in options:
         if option not in recipe.defaults:
             takes = f"its options are {', '.join(recipe.defaults)}" if recipe.defaults else "it takes none"
-            raise ValueError(f"{name} has no option {option!r}{_nearest(option, recipe.defaults)}; {takes}")
+            suggestion = _suggestion(option, recipe.defaults)
+            raise ValueError(f"{name} has no option {option!r}{suggestion}; {takes}")
     settings = {option: checked(option, value) for option, value in (recipe.defaults | options).items()}
 
     tied = {option: settings[option] for option in recipe.tied if option in options}
@@ -79,15 +80,17 @@ def _remembered(name: str, **settings: Any) -> Problem:
 
 
 def _listed(name: str) -> str:
+    """Return a name as the registry lists it, or raise if there is no such problem."""
     if not isinstance(name, str):
         raise TypeError(f"the name of a problem is a string, but got {name!r}")
     if name.lower() not in _RECIPES:
         raise ValueError(
-            f"unknown problem {name!r}{_nearest(name, _RECIPES)}; evojit.problems.names() lists them all"
+            f"unknown problem {name!r}{_suggestion(name, _RECIPES)}; evojit.problems.names() lists them all"
         )
     return name.lower()
 
 
-def _nearest(word: str, valid: Iterable[str]) -> str:
+def _suggestion(word: str, valid: Iterable[str]) -> str:
+    """Return the part of an error message that suggests a similar valid word; empty if there is none."""
     matches = difflib.get_close_matches(word.lower(), list(valid), n=1, cutoff=0.4)
     return f" (did you mean {matches[0]!r}?)" if matches else ""

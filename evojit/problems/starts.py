@@ -1,4 +1,4 @@
-"""Starts that treat all numbers of a space alike, in the forms that `minimize` takes as `mean`."""
+"""Starting means that treat all continuous and integer variables alike, as `minimize` takes them."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -29,17 +29,20 @@ class UniformMean:
 
 
 def constant_mean(layout: Layout, value: float) -> Params:
-    """The same mean for each continuous and integer variable."""
+    """Return the same mean for each continuous and integer variable."""
     return _shaped_like_the_space(layout, [value] * len(numeric_slots(layout)))
 
 
 def numeric_slots(layout: Layout) -> list[Slot]:
-    """The slots of the continuous and integer variables."""
+    """Return the slots of the continuous and integer variables."""
     return [slot for slot in layout.slots if not isinstance(slot.variable, Categorical)]
 
 
 def _shaped_like_the_space(layout: Layout, means: Sequence[Any]) -> Params:
-    """A pytree with a mean for each numeric slot. Categoricals are None, or left out of a top-level dict."""
+    """Return a pytree with a mean for each numeric slot.
+
+    A categorical variable gets None, or is left out if it is an entry of a top-level dict.
+    """
     by_name = {slot.name: mean for slot, mean in zip(numeric_slots(layout), means, strict=True)}
     tree = layout.treedef.unflatten([by_name.get(slot.name) for slot in layout.slots])
     if type(tree) is dict:

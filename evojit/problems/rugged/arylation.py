@@ -29,7 +29,7 @@ def arylation(c: Array, z: Array, x: Array, *, yields: np.ndarray) -> Array:
 
 
 def read_yields(path: str | None) -> np.ndarray:
-    """The yields, with an axis for each condition, along which its values are sorted."""
+    """Read the yields into an array with an axis for each condition, whose values are sorted along it."""
     if path is None:
         raise ValueError(f"arylation needs its table, which is not part of evojit: {_WANTED}")
     columns = _read_columns(path)

@@ -97,7 +97,7 @@ ENTRIES = {
 
 
 def _build(name: str, **constants: Any) -> Problem:
-    """The one instance of a problem. Its name seeds the permutations, and then the other constants."""
+    """Return the one instance of a problem. Its name seeds the permutations, and then the other constants."""
     entry = ENTRIES[name]
     stream = RandomState(zlib.crc32(name.encode()))
     meanings = np.zeros((len(entry.categories), max(entry.categories, default=0)), np.int32)
@@ -112,7 +112,7 @@ def _build(name: str, **constants: Any) -> Problem:
 
 
 def _with_permuted_categories(formula: Formula, meanings: np.ndarray, c: Array, z: Array, x: Array) -> Any:
-    """The formula at the categories that c stands for: category k of variable j means `meanings[j, k]`."""
+    """Evaluate a formula with the categories permuted: category k of variable j means `meanings[j, k]`."""
     return formula(jnp.asarray(meanings)[np.arange(len(meanings)), c], z, x)
 
 

@@ -22,7 +22,7 @@ def ackley53(c: Array, z: Array, x: Array, *, shift: np.ndarray) -> Array:
 
 
 def draw_ackley53(stream: RandomState) -> dict[str, np.ndarray]:
-    """The place of the optimum of the reals."""
+    """Draw the place of the optimum of the reals."""
     return {"shift": stream.uniform(-0.5, 0.5, 3)}
 
 
@@ -56,7 +56,7 @@ def func3c(c: Array, z: Array, x: Array, *, shift: np.ndarray) -> Array:
 
 
 def draw_func3c(stream: RandomState) -> dict[str, np.ndarray]:
-    """The shift of the reals."""
+    """Draw the shift of the reals."""
     return {"shift": stream.uniform(-0.3, 0.3, 2)}
 
 
@@ -68,7 +68,7 @@ def hartmann100(
 
 
 def draw_hartmann100(stream: RandomState) -> dict[str, np.ndarray]:
-    """The places of the one category, two integers and three reals that matter."""
+    """Draw the places of the one category, two integers and three reals that matter."""
     return {
         "active_c": stream.choice(30, 1, replace=False),
         "active_z": stream.choice(20, 2, replace=False),
@@ -89,7 +89,7 @@ def cliff8(c: Array, z: Array, x: Array, *, optimum: np.ndarray, rotation: np.nd
 
 
 def draw_cliff8(stream: RandomState) -> dict[str, np.ndarray]:
-    """The optimum, with each variable scaled to [0, 1], and a uniformly random rotation."""
+    """Draw the optimum, with each variable scaled to [0, 1], and a uniformly random rotation."""
     best_c = stream.randint(5, size=2) / 4
     best_z = stream.randint(1, 10, 1) / 10
     best_x = stream.uniform(0.1, 0.9, 5)

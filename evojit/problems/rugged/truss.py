@@ -43,7 +43,7 @@ def truss10(c: Array, z: Array, x: Array) -> tuple[Array, Array]:
 
 
 def _geometry() -> tuple[Array, Array]:
-    """The bars' lengths, and the matrix that maps the free nodes' displacements to the bars' strains."""
+    """Return the bars' lengths, and the matrix that maps the free nodes' displacements to bar strains."""
     lengths = np.zeros(len(_BARS))
     strains = np.zeros((len(_BARS), len(_NODES), 2))
     for bar, (start, end) in enumerate(_BARS):
