@@ -1,4 +1,4 @@
-"""Keeping Ctrl-C out of a change that must not be seen half made."""
+"""Deferring Ctrl-C while data is being changed, so that a half-made change is never saved."""
 
 import contextlib
 import signal
@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C until the block ends, so that what it changes is never saved half changed."""
+    """Defer Ctrl-C until the block ends, and then pass it to the handler that was installed before."""
     handler = signal.getsignal(signal.SIGINT)
+    # Python runs signal handlers only in the main thread. A handler that is not callable raises nothing.
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return

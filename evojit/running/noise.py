@@ -14,11 +14,12 @@ from evojit.strategies.incumbent import best_of, mark_failures
 def reassess(
     strategy: Strategy, objective: Objective, state: State, key: jax.Array, *, repeats: int = 16
 ) -> Best:
-    """The best on average of a search's best point and one more population. It is pure, like `run`.
+    """Evaluate a noisy search's best point and one new population repeatedly, and return the best on average.
 
-    Under noise `best_params` is the point with the luckiest evaluation. Here every point is evaluated with
+    Under noise, `best_params` is the point with the luckiest evaluation. Here every point is evaluated with
     the same `repeats` keys, which takes `(population_size + 1) * repeats` evaluations. A point that fails
-    once has failed. The value is the winner's mean, so it is still a little optimistic.
+    even once counts as failed. The returned value is the winner's mean, so it is still a little optimistic.
+    Like `run`, this function is pure.
 
     >>> import evojit, jax
     >>> strategy = evojit.catcma(evojit.Real(-5, 5))
@@ -29,11 +30,12 @@ def reassess(
     2
 
     Args:
-        strategy: the one that made the search.
-        objective: a traceable `objective(params, key)`. With constraints, their means must be met.
+        strategy: the strategy that made the search.
+        objective: a traceable `objective(params, key)`. A point is feasible if the means of its constraints
+            are at most 0.
         state: the state of one run, such as `result.state`.
         key: a random key.
-        repeats: the evaluations of each point.
+        repeats: how many times each point is evaluated.
     """
     check_call(strategy, objective, stochastic=True)
     if strategy.n_objectives > 1:
@@ -45,11 +47,12 @@ def reassess(
 
     def choose(objective: Objective, state: State, key: jax.Array) -> Best:
         _check_one_run(state, jax.eval_shape(strategy.init, key))
-        ask_key, repeats_key = fold_in(key, 0), fold_in(key, 1)
+        ask_key = fold_in(key, 0)
+        repeats_key = fold_in(key, 1)
+        best_params = strategy.best(state).params
+        population, _ = strategy.ask(ask_key, state)
         points = jax.tree.map(
-            lambda best, population: jnp.concatenate([best[None], population]),
-            strategy.best(state).params,
-            strategy.ask(ask_key, state)[0],
+            lambda best, others: jnp.concatenate([best[None], others]), best_params, population
         )
 
         def evaluate_all(key: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -61,11 +64,13 @@ def reassess(
         values, constraints = (jnp.sum(outcome / repeats, axis=0) for outcome in outcomes)
         return Best(*best_of(points, *mark_failures(values, constraints)))
 
-    return call_compiled(("reassess", repeats), strategy, objective, True, choose, state, typed_key(key))
+    task = "reassess", repeats
+    return call_compiled(task, strategy, objective, choose, state, typed_key(key), is_stochastic=True)
 
 
-def _check_one_run(state: State, like: State) -> None:
-    if not isinstance(state, State) or state.signature != like.signature:
-        return  # the strategy says what is wrong
-    if jax.tree.leaves(state)[0].ndim != jax.tree.leaves(like)[0].ndim:
+def _check_one_run(state: State, expected: State) -> None:
+    """Raise if `state` belongs to a batch of runs. `expected` has the shapes of one run's state."""
+    if not isinstance(state, State) or state.signature != expected.signature:
+        return  # The strategy raises its own, more exact error for this.
+    if jax.tree.leaves(state)[0].ndim != jax.tree.leaves(expected)[0].ndim:
         raise ValueError("reassess takes the state of one run: pass result[i].state, or call it under vmap")

@@ -8,7 +8,9 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """An evaluation with notes. A Python objective may return it, and `Optimizer.tell` takes it.
+    """The value of an evaluation, together with your own notes on it.
+
+    A Python objective may return it in place of a number, and `Optimizer.tell` takes it.
 
     >>> import evojit
     >>> def objective(n):
@@ -20,8 +22,8 @@ class Outcome:
 
     Attributes:
         value: a number, or one for each objective. None or NaN is a failure.
-        constraints: the values g, with `n_constraints`.
-        info: JSON values by name, which are stored with the trial. Arrays become lists.
+        constraints: the constraint values g, if the search has `n_constraints`.
+        info: your notes, as a dict of JSON values. They are stored with the trial. Arrays become lists.
     """
 
     value: Any
@@ -30,7 +32,7 @@ class Outcome:
 
 
 def checked_info(info: Any) -> dict[str, Any]:
-    """A copy of a trial's notes in plain JSON values."""
+    """Return a copy of a trial's `info` in plain JSON values, or raise if it cannot be converted."""
     if info is None:
         return {}
     if not isinstance(info, Mapping):
@@ -39,10 +41,11 @@ def checked_info(info: Any) -> dict[str, Any]:
 
 
 def _as_json(value: Any, where: str) -> Any:
+    """Convert a value recursively. `where` names it in an error message."""
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, str):
-        return str.__str__(value)
+        return str.__str__(value)  # This gives a plain `str` even for a subclass, such as an enum.
     if isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, numbers.Real):
@@ -54,6 +57,7 @@ def _as_json(value: Any, where: str) -> Any:
             if not isinstance(key, str):
                 raise TypeError(f"the keys of {where} must be strings, but one is {key!r}")
         return {key: _as_json(item, f"{where}[{key!r}]") for key, item in value.items()}
+    # Some NumPy scalars, such as a long double, return their own type from `tolist`, and would recur forever.
     if hasattr(value, "tolist") and type(plain := value.tolist()) is not type(value):
         return _as_json(plain, where)
     raise TypeError(

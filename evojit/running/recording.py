@@ -1,6 +1,8 @@
-"""A traced objective is run once in each call, and every program of that call replays the recording.
+"""A *recording* is the jaxpr of a traced objective, which can be called in the objective's place.
 
-So a global that it reads is read again, and no program computes anything but what its key was made of.
+Each call of `run` or `minimize` traces the objective once, and all programs of that call replay the
+recording. A global that the objective reads is therefore read again in each call. And since a program's
+cache key is made from the same recording, a cached program always computes what its key says.
 """
 
 from collections.abc import Callable
@@ -19,14 +21,15 @@ from evojit.strategies.base import Strategy
 
 
 class Recording:
-    """An objective as it was traced at one point. It is called like the objective, with params of any names.
+    """An objective, traced for one point. Call it like the objective; only the leaves of the params count.
 
     Args:
-        others: the shapes of what the objective gets after the params: data, a key, both or neither.
+        others: the shapes of the objective's arguments after the params: data, a key, both or neither.
 
     Attributes:
-        program: its first inputs are the leaves of the params.
-        fingerprint: of what it computes; None if it has a callback or closes over a tracer.
+        program: the closed jaxpr. Its first inputs are the leaves of the params.
+        fingerprint: a digest of what the program computes, or None if it has a callback or closes over a
+            tracer.
     """
 
     def __init__(self, objective: Objective, strategy: Strategy, others: tuple[Any, ...]) -> None:
@@ -46,18 +49,18 @@ class Recording:
 
 
 def recorded(function: Callable[..., Any], *shapes: Any) -> Any:
-    """The closed jaxpr of a user's function."""
+    """Trace a user's function, and return its closed jaxpr."""
     with jax.disable_jit(False):
         program = jax.make_jaxpr(function)(*shapes)
-    # With copies, a later change to one of the user's arrays cannot reach a program that is kept.
+    # The constants are copied, so that a later change to a user's array cannot reach a cached program.
     return program.replace(consts=[_copied(constant) for constant in program.consts])
 
 
 def shape_of_a_key(is_stochastic: bool) -> tuple[Any, ...]:
-    """The last of `others`: that of a key for a stochastic objective, and else nothing."""
+    """Return the end of a Recording's `others`: the shape of a key if the objective takes one, else `()`."""
     return (jax.eval_shape(key_of, np.zeros(2, np.uint32)),) if is_stochastic else ()
 
 
 def _copied(constant: Any) -> Any:
-    """JAX's own arrays never change, and NumPy's may."""
+    """Copy a NumPy array. JAX's arrays are immutable and need no copy."""
     return constant.copy() if isinstance(constant, np.ndarray) else constant

@@ -1,7 +1,7 @@
 """The one place where a `Result` is made, and where its stop reason is decided.
 
 `run`, a traced batch and the loop on the host each gather the `Findings` of their runs, and leave the rest to
-`make_result`.
+`make_result`. An argument `xp` is `jnp` inside `run`, which is traced, and `np` on the host.
 """
 
 import dataclasses
@@ -18,21 +18,21 @@ from evojit.strategies.fronts import Front
 
 
 class Endings(NamedTuple):
-    """What could have ended a run. If several hold, the first is the reason."""
+    """The conditions that can end a run. If several hold, the first of them is the stop reason."""
 
     has_reached_target: Any
-    has_seen_all: Any  # whether every point of the space has its value
+    has_seen_all: Any  # Every point of the space has been evaluated.
     has_spent_budget: Any
-    has_converged: Any  # by the strategy's own test
+    has_converged: Any  # The strategy's own test has fired.
 
 
 _REASONS = Endings(Stop.TARGET, Stop.EXHAUSTED, Stop.BUDGET, Stop.CONVERGED)
 
 
 class Findings(NamedTuple):
-    """What a run has found, in the sign that is minimised. For a batch, each array has an axis of runs.
+    """What a run has found, with values in the sign that is minimised.
 
-    The fields are those of `Result`.
+    The fields mean what they do in `Result`. For a batch, each array has a leading axis of runs.
     """
 
     best: Best
@@ -43,23 +43,24 @@ class Findings(NamedTuple):
     state: Any
     endings: Endings
     record: Log | None = None
-    front: Front | None = None  # with several objectives, as are the next two
+    front: Front | None = None  # This and the next two fields are None with one objective.
     hypervolume: Any = None
     reference_point: Any = None
     best_carry: Any = None
 
     def with_front(self, front: Front, history: Any, hypervolume: Any, reference_point: Any) -> "Findings":
-        """The findings on several objectives, whose history is that of the hypervolume."""
+        """Return the findings with the fields for several objectives. `history` holds hypervolumes."""
         return self._replace(
             front=front, history=history, hypervolume=hypervolume, reference_point=reference_point
         )
 
 
 def stop_reason(endings: Endings, interruption: Stop = Stop.UNFINISHED, xp: Any = np) -> Any:
-    """The `Stop` of each run, by `np` or `jnp`. A run that has not ended has the `interruption`."""
+    """Return the `Stop` of each run, as int32. A run for which no ending holds gets `interruption`."""
     reason: Any = np.int32(interruption)
-    for holds, own in zip(reversed(endings), reversed(_REASONS), strict=True):
-        reason = xp.where(holds, np.int32(own), reason)
+    # In reverse order, the first ending that holds overwrites the others.
+    for holds, stop in zip(reversed(endings), reversed(_REASONS), strict=True):
+        reason = xp.where(holds, np.int32(stop), reason)
     return reason
 
 
@@ -72,7 +73,7 @@ def make_result(
     details: Details | None = None,
     xp: Any = np,
 ) -> Result:
-    """The result, in each objective's own sign."""
+    """Make the `Result` from the findings, with the values turned back to each objective's own sign."""
     result = Result(
         best_params=findings.best.params,
         best_value=findings.best.value,
@@ -100,27 +101,32 @@ def traced_findings(
     kernel: Kernel,
     run: Run,
     best: Best,
-    noted: Any,
+    scores: Any,
     schedule: Schedule,
     xp: Any,
-    skipped: Any = 0,
-    known: Any = 0,
+    n_skipped: Any = 0,
+    n_known: Any = 0,
 ) -> Findings:
-    """The findings of a traced run or batch, by `np` or `jnp`.
+    """Return the findings of a run, or a batch of runs, on a traced objective.
 
     Args:
-        noted: its notes at the schedule's marks.
-        skipped: the evaluations by which its count of generations overstates its work.
-        known: the distinct points that needed no trial, being known at the start or forbidden.
+        scores: the run's score at each of the schedule's marks.
+        n_skipped: by how much generations times population size overstates the run's evaluations.
+        n_known: the number of distinct points that needed no trial, being known at the start or forbidden.
     """
     if run.trainings is None:
-        evaluations = n_trials = run.generation * schedule.population_size - skipped
+        evaluations = run.generation * schedule.population_size - n_skipped
+        n_trials = evaluations
     else:
-        evaluations, n_trials = run.trainings.evaluations, run.trainings.n_ended
-    history = noted[(slice(None),) * evaluations.ndim + (schedule.history_marks,)]
-    # If a strategy never repeats a point, the count tells that it has seen them all.
+        evaluations = run.trainings.evaluations
+        n_trials = run.trainings.n_ended
+    all_runs = (slice(None),) * evaluations.ndim
+    history = scores[(*all_runs, schedule.history_marks)]
+    runs_by_counts = history.shape[: evaluations.ndim + 1]  # This leaves out the axes of a score itself.
+
+    # If a strategy never repeats a point, the number of its trials tells whether it has seen them all.
     never_repeats = (kernel.population_size == 1 or kernel.overlaps) and not kernel.estimates
-    n_unknown = min(kernel.layout.n_points, MAX_EVALUATIONS + 1) - known
+    n_unknown = min(kernel.layout.n_points, MAX_EVALUATIONS + 1) - n_known
     endings = Endings(
         has_reached_target=run.reached,
         has_seen_all=run.stopped & (n_trials >= n_unknown) & never_repeats,
@@ -132,9 +138,7 @@ def traced_findings(
         evaluations=evaluations,
         evaluations_to_target=xp.where(run.reached, evaluations, -1),
         history=history,
-        history_evaluations=xp.broadcast_to(
-            schedule.history_evaluations, history.shape[: evaluations.ndim + 1]
-        ),
+        history_evaluations=xp.broadcast_to(schedule.history_evaluations, runs_by_counts),
         state=run.state,
         endings=endings,
         best_carry=None if run.trainings is None else run.trainings.best_carry,
@@ -142,9 +146,10 @@ def traced_findings(
 
 
 def _in_own_sign(result: Any, maximize: tuple[bool, ...]) -> Result:
-    """The result of a search that minimised negatives, for the user who asked for their maxima."""
+    """Negate the values of the maximised objectives, whose negatives the search has minimised."""
 
     def flipped(values: np.ndarray) -> np.ndarray:
+        # Unlike `-values`, the subtraction never gives -0.0.
         return np.where(np.squeeze(maximize), 0.0 - values, values)
 
     changes: dict[str, Any] = {"best_value": flipped(result.best_value)}

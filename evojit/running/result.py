@@ -21,15 +21,16 @@ from evojit.strategies.base import Strategy
 from evojit.strategies.fronts import Front
 from evojit.strategies.state import State
 
-_OPTIONAL = ("front", "hypervolume", "reference_point", "best_carry")
-# A pytree's leaves may be anything: tracers, shapes, or the means of a batch's categories.
-_OF_OTHER_LEAVES = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
+_OPTIONAL_FIELDS = ("front", "hypervolume", "reference_point", "best_carry")
+# A Result is a pytree, so its leaves may be anything: tracers, shapes, or the means of a batch's categories.
+# Summarising such a Result raises one of these errors.
+_ERRORS_OF_ODD_LEAVES = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
 
 
 class Stop(enum.IntEnum):
-    """Why a run ended. The numbers are stored."""
+    """Why a run ended. Saved results hold these numbers, so they must not change."""
 
-    UNKNOWN = -1  # a result that the first release saved
+    UNKNOWN = -1  # The first release saved no reason.
     UNFINISHED = 0
     BUDGET = 1
     TARGET = 2
@@ -40,30 +41,45 @@ class Stop(enum.IntEnum):
 
 
 class Log(NamedTuple):
-    """The evaluations of each run, along an axis after those of the runs."""
+    """The record of every evaluation, from which `Result.trials` is made.
+
+    Each array has a row for each trial. In a batch, that axis follows the axis of runs.
+
+    Attributes:
+        values: the values in the objective's own sign, with NaN for a failure.
+        length: the number of rows that are in use. The later rows mean nothing.
+        stages: how many stages each trial went through, or 0 for a trial of `warm_start`. It is None unless
+            the objective is staged.
+        is_stopped: whether each trial was stopped early. It is None unless the objective is staged.
+    """
 
     params: Params
-    values: Any  # in the objective's own sign; NaN for a failure
+    values: Any
     constraints: Any
-    length: Any  # later rows mean nothing
-    stages: Any = None  # with a staged objective, how many each trial went through; 0 for an earlier one
+    length: Any
+    stages: Any = None
     is_stopped: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Centre:
-    """How a result finds its centre, when it is asked for. These all compare equal, so `jit` ignores them."""
+    """What `Result.centre` needs from the strategy. All instances compare equal, so `jit` ignores them.
+
+    Attributes:
+        of_state: the strategy's `centre` function. It is None if there is none, or after pickling.
+        is_the_best: whether the strategy has no centre, so that the best point stands in for it.
+    """
 
     of_state: Callable[[State], Params] | None = dataclasses.field(default=None, compare=False)
     is_the_best: bool = dataclasses.field(default=True, compare=False)
 
     @classmethod
     def of(cls, strategy: Strategy) -> "Centre":
-        """That of a strategy's results."""
+        """Return the Centre for the results of a strategy."""
         return cls() if strategy.kernel.centre is None else cls(strategy.centre, is_the_best=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Centre, (None, self.is_the_best)  # a strategy's closures cannot be pickled
+        return Centre, (None, self.is_the_best)  # A strategy's closures cannot be pickled.
 
     def __deepcopy__(self, memo: Any) -> "Centre":
         return self
@@ -71,36 +87,45 @@ class Centre:
 
 @struct.dataclass
 class Result:
-    """The outcome of `run` or `minimize`: a pytree, with a leading axis on each leaf for a batch of runs.
+    """What `run` or `minimize` has found.
 
-    It prints as a summary, with labels for the categories. `result[i]` is run i of a batch, and a slice or
-    a mask gives a smaller batch.
+    A Result is a pytree. For a batch of runs, each of its arrays has a leading axis of runs: `result[i]` is
+    run i, and a slice or a mask gives a smaller batch. It prints as a summary, with labels for categories.
 
     Attributes:
-        best_params: the best feasible point or, failing that, the least violating one.
-        best_value: its value; +inf if every evaluation failed.
-        violation: its sum of max(0, g)^2; 0 if it is feasible.
-        evaluations: the evaluations used, never above the budget. Those of `warm_start` do not count.
-        evaluations_to_target: the count at the end of the generation that reached the target, or -1.
-        history: the best feasible value so far at each of `history_evaluations`. It is +inf before there is
-            one, and the final value after the run's end.
-        history_evaluations: increasing evaluation counts, the same for every run. To compare strategies
-            whose populations differ, give them all the same `history=[...]`.
+        best_params: the best feasible point. If no point was feasible, it is the one with the least
+            violation. Categories are indices here; `best` gives their labels.
+        best_value: the value of that point. It is +inf if every evaluation failed.
+        violation: the sum of max(0, g)^2 over that point's constraints g. It is 0 if the point is feasible.
+        evaluations: the number of evaluations used, which is never above the budget. The trials of
+            `warm_start` do not count.
+        evaluations_to_target: the number of evaluations at the end of the generation that reached the target.
+            It is -1 if the target was not reached.
+        history: the best feasible value so far, at each count in `history_evaluations`. It is +inf until a
+            feasible point is found. After the run has ended, it repeats the final value.
+        history_evaluations: the increasing counts of evaluations at which `history` is taken. They are the
+            same for every run. To compare strategies whose population sizes differ, give them all the same
+            `history=[...]`.
         state: the strategy's final state, from which `ask` and `tell` can carry on.
-        front: the feasible points that no other dominates, as `params` and `values`, from the best in the
-            first objective on. It has 256 rows, or fewer in a very wide space, and unused ones are NaN. Like
-            the next two it is None with one objective.
-        hypervolume: the volume between the front and the reference point. It compares only runs that have
-            the same one.
-        reference_point: as given to the call, or else to the strategy. Without either it is a little beyond
-            each run's front, and NaN while that is empty.
-        best_carry: with a `Staged` objective, the last carry of the best trial, such as its trained model.
-            It is None if the search never held that: for a generator, a trial of `warm_start`, or a Python
-            training from before a resume. A traced run that lacks it beside others, or in `run`, has NaN.
+        front: the Pareto front, which holds the feasible points that no other point dominates. Its `params`
+            and `values` have a row for each point, sorted by the first objective with the best first. There
+            are 256 rows, or fewer in a very wide space, and the values of an unused row are NaN. With one
+            objective, `front`, `hypervolume` and `reference_point` are None.
+        hypervolume: the volume between the front and the reference point. The hypervolumes of two runs can be
+            compared only if they have the same reference point.
+        reference_point: the point against which the hypervolume is measured. It is the one given to the call,
+            or else the one given to the strategy. Without either, it lies a little beyond each run's front,
+            and is NaN while that front is empty.
+        best_carry: with a `Staged` objective, the final carry of the best trial, such as its trained model.
+            It is None if the search never held that carry: the training is a generator, the best trial came
+            from `warm_start`, or it was a Python training that finished before the search was resumed. With a
+            traced training, a missing carry is filled with NaN instead, if the result comes from `run` or if
+            other runs of the batch have a carry.
 
-    With several objectives `best_params` is a balanced point of the front, `best_value` its vector, and
-    `history` the hypervolume against the same reference point. With `maximize`, values are in each
-    objective's own sign, and -inf for +inf.
+    With several objectives, `best_params` is a balanced point of the front, and `best_value` is its vector of
+    values. `history` then holds hypervolumes, all against `reference_point`.
+
+    With `maximize`, the values are in each objective's own sign, and -inf takes the place of +inf above.
     """
 
     best_params: Params
@@ -113,7 +138,7 @@ class Result:
     state: State
     _layout: Layout = struct.field(pytree_node=False)
     _has_target: bool = struct.field(pytree_node=False)
-    _stop: Any = None  # a Stop, as int32
+    _stop: Any = None  # This is the number of a Stop, as int32.
     _record: Log | None = None
     _maximize: bool | tuple[bool, ...] = struct.field(pytree_node=False, default=False)
     front: Front | None = None
@@ -125,7 +150,7 @@ class Result:
 
     @property
     def best(self) -> Any:
-        """The best point with labels and Python numbers; for a batch, a list of them."""
+        """The best point, with labels and Python numbers. For a batch, it is a list of such points."""
         if np.ndim(self.violation):
             return [self[run].best for run in range(len(self.violation))]
         return labels(self._layout.space, self.best_params)
@@ -134,7 +159,7 @@ class Result:
     def centre(self) -> Params:
         """The point about which an evolution strategy samples, with its likeliest categories.
 
-        It has the form of `best_params`, and is that very point for any other strategy.
+        It has the form of `best_params`. For any other kind of strategy, it is `best_params` itself.
         """
         if self._centre.is_the_best:
             return self.best_params
@@ -149,7 +174,7 @@ class Result:
 
     @property
     def front_points(self) -> list[Any]:
-        """The front's points with labels, in the order of its used rows; for a batch, such lists."""
+        """The points of `front` in its order, with labels. For a batch, there is one such list a run."""
         if self.front is None:
             raise ValueError("this search had one objective, and so has no front; see `best`")
         if np.ndim(self.violation):
@@ -160,24 +185,26 @@ class Result:
 
     @property
     def stop_reason(self) -> Any:
-        """Why the run ended; for a batch, an array of such strings.
+        """Why the run ended, as a string. For a batch, it is an array of strings.
 
-        "budget", "target", "converged", "exhausted" if no point of the space is left, "timeout" or
-        "callback". A result of a search that is still under way says "unfinished".
+        The reason is "budget", "target", "converged", "exhausted" (no point of the space is left), "timeout"
+        or "callback". The result of a search that is still under way says "unfinished".
         """
-        names = np.array([stop.name.lower() for stop in Stop])[np.asarray(self._stop) - min(Stop)]
+        all_names = np.array([stop.name.lower() for stop in Stop])
+        names = all_names[np.asarray(self._stop) - min(Stop)]  # The numbers of Stop begin below 0.
         return names if names.ndim else str(names)
 
     def trials(self, details: bool = False) -> dict[str, list[Any]]:
-        """Every evaluation, as columns for `pandas.DataFrame`. Those of `warm_start` come first.
+        """Return every evaluation, as a dict of columns that `pandas.DataFrame` accepts.
 
-        There is one for each variable, with labels, and "value", which is NaN for a failure. With several
-        objectives it holds lists. Constraints add "constraints", and a batch adds "run". A staged
-        objective adds "stages" and "status", since the value of a "stopped" trial is that of its last stage.
+        Each variable has a column, with labels for categories. The column "value" is NaN for a failure, and
+        holds lists if there are several objectives. Constraints add the column "constraints", and a batch
+        adds "run". A staged objective adds "stages" and "status"; the value of a "stopped" trial is that of
+        the last stage that it went through. The trials of `warm_start` come first.
 
         Args:
-            details: add the pending trials, and the columns "trial" (its id), "status", "seconds", "error"
-                and "info.NAME". A status is "done", "failed", "stopped", "pending" or "earlier".
+            details: whether to add the pending trials, and the columns "trial" (the id), "status", "seconds",
+                "error" and "info.NAME". A status is "done", "failed", "stopped", "pending" or "earlier".
         """
         record = record_of(self)
         if details:
@@ -190,10 +217,14 @@ class Result:
             raise TypeError("this Result is of one run, so it has no axis of runs to index")
         if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(runs)):
             return jax.tree.map(lambda leaf: leaf[runs], self)
-        # JAX would clamp an index that is out of range, and would reach past the axes of the runs.
+        # NumPy turns `runs` into explicit indices for each axis of runs. JAX would clamp an index that is out
+        # of range, and would let a tuple of indices reach past the axes of the runs.
         indices = tuple(np.broadcast_to(axis, shape)[runs] for axis in np.indices(shape, sparse=True))
         chosen = jax.tree.map(lambda leaf: _indexed(leaf, indices), self)
-        if shape != (len(self._details.runs),):
+
+        # The details are no leaves of the pytree, so they are indexed separately.
+        has_details_of_each_run = shape == (len(self._details.runs),)
+        if not has_details_of_each_run:
             return chosen
         details = Details([self._details.runs[run] for run in np.ravel(indices[0])])
         return dataclasses.replace(chosen, _details=details)
@@ -201,30 +232,33 @@ class Result:
     def _repr_html_(self) -> str | None:
         try:
             return as_html(self)
-        except _OF_OTHER_LEAVES:
-            return None  # a notebook then shows the text
+        except _ERRORS_OF_ODD_LEAVES:
+            return None  # A notebook then shows the `repr`.
 
     def __repr__(self) -> str:
         try:
             return "\n".join(summary(self))
-        except _OF_OTHER_LEAVES:
-            names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
-            names = [name for name in names if name not in _OPTIONAL or getattr(self, name) is not None]
-            return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+        except _ERRORS_OF_ODD_LEAVES:
+            public = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
+            shown = [
+                name for name in public if name not in _OPTIONAL_FIELDS or getattr(self, name) is not None
+            ]
+            arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+            return f"Result({arguments})"
 
 
 def _indexed(leaf: Any, indices: tuple[np.ndarray, ...]) -> Any:
-    """`leaf[indices]`. What lies on a CPU stays there, and nothing is compiled for it."""
+    """Return `leaf[indices]`. An array on one CPU device is indexed by NumPy, which compiles nothing."""
     is_plain = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and not is_key(leaf)
     if not is_plain or [device.platform for device in leaf.devices()] != ["cpu"]:
         return leaf[indices]
     (device,) = leaf.devices()
-    with jax.default_device(device), in_bits(64):  # which leaves every dtype as it is
+    with jax.default_device(device), in_bits(64):  # In 64 bits, JAX narrows no dtype.
         return jax.device_put(np.asarray(leaf)[indices], device if leaf.committed else None)
 
 
 def record_of(result: Result) -> Log:
-    """Its evaluations, or an error that says how to keep them."""
+    """Return a result's record of evaluations, or raise an error that says how to keep one."""
     if result._record is None:
         raise ValueError("this search kept no record of its evaluations; pass record=True to minimize")
     return result._record

@@ -1,4 +1,8 @@
-"""A budget in generations: where the history is noted, and where a batch is regrouped."""
+"""A run's budget in generations, and the checks of the budget, the target and the history.
+
+A *mark* is a count of generations at which a run's score is taken for its history. A *segment* is a stretch
+of generations after which a batch regroups its unfinished runs into new chunks.
+"""
 
 import numbers
 from typing import Any, NamedTuple
@@ -9,40 +13,51 @@ import numpy as np
 from evojit.space import float_dtype
 from evojit.strategies.base import whole_number
 
-MAX_EVALUATIONS = 2_000_000_000  # of one run; the counts are int32
+MAX_EVALUATIONS = 2_000_000_000  # The evaluations of one run are counted in int32.
 MAX_HISTORY = 1_000_000
+
+# Regrouping costs about as much as ten generations. So a segment has at least 64 generations, or an eighth of
+# the budget if that is less.
+_SHORTEST_SEGMENT = 64
+_SEGMENTS_OF_A_SHORT_RUN = 8
 
 
 class Schedule(NamedTuple):
-    """The generation counts at which a run's best value is noted. The last is the end of the budget."""
+    """The marks of a run, and how its history is read from the scores at those marks.
+
+    Attributes:
+        marks: strictly increasing counts of generations, as int32. The last is the end of the budget.
+        history_marks: for each point of the history, the index of its mark.
+        history_evaluations: for each point of the history, its count of evaluations, as int32.
+    """
 
     population_size: int
-    marks: np.ndarray  # int32, strictly increasing
-    history_marks: np.ndarray  # for each point of the history, its index in marks
-    history_evaluations: np.ndarray  # int32
+    marks: np.ndarray
+    history_marks: np.ndarray
+    history_evaluations: np.ndarray
 
     @property
     def generations(self) -> int:
-        """The whole generations that the budget pays for."""
+        """The number of whole generations that the budget pays for."""
         return int(self.marks[-1])
 
-    def segment_end(self, generation: int, is_thinning: bool) -> int:
-        """Where the runs that are unfinished at `generation` are next regrouped into chunks.
+    def segment_end(self, generation: int, are_runs_ending: bool) -> int:
+        """Return the generation at which the segment that begins at `generation` ends.
 
-        A regrouping costs about as much as ten generations, so it is frequent only if runs are ending or are
-        expected to. The rule uses counts alone, so that a resumed batch is cut into the same chunks.
+        While runs are ending, or are expected to, a segment adds a third to the generations so far. Otherwise
+        it triples them. The rule uses counts alone, so that a resumed batch is cut into the same chunks.
         """
-        shortest = min(max(self.generations // 8, 1), 64)
-        length = generation // 3 if is_thinning else 2 * generation
+        shortest = min(max(self.generations // _SEGMENTS_OF_A_SHORT_RUN, 1), _SHORTEST_SEGMENT)
+        length = generation // 3 if are_runs_ending else 2 * generation
         return min(generation + max(length, shortest), self.generations)
 
     def marks_within(self, after: int, up_to: int) -> slice:
-        """The marks that a run passes on its way from one generation to another."""
+        """Return the slice of `marks` that holds those with `after < mark <= up_to`."""
         return slice(*np.searchsorted(self.marks, [after, up_to], side="right").tolist())
 
 
 def checked_budget(max_evaluations: Any) -> int:
-    """`max_evaluations` as an int within the limit."""
+    """Return `max_evaluations` as an int, or raise if it is not a whole number within the limit."""
     budget = whole_number("max_evaluations", max_evaluations, 1)
     if budget > MAX_EVALUATIONS:
         raise ValueError(f"max_evaluations is {budget:,}; the limit for one run is {MAX_EVALUATIONS:,}")
@@ -50,7 +65,7 @@ def checked_budget(max_evaluations: Any) -> int:
 
 
 def checked_target(target: Any, n_objectives: int = 1) -> Any:
-    """The target as a scalar of the float dtype. Without one it is NaN, which no value reaches."""
+    """Return the target as a scalar of the float dtype. None becomes NaN, which no value reaches."""
     if target is None:
         return np.asarray(np.nan, float_dtype())
     if n_objectives > 1:
@@ -70,7 +85,7 @@ def checked_target(target: Any, n_objectives: int = 1) -> Any:
 
 
 def make_schedule(budget: int, population_size: int, history: Any) -> Schedule:
-    """The schedule for a number of history points, or for the evaluation counts that the user wants."""
+    """Make the schedule of a budget. `history` is a number of points, or their counts of evaluations."""
     generations = budget // population_size
     if generations == 0:
         raise ValueError(
@@ -78,37 +93,45 @@ def make_schedule(budget: int, population_size: int, history: Any) -> Schedule:
             "raise the budget or lower the strategy's population_size"
         )
     if np.ndim(history) == 0:
-        points = whole_number("history", history, 0)
-        _check_length(points)
-        counts = _geometric(generations, min(points, generations)) * population_size
+        n_points = whole_number("history", history, 0)
+        _check_length(n_points)
+        counts = _geometric(generations, min(n_points, generations)) * population_size
     else:
-        counts = _evaluation_counts(history)
-    wanted = np.minimum(counts // population_size, generations)
-    marks = np.union1d(wanted, [generations]).astype(np.int32)
-    return Schedule(population_size, marks, np.searchsorted(marks, wanted), counts.astype(np.int32))
+        counts = _checked_counts(history)
+    history_generations = np.minimum(counts // population_size, generations)
+    marks = np.union1d(history_generations, [generations]).astype(np.int32)
+    return Schedule(
+        population_size=population_size,
+        marks=marks,
+        history_marks=np.searchsorted(marks, history_generations),
+        history_evaluations=counts.astype(np.int32),
+    )
 
 
-def _geometric(last: int, points: int) -> np.ndarray:
-    """Distinct whole numbers up to `last`: 1, 2, 3, ... for as long as a constant ratio would repeat some."""
-    if points < 2:
-        return np.full(points, last, np.int64)
-    first = np.arange(1, points)
-    ratio = (last / first) ** (1 / (points - first))
-    consecutive = int(np.argmax(np.append(first * (ratio - 1) >= 1, True)))
-    rest = np.floor(np.geomspace(consecutive + 1, last, points - consecutive) + 0.5)
-    return np.concatenate([np.arange(1, consecutive + 1), rest]).astype(np.int64)
+def _geometric(last: int, n_points: int) -> np.ndarray:
+    """Return `n_points` distinct whole numbers that end at `last`, spaced geometrically where possible.
+
+    Near 1, a constant ratio would give steps below 1, which round to repeated numbers. So the numbers begin
+    1, 2, 3, ..., and turn geometric at the first one from which the next step would be at least 1.
+    """
+    if n_points < 2:
+        return np.full(n_points, last, np.int64)
+    # Each of these is tried as the first number of the geometric part.
+    firsts = np.arange(1, n_points)
+    ratios = (last / firsts) ** (1 / (n_points - firsts))
+    is_step_whole = firsts * (ratios - 1) >= 1
+    n_consecutive = int(np.argmax(np.append(is_step_whole, True)))
+    geometric = np.floor(np.geomspace(n_consecutive + 1, last, n_points - n_consecutive) + 0.5)
+    return np.concatenate([np.arange(1, n_consecutive + 1), geometric]).astype(np.int64)
 
 
-def _evaluation_counts(history: Any) -> np.ndarray:
+def _checked_counts(history: Any) -> np.ndarray:
+    """Return the user's counts of evaluations as int64, or raise if they are not valid."""
     _check_length(len(history))
     counts = np.asarray(history)
-    is_valid = counts.ndim == 1 and counts.dtype.kind in "iuf" and (counts == np.floor(counts)).all()
-    if (
-        not is_valid
-        or (counts < 0).any()
-        or (counts > MAX_EVALUATIONS).any()
-        or (counts[1:] < counts[:-1]).any()
-    ):
+    are_whole = counts.ndim == 1 and counts.dtype.kind in "iuf" and (counts == np.floor(counts)).all()
+    are_in_range = are_whole and not (counts < 0).any() and not (counts > MAX_EVALUATIONS).any()
+    if not are_in_range or (counts[1:] < counts[:-1]).any():
         raise ValueError(
             "history must be a number of points, or whole evaluation counts in increasing order "
             f"from 0 to {MAX_EVALUATIONS:,}, but it is {counts}"
@@ -116,6 +139,6 @@ def _evaluation_counts(history: Any) -> np.ndarray:
     return counts.astype(np.int64)
 
 
-def _check_length(points: int) -> None:
-    if points > MAX_HISTORY:
-        raise ValueError(f"history asks for {points:,} points; the limit is {MAX_HISTORY:,}")
+def _check_length(n_points: int) -> None:
+    if n_points > MAX_HISTORY:
+        raise ValueError(f"history asks for {n_points:,} points; the limit is {MAX_HISTORY:,}")

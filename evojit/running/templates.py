@@ -1,8 +1,9 @@
-"""A strategy as compiled programs get it: a key that tells what it computes, and numbers that they take.
+"""A strategy in the form that compiled programs need: a cache key, and numbers to pass as arguments.
 
-- A built-in strategy is made again inside each program, from its blueprint and the traced bounds. Its key
-  holds only the shape, so its programs are found without tracing, and serve every space of that shape.
-- A user's strategy is a closure that may read anything. It has no key and no numbers. So it is traced in
+- A built-in strategy is built again inside each program, from its blueprint and the traced bounds. Its key
+  holds only the shape of the space. Its programs are therefore found in the cache without tracing, and serve
+  every space of that shape.
+- A user's strategy is a closure that may read anything, so it has no key and no numbers. It is traced in
   every call, and its programs are found by what that trace computes.
 """
 
@@ -29,20 +30,22 @@ from evojit.strategies.blueprints import blueprint_of
 
 Tree = TypeVar("Tree")
 
-_LEAST_ROWS = 1024  # of a padded table; a longer one has a power of two
+_LEAST_PADDED_ROWS = 1024
 _SHAPES = Cache(64)
+# Each Template of a user's ready-made strategy takes a new number, under which `jit` reuses no older trace.
 _occasions = itertools.count(1)
 
 
 class Template:
-    """A strategy for one call, in the present precision.
+    """A strategy, prepared for the programs of one call in JAX's present precision.
 
     Args:
-        is_ready_made: the strategy is older than this call, so its `jit`s may hold traces of old globals.
+        is_ready_made: whether the strategy was built before this call. Its jitted functions may then hold
+            traces that read globals which have since changed.
 
     Attributes:
-        key: of the strategy's shape; None for a user's strategy.
-        numbers: the bounds and the blueprint's numbers, which every program of the strategy takes.
+        key: a fingerprint of the strategy's settings and the space's shape; None for a user's strategy.
+        numbers: the bounds and the blueprint's numbers, packed. Every program takes them as an argument.
     """
 
     def __init__(self, strategy: Strategy, is_ready_made: bool = False) -> None:
@@ -53,7 +56,7 @@ class Template:
         if self._blueprint is not None:
             make, settings, own_numbers = self._blueprint
             layout = strategy.kernel.layout
-            numbers = jax.tree.map(_as_jax_takes_it, (bounds_of(layout), own_numbers))
+            numbers = jax.tree.map(_in_jax_dtype, (bounds_of(layout), own_numbers))
             self._shape = shape_of(layout)
             self._packing = Packing(numbers)
             self.key = fingerprints.of_values(make, settings, self._shape, _outline(numbers))
@@ -61,11 +64,11 @@ class Template:
         self._occasion = next(_occasions) if is_ready_made and self.key is None else None
 
     def key_with(self, *values: Any) -> Fingerprint:
-        """The key of one of the strategy's programs, which also depends on these values."""
+        """Return the cache key of a program that depends on the strategy and on these values."""
         return fingerprints.extended(self.key, *values)
 
     def traced(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
-        """`function(strategy, ...)` as a function of `(numbers, ...)`, for a program."""
+        """Turn `function(strategy, ...)` into a function of `(numbers, ...)`, which can be compiled."""
 
         @functools.wraps(function)
         def with_strategy(numbers: Rows, *arguments: Any) -> Tree:
@@ -75,9 +78,10 @@ class Template:
         return with_strategy
 
     def shapes_of(self, function: Callable[[Strategy], Tree]) -> Tree:
-        """The shapes and dtypes of what a function of this package makes of the strategy.
+        """Return the shapes and dtypes of `function(strategy)`. The function must belong to this package.
 
-        They are traced once for each shape, so they may have the names of another space; see `renamed`.
+        The answer is cached for each shape of space, so it may carry the variable names of another space.
+        `renamed` corrects those.
         """
         make = functools.partial(jax.eval_shape, self.traced(function), self.numbers)
         return _SHAPES.get(self.key_with("shapes", function, fingerprints.of_settings()), make)
@@ -88,10 +92,11 @@ class Template:
         return self.shapes_of(_unsigned_state)
 
     def state_like(self, strategy: Strategy) -> State:
-        """The same for this strategy, or for the one that a program has made of it."""
+        """Return `state_shapes` with the signature of `strategy`, which a program may have built again."""
         return self.state_shapes.replace(signature=signature_of(strategy.kernel))
 
     def _strategy_for(self, numbers: Rows) -> Strategy:
+        """Build a built-in strategy again from the traced numbers. Return a user's strategy as it is."""
         if self.key is None or self._blueprint is None:
             return self.strategy
         bounds, own_numbers = self._packing.unpack(numbers)
@@ -99,38 +104,38 @@ class Template:
 
 
 def renamed(params: Params, strategy: Strategy) -> Params:
-    """The leaves of some params in the structure that a strategy has for them."""
+    """Put the leaves of `params` into the pytree structure of the strategy's space."""
     return strategy.kernel.layout.treedef.unflatten(jax.tree.leaves(params))
 
 
 def padded_rows(table: np.ndarray, filler: Any) -> np.ndarray:
-    """A table of trials with so many more rows that tables of most lengths share a program."""
-    n_rows = max(_LEAST_ROWS, 2 ** math.ceil(math.log2(len(table))))
+    """Pad a table of trials to a power of two rows, so that tables of many lengths share one program."""
+    n_rows = max(_LEAST_PADDED_ROWS, 2 ** math.ceil(math.log2(len(table))))
     padding = np.full((n_rows - len(table), *table.shape[1:]), filler, table.dtype)
     return np.concatenate([table, padding])
 
 
 def some_run(strategy: Strategy) -> Run:
-    """A new run, of which only the shapes matter."""
+    """Return an arbitrary new run, for callers that need only its shapes."""
     return begin(strategy, key_of(np.zeros(2, np.uint32)), default_start(strategy.kernel.layout))
 
 
 def some_state(strategy: Strategy) -> State:
-    """The state of `some_run`."""
+    """Return an arbitrary new state, for callers that need only its shapes."""
     return some_run(strategy).state
 
 
 def _unsigned_state(strategy: Strategy) -> State:
-    """`some_state` without its signature, which would keep the kernel and its tracers alive."""
+    """Return `some_state` without its signature, which would keep the kernel and its tracers in the cache."""
     return some_state(strategy).replace(signature=None)
 
 
-def _as_jax_takes_it(leaf: Any) -> np.ndarray:
+def _in_jax_dtype(leaf: Any) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
 def _outline(tree: Any) -> Any:
-    """The structure of a pytree, with the shapes and dtypes of its arrays."""
+    """Return the structure of a pytree, with the shapes and dtypes of its arrays."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, [f"{leaf.dtype}{leaf.shape}" for leaf in leaves]

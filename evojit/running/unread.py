@@ -10,28 +10,26 @@ from jax.extend.core import jaxpr_as_fun
 
 from evojit._jax.dependence import inputs_read
 from evojit.running.objective import Objective, checked_outcome
+from evojit.running.recording import Recording
 from evojit.space import Categorical, Layout, Params
 from evojit.space.layout import Slot
 from evojit.space.variables import labels_of
 from evojit.strategies.base import Strategy
 
-_MOST_NAMES = 10  # in one message, which must stay readable for a network's hundreds of layers
-_LIBRARIES = ("evojit", "jax")  # whose frames lie between the user's call and the warning
+_MOST_NAMES = 10  # The message must stay readable for a network with hundreds of layers.
+_LIBRARIES = ("evojit", "jax")  # Their frames lie between the user's call and the warning.
 
 
-def unread_variables(layout: Layout, program: Any) -> list[Slot]:
-    """The variables that can vary, and that a program ignores. Its first inputs are the leaves of a point."""
-    are_read = inputs_read(program)[: len(layout.slots)]
-    return [
-        slot for slot, is_read in zip(layout.slots, are_read, strict=True) if slot.free.size and not is_read
-    ]
+def with_unread_warning(objective: Objective, strategy: Strategy) -> Objective:
+    """Return an equivalent objective, and see to it that the user is warned once of any unread variables.
 
-
-def watched(objective: Objective, strategy: Strategy) -> Objective:
-    """The same objective, which warns of what it does not read when it is first traced.
-
-    That call records the objective's program and then replays it, so the user's code is not traced once more.
+    A `Recording` already has a jaxpr, which is checked at once. Any other objective is checked at its first
+    call. That call traces it and replays the jaxpr, so the check does not run the user's code an extra time.
     """
+    if isinstance(objective, Recording):
+        warn_of_unread(strategy.kernel.layout, objective.program)
+        return objective
+
     is_checked = False
 
     def outcome_of(params: Params, *key: jax.Array) -> Any:
@@ -41,19 +39,24 @@ def watched(objective: Objective, strategy: Strategy) -> Objective:
 
     def watched_objective(*arguments: Any) -> Any:
         nonlocal is_checked
-        if is_checked or jax.config.values["jax_disable_jit"]:  # whoever debugs wants no trace
+        # A user who has disabled jit is debugging, and wants the objective to get concrete values.
+        if is_checked or jax.config.values["jax_disable_jit"]:
             return objective(*arguments)
         is_checked = True
         program, shapes = jax.make_jaxpr(outcome_of, return_shape=True)(*arguments)
-        warn_of_unread(unread_variables(strategy.kernel.layout, program))
+        warn_of_unread(strategy.kernel.layout, program)
         outputs = jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return watched_objective
 
 
-def warn_of_unread(unread: list[Slot]) -> None:
-    """One warning for all of them, if there are any."""
+def warn_of_unread(layout: Layout, program: Any) -> None:
+    """Give one warning that names the variables which a jaxpr ignores, if there are any.
+
+    The first inputs of the jaxpr must be the leaves of a point.
+    """
+    unread = _unread_variables(layout, program)
     if not unread:
         return
     names = ", ".join(slot.name for slot in unread[:_MOST_NAMES])
@@ -61,11 +64,20 @@ def warn_of_unread(unread: list[Slot]) -> None:
     pronoun = "it" if len(unread) == 1 else "them"
     message = f"the traced objective never reads {names}{others}, so the search varies {pronoun} in vain"
     categories = [slot for slot in unread if isinstance(slot.variable, Categorical)]
-    advice = f". {_about_indices(categories[0])}" if categories else ""
+    advice = f". {_advice_on_indices(categories[0])}" if categories else ""
     warnings.warn(message + advice, stacklevel=_level_of_the_user())
 
 
-def _about_indices(slot: Slot) -> str:
+def _unread_variables(layout: Layout, program: Any) -> list[Slot]:
+    """Return the variables that the jaxpr ignores, leaving out those that can take only one value."""
+    are_read = inputs_read(program)[: len(layout.slots)]
+    return [
+        slot for slot, is_read in zip(layout.slots, are_read, strict=True) if slot.free.size and not is_read
+    ]
+
+
+def _advice_on_indices(slot: Slot) -> str:
+    """Explain why a category usually goes unread: the objective compares its index with a label."""
     labels = labels_of(slot.variable)
     example = f": {slot.name} is 0 for {labels[0]!r:.40}, 1 for {labels[1]!r:.40}" if labels else ""
     return (
@@ -76,7 +88,7 @@ def _about_indices(slot: Slot) -> str:
 
 
 def _level_of_the_user() -> int:
-    """The `stacklevel` at which the caller's warning names the user's line, also from inside a trace."""
+    """Return the `stacklevel` at which the caller's warning names the user's line, even inside a trace."""
     level = 0
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:

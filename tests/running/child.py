@@ -53,7 +53,7 @@ if mode == "kill":  # in the middle of the fifth save; each has two calls of fsy
 elif mode == "interrupt":  # five chunks in, of which only the first has been saved
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
     checkpoints.SECONDS_BETWEEN_SAVES = float("inf")
-    checkpoints.Checkpoint.note_change = at_call(5, checkpoints.Checkpoint.note_change, wait_for_a_signal)
+    checkpoints.Checkpoint.save_if_due = at_call(5, checkpoints.Checkpoint.save_if_due, wait_for_a_signal)
     batch(checkpoint=folder)
 else:  # a folder for each process, as on hosts that share no file system
     evojit.save(folder / f"fresh{process}", batch())

@@ -24,7 +24,9 @@ def plan_for(devices=None, **sizes):
     """By default for CatCMA in about five variables."""
     usual = {"num_runs": 1, "generations": 1, "population_size": 10, "state_arrays": 28, "state_numbers": 300}
     others = {"has_models": False, "objective_work": 100, "bytes_per_run": 1}
-    return planning.first_plan(devices or tuple(jax.devices()), 1e9, planning.Sizes(**usual | others | sizes))
+    return planning.first_plan(
+        devices or tuple(jax.devices()), 1e9, planning.JobSizes(**usual | others | sizes)
+    )
 
 
 @pytest.mark.parametrize("count", [3, 4])
@@ -137,7 +139,7 @@ def test_one_chunk_drops_its_finished_runs_and_resumes_to_the_same_bits(plans, m
     options = {"num_runs": 16, "per_run": 1.0 * (np.arange(16) == 5), "target": 1e-2, "max_evaluations": 8000}
     wide = minimize(objective, **options)
     assert [plan.width for plan in plans] == [8]
-    monkeypatch.setattr(planning, "_COMPILING", 1e5)
+    monkeypatch.setattr(planning, "_COMPILING_A_PROGRAM", 1e5)
     narrow = minimize(objective, **options)
     assert plans[-1].width == 1 and narrow.evaluations[5] == 8000
     assert_close(narrow, wide)

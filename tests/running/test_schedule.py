@@ -25,7 +25,7 @@ def test_the_default_history_is_geometric():
 def test_segments_are_few_and_soon_drop_the_runs_that_end_in_a_tenth_of_the_budget(generations):
     schedule, ends = make_schedule(generations, 1, 100), [0]
     while ends[-1] < generations:
-        ends.append(schedule.segment_end(ends[-1], is_thinning=True))
+        ends.append(schedule.segment_end(ends[-1], are_runs_ending=True))
     assert ends[-1] == generations
     assert len(ends) <= 10 * np.log10(generations) + 1
     assert min(end for end in ends if end >= generations / 10) <= generations / 6

@@ -1,10 +1,14 @@
-"""The checkpoint folder of `minimize`: what identifies a batch, when it is saved, and how it resumes."""
+"""The checkpoint folder of `minimize`: what identifies a batch, when it is saved, and how it resumes.
+
+A checkpoint is one file with the pool's arrays and an *identity*: the texts of everything that decides the
+result, by name. A call resumes only if its own identity agrees with the stored one.
+"""
 
 import json
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,70 +28,92 @@ from evojit.storage.migrations import Arrays, Identity, completed
 from evojit.storage.states import check_arrays, identity_of, named_leaves, without_budget
 
 SECONDS_BETWEEN_SAVES = 3.0
-SAVING_SHARE = 0.05  # of the time, at most
-_ALGORITHM = ("strategy", "engine")
-_OF_A_RUN = ("run/", "best/", "front/", "latest")  # the arrays of a pool's records
-_OF_TRAININGS = "run/trainings/"
-_WITHOUT_WARM_START = {"warm_start": "None", "earlier trials": "0"}
+SAVING_SHARE = 0.05  # Saving takes at most this share of the time.
+_ALGORITHM = ("strategy", "engine")  # These entries of an identity name the algorithm.
+_WITHOUT_WARM_START = {"warm_start": "None", "earlier trials": "0"}  # Older checkpoints lack these entries.
+
+# The paths of the stored arrays begin with these prefixes.
+_POOLED_RUN_PATHS = ("run/", "best/", "front/", "latest")
+_TRAININGS_PATH = "run/trainings/"
+_SCORES_PATH = "noted"
+
+_SIZE_BASE = 2**30  # The size of a file is sent between processes as two int32 digits in this base.
 
 
 class Checkpoint:
-    """Saves a pool as it goes."""
+    """Resumes a pool from a folder, and saves it there as it goes. Call `resume` before any other method.
+
+    Attributes:
+        path: the checkpoint's file.
+        pending: the arrays of an unfinished generation. Only a checkpoint of version 1 with a Python
+            objective has those.
+    """
 
     def __init__(self, job: Job) -> None:
         self.path = Path(job.call.checkpoint) / files.CHECKPOINT_NAME
-        self.pending: Arrays = {}  # of version 1 with a Python objective: an unfinished generation
+        self.pending: Arrays = {}
         self._job = job
         self._variables = json.dumps(describe(job.call.layout))
-        self._due = -np.inf
-        self._has_changed = self._has_warned = False
+        self._next_save = -np.inf  # This is a time on the monotonic clock.
+        self._has_changed = False
+        self._has_warned = False
 
     def resume(self, pool: Pool, plan: Plan) -> bool:
-        """Fill the pool from the folder, if it has a checkpoint, and save that pool from now on."""
+        """Take charge of a pool, and fill it from the folder. Return whether the folder had a checkpoint."""
         call = self._job.call
         self._pool = pool
         self._identity = identity_of("evojit.minimize", pool.records) | _identity(self._job, pool)
         if call.jit:
             warn_of_nameless_labels(call.layout)
         if call.jit and self.path.with_name(journal.FILE_NAME).exists():
+            # A journal belongs to a Python objective, so this raises the usual error for another call.
             files.check_identity(self.path.parent, {"jit": "False"}, {"jit": "True"})
         data = _from_process_zero(self._read)
         if data is None:
             return False
+
         content = files.decode(self.path, data)
         stored = _WITHOUT_WARM_START | content.identity
-        files.check_identity(self.path, stored, {"writer": "evojit.minimize"})
-        files.check_space(
-            self.path, stored["space"], json.loads(stored.get("variables", "null")), call.layout
-        )
-        self._check(stored)
+        self._check_identity(stored)
         self._fill(stored, completed(content, named_leaves(pool.arrays())), plan)
-        if call.allowed is not None and not all(
-            call.allowed.of_leaves(own).all() for own in _kept_points(pool)
-        ):
-            raise ValueError(files.stricter_rule(self.path))
+        self._check_rule()
         return True
 
-    def _check(self, stored: Identity) -> None:
-        """Raise unless the call is the stored one, but for a larger budget or another engine of `auto`."""
-        own = self._identity
-        budget = int(stored["max_evaluations"])
+    def _check_rule(self) -> None:
+        """Raise if the call's `allowed=` forbids a stored point that is still in use."""
+        allowed = self._job.call.allowed
+        if allowed is None:
+            return
+        for leaves in _points_in_use(self._pool):
+            if not allowed.of_leaves(leaves).all():
+                raise ValueError(files.stricter_rule(self.path))
+
+    def _check_identity(self, stored: Identity) -> None:
+        """Raise unless the call is the stored one, apart from a larger budget or another engine of `auto`."""
+        call = self._job.call
+        files.check_identity(self.path, stored, {"writer": "evojit.minimize"})
+        stored_variables = json.loads(stored.get("variables", "null"))
+        files.check_space(self.path, stored["space"], stored_variables, call.layout)
+
+        old_budget = int(stored["max_evaluations"])
         may_differ = []
-        if self._job.call.budget > budget:
+        if call.budget > old_budget:
             may_differ += ["max_evaluations"]
         if self._is_enlarged(stored):
             may_differ += _ALGORITHM
-        if stored["engine"] != own["engine"]:
+        if stored["engine"] != self._identity["engine"]:
             may_differ += ["engine", "population_size"]
-        old = make_schedule(budget, int(stored["population_size"]), self._job.call.history)
-        expected = own | {name: stored[name] for name in may_differ} | {"history": digest(old.marks)}
+        excused = {name: stored[name] for name in may_differ}
+        # The call's `history` must give the stored marks under the stored budget and population size.
+        old_schedule = make_schedule(old_budget, int(stored["population_size"]), call.history)
+        expected = self._identity | excused | {"history": digest(old_schedule.marks)}
         files.check_identity(self.path, stored, expected)
 
     def _is_same_algorithm(self, stored: Identity) -> bool:
         return all(stored[name] == self._identity[name] for name in _ALGORITHM)
 
     def _is_enlarged(self, stored: Identity) -> bool:
-        """Whether it is the stored algorithm, made for a larger budget."""
+        """Return whether the call's strategy is the stored one, but sized for a larger budget."""
         is_larger = self._job.call.budget > int(stored["max_evaluations"])
         is_alike = all(
             without_budget(stored[name]) == without_budget(self._identity[name]) for name in _ALGORITHM
@@ -96,106 +122,127 @@ class Checkpoint:
         return is_larger and is_alike and can_enlarge and not self._is_same_algorithm(stored)
 
     def _fill(self, stored: Identity, arrays: Arrays, plan: Plan) -> None:
-        job = self._job
-        pool = self._pool
-        self.pending = within("pending/", arrays)
-        for name, view in named_leaves(pool.record_arrays()).items():
-            view[:, : arrays[name].shape[1]] = arrays[name]
-        budget = int(stored["max_evaluations"])
-        history = arrays.get("earlier/history_evaluations", job.call.history)
-        old = make_schedule(budget, int(stored["population_size"]), history)
+        """Fill the pool from the stored arrays.
 
-        if self._is_same_algorithm(stored) and job.call.budget == budget:
-            pool.reschedule(old)
+        If the algorithm and the budget are the same, everything is copied. Otherwise the histories are
+        carried over to the new schedule, and the states are copied if they fit, or else made anew.
+        """
+        pool = self._pool
+        budget = self._job.call.budget
+        self.pending = within("pending/", arrays)
+        for name, view in named_leaves(pool.trial_arrays()).items():
+            n_stored_trials = arrays[name].shape[1]  # The pool has room for more under a larger budget.
+            view[:, :n_stored_trials] = arrays[name]
+        old_budget = int(stored["max_evaluations"])
+        old_history = arrays.get("earlier/history_evaluations", self._job.call.history)
+        old_schedule = make_schedule(old_budget, int(stored["population_size"]), old_history)
+
+        if self._is_same_algorithm(stored) and budget == old_budget:
+            pool.reschedule(old_schedule)
             pool.carried.update({name: array.copy() for name, array in within("earlier/", arrays).items()})
-            self._copy(arrays, (*_OF_A_RUN, "noted"))
+            self._copy(arrays, (*_POOLED_RUN_PATHS, _SCORES_PATH))
             return
-        generation = carry_counts(pool, arrays, old, budget, job.call.budget)
+
+        generation = carry_counts(pool, arrays, old_schedule, old_budget, budget)
         if self._is_same_algorithm(stored):
-            self._copy(arrays, _OF_A_RUN)
+            self._copy(arrays, _POOLED_RUN_PATHS)
             return
+
         if self._is_enlarged(stored):
-            self._copy(arrays, (_OF_TRAININGS,))
+            self._copy(arrays, (_TRAININGS_PATH,))
             states = enlarged_states(arrays)
-        elif job.call.stages is not None:
+        elif self._job.call.stages is None:
+            states = states_from_trials(self._job, pool, arrays, generation)
+        else:
             raise ValueError(
                 f"the checkpoint {self.path} has trainings under way for {stored['engine']}, and this call "
                 f"takes {self._identity['engine']}. It was left as it is. To go on from its trials, give "
                 f"checkpoint= a new folder and pass warm_start={str(self.path.parent)!r}"
             )
-        else:
-            states = states_from_trials(job, pool, arrays, generation)
-        # A search that stopped in its last generation may have stopped because of the budget.
-        had_ended = arrays["run/stopped"] & (arrays["run/generation"] < old.generations)
-        put_states(job, pool, plan, states, arrays["run/key"], generation, had_ended)
+        # A run that stopped in its last generation may have stopped because of the budget, so it may go on.
+        had_ended = arrays["run/stopped"] & (arrays["run/generation"] < old_schedule.generations)
+        put_states(self._job, pool, plan, states, arrays["run/key"], generation, had_ended)
 
     def _copy(self, arrays: Arrays, prefixes: tuple[str, ...]) -> None:
-        views = {
-            name: view
-            for name, view in named_leaves(self._pool.arrays()).items()
-            if name.startswith(prefixes)
-        }
-        check_arrays(
-            self.path, {name: array for name, array in arrays.items() if name.startswith(prefixes)}, views
-        )
+        """Copy the stored arrays whose paths have one of these prefixes into the pool, if they fit it."""
+
+        def chosen(named: Arrays) -> Arrays:
+            return {name: array for name, array in named.items() if name.startswith(prefixes)}
+
+        views = chosen(named_leaves(self._pool.arrays()))
+        check_arrays(self.path, chosen(arrays), views)
         for name, view in views.items():
             view[...] = arrays[name]
 
-    def note_change(self) -> None:
-        """Save if it is time to."""
+    def save_if_due(self) -> None:
+        """Remember that the pool has changed, and save it if the last save was long enough ago."""
         self._has_changed = True
-        if time.monotonic() >= self._due:
+        if time.monotonic() >= self._next_save:
             self.save()
 
     def save(self, force: bool = False) -> bool:
-        """Save what has changed, and tell if it did. A full disk only warns, lest the runs be lost too."""
+        """Save the pool if it has changed or `force` is set, and return whether it was saved.
+
+        Only process 0 saves. A failure, such as a full disk, only warns, so that the runs are not lost too.
+        """
         self._has_changed |= force
         if not self._has_changed or jax.process_index() != 0:
             return False
         started = time.monotonic()
         try:
-            files.write(
-                self.path, self._identity | {"variables": self._variables}, named_leaves(self._pool.arrays())
-            )
+            identity = self._identity | {"variables": self._variables}
+            files.write(self.path, identity, named_leaves(self._pool.arrays()))
             self._has_changed = False
-            for left_by_a_kill in self.path.parent.glob(f"{self.path.name}.*{files.UNFINISHED_SUFFIX}"):
-                left_by_a_kill.unlink(missing_ok=True)
+            # A process that was killed while it saved has left its temporary file behind.
+            for leftover in self.path.parent.glob(f"{self.path.name}.*{files.UNFINISHED_SUFFIX}"):
+                leftover.unlink(missing_ok=True)
         except OSError as error:
             if not self._has_warned:
                 self._has_warned = True
-                warnings.warn(
-                    f"the checkpoint {self.path} was not saved: {error}", RuntimeWarning, stacklevel=1
-                )
+                message = f"the checkpoint {self.path} was not saved: {error}"
+                warnings.warn(message, RuntimeWarning, stacklevel=1)
         now = time.monotonic()
-        self._due = now + max(SECONDS_BETWEEN_SAVES, (now - started) / SAVING_SHARE)
+        self._next_save = now + max(SECONDS_BETWEEN_SAVES, (now - started) / SAVING_SHARE)
         return not self._has_changed
 
     def _read(self) -> bytes | None:
+        """Return the bytes of the file. If there is none, make a writable folder for it and return None."""
         if self.path.exists():
             return self.path.read_bytes()
         files.require_folder(self.path.parent)
         return None
 
 
-def _kept_points(pool: Pool) -> list[list[np.ndarray]]:
-    """The leaves of the stored points that a result would give, or that are yet to be evaluated."""
+def _points_in_use(pool: Pool) -> list[list[np.ndarray]]:
+    """Return the pool's points that a result would give, or that a staged run has yet to train.
+
+    They come in a few groups, each as leaves with a leading axis of points.
+    """
     run, best, front, _ = pool.records
-    tables = [
-        (best.params, best.value < np.inf)
-        if front is None
-        else (front.params, ~np.isnan(front.values[..., 0]))
-    ]
+    # Each table of points comes with a mask of those that are in use.
+    if front is None:
+        tables = [(best.params, best.value < np.inf)]
+    else:
+        tables = [(front.params, ~np.isnan(front.values[..., 0]))]
     if run.trainings is not None:
-        lanes, queue = run.trainings.lanes, run.trainings.queue
-        is_waiting = np.arange(lanes.is_busy.shape[1]) >= queue.n_taken[:, None]
+        lanes = run.trainings.lanes
+        queue = run.trainings.queue
+        n_lanes = lanes.is_busy.shape[1]
+        is_waiting = np.arange(n_lanes) >= queue.n_taken[:, None]
         tables += [(lanes.points, lanes.is_busy), (queue.points, is_waiting)]
-    return [
-        [leaf[is_kept] for leaf in jax.tree.leaves(params)] for params, is_kept in tables if is_kept.any()
-    ]
+
+    groups = []
+    for params, is_in_use in tables:
+        if is_in_use.any():
+            groups.append([leaf[is_in_use] for leaf in jax.tree.leaves(params)])
+    return groups
 
 
 def _identity(job: Job, pool: Pool) -> Identity:
-    """What decides a batch's result, besides its space, strategy and precision, and its objective."""
+    """Return the entries of a batch's identity other than its space, strategy and precision.
+
+    The objective is no part of an identity.
+    """
     call = job.call
     return call.identity() | {
         "population_size": str(job.strategy.population_size),
@@ -213,34 +260,47 @@ def _identity(job: Job, pool: Pool) -> Identity:
 
 
 def _start_digest(job: Job) -> str:
-    """Of the numbers that the start comes to, so that it does not matter how they were spelt."""
-    if all(part is None for part in job.call.given_start):
+    """Return a digest of the numbers in the start, so that it does not matter how the user wrote them."""
+    call = job.call
+    if all(part is None for part in call.given_start):
         return "the default"
     if job.start is not None:
         return digest(list(job.start))
-    # A function is known by what it makes of one key.
-    call = job.call
+    # A `mean` that is a function is identified by what it draws from one fixed key.
     draw = jax.jit(lambda: start_of(call.layout, jax.random.key(0, impl="threefry2x32"), *call.given_start))
     return rough_digest(draw())
 
 
-def _from_process_zero(read: Any) -> bytes | None:
-    """What `read()` gives or raises in process 0, in every process: they need not share a file system."""
+def _from_process_zero(read: Callable[[], bytes | None]) -> bytes | None:
+    """Call `read` in process 0, and return its result or raise its OSError in every process.
+
+    The processes thus need not share a file system.
+    """
     if jax.process_count() == 1:
         return read()
-    data, has_failed = None, False
+    own_data = None
+    has_failed_here = False
     if jax.process_index() == 0:
         try:
-            data = read()
+            own_data = read()
         except OSError as error:
-            data, has_failed = str(error).encode(), True
-    header = np.array([data is not None, has_failed, *divmod(len(data or b""), 2**30)], np.int32)
-    exists, has_failed, high, low = multihost_utils.broadcast_one_to_all(header).tolist()
-    if not exists:
+            own_data = str(error).encode()
+            has_failed_here = True
+
+    # A header goes first, since every process must know the size of the data before it can receive them.
+    size_digits = divmod(len(own_data or b""), _SIZE_BASE)
+    header = np.array([own_data is not None, has_failed_here, *size_digits], np.int32)
+    has_data, has_failed, high_digit, low_digit = multihost_utils.broadcast_one_to_all(header).tolist()
+    if not has_data:
         return None
-    size = high * 2**30 + low
-    words = np.frombuffer((data or b"").ljust(size + 4 - size % 4, b"\0"), np.uint32)
-    data = multihost_utils.broadcast_one_to_all(words).astype(np.uint32).tobytes()[:size]
+    data = _broadcast_bytes(own_data or b"", size=high_digit * _SIZE_BASE + low_digit)
     if has_failed:
         raise OSError(data.decode())
     return data
+
+
+def _broadcast_bytes(own_data: bytes, size: int) -> bytes:
+    """Return the `size` bytes of process 0 in every process. They travel as 32-bit words."""
+    padded_size = size + 4 - size % 4
+    words = np.frombuffer(own_data.ljust(padded_size, b"\0"), np.uint32)
+    return multihost_utils.broadcast_one_to_all(words).astype(np.uint32).tobytes()[:size]

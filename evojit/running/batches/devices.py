@@ -16,109 +16,133 @@ from evojit._jax.compiler import Effort
 from evojit._jax.fingerprints import Fingerprint
 from evojit._jax.programs import Compiler, Program, shapes_of_arrays
 from evojit.running.batches.memory import host_capacity
-from evojit.running.slices import AXIS, WHOLE, Slices
+from evojit.running.objective import POPULATION_AXIS, UNSLICED, Slices
 
-Inputs = Callable[[np.ndarray], tuple[Any, Any]]  # from the indices of some runs to `(shared, own)`
-Outputs = tuple[np.ndarray, Any, Any]  # those indices, `shared`, and what a program gave
+# This maps the indices of a chunk's runs to a program's arguments `(shared, own)`.
+Inputs = Callable[[np.ndarray], tuple[Any, Any]]
+# This holds the indices of a chunk's runs, the argument `shared`, and the program's output for those runs.
+Outputs = tuple[np.ndarray, Any, Any]
 
 
 class Plan(NamedTuple):
-    """Where a program runs, and how it is compiled."""
+    """Where the programs of a batch run, and how they are compiled.
+
+    Attributes:
+        width: the number of runs on each device.
+        slices: how each run's population is divided for evaluation.
+        effort: the compiler's effort for the programs of the strategy.
+        objective_effort: its effort for the objective, if that is a program of its own. None means that the
+            objective and the strategy are fused into one loop.
+    """
 
     devices: tuple[Any, ...]
-    width: int  # the runs on each device
-    slices: Slices = WHOLE
+    width: int
+    slices: Slices = UNSLICED
     effort: Effort = Effort.QUICK
-    # That of the objective as a program of its own. With None it is fused with the strategy into one loop.
     objective_effort: Effort | None = None
 
     @property
     def for_objective(self) -> "Plan":
-        """The plan of a program that only evaluates."""
+        """The plan of a program that only evaluates the objective."""
         return self if self.objective_effort is None else self._replace(effort=self.objective_effort)
 
     @property
     def for_setup(self) -> "Plan":
-        """The plan of a program that each run goes through once."""
+        """The plan of a program that each run goes through only once, and that deserves little effort."""
         return self._replace(effort=min(self.effort, Effort.BRIEF))
 
     @property
     def size(self) -> int:
-        """The runs of a chunk."""
+        """The number of runs in a chunk."""
         return self.width * len(self.devices) // self.slices.spread
 
     def split(self, runs: np.ndarray) -> list[np.ndarray]:
-        """The indices of some runs, in chunks."""
+        """Split the indices of some runs into chunks. The last chunk may be short."""
         return [runs[first : first + self.size] for first in range(0, runs.size, self.size)]
 
 
 def default_devices() -> tuple[Any, ...]:
-    """The devices of the default platform; in one process, the default device first."""
+    """Return the devices of the default platform. With a single process, the default device comes first."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    devices = jax.devices(getattr(default, "platform", default))
-    return tuple(
-        devices if jax.process_count() > 1 else sorted(devices, key=lambda device: device != default)
-    )
+    devices = jax.devices(getattr(default, "platform", default))  # It may be a device, a name or None.
+    if jax.process_count() > 1:
+        return tuple(devices)
+    return tuple(sorted(devices, key=lambda device: device != default))
 
 
 def device_memory(devices: Sequence[Any]) -> int:
-    """The bytes of the smallest device; CPU devices share their host's. All processes get one answer."""
+    """Return the bytes of memory of the smallest device. All processes get the same answer.
+
+    A device that reports no limit, such as a CPU, gets an equal share of its host's memory.
+    """
     local = [device for device in devices if device.process_index == jax.process_index()]
-    memory = min(
-        (device.memory_stats() or {}).get("bytes_limit") or host_capacity() // len(local) for device in local
-    )
-    if len(local) < len(devices):
-        return int(multihost_utils.process_allgather(np.int32(memory >> 20)).min()) << 20
-    return memory
+
+    def memory_of(device: Any) -> int:
+        return (device.memory_stats() or {}).get("bytes_limit") or host_capacity() // len(local)
+
+    memory = min(map(memory_of, local))
+    if len(local) == len(devices):
+        return memory
+    # The processes compare mebibytes, which fit in an int32.
+    mebibytes = multihost_utils.process_allgather(np.int32(memory >> 20))
+    return int(mebibytes.min()) << 20
 
 
 class ChunkProgram:
-    """`function(shared, own)` for the runs of a chunk. It gets ready in the background.
+    """`function(shared, own)` of one run, compiled for a whole chunk. It compiles in the background.
 
-    `own` and the output have a leading axis of runs. Each device loops on its own runs. Only the
-    values of a spread population pass between devices, and at the end several processes exchange the output.
+    In the compiled program, `own` and the output have a leading axis of runs, and each device works on its
+    own runs. Devices communicate in two cases only: to share the values of a population that is spread over
+    several of them, and to give every process the whole output if there are several processes.
 
     Args:
-        shared, own: examples of the arguments for one run, of which only the shapes count.
-        key: of what the function computes, if that is known without tracing it.
+        shared, own: examples of the arguments for one run. Only their shapes and dtypes count.
+        key: a fingerprint of what the function computes, if that is known without tracing it.
+
+    Attributes:
+        calling_context: gives the context in which the program must be called.
     """
 
     def __init__(
         self, function: Callable[[Any, Any], Any], shared: Any, own: Any, plan: Plan, key: Fingerprint = None
     ) -> None:
-        self.size, devices, spread = plan.size, plan.devices, plan.slices.spread
-        mesh = Mesh(np.array(devices).reshape(-1, spread), ("runs", AXIS))
-        whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
-        self._shardings = whole, split
-        self._is_distributed = not split.is_fully_addressable
-        own_context = self.own_context = functools.partial(_own_context, mesh)
+        self.size = plan.size
+        devices = plan.devices
+        spread = plan.slices.spread
+        mesh = Mesh(np.array(devices).reshape(-1, spread), ("runs", POPULATION_AXIS))
+        replicated = NamedSharding(mesh, PartitionSpec())
+        by_run = NamedSharding(mesh, PartitionSpec("runs"))
+        self._shardings = replicated, by_run
+        self._is_distributed = not by_run.is_fully_addressable
+        self.calling_context = functools.partial(_calling_context, mesh)
         shapes = shapes_of_arrays(shared), shapes_of_arrays(own, self.size)
 
         def trace() -> Any:
-            batched = functools.partial(_batched if plan.width > 1 else _alone, function)
+            of_chunk = functools.partial(_batched if plan.width > 1 else _alone, function)
             if len(devices) > 1:
-                specs = whole.spec, split.spec
-                batched = jax.shard_map(
-                    batched, mesh=mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+                specs = replicated.spec, by_run.spec
+                of_chunk = jax.shard_map(
+                    of_chunk, mesh=mesh, in_specs=specs, out_specs=by_run.spec, check_vma=False
                 )
-            output = whole if self._is_distributed else split
-            # An unused argument stays, or two objectives that each read one variable would lower alike.
-            jitted = jax.jit(batched, in_shardings=self._shardings, out_shardings=output, keep_unused=True)
+            output = replicated if self._is_distributed else by_run
+            # Unused arguments are kept. Otherwise two objectives that read different variables in the same
+            # way would lower to the same text, and so share a fingerprint.
+            jitted = jax.jit(of_chunk, in_shardings=self._shardings, out_shardings=output, keep_unused=True)
             return jitted.trace(*shapes)
 
-        compiler = Compiler(devices, plan.effort, communicates=spread > 1, context=own_context)
+        compiler = Compiler(devices, plan.effort, communicates=spread > 1, context=self.calling_context)
         self.program = Program(trace, compiler, fingerprints.extended(key, shapes, plan.width, plan.slices))
 
     @property
     def bytes_per_device(self) -> int:
-        """The memory that a call takes. This waits until the program is ready."""
+        """The memory that a call takes on each device. Reading this waits until the program is compiled."""
         return self.program.bytes_per_device
 
     def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[Outputs]:
-        """Yield each chunk with its `shared` and its output, from and to NumPy arrays on the host.
+        """Call the program for each chunk, and yield the `Outputs`. Both sides are NumPy arrays on the host.
 
-        A short chunk is filled up with repeats. Each is dispatched before the one ahead of it is fetched,
-        which keeps the devices busy.
+        A short chunk is padded with repeats of its runs. Each chunk is dispatched before the output of the
+        previous one is fetched, which keeps the devices busy.
         """
         in_flight: deque[Outputs] = deque()
         for chunk in chunks:
@@ -130,25 +154,25 @@ class ChunkProgram:
             yield fetched(*in_flight.pop())
 
     def placed(self, shared: Any, own: Any) -> tuple[Any, Any]:
-        """Some arguments on the devices, where every program of this plan wants them."""
-        whole, split = self._shardings
+        """Put some arguments on the devices, sharded as every program of this plan expects them."""
+        replicated, by_run = self._shardings
         if self._is_distributed:
-            return _as_global(shared, whole), _as_global(own, split)
-        return jax.device_put(shared, whole), jax.device_put(own, split)
+            return _as_global(shared, replicated), _as_global(own, by_run)
+        return jax.device_put(shared, replicated), jax.device_put(own, by_run)
 
     def _dispatch(self, shared: Any, own: Any) -> Any:
         arguments = self.placed(shared, own) if self._is_distributed else (shared, own)
-        with self.own_context():
+        with self.calling_context():
             return self.program(*arguments)
 
 
 def fetched(chunk: np.ndarray, shared: Any, output: Any) -> Outputs:
-    """The same with the output on the host, and without the repeats that filled the chunk up."""
+    """Bring a chunk's output to the host, and drop the repeats with which the chunk was padded."""
     return chunk, shared, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))
 
 
 @contextlib.contextmanager
-def _own_context(mesh: Mesh) -> Iterator[None]:
+def _calling_context(mesh: Mesh) -> Iterator[None]:
     """Set aside the caller's `set_mesh` and `disable_jit`, under which a program could not run."""
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     with jax.disable_jit(False), jax.set_mesh(mesh) if has_mesh else contextlib.nullcontext():
@@ -160,12 +184,13 @@ def _batched(function: Callable[[Any, Any], Any], shared: Any, own: Any) -> Any:
 
 
 def _alone(function: Callable[[Any, Any], Any], shared: Any, own: Any) -> Any:
-    """A `vmap` over one run, without the time that it takes to batch every loop and branch."""
+    """Do what `_batched` does for a single run, without the time that `vmap` takes to batch every loop."""
     output = function(shared, jax.tree.map(lambda leaf: leaf[0], own))
     return jax.tree.map(lambda leaf: leaf[None], output)
 
 
 def _as_global(tree: Any, sharding: NamedSharding) -> Any:
+    """Turn arrays that every process holds in full into arrays that span the processes."""
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__), tree
     )

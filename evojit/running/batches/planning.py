@@ -1,7 +1,9 @@
-"""From the size of a job: the devices, the width of a chunk, stepping or fusing, and the compiler's effort.
+"""Choosing the plan of a job: its devices, the width of a chunk, stepping or fusing, and compiler effort.
 
-Work is in the `operations` of evojit._jax.jaxprs, of which a CPU core does about 1e9 a second. A plan
-follows from counts and never from the clock or the cache, so the same call always gives the same bits.
+`segments.py` explains stepping and fusing. *Work* is counted in the `operations` of `evojit._jax.jaxprs`, of
+which a CPU core does about 1e9 a second. Other costs, such as compiling, are given as the work that takes as
+long. A plan follows from counts, and never from the clock or the cache, so the same call always gives the
+same bits.
 """
 
 import math
@@ -11,75 +13,108 @@ import jax
 
 from evojit._jax.compiler import Effort
 from evojit.running.batches.devices import Plan
-from evojit.running.slices import Slices
+from evojit.running.objective import Slices
 
-# The share of a device's memory for one chunk. Two are in flight, and the user has arrays too.
-CHUNK_SHARE = 0.25
-_WIDEST_ON_CPU = 128  # to stay in the cache
-_WIDEST_ON_TPU = 4096  # beyond it the time to compile grows quickly; see docs/results/performance.md
-_COSTLY = 2e5  # a population's evaluations, beside which an exchange between CPU devices is cheap
-# Quick compilation saves a second or two, and adds about these shares to the work.
-_SAVING, _STRATEGY_LOSS, _OBJECTIVE_LOSS = 2e9, 0.05, 0.6
-_COMPILING = 5e9  # what a core could have done while one program compiles
-_ACCELERATION = 100  # an accelerator against a core; assumed, not measured
-_NARROWING = 4  # the least factor for which a chunk is compiled anew
-_NARROWEST_CHUNK = 16  # into which a batch on a CPU is cut, unless memory forces less
+# The width of a chunk.
 
-_WORK_PER_NUMBER = 15  # of a strategy in a generation, for each number of its state
-_CALLS = 2e5  # the work of the three calls that step a chunk through a generation
-_COPYING = 3  # and that of copying each number of a state on the way
-_WORK_PER_CALLS = 5  # a stepped chunk is widened until its work is so many times _CALLS
-_SHARED_GENERATION = 2e6  # the work of a generation from which several devices make up for their slower calls
-_COMPILING_PER_ARRAY = 5e7  # the work that takes as long as compiling a loop, for each array of the state
-_FUSING_SHARE = 0.1  # of that, and of the job's own work, which fusing must save
+CHUNK_SHARE = 0.25  # A chunk gets this share of a device's memory. Two are in flight, and users have arrays.
+_WIDEST_ON_CPU = 128  # This keeps a chunk in the processor's cache.
+_WIDEST_ON_TPU = 4096  # Beyond this, the time to compile grows quickly; see docs/results/performance.md.
+_CHUNKS_ON_CPU = 4  # A small batch on a CPU is cut into about this many chunks,
+_NARROWEST_ON_CPU = 16  # but into none narrower than this, unless the memory forces it.
+_MOST_EVENED_CHUNKS = (
+    16  # Up to this many chunks are made equally wide. With more, a short one hardly counts.
+)
+_LEAST_NARROWING = 4  # A narrower chunk is compiled only if it is narrower by at least this factor.
 
-# Unoptimised code compiles in half the time, and its arithmetic is several times slower.
-_UNOPTIMISED_PER_ARRAY = 1e6  # the most work of a strategy that gets it, for each array of the state
-_UNOPTIMISED_OBJECTIVE = 2e6  # the most work of an objective that gets it
-_UNOPTIMISED_IN_A_BATCH = 4  # times as slow again, since only optimised code is vectorised across runs
-# Writing the small arrays of models out takes 5 s more to compile, and saves about 50 µs in a run's step.
+# The cost of running.
+
+_ACCELERATOR_SPEED = 100  # An accelerator counts as this many cores. That is assumed, and not measured.
+_WORK_PER_NUMBER = 15  # A strategy does this much work in a generation, for each number of its state.
+_CALL_OVERHEAD = 2e5  # The three calls that step a chunk through one generation cost this much,
+_COPYING_PER_NUMBER = 3  # and they cost this much more for each number of a state that they copy.
+_WORK_PER_OVERHEAD = 5  # A stepped chunk is widened until its work is this many times _CALL_OVERHEAD.
+# If a population's evaluations are this much work, exchanging their values between CPU devices is cheap.
+_COSTLY_POPULATION = 2e5
+# If a generation of all runs is this much work, several devices make up for their slower calls.
+_WORK_FOR_SEVERAL_DEVICES = 2e6
+
+# The cost of compiling.
+
+_COMPILING_A_PROGRAM = 5e9
+_COMPILING_PER_ARRAY = 5e7  # Compiling a fused loop costs this much for each array of the state.
+_LEAST_SAVING_BY_FUSING = 0.1  # Fusing must save this share both of that cost and of the job's own work.
+
+# Quick compilation saves a second or two against full compilation. In return it adds about these shares to
+# the work of the strategy and of the objective.
+_QUICK_SAVING = 2e9
+_QUICK_STRATEGY_LOSS = 0.05
+_QUICK_OBJECTIVE_LOSS = 0.6
+
+# Unoptimised code compiles in half the time, and its arithmetic is several times slower. A strategy gets it
+# up to the first amount of work for each array of its state, and an objective up to the second amount.
+_UNOPTIMISED_PER_ARRAY = 1e6
+_UNOPTIMISED_OBJECTIVE = 2e6
+# In a batch it is slower again by this factor, since only optimised code is vectorised across runs.
+_UNOPTIMISED_IN_A_BATCH = 4
+# Effort.QUICK writes the small arrays of models out. That takes 5 s more to compile than Effort.BRIEF, and
+# saves about 50 µs in each step of a run, so it is done only for this many steps or more.
 _STEPS_FOR_WRITING_OUT = 2e5
 
 
-class Sizes(NamedTuple):
-    """The counts that a plan follows from."""
+class JobSizes(NamedTuple):
+    """The counts from which a plan follows.
+
+    Attributes:
+        state_arrays: the number of arrays in a state, which stands for the size of the strategy's programs.
+        state_numbers: the number of elements in a run's rows.
+        has_models: whether the strategy fits models for each point that it proposes.
+        objective_work: the work of evaluating one population.
+        bytes_per_run: an estimate of one run's working memory.
+    """
 
     num_runs: int
     generations: int
     population_size: int
-    state_arrays: int  # which stands for the size of the strategy's programs
+    state_arrays: int
     state_numbers: int
-    has_models: bool  # whether the strategy fits models for each point
-    objective_work: float  # in one generation of one run
+    has_models: bool
+    objective_work: float
     bytes_per_run: float
     is_staged: bool = False
 
     @property
     def strategy_work(self) -> float:
-        """In one generation of one run."""
+        """The strategy's work in one generation of one run."""
         return _WORK_PER_NUMBER * self.state_numbers
 
 
 def runs_per_device(
     num_runs: int, n_devices: int, platform: str, bytes_per_run: float, memory: float, narrowest: float = 0
 ) -> int:
-    """The width of a chunk on each device.
+    """Return the width of a chunk, which is its number of runs on each device.
 
     On a CPU a batch should have several chunks, because finished runs save time only by whole chunks. An
     accelerator wants as many runs at once as it can hold.
+
+    Args:
+        narrowest: on a CPU, a batch is not cut narrower than this just to have several chunks.
     """
-    share = math.ceil(num_runs / n_devices)
+    runs_of_a_device = math.ceil(num_runs / n_devices)
     widest = CHUNK_SHARE * memory / bytes_per_run
     if platform == "cpu":
-        widest = min(widest, _WIDEST_ON_CPU, max(math.ceil(share / 4), _NARROWEST_CHUNK, narrowest))
+        for_several_chunks = max(math.ceil(runs_of_a_device / _CHUNKS_ON_CPU), _NARROWEST_ON_CPU, narrowest)
+        widest = min(widest, _WIDEST_ON_CPU, for_several_chunks)
     elif platform == "tpu":
         widest = min(widest, _WIDEST_ON_TPU)
-    chunks = math.ceil(share / max(int(widest), 1))
-    return int(widest) if chunks > 16 and widest >= 1 else math.ceil(share / chunks)
+    n_chunks = math.ceil(runs_of_a_device / max(int(widest), 1))
+    if n_chunks > _MOST_EVENED_CHUNKS and widest >= 1:
+        return int(widest)
+    return math.ceil(runs_of_a_device / n_chunks)
 
 
-def first_plan(devices: tuple[Any, ...], memory: float, sizes: Sizes) -> Plan:
-    """The plan to try first."""
+def first_plan(devices: tuple[Any, ...], memory: float, sizes: JobSizes) -> Plan:
+    """Return the plan to try first. If its programs need too much memory, `smaller` gives the next."""
     platform = devices[0].platform
     spread = _devices_per_run(devices, sizes)
     used = devices[: sizes.num_runs * spread] if jax.process_count() == 1 else devices
@@ -95,68 +130,76 @@ def first_plan(devices: tuple[Any, ...], memory: float, sizes: Sizes) -> Plan:
 
 
 def is_small(total_generations: float, state_numbers: int, state_arrays: int) -> bool:
-    """Whether the generations of all runs are so little work that optimising the strategy would not pay."""
+    """Return whether the generations of all runs are too little work to be worth optimising the strategy."""
     return total_generations * _WORK_PER_NUMBER * state_numbers <= _UNOPTIMISED_PER_ARRAY * state_arrays
 
 
-def _devices_per_run(devices: tuple[Any, ...], sizes: Sizes) -> int:
-    """Devices that have no run of their own share costly evaluations. Each repeats the strategy's work."""
+def _devices_per_run(devices: tuple[Any, ...], sizes: JobSizes) -> int:
+    """Return how many devices share the evaluations of each run. The number divides that of the devices.
+
+    Spare devices help only if the evaluations are costly, since each of them repeats the strategy's work.
+    """
     if not _is_costly(devices[0].platform, sizes) or sizes.objective_work < sizes.strategy_work:
         return 1
     most = max(min(len(devices) // sizes.num_runs, sizes.population_size), 1)
     return max(count for count in range(1, most + 1) if len(devices) % count == 0)
 
 
-def _with_fewer_calls(plan: Plan, memory: float, sizes: Sizes) -> Plan:
-    """The plan for stepping with a cheap objective: wider chunks and, for little work, one device.
+def _with_fewer_calls(plan: Plan, memory: float, sizes: JobSizes) -> Plan:
+    """Adapt a plan to stepping with a cheap objective: wider chunks and, for little work, only one device.
 
-    It goes by the strategy's work alone, so that an edit of the objective leaves it as it is.
+    This goes by the strategy's work alone, so that editing the objective does not change the plan.
     """
     platform = plan.devices[0].platform
-    is_worth_sharing = sizes.num_runs * sizes.strategy_work >= _SHARED_GENERATION * _speed(platform)
+    is_worth_sharing = sizes.num_runs * sizes.strategy_work >= _WORK_FOR_SEVERAL_DEVICES * _speed(platform)
     devices = plan.devices if is_worth_sharing else plan.devices[:1]
-    narrowest = _WORK_PER_CALLS * _CALLS / sizes.strategy_work
+    narrowest = _WORK_PER_OVERHEAD * _CALL_OVERHEAD / sizes.strategy_work
     width = runs_per_device(sizes.num_runs, len(devices), platform, sizes.bytes_per_run, memory, narrowest)
     return Plan(devices, width)
 
 
-def _is_worth_fusing(stepped: Plan, sizes: Sizes) -> bool:
-    """Whether one loop would save enough of the job's time to pay for compiling it."""
-    if jax.process_count() > 1:  # the processes exchange what each call gives
+def _is_worth_fusing(stepped: Plan, sizes: JobSizes) -> bool:
+    """Return whether a fused loop would save enough of the job's time to pay for compiling it."""
+    if jax.process_count() > 1:  # The processes exchange the output of every call, so calls must be few.
         return True
     platform = stepped.devices[0].platform
-    compiling = _COMPILING_PER_ARRAY * sizes.state_arrays
+    compiling_cost = _COMPILING_PER_ARRAY * sizes.state_arrays
     n_chunks = math.ceil(sizes.num_runs / stepped.size)
     runs_of_a_device = n_chunks * stepped.width
 
     # On several CPU devices, an objective with a long loop was measured at half its speed when stepped.
-    evaluating = sizes.generations * runs_of_a_device * sizes.objective_work / stepped.slices.spread
-    if platform == "cpu" and len(stepped.devices) > 1 and evaluating >= compiling:
+    objective_work = sizes.generations * runs_of_a_device * sizes.objective_work / stepped.slices.spread
+    if platform == "cpu" and len(stepped.devices) > 1 and objective_work >= compiling_cost:
         return True
-    if sizes.has_models:  # a step on them takes several times as long as the calls
+    if sizes.has_models:  # Fitting the models takes several times as long as the calls do.
         return False
 
-    copying = runs_of_a_device * _COPYING * sizes.state_numbers / _speed(platform)
-    saving = sizes.generations * (n_chunks * _CALLS + copying)
-    updating = sizes.generations * runs_of_a_device * sizes.strategy_work
-    work = (evaluating + updating) / _speed(platform)
-    return saving >= _FUSING_SHARE * max(compiling, work)
+    copying_cost = runs_of_a_device * _COPYING_PER_NUMBER * sizes.state_numbers / _speed(platform)
+    saving = sizes.generations * (n_chunks * _CALL_OVERHEAD + copying_cost)
+    strategy_work = sizes.generations * runs_of_a_device * sizes.strategy_work
+    running_cost = (objective_work + strategy_work) / _speed(platform)
+    return saving >= _LEAST_SAVING_BY_FUSING * max(compiling_cost, running_cost)
 
 
-def _effort_of_fused(plan: Plan, sizes: Sizes) -> Effort:
-    """A costly objective is always compiled in full."""
+def _effort_of_fused(plan: Plan, sizes: JobSizes) -> Effort:
+    """Return the effort for a fused loop.
+
+    On a CPU it is full if the objective is costly, or if quick compilation would lose more than it saves.
+    """
     platform = plan.devices[0].platform
     if platform != "cpu":
         return Effort.QUICK
-    loss_per_generation = _STRATEGY_LOSS * sizes.strategy_work + _OBJECTIVE_LOSS * sizes.objective_work
-    loss = sizes.num_runs * sizes.generations * loss_per_generation
-    if _is_costly(platform, sizes) or loss >= _SAVING * len(plan.devices):
+    strategy_loss = _QUICK_STRATEGY_LOSS * sizes.strategy_work
+    objective_loss = _QUICK_OBJECTIVE_LOSS * sizes.objective_work
+    loss = sizes.num_runs * sizes.generations * (strategy_loss + objective_loss)
+    if _is_costly(platform, sizes) or loss >= _QUICK_SAVING * len(plan.devices):
         return Effort.FULL
-    return Effort.BRIEF if plan.width == 1 else Effort.QUICK  # writing small arrays out pays only across runs
+    # Effort.QUICK writes small arrays out, which pays only across several runs.
+    return Effort.BRIEF if plan.width == 1 else Effort.QUICK
 
 
-def _effort_of_steps(plan: Plan, sizes: Sizes) -> Effort:
-    """That of ask and tell. It does not depend on the objective, so an edit of that compiles neither."""
+def _effort_of_steps(plan: Plan, sizes: JobSizes) -> Effort:
+    """Return the effort for ask and tell. It ignores the objective, so that editing it recompiles neither."""
     if plan.devices[0].platform != "cpu":
         return Effort.QUICK
     steps = sizes.num_runs * sizes.generations
@@ -167,43 +210,52 @@ def _effort_of_steps(plan: Plan, sizes: Sizes) -> Effort:
     return Effort.BRIEF if is_brief else Effort.QUICK
 
 
-def _effort_of_objective(platform: str, sizes: Sizes) -> Effort:
+def _effort_of_objective(platform: str, sizes: JobSizes) -> Effort:
+    """Return the effort for the objective as a program of its own."""
     if _is_costly(platform, sizes):
         return Effort.FULL
     work = sizes.num_runs * sizes.generations * sizes.objective_work
     return Effort.LOWEST if work <= _UNOPTIMISED_OBJECTIVE else Effort.QUICK
 
 
-def _is_costly(platform: str, sizes: Sizes) -> bool:
-    return sizes.objective_work >= _COSTLY * _speed(platform)
+def _is_costly(platform: str, sizes: JobSizes) -> bool:
+    return sizes.objective_work >= _COSTLY_POPULATION * _speed(platform)
 
 
 def smaller(plan: Plan, num_runs: int, population_size: int, needed: float, memory: float) -> Plan | None:
-    """The plan to try after one that needed so many bytes: fewer runs, and then fewer points at once."""
+    """Return the plan to try after one that needed `needed` bytes on each device.
+
+    The chunk is narrowed first. Once a device has a single run, fewer points are evaluated at once. The
+    answer is None if the plan fits, or if it cannot be made any smaller.
+    """
     if needed > CHUNK_SHARE * memory and plan.width > 1:
-        groups, platform = plan.size // plan.width, plan.devices[0].platform
-        width = runs_per_device(num_runs, groups, platform, needed / plan.width, memory)
+        n_groups = plan.size // plan.width  # Devices that share their runs count as one group.
+        bytes_per_run = needed / plan.width
+        width = runs_per_device(num_runs, n_groups, plan.devices[0].platform, bytes_per_run, memory)
         return plan._replace(width=min(width, plan.width - 1))
     at_once = plan.slices.at_once or math.ceil(population_size / plan.slices.spread)
     if needed > memory and at_once > 1:
-        at_once = max(int(at_once * CHUNK_SHARE * memory / needed), 1)
-        return plan._replace(slices=plan.slices._replace(at_once=at_once))
+        fewer_at_once = max(int(at_once * CHUNK_SHARE * memory / needed), 1)
+        return plan._replace(slices=plan.slices._replace(at_once=fewer_at_once))
     return None
 
 
 def could_narrow(plan: Plan, idle_work: float) -> bool:
-    """Whether so much work on finished runs, over all devices, costs more than compiling a narrower chunk."""
-    return plan.width >= _NARROWING and idle_work >= _COMPILING * _speed(plan.devices[0].platform) * len(
-        plan.devices
-    )
+    """Return whether `idle_work`, summed over the devices, costs as much as compiling a narrower chunk."""
+    compiling_cost = _COMPILING_A_PROGRAM * _speed(plan.devices[0].platform) * len(plan.devices)
+    return plan.width >= _LEAST_NARROWING and idle_work >= compiling_cost
 
 
-def narrowed(plan: Plan, unfinished: int, idle_work: float) -> Plan:
-    """A plan just wide enough for the unfinished runs, once that would have paid; or else the same."""
-    if unfinished * _NARROWING > plan.size or not could_narrow(plan, idle_work):
+def narrowed(plan: Plan, n_unfinished: int, idle_work: float) -> Plan:
+    """Return a plan just wide enough for the unfinished runs, or the same plan if that would not pay.
+
+    It pays once those runs fill little of a chunk, and the empty places have wasted enough `idle_work`.
+    """
+    if n_unfinished * _LEAST_NARROWING > plan.size or not could_narrow(plan, idle_work):
         return plan
-    return plan._replace(width=math.ceil(unfinished * plan.width / plan.size))
+    return plan._replace(width=math.ceil(n_unfinished * plan.width / plan.size))
 
 
 def _speed(platform: str) -> int:
-    return 1 if platform == "cpu" else _ACCELERATION
+    """Return the speed of a device, in CPU cores."""
+    return 1 if platform == "cpu" else _ACCELERATOR_SPEED

@@ -1,7 +1,8 @@
 """The runs of a batch before their first generation: their starts, earlier trials and initial points."""
 
 import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,12 @@ from evojit.running.generation import (
     Run,
     begin,
     generation_keys,
-    judged,
     key_of,
     key_of_run,
     start_of,
+    with_stop_flags,
 )
-from evojit.running.notes import note_of, where_leading
+from evojit.running.scores import score_of, where_leading
 from evojit.running.stages import lanes
 from evojit.running.templates import padded_rows, renamed
 from evojit.space import Start, default_start
@@ -31,23 +32,33 @@ from evojit.strategies.base import State
 from evojit.strategies.resuming import PastTrials, past_trials
 
 
+class _EarlierTrials(NamedTuple):
+    """The trials of `warm_start` as an argument of a program."""
+
+    table: Any  # This holds the leaves of the params, the values and the constraints, with padded rows.
+    n_trials: Any
+    n_planned: Any  # The strategy's budget includes this many of them.
+
+
 class Starter:
-    """Fills a pool with new runs. Its program gets ready in the background."""
+    """Fills a pool with new runs. Its program compiles in the background."""
 
     def __init__(self, job: Job, plan: Plan) -> None:
         self._job = job
         self._plan = plan
-        self._shared = job.call.seed_words, _earlier_table(job)
+        self._shared = job.call.seed_words, _earlier_trials(job)
+        # Only a run that has learnt from earlier trials can have converged before its first generation.
         stop_early = job.earlier is not None and job.call.stop_early
         stages = job.call.stages
-        trainings = job.record_shapes.run.trainings
+        trainings = job.pooled_shapes.run.trainings
         carry_shapes = None if trainings is None else trainings.best_carry
+        carry_outline = [str(shape) for shape in jax.tree.leaves(carry_shapes)]
         self._program = job.program(
             functools.partial(_first_rows, stop_early, stages, carry_shapes),
             shared=self._shared,
             own=(np.uint32(0), job.start or default_start(job.call.layout)),
             plan=plan.for_setup,
-            key=job.key_with("start", stop_early, stages, list(map(str, jax.tree.leaves(carry_shapes)))),
+            key=job.key_with("start", stop_early, stages, carry_outline),
         )
 
     def fill(self, pool: Pool) -> None:
@@ -62,11 +73,11 @@ class Starter:
         for runs, _, rows in self._program.map(self._plan.split(indices), inputs):
             pool.put(runs, rows)
         if job.earlier is not None:
-            pool.noted[:] = pool.latest()[:, None]
+            pool.scores[:] = pool.current_scores()[:, None]
 
 
 def starts_of_runs(job: Job, plan: Plan) -> Start:
-    """The start of each run, along a leading axis. A `mean` that is a function is a program of its own."""
+    """Return the start of each run, along a leading axis. If `mean` is a function, compile it and call it."""
     call = job.call
     if job.start is not None:
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (call.num_runs, *leaf.shape)), job.start)
@@ -80,14 +91,13 @@ def starts_of_runs(job: Job, plan: Plan) -> Start:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *drawn)
 
 
-def _earlier_table(job: Job) -> Any:
-    """The earlier trials as a padded table, their count, and how much of the budget is gone."""
+def _earlier_trials(job: Job) -> _EarlierTrials | None:
     if job.earlier is None:
         return None
     params, values, constraints = job.earlier
     leaves = [padded_rows(leaf, leaf[0]) for leaf in jax.tree.leaves(params)]
     table = leaves, padded_rows(values, np.nan), padded_rows(constraints, np.nan)
-    return table, np.int32(len(values)), np.int32(job.n_planned_earlier)
+    return _EarlierTrials(table, np.int32(len(values)), np.int32(job.n_planned_earlier))
 
 
 def _first_rows(
@@ -95,10 +105,10 @@ def _first_rows(
     stages: int | None,
     carry_shapes: Any,
     traced: TracedJob,
-    shared: Any,
+    shared: tuple[jax.Array, _EarlierTrials | None],
     own: tuple[jax.Array, Start],
 ) -> Rows:
-    """The rows of one run, from its number and its start."""
+    """Return the rows of one new run, given its index and its start."""
     strategy = traced.strategy
     seed, earlier = shared
     index, start = own
@@ -110,35 +120,41 @@ def _first_rows(
 
     if earlier is None:
         return traced.pack(first_run(None))
-    (leaves, values, constraints), count, spent = earlier
+    leaves, values, constraints = earlier.table
     table = renamed(leaves, strategy), values, constraints
-    run = first_run(past_trials(strategy.kernel.layout, table, count, spent, True))
-    return traced.pack(judged(strategy, run, traced.target, stop_early))
+    past = past_trials(strategy.kernel.layout, table, earlier.n_trials, earlier.n_planned, is_warm_start=True)
+    return traced.pack(with_stop_flags(strategy, first_run(past), traced.target, stop_early))
 
 
 def evaluate_initial(job: Job, objective: BatchObjective, pool: Pool, plan: Plan) -> None:
-    """Tell each fresh run the user's points, and count them as the generations that they would fill."""
-    call, count, schedule = job.call, len(job.call.initial), pool.schedule
-    points = call.layout.treedef.unflatten(initial_leaves(call))
-    generation = np.int32(min(-(-count // schedule.population_size), schedule.generations))
+    """Evaluate the user's initial points in each new run, and tell the run their outcomes.
 
-    values, constraints = _initial_outcomes(job, objective, pool, jax.tree.leaves(points), plan)
-    spread = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (pool.num_runs, *leaf.shape)), points)
-    made = Evaluations(spread, values, constraints)
-    pool.keep(np.arange(pool.num_runs), np.arange(count)[None], np.ones(values.shape[:2], bool), made)
+    The points count as the whole generations that they would fill. The pool's `carried` makes up for that, so
+    that the count of evaluations and the history stay exact.
+    """
+    schedule = pool.schedule
+    n_points = len(job.call.initial)
+    leaves = initial_leaves(job.call)
+    generation = np.int32(min(math.ceil(n_points / schedule.population_size), schedule.generations))
 
-    # The note of each run before the points, and after each of them.
-    so_far = np.full((pool.num_runs, 1 + count, *pool.noted.shape[2:]), np.inf)
+    values, constraints = _initial_outcomes(job, objective, pool, leaves, plan)
+    leaves_of_runs = [np.broadcast_to(leaf, (pool.num_runs, *leaf.shape)) for leaf in leaves]
+    evaluations = Evaluations(leaves_of_runs, values, constraints)
+    is_real = np.ones((pool.num_runs, n_points), bool)
+    pool.record_trials(np.arange(pool.num_runs), np.arange(n_points)[None], is_real, evaluations)
+
+    # Column i holds each run's score after i of the points.
+    scores_after = np.full((pool.num_runs, 1 + n_points, *pool.scores.shape[2:]), np.inf)
     if job.earlier is not None:
-        so_far[:, 0] = pool.latest()
-    so_far[:, 1:] = _tell_initial(job, pool, (jax.tree.leaves(points), generation), made, plan)
+        scores_after[:, 0] = pool.current_scores()
+    scores_after[:, 1:] = _tell_initial(job, pool, (leaves, generation), evaluations, plan)
 
     counts = schedule.history_evaluations
-    history = so_far[:, np.minimum(counts, count)]
-    pool.noted[:] = pool.latest()[:, None]
+    history = scores_after[:, np.minimum(counts, n_points)]
+    pool.scores[:] = pool.current_scores()[:, None]
     pool.carried.update(
-        skipped=np.full(pool.num_runs, generation * schedule.population_size - count, np.int32),
-        history=narrowed(where_leading(counts[None] <= count, history, np.nan)),
+        skipped=np.full(pool.num_runs, generation * schedule.population_size - n_points, np.int32),
+        history=narrowed(where_leading(counts[None] <= n_points, history, np.nan)),
         history_evaluations=counts,
     )
 
@@ -146,13 +162,13 @@ def evaluate_initial(job: Job, objective: BatchObjective, pool: Pool, plan: Plan
 def _initial_outcomes(
     job: Job, objective: BatchObjective, pool: Pool, leaves: list[np.ndarray], plan: Plan
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values and constraints of the initial points in every run."""
+    """Return the values and the constraints of the initial points, with a leading axis of runs."""
 
     def evaluate_points(leaves: list[jax.Array], own: tuple[jax.Array, list[jax.Array]]) -> Any:
         run_key, run_data = own
         keys = generation_keys(job.call.keys, key_of(run_key), 0, len(leaves[0]))
         points = Points(leaves, None if keys is None else jax.random.key_data(keys))
-        return objective.evaluated(points, run_data, plan.slices)
+        return objective.evaluate(points, run_data, plan.slices)
 
     def inputs(runs: Any) -> tuple[Any, Any]:
         return leaves, (pool.records.run.key[runs], [array[runs] for array in objective.data])
@@ -162,35 +178,44 @@ def _initial_outcomes(
     return jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
 
 
-def _tell_initial(job: Job, pool: Pool, shared: Any, made: Evaluations, plan: Plan) -> np.ndarray:
-    """Tell every run in the pool its outcomes, and give its note after each."""
+def _tell_initial(job: Job, pool: Pool, shared: Any, evaluations: Evaluations, plan: Plan) -> np.ndarray:
+    """Tell every run the outcomes of the initial points, and return its score after each point.
+
+    Args:
+        shared: the leaves of the points, and the generation at which the runs stand afterwards.
+    """
     stop_early = job.call.stop_early
 
     def own_of(runs: Any) -> Any:
-        return pool.take(runs), made.values[runs], made.constraints[runs]
+        return pool.take(runs), evaluations.values[runs], evaluations.constraints[runs]
 
-    key = job.key_with("initial", stop_early)
-    program = job.program(functools.partial(_told, stop_early), shared, own_of(0), plan.for_setup, key)
-    chunks = plan.split(np.arange(pool.num_runs))
-    before = pool.latest()
-    all_notes = []
-    for runs, _, (rows, notes) in program.map(chunks, lambda runs: ((job.arguments, shared), own_of(runs))):
-        if notes is None:
-            is_feasible = (made.constraints[runs] <= 0).all(-1) & ~np.isnan(made.values[runs])
-            least = np.minimum.accumulate(np.where(is_feasible, made.values[runs], np.inf), axis=1)
-            notes = np.minimum(least, before[runs, None])
-        all_notes.append(notes)
+    def inputs(runs: np.ndarray) -> tuple[Any, Any]:
+        return (job.arguments, shared), own_of(runs)
+
+    tell = functools.partial(_rows_after_initial, stop_early)
+    program = job.program(tell, shared, own_of(0), plan.for_setup, job.key_with("initial", stop_early))
+    scores_before = pool.current_scores()
+    all_scores = []
+    for runs, _, (rows, scores) in program.map(plan.split(np.arange(pool.num_runs)), inputs):
+        if scores is None:  # With one objective, the score is the least feasible value so far.
+            values = evaluations.values[runs]
+            is_feasible = (evaluations.constraints[runs] <= 0).all(-1) & ~np.isnan(values)
+            least_so_far = np.minimum.accumulate(np.where(is_feasible, values, np.inf), axis=1)
+            scores = np.minimum(least_so_far, scores_before[runs, None])
+        all_scores.append(scores)
         pool.put(runs, rows)
-    return np.concatenate(all_notes)
+    return np.concatenate(all_scores)
 
 
-def _told(stop_early: bool, traced: TracedJob, shared: Any, own: Any) -> tuple[Rows, jax.Array | None]:
-    """A run's rows after the user's points; with several objectives, also the note after each of them."""
+def _rows_after_initial(
+    stop_early: bool, traced: TracedJob, shared: Any, own: Any
+) -> tuple[Rows, jax.Array | None]:
+    """Tell one run the initial points. Return its rows and, with several objectives, its score after each."""
     strategy = traced.strategy
     leaves, generation = shared
     rows, values, constraints = own
     run = traced.packing.unpack(rows).run
-    made = Evaluations(renamed(leaves, strategy), values, constraints)
+    evaluations = Evaluations(renamed(leaves, strategy), values, constraints)
 
     def tell(state: State, some: Evaluations) -> State:
         constraints = some.constraints if strategy.n_constraints else None
@@ -198,11 +223,12 @@ def _told(stop_early: bool, traced: TracedJob, shared: Any, own: Any) -> tuple[R
 
     def tell_one(state: State, one: Evaluations) -> tuple[State, jax.Array]:
         state = tell(state, jax.tree.map(lambda leaf: leaf[None], one))
-        return state, note_of(strategy, state, traced.reference)
+        return state, score_of(strategy, state, traced.reference)
 
+    scores = None
     if strategy.n_objectives == 1:
-        state, notes = tell(run.state, made), None
+        state = tell(run.state, evaluations)
     else:
-        state, notes = jax.lax.scan(tell_one, run.state, made)
+        state, scores = jax.lax.scan(tell_one, run.state, evaluations)
     told = run._replace(state=state, generation=jnp.asarray(generation))
-    return traced.pack(judged(strategy, told, traced.target, stop_early)), notes
+    return traced.pack(with_stop_flags(strategy, told, traced.target, stop_early)), scores

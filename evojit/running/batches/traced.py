@@ -1,4 +1,8 @@
-"""A batch with a traceable objective: segments of generations, in chunks of runs, on all devices."""
+"""The loop that takes a batch to its end: segment by segment, and within a segment chunk by chunk.
+
+A chunk goes through a segment in one or more *calls* of its programs, and *pauses* between them. A *round* is
+one call for each chunk that has not reached the end of the segment.
+"""
 
 import time
 from collections.abc import Callable
@@ -20,45 +24,69 @@ from evojit.running.batches.starting import Starter
 from evojit.running.display.progress import compiling
 from evojit.running.generation import Evaluations
 from evojit.running.schedule import Schedule
-from evojit.running.stages.lanes import Ended
-from evojit.running.unread import unread_variables, warn_of_unread
+from evojit.running.stages.lanes import EndedTrials
+from evojit.running.unread import warn_of_unread
 
-# A first guess of a run's working memory, in states, until the compiler has told the real figure.
+# Until the compiler has told the real figure, a run's working memory is guessed to be this many states.
 _WORKING_STATES = 6
 SECONDS_PER_CALL = 1.0
-_LOGGED_EVALUATIONS = 256  # in a call with `record`; a batched loop copies its log in every generation
-_PACES = Cache(64)  # so that a repeated call need not begin with one generation at a time
+# With `record`, a call logs about this many evaluations of each run. The log must be small, since a batched
+# loop copies it in every generation.
+_LOGGED_EVALUATIONS = 256
+_PACES = Cache(64)  # A repeated `minimize` finds its pace here, and need not begin with single generations.
+
+_PACE_DECAY = 0.9  # With each call, the weight of the earlier calls is multiplied by this.
+_SHORTEST_SECONDS = 1e-3  # The measured time counts as at least this, so that it is never 0.
+# Several processes cannot go by their clocks, which differ. They cut the budget into this many calls, or into
+# more if a call would otherwise be too long.
+_CALLS_WITHOUT_A_CLOCK = 16
+_LONGEST_CALL_WITHOUT_A_CLOCK = 1024
 
 
 class Pace:
-    """How far a chunk goes before it pauses, so that the bar, the checkpoint and Ctrl-C get their turn.
+    """Estimates how many generations make a call of about `SECONDS_PER_CALL`.
 
-    A pause leaves every run in its place in its chunk, and so changes no bit of the result. That is why it
-    may follow the clock, and regrouping may not.
+    The progress bar, the checkpoint and Ctrl-C are served in the pauses between calls. A pause leaves every
+    run in its place in its chunk, and so changes no bit of the result. That is why pauses may follow the
+    clock, while regrouping may not.
     """
 
     def __init__(self) -> None:
-        self._generations, self._seconds, self._since = 0.0, 0.0, 0.0
+        # These two are sums over the calls so far, in which older calls count for less.
+        self._generations = 0.0
+        self._seconds = 0.0
+        self._started = 0.0
 
     def generations(self, budget: int) -> int:
-        """The generations for the next call, in a run of `budget` generations."""
-        if jax.process_count() > 1:  # the processes must agree, and their clocks do not
-            return min(max(budget // 16, 1), 1024)
-        return max(int(SECONDS_PER_CALL * self._generations / max(self._seconds, 1e-3)), 1)
+        """Return the number of generations for the next call, in a run of `budget` generations."""
+        if jax.process_count() > 1:
+            return min(max(budget // _CALLS_WITHOUT_A_CLOCK, 1), _LONGEST_CALL_WITHOUT_A_CLOCK)
+        return max(int(SECONDS_PER_CALL * self._generations / max(self._seconds, _SHORTEST_SECONDS)), 1)
 
     def start(self) -> None:
         """Start the clock."""
-        self._since = time.monotonic()
+        self._started = time.monotonic()
 
-    def note(self, generations: int) -> None:
-        """Count a call that has just returned; older calls count for less."""
+    def count_call(self, generations: int) -> None:
+        """Count a call that has just made so many generations, and start the clock for the next."""
         now = time.monotonic()
-        self._generations = 0.9 * self._generations + generations
-        self._seconds, self._since = 0.9 * self._seconds + now - self._since, now
+        self._generations = _PACE_DECAY * self._generations + generations
+        self._seconds = _PACE_DECAY * self._seconds + now - self._started
+        self._started = now
 
 
 class TracedBatch:
-    """Gets the programs that advance a chunk of runs, and takes a pool to its end with them."""
+    """Plans and compiles the programs of a job, and takes a pool to its end with them.
+
+    Args:
+        devices: the devices to choose from; by default those of the default platform.
+        memory: the bytes of each device; by default what the devices report.
+
+    Attributes:
+        plan: the first plan whose programs fit into the memory. `finish` may narrow its chunks later.
+        starter: fills a pool with new runs under that plan.
+        host_bytes: the working memory that the programs take from the host, by running on its CPU.
+    """
 
     def __init__(
         self,
@@ -67,129 +95,200 @@ class TracedBatch:
         devices: tuple[Any, ...] | None = None,
         memory: int | None = None,
     ) -> None:
-        self.job, call, size = job, job.call, job.strategy.population_size
+        self.job = job
         self._objective = objective
+        self._logged_generations = _logged_generations(job)
+        self._segments: dict[Plan, Any] = {}
         devices = devices or default_devices()
         memory = memory or device_memory(devices)
-        is_staged = call.stages is not None
-        logged_generations = 1 if is_staged else max(_LOGGED_EVALUATIONS // size, 1)
-        self._ring = logged_generations if call.record else 0
-        self._segments: dict[Plan, Any] = {}
-        self._data = objective.data
-        warn_of_unread(unread_variables(call.layout, objective.recording.program))
+        warn_of_unread(job.call.layout, objective.recording.program)
 
-        sizes = planning.Sizes(
-            num_runs=call.num_runs,
-            generations=call.budget // size,
-            population_size=size,
-            state_arrays=len(job.record_shapes.run.state.arrays),
-            state_numbers=sum(job.packing.lengths.values()),
-            has_models=job.strategy.kernel.overlaps,
-            objective_work=objective.work_of(size),
-            bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run + sum(a[0].nbytes for a in self._data),
-            is_staged=is_staged,
+        sizes = _sizes_of(job, objective)
+        self._work_per_generation = sizes.objective_work + sizes.strategy_work
+        self.plan, bytes_per_device = self._fit_into_memory(
+            planning.first_plan(devices, memory, sizes), memory
         )
-        self._work = sizes.objective_work + sizes.strategy_work  # of a generation
-        plan: Plan | None = planning.first_plan(devices, memory, sizes)
-        while plan is not None:
-            self.plan, needed = plan, self._bytes_needed(plan, memory)
-            plan = planning.smaller(plan, call.num_runs, size, needed, memory)
-        pace_key = (
-            None if objective.fingerprint is None else job.key_with(objective.fingerprint, self.plan[1:])
-        )
+        self.host_bytes = _host_bytes(self.plan, job.call.num_runs, bytes_per_device)
+
+        pace_key = None
+        if objective.fingerprint is not None:
+            pace_key = job.key_with(objective.fingerprint, self.plan._replace(devices=()))
         self._pace = _PACES.get(pace_key, Pace)
+
+    def segments(self, plan: Plan) -> Any:
+        """Return the `ChunkProgram` or the `Stepper` that takes the chunks of a plan through segments."""
+        if plan not in self._segments:
+            self._segments[plan] = segments_for(self.job, self._objective, plan, self._logged_generations)
+        return self._segments[plan]
+
+    def _fit_into_memory(self, plan: Plan, memory: int) -> tuple[Plan, float]:
+        """Shrink a plan until its programs fit. Return it, and the bytes that it needs on each device."""
+        num_runs = self.job.call.num_runs
+        population_size = self.job.strategy.population_size
+        needed = self._compile(plan, memory)
+        while (smaller := planning.smaller(plan, num_runs, population_size, needed, memory)) is not None:
+            plan = smaller
+            needed = self._compile(plan, memory)
         way_out = "use a smaller population_size, or an objective that needs less"
         require_memory("one run that evaluates one point at a time", needed, memory, way_out)
-        on_host = sum(
-            d.platform == "cpu" and d.process_index == jax.process_index() for d in self.plan.devices
-        )
-        self.host_bytes = needed * on_host * (1 + (call.num_runs > self.plan.size))
+        return plan, needed
 
-    def finish(self, pool: Pool, report: Callable[[int], None], after_round: Callable[[], None]) -> None:
-        """Advance the runs to their ends, reporting the generations that each call settles.
-
-        A round is one call for each chunk. A resumed batch goes through its finished segments too, at no
-        cost, and so finds the same chunks.
-        """
-        has_target, budget = not np.isnan(self.job.arguments.target), pool.schedule.generations
-        plan, generation, idle_work = self.plan, 0, 0.0
-        while generation < budget and (runs := pool.unstopped_at(generation)).size:
-            if (narrower := planning.narrowed(plan, runs.size, idle_work)) != plan:
-                plan, idle_work = narrower, 0.0
-            chunks, start = plan.split(runs), generation
-            could_save = len(chunks) > 1 or planning.could_narrow(plan, plan.size * budget * self._work)
-            if could_save and (has_target or self.job.call.stop_early):
-                generation = pool.schedule.segment_end(generation, has_target or runs.size < pool.num_runs)
-            else:
-                generation = budget
-            idle_work += max(plan.size - runs.size, 0) * (generation - start) * self._work
-            while chunks := [chunk for chunk in chunks if pool.generation(chunk) < generation]:
-                self._advance(pool, plan, chunks, generation, report)
-                after_round()
-
-    def _advance(
-        self, pool: Pool, plan: Plan, chunks: list[np.ndarray], end: int, report: Callable[[int], None]
-    ) -> None:
-        """Call the program once for each chunk, to the segment's end or to a pause before it."""
-        schedule, pace = pool.schedule, self._pace
-
-        def inputs(runs: np.ndarray) -> tuple[Any, Any]:
-            now = pool.generation(runs)
-            pause = min(now + self._stretch(schedule, pace, now), end)
-            marks = np.union1d(schedule.marks[schedule.marks_within(now, pause)][:MARKS_PER_CALL], [pause])
-            padded = np.concatenate([marks, np.zeros(MARKS_PER_CALL)])[:MARKS_PER_CALL].astype(np.int32)
-            return (self.job.arguments, padded), (pool.take(runs), [array[runs] for array in self._data])
-
-        pace.start()
-        for runs, (_, marks), (rows, noted, log) in self.segments(plan).map(chunks, inputs):
-            before = pool.generation(runs)
-            passed = schedule.marks_within(before, marks.max())
-            if isinstance(log, Ended):
-                pool.keep_ended(runs, log)
-            elif log is not None:
-                self._keep(pool, runs, rows, log)
-            settled = pool.put(runs, rows, passed, noted[:, : passed.stop - passed.start])
-            pace.note(int(pool.records.run.generation[runs].max()) - before)
-            report(settled)
-
-    def _stretch(self, schedule: Schedule, pace: Pace, now: int) -> int:
-        """The generations of the next call: fewer near the deadline, and with a callback up to a mark."""
-        call, generations = self.job.call, pace.generations(schedule.generations)
-        if jax.process_count() == 1:
-            generations = int(
-                generations * min(max(call.deadline - time.monotonic(), 0) / SECONDS_PER_CALL, 1)
-            )
-        if call.callback is not None:
-            generations = min(generations, schedule.marks[schedule.marks > now][0] - now)
-        return max(min(generations, self._ring or generations), 1)
-
-    def _keep(self, pool: Pool, runs: np.ndarray, rows: Rows, log: Evaluations) -> None:
-        """Copy the generations that a call made from its ring to the record."""
-        before, after = (
-            pool.records.run.generation[runs, None],
-            pool.packing.views(rows).run.generation[:, None],
-        )
-        size = pool.schedule.population_size
-        generations = np.repeat(before + (np.arange(self._ring) - before) % self._ring, size, axis=1)
-        skipped = pool.carried["skipped"][runs, None] if pool.carried else 0
-        places = generations * size + np.tile(np.arange(size), self._ring) - skipped
-        flat = jax.tree.map(lambda leaf: leaf.reshape(len(runs), self._ring * size, *leaf.shape[3:]), log)
-        pool.keep(runs, places, generations < after, flat)
-
-    def _bytes_needed(self, plan: Plan, memory: int) -> float:
-        """On each device. A TPU's compiler refuses a program that is too large, and this then guesses."""
+    def _compile(self, plan: Plan, memory: int) -> float:
+        """Compile the programs of a plan, and return the bytes that they need on each device."""
         try:
             with compiling(self.job.call.progress):
                 segments = self.segments(plan)
-                self.starter = Starter(self.job, plan)  # while those compile
+                self.starter = Starter(self.job, plan)  # This is traced while the segments compile.
                 return segments.bytes_per_device
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
+            # A TPU's compiler refuses a program that is too large, so its size has to be guessed.
             return 2 * memory
 
-    def segments(self, plan: Plan) -> Any:
-        """What takes the chunks of a plan through a segment."""
-        if plan not in self._segments:
-            self._segments[plan] = segments_for(self.job, self._objective, plan, self._ring)
-        return self._segments[plan]
+    def finish(self, pool: Pool, after_call: Callable[[int], None], after_round: Callable[[], None]) -> None:
+        """Advance all runs to their ends.
+
+        A resumed batch goes through its finished segments again, without calling any program. It thereby
+        arrives at the same chunks as a batch that was never interrupted.
+
+        Args:
+            after_call: called after each call, with the number of generations that are no longer to be made.
+            after_round: called after each round.
+        """
+        plan = self.plan
+        idle_work = 0.0  # This is the work that has gone into empty places of a chunk under this plan.
+        start = 0
+        while start < pool.schedule.generations:
+            runs = pool.unstopped_at(start)
+            if not runs.size:
+                break
+            narrower = planning.narrowed(plan, runs.size, idle_work)
+            if narrower != plan:
+                plan = narrower
+                idle_work = 0.0
+            end = self._segment_end(pool, plan, runs.size, start)
+            n_empty_places = max(plan.size - runs.size, 0)
+            idle_work += n_empty_places * (end - start) * self._work_per_generation
+
+            chunks = plan.split(runs)
+            while chunks := [chunk for chunk in chunks if pool.lowest_generation(chunk) < end]:
+                self._make_round(pool, plan, chunks, end, after_call)
+                after_round()
+            start = end
+
+    def _segment_end(self, pool: Pool, plan: Plan, n_unfinished: int, start: int) -> int:
+        """Return where a segment ends. That is the end of the budget, unless regrouping could save work."""
+        budget = pool.schedule.generations
+        has_target = not np.isnan(self.job.arguments.target)
+        can_runs_end_early = has_target or self.job.call.stop_early
+        has_several_chunks = n_unfinished > plan.size
+        most_idle_work = plan.size * budget * self._work_per_generation
+        could_save_work = has_several_chunks or planning.could_narrow(plan, most_idle_work)
+        if not (can_runs_end_early and could_save_work):
+            return budget
+        return pool.schedule.segment_end(start, are_runs_ending=has_target or n_unfinished < pool.num_runs)
+
+    def _make_round(
+        self, pool: Pool, plan: Plan, chunks: list[np.ndarray], end: int, after_call: Callable[[int], None]
+    ) -> None:
+        """Make one call for each chunk, which takes it to the segment's `end` or to a pause before that."""
+        schedule = pool.schedule
+
+        def inputs(runs: np.ndarray) -> tuple[Any, Any]:
+            now = pool.lowest_generation(runs)
+            pause = min(now + self._length_of_call(schedule, now), end)
+            shared = self.job.arguments, _marks_of_call(schedule, now, pause)
+            own = pool.take(runs), [array[runs] for array in self._objective.data]
+            return shared, own
+
+        self._pace.start()
+        for runs, (_, marks), (rows, scores, log) in self.segments(plan).map(chunks, inputs):
+            before = pool.lowest_generation(runs)
+            if isinstance(log, EndedTrials):
+                pool.record_staged_trials(runs, log)
+            elif log is not None:
+                self._record_log(pool, runs, rows, log)
+            passed_marks = schedule.marks_within(before, marks.max())
+            n_passed = passed_marks.stop - passed_marks.start
+            generations_done = pool.put(runs, rows, passed_marks, scores[:, :n_passed])
+            self._pace.count_call(int(pool.records.run.generation[runs].max()) - before)
+            after_call(generations_done)
+
+    def _length_of_call(self, schedule: Schedule, now: int) -> int:
+        """Return how many generations the next call makes, for a chunk that is at generation `now`.
+
+        It follows the pace, but does not go far past the deadline, past the next mark if there is a callback,
+        or past what the log can hold.
+        """
+        call = self.job.call
+        generations = self._pace.generations(schedule.generations)
+        if jax.process_count() == 1:
+            seconds_left = max(call.deadline - time.monotonic(), 0)
+            generations = int(generations * min(seconds_left / SECONDS_PER_CALL, 1))
+        if call.callback is not None:
+            next_mark = schedule.marks[schedule.marks > now][0]
+            generations = min(generations, next_mark - now)
+        if self._logged_generations:
+            generations = min(generations, self._logged_generations)
+        return max(generations, 1)
+
+    def _record_log(self, pool: Pool, runs: np.ndarray, rows: Rows, log: Evaluations) -> None:
+        """Copy the evaluations of a call from its ring buffer into the pool, which still has the old rows."""
+        n_logged = self._logged_generations
+        size = pool.schedule.population_size
+        before = pool.records.run.generation[runs, None]
+        after = pool.packing.views(rows).run.generation[:, None]
+
+        # Row r of the buffer holds the first generation from `before` on that equals r modulo `n_logged`.
+        generation_of_row = before + (np.arange(n_logged) - before) % n_logged
+        generations = np.repeat(generation_of_row, size, axis=1)
+        members = np.tile(np.arange(size), n_logged)
+        n_skipped = pool.carried["skipped"][runs, None] if pool.carried else 0
+        numbers = generations * size + members - n_skipped
+        flat = jax.tree.map(lambda leaf: leaf.reshape(len(runs), n_logged * size, *leaf.shape[3:]), log)
+        pool.record_trials(runs, numbers, is_real=generations < after, evaluations=flat)
+
+
+def _logged_generations(job: Job) -> int:
+    """Return how many generations the log of a call holds, which is 0 without `record`."""
+    if not job.call.record:
+        return 0
+    if job.call.stages is not None:
+        return 1
+    return max(_LOGGED_EVALUATIONS // job.strategy.population_size, 1)
+
+
+def _sizes_of(job: Job, objective: BatchObjective) -> planning.JobSizes:
+    size = job.strategy.population_size
+    data_bytes = sum(array[0].nbytes for array in objective.data)
+    return planning.JobSizes(
+        num_runs=job.call.num_runs,
+        generations=job.call.budget // size,
+        population_size=size,
+        state_arrays=len(job.pooled_shapes.run.state.arrays),
+        state_numbers=sum(job.packing.lengths.values()),
+        has_models=job.strategy.kernel.overlaps,
+        objective_work=objective.work_of(size),
+        bytes_per_run=_WORKING_STATES * job.packing.bytes_per_run + data_bytes,
+        is_staged=job.call.stages is not None,
+    )
+
+
+def _host_bytes(plan: Plan, num_runs: int, bytes_per_device: float) -> float:
+    """Return the working memory that a plan takes on this process's CPU devices."""
+    n_local_cpus = sum(
+        device.platform == "cpu" and device.process_index == jax.process_index() for device in plan.devices
+    )
+    n_chunks_in_flight = 2 if num_runs > plan.size else 1
+    return bytes_per_device * n_local_cpus * n_chunks_in_flight
+
+
+def _marks_of_call(schedule: Schedule, now: int, pause: int) -> np.ndarray:
+    """Return the schedule's marks after `now`, and then `pause`, padded with zeros to `MARKS_PER_CALL`.
+
+    A call ends at the greatest of its marks. If they do not all fit, it therefore ends before `pause`.
+    """
+    on_the_way = schedule.marks[schedule.marks_within(now, pause)][:MARKS_PER_CALL]
+    marks = np.union1d(on_the_way, [pause])
+    return np.concatenate([marks, np.zeros(MARKS_PER_CALL)])[:MARKS_PER_CALL].astype(np.int32)

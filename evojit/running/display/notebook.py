@@ -10,21 +10,22 @@ from evojit.storage.trials import Status
 
 _SHOWN_TRIALS = 5
 _SHOWN_COLUMNS = 20
-_LONGEST_CELL = 60  # characters
-_MOST_RANKED = 100_000  # trials; to show a larger record would take seconds
+_LONGEST_CELL = 60  # This is in characters.
+_MOST_RANKED_TRIALS = 100_000  # Ranking a larger record would take seconds, so it gets no table.
 
 
 def as_html(result: Any) -> str:
-    """Labels are text, whatever they hold."""
+    """Return the HTML for a `Result`. All text is escaped, so a label cannot inject markup."""
     text = html.escape("\n".join(summary(result)))
     record = result._record
-    has_table = record is not None and result.front is None and 0 < np.sum(record.length) <= _MOST_RANKED
-    table = _best_trials(result) if has_table else ""
+    can_be_ranked = record is not None and result.front is None
+    has_table = can_be_ranked and 0 < np.sum(record.length) <= _MOST_RANKED_TRIALS
+    table = _table_of_best_trials(result) if has_table else ""
     # The two classes keep Jupyter's MathJax from reading what stands between dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore"><pre>{text}</pre>{table}</div>'
 
 
-def _best_trials(result: Any) -> str:
+def _table_of_best_trials(result: Any) -> str:
     columns = result.trials(details=True)
     statuses = columns.pop("status")
     del columns["error"]
@@ -42,6 +43,7 @@ def _best_trials(result: Any) -> str:
 
 
 def _best_rows(columns: dict[str, list[Any]], statuses: list[str], is_maximised: bool) -> list[int]:
+    """Return the rows of the best finished trials, ordered by violation and then by value."""
     final_values = np.where(np.array(statuses) == Status.STOPPED, np.nan, columns["value"])
     values = final_values * (-1 if is_maximised else 1)
     constraints = np.array(columns.get("constraints", np.zeros((len(values), 0))))

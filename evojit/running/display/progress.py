@@ -9,21 +9,29 @@ from typing import Any
 
 import jax
 
-_DELAY = 0.5  # seconds; unasked, the bar leaves no trace of a call that is over at once
+# Unless the user asked for the bar, it appears only after this many seconds, so a quick call prints nothing.
+_DELAY = 0.5
+_ABBREVIATED_TOTAL = 10_000  # From this many evaluations on, counts are shown in the form "12.3k".
 
 
 @contextlib.contextmanager
 def progress_bar(
     progress: bool | None, done: int, total: int, status: Callable[[], str]
 ) -> Iterator[Callable[[int], object]]:
-    """Yields a function that moves the bar on by some evaluations. None shows it only where someone looks."""
+    """Show a progress bar, and yield a function that moves it on by a number of evaluations.
+
+    Args:
+        progress: whether to show the bar. With None, it is shown only in a terminal or a notebook.
+        done, total: the evaluations that are already done, and those of the whole call.
+        status: a function that returns the text to show beside the bar.
+    """
     if not _is_shown(progress):
         yield lambda evaluations: None
         return
     delay = _DELAY if progress is None else 0.0
-    with _bar(
-        initial=done, total=total, unit=" evaluations", unit_scale=total >= 10_000, delay=delay, miniters=1
-    ) as bar:
+    is_long = total >= _ABBREVIATED_TOTAL
+    bar = _bar(initial=done, total=total, unit=" evaluations", unit_scale=is_long, delay=delay, miniters=1)
+    with bar:
 
         def move(evaluations: int) -> None:
             bar.set_postfix_str(status(), refresh=False)
@@ -33,26 +41,29 @@ def progress_bar(
 
 
 def compiling(progress: bool | None) -> contextlib.AbstractContextManager[Any]:
-    """A line that says what the wait is for, and goes when it is over."""
+    """Return a context that shows the line "compiling..." until it ends."""
     if not _is_shown(progress):
         return contextlib.nullcontext()
-    # It covers the main bar with blanks, since a notebook's text could not come back up from a second line.
+    # The line overwrites the main bar, since a notebook's output cannot move back up from a second line.
     return _bar(bar_format="compiling...{bar}", leave=False, position=0)
 
 
 def value_status(best: float) -> str:
-    """What the bar says of one objective."""
+    """Return the text beside the bar for one objective."""
     return f"best {best:.6g}" if math.isfinite(best) else ""
 
 
 def front_status(size: int) -> str:
-    """What it says of several. A hypervolume would jump about with an inferred reference point."""
+    """Return the text beside the bar for several objectives.
+
+    It gives the size of the front, since a hypervolume would jump about with an inferred reference point.
+    """
     return f"{size:,} on the front"
 
 
 def _bar(**options: Any) -> Any:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
+        warnings.simplefilter("ignore")  # A notebook without widgets gets the text bar, which is fine.
         from tqdm.auto import tqdm
 
     return tqdm(**options)
@@ -63,5 +74,7 @@ def _is_shown(progress: bool | None) -> bool:
 
 
 def _is_watched() -> bool:
+    """Return whether the output goes to a notebook or a terminal, and not to a log."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    is_notebook = hasattr(shell, "kernel")
+    return is_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

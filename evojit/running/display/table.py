@@ -1,4 +1,8 @@
-"""The recorded evaluations of a result as a table, for `Result.trials` and its plots."""
+"""The recorded evaluations of a result as a table, for `Result.trials` and its plots.
+
+A result knows its trials in two forms. Its `record` is a `Log` of arrays, which any recorded search has. Its
+`details` come only from a Python objective, and add the pending trials, the times, the errors and the `info`.
+"""
 
 import math
 from collections import ChainMap
@@ -19,24 +23,24 @@ class Column(NamedTuple):
     """One variable's values in every evaluation of a record."""
 
     slot: Any
-    leaf: np.ndarray  # with indices for categories
+    leaf: np.ndarray  # Categories are indices here.
     is_active: np.ndarray
 
 
 def columns(layout: Layout, record: Any) -> dict[str, list[Any]]:
-    """The evaluations of each run, in plain Python values."""
+    """Return the evaluations of all runs as columns of plain Python values."""
     variables = {name: _plain(column) for name, column in variables_of(layout, record).items()}
     return variables | {name: array.tolist() for name, array in outcomes_of(record).items()}
 
 
 def detailed_columns(layout: Layout, record: Any, evaluations: Any, details: Details) -> dict[str, list[Any]]:
-    """The same with the pending trials, and with all else that is known of each."""
+    """Return what `columns` does, together with the pending trials and the details of each trial."""
     table, leaves = _table_and_leaves(layout, record, evaluations, details)
     return table.columns([_plain(column) for column in _columns_of(layout, leaves)])
 
 
 def named_table(layout: Layout, record: Any, evaluations: Any, details: Details) -> TrialTable:
-    """Those trials as a checkpoint folder has them, each with its named point."""
+    """Return the trials in the form that a checkpoint folder gives, each with its named point."""
     table, leaves = _table_and_leaves(layout, record, evaluations, details)
     space = describe(layout)
     rows = zip(*(leaf.tolist() for leaf in leaves), strict=True)
@@ -47,18 +51,20 @@ def named_table(layout: Layout, record: Any, evaluations: Any, details: Details)
 def _table_and_leaves(
     layout: Layout, record: Any, evaluations: Any, details: Details
 ) -> tuple[TrialTable, list[np.ndarray]]:
+    """Return the trials, from the details if those fit the record, and the leaves of all their points."""
     recorded = _recorded_trials(record, evaluations)
-    if _agree(details.runs, recorded):
+    if _details_fit(details.runs, recorded):
         runs = details.runs
         leaves = Naming(layout).leaves_of([trial.params for run in runs for trial in run])
     else:
         runs = recorded
         leaves = _leaves_of(record)
-    has_several = np.ndim(record.values) == np.ndim(record.constraints)
+    # Like the constraints, the values have a last axis of their own only if there are several objectives.
+    has_several_objectives = np.ndim(record.values) == np.ndim(record.constraints)
     table = TrialTable(
         names=variable_names(layout),
         runs=runs,
-        n_objectives=np.shape(record.values)[-1] if has_several else 1,
+        n_objectives=np.shape(record.values)[-1] if has_several_objectives else 1,
         n_constraints=np.shape(record.constraints)[-1],
         is_batch=np.ndim(record.length) > 0,
         is_staged=record.stages is not None,
@@ -67,7 +73,7 @@ def _table_and_leaves(
 
 
 def outcomes_of(record: Any) -> dict[str, np.ndarray]:
-    """The columns "value" and, where they apply, "constraints", "run", "stages" and "status"."""
+    """Return the columns "value" and, where they apply, "constraints", "run", "stages" and "status"."""
     is_real = _is_real(record)
     table = {"value": np.asarray(record.values)[is_real]}
     if np.shape(record.constraints)[-1]:
@@ -76,13 +82,20 @@ def outcomes_of(record: Any) -> dict[str, np.ndarray]:
         table["run"] = np.nonzero(is_real.reshape(np.size(record.length), -1))[0]
     if record.stages is not None:
         table["stages"] = np.asarray(record.stages)[is_real]
-        cases = [table["stages"] == 0, np.isnan(table["value"]), np.asarray(record.is_stopped)[is_real]]
-        table["status"] = np.select(cases, [Status.EARLIER, Status.FAILED, Status.STOPPED], Status.DONE)
+        is_earlier = table["stages"] == 0
+        has_failed = np.isnan(table["value"])
+        is_stopped = np.asarray(record.is_stopped)[is_real]
+        table["status"] = np.select(
+            [is_earlier, has_failed, is_stopped], [Status.EARLIER, Status.FAILED, Status.STOPPED], Status.DONE
+        )
     return table
 
 
 def variables_of(layout: Layout, record: Any) -> dict[str, Column]:
-    """The other columns. A nested variable is named by its path, joined with dots."""
+    """Return a column for each variable, under a name that no column of `outcomes_of` has.
+
+    A nested variable is named by its path, joined with dots.
+    """
     outcomes: dict[str, Any] = outcomes_of(record)
     variables: dict[str, Column] = {}
     for name, column in zip(variable_names(layout), _columns_of(layout, _leaves_of(record)), strict=True):
@@ -101,34 +114,46 @@ def _columns_of(layout: Layout, leaves: list[np.ndarray]) -> list[Column]:
 
 
 def _plain(column: Column) -> list[Any]:
+    """Return a column as Python values with labels, and with None where the variable is inactive."""
     entries = plain_leaf(column.slot.name, column.slot.variable, column.leaf)
     return [entry if is_active else None for entry, is_active in zip(entries, column.is_active, strict=True)]
 
 
 def _recorded_trials(record: Any, evaluations: Any) -> list[list[TrialRecord]]:
-    """What the arrays alone say of each run's trials. Rows beyond its count are earlier ones."""
-    outcomes = outcomes_of(record)
-    values = outcomes["value"].tolist()
-    constraints = outcomes["constraints"].tolist() if "constraints" in outcomes else [()] * len(values)
-    of_stages = (
-        zip(outcomes["stages"].tolist(), outcomes["status"], strict=True) if "stages" in outcomes else None
-    )
-    rows = zip(values, constraints, strict=True)
+    """Return each run's trials, as far as the record alone describes them. Their params are left empty."""
+    outcomes = {name: column.tolist() for name, column in outcomes_of(record).items()}
+    lengths = np.ravel(record.length).tolist()
+    rows = iter(range(len(outcomes["value"])))  # Each run takes its rows from where the last one stopped.
     runs = []
-    for length, spent in zip(np.ravel(record.length).tolist(), np.ravel(evaluations).tolist(), strict=True):
-        trials = []
-        for number, (value, g) in zip(range(length), rows, strict=False):
-            own = tuple(value) if isinstance(value, list) else (value,)
-            of_own = Status.FAILED if math.isnan(own[0]) else Status.DONE
-            of_any = Status.EARLIER if number < length - spent else of_own
-            stages, status = (None, of_any) if of_stages is None else next(of_stages)
-            trials.append(TrialRecord(number, {}, Status(status), own, tuple(g), stages=stages))
-        runs.append(trials)
+    for length, n_evaluations in zip(lengths, np.ravel(evaluations).tolist(), strict=True):
+        # The trials of `warm_start` come first, and do not count as evaluations.
+        n_earlier = length - n_evaluations
+        numbered_rows = zip(range(length), rows, strict=False)
+        runs.append([_trial_in(outcomes, row, number, n_earlier) for number, row in numbered_rows])
     return runs
 
 
-def _agree(detailed: list[list[TrialRecord]], recorded: list[list[TrialRecord]]) -> bool:
-    """Whether details belong to a record. Being static, they do not follow what is done to the arrays."""
+def _trial_in(outcomes: dict[str, list[Any]], row: int, number: int, n_earlier: int) -> TrialRecord:
+    """Return the trial in one row of the outcomes. `number` is its place within its own run."""
+    value = outcomes["value"][row]
+    values = tuple(value) if isinstance(value, list) else (value,)
+    constraints = tuple(outcomes["constraints"][row]) if "constraints" in outcomes else ()
+    stages = None
+    if "stages" in outcomes:
+        stages = outcomes["stages"][row]
+        status = Status(outcomes["status"][row])
+    elif number < n_earlier:
+        status = Status.EARLIER
+    else:
+        status = Status.FAILED if math.isnan(values[0]) else Status.DONE
+    return TrialRecord(number, {}, status, values, constraints, stages=stages)
+
+
+def _details_fit(detailed: list[list[TrialRecord]], recorded: list[list[TrialRecord]]) -> bool:
+    """Return whether the details describe the same trials as the record.
+
+    They may not: the details are a static field of a Result, so `jax.tree.map` changes only the record.
+    """
 
     def told_values(trials: list[TrialRecord]) -> list[tuple[float, ...]]:
         return [trial.values for trial in trials if trial.is_told]
@@ -140,4 +165,6 @@ def _agree(detailed: list[list[TrialRecord]], recorded: list[list[TrialRecord]])
 
 
 def _is_real(record: Any) -> np.ndarray:
-    return np.arange(np.shape(record.constraints)[-2]) < np.asarray(record.length)[..., None]
+    """Return, for each row of each run, whether it holds a trial and not padding."""
+    n_rows = np.shape(record.constraints)[-2]
+    return np.arange(n_rows) < np.asarray(record.length)[..., None]

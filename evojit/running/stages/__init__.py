@@ -1,9 +1,10 @@
 """Trainings in stages, of which the poor ones are stopped early.
 
-- `training` is `Staged`, which users make.
-- `halving` is the one rule for stopping. From the learning curves so far it makes a `Rung` for each of a few
-  stages.
-- `python_trial` takes one trial of a Python training through its stages, wherever that is evaluated. The
-  search around it is the loop of `running/host`.
-- `traced` calls a traced training, and `lanes` is the whole search on one, as a pure function.
+- `training` defines `Staged`, the class in which users describe a training.
+- `halving` is the one rule for stopping. From the learning curves so far, it computes a `Rung` for each stage
+  at which trials are compared.
+- `python_trial` takes one trial of a Python training through its stages, wherever that trial is evaluated.
+  The search around it is the loop in `running/host`.
+- `traced` calls the functions of a traced training, and checks what they return.
+- `lanes` is the whole search on a traced training, as a pure function.
 """

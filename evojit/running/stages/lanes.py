@@ -1,6 +1,7 @@
 """The search on a traced training, as a pure function.
 
-A run has a *lane* for each member of its strategy's population. In a *tick*,
+A run trains several trials side by side. Each is in a *lane*, and there are as many lanes as the strategy's
+population has members. Time passes in *ticks*, and in each tick
 
 1. each free lane takes a new trial, if the budget has room for a whole training;
 2. all lanes advance by one stage, in one `vmap`;
@@ -20,77 +21,116 @@ import numpy as np
 from evojit._jax.batching import in_turn, select, update_few, update_if, varying_together
 from evojit._jax.keys import Plain
 from evojit._jax.random import fold_in
-from evojit.running.generation import Keys, Run, evaluation_key, first_of_generation, has_reached, judged
-from evojit.running.slices import WHOLE, Slices
+from evojit.running.generation import (
+    Keys,
+    Run,
+    evaluation_key,
+    first_of_generation,
+    has_reached,
+    with_stop_flags,
+)
+from evojit.running.objective import UNSLICED, Slices
 from evojit.running.stages import halving
 from evojit.running.stages.halving import Curves
 from evojit.running.stages.traced import Leaves, TracedTraining
 from evojit.space import float_dtype
-from evojit.strategies.base import Best, State, Strategy
+from evojit.strategies.base import Best, State, Strategy, with_member
 from evojit.strategies.incumbent import first_best, is_ahead, mark_failures, violation_of
 from evojit.strategies.resuming import with_budget
 
 
 class Lanes(NamedTuple):
-    """The trials under way. Every array has a leading axis of lanes."""
+    """The trials under way. Every array has a leading axis of lanes.
 
-    is_busy: jax.Array  # a free lane advances with the others, and nobody reads what it computes
-    trials: jax.Array  # their numbers, from 0
+    Attributes:
+        is_busy: whether the lane holds a trial. A free lane advances too, and what it computes is ignored.
+        trials: the number of the lane's trial, counted from 0.
+        curves: the trial's value at each mark of `halving`, in the form of `Curves.values`.
+    """
+
+    is_busy: jax.Array
+    trials: jax.Array
     points: Leaves
     carries: Any
     stages_done: jax.Array
-    curves: jax.Array  # as the values of `Curves`
+    curves: jax.Array
 
 
-class Queue(NamedTuple):
-    """The population of the last ask, whose points are handed out in turn."""
+class PointQueue(NamedTuple):
+    """The population of the latest ask, whose points are handed to free lanes in order."""
 
     points: Leaves
-    n_taken: jax.Array
-    n_asks: jax.Array
+    n_taken: jax.Array  # This many of the points have been handed out.
+    n_asks: jax.Array  # The run has asked this many times, which numbers the key of its next ask.
 
 
 class Trainings(NamedTuple):
-    """What a run keeps besides its strategy's state."""
+    """What a staged run keeps besides its strategy's state. Checkpoints store its fields by name.
+
+    Attributes:
+        recent: a ring buffer with the curves of the latest trials that have ended.
+        incumbent: one row, with the curve of the best feasible trial that has finished in this search.
+        best: the run's best point, with its params as leaves. Unlike the incumbent, it may be infeasible or
+            come from `warm_start`.
+        best_carry: the final carry of the best trial. Until the best is a trial of this search, its floats
+            are NaN and its other leaves are 0.
+        n_begun, n_ended: how many trials have begun, and how many have finished, failed or been stopped.
+        evaluations: `stages_spent` in whole trainings, rounded up. It is stored for code that does not know
+            how many stages a training has.
+        is_over: whether the strategy has no more points and the last trial has ended.
+    """
 
     lanes: Lanes
-    queue: Queue
-    recent: Curves  # a ring of the latest trials that have ended
-    incumbent: Curves  # one row, for the best feasible trial that has finished in this search
-    best: Best  # with the leaves of its point. Unlike the incumbent it may be infeasible, or of `warm_start`.
-    best_carry: Any  # NaN, or 0 where that is no float, until the best is a trial of this search
+    queue: PointQueue
+    recent: Curves
+    incumbent: Curves
+    best: Best
+    best_carry: Any
     has_best_carry: jax.Array
     n_begun: jax.Array
     n_ended: jax.Array
     stages_spent: jax.Array
-    evaluations: jax.Array  # those stages in whole trainings, rounded up, for a reader that knows no training
-    is_over: jax.Array  # whether the strategy has no more points, and the last trial has ended
+    evaluations: jax.Array
+    is_over: jax.Array
 
 
-class Ended(NamedTuple):
-    """A row for each lane, of which those with 0 `stages` have no trial that has ended."""
+class EndedTrials(NamedTuple):
+    """The trials that have ended in a tick. Every array has a leading axis of lanes.
+
+    Attributes:
+        values: the value of the trial's last stage, or +inf for a failure.
+        stages: how many stages the trial went through. It is 0 for a lane in which no trial has ended.
+        forecasts: what the strategy is told: the forecast of a stopped trial, and the value of any other.
+    """
 
     params: Leaves
-    values: jax.Array  # of the last stage; +inf for a failure
+    values: jax.Array
     constraints: jax.Array
     stages: jax.Array
     is_stopped: jax.Array
-    forecasts: jax.Array  # what the strategy is told: of a stopped trial its forecast, and else its value
+    forecasts: jax.Array
 
 
-class Setup(NamedTuple):
-    """What stays the same throughout a run."""
+class LaneSetup(NamedTuple):
+    """What stays the same throughout a staged run.
+
+    Attributes:
+        generations: the number of generations that the budget pays for.
+        data: `()`, or a tuple of the run's slice of `per_run`.
+        initial: the user's initial points, which become the first trials.
+        n_known: the number of points that need no trial, because they are forbidden or in `warm_start`.
+    """
 
     strategy: Strategy
     training: TracedTraining
     keys: Keys
-    generations: Any  # that the budget pays for
+    generations: Any
     target: Any
     stop_early: bool
     data: tuple[Any, ...] = ()
-    initial: Leaves | None = None  # the user's initial points, which are the first trials
-    n_known: Any = 0  # the points that need no trial: those of `warm_start`, and forbidden ones
-    slices: Slices = WHOLE
+    initial: Leaves | None = None
+    n_known: Any = 0
+    slices: Slices = UNSLICED
 
 
 def check_strategy(strategy: Strategy) -> None:
@@ -103,16 +143,16 @@ def check_strategy(strategy: Strategy) -> None:
 
 
 def with_trainings(strategy: Strategy, run: Run, stages: int, carry_shapes: Any) -> Run:
-    """A run that has not begun, with free lanes. Its strategy may know earlier trials, and so a best one."""
+    """Add free lanes to a new run. Its best point is the strategy's, which may know earlier trials."""
     best = strategy.best(run.state)
     return run._replace(trainings=first_trainings(best, strategy.population_size, stages, carry_shapes))
 
 
 def first_trainings(best: Best, n_lanes: int, stages: int, carry_shapes: Any) -> Trainings:
-    """The `Trainings` of a run that has not begun."""
+    """Return the `Trainings` of a new run. Its queue is used up, so that the first tick asks for points."""
     n_marks = len(halving.marks_of(stages))
     zero = jnp.zeros((), jnp.int32)
-    no = jnp.zeros((), bool)
+    false = jnp.zeros((), bool)
     point = jax.tree.leaves(best.params)
     blank_carry = jax.tree.map(_blank, carry_shapes)
 
@@ -120,45 +160,58 @@ def first_trainings(best: Best, n_lanes: int, stages: int, carry_shapes: Any) ->
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (n_lanes, *leaf.shape)), tree)
 
     def no_curves(n_rows: int) -> Curves:
-        return Curves(
-            jnp.full((n_rows, n_marks), jnp.inf, float_dtype()), jnp.full(n_rows, jnp.inf, float_dtype())
-        )
+        values = jnp.full((n_rows, n_marks), jnp.inf, float_dtype())
+        return Curves(values, finals=jnp.full(n_rows, jnp.inf, float_dtype()))
 
-    free_lane = Lanes(no, zero, point, blank_carry, stages_done=zero, curves=no_curves(1).values[0])
+    free_lane = Lanes(
+        is_busy=false,
+        trials=zero,
+        points=point,
+        carries=blank_carry,
+        stages_done=zero,
+        curves=no_curves(1).values[0],
+    )
     return Trainings(
         lanes=in_each_lane(free_lane),
-        queue=Queue(in_each_lane(point), n_taken=zero + n_lanes, n_asks=zero),
+        queue=PointQueue(in_each_lane(point), n_taken=zero + n_lanes, n_asks=zero),
         recent=no_curves(halving.N_REMEMBERED),
         incumbent=no_curves(1),
         best=best._replace(params=point),
         best_carry=blank_carry,
-        has_best_carry=no,
+        has_best_carry=false,
         n_begun=zero,
         n_ended=zero,
         stages_spent=zero,
         evaluations=zero,
-        is_over=no,
+        is_over=false,
     )
 
 
-def empty_log(stages: int, trainings: Trainings, n_constraints: int) -> Ended:
-    """Room for the trials that end in one generation, with leading axes of ticks and lanes."""
+def empty_log(stages: int, trainings: Trainings, n_constraints: int) -> EndedTrials:
+    """Return room for the trials that end in one generation, with leading axes of ticks and lanes."""
     lanes = trainings.lanes
     values = jnp.zeros(lanes.stages_done.shape, float_dtype())
     constraints = jnp.zeros((*lanes.stages_done.shape, n_constraints), float_dtype())
-    nothing = Ended(
-        lanes.points, values, constraints, jnp.zeros_like(lanes.stages_done), lanes.is_busy, values
+    nothing = EndedTrials(
+        params=lanes.points,
+        values=values,
+        constraints=constraints,
+        stages=jnp.zeros_like(lanes.stages_done),
+        is_stopped=lanes.is_busy,
+        forecasts=values,
     )
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (stages, *leaf.shape)), nothing)
 
 
-def step(setup: Setup, run: Run) -> Run:
-    """One generation. It ends early if the target is reached, or no trial is left."""
+def step(setup: LaneSetup, run: Run) -> Run:
+    """Make one generation. It ends early if the target is reached, or if no trial is left."""
     stages = setup.training.stages
+    # In the last generation, only a trial that begins in the first tick has the budget to finish.
     is_last = run.generation == setup.generations - 1
-    everything = run, setup.data, setup.target, setup.generations
+    # Under `shard_map`, the loop's carry must vary over every mesh axis that any of these varies over.
+    inputs = run, setup.data, setup.target, setup.generations
 
-    def goes_on(loop: tuple[jax.Array, Run]) -> jax.Array:
+    def should_go_on(loop: tuple[jax.Array, Run]) -> jax.Array:
         tick, run = loop
         has_work = (tick == 0) | run.trainings.lanes.is_busy.any() | ~(is_last | run.trainings.is_over)
         return (tick < stages) & has_work & ~has_reached(run.trainings.best, setup.target)
@@ -167,25 +220,28 @@ def step(setup: Setup, run: Run) -> Run:
         tick, run = loop
         later, ended = _tick(setup, run, has_room=(tick == 0) | ~is_last, has_room_later=~is_last)
         if run.log is not None:
-            later = later._replace(log=jax.tree.map(lambda log, new: log.at[tick].set(new), run.log, ended))
-        return varying_together((tick + 1, later), everything)
+            later = later._replace(log=with_member(run.log, tick, ended))
+        return varying_together((tick + 1, later), inputs)
 
-    first = varying_together((jnp.zeros((), jnp.int32), run), everything)
-    _, last = jax.lax.while_loop(goes_on, next_tick, first)
-    return judged(
-        setup.strategy, last._replace(generation=run.generation + 1), setup.target, setup.stop_early
-    )
+    first = varying_together((jnp.zeros((), jnp.int32), run), inputs)
+    _, after_ticks = jax.lax.while_loop(should_go_on, next_tick, first)
+    counted = after_ticks._replace(generation=run.generation + 1)
+    return with_stop_flags(setup.strategy, counted, setup.target, setup.stop_early)
 
 
-def _tick(setup: Setup, run: Run, has_room: jax.Array, has_room_later: jax.Array) -> tuple[Run, Ended]:
-    """The three steps of the module's docstring, and the trials that have ended in them.
+def _tick(
+    setup: LaneSetup, run: Run, has_room: jax.Array, has_room_later: jax.Array
+) -> tuple[Run, EndedTrials]:
+    """Make one tick, as the module's docstring describes it. Return the run and the trials that have ended.
 
-    The flags say whether the budget has room for a whole training that begins in this tick, and in the next.
+    Args:
+        has_room: whether the budget has room for a whole training that begins in this tick.
+        has_room_later: whether it has room for one that begins in the next tick.
     """
     filled = _refill(setup, run, has_room)
     lanes, ended = _advance(setup, filled, has_room_later)
     state = _tell(setup, filled.state, ended, lanes.trials)
-    trainings = _take_in(setup, filled.trainings._replace(lanes=lanes), ended)
+    trainings = _remember_ended(setup, filled.trainings._replace(lanes=lanes), ended)
 
     has_points = _n_points_left(setup, state, trainings.n_begun) > 0
     is_over = ~has_points & ~trainings.lanes.is_busy.any()
@@ -195,8 +251,8 @@ def _tick(setup: Setup, run: Run, has_room: jax.Array, has_room_later: jax.Array
 # New trials.
 
 
-def _refill(setup: Setup, run: Run, has_room: jax.Array) -> Run:
-    """The run with a new trial in each free lane, as far as there are budget and points."""
+def _refill(setup: LaneSetup, run: Run, has_room: jax.Array) -> Run:
+    """Begin a new trial in each free lane, as far as the budget and the strategy's points allow."""
     trainings = run.trainings
     lanes = trainings.lanes
     places = _places_among(~lanes.is_busy)
@@ -217,7 +273,7 @@ def _refill(setup: Setup, run: Run, has_room: jax.Array) -> Run:
             is_busy=is_new,
             trials=trials,
             points=points,
-            carries=setup.slices.map(lambda own: begin(*own), (points, trials)),
+            carries=setup.slices.map(lambda lane: begin(*lane), (points, trials)),
             stages_done=jnp.zeros_like(lanes.stages_done),
             curves=jnp.full_like(lanes.curves, jnp.inf),
         )
@@ -231,8 +287,12 @@ def _refill(setup: Setup, run: Run, has_room: jax.Array) -> Run:
     return run._replace(state=state, trainings=later)
 
 
-def _next_points(setup: Setup, run: Run, is_wanted: jax.Array) -> tuple[State, Queue, Leaves]:
-    """A point for each lane that wants one: what is left of the last ask, and then from a new ask."""
+def _next_points(setup: LaneSetup, run: Run, is_wanted: jax.Array) -> tuple[State, PointQueue, Leaves]:
+    """Take a point for each lane that wants one: first the rest of the queue, and then from a new ask.
+
+    Returns:
+        The strategy's state, the queue, and a point for every lane, which means nothing if it is unwanted.
+    """
     strategy = setup.strategy
     size = strategy.population_size
     queue = run.trainings.queue
@@ -240,24 +300,29 @@ def _next_points(setup: Setup, run: Run, is_wanted: jax.Array) -> tuple[State, Q
     should_ask = n_taken > size
 
     def ask(before: tuple[State, Leaves], key: jax.Array) -> tuple[State, Leaves]:
-        candidates, state = strategy.ask(key, before[0])
+        old_state, _ = before
+        candidates, state = strategy.ask(key, old_state)
         return varying_together((state, jax.tree.leaves(candidates)), before)
 
     key = fold_in(run.key, queue.n_asks.astype(jnp.uint32))
-    all_stages = jnp.asarray(setup.generations, jnp.int32) * size * setup.training.stages
-    timed = with_budget(strategy.kernel, run.state, all_stages, run.trainings.stages_spent)
-    state, latest = update_few(should_ask, ask, (varying_together(timed), queue.points), key)
+    # Trials differ in cost, so a strategy that plans by its budget is told the budget in stages.
+    budget_in_stages = jnp.asarray(setup.generations, jnp.int32) * size * setup.training.stages
+    budgeted = with_budget(strategy.kernel, run.state, budget_in_stages, run.trainings.stages_spent)
+    state, latest = update_few(should_ask, ask, (varying_together(budgeted), queue.points), key)
+
     rows = queue.n_taken + _places_among(is_wanted)
     points = [jnp.concatenate([old, new])[rows] for old, new in zip(queue.points, latest, strict=True)]
     n_new_asks = should_ask.astype(jnp.int32)
-    return state, Queue(latest, n_taken - size * n_new_asks, queue.n_asks + n_new_asks), points
+    later_queue = PointQueue(latest, n_taken=n_taken - size * n_new_asks, n_asks=queue.n_asks + n_new_asks)
+    return state, later_queue, points
 
 
-def _n_points_left(setup: Setup, state: State, n_begun: jax.Array) -> jax.Array:
-    """How many more trials are worth beginning, whatever the budget.
+def _n_points_left(setup: LaneSetup, state: State, n_begun: jax.Array) -> jax.Array:
+    """Return how many more trials are worth beginning, whatever the budget.
 
-    A strategy whose asks overlap never repeats a point. Its own test is not needed, and may go by a
-    budget that it counts in trials.
+    A strategy whose asks overlap never repeats a point, unless it is for a noisy objective. So it is done
+    when the space has no more points. Its `should_stop` is not consulted, since that may go by a budget which
+    it counts in trials and not in stages.
     """
     kernel = setup.strategy.kernel
     plenty = np.iinfo(np.int32).max
@@ -271,8 +336,8 @@ def _n_points_left(setup: Setup, state: State, n_begun: jax.Array) -> jax.Array:
 # A stage.
 
 
-def _advance(setup: Setup, run: Run, can_refill: jax.Array) -> tuple[Lanes, Ended]:
-    """The lanes after one more stage, and which of their trials end with it."""
+def _advance(setup: LaneSetup, run: Run, can_refill: jax.Array) -> tuple[Lanes, EndedTrials]:
+    """Train all lanes for one stage. Return the lanes, and the trials that end with this stage."""
     training = setup.training
     trainings = run.trainings
     lanes = trainings.lanes
@@ -281,24 +346,24 @@ def _advance(setup: Setup, run: Run, can_refill: jax.Array) -> tuple[Lanes, Ende
     def advance(point: Leaves, carry: Any, stage: jax.Array, trial: jax.Array) -> Any:
         key = _key_of_trial(setup, run.key, trial)
         later, (value, constraints) = training.advance(point, carry, stage, setup.data, key)
-        return later, value, constraints if training.n_constraints else None  # which `lax.map` cannot slice
+        # `lax.map` cannot slice an empty array of constraints.
+        return later, value, (constraints if training.n_constraints else None)
 
     arguments = lanes.points, lanes.carries, stages, lanes.trials
-    carries, raw_values, raw_constraints = setup.slices.map(lambda own: advance(*own), arguments)
+    carries, raw_values, raw_constraints = setup.slices.map(lambda lane: advance(*lane), arguments)
     no_constraints = jnp.zeros((len(stages), 0), float_dtype())
-    values, constraints = mark_failures(
-        raw_values, raw_constraints if training.n_constraints else no_constraints
-    )
+    given_constraints = raw_constraints if training.n_constraints else no_constraints
+    values, constraints = mark_failures(raw_values, given_constraints)
 
     is_mark = lanes.is_busy[:, None] & (stages[:, None] == halving.marks_of(training.stages)[None])
     curves = jnp.where(is_mark, values[:, None], lanes.curves)
     advanced = lanes._replace(carries=carries, stages_done=stages, curves=curves)
-    is_behind, forecasts = _verdicts(training, trainings._replace(lanes=advanced), is_mark, can_refill)
+    is_behind, forecasts = _test_at_rungs(training, trainings._replace(lanes=advanced), is_mark, can_refill)
 
     has_failed = values == jnp.inf
     is_stopped = is_behind & ~has_failed
     has_ended = lanes.is_busy & (has_failed | is_stopped | (stages == training.stages))
-    ended = Ended(
+    ended = EndedTrials(
         params=lanes.points,
         values=values,
         constraints=constraints,
@@ -309,10 +374,10 @@ def _advance(setup: Setup, run: Run, can_refill: jax.Array) -> tuple[Lanes, Ende
     return advanced._replace(is_busy=lanes.is_busy & ~has_ended), ended
 
 
-def _verdicts(
+def _test_at_rungs(
     training: TracedTraining, trainings: Trainings, is_mark: jax.Array, can_refill: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """For each lane, whether it is at a rung that it does not pass, and its forecast at that rung.
+    """Return, for each lane, whether it is at a rung that it fails, and its forecast at that rung.
 
     `is_mark` has a row for each lane, which is true at the mark that the lane has just reached, if any.
     """
@@ -328,27 +393,29 @@ def _verdicts(
     earlier, previous, own = halving.at_rungs(lanes.curves)
     is_passed = jax.vmap(rungs.is_passed)(earlier, previous, own)
     forecasts = jax.vmap(rungs.forecast)(previous, own)
-    return (is_at_rung & ~is_passed).any(axis=1), jnp.where(is_at_rung, forecasts, 0.0).sum(axis=1)
+    is_behind = (is_at_rung & ~is_passed).any(axis=1)
+    return is_behind, jnp.where(is_at_rung, forecasts, 0.0).sum(axis=1)
 
 
 # Trials that have ended.
 
 
-def _tell(setup: Setup, state: State, ended: Ended, trials: jax.Array) -> State:
-    """The strategy's state after it has heard of each trial that has ended."""
+def _tell(setup: LaneSetup, state: State, ended: EndedTrials, trials: jax.Array) -> State:
+    """Tell the strategy each trial that has ended, one at a time, and return its state."""
     strategy = setup.strategy
     kernel = strategy.kernel
-    # Such a strategy would ask for its one point again and again, unless that ask is answered.
+    # Trials end in any order, so they are usually told together with their params. But some strategies with a
+    # population of one repeat their point until its ask is answered, by a `tell` without params.
     awaits_its_point = strategy.population_size == 1 and (kernel.learn is None or not kernel.overlaps)
 
-    def tell_asked(state: State, one: Ended) -> State:
+    def tell_asked(state: State, one: EndedTrials) -> State:
         return strategy.tell(state, one.forecasts, one.constraints)
 
-    def tell_with_params(state: State, one: Ended) -> State:
+    def tell_with_params(state: State, one: EndedTrials) -> State:
         params = kernel.layout.treedef.unflatten(one.params)
         return strategy.tell(state, one.forecasts, one.constraints, params=params)
 
-    def tell_one(state: State, lane: tuple[Ended, jax.Array]) -> tuple[State, None]:
+    def tell_one(state: State, lane: tuple[EndedTrials, jax.Array]) -> tuple[State, None]:
         row, trial = lane
         one = jax.tree.map(lambda leaf: leaf[None], row)
         has_ended = row.stages > 0
@@ -360,11 +427,12 @@ def _tell(setup: Setup, state: State, ended: Ended, trials: jax.Array) -> State:
             return answered, None
         return update_if(has_ended & is_initial, functools.partial(tell_with_params, one=one), answered), None
 
-    return in_turn(tell_one, state, (ended, trials))[0]
+    told, _ = in_turn(tell_one, state, (ended, trials))
+    return told
 
 
-def _take_in(setup: Setup, trainings: Trainings, ended: Ended) -> Trainings:
-    """The trainings with the curves of the trials that have ended, and with the best that has finished."""
+def _remember_ended(setup: LaneSetup, trainings: Trainings, ended: EndedTrials) -> Trainings:
+    """Update the recent curves, the incumbent, the best trial and the counts with the trials that ended."""
     lanes = trainings.lanes
     stages = setup.training.stages
     has_ended = ended.stages > 0
@@ -372,13 +440,10 @@ def _take_in(setup: Setup, trainings: Trainings, ended: Ended) -> Trainings:
     violations = jnp.where(has_finished, violation_of(ended.constraints), jnp.inf)
     curves = Curves(lanes.curves, finals=jnp.where(violations == 0, ended.values, jnp.inf))
 
-    # A row past the end of the ring is dropped. So are the first of more trials than the ring has rows.
     n_ended = trainings.n_ended + has_ended.sum(dtype=jnp.int32)
-    numbers = trainings.n_ended + _places_among(has_ended)
-    is_kept = has_ended & (numbers >= n_ended - halving.N_REMEMBERED)
-    rows = jnp.where(is_kept, numbers % halving.N_REMEMBERED, halving.N_REMEMBERED)
-    ring = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), trainings.recent, curves)
+    recent = _with_recent_curves(trainings, curves, has_ended, n_ended)
 
+    # Only the best of the trials that have just finished can replace the best point or the incumbent.
     lane = first_best(ended.values, violations)
     point, value, violation, curve = jax.tree.map(
         lambda leaf: leaf[lane], (ended.params, ended.values, violations, curves)
@@ -392,46 +457,59 @@ def _take_in(setup: Setup, trainings: Trainings, ended: Ended) -> Trainings:
 
     stages_spent = trainings.stages_spent + jnp.sum(lanes.is_busy | has_ended, dtype=jnp.int32)
     return trainings._replace(
-        recent=ring,
+        recent=recent,
         incumbent=select(is_incumbent, jax.tree.map(lambda leaf: leaf[None], curve), trainings.incumbent),
         best=select(is_best, challenger, trainings.best),
         best_carry=update_if(is_best, carry_of_the_best, trainings.best_carry),
         has_best_carry=trainings.has_best_carry | is_best,
         n_ended=n_ended,
         stages_spent=stages_spent,
-        evaluations=-(-stages_spent // stages),
+        evaluations=-(-stages_spent // stages),  # This division rounds up.
     )
 
 
-# Small parts.
+def _with_recent_curves(
+    trainings: Trainings, curves: Curves, has_ended: jax.Array, n_ended: jax.Array
+) -> Curves:
+    """Write the curves of the lanes whose trials have ended into the ring buffer, and return the buffer.
+
+    `n_ended` already counts those trials. If more of them end than the buffer has rows, the last are kept.
+    """
+    numbers = trainings.n_ended + _places_among(has_ended)
+    is_kept = has_ended & (numbers >= n_ended - halving.N_REMEMBERED)
+    # The other lanes get a row past the end of the buffer, and so are dropped.
+    rows = jnp.where(is_kept, numbers % halving.N_REMEMBERED, halving.N_REMEMBERED)
+    return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), trainings.recent, curves)
 
 
-def _n_initial(setup: Setup) -> int:
+# Helpers.
+
+
+def _n_initial(setup: LaneSetup) -> int:
     return 0 if setup.initial is None else len(setup.initial[0])
 
 
-def _key_of_trial(setup: Setup, run_key: jax.Array, trial: jax.Array) -> jax.Array | None:
+def _key_of_trial(setup: LaneSetup, run_key: jax.Array, trial: jax.Array) -> jax.Array | None:
     if setup.keys is Keys.NONE:
         return None
     if setup.keys is Keys.SHARED:
-        return evaluation_key(
-            run_key, first_of_generation(trial, _n_initial(setup), setup.strategy.population_size)
-        )
+        first_trial = first_of_generation(trial, _n_initial(setup), setup.strategy.population_size)
+        return evaluation_key(run_key, first_trial)
     return evaluation_key(run_key, trial)
 
 
 def _places_among(is_chosen: jax.Array) -> jax.Array:
-    """For each lane, how many chosen lanes come before it."""
+    """Count, for each lane, the chosen lanes that come before it."""
     return jnp.cumsum(is_chosen, dtype=jnp.int32) - is_chosen.astype(jnp.int32)
 
 
 def _where_lanes(is_chosen: jax.Array, chosen: Any, others: Any) -> Any:
-    """Each lane from one of two pytrees."""
+    """Take each lane from `chosen` where `is_chosen` holds, and from `others` elsewhere."""
     return jax.vmap(select)(is_chosen, chosen, others)
 
 
 def _blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
-    """A leaf of a carry that no training has made."""
+    """Return a placeholder for a leaf of a carry: NaN for floats, and 0 for any other dtype."""
     plain = Plain.of(shape)
     filler = jnp.nan if jnp.issubdtype(plain.dtype, jnp.inexact) else 0
     return plain.typed(jnp.full(plain.shape, filler, plain.dtype))

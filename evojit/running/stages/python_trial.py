@@ -1,9 +1,9 @@
 """One trial of a Python training, as it runs in a worker.
 
-An executor has no channel by which a trial could ask whether to go on. So the trial takes its rungs with it,
-as they stand when it begins, and decides for itself.
+An executor has no channel by which a trial could ask whether to go on. So the trial is given the rungs as
+they stand when it begins, and decides for itself. `halving` defines rungs and marks.
 
-This module is sent to worker processes by value. It must not import evojit, which would bring JAX into each.
+This module is pickled by value for worker processes. It must not import evojit, which would load JAX there.
 """
 
 import math
@@ -12,45 +12,53 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_SPEEDING_UP = 1.5  # times the gain per stage that a trial had before
+_SPEEDING_UP = 1.5  # A trial is speeding up if its gain per stage has grown by more than this factor.
 
 
 class Rung(NamedTuple):
     """A stage after which trials are compared, by the tests that `halving` lists.
 
     The fields are numbers, or arrays with an entry for each rung. The methods take a trial's values at the
-    earlier mark, at the previous one, and at the rung itself. They are here, and not in `halving`, since a
-    worker needs them.
+    earlier mark, at the previous mark, and at the rung itself. This class is not in `halving` because a
+    worker needs it.
+
+    Attributes:
+        earlier_mark: the stage of the mark two before the rung.
+        previous_mark: the stage of the mark just before the rung.
+        stage: the stage of the rung itself.
+        gain_factor: a trial is expected to gain this multiple of its gain since the previous mark.
+        cutoff: a trial passes if its value is at most this.
+        goal: a trial passes if its forecast is at most this.
     """
 
-    earlier_mark: Any  # the stage two marks before the rung
+    earlier_mark: Any
     previous_mark: Any
     stage: Any
-    gain_factor: Any  # the multiple of its gain since the previous mark that a trial is expected to gain yet
+    gain_factor: Any
     cutoff: Any
     goal: Any
 
     def forecast(self, previous: Any, value: Any) -> Any:
-        """The final value that a trial's pace promises. One that has got worse is taken to stay level."""
+        """Return a trial's expected final value, `value - gain_factor * max(previous - value, 0)`."""
         change = previous - value
-        gain = (change + abs(change)) / 2  # max(change, 0), for numbers and for any kind of array
+        gain = (change + abs(change)) / 2  # This is max(change, 0) for numbers and any kind of array.
         return value - self.gain_factor * gain
 
     def is_speeding_up(self, earlier: Any, previous: Any, value: Any) -> Any:
-        """Whether a trial gains, and clearly faster than it did."""
-        pace_before = (earlier - previous) / (self.previous_mark - self.earlier_mark)
-        pace = (previous - value) / (self.stage - self.previous_mark)
-        return (pace_before > 0) & (pace > _SPEEDING_UP * pace_before)
+        """Return whether a trial was already gaining, and now gains clearly more per stage."""
+        rate_before = (earlier - previous) / (self.previous_mark - self.earlier_mark)
+        rate = (previous - value) / (self.stage - self.previous_mark)
+        return (rate_before > 0) & (rate > _SPEEDING_UP * rate_before)
 
     def is_passed(self, earlier: Any, previous: Any, value: Any) -> Any:
-        """Whether a trial goes on."""
+        """Return whether a trial passes any of the tests, and so goes on."""
         is_within_cutoff = value <= self.cutoff
         could_win = self.forecast(previous, value) <= self.goal
         return is_within_cutoff | could_win | self.is_speeding_up(earlier, previous, value)
 
 
 def is_stopped(rungs: Sequence[Rung], curve: Sequence[float]) -> bool:
-    """Whether a trial ends here, given the values so far that are to be minimised."""
+    """Return whether a trial is at a rung that it fails. `curve` has its minimised value at each stage."""
     for rung in rungs:
         if rung.stage == len(curve):
             earlier = curve[int(rung.earlier_mark) - 1]
@@ -71,18 +79,19 @@ def run_trial(
     """Train until the last stage, a failure, or a rung that the trial does not pass.
 
     Args:
-        begin, advance, stages: those of the `Staged`.
-        sign: -1 if the values are maximised, and else 1.
-        arguments: the point, and the run's data if there is any.
-        keys: for a noisy training, one for its beginning and one for each stage.
+        begin, advance, stages: the fields of the `Staged`.
+        sign: -1 if the values are maximised, and 1 otherwise.
+        arguments: the point, followed by the run's data if there is any.
+        keys: for a noisy training, a key for its beginning and one for each stage; otherwise None.
 
     Returns:
-        The value of each stage, what the last of them gave as it is, and the carry of a whole training.
+        The value of each stage that was run; the outcome of the last of them, exactly as the user's function
+        gave it; and the final carry, which is None unless the trial went through all stages.
     """
     if advance is None:
-        outcomes = _yielded(begin, [*arguments, *_key_of(keys, 0)], stages)
+        outcomes = _stages_of_generator(begin, [*arguments, *_key_of(keys, 0)], stages)
     else:
-        outcomes = _advanced(begin, advance, arguments, keys, stages)
+        outcomes = _stages_of_functions(begin, advance, arguments, keys, stages)
     curve: list[float] = []
     minimised: list[float] = []
     try:
@@ -99,8 +108,8 @@ def run_trial(
         outcomes.close()
 
 
-def _yielded(train: Callable[..., Any], arguments: Sequence[Any], stages: int) -> Any:
-    """Each stage's outcome from a generator, with None for a carry. The generator is closed in the end."""
+def _stages_of_generator(train: Callable[..., Any], arguments: Sequence[Any], stages: int) -> Any:
+    """Yield `(outcome, None)` for each stage of the user's generator, and close that generator at the end."""
     generator = train(*arguments)
     if not isinstance(generator, Iterator):
         raise TypeError(
@@ -122,14 +131,14 @@ def _yielded(train: Callable[..., Any], arguments: Sequence[Any], stages: int) -
             generator.close()
 
 
-def _advanced(
+def _stages_of_functions(
     begin: Callable[..., Any],
     advance: Callable[..., Any],
     arguments: Sequence[Any],
     keys: Sequence[Any] | None,
     stages: int,
 ) -> Any:
-    """Each stage's outcome and carry from the two functions."""
+    """Yield `(outcome, carry)` for each stage of a training that is given as `begin` and `advance`."""
     params, *data = arguments
     carry = begin(params, *data, *_key_of(keys, 0))
     for stage in range(1, stages + 1):
@@ -138,7 +147,7 @@ def _advanced(
 
 
 def checked_pair(returned: Any) -> tuple[Any, Any]:
-    """What `advance` has returned, as the carry and the outcome."""
+    """Split what `advance` has returned into the carry and the outcome, or raise if it is not a pair."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise TypeError(
             "advance must return a pair (carry, value), or with constraints (carry, (value, g)), but it "
@@ -149,14 +158,14 @@ def checked_pair(returned: Any) -> tuple[Any, Any]:
 
 
 def _key_of(keys: Sequence[Any] | None, stage: int) -> list[Any]:
-    """The last argument, if there is one."""
+    """Return the key of a stage as a list of arguments, which is empty if the training takes no key."""
     return [] if keys is None else [keys[stage]]
 
 
 def _value_in(outcome: Any) -> float:
-    """The value in a number, a pair (value, g) or an `Outcome`; NaN if it has one anywhere.
+    """Return the value in a number, a pair `(value, g)` or an `Outcome`, or NaN if a constraint is NaN.
 
-    It is NaN for anything else too. That ends the trial, and the search then says what is wrong with it.
+    Anything malformed also gives NaN. That ends the trial, and the search then reports what is wrong with it.
     """
     value, constraints = outcome, None
     if isinstance(outcome, tuple | list) and len(outcome) == 2:

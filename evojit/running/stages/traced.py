@@ -12,28 +12,32 @@ from evojit.running.stages.python_trial import checked_pair
 from evojit.running.stages.training import Staged
 from evojit.space import Params
 
-Leaves = list[jax.Array]  # of a point. Inside a program of `minimize` they have no names.
+Leaves = list[jax.Array]  # Inside a program of `minimize`, a point is a list of leaves without names.
 
 
 class TracedTraining(NamedTuple):
-    """A `Staged` whose values are to be minimised.
+    """A traceable `Staged`, whose methods check what it returns and give values that are to be minimised.
 
-    Below, `data` is empty or holds the run's slice of `per_run`, and `key` is the trial's or None.
+    In the methods, `data` is `()` or a tuple of the run's slice of `per_run`. `key` is the trial's key, or
+    None if the training is not stochastic.
     """
 
     staged: Staged
-    treedef: Any  # of the user's points
+    treedef: Any  # This is the structure in which the user's functions expect a point.
     n_constraints: int
     is_stochastic: bool
     is_maximised: bool = False
 
     @property
     def stages(self) -> int:
-        """Those of a whole training."""
+        """The number of stages in a whole training."""
         return self.staged.stages
 
     def begin(self, point: Leaves, data: tuple[Any, ...], key: jax.Array | None) -> Any:
-        """The first carry. A Python number in it gets the dtype that it has after a stage, as in `scan`."""
+        """Return a trial's first carry.
+
+        As in `lax.scan`, a weakly typed leaf, such as a Python number, gets the dtype that a stage gives it.
+        """
         with explaining_tracers("begin"):
             carry = self.staged.begin(self.treedef.unflatten(point), *data, *_key_of(key, 0))
         arrays = jax.tree.map_with_path(_as_array, carry)
@@ -46,13 +50,16 @@ class TracedTraining(NamedTuple):
     def advance(
         self, point: Leaves, carry: Any, stage: Any, data: tuple[Any, ...], key: jax.Array | None
     ) -> tuple[Any, tuple[jax.Array, jax.Array]]:
-        """The carry after a stage, which counts from 1, with its value and its constraints."""
+        """Train for one stage, and return `(carry, (value, constraints))`. Stages are numbered from 1."""
         later, outcome = self._stage(point, carry, stage, data, key)
         _check_structure(carry, later)
         return jax.tree.map_with_path(_checked_leaf, carry, later), outcome
 
     def as_objective(self, params: Params, *others: Any) -> Any:
-        """The whole training as a plain objective, by which its program and its work are known."""
+        """Run a whole training as a plain objective.
+
+        The search does not evaluate this. It is traced to get the training's fingerprint and its cost.
+        """
         point = jax.tree.leaves(params)
         data, key = (others[:-1], others[-1]) if self.is_stochastic else (others, None)
 
@@ -66,15 +73,17 @@ class TracedTraining(NamedTuple):
         return (values[-1], constraints[-1]) if self.n_constraints else values[-1]
 
     def carry_shapes(self, point: Any, data: tuple[Any, ...]) -> Any:
-        """The shapes and dtypes of a carry, from a point and data or from their shapes."""
+        """Return the shapes and dtypes of a carry. `point` and `data` may be arrays or only their shapes."""
 
         def first_carry(point: Leaves, data: tuple[Any, ...]) -> Any:
             some_key = jax.random.key(0, impl="threefry2x32") if self.is_stochastic else None
             return self.begin(point, data, some_key)
 
-        shapes, shapes_again = jax.eval_shape(
-            lambda *both: (first_carry(*both), first_carry(*both)), point, data
-        )
+        def two_carries(point: Leaves, data: tuple[Any, ...]) -> tuple[Any, Any]:
+            return first_carry(point, data), first_carry(point, data)
+
+        # Calling `begin` twice shows whether the static parts of its carry are the same in every trial.
+        shapes, shapes_again = jax.eval_shape(two_carries, point, data)
         structure: Any = jax.tree.structure(shapes)
         if structure != jax.tree.structure(shapes_again):
             raise TypeError(
@@ -87,16 +96,19 @@ class TracedTraining(NamedTuple):
     def _stage(
         self, point: Leaves, carry: Any, stage: Any, data: tuple[Any, ...], key: jax.Array | None
     ) -> tuple[Any, tuple[jax.Array, jax.Array]]:
+        """Call the user's `advance`, without comparing the new carry with the old one."""
         assert self.staged.advance is not None
         with explaining_tracers("advance"):
             returned = self.staged.advance(self.treedef.unflatten(point), carry, *data, *_key_of(key, stage))
         later, outcome = checked_pair(returned)
         value, constraints = checked_outcome(outcome, self.n_constraints, jnp)
-        return jax.tree.map_with_path(_as_array, later), (-value if self.is_maximised else value, constraints)
+        arrays = jax.tree.map_with_path(_as_array, later)
+        minimised = -value if self.is_maximised else value
+        return arrays, (minimised, constraints)
 
 
 def _key_of(key: jax.Array | None, stage: Any) -> tuple[jax.Array, ...]:
-    """The last argument, if there is one. The beginning is stage 0."""
+    """Return the key of a stage as a tuple of arguments, which is empty without a key. `begin` is stage 0."""
     return () if key is None else (fold_in(key, jnp.asarray(stage).astype(jnp.uint32)),)
 
 
@@ -110,8 +122,9 @@ def _as_array(path: Any, leaf: Any) -> jax.Array:
         ) from None
 
 
-def _promoted(leaf: jax.Array, later: jax.ShapeDtypeStruct) -> jax.Array:
-    return leaf.astype(jnp.result_type(leaf, later.dtype)) if jax.typeof(leaf).weak_type else leaf
+def _promoted(leaf: jax.Array, other: jax.ShapeDtypeStruct) -> jax.Array:
+    """Promote a weakly typed leaf with the dtype of `other`. Any other leaf is returned as it is."""
+    return leaf.astype(jnp.result_type(leaf, other.dtype)) if jax.typeof(leaf).weak_type else leaf
 
 
 def _check_structure(carry: Any, later: Any) -> None:
@@ -124,7 +137,7 @@ def _check_structure(carry: Any, later: Any) -> None:
 
 
 def _checked_leaf(path: Any, leaf: jax.Array, later: jax.Array) -> jax.Array:
-    """A leaf of the later carry, in the dtype of the earlier one if it is a Python number."""
+    """Return a leaf of the later carry, promoted if it is weakly typed. Raise unless it matches `leaf`."""
     promoted = _promoted(later, jax.ShapeDtypeStruct(leaf.shape, leaf.dtype))
     if (promoted.shape, promoted.dtype) != (leaf.shape, leaf.dtype):
         name = f"carry{jax.tree_util.keystr(path)}"

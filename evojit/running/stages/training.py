@@ -8,16 +8,19 @@ from typing import Any
 from evojit.running.objective import Objective, check_arguments
 from evojit.strategies.base import whole_number
 
-# A strategy that is made for a budget makes room for so many trials in place of each whole training.
+# Stopping trials early lets a budget pay for more of them. So a strategy that sizes its arrays by the budget
+# makes room for this many trials for each whole training.
 TRIALS_PER_TRAINING = 4
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Staged:
-    """A training that gives a value after each stage, so that a search can stop it when it is going badly.
+    """A training that reports a value after each stage, so that a search can stop it if it is going badly.
 
-    It takes the place of the objective in `minimize` and `run`. The budget is then
-    `max_evaluations * stages` stages, and only a trial that has gone through all its stages can be the best.
+    Pass it to `minimize` or `run` in place of the objective. A stage is any fixed amount of training, such as
+    an epoch. `max_evaluations` then counts whole trainings, so the budget is `max_evaluations * stages`
+    stages, and the stages that a stopped trial saves go to further trials. Only a trial that has gone through
+    all its stages can be the best.
 
     >>> import evojit
     >>> def advance(rate, loss):
@@ -29,14 +32,16 @@ class Staged:
     (True, True)
 
     Args:
-        begin: `begin(params) -> carry`, where the carry is all that the training keeps, such as its weights.
-            With `jit=False` it may instead be a generator function that yields the value of each stage.
-        advance: `advance(params, carry) -> (carry, value)` trains for one stage. With constraints the value
-            is a pair `(value, g)`. A NaN ends the trial as failed.
-        stages: those of a whole training.
+        begin: a function `begin(params) -> carry` that sets up a trial. The carry is everything that the
+            training keeps from one stage to the next, such as its weights. With `jit=False`, `begin` may
+            instead be a generator function that does the whole training and yields the value of each stage.
+            Leave out `advance` in that case.
+        advance: a function `advance(params, carry) -> (carry, value)` that trains for one stage. With
+            constraints it returns `(carry, (value, g))`. A NaN ends the trial as failed.
+        stages: the number of stages in a whole training.
 
-    Both functions get the data of `per_run` and then, if `stochastic`, a key, as their last arguments. The
-    key is new in each call.
+    Both functions may get further arguments, in this order: the run's slice of `per_run` if that is given,
+    and a random key if the search is `stochastic`. The key is new in each call.
     """
 
     begin: Callable[..., Any]

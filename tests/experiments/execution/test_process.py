@@ -100,7 +100,7 @@ def test_ctrl_c_saves_and_exits_cleanly(undisturbed, evojit_command, tmp_path, m
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "note_change", interrupt_the_second_cell)  # in place of the regular saves
+        patch.setattr(Checkpoint, "save_if_due", interrupt_the_second_cell)  # in place of the regular saves
         stopped = evojit_command("run", "study.toml", "--out", "out")
     assert stopped.status == 130
     assert "resumes" in stopped.err
@@ -117,7 +117,7 @@ def test_sigterm_saves_and_ends_a_lone_process(undisturbed, evojit_command, tmp_
 
     before = signal.getsignal(signal.SIGTERM)
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "note_change", terminate_the_second_cell)  # in place of the regular saves
+        patch.setattr(Checkpoint, "save_if_due", terminate_the_second_cell)  # in place of the regular saves
         stopped = evojit_command("run", "study.toml", "--out", "out")
     assert stopped.status == 143 and "resumes" in stopped.err
     assert signal.getsignal(signal.SIGTERM) == before
