@@ -1,4 +1,8 @@
-"""Variables, and the way from a pytree of them to flat vectors and back."""
+"""The variables of a search space, and the mapping between a pytree of them and flat vectors.
+
+The central modules are `variables`, with the classes that users write, and `layout`, which flattens those for
+a kernel and defines the terms that the other modules use.
+"""
 
 from evojit._jax.precision import float_dtype
 from evojit.space.choices import Choice

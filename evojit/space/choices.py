@@ -1,32 +1,38 @@
-"""Variables that exist only under one branch of a choice.
+"""`Choice`, whose variables exist only under one of its branches.
 
-A `Choice` is spelled out as the dict that a traced objective gets: a `Selector` under "choice", beside every
-branch. From there on a space is an ordinary pytree, and `Branches` tells which flat variables are *active*.
+A `Choice` is first *expanded* into the dict that a traced objective gets. That dict holds every branch, and
+under the key "choice" a *selector*: a categorical variable whose categories are the branches. From then on
+the space is an ordinary pytree.
+
+The *route* to a variable or a branch lists the selectors above it, each with the category that leads there.
+A variable is *active* in a point if the point follows its route. `Branches` works that out for flat points.
 """
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from evojit.space.variables import Categorical
 
-KEY = "choice"
-ANY = -1  # in a route, for a categorical variable that does not matter
+KEY = "choice"  # the key of the selector in an expanded Choice
+ANY = -1  # in `Branches.needs`: the branch does not depend on this categorical variable
 
-Route = tuple[tuple[int, int], ...]  # the selectors above something, outermost first, each with its category
+Route = tuple[tuple[int, int], ...]  # pairs of a selector's index and its category, outermost first
 
 
 class Choice:
-    """One of several named branches, each a space of its own, whose variables exist only if it is chosen.
+    """A choice between named branches. Each branch is a space whose variables exist only if it is chosen.
 
-    With labels it is `{"choice": name, name: {...}}`. In a traced objective "choice" is the branch's index,
-    in the order written, and every branch is present.
+    A traced objective gets a dict with every branch, and under "choice" the index of the chosen one, counted
+    in the order in which the branches are written. A Python objective (`jit=False`) gets what `labels`
+    returns: `{"choice": name, name: {...}}`, with the chosen branch alone.
 
     Args:
-        branches: a space for each name. It may be empty, `{}`, and may hold further choices.
+        branches: a dict from each branch's name to its space. A branch may be empty, `{}`, and may hold
+            further choices.
 
     >>> import evojit
     >>> space = evojit.Choice({"sgd": {"momentum": evojit.Real(0, 1)}, "sign": {}})
@@ -60,7 +66,7 @@ class Choice:
 
 
 class Selector(Categorical):
-    """The variable of a Choice that names its branch. The branches stand beside it, in the same dict."""
+    """The categorical variable that says which branch of a Choice is chosen."""
 
     choices: tuple[str, ...]
 
@@ -71,109 +77,160 @@ class Selector(Categorical):
         return KEY, *super().identity()
 
 
-def spelled_out(space: Any) -> Any:
-    """The space with a dict in place of each Choice."""
+def expand_choices(space: Any) -> Any:
+    """Return the space with each Choice replaced by a dict of its selector and its branches."""
 
-    def spelled(leaf: Any) -> Any:
+    def expanded(leaf: Any) -> Any:
         if not isinstance(leaf, Choice):
             return leaf
-        return {KEY: Selector(list(leaf.branches)), **spelled_out(leaf.branches)}
+        return {KEY: Selector(list(leaf.branches)), **expand_choices(leaf.branches)}
 
-    return jax.tree.map(spelled, space)
+    return jax.tree.map(expanded, space)
 
 
-def chosen_alone(space: Any, labelled: Any) -> Any:
-    """A point with labels, of a space that is spelled out, without the branches that it did not choose."""
+def without_inactive_branches(space: Any, labelled: Any) -> Any:
+    """Return a labelled point of an expanded space without the branches that it did not choose."""
 
     def is_choice(node: Any) -> bool:
         return isinstance(node, dict) and isinstance(node.get(KEY), Selector)
 
-    def pruned(node: Any, own: Any) -> Any:
+    def pruned(node: Any, value: Any) -> Any:
         if not is_choice(node):
-            return own
-        return {KEY: own[KEY], own[KEY]: chosen_alone(node[own[KEY]], own[own[KEY]])}
+            return value
+        chosen = value[KEY]
+        return {KEY: chosen, chosen: without_inactive_branches(node[chosen], value[chosen])}
 
     return jax.tree.map(pruned, space, labelled, is_leaf=is_choice)
 
 
 def routes_of(space: Any) -> list[Route]:
-    """The route to each leaf of a space that is spelled out. It names selectors by their place as leaves."""
+    """Return the route to each leaf of an expanded space. A selector is given by its index as a leaf."""
     leaves = jax.tree.leaves_with_path(space)
-    selectors = {path[:-1]: i for i, (path, leaf) in enumerate(leaves) if isinstance(leaf, Selector)}
+    # The selector of each Choice, and its index, by the path of the Choice's dict.
+    selectors = {
+        path[:-1]: (index, leaf) for index, (path, leaf) in enumerate(leaves) if isinstance(leaf, Selector)
+    }
 
-    def route(path: tuple[Any, ...]) -> Route:
-        steps = [(selectors[path[:n]], step.key) for n, step in enumerate(path) if path[:n] in selectors]
-        return tuple((i, leaves[i][1].choices.index(name)) for i, name in steps if name != KEY)
+    def route_to(path: tuple[Any, ...]) -> Route:
+        route = []
+        for depth, step in enumerate(path):
+            if path[:depth] in selectors and step.key != KEY:
+                index, selector = selectors[path[:depth]]
+                route.append((index, selector.choices.index(step.key)))
+        return tuple(route)
 
-    return [route(path) if selectors else () for path, _ in leaves]
+    return [route_to(path) if selectors else () for path, _ in leaves]
+
+
+class _Factor(NamedTuple):
+    """A discrete variable that lies directly in a branch, as a factor of the branch's number of points."""
+
+    variable: int  # its index among the discrete variables: z, and then c
+    n_ways: int  # its number of values; for a selector, the sum of its branches' numbers of points
+    branches: list[int]  # for a selector, the branch of each category; otherwise empty
 
 
 class Branches:
-    """The branches of all choices of a space, over its flat variables: x, then z, then c.
+    """The branches of all the choices in a space, and which flat variables lie in each.
 
-    Branch 0 is the trunk, which every point takes, and a branch comes after the one that it lies in.
+    Branch 0 is the space itself, which every point takes. Every other branch comes after the one that it lies
+    in. The methods take NumPy or JAX arrays.
+
+    Args:
+        routes: the route to each branch, with each selector given by its index in c.
+        owners: the innermost branch of each flat variable, (n_variables,).
+        counts: the number of values of each variable of z, and then of c.
+        sizes: the number of categories of each variable of c.
     """
 
     def __init__(
         self, routes: list[Route], owners: np.ndarray, counts: np.ndarray, sizes: np.ndarray
     ) -> None:
-        """`routes` name selectors by their place in c. `counts` are those of the values of z and c."""
         self.routes = routes
-        self.owners = owners  # (n_variables,) the innermost branch of each variable
-        self.needs = np.full((len(routes), sizes.size), ANY, np.int32)  # the categories that lead to each
+        self.owners = owners
+
+        # (n_branches, n_categorical): the category that each variable must have for a branch to be taken.
+        self.needs = np.full((len(routes), sizes.size), ANY, np.int32)
         for branch, route in enumerate(routes):
             for selector, category in route:
                 self.needs[branch, selector] = category
-        # (n_branches,) how many variables each holds, with those of the branches within it
-        self.sizes = np.bincount(owners, minlength=len(routes)) @ self.taken(self.needs)
-        self._counts, self._first_category = counts.tolist(), counts.size - sizes.size
+
+        # (n_branches,): the number of variables in each branch, including those of the branches within it.
+        n_direct_variables = np.bincount(owners, minlength=len(routes))
+        lies_within = self.taken(self.needs)  # [i, j]: whether branch i is branch j, or lies within it
+        self.sizes = n_direct_variables @ lies_within
+
+        self._counts = counts.tolist()
+        self._n_integer = counts.size - sizes.size
         self._discrete_owners = owners[owners.size - counts.size :]
-        self._numbers = {route: branch for branch, route in enumerate(routes)}
+        self._branch_by_route = {route: branch for branch, route in enumerate(routes)}
 
     def taken(self, c: Any) -> Any:
-        """Which branches the categories (..., n_categorical) lead to, (..., n_branches); NumPy or JAX."""
+        """Return whether the categories (..., n_categorical) lead to each branch, (..., n_branches)."""
         needs = self.needs.reshape((1,) * (c.ndim - 1) + self.needs.shape)
         return ((c[..., None, :] == needs) | (needs == ANY)).all(-1)
 
     def active(self, c: Any) -> Any:
-        """Which variables exist under these categories, (..., n_variables)."""
+        """Return whether each flat variable is active under these categories, (..., n_variables)."""
         return self.taken(c)[..., self.owners]
 
     def n_points(self, branch: int = 0) -> int:
-        """In how many ways the discrete variables of a branch can be set."""
-        return math.prod(total for _, total, _ in self._factors(branch))
+        """Return the number of distinct ways to set the discrete variables of a branch."""
+        return math.prod(factor.n_ways for factor in self._factors(branch))
 
     def number_of(self, digits: Any, branch: int = 0) -> Any:
-        """The place of a point, whose z and c are the `digits`, in a listing of the distinct points."""
-        number, place = 0 * digits[0], 1
-        for variable, total, within in self._factors(branch):
-            own, first = 0 if within else digits[variable], 0
-            for category, inner in enumerate(within):
-                own += (digits[variable] == category) * (first + self.number_of(digits, inner))
-                first += self.n_points(inner)
-            number, place = number + own * place, place * total
+        """Return a point's number, from 0 to `n_points` - 1. Inactive variables do not affect it.
+
+        The number is written in a mixed radix, with one position for each factor of the branch. A plain
+        variable puts its index there. A selector puts there the point's number within the chosen branch,
+        plus the numbers of points of the branches before that one.
+
+        Args:
+            digits: the point's z, followed by its c.
+        """
+        number = 0 * digits[0]
+        place_value = 1
+        for factor in self._factors(branch):
+            way = 0 if factor.branches else digits[factor.variable]
+            n_points_before = 0
+            for category, inner in enumerate(factor.branches):
+                is_chosen = digits[factor.variable] == category
+                way += is_chosen * (n_points_before + self.number_of(digits, inner))
+                n_points_before += self.n_points(inner)
+            number = number + way * place_value
+            place_value *= factor.n_ways
         return number
 
     def numbered(self, number: Any) -> list[Any]:
-        """The inverse of `number_of`. The digits of inactive variables mean nothing."""
-        digits, numbers = [0 * number] * len(self._counts), {0: number}
+        """Return the digits of the point with this number, which is the inverse of `number_of`.
+
+        The digits of inactive variables are meaningless.
+        """
+        digits = [0 * number] * len(self._counts)
+        number_within = {0: number}  # by branch; a branch's entry is set before the loop reaches it
         for branch in range(len(self.routes)):
-            rest = numbers[branch]
-            for variable, total, within in self._factors(branch):
-                rest, own = rest // total, rest % total
-                digits[variable] = 0 * own if within else own
-                for inner in within:
-                    numbers[inner], own = own, own - self.n_points(inner)
-                    digits[variable] += own >= 0
+            rest = number_within[branch]
+            for factor in self._factors(branch):
+                rest, way = rest // factor.n_ways, rest % factor.n_ways
+                digits[factor.variable] = 0 * way if factor.branches else way
+                # A selector's category is the number of its branches whose points all come before `way`.
+                for inner in factor.branches:
+                    number_within[inner] = way
+                    way = way - self.n_points(inner)
+                    digits[factor.variable] += way >= 0
         return digits
 
-    def _factors(self, branch: int) -> list[tuple[int, int, list[int]]]:
-        """A branch's own discrete variables: each with its ways to be set, and if a selector its branches."""
+    def _factors(self, branch: int) -> list[_Factor]:
+        """Return the discrete variables that lie directly in a branch."""
+        route = self.routes[branch]
         factors = []
         for variable in np.flatnonzero(self._discrete_owners == branch).tolist():
-            count, selector = self._counts[variable], variable - self._first_category
-            within = []
-            if (*self.routes[branch], (selector, 0)) in self._numbers:
-                within = [self._numbers[*self.routes[branch], (selector, k)] for k in range(count)]
-            factors.append((variable, sum(map(self.n_points, within)) or count, within))
+            count = self._counts[variable]
+            index_in_c = variable - self._n_integer
+            is_selector = (*route, (index_in_c, 0)) in self._branch_by_route
+            if is_selector:
+                inner = [self._branch_by_route[*route, (index_in_c, category)] for category in range(count)]
+                factors.append(_Factor(variable, sum(map(self.n_points, inner)) or count, inner))
+            else:
+                factors.append(_Factor(variable, count, []))
         return factors

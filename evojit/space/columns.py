@@ -1,4 +1,7 @@
-"""Which column of a table of trials, or which key of one of its rows, holds each variable."""
+"""The columns of a table of trials: which of them holds each variable, and which are no variables.
+
+The keys of a row count as columns too. A pandas table is recognised without importing pandas.
+"""
 
 from collections.abc import Collection
 from typing import Any
@@ -6,22 +9,26 @@ from typing import Any
 from evojit.space.description import free_name, variable_names
 from evojit.space.layout import Layout
 
-INFO_PREFIX = "info."
+INFO_PREFIX = "info."  # of the columns that hold a trial's `info`
 DETAIL_COLUMNS = ("trial", "status", "seconds", "error")
 _OUTCOME_COLUMNS = ("value", "constraints", "run", "stages")
 
 
-def is_own_column(name: Any) -> bool:
-    """Whether `Result.trials` gives this name to a column that is no variable."""
+def is_result_column(name: Any) -> bool:
+    """Return whether `Result.trials` uses this name for a column that is no variable."""
     is_info = isinstance(name, str) and name.startswith(INFO_PREFIX)
     return is_info or name in _OUTCOME_COLUMNS or name in DETAIL_COLUMNS
 
 
 def variable_columns(layout: Layout, available: Collection[str], reserved: Collection[str] = ()) -> list[str]:
-    """The name under which to look for each variable, given the names that a table has.
+    """Return the name of the column in which to look for each variable.
 
-    A variable whose name clashes with one of our own columns is written as "params.NAME", so that name comes
-    first. A `reserved` name is known not to be a variable's.
+    If a variable's name clashes with another column of `Result.trials`, such as "value", its column is
+    written as "params.NAME". So that name is preferred wherever the table has it.
+
+    Args:
+        available: the names of the table's columns.
+        reserved: names that are known not to be a variable's column in this table.
     """
     names = variable_names(layout)
     taken = set(names)
@@ -33,10 +40,10 @@ def variable_columns(layout: Layout, available: Collection[str], reserved: Colle
 
 
 def is_series(value: Any) -> bool:
-    """Whether this is a pandas Series, or like one. pandas is never imported."""
+    """Return whether a value is a pandas Series, or behaves like one."""
     return hasattr(value, "to_dict") and getattr(value, "ndim", None) == 1
 
 
 def is_data_frame(value: Any) -> bool:
-    """Whether this is a pandas DataFrame, or like one."""
+    """Return whether a value is a pandas DataFrame, or behaves like one."""
     return hasattr(value, "columns") and hasattr(value, "items")

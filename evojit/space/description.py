@@ -1,13 +1,19 @@
-"""A space in JSON values, so that stored trials can be read without it, and a change to it can be named.
+"""The *description* of a space, which holds only JSON values.
+
+A stored search keeps the description of its space. Its trials can then be read without the space, and an
+error can say how another space differs.
 
 A variable is named by its path, joined with dots, as in "model.depth". A label is stored in one of three
 forms:
 
-- a string, a number, a boolean or None stands for itself;
-- any other literal, such as a tuple of widths, is `{"literal": "(64, 64)"}`;
-- everything else, such as a function, is `{"object": "<function relu>"}`, which reads back as that text.
+- A string, a number, a boolean or None is stored as itself.
+- Any other literal, such as a tuple of widths, is stored as `{"literal": "(64, 64)"}`. So is the dict of
+  shares that is the value of a Simplex with labels.
+- Everything else, such as a function, is stored as `{"object": "<function relu>"}`. It reads back as that
+  text.
 
-The dict of a Simplex with labels is such a literal.
+Labels are *nameless* if two of them print alike, as two lambdas do. The description then also holds a digest
+of what is inside each label, by which a change in their order can be noticed.
 """
 
 import ast
@@ -30,14 +36,15 @@ from evojit.space.variables import Categorical, Ordinal, is_uniform, labels_of
 
 Description = list[dict[str, Any]]  # an entry for each variable, in the order of the layout's slots
 
-_BARE_NAME = "params"  # of a space that is a single variable
+_BARE_NAME = "params"  # the name of the variable, if the space is nothing but that variable
+# The keys of a variable's description that decide whether two variables differ.
 _SETTINGS = ("low", "high", "step", "log", "values", "sizes", "labels", "parts", "shape", "when")
-_DEEPEST_LOOK = 6  # levels of attributes and items, by which two objects that print alike are told apart
-_LONGEST_SETTING = 200  # characters, in a message
+_DIGEST_DEPTH = 6  # the digest of a label covers this many levels of attributes and items
+_LONGEST_SETTINGS = 200  # an error message cuts a variable's settings to this many characters
 
 
 def variable_names(layout: Layout) -> list[str]:
-    """The name of each variable in a table of trials. No two are the same."""
+    """Return the name of each variable in a table of trials. No two are the same."""
     names: dict[str, None] = {}
     for path, _ in jax.tree.leaves_with_path(layout.space):
         dotted = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -46,14 +53,14 @@ def variable_names(layout: Layout) -> list[str]:
 
 
 def free_name(name: str, taken: Container[str]) -> str:
-    """The name itself or, if another column has it, the name with "params." before it."""
+    """Return the name, with "params." put before it as often as needed to avoid the names that are taken."""
     while name in taken:
         name = f"params.{name}"
     return name
 
 
 def describe(layout: Layout) -> Description:
-    """The name, the kind and the settings of each variable."""
+    """Return the name, the kind and the settings of each variable."""
     names = variable_names(layout)
     return [
         {"name": name, **_settings_of(slot), **_condition_of(slot, layout, names)}
@@ -62,7 +69,10 @@ def describe(layout: Layout) -> Description:
 
 
 def stored_labels(labels: Sequence[Any]) -> list[Any]:
-    """The JSON form of each label. Objects that print alike are numbered, as in "<function <lambda>> #2"."""
+    """Return the stored form of each label.
+
+    Objects that print alike are numbered in their order, as in "<function <lambda>> #2".
+    """
     stored = []
     counts: Counter[str] = Counter()
     for label in labels:
@@ -78,7 +88,7 @@ def stored_labels(labels: Sequence[Any]) -> list[Any]:
 
 
 def readable(stored: Any) -> Any:
-    """A stored value of a variable as a user sees it. An array variable's value is a nested list."""
+    """Return a variable's stored value as a user sees it. The value of an array variable is a nested list."""
     if isinstance(stored, list):
         return [readable(element) for element in stored]
     if not isinstance(stored, dict):
@@ -87,51 +97,57 @@ def readable(stored: Any) -> Any:
 
 
 def stored_shares(shares: Sequence[float], parts: list[Any]) -> dict[str, str]:
-    """The stored value of a Simplex with labels, given the stored forms of those."""
+    """Return the stored value of a Simplex with labels. `parts` holds the stored forms of those labels."""
     return {"literal": repr(dict(zip(readable(parts), shares, strict=True)))}
 
 
 def shares_in(stored: dict[str, str]) -> list[float]:
-    """The inverse of `stored_shares`."""
+    """Return the list of shares in a stored value, which undoes `stored_shares`."""
     return list(readable(stored).values())
 
 
-def difference(stored: Description, own: Description) -> str | None:
-    """A sentence on the first variable that differs between a stored space and ours; None if none does."""
+def difference(stored: Description, current: Description) -> str | None:
+    """Return a clause that says how a stored space differs from the current one, or None if it does not.
+
+    The clause names the first difference, and calls the stored search "it".
+    """
     stored_by_name = {variable["name"]: variable for variable in stored}
-    own_by_name = {variable["name"]: variable for variable in own}
-    for name in own_by_name:
+    current_by_name = {variable["name"]: variable for variable in current}
+    for name in current_by_name:
         if name not in stored_by_name:
             return f"it has no variable {name!r}"
-    for name, variable in stored_by_name.items():
-        if name not in own_by_name:
+    for name, before in stored_by_name.items():
+        if name not in current_by_name:
             return f"it has the variable {name!r}, which is not in this space"
-        here = own_by_name[name]
-        if _spelled(variable) != _spelled(here):
-            return (
-                f"its variable {name!r} is {_brief(variable, here)}, but here it is {_brief(here, variable)}"
-            )
-        if _is_reordered(variable.get("digests", []), here.get("digests", [])):
+        now = current_by_name[name]
+        if before["kind"] != now["kind"] or _settings_as_text(before) != _settings_as_text(now):
+            shown_before = _shown_in_contrast(before, now)
+            shown_now = _shown_in_contrast(now, before)
+            return f"its variable {name!r} is {shown_before}, but here it is {shown_now}"
+        if _is_reordered(before.get("digests", []), now.get("digests", [])):
             return f"the labels of its variable {name!r} are in another order"
     return None
 
 
-def confusable_variable(stored: Description, own: Description) -> str | None:
-    """The name of a variable in which the text of a stored label may now stand for another label.
+def confusable_variable(stored: Description, current: Description) -> str | None:
+    """Return the name of a variable in which a stored label's text may now mean another label, or None.
 
-    Labels that print alike are numbered in their order, so one that is moved can take another's text.
+    Labels that print alike are numbered in their order, so a label that was moved can take another's text.
     """
-    own_by_name = {variable["name"]: variable for variable in own}
+    current_by_name = {variable["name"]: variable for variable in current}
     for variable in stored:
         before = _digests_by_text(variable)
-        now = _digests_by_text(own_by_name.get(variable["name"], {}))
+        now = _digests_by_text(current_by_name.get(variable["name"], {}))
         if any(before[text] != now[text] for text in before.keys() & now.keys()):
             return variable["name"]
     return None
 
 
 def _digests_by_text(variable: dict[str, Any]) -> dict[str, str | None]:
-    """Of the labels that are objects. Only those of a variable with nameless labels have a digest."""
+    """Return the digest of each label that is stored as an object, by the label's text.
+
+    The digests are None unless the variable has nameless labels.
+    """
     labels = variable.get("labels", [])
     pairs = zip(labels, variable.get("digests", [None] * len(labels)), strict=True)
     return {
@@ -140,7 +156,7 @@ def _digests_by_text(variable: dict[str, Any]) -> dict[str, str | None]:
 
 
 def warn_of_nameless_labels(layout: Layout) -> None:
-    """Warn of labels that print alike, which a stored search knows by little more than their order."""
+    """Warn of labels that print alike, since a stored search knows them by little more than their order."""
     for slot in layout.slots:
         if _has_nameless_labels(labels_of(slot.variable)):
             warnings.warn(
@@ -151,6 +167,7 @@ def warn_of_nameless_labels(layout: Layout) -> None:
 
 
 def _settings_of(slot: Slot) -> dict[str, Any]:
+    """Return the kind and the settings of a variable, as JSON values."""
     variable: Any = slot.variable
     settings: dict[str, Any] = {"kind": type(variable).__name__}
     if isinstance(variable, Categorical) and variable.choices is not None:
@@ -160,14 +177,14 @@ def _settings_of(slot: Slot) -> dict[str, Any]:
     elif isinstance(variable, Permutation):
         settings["sizes"] = variable.size
     elif isinstance(variable, Categorical):
-        settings["sizes"] = _numbers(variable.count)
+        settings["sizes"] = _as_json(variable.count)
     elif isinstance(variable, Ordinal):
         settings["values"] = variable.values.tolist()
     else:
-        settings["low"] = _numbers(variable.low)
-        settings["high"] = _numbers(variable.high)
+        settings["low"] = _as_json(variable.low)
+        settings["high"] = _as_json(variable.high)
         if variable.step is not None:
-            settings["step"] = _numbers(variable.step)
+            settings["step"] = _as_json(variable.step)
         if variable.log:
             settings["log"] = True
     if isinstance(variable, Simplex) and variable.parts:
@@ -178,20 +195,21 @@ def _settings_of(slot: Slot) -> dict[str, Any]:
 
 
 def _condition_of(slot: Slot, layout: Layout, names: list[str]) -> dict[str, Any]:
-    """For a variable within a Choice: the branch that each selector above it must have."""
+    """Return the setting "when" of a variable within a Choice: the branch that each selector must have."""
     branches = {}
-    for place, branch in slot.route:
-        selector: Any = layout.slots[place].variable
-        branches[names[place]] = selector.choices[branch]
+    for index, category in slot.route:
+        selector: Any = layout.slots[index].variable
+        branches[names[index]] = selector.choices[category]
     return {"when": branches} if branches else {}
 
 
-def _numbers(array: np.ndarray) -> Any:
+def _as_json(array: np.ndarray) -> Any:
+    """Return an array as one number if all of its elements are equal, and otherwise as nested lists."""
     return array.flat[0].item() if is_uniform(array) else array.tolist()
 
 
 def _is_literal(label: Any) -> bool:
-    """Whether Python reads a label's `repr` back as an equal value."""
+    """Return whether Python reads a label's `repr` back as an equal value."""
     if type(label) not in (tuple, list, dict, bytes, complex):
         return False
     try:
@@ -201,7 +219,7 @@ def _is_literal(label: Any) -> bool:
 
 
 def _text_of(label: Any) -> str:
-    """Its `repr`, less what differs between processes: an address, or the order of a set."""
+    """Return a label's `repr` without what differs between processes: addresses, and the order of a set."""
     if isinstance(label, set | frozenset):
         return "{" + ", ".join(sorted(map(_text_of, label))) + "}"
     return without_addresses(repr(label))
@@ -212,11 +230,11 @@ def _has_nameless_labels(labels: Sequence[Any]) -> bool:
 
 
 def _digest_of(label: Any) -> str:
-    return hashlib.sha256(repr(_inside_of(label, _DEEPEST_LOOK)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(_inside_of(label, _DIGEST_DEPTH)).encode()).hexdigest()[:16]
 
 
 def _inside_of(value: Any, depth: int) -> Any:
-    """What a `repr` may hide: a function's code, an array's numbers, an object's attributes."""
+    """Return what a `repr` may hide: a function's code, an array's numbers, or an object's attributes."""
     if depth == 0 or isinstance(value, type | types.ModuleType):
         return _text_of(value)
     if isinstance(value, np.ndarray | jax.Array):
@@ -226,6 +244,7 @@ def _inside_of(value: Any, depth: int) -> Any:
 
 
 def _parts_of(value: Any) -> list[Any]:
+    """Return the objects one level inside a value, such as a function's code, defaults and closure."""
     if isinstance(value, types.FunctionType):
         captured = [_content_of(cell) for cell in value.__closure__ or ()]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *captured]
@@ -250,21 +269,25 @@ def _content_of(cell: types.CellType) -> Any:
         return None
 
 
-def _is_reordered(stored: list[str], own: list[str]) -> bool:
-    """Whether a label has moved. One that merely differs may be edited, or compiled by a later Python."""
-    return any(old != new and old in own for old, new in zip(stored, own, strict=False))
+def _is_reordered(stored: list[str], current: list[str]) -> bool:
+    """Return whether a label has moved, given the stored and the current digests of a variable's labels.
+
+    A digest that has merely changed does not count: the label may be edited, or compiled by a later Python.
+    """
+    return any(old != new and old in current for old, new in zip(stored, current, strict=False))
 
 
-def _spelled(variable: dict[str, Any], settings: Sequence[str] = _SETTINGS) -> list[str]:
+def _settings_as_text(variable: dict[str, Any], names: Sequence[str] = _SETTINGS) -> list[str]:
+    """Return "name=value" for each of these settings that a described variable has."""
     shown = variable | {"labels": readable(variable["labels"])} if "labels" in variable else variable
-    return [variable["kind"], *(f"{name}={shown[name]!r}" for name in settings if name in shown)]
+    return [f"{name}={shown[name]!r}" for name in names if name in shown]
 
 
-def _brief(variable: dict[str, Any], other: dict[str, Any]) -> str:
-    """A variable with the settings in which it differs from another."""
+def _shown_in_contrast(variable: dict[str, Any], other: dict[str, Any]) -> str:
+    """Return a variable as text, such as "Real(high=2.0)", with only the settings that differ in `other`."""
     differing = [name for name in _SETTINGS if repr(variable.get(name)) != repr(other.get(name))]
-    kind, *settings = _spelled(variable, differing)
-    text = ", ".join(settings)
-    if len(text) > _LONGEST_SETTING:
-        text = text[:_LONGEST_SETTING] + "..."
-    return f"{kind.replace('Selector', 'Choice')}({text})"
+    text = ", ".join(_settings_as_text(variable, differing))
+    if len(text) > _LONGEST_SETTINGS:
+        text = text[:_LONGEST_SETTINGS] + "..."
+    kind = variable["kind"].replace("Selector", "Choice")
+    return f"{kind}({text})"

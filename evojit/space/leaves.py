@@ -1,7 +1,13 @@
-"""Between a variable's coordinates in a search and its leaf in the params, under JAX.
+"""The converters between a variable's coordinates in a `Point` and its leaf in the params, under JAX.
 
-There is a *converter* for each kind of variable. Its arrays are the variable's bounds in the present
-precision, and may be traced. Its static fields belong to the shape of the space.
+Each kind of variable has a *converter*, with two methods:
+
+- `to_leaf(coordinates)` returns the leaf. The coordinates have the variable's shape.
+- `from_leaf(leaf)` returns the coordinates of a value of the variable near the leaf. It also returns a
+  boolean for each element, which says whether the element already was a value of the variable.
+
+A converter is a pytree. Its arrays are the variable's bounds in the current float precision, and may be
+traced. Its static fields are part of what a program is compiled for; see `evojit.space.shape`.
 """
 
 from typing import Any
@@ -16,33 +22,37 @@ from evojit.space.permutation import Digits, Permutation
 from evojit.space.simplex import Simplex, Weights
 from evojit.space.variables import Categorical, Integer, Ordinal, Real, is_uniform
 
-# The values of an Ordinal are padded to a multiple of this, so that one more seldom changes the shape.
-_TABLE_STEP = 16
+# The values of an Ordinal are padded to a multiple of this length, so that adding a value seldom changes the
+# array's shape and needs a new program.
+_ORDINAL_PADDING = 16
 
 
 class Interval(struct.PyTreeNode):
     """The converter of a continuous variable, whose coordinate is its value or the logarithm of that."""
 
-    low: Any  # the floats nearest to the bounds
+    # The floats that are nearest to the bounds. They may lie just outside, and `from_leaf` accepts them.
+    low: Any
     high: Any
-    inner_low: Any  # the outermost floats within the bounds
+    # The outermost floats within the bounds, to which `to_leaf` clips.
+    inner_low: Any
     inner_high: Any
     is_log: bool = struct.field(pytree_node=False)
-    is_open: bool = struct.field(pytree_node=False)
+    is_open: bool = struct.field(pytree_node=False)  # whether no element has any bound
 
     def to_leaf(self, coordinates: jax.Array) -> jax.Array:
-        """The values at some coordinates, within the bounds."""
+        """Return the values at some coordinates, clipped to the bounds."""
         values = jnp.exp(coordinates) if self.is_log else coordinates
         return values if self.is_open else jnp.clip(values, self.inner_low, self.inner_high)
 
     def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The coordinates of the nearest values, and which elements are such values."""
+        """Return the coordinates of the nearest values, and whether each element is within the bounds."""
         given = leaf.astype(float_dtype())
         nearest = jnp.clip(jnp.nan_to_num(given), self.low, self.high)
-        return jnp.log(nearest) if self.is_log else nearest, nearest == given
+        coordinates = jnp.log(nearest) if self.is_log else nearest
+        return coordinates, nearest == given
 
 
-class Steps(struct.PyTreeNode):
+class RealSteps(struct.PyTreeNode):
     """The converter of a `Real` with a step: value = low + index * step."""
 
     interval: Interval
@@ -50,17 +60,17 @@ class Steps(struct.PyTreeNode):
     rounding: Any  # see `rounding_of`
 
     def to_leaf(self, index: jax.Array) -> jax.Array:
-        """The values at some indices."""
+        """Return the values at some indices."""
         return self.interval.to_leaf(index.astype(float_dtype()) * self.step + self.interval.low)
 
     def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The indices of the nearest values, and which elements are such values."""
+        """Return the indices of the nearest values, and whether each element is on the grid."""
         nearest, _ = self.interval.from_leaf(leaf)
         index = jnp.round((nearest - self.interval.low) / self.step)
         return index, jnp.abs(self.to_leaf(index) - leaf) <= self.rounding
 
 
-class WholeSteps(struct.PyTreeNode):
+class IntegerSteps(struct.PyTreeNode):
     """The converter of an `Integer`: value = low + index * step."""
 
     low: Any
@@ -68,29 +78,29 @@ class WholeSteps(struct.PyTreeNode):
     last: Any  # the greatest index
 
     def to_leaf(self, index: jax.Array) -> jax.Array:
-        """The values at some indices."""
+        """Return the values at some indices."""
         return index.astype(self.low.dtype) * self.step + self.low
 
     def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The indices of the values at or just below, and which elements are such values."""
+        """Return the indices of the values at or just below the leaf, and whether each is on the grid."""
         index = jnp.clip((leaf.astype(self.low.dtype) - self.low) // self.step, 0, self.last)
         return index, _are_same(self.to_leaf(index), leaf)
 
 
-class Table(struct.PyTreeNode):
+class OrdinalValues(struct.PyTreeNode):
     """The converter of an `Ordinal`: value = values[index]."""
 
     values: Any  # increasing, and padded with the greatest
     last: Any  # the greatest index
 
     def to_leaf(self, index: jax.Array) -> jax.Array:
-        """The values at some indices."""
+        """Return the values at some indices."""
         return jnp.asarray(self.values)[index]
 
     def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The indices of the values at or just above, and which elements are such values."""
-        place = jnp.searchsorted(self.values, leaf.astype(self.values.dtype), method="scan_unrolled")
-        index = jnp.minimum(place, self.last)
+        """Return the indices of the values at or just above the leaf, and whether each is in the list."""
+        at_or_above = jnp.searchsorted(self.values, leaf.astype(self.values.dtype), method="scan_unrolled")
+        index = jnp.minimum(at_or_above, self.last)
         return index, _are_same(self.to_leaf(index), leaf)
 
 
@@ -100,20 +110,20 @@ class Indices(struct.PyTreeNode):
     last: Any  # the greatest index
 
     def to_leaf(self, index: jax.Array) -> jax.Array:
-        """The same indices."""
+        """Return the same indices."""
         return index
 
     def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The nearest indices, and which elements are such indices."""
+        """Return the leaf clipped to valid indices, and whether each element was one already."""
         index = jnp.clip(leaf.astype(jnp.int32), 0, self.last)
         return index, _are_same(index, leaf)
 
 
-Converter = Interval | Steps | WholeSteps | Table | Indices | Weights | Digits
+Converter = Interval | RealSteps | IntegerSteps | OrdinalValues | Indices | Weights | Digits
 
 
 def converter_of(variable: Any) -> Converter:
-    """The converter of a variable, in the present precision."""
+    """Return the converter of a variable, in the current float precision."""
     if isinstance(variable, Simplex):
         return Weights()
     if isinstance(variable, Permutation):
@@ -123,22 +133,22 @@ def converter_of(variable: Any) -> Converter:
     if isinstance(variable, Real):
         step = compact(variable.step).astype(float_dtype())
         rounding = np.asarray(rounding_of(variable, float_dtype()), float_dtype())
-        return Steps(_interval(variable, is_log=False), step, rounding)
+        return RealSteps(_interval(variable, is_log=False), step, rounding)
     last = compact(variable.count) - 1
     if isinstance(variable, Integer):
         dtype = leaf_dtype(variable)
         low = compact(variable.low).astype(dtype)
         step = compact(variable.step).astype(dtype)
-        return WholeSteps(low, step, np.asarray(last).astype(dtype))
+        return IntegerSteps(low, step, np.asarray(last).astype(dtype))
     if isinstance(variable, Ordinal):
         values = variable.values.astype(leaf_dtype(variable))
-        padded = np.pad(values, (0, -values.size % _TABLE_STEP), mode="edge")
-        return Table(padded, np.asarray(last, np.int32))
+        padded = np.pad(values, (0, -values.size % _ORDINAL_PADDING), mode="edge")
+        return OrdinalValues(padded, np.asarray(last, np.int32))
     return Indices(np.asarray(last, np.int32))
 
 
 def leaf_dtype(variable: Any) -> np.dtype:
-    """The dtype that holds all the values of a variable."""
+    """Return the dtype of a variable's leaf, which can hold all of its values."""
     if isinstance(variable, Real):
         return float_dtype()
     if isinstance(variable, Categorical):
@@ -150,15 +160,15 @@ def leaf_dtype(variable: Any) -> np.dtype:
 
 
 def rounding_of(variable: Real, dtype: Any) -> np.ndarray:
-    """How far low + index * step, worked out in floats of this dtype, may be from the value that it means."""
-    size = np.maximum(np.abs(compact(variable.low)), np.abs(compact(variable.high)))
-    return 4 * float(jnp.finfo(dtype).eps) * size
+    """Return a bound on the rounding error of low + index * step, when it is computed in this dtype."""
+    magnitude = np.maximum(np.abs(compact(variable.low)), np.abs(compact(variable.high)))
+    return 4 * float(jnp.finfo(dtype).eps) * magnitude
 
 
 def compact(array: np.ndarray) -> np.ndarray:
-    """One number in place of an array of equal ones, which keeps large constants out of the program.
+    """Return one number in place of an array of equal ones, which keeps large constants out of programs.
 
-    It is a new object, since JAX ties an array to the precision in which it first traces it.
+    The result is always a new object, since JAX ties an array to the precision in which it first traces it.
     """
     return np.asarray(array.flat[0]) if is_uniform(array) else array.view()
 
@@ -170,7 +180,7 @@ def _interval(variable: Real, is_log: bool) -> Interval:
     nearest_low = np.asarray(np.clip(low, -largest, largest), float_dtype())
     nearest_high = np.asarray(np.clip(high, -largest, largest), float_dtype())
 
-    # A constant that the dtype lacks has nothing within its bounds, and takes the nearest float.
+    # If the dtype cannot represent a constant, no float lies within its bounds. It takes the nearest float.
     is_constant = low == high
     inner_low, inner_high = round_inward(low, high)
     return Interval(
@@ -184,5 +194,5 @@ def _interval(variable: Real, is_log: bool) -> Interval:
 
 
 def _are_same(values: jax.Array, leaf: jax.Array) -> jax.Array:
-    """Compared in both dtypes, since a conversion to either may round."""
+    """Return whether the elements are equal in both dtypes, since a conversion to either one may round."""
     return (values == leaf.astype(values.dtype)) & (values.astype(leaf.dtype) == leaf)

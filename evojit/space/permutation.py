@@ -1,15 +1,16 @@
-"""The order of some items.
+"""A `Permutation` is searched by way of its inversion table.
 
-An order has three forms, each a vector of length n:
+An order of n items has three forms, each a vector of length n:
 
-- The *order* itself lists the items' indices, from first to last. That is what users get.
-- The *positions* say where each item stands. Models go by those.
-- The *digits* are the inversion table (Knuth, The Art of Computer Programming 3, section 5.1.1): digit j
-  counts the items with a smaller index that come after item j, and so lies between 0 and j. A search holds
-  them as categorical variables. Each order has exactly one table, so every strategy can search orders, and
-  can count and remember them as it does other points.
+- The *order* itself lists the indices of the items, from first to last. Users get this form.
+- The *positions* say where each item stands in the order. Models of the objective use this form.
+- The *digits* are the inversion table (Knuth, The Art of Computer Programming 3, section 5.1.1). Digit j
+  counts the items that have a smaller index than item j and come after it, so it lies between 0 and j. A
+  search holds the digits as categorical variables. Each order has exactly one table, so every strategy can
+  search orders, and can count and remember them like any other points.
 
-Another digit often gives a very different order. So where a strategy mutates a point, it uses `rearranged`.
+Changing one digit often gives a very different order. So a strategy that mutates a point rearranges the order
+instead: it reverses a stretch, moves one item, swaps two items, or exchanges two adjacent blocks.
 """
 
 import numbers
@@ -23,18 +24,23 @@ from flax import struct
 
 from evojit.space.variables import Categorical
 
-MOVE_DICE = 4  # the uniform numbers of one move
-# The kinds of move, by where a uniform number falls. The rest exchange two blocks.
-_REVERSAL_BELOW, _INSERTION_BELOW, _SWAP_BELOW = 0.4, 0.7, 0.85
+MOVE_DICE = 4  # how many uniform random numbers one move needs
+# One uniform number chooses the kind of move: the first whose threshold it is below. Above the last
+# threshold, the move exchanges two blocks.
+_REVERSAL_BELOW = 0.4
+_INSERTION_BELOW = 0.7
+_SWAP_BELOW = 0.85
 
 
 class Permutation(Categorical):
-    """An order of some items, each of which comes once.
+    """An order of some items, in which each item comes exactly once.
 
-    With labels it is a list of them, from first to last. A traced objective gets their indices, as int32.
+    A traced objective gets the indices of the items from first to last, as a vector of int32. A Python
+    objective (`jit=False`) gets what `labels` returns: a list of the items' labels in that order, or of their
+    indices if the items have no labels.
 
     Args:
-        items: their labels, which may be any objects, or their number.
+        items: a list of the items' labels, or the number of items. A label may be any object.
 
     >>> import evojit
     >>> evojit.labels(evojit.Permutation(["wash", "dry", "coat"]), [2, 0, 1])
@@ -48,94 +54,118 @@ class Permutation(Categorical):
         super().__init__(items)
         size = int(self.count.max())
         self.shape = (size,)
-        self.count = np.arange(1, size + 1)  # of each digit's values
+        self.count = np.arange(1, size + 1)  # digit j has j + 1 values
 
     def identity(self) -> tuple[Any, ...]:
         return "order", *super().identity()
 
     def value_at(self, index: np.ndarray) -> np.ndarray:
-        """The orders that have these digits."""
+        """Return the orders that have these digits."""
         positions = np.zeros(np.shape(index), np.int64)
         for item in range(self.size):
-            positions = _with_item(positions, item, index[..., item], np)
+            positions = _after_inserting(positions, item, index[..., item], np)
         return np.argsort(positions, axis=-1)
 
     def index_near(self, value: np.ndarray) -> np.ndarray:
-        """The digits of some orders. Other numbers stand for the order of their ranks."""
+        """Return the digits of some orders. Numbers that are no order are first replaced by their ranks."""
         positions = np.argsort(value, axis=-1, kind="stable")
         return digits_of(positions, np).astype(np.int64)
 
 
 class Digits(struct.PyTreeNode):
-    """The converter of a `Permutation`; see `leaves`."""
+    """The converter of a `Permutation`; see `evojit.space.leaves`."""
 
     def to_leaf(self, digits: jax.Array) -> jax.Array:
-        """The order that has these digits."""
-        return _inverse(positions_of(digits[1:]))
+        """Return the order that has these digits."""
+        return _order_of(positions_of(digits[1:]))
 
     def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The digits of an order, and whether it is one."""
+        """Return the digits of an order, and a vector that is all true if the leaf really is an order."""
         positions = jnp.argsort(leaf).astype(jnp.int32)
-        return digits_of(positions, jnp), leaf[positions] == np.arange(leaf.size, dtype=leaf.dtype)
+        digits = digits_of(positions, jnp)
+        return digits, leaf[positions] == np.arange(leaf.size, dtype=leaf.dtype)
 
 
 def digits_of(positions: Any, xp: Any) -> Any:
-    """digit_j = the number of i < j with position_i > position_j, along the last axis."""
-    is_after = positions[..., None, :] > positions[..., :, None]
-    is_below = xp.broadcast_to(np.tri(positions.shape[-1], k=-1, dtype=bool), is_after.shape)
-    return xp.sum(is_after & is_below, axis=-1, dtype=np.int32)
+    """Return the digits for some positions, along the last axis. `xp` is np or jnp.
+
+    digit_j = the number of i < j with position_i > position_j
+    """
+    comes_after = positions[..., None, :] > positions[..., :, None]  # [j, i]: item i comes after item j
+    has_smaller_index = xp.broadcast_to(np.tri(positions.shape[-1], k=-1, dtype=bool), comes_after.shape)
+    return xp.sum(comes_after & has_smaller_index, axis=-1, dtype=np.int32)
 
 
 def positions_of(free_digits: jax.Array) -> jax.Array:
-    """The inverse of `digits_of`, for one order. A search leaves out digit 0, which is always 0."""
+    """Return the positions of one order, by inserting its items one at a time. This undoes `digits_of`.
+
+    `free_digits` lacks digit 0, which is always 0 and so is not searched.
+    """
     digits = jnp.pad(free_digits.astype(jnp.int32), (1, 0))
 
     def insert(positions: jax.Array, item_and_digit: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        return _with_item(positions, *item_and_digit, jnp), None
+        item, digit = item_and_digit
+        return _after_inserting(positions, item, digit, jnp), None
 
-    return jax.lax.scan(insert, 0 * digits, (jnp.arange(digits.size, dtype=jnp.int32), digits))[0]
+    positions, _ = jax.lax.scan(insert, 0 * digits, (jnp.arange(digits.size, dtype=jnp.int32), digits))
+    return positions
 
 
 def rearranged(free_digits: jax.Array, dice: jax.Array, n_moves: jax.Array) -> jax.Array:
-    """The digits after some random moves. `dice` has a row of MOVE_DICE for each move that there may be."""
+    """Return the free digits of an order after `n_moves` random moves.
+
+    `dice` has a row of MOVE_DICE uniform numbers for each possible move. Only the first `n_moves` rows count.
+    """
     positions = positions_of(free_digits)
-    for move, own_dice in enumerate(dice):
-        positions = jnp.where(move < n_moves, _moved(positions, own_dice), positions)
+    for move, move_dice in enumerate(dice):
+        positions = jnp.where(move < n_moves, _moved(positions, move_dice), positions)
     return digits_of(positions, jnp)[1:]
 
 
-def _with_item(positions: Any, item: Any, digit: Any, xp: Any) -> Any:
-    """The positions once an item has joined those with smaller indices, with `digit` of them after it."""
-    place = xp.expand_dims(item - digit, -1)
+def _after_inserting(positions: Any, item: Any, digit: Any, xp: Any) -> Any:
+    """Return the positions after inserting an item among those with smaller indices.
+
+    The item goes where `digit` of them come after it, and each of those moves back by one.
+    """
+    new_position = xp.expand_dims(item - digit, -1)
     is_item = xp.broadcast_to(np.arange(positions.shape[-1], dtype=np.int32) == item, positions.shape)
-    return xp.where(is_item, place, positions + (positions >= place).astype(positions.dtype))
+    shifted = positions + (positions >= new_position).astype(positions.dtype)
+    return xp.where(is_item, new_position, shifted)
 
 
-def _inverse(positions: jax.Array) -> jax.Array:
-    """The order, which lists the item at each position."""
+def _order_of(positions: jax.Array) -> jax.Array:
+    """Return the order, which lists the item at each position."""
     return jnp.zeros_like(positions).at[positions].set(np.arange(positions.size, dtype=np.int32))
 
 
 def _moved(positions: jax.Array, dice: jax.Array) -> jax.Array:
-    """The positions after one move within a random stretch of the order, which is more often short than long.
+    """Return the positions after one random move within a random stretch of the order.
 
-    - A *reversal* turns the stretch round. It keeps most neighbours, as a route needs (2-opt).
-    - An *insertion* takes the item at one end to the other. It keeps most precedences, as a schedule needs.
-    - A *swap* exchanges the items at the two ends. It keeps most positions, as an assignment needs.
+    The stretch has at least two items, and is more often short than long. There are four kinds of move:
+
+    - A *reversal* turns the stretch round (2-opt). It keeps most neighbours, which matter in a route.
+    - An *insertion* takes the item at one end to the other. It keeps most precedences, which matter in a
+      schedule.
+    - A *swap* exchanges the items at the two ends. It keeps most positions, which matter in an assignment.
     - An exchange of *blocks* cuts the stretch in two, and puts the second part first.
     """
-    kind, for_length, for_place, for_cut = dice
+    for_kind, for_length, for_first, for_cut = dice
     size = positions.size
     length = 2 + ((size - 1) * (1 - jnp.sqrt(for_length))).astype(jnp.int32)
-    first = (for_place * (size + 1 - length).astype(dice.dtype)).astype(jnp.int32)
-    offsets = positions - first
+    first = (for_first * (size + 1 - length).astype(dice.dtype)).astype(jnp.int32)
+    offsets = positions - first  # of each item from the start of the stretch
 
-    one_item = jnp.where(for_cut < 0.5, 1, length - 1)
-    block = 1 + (for_cut * (length - 1).astype(dice.dtype)).astype(jnp.int32)
-    rotated = (offsets + jnp.where(kind < _INSERTION_BELOW, one_item, block)) % length
-    turned = length - 1 - offsets
-    swapped = jnp.where((offsets == 0) | (turned == 0), turned, offsets)
+    # An insertion and an exchange of blocks are both rotations of the stretch.
+    insertion_shift = jnp.where(for_cut < 0.5, 1, length - 1)
+    block_shift = 1 + (for_cut * (length - 1).astype(dice.dtype)).astype(jnp.int32)
+    shift = jnp.where(for_kind < _INSERTION_BELOW, insertion_shift, block_shift)
+    rotated = (offsets + shift) % length
+    mirrored = length - 1 - offsets
+    is_at_an_end = (offsets == 0) | (mirrored == 0)
+    swapped = jnp.where(is_at_an_end, mirrored, offsets)
 
-    is_swap = (kind >= _INSERTION_BELOW) & (kind < _SWAP_BELOW)
-    moved = jnp.where(kind < _REVERSAL_BELOW, turned, jnp.where(is_swap, swapped, rotated))
-    return jnp.where((offsets >= 0) & (offsets < length), first + moved, positions)
+    is_swap = (for_kind >= _INSERTION_BELOW) & (for_kind < _SWAP_BELOW)
+    is_reversal = for_kind < _REVERSAL_BELOW
+    new_offsets = jnp.where(is_reversal, mirrored, jnp.where(is_swap, swapped, rotated))
+    is_in_stretch = (offsets >= 0) & (offsets < length)
+    return jnp.where(is_in_stretch, first + new_offsets, positions)

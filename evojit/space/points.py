@@ -1,4 +1,8 @@
-"""Points that a user gives: checked against the space, and brought to the form in which `ask` gives them."""
+"""Checking the points that a user gives, and converting them to the form in which `ask` returns points.
+
+An *entry* is what the user gave for one variable. A *gap* is an entry that is left out, None or NaN, as a
+table has for an inactive variable. The argument `what` names the user's argument in error messages.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -21,30 +25,34 @@ _INDEX_DTYPE = np.int32  # of the category indices that a strategy gives
 
 
 def checked_params(layout: Layout, given: Any, what: str, leading: tuple[int, ...] = ()) -> Params:
-    """One point, or points with `leading` axes, with category indices in place of labels.
+    """Check one point, or points with `leading` axes, and return them with indices in place of labels.
 
-    `given` is a pytree like the space, or a row of `Result.trials`. A concrete leaf becomes a NumPy array of
-    64 bits. It is snapped to the variable's value if only rounding sets it apart, and is otherwise an error.
-    A traced leaf is checked for its shape alone. A constant may be left out. So may a branch that no point
-    chooses, and a point may have None or NaN in a branch that it does not choose.
+    `given` is a pytree like the space, or a row of `Result.trials`.
+
+    - A concrete leaf becomes a 64-bit NumPy array. A number that differs from a value of its variable by
+      rounding alone is snapped to that value. Any other number outside the space is an error.
+    - A traced leaf is checked only for its shape.
+    - A constant may be left out, and so may a branch that no point chooses.
+    - A point may have None or NaN in a branch that it does not choose.
     """
     entries = entries_of(layout, given, what)
     leaves: dict[int, Any] = {}
     for index in layout.selectors_first():
         slot = layout.slots[index]
         entry = entries.by_slot[index]
-        is_traced = any(isinstance(leaves[selector], jax.core.Tracer) for selector, _ in slot.route)
-        is_active = np.asarray(is_traced or is_on_route(slot.route, leaves))
+        # Below a traced selector, any branch may turn out to be the chosen one.
+        has_traced_selector = any(isinstance(leaves[selector], jax.core.Tracer) for selector, _ in slot.route)
+        is_active = np.asarray(has_traced_selector or is_on_route(slot.route, leaves))
         if _is_gap(slot, entry) and not is_active.any():
             leaves[index] = np.broadcast_to(resting_values(slot.variable), (*leading, *slot.variable.shape))
         else:
-            filled = _with_gaps_at_rest(slot, entry, is_active)
+            filled = _with_gaps_filled(slot, entry, is_active)
             leaves[index] = checked_leaf(slot, filled, what, leading, entries.is_from_table)
     return layout.treedef.unflatten([leaves[index] for index in sorted(leaves)])
 
 
 def count_of(layout: Layout, given: Any, what: str) -> int:
-    """The length of the leading axis of some points."""
+    """Return how many points the user gave, which is the length of their leading axis."""
     for slot, entry in zip(layout.slots, entries_of(layout, given, what).by_slot, strict=True):
         if entry is MISSING or (slot.route and is_blank(entry)):
             continue
@@ -57,13 +65,21 @@ def count_of(layout: Layout, given: Any, what: str) -> int:
 
 
 def category_indices(
-    slot: Slot, given: Any, what: str, depth: int, is_lenient: bool = False, is_from_table: bool = False
+    slot: Slot, given: Any, what: str, depth: int, is_start: bool = False, is_from_table: bool = False
 ) -> Any:
-    """The indices that a user's values stand for, which are nested `depth` deep.
+    """Return the category indices that an entry stands for. An entry of a variable without labels is kept.
 
-    Python values are labels, as `labels` gives them, and JAX arrays are indices, as in params. NumPy integers
-    come from both, tables and `jax.device_get`: unless they are known to be from a table, they are whichever
-    they can be. In a start (`is_lenient`), a Python number that is no label is an index.
+    The type of a value says how it is read:
+
+    - A Python value is a label, as `labels` returns it.
+    - A JAX array holds indices, as params do.
+    - A NumPy integer may come from a table (a label) or from `jax.device_get` (an index). See
+      `_read_numpy_integers`.
+
+    Args:
+        depth: how many levels of lists or axes lie above the single values.
+        is_start: whether the entry is a `mean`. There a Python number that is no label is read as an index.
+        is_from_table: whether the entry is known to come from a table. A NumPy integer is then a label.
     """
     if not labels_of(slot.variable) or isinstance(given, jax.Array):
         return given
@@ -75,21 +91,23 @@ def category_indices(
         is_numpy_integer = isinstance(part, np.ndarray | np.generic) and part.dtype.kind in "iu"
         if is_numpy_integer and part.ndim <= levels and not is_from_table:
             is_population = levels > len(slot.variable.shape)
-            return _label_or_index(slot, finder, part, what, is_lenient, is_population)
+            return _read_numpy_integers(slot, finder, part, what, is_start, is_population)
         if levels and isinstance(part, list | tuple | np.ndarray):
             return [indices_in(item, levels - 1) for item in part]
-        return (
-            _start_index(slot, finder, part, what) if is_lenient else _label_index(slot, finder, part, what)
-        )
+        if is_start:
+            return _start_index(slot, finder, part, what)
+        return _label_index(slot, finder, part, what)
 
     return indices_in(given, depth)
 
 
 def shares_as_lists(variable: Simplex, finder: LabelFinder, given: Any) -> Any:
-    """The inverse of `Simplex.labelled`. A part that a dict leaves out has the share 0.
+    """Replace each dict of shares by a list in the order of the parts, which undoes `Simplex.labelled`.
+
+    A part that a dict leaves out has the share 0.
 
     Args:
-        finder: that of the variable's parts.
+        finder: a `LabelFinder` of the variable's parts.
 
     Raises:
         KeyError: if a share that is not 0 belongs to no part.
@@ -113,13 +131,14 @@ def shares_as_lists(variable: Simplex, finder: LabelFinder, given: Any) -> Any:
 def checked_leaf(
     slot: Slot, entry: Any, what: str, leading: tuple[int, ...] = (), is_from_table: bool = False
 ) -> Any:
-    """One variable's part of `checked_params`."""
+    """Check the entry of one variable, and return it as a leaf. See `checked_params`."""
     variable = slot.variable
     shape = (*leading, *variable.shape)
     if entry is MISSING and slot.free.size:
         raise ValueError(f"{what} lacks {slot.name} = {variable}")
-    if entry is MISSING:
+    if entry is MISSING:  # the variable is a constant, so every number is nearest to its one value
         return nearest_values(variable, np.zeros(shape, np.int64))
+
     if isinstance(variable, Simplex):
         try:
             numbers = shares_as_lists(variable, LabelFinder(variable.parts), entry)
@@ -134,17 +153,19 @@ def checked_leaf(
         raise ValueError(f"in {what}, {slot.name} must have shape {shape}, but it has shape {array.shape}")
     if isinstance(array, jax.core.Tracer):
         return array
+
     nearest = snapped(variable, array)
     if nearest.is_inside.all():
         return nearest.values
     if isinstance(variable, Simplex | Permutation):
         need = "shares of at least 0 that sum to 1" if isinstance(variable, Simplex) else "each item once"
         raise ValueError(f"in {what}, {slot.name} = {variable} takes {need}, but got {entry!r:.200}")
-    outside = array[~nearest.is_inside][0].item()
-    raise ValueError(f"in {what}, {outside!r} is no value of {slot.name} = {variable}")
+    first_outside = array[~nearest.is_inside][0].item()
+    raise ValueError(f"in {what}, {first_outside!r} is no value of {slot.name} = {variable}")
 
 
 def _label_index(slot: Slot, finder: LabelFinder, given: Any, what: str) -> int:
+    """Return the index of the one label that matches a value, and raise if none or several do."""
     matches = finder.matches(given)
     if not matches:
         raise ValueError(f"in {what}, {given!r} is no label of {slot.name} = {slot.variable}")
@@ -155,13 +176,13 @@ def _label_index(slot: Slot, finder: LabelFinder, given: Any, what: str) -> int:
 
 
 def _start_index(slot: Slot, finder: LabelFinder, given: Any, what: str) -> Any:
-    """The index of a label, or else a number as it is."""
+    """Return the index that one value of a `mean` stands for. A number that is no label is an index."""
     variable: Any = slot.variable
     index = variable.index_of(given)
     if index is not None:
         return index
-    is_whole = isinstance(given, int) or (isinstance(given, float) and given.is_integer())
-    matches = [] if is_whole else finder.matches(given)
+    is_integral = isinstance(given, int) or (isinstance(given, float) and given.is_integer())
+    matches = [] if is_integral else finder.matches(given)
     if len(matches) == 1:
         return matches[0]
     if isinstance(given, int | float):
@@ -171,45 +192,54 @@ def _start_index(slot: Slot, finder: LabelFinder, given: Any, what: str) -> Any:
     )
 
 
-def _label_or_index(
-    slot: Slot, finder: LabelFinder, given: Any, what: str, is_lenient: bool, is_population: bool
+def _read_numpy_integers(
+    slot: Slot, finder: LabelFinder, given: Any, what: str, is_start: bool, is_population: bool
 ) -> Any:
-    """The indices for NumPy integers. If they could be labels as well as indices, there is a warning.
+    """Return the category indices for NumPy integers, which may be labels or may be indices already.
 
-    They are then indices in a start or a population, and labels in one point. But where the labels are no
-    numbers, as True and "1" are not, an array or an int32 is taken for a leaf of params, and so for an index.
+    If only one reading is possible, or both agree, that reading is taken. A population of int32 is what `ask`
+    returns, so it holds indices. Every other case is ambiguous, and is decided with a warning:
+
+    - In a start or a population, the integers are indices.
+    - In one point they are labels, with one exception. If they match the labels only after a conversion, as
+      1 matches True or "1", then an array or an int32 is taken to be a leaf of params, which holds indices.
     """
     variable: Any = slot.variable
-    numbers, places = np.unique(given, return_inverse=True)
+    numbers, inverse = np.unique(given, return_inverse=True)
     matches = [finder.matches(number) for number in numbers]
-    if not all(matches):
+    can_be_labels = all(matches)
+    if not can_be_labels:
         return given
-    as_labels = np.array([found[0] for found in matches], np.int64)[places].reshape(given.shape)
-    are_indices = bool(np.isin(numbers, range(len(variable.choices))).all())
-    if not are_indices and any(len(found) > 1 for found in matches):
+
+    first_matches = np.array([found[0] for found in matches], np.int64)
+    read_as_labels = first_matches[inverse].reshape(given.shape)
+    can_be_indices = bool(np.isin(numbers, range(len(variable.choices))).all())
+    if not can_be_indices and any(len(found) > 1 for found in matches):
+        # `_label_index` raises for the first number that matches several labels.
         return np.vectorize(lambda number: _label_index(slot, finder, number, what))(given)
-    if not are_indices or (as_labels == given).all():
-        return as_labels
+    if not can_be_indices or (read_as_labels == given).all():
+        return read_as_labels
     if is_population and given.dtype == _INDEX_DTYPE:
         return given
 
-    are_numbers = all(variable.index_of(number) is not None for number in numbers)
+    are_equal_to_labels = all(variable.index_of(number) is not None for number in numbers)
     is_like_params = isinstance(given, np.ndarray) or given.dtype == _INDEX_DTYPE
-    is_index = is_lenient or is_population or (is_like_params and not are_numbers)
+    is_index = is_start or is_population or (is_like_params and not are_equal_to_labels)
     reading = "an index; pass a Python value for the label" if is_index else "a label"
     message = f"in {what}, {given!r} could be a label or an index of {slot.name} = {variable}"
     warnings.warn(f"{message}. It is read as {reading}", stacklevel=2)
-    return given if is_index else as_labels
+    return given if is_index else read_as_labels
 
 
 def _is_gap(slot: Slot, entry: Any) -> bool:
-    """Whether an entry is blank, and is not the label None."""
+    """Return whether an entry is blank. None is no gap for a scalar variable that has None as a label."""
     is_label = entry is None and any(label is None for label in labels_of(slot.variable))
-    return is_blank(entry) and (not is_label or bool(slot.variable.shape))
+    is_scalar = not slot.variable.shape
+    return is_blank(entry) and not (is_label and is_scalar)
 
 
-def _with_gaps_at_rest(slot: Slot, entry: Any, is_active: np.ndarray) -> Any:
-    """The entry of some points, with the resting value for each that has a gap in an inactive variable."""
+def _with_gaps_filled(slot: Slot, entry: Any, is_active: np.ndarray) -> Any:
+    """Return the entry of several points, with `resting_values` in each gap of an inactive variable."""
     is_sequence = isinstance(entry, list | tuple) or (isinstance(entry, np.ndarray) and entry.ndim > 0)
     if is_active.all() or not is_sequence or is_active.shape != (len(entry),):
         return entry
@@ -218,15 +248,16 @@ def _with_gaps_at_rest(slot: Slot, entry: Any, is_active: np.ndarray) -> Any:
         return entry
     resting = plain_leaf(slot.name, slot.variable, resting_values(slot.variable))
     if isinstance(entry, np.ndarray) and entry.dtype != object and not labels_of(slot.variable):
-        return np.where(gaps, resting, entry)  # which keeps a float32, and so the rounding that it is allowed
+        # This keeps the dtype, so that a float32 is still allowed the rounding error of a float32.
+        return np.where(gaps, resting, entry)
     return [resting if is_gap else cell for cell, is_gap in zip(entry, gaps, strict=True)]
 
 
 def _numeric_array(entry: Any) -> Any:
-    """An array of real numbers, which is NumPy's unless it is traced; None if the entry is something else."""
+    """Return an entry as an array of real numbers, or None if it is not one. It is NumPy unless traced."""
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(entry))
-    is_of_objects = isinstance(entry, np.ndarray) and entry.dtype == object  # as a column of lists is
-    listed = entry.tolist() if is_of_objects else entry
+    is_object_array = isinstance(entry, np.ndarray) and entry.dtype == object  # such as a column of lists
+    listed = entry.tolist() if is_object_array else entry
     try:
         array = jax.numpy.asarray(listed) if is_traced else np.asarray(listed)
     except (TypeError, ValueError):

@@ -1,16 +1,19 @@
-"""Finding points that a rule allows, when all that the rule ever says is yes or no.
+"""Finding points that a rule allows, when the rule only ever answers yes or no.
 
-`sample_point` and `point_near` give the points among which a search finds its first allowed ones, its
-*footholds*.
+A *rule* is the function that a user passes as `allowed=`. Before a search starts, it tries sample points
+until it has found some allowed ones, which are called *footholds*. The *edge* is the boundary of the allowed
+region.
 
-`nearest_allowed` gives a point to take the place of a forbidden one:
+When a strategy later wants a point that the rule forbids, `nearest_allowed` replaces it in four steps:
 
-1. The discrete variables are those of the nearest allowed point that some rounds of crossover find.
-2. The reals go from there towards the wanted ones, by bisection, until they meet the *edge* of the rule.
-3. More bisections beside that place measure the edge's normal.
-4. The wanted reals are projected along that normal. So a search slides along an edge, and does not stick.
+1. A few rounds of crossover with the wanted point look for the nearest allowed point. The replacement takes
+   its discrete variables from that point.
+2. Bisection moves the continuous variables from that point towards the wanted ones, up to the edge.
+3. More bisections, each shifted a little along one axis, measure the normal of the edge.
+4. The wanted point is projected onto the edge along that normal. This lets a search slide along an edge,
+   where bisection alone would get stuck.
 
-That part is written for NumPy and JAX alike, since a rule may be ordinary Python or traced.
+These steps run under both NumPy and JAX, since a rule may be ordinary Python or traced.
 """
 
 from collections.abc import Callable
@@ -27,38 +30,58 @@ from evojit.space.layout import Layout, Point
 from evojit.space.shape import MOST_LISTED
 from evojit.space.start import DEFAULT_DEVIATION, default_start
 
+# In this module, distances between continuous values are measured in *widths*; see `widths_of`.
+
+# The search for footholds.
 N_FOOTHOLDS = 32
-_MOST_SAMPLED_NUMBERS = 2**22  # in all sample points together, which bounds the memory in a wide space
-_STRIDE = 40_507  # a prime above MOST_LISTED, whose multiples go through a listing in a scattered order
-_WIDEST_REACH = 100.0  # starting deviations, to which a variable without bounds is sampled
-_NEAREST, _FARTHEST = 1e-7, 10.0  # widths: the deviations of the points about one of the user's
+# All sample points together hold at most this many numbers, which bounds the memory in a wide space.
+_MOST_SAMPLED_NUMBERS = 2**22
+# This is a prime above MOST_LISTED, so its multiples visit each point of a listed space once, scattered.
+_STRIDE = 40_507
+# A variable that lacks a bound is sampled with between 1 and this many times its default deviation.
+_WIDEST_REACH = 100.0
+# The deviation of a sample around a user's point is log-uniform between these two, in widths.
+_LEAST_DEVIATION = 1e-7
+_GREATEST_DEVIATION = 10.0
 
-_ROUNDS, _CHILDREN = 4, 16  # of crossover
-_KNOWN_PENALTY = 1e3  # added to the distance of a known point, so that any new one wins
+# Step 1, the crossover.
+_N_ROUNDS = 4
+_N_CHILDREN = 16  # in each round
+# This is added to the distance of a point that the search already knows, so that any new point wins.
+_KNOWN_PENALTY = 1e3
 
-_EDGE_HALVINGS, _NORMAL_HALVINGS = 18, 20  # of the bisections in steps 2 and 3
-_MOST_MEASURED_REALS = 64  # with more, step 2 is the last, since a normal costs a bisection for each
-_PROBE_SHARE = 1e-3  # of the way to the wanted point: how far apart the places are that measure a normal
-_SHORTEST_PROBE = 1e-5  # widths
-_PROBE_SCALES = 8.0 ** -np.arange(3)  # a thin region needs a shorter probe, which is less exact
-_PROBE_REACH = 4.0  # probes, to either side of the edge, within which a bisection beside it looks
-# Further lengths for a projection to try, as fractions of its own. The first that is allowed wins.
+# Steps 2 and 3, the bisections. A *probe* is the length of the shifts with which step 3 measures the normal.
+_EDGE_HALVINGS = 18  # in step 2
+_NORMAL_HALVINGS = 20  # in step 3
+# A normal costs one bisection for each continuous variable. With more than this many, step 2 is the last.
+_MOST_MEASURED_REALS = 64
+_PROBE_SHARE = 1e-3  # the longest probe, as a share of the distance to the wanted point
+_SHORTEST_PROBE = 1e-5  # in widths
+# These fractions of the longest probe are tried in turn. A thin region needs a short, less exact probe.
+_PROBE_SCALES = 8.0 ** -np.arange(3)
+_PROBE_REACH = 4.0  # a bisection of step 3 starts this many probes to either side of the edge
+
+# Step 4, the projection. It overshoots by each of these fractions of its length, until a point is allowed.
 _OVERSHOOTS = 4.0 ** np.arange(-10, 2)
-_LEAST_OVERSHOOT = 2  # spacings of the floats, which are added to every projection
+_LEAST_OVERSHOOT = 2  # every projection also overshoots by this many spacings of the floats
 
 
 class Oracle(NamedTuple):
-    """What can be asked about points. Each function takes them along a leading axis, and gives booleans."""
+    """The questions that can be asked about points.
 
-    are_allowed: Callable[[Point], Any]
-    are_new: Callable[[Point], Any]
-    xp: Any  # `np` or `jnp`
+    Each function takes points along a leading axis, and returns a boolean for each.
+    """
+
+    are_allowed: Callable[[Point], Any]  # by the rule
+    are_new: Callable[[Point], Any]  # to the search
+    xp: Any  # the array module that the functions work with: `np` or `jnp`
 
 
 class Footholds(NamedTuple):
-    """A table whose first rows are allowed points. The other rows only fill it up.
+    """A table of points whose first rows are allowed. The remaining rows are padding.
 
-    In a space that `is_listed` it has a row for each point, so those others count the forbidden ones.
+    In a space that `is_listed`, the table has as many rows as the space has points. The number of padding
+    rows is then the number of forbidden points.
     """
 
     points: Point
@@ -66,300 +89,351 @@ class Footholds(NamedTuple):
 
 
 class Dice(NamedTuple):
-    """The uniform random numbers of one replacement. All but the last have the axes (rounds, children)."""
+    """The uniform random numbers of one replacement.
 
-    rates: Any  # the chance that a child takes a variable from the wanted point
-    coins: Any  # (..., n_variables + 1) whether it takes each; the last is for all reals together
-    picks: Any  # which discrete variable mutates, if any
-    places: Any  # to which category, and how far the integers go
-    foothold: Any  # () the one that shows the way inwards
+    All fields but `foothold` begin with the axes (rounds, children) of the crossover.
+    """
+
+    rates: Any  # the probability that the child takes a variable from the wanted point
+    # (..., n_variables + 1): the child takes a discrete variable if its coin is below the rate. The last coin
+    # decides for all continuous variables together. An integer's coin also gives its mutation's direction.
+    coins: Any
+    picks: Any  # chooses the discrete variable that mutates, if any does
+    places: Any  # chooses the category that it mutates to, and how far integers move towards the wanted ones
+    foothold: Any  # a scalar, which chooses the foothold towards which step 2 first backs away
 
 
 class Replacement(NamedTuple):
-    """An allowed point in place of a forbidden one."""
+    """An allowed point that takes the place of a forbidden one."""
 
     point: Point
-    normal: Any  # (n_continuous,) of the edge there, in search units, pointing out; 0 if it is not known
+    normal: Any  # (n_continuous,) the outward normal of the edge there, in search units; 0 if it is unknown
 
 
 def is_listed(layout: Layout) -> bool:
-    """Whether the sample points are all points of the space, each once."""
+    """Return whether the space is so small that the sample points are all of its points, each once."""
     return layout.n_points <= MOST_LISTED
 
 
 def n_sample_points(layout: Layout) -> int:
-    """How many points are tried before a rule is taken to allow none."""
+    """Return how many sample points are tried, at most, in the search for footholds."""
     if is_listed(layout):
         return int(layout.n_points)
     return int(np.clip(_MOST_SAMPLED_NUMBERS // layout.n_variables, N_FOOTHOLDS, MOST_LISTED))
 
 
 def sample_point(layout: Layout, number: jax.Array) -> Point:
-    """The sample point with this number.
+    """Return the sample point with this number. The sequence is the same in every search.
 
-    Half of them are uniform. The others have some numbers on their lower bounds, since many rules limit a
-    sum, and allow little of the space but that corner.
+    Unless the space `is_listed`, half of the points are uniform. The others have some of their numeric
+    variables on the lower bound, since many rules limit a sum and allow little of the space but that corner.
     """
     if is_listed(layout):
         return layout.numbered(number * _STRIDE % int(layout.n_points))
     key = random.fold_in(jax.random.key(0, impl="threefry2x32"), number)
-    places, coins, for_rate, for_reach = random.uniforms(key, *[(layout.n_variables,)] * 2, (), ())
-    rate = 2 * for_rate - 1  # negative for half of the points, which stay uniform
-    is_lowest = coins < rate
-    x, z, c = (layout.indices(kind) for kind in "xzc")
+    per_variable = (layout.n_variables,)
+    quantiles, coins, for_rate, for_reach = random.uniforms(key, per_variable, per_variable, (), ())
+    lowest_rate = 2 * for_rate - 1  # negative for half of the points, which therefore stay uniform
+    is_lowest = coins < lowest_rate
+    in_x, in_z, in_c = (layout.indices(kind) for kind in "xzc")
 
-    start, reals = default_start(layout), layout.reals
-    near_start = start.x + start.x_deviation * random.normal_from(places[x]) * _WIDEST_REACH**for_reach
-    anywhere = jnp.where(reals.bounded, reals.low + places[x] * (reals.high - reals.low), near_start)
+    start = default_start(layout)
+    reals = layout.reals
+    near_start = start.x + start.x_deviation * random.normal_from(quantiles[in_x]) * _WIDEST_REACH**for_reach
+    in_range = reals.low + quantiles[in_x] * (reals.high - reals.low)
+    values = jnp.where(reals.bounded, in_range, near_start)
     first, last = layout.grids.extent
-    indices = layout.grids.nearest(first + places[z] * (last - first))
+    indices = layout.grids.nearest(first + quantiles[in_z] * (last - first))
     return Point(
-        x=jnp.where(is_lowest[x] & reals.has_low, reals.low, jnp.clip(anywhere, reals.low, reals.high)),
-        z=jnp.where(is_lowest[z], 0.0, indices).astype(layout.index_dtype),
-        c=(places[c] * layout.sizes.astype(places.dtype)).astype(jnp.int32),
+        x=jnp.where(is_lowest[in_x] & reals.has_low, reals.low, jnp.clip(values, reals.low, reals.high)),
+        z=jnp.where(is_lowest[in_z], 0.0, indices).astype(layout.index_dtype),
+        c=(quantiles[in_c] * layout.sizes.astype(quantiles.dtype)).astype(jnp.int32),
     )
 
 
 def point_near(layout: Layout, centre: Point, number: jax.Array) -> Point:
-    """The centre for the number 0, and otherwise a random point about it, at any scale, in its categories."""
+    """Return the sample with this number around a centre. Number 0 is the centre itself.
+
+    The others are Gaussian, each with its own log-uniform deviation, and keep the centre's categories.
+    """
     key = random.fold_in(jax.random.key(1, impl="threefry2x32"), number)
-    places, for_scale = random.uniforms(key, (layout.n_continuous + layout.n_integer,), ())
-    scale = jnp.where(number == 0, 0.0, _FARTHEST * (_NEAREST / _FARTHEST) ** for_scale)
-    x_steps, z_steps = jnp.split(scale * random.normal_from(places), [layout.n_continuous])
-    last = jnp.asarray(layout.grids.last, places.dtype)
-    indices = jnp.clip(jnp.round(centre.z.astype(places.dtype) + z_steps * last), 0.0, last)
+    quantiles, for_deviation = random.uniforms(key, (layout.n_continuous + layout.n_integer,), ())
+    is_centre = number == 0
+    log_uniform = _GREATEST_DEVIATION * (_LEAST_DEVIATION / _GREATEST_DEVIATION) ** for_deviation
+    deviation = jnp.where(is_centre, 0.0, log_uniform)
+    x_steps, z_steps = jnp.split(deviation * random.normal_from(quantiles), [layout.n_continuous])
+    last = jnp.asarray(layout.grids.last, quantiles.dtype)
+    indices = jnp.clip(jnp.round(centre.z.astype(quantiles.dtype) + z_steps * last), 0.0, last)
     x = jnp.clip(centre.x + x_steps * widths_of(layout), layout.reals.low, layout.reals.high)
     return Point(x, indices.astype(layout.index_dtype), centre.c)
 
 
 def n_points_near(layout: Layout) -> int:
-    """How many points are tried about the user's, where too few of the sample points are allowed."""
+    """Return how many points are tried around the user's own, if too few sample points are allowed."""
     return max(n_sample_points(layout) // 8, 1)
 
 
 def dice_shapes(layout: Layout) -> list[tuple[int, ...]]:
-    """The shapes of the fields of Dice."""
-    each = _ROUNDS, _CHILDREN
-    return [each, (*each, layout.n_variables + 1), each, each, ()]
+    """Return the shape of each field of `Dice`."""
+    per_child = _N_ROUNDS, _N_CHILDREN
+    return [per_child, (*per_child, layout.n_variables + 1), per_child, per_child, ()]
 
 
 def widths_of(layout: Layout) -> jax.Array:
-    """The unit of length of each real: its range, or a few starting deviations if it is open."""
+    """Return the *width* of each continuous variable: its range, or a few default deviations if open."""
     return default_start(layout).x_deviation / DEFAULT_DEVIATION
 
 
 def nearest_allowed(
     layout: Layout, widths: Any, oracle: Oracle, wanted: Point, best: Point, footholds: Footholds, dice: Dice
 ) -> Replacement:
-    """An allowed point near the `wanted` one, which is new if possible.
+    """Return an allowed point near the `wanted` one. If possible, it is new to the search.
 
     Args:
-        best: the search's best point. The way begins there, unless a foothold is nearer.
-        footholds: of which at least one is allowed.
+        widths: the result of `widths_of`.
+        best: the incumbent. Step 1 starts from it, unless it is forbidden or a foothold is nearer.
+        footholds: a table with at least one allowed point.
     """
     xp = oracle.xp
-    lone_best = _rows(best, None)
-    starts = _joined(xp, lone_best, footholds.points)
-    are_allowed = xp.concatenate([oracle.are_allowed(lone_best), footholds.are_allowed])
-    start = _nearest(layout, widths, oracle, wanted, starts, are_allowed)
+    best_as_row = _rows(best, None)
+    starts = _joined(xp, best_as_row, footholds.points)
+    are_allowed = xp.concatenate([oracle.are_allowed(best_as_row), footholds.are_allowed])
+    start = _nearest_among(layout, widths, oracle, wanted, starts, are_allowed)
     if layout.n_variables > layout.n_continuous:
         start = _after_crossover(layout, widths, oracle, wanted, best, start, dice)
     if not layout.n_continuous:
         return Replacement(start, normal=xp.zeros_like(start.x))
 
-    def are_reals_allowed(reals: Any) -> Any:
-        z, c = (xp.broadcast_to(part, (len(reals), part.size)) for part in (start.z, start.c))
-        return oracle.are_allowed(Point(reals, z, c))
+    def are_reals_allowed(rows: Any) -> Any:
+        z = xp.broadcast_to(start.z, (len(rows), start.z.size))
+        c = xp.broadcast_to(start.c, (len(rows), start.c.size))
+        return oracle.are_allowed(Point(rows, z, c))
 
     low, high = (xp.asarray(bound, widths.dtype) for bound in layout.reals)
-    reals = _Reals(are_reals_allowed, low, high, widths, xp)
+    region = _Region(are_reals_allowed, low, high, widths, xp)
     n_allowed = footholds.are_allowed.sum(dtype=widths.dtype)
     foothold = xp.asarray(footholds.points.x)[(dice.foothold * n_allowed).astype(np.int32)]
-    x, normal = _nearest_reals(reals, wanted.x, start.x, foothold)
+    x, normal = _nearest_reals(region, wanted.x, start.x, foothold)
     return Replacement(start._replace(x=x), normal)
 
 
-# The discrete variables.
+# Step 1: the discrete variables.
 
 
-def _nearest(
+def _nearest_among(
     layout: Layout, widths: Any, oracle: Oracle, wanted: Point, points: Point, are_allowed: Any
 ) -> Point:
-    """The allowed one that is nearest to the wanted point. Another category counts as a whole width."""
-    xp, dtype = oracle.xp, widths.dtype
-    of_reals = (((points.x - wanted.x[None]) / widths[None]) ** 2).sum(axis=1)
-    steps = (points.z - wanted.z[None]).astype(dtype) / xp.asarray(layout.grids.count, dtype)[None]
-    distances = of_reals + (steps**2).sum(axis=1) + (points.c != wanted.c[None]).sum(axis=1, dtype=dtype)
-    # A known point is penalised only if it has the wanted reals. Any others will still be moved.
-    stays_known = ~oracle.are_new(points) & (of_reals == 0)
+    """Return the allowed row of `points` that is nearest to the wanted point, preferring a new one.
+
+    The squared distance is
+
+        sum((dx / width)^2) + sum((dz / count)^2) + the number of categories that differ.
+    """
+    xp = oracle.xp
+    dtype = widths.dtype
+    x_distances = (((points.x - wanted.x[None]) / widths[None]) ** 2).sum(axis=1)
+    z_steps = (points.z - wanted.z[None]).astype(dtype) / xp.asarray(layout.grids.count, dtype)[None]
+    numeric_distances = x_distances + (z_steps**2).sum(axis=1)
+    distances = numeric_distances + (points.c != wanted.c[None]).sum(axis=1, dtype=dtype)
+    # A known point is penalised only if its x is the wanted one. Otherwise steps 2 to 4 will still move it.
+    stays_known = ~oracle.are_new(points) & (x_distances == 0)
     costs = xp.where(stays_known, distances + _KNOWN_PENALTY, xp.minimum(distances, _KNOWN_PENALTY))
-    return _rows(jax.tree.map(xp.asarray, points), xp.argmin(xp.where(are_allowed, costs, np.inf)))
+    table = jax.tree.map(xp.asarray, points)
+    return _rows(table, xp.argmin(xp.where(are_allowed, costs, np.inf)))
 
 
 def _after_crossover(
     layout: Layout, widths: Any, oracle: Oracle, wanted: Point, best: Point, start: Point, dice: Dice
 ) -> Point:
-    """The nearest allowed point after some rounds of crossover with the wanted one.
+    """Return the nearest allowed point that some rounds of crossover with the wanted point find.
 
-    Half of a round's children come from the nearest point so far, and half from the search's best.
+    In each round, the parent of half of the children is the nearest point so far. The parent of the others
+    is the incumbent, `best`.
     """
     xp = oracle.xp
 
     def one_round(number: Any, nearest: Point) -> Point:
-        both = _joined(xp, _rows(nearest, None), _rows(best, None))
-        parents = _rows(both, np.arange(_CHILDREN) % 2)
-        own_dice = jax.tree.map(lambda table: table[number], dice._replace(foothold=None))
-        children = _children(layout, xp, parents, wanted, own_dice)
-        everyone = _joined(xp, _rows(nearest, None), children)
+        two_parents = _joined(xp, _rows(nearest, None), _rows(best, None))
+        parents = _rows(two_parents, np.arange(_N_CHILDREN) % 2)
+        round_dice = jax.tree.map(lambda table: table[number], dice._replace(foothold=None))
+        children = _children(layout, xp, parents, wanted, round_dice)
+        candidates = _joined(xp, _rows(nearest, None), children)
         are_allowed = xp.concatenate([np.ones(1, bool), oracle.are_allowed(children)])
-        return _nearest(layout, widths, oracle, wanted, everyone, are_allowed)
+        return _nearest_among(layout, widths, oracle, wanted, candidates, are_allowed)
 
-    return _repeated(xp, _ROUNDS, one_round, start)
+    return _fori_loop(xp, _N_ROUNDS, one_round, start)
 
 
 def _children(layout: Layout, xp: Any, parents: Point, wanted: Point, dice: Dice) -> Point:
-    """Each takes some variables from the wanted point. Half of them also change one discrete variable."""
+    """Return one child of each parent, which takes some of its variables from the wanted point.
+
+    Half of the children also mutate in one discrete variable.
+    """
     dtype = dice.rates.dtype
-    takes = dice.coins < dice.rates[:, None]
+    is_taken = dice.coins < dice.rates[:, None]
     discrete = layout.indices("zc")
-    old = xp.concatenate([parents.z.astype(dtype), parents.c.astype(dtype)], axis=1)
-    new = xp.concatenate([wanted.z.astype(dtype), wanted.c.astype(dtype)])[None]
+    of_parents = xp.concatenate([parents.z.astype(dtype), parents.c.astype(dtype)], axis=1)
+    of_wanted = xp.concatenate([wanted.z.astype(dtype), wanted.c.astype(dtype)])[None]
     counts = xp.concatenate([xp.asarray(layout.grids.count, dtype), layout.sizes.astype(dtype)])[None]
     is_integer = (np.arange(counts.size) < layout.n_integer)[None]
 
-    # In half of the children, an integer that is taken goes only a part of the way.
+    # Crossover. In half of the children, an integer moves only a part of the way to the wanted value.
     places = dice.places[:, None]
     part_of_the_way = xp.minimum(2 * places, 1.0)
-    taken = xp.where(is_integer, xp.round(old + (new - old) * part_of_the_way), new)
-    crossed = xp.where(takes[:, discrete], taken, old)
+    moved_integers = xp.round(of_parents + (of_wanted - of_parents) * part_of_the_way)
+    taken = xp.where(is_integer, moved_integers, of_wanted)
+    crossed = xp.where(is_taken[:, discrete], taken, of_parents)
 
-    # An integer mutates by one step, and a category to any. Half of the picks are past the last variable.
+    # Mutation. An integer moves by one step, and a categorical variable jumps to any category.
     directions = xp.sign(dice.coins[:, discrete] - 0.5)
     stepped = crossed + directions
-    mutants = xp.clip(xp.where(is_integer, stepped, xp.floor(places * counts)), 0.0, counts - 1)
-    picked = xp.floor(2 * counts.size * dice.picks)[:, None]
-    indices = xp.where(picked == np.arange(counts.size, dtype=dtype)[None], mutants, crossed)
+    any_category = xp.floor(places * counts)
+    mutants = xp.clip(xp.where(is_integer, stepped, any_category), 0.0, counts - 1)
+    picked = xp.floor(2 * counts.size * dice.picks)[:, None]  # half of the picks are past the last variable
+    is_mutated = picked == np.arange(counts.size, dtype=dtype)[None]
+    indices = xp.where(is_mutated, mutants, crossed)
     return Point(
-        x=xp.where(takes[:, -1:], wanted.x[None], parents.x),
+        x=xp.where(is_taken[:, -1:], wanted.x[None], parents.x),
         z=indices[:, : layout.n_integer].astype(parents.z.dtype),
         c=indices[:, layout.n_integer :].astype(parents.c.dtype),
     )
 
 
-# The reals.
+# Steps 2 to 4: the continuous variables.
 
 
-class _Reals(NamedTuple):
-    """The rule on the reals alone, with the discrete variables held."""
+class _Region(NamedTuple):
+    """The allowed region of the continuous variables, while the discrete ones are held fixed."""
 
-    are_allowed: Callable[[Any], Any]  # of rows of reals
+    are_allowed: Callable[[Any], Any]  # takes a table whose rows are vectors x
     low: Any
     high: Any
     widths: Any
     xp: Any
 
-    def inside(self, rows: Any) -> Any:
-        """The rows within the bounds."""
+    def clipped(self, rows: Any) -> Any:
+        """Return the rows clipped to the bounds."""
         return self.xp.clip(rows, self.low[None], self.high[None])
 
     def length_of(self, step: Any) -> Any:
-        """In widths. It is never 0."""
-        return self.xp.maximum(self.xp.sqrt(((step / self.widths) ** 2).sum()), tiny() ** 0.5)
+        """Return the Euclidean length of a step, in widths. It is never 0, so it is safe to divide by."""
+        length = self.xp.sqrt(((step / self.widths) ** 2).sum())
+        return self.xp.maximum(length, tiny() ** 0.5)
 
     def rounding_at(self, x: Any) -> Any:
-        """The spacing of the floats there, in widths."""
+        """Return about the spacing of the floats at `x`, in widths."""
         return epsilon() * (1 + (self.xp.abs(x) / self.widths).max())
 
 
-def _nearest_reals(reals: _Reals, wanted: Any, start: Any, foothold: Any) -> tuple[Any, Any]:
-    """Steps 2 to 4 from an allowed `start`: the reals, and the normal there."""
-    xp = reals.xp
-    distance = reals.length_of(wanted - start)
-    # The start is often on the edge itself, from where bisection would get nowhere. So it first backs away,
-    # towards a foothold, by about as far as the wanted point is.
-    backed = start + (foothold - start) * xp.minimum(distance / reals.length_of(foothold - start), 0.5)
-    is_wanted_allowed, is_backed_allowed = reals.are_allowed(xp.stack([wanted, backed]))
+def _nearest_reals(region: _Region, wanted: Any, start: Any, foothold: Any) -> tuple[Any, Any]:
+    """Do steps 2 to 4 from an allowed `start`. Return the new x, and the normal of the edge there."""
+    xp = region.xp
+    distance = region.length_of(wanted - start)
+    # The start often lies on the edge itself, from where bisection would get nowhere. So it first backs away
+    # towards a foothold: as far as the wanted point is from it, but at most half of the way.
+    backed = start + (foothold - start) * xp.minimum(distance / region.length_of(foothold - start), 0.5)
+    is_wanted_allowed, is_backed_allowed = region.are_allowed(xp.stack([wanted, backed]))
     origin = xp.where(is_backed_allowed, backed, start)
-    edge = _last_allowed(reals, origin[None], wanted[None], _EDGE_HALVINGS)[0]
+    edge = _bisect(region, origin[None], wanted[None], _EDGE_HALVINGS)[0]
 
-    x, normal = edge, 0 * edge
+    x = edge
+    normal = 0 * edge
     if edge.size <= _MOST_MEASURED_REALS:
-        shortest = xp.maximum(_SHORTEST_PROBE, xp.sqrt(reals.rounding_at(edge)))
-        probe = xp.maximum(_PROBE_SHARE * distance, shortest)
-        x, normal = _projected(reals, wanted, edge, *_tangent_plane(reals, edge, probe))
+        shortest_probe = xp.maximum(_SHORTEST_PROBE, xp.sqrt(region.rounding_at(edge)))
+        probe = xp.maximum(_PROBE_SHARE * distance, shortest_probe)
+        on_plane, unit_normal = _tangent_plane(region, edge, probe)
+        x, normal = _projected(region, wanted, edge, on_plane, unit_normal)
     return xp.where(is_wanted_allowed, wanted, x), xp.where(is_wanted_allowed, 0.0, normal)
 
 
-def _last_allowed(reals: _Reals, allowed: Any, forbidden: Any, halvings: int) -> Any:
-    """For each row, the allowed end of the segment between two points after so many halvings."""
+def _bisect(region: _Region, allowed: Any, forbidden: Any, halvings: int) -> Any:
+    """Bisect the segment from each allowed row to its forbidden row, and return the allowed ends."""
+    xp = region.xp
 
     def halved(_: Any, ends: tuple[Any, Any]) -> tuple[Any, Any]:
         inner, outer = ends
         middle = inner + (outer - inner) / 2
-        is_allowed = reals.are_allowed(middle)[:, None]
-        return reals.xp.where(is_allowed, middle, inner), reals.xp.where(is_allowed, outer, middle)
+        is_allowed = region.are_allowed(middle)[:, None]
+        return xp.where(is_allowed, middle, inner), xp.where(is_allowed, outer, middle)
 
-    return _repeated(reals.xp, halvings, halved, (allowed, forbidden))[0]
+    allowed_ends, _ = _fori_loop(xp, halvings, halved, (allowed, forbidden))
+    return allowed_ends
 
 
-def _tangent_plane(reals: _Reals, edge: Any, longest_probe: Any) -> tuple[Any, Any]:
-    """A point of the edge's plane beside `edge`, and its unit normal n in widths, which may be 0.
+def _tangent_plane(region: _Region, edge: Any, longest_probe: Any) -> tuple[Any, Any]:
+    """Return a point on the edge's tangent plane near `edge`, and the plane's unit normal n, in widths.
 
-    A direction d crosses the edge. From `edge` the crossing is t_0 d away, and after a shift by h along axis
-    i it is t_i d away. On a plane n . (h e_i + t_i d) = n . t_0 d, so n_i is proportional to (t_0 - t_i) / h.
+    The normal is 0 if it cannot be measured.
+
+    Let d be a direction that crosses the edge. From the point `edge`, the crossing is t_0 d away. After a
+    shift by the probe h along axis i, it is t_i d away. Both crossings lie on the plane, so
+
+        n . (h e_i + t_i d) = n . (t_0 d),
+
+    and n_i is proportional to (t_0 - t_i) / h.
     """
-    xp = reals.xp
-    probe, outwards = _way_across(reals, edge, longest_probe)
-    steps = xp.diag(probe * reals.widths)
-    signs = xp.where(edge + 2 * probe * reals.widths <= reals.high, xp.ones_like(edge), -1.0)
-    origins = edge[None] + xp.concatenate([0 * steps[:1], steps * signs[None]])
-    crossings = _last_allowed(reals, origins - outwards[None], origins + outwards[None], _NORMAL_HALVINGS)
-    t = ((crossings - origins) * (outwards / reals.widths**2)[None]).sum(axis=1) / probe**2
+    xp = region.xp
+    probe, outwards = _probe_and_direction(region, edge, longest_probe)
+    shifts = xp.diag(probe * region.widths)
+    has_room_above = edge + 2 * probe * region.widths <= region.high
+    signs = xp.where(has_room_above, xp.ones_like(edge), -1.0)
+    origins = edge[None] + xp.concatenate([0 * shifts[:1], shifts * signs[None]])  # row 0 is not shifted
+    crossings = _bisect(region, origins - outwards[None], origins + outwards[None], _NORMAL_HALVINGS)
+    # This is each t_i, up to a positive factor that they share.
+    t = ((crossings - origins) * (outwards / region.widths**2)[None]).sum(axis=1) / probe**2
     slopes = (t[0] - t[1:]) * signs
-    return crossings[0], slopes / reals.length_of(slopes * reals.widths)
+    return crossings[0], slopes / region.length_of(slopes * region.widths)
 
 
-def _way_across(reals: _Reals, edge: Any, longest_probe: Any) -> tuple[Any, Any]:
-    """The longest probe h for which the allowed region is thick enough, and a step d out of that region.
+def _probe_and_direction(region: _Region, edge: Any, longest_probe: Any) -> tuple[Any, Any]:
+    """Return the longest probe h for which the region is thick enough, and a step d out of the region.
 
-    d goes _PROBE_REACH probes along each axis on which one probe leads out, and which has room for that.
+    The step d is _PROBE_REACH probes long along each axis on which a single probe leaves the region in one
+    direction only, provided that the bounds leave room. The region is thick enough if `edge` - d is allowed.
     """
-    xp, n = reals.xp, edge.size
+    xp = region.xp
+    n = edge.size
     probes = longest_probe * _PROBE_SCALES.astype(edge.dtype)
-    steps = probes[:, None, None] * xp.diag(reals.widths)[None]
-    both_ways = xp.stack([steps, -steps]).reshape(-1, n)
-    up, down = reals.are_allowed(reals.inside(edge[None] + both_ways)).reshape(2, len(probes), n)
+    shifts = probes[:, None, None] * xp.diag(region.widths)[None]
+    both_ways = xp.stack([shifts, -shifts]).reshape(-1, n)
+    are_allowed = region.are_allowed(region.clipped(edge[None] + both_ways))
+    is_allowed_above, is_allowed_below = are_allowed.reshape(2, len(probes), n)
 
-    reach = _PROBE_REACH * probes[:, None] * reals.widths[None]
-    has_room = 2 * reach <= xp.minimum(edge - reals.low, reals.high - edge)[None]
-    outwards = xp.where(has_room, down.astype(edge.dtype) - up.astype(edge.dtype), 0.0) * reach
-    is_thick_enough = (outwards != 0).any(axis=1) & reals.are_allowed(edge[None] - outwards)
+    reach = _PROBE_REACH * probes[:, None] * region.widths[None]
+    has_room = 2 * reach <= xp.minimum(edge - region.low, region.high - edge)[None]
+    outward_signs = is_allowed_below.astype(edge.dtype) - is_allowed_above.astype(edge.dtype)
+    outwards = xp.where(has_room, outward_signs, 0.0) * reach
+    is_thick_enough = (outwards != 0).any(axis=1) & region.are_allowed(edge[None] - outwards)
     chosen = xp.argmax(is_thick_enough)
     return probes[chosen], outwards[chosen]
 
 
-def _projected(reals: _Reals, wanted: Any, edge: Any, on_plane: Any, normal: Any) -> tuple[Any, Any]:
-    """The first allowed point from `wanted` against the normal, and that normal in search units.
+def _projected(region: _Region, wanted: Any, edge: Any, on_plane: Any, normal: Any) -> tuple[Any, Any]:
+    """Project `wanted` onto the tangent plane, and go on against the normal until a point is allowed.
 
-    If there is none, as at a corner between two edges, the point is `edge` itself.
+    Return that point, and the normal in search units. If no overshoot gives an allowed point, as at a corner
+    between two edges, the point is `edge` itself.
     """
-    xp = reals.xp
-    height = xp.maximum(((wanted - on_plane) / reals.widths * normal).sum(), 0.0)
-    # A variable that is on its bound cannot move on, so the others must go farther.
-    is_held = xp.where(normal > 0, wanted <= reals.low, wanted >= reals.high)
-    length = height / xp.maximum(xp.where(is_held, 0.0, normal**2).sum(), epsilon())
-    least = _LEAST_OVERSHOOT * reals.rounding_at(wanted)
-    lengths = length + least + xp.maximum(length, _SHORTEST_PROBE) * _OVERSHOOTS.astype(float_dtype())
-    tries = reals.inside(wanted[None] - lengths[:, None] * (normal * reals.widths)[None])
-    are_allowed = reals.are_allowed(tries)
-    return xp.where(are_allowed.any(), tries[xp.argmax(are_allowed)], edge), normal / reals.widths
+    xp = region.xp
+    height = xp.maximum(((wanted - on_plane) / region.widths * normal).sum(), 0.0)  # above the plane
+    # A variable that is already on the bound towards which it would move stays there, so the others must go
+    # farther.
+    is_on_bound = xp.where(normal > 0, wanted <= region.low, wanted >= region.high)
+    descent_per_length = xp.where(is_on_bound, 0.0, normal**2).sum()
+    length = height / xp.maximum(descent_per_length, epsilon())
+    least_length = length + _LEAST_OVERSHOOT * region.rounding_at(wanted)
+    lengths = least_length + xp.maximum(length, _SHORTEST_PROBE) * _OVERSHOOTS.astype(float_dtype())
+    candidates = region.clipped(wanted[None] - lengths[:, None] * (normal * region.widths)[None])
+    are_allowed = region.are_allowed(candidates)
+    x = xp.where(are_allowed.any(), candidates[xp.argmax(are_allowed)], edge)
+    return x, normal / region.widths
 
 
-# Small parts.
+# Helpers that work under both NumPy and JAX.
 
 
 def _rows(points: Point, index: Any) -> Point:
-    """`points[index]`. An index of None makes one point a table of one row."""
+    """Index each field of some points. An index of None turns one point into a table with one row."""
     return Point(*(part[index] for part in points))
 
 
@@ -367,11 +441,12 @@ def _joined(xp: Any, first: Point, second: Point) -> Point:
     return Point(*map(xp.concatenate, zip(first, second, strict=True)))
 
 
-def _repeated(xp: Any, count: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
-    """`lax.fori_loop`, or the same in Python."""
+def _fori_loop(xp: Any, count: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
+    """Run `lax.fori_loop` under JAX, or the same loop in Python under NumPy."""
     if xp is jnp:
+        # Under `shard_map`, the carry must vary over the same mesh axes before and after each step.
         first = varying_together(carry, varying_as(lambda: step(0, carry)))
-        return jax.lax.fori_loop(0, count, lambda *both: varying_together(step(*both), first), first)
+        return jax.lax.fori_loop(0, count, lambda i, old: varying_together(step(i, old), first), first)
     for number in range(count):
         carry = step(number, carry)
     return carry

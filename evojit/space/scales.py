@@ -26,44 +26,55 @@ class Reals:
 
     @classmethod
     def between(cls, low: np.ndarray, high: np.ndarray) -> "Reals":
-        """From bounds that are not traced."""
+        """Return the `Reals` with these bounds, which must not be traced."""
         return cls(low, high, np.isfinite(low), np.isfinite(high))
 
     def __iter__(self) -> Iterator[Any]:
-        """So that `low, high = reals`."""
+        """Yield the two bounds, so that `low, high = reals` works."""
         return iter((self.low, self.high))
 
     @property
     def bounded(self) -> np.ndarray:
-        """Which variables have both bounds."""
+        """Whether each variable has both bounds."""
         return self.has_low & self.has_high
 
 
 class Grids(NamedTuple):
-    """The free `Integer` and `Ordinal` variables, each a grid with indices 0 to count - 1.
+    """The grids of the free variables of z: each `Integer`, `Ordinal` and `Real` with a step.
 
-    A grid's *position* is the continuous coordinate in which it is searched. It is the index itself, or
-    ln(value / highest value) where `log=True`, which keeps the floats finest where the grid is.
-    The methods take and return vectors of shape (n_integer,). The counts and offsets may be traced.
+    A grid has the indices 0 to count - 1. Its *position* is the continuous coordinate in which it is
+    searched. That is the index itself or, where `log=True`,
+
+        position = ln(value / highest value).
+
+    The highest values lie closest together on that scale, and this puts them near 0, where floats are finest.
+
+    The methods take and return vectors of shape (n_integer,). The counts and the offsets may be traced.
     """
 
-    count: Any  # (n_integer,)
-    log: np.ndarray  # (n_integer,)
-    offset: Any  # (n_integer,), low / step where log, so that value / step = offset + index
+    count: Any  # (n_integer,) the number of values
+    log: np.ndarray  # (n_integer,) whether the scale is logarithmic
+    offset: Any  # (n_integer,) low / step on a logarithmic scale, so that value / step = offset + index
 
     def position(self, index: jax.Array | np.ndarray) -> jax.Array:
-        """The position of an index, which may be fractional."""
-        index = jnp.asarray(index).astype(float_dtype())
+        """Return the position of an index, which may be fractional."""
+        linear = jnp.asarray(index).astype(float_dtype())
         if not self.log.any():
-            return index
-        steps = jnp.maximum(index + self.offset, self.offset / 2)
-        return jnp.where(self.log, jnp.log(steps / self._top), index)
+            return linear
+        # An index below 0 must not take the value to 0 or below, where it has no logarithm.
+        value_in_steps = jnp.maximum(linear + self.offset, self.offset / 2)
+        return jnp.where(self.log, jnp.log(value_in_steps / self._highest_in_steps), linear)
 
     def nearest(self, position: jax.Array) -> jax.Array:
-        """The index whose interval holds a position, as a float: Enc in the paper."""
+        """Return the index of the value that is nearest to a position, as a float.
+
+        This is the encoding Enc of the paper on CatCMA with Margin.
+        """
+        fractional_index = position
         if self.log.any():
-            position = jnp.where(self.log, jnp.exp(position) * self._top - self.offset, position)
-        return jnp.clip(jnp.round(position), 0.0, self.last)
+            on_log_scale = jnp.exp(position) * self._highest_in_steps - self.offset
+            fractional_index = jnp.where(self.log, on_log_scale, position)
+        return jnp.clip(jnp.round(fractional_index), 0.0, self.last)
 
     @property
     def last(self) -> Any:
@@ -77,10 +88,11 @@ class Grids(NamedTuple):
         if not self.log.any():
             return np.full(self.log.shape, -0.5), self.last + 0.5
         xp = module_of(self.count, self.offset)
-        below_first = xp.log(xp.maximum(self.offset - 0.5, self.offset / 2) / self._top)
-        above_last = xp.log1p(0.5 / self._top)
+        below_first = xp.log(xp.maximum(self.offset - 0.5, self.offset / 2) / self._highest_in_steps)
+        above_last = xp.log1p(0.5 / self._highest_in_steps)
         return xp.where(self.log, below_first, -0.5), xp.where(self.log, above_last, self.last + 0.5)
 
     @property
-    def _top(self) -> Any:
+    def _highest_in_steps(self) -> Any:
+        """The highest value divided by the step, on a logarithmic scale."""
         return self.offset + self.last

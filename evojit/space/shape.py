@@ -1,6 +1,7 @@
-"""A layout taken apart into its *shape*, which a program is compiled for, and its *bounds*, an argument.
+"""Splitting a layout into the part that a program is compiled for, and the part that it takes as an argument.
 
-Neither holds a name or a label. So spaces that differ only in bounds, names and labels share their programs.
+The *shape* of a layout is static, and its *bounds* are traced. Neither holds a name or a label. So spaces
+that differ only in their bounds, names and labels share their compiled programs.
 """
 
 import math
@@ -15,11 +16,12 @@ from evojit.space.layout import Layout, Place
 from evojit.space.leaves import Converter, converter_of
 from evojit.space.scales import Grids, Reals
 
-MOST_LISTED = 2**15  # a strategy may keep a table with an entry for each of so many points
+# A space with at most this many points is *listed*: a strategy may keep a table with an entry for each point.
+MOST_LISTED = 2**15
 
 
 class Shape(NamedTuple):
-    """What a strategy must know of a space while it is traced."""
+    """The static part of a layout: what a strategy must know of a space while it is being traced."""
 
     places: tuple[Place, ...]  # one for each leaf
     has_low: np.ndarray  # (n_continuous,)
@@ -28,13 +30,13 @@ class Shape(NamedTuple):
     grids_are_log: np.ndarray  # (n_integer,)
     index_dtype: str
     sizes: np.ndarray  # (n_categorical,)
-    routes: tuple[Route, ...]  # of the branches of its choices; empty if it has none
-    owners: np.ndarray | None  # the branch of each variable
-    counts: np.ndarray | None  # of the integers' values, only if the space has so few points as to be listed
+    routes: tuple[Route, ...]  # the route to each branch; empty if the space has no choices
+    owners: np.ndarray | None  # the innermost branch of each variable; None if the space has no choices
+    counts: np.ndarray | None  # the number of values of each integer; None unless the space is listed
 
 
 class Bounds(NamedTuple):
-    """The rest of a layout, in the present precision."""
+    """The part of a layout that a program takes as an argument, in the current float precision."""
 
     low: Any  # (n_continuous,) in search units
     high: Any
@@ -44,7 +46,7 @@ class Bounds(NamedTuple):
 
 
 def shape_of(layout: Layout) -> Shape:
-    """The shape of a layout."""
+    """Return the static part of a layout."""
     branches = layout.branches
     return Shape(
         places=tuple(layout.places),
@@ -61,7 +63,7 @@ def shape_of(layout: Layout) -> Shape:
 
 
 def bounds_of(layout: Layout) -> Bounds:
-    """The bounds of a layout, as NumPy arrays."""
+    """Return the bounds of a layout, as NumPy arrays."""
     return Bounds(
         low=layout.reals.low.astype(float_dtype()),
         high=layout.reals.high.astype(float_dtype()),
@@ -72,14 +74,14 @@ def bounds_of(layout: Layout) -> Bounds:
 
 
 class TracedLayout(Layout):
-    """A layout inside a program, whose bounds are traced. Its params are a list of leaves.
+    """A layout inside a compiled program, whose bounds are traced. Its params are a plain list of leaves.
 
-    It is made from the shape and the bounds alone, and has no variables. So nothing else of a space can get
-    into a program, where it would go on to serve another space.
+    It is made from a `Shape` and `Bounds` alone, and has no variables. So no other detail of one space can be
+    compiled into a program that later serves another space.
     """
 
     def __init__(self, shape: Shape, bounds: Bounds) -> None:
-        self.space = self  # a factory takes it in place of a space
+        self.space = self  # a strategy's factory accepts this layout in place of a space
         self.slots = []
         self.places = list(shape.places)
         self.treedef = jax.tree.structure([0] * len(shape.places))
@@ -104,16 +106,16 @@ class TracedLayout(Layout):
         return f"TracedLayout({self.n_variables} variables)"
 
     def converters(self) -> list[Converter]:
-        """The converters that were passed among the bounds."""
+        """Return the converters that came with the bounds."""
         return self._converters
 
     def fingerprint(self) -> str:
-        """Empty: a state's signature is dropped when it is packed."""
+        """Return an empty fingerprint. It is never needed, since packing a state drops its signature."""
         return ""
 
     @property
     def n_points(self) -> float:
-        """How many points the space has; inf if they are too many to be listed."""
+        """The number of distinct points; inf unless the space is listed."""
         return math.inf if self._shape.counts is None else super().n_points
 
     def _key(self) -> tuple[Any, ...]:
@@ -123,6 +125,6 @@ class TracedLayout(Layout):
 def _branches_of(shape: Shape) -> Branches | None:
     if shape.owners is None:
         return None
-    # The counts serve only to list the points.
+    # `Branches` needs the integers' counts only to number the points, which is done only in a listed space.
     counts = np.zeros(shape.grids_are_log.size, np.int64) if shape.counts is None else shape.counts
     return Branches(list(shape.routes), shape.owners, np.concatenate([counts, shape.sizes]), shape.sizes)

@@ -1,8 +1,12 @@
-"""The shares of a mixture.
+"""A `Simplex` is searched by way of weights.
 
-A search moves a *weight* between 0 and 1 for each part, and share_i = weight_i / sum(weights). So no part is
-special, and a share is 0 on a bound, where searches can land. The weights' common factor is spare freedom:
-whatever compares points, or models the objective, goes by `shares_of` them.
+The search moves one *weight* between 0 and 1 for each part, and the objective gets
+
+    share_i = weight_i / sum(weights)
+
+This treats all parts alike. A share is exactly 0 when its weight is on the lower bound, where a search can
+land. Multiplying all weights by one factor leaves the shares unchanged, so points are compared by their
+shares, and models of the objective are fitted to the shares.
 """
 
 import numbers
@@ -18,21 +22,26 @@ from evojit._jax.precision import float_dtype
 from evojit.space.label_keys import LabelKey, python_scalar
 from evojit.space.variables import Real
 
-# A weight below this fraction of the greatest counts as 0. An evolution strategy only ever nears a bound.
+# A weight below this fraction of the greatest counts as 0, since an evolution strategy comes ever closer to a
+# bound but does not reach it.
 _LEAST_WEIGHT = 1e-6
-# The greatest weight of a mixture that a user gives. Equal shares are then in the middle of every range.
+# Shares become weights whose greatest is this. Equal shares then lie in the middle of every weight's range.
 _GREATEST_GIVEN_WEIGHT = 0.5
-SUM_TOLERANCE = 1e-5  # by which given shares may miss a sum of 1, as those of a float32 search do
-_ROUNDED_SUM = 1e-12  # float64 shares whose sum is this near to 1 are exact, and are left as they are
+# The shares that a user gives may miss a sum of 1 by this much, as those from a float32 search do.
+SUM_TOLERANCE = 1e-5
+# Float64 shares whose sum is this close to 1 count as exact, and are not rescaled.
+_ROUNDED_SUM = 1e-12
 
 
 class Simplex(Real):
-    """The shares of a mixture, which are at least 0 and sum to 1. A share can be exactly 0.
+    """The shares of the parts of a mixture. Each share is at least 0, can be exactly 0, and they sum to 1.
 
-    With labels it is a dict of shares, or a list if it was given a count. A traced objective gets a vector.
+    A traced objective gets a vector of shares, in the order of the parts. A Python objective (`jit=False`)
+    gets what `labels` returns: a dict from each part's label to its share, or a list of shares if the parts
+    have no labels.
 
     Args:
-        parts: their labels, or their number.
+        parts: a list of the parts' labels, or the number of parts. The labels must be hashable.
 
     >>> import evojit
     >>> evojit.labels(evojit.Simplex(["iron", "nickel"]), [0.75, 0.25])
@@ -42,12 +51,12 @@ class Simplex(Real):
     def __init__(self, parts: Iterable[Hashable] | int) -> None:
         parts = python_scalar(parts)
         is_count = isinstance(parts, numbers.Integral) and not isinstance(parts, bool)
-        is_list = isinstance(parts, Iterable) and not isinstance(parts, str | bytes | set | frozenset)
-        self.parts = tuple(map(python_scalar, parts)) if is_list else ()
-        self._describe_as(list(self.parts) if is_list else parts)
-        if not (is_count or is_list):
+        has_labels = isinstance(parts, Iterable) and not isinstance(parts, str | bytes | set | frozenset)
+        self.parts = tuple(map(python_scalar, parts)) if has_labels else ()
+        self._describe_as(list(self.parts) if has_labels else parts)
+        if not (is_count or has_labels):
             self._reject("parts must be a list of labels, in a fixed order, or their number", TypeError)
-        count = len(self.parts) if is_list else int(parts)
+        count = len(self.parts) if has_labels else int(parts)
         if count < 1:
             self._reject("there are no parts; at least one is needed")
         if not all(isinstance(label, Hashable) for label in self.parts):
@@ -55,7 +64,7 @@ class Simplex(Real):
         if len(set(self.parts)) < len(self.parts):
             self._reject("parts holds a duplicate")
 
-        lowest = 1.0 if count == 1 else 0.0
+        lowest = 1.0 if count == 1 else 0.0  # a single part is a constant
         self.low, self.high = self._broadcast(count, low=np.array(lowest), high=np.array(1.0))
         self.log = False
 
@@ -63,14 +72,14 @@ class Simplex(Real):
         return "shares", tuple(map(LabelKey.of, self.parts))
 
     def nearest(self, numbers: np.ndarray) -> np.ndarray:
-        """The numbers clipped to [0, 1] and scaled to a sum of 1; equal shares if none is positive."""
+        """Clip the numbers to [0, 1] and scale them to a sum of 1. If none is positive, all are equal."""
         clipped = super().nearest(numbers)
         weights = np.where(clipped.any(axis=-1, keepdims=True), clipped, 1.0)
         total = weights.sum(axis=-1, keepdims=True)
         return np.where(np.abs(total - 1) <= _ROUNDED_SUM, weights, weights / total)
 
     def labelled(self, shares: np.ndarray) -> Any:
-        """Shares, which may have leading axes, as users see them."""
+        """Return shares as users see them: a dict by label, or a list. Leading axes become outer lists."""
         if not self.parts:
             return shares.tolist()
         if shares.ndim > 1:
@@ -79,27 +88,29 @@ class Simplex(Real):
 
 
 class Weights(struct.PyTreeNode):
-    """The converter of a `Simplex`; see `leaves`."""
+    """The converter of a `Simplex`; see `evojit.space.leaves`."""
 
     def to_leaf(self, weights: jax.Array) -> jax.Array:
-        """The shares of some weights."""
+        """Return the shares that some weights stand for."""
         return shares_of(weights)
 
     def from_leaf(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Weights for some shares, and whether they are shares."""
+        """Return weights for some shares, and whether each share is at least 0 and their sum is 1."""
         given = leaf.astype(float_dtype())
         are_shares = (given >= 0) & (jnp.abs(given.sum() - 1) <= SUM_TOLERANCE)
         return weights_of(jnp.clip(jnp.nan_to_num(given), 0.0, 1.0), jnp), are_shares
 
 
 def shares_of(weights: jax.Array) -> jax.Array:
-    """weights / sum(weights) along the last axis. If all weights are 0, the shares are equal."""
-    counted = jnp.where(weights < _LEAST_WEIGHT * weights.max(axis=-1, keepdims=True), 0.0, weights)
-    positive = jnp.where((counted > 0).any(axis=-1, keepdims=True), counted, 1.0)
-    return positive / positive.sum(axis=-1, keepdims=True)
+    """Return weights / sum(weights) along the last axis. If all weights are 0, the shares are equal."""
+    is_negligible = weights < _LEAST_WEIGHT * weights.max(axis=-1, keepdims=True)
+    counted = jnp.where(is_negligible, 0.0, weights)
+    has_weight = (counted > 0).any(axis=-1, keepdims=True)
+    usable = jnp.where(has_weight, counted, 1.0)
+    return usable / usable.sum(axis=-1, keepdims=True)
 
 
 def weights_of(shares: Any, xp: Any) -> Any:
-    """Weights that have these shares, by `np` or `jnp`."""
+    """Return the weights with these shares whose greatest is _GREATEST_GIVEN_WEIGHT. `xp` is np or jnp."""
     greatest = xp.maximum(shares.max(axis=-1, keepdims=True), _LEAST_WEIGHT)
     return _GREATEST_GIVEN_WEIGHT * (shares / greatest)

@@ -1,4 +1,11 @@
-"""The four plain kinds of variable. Each checks its arguments at once and compares by value."""
+"""The four basic kinds of variable: `Real`, `Integer`, `Ordinal` and `Categorical`.
+
+A variable checks its arguments when it is made, and compares by value. Its settings are NumPy arrays, each
+broadcast to the variable's shape.
+
+Every variable but a continuous `Real` is *discrete*: its values have the indices 0 to `count` - 1, and the
+methods `value_at` and `index_near` convert between indices and values.
+"""
 
 import dataclasses
 import math
@@ -11,17 +18,19 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evojit.space.containers import copied
-from evojit.space.label_keys import LabelKey, StandIn, fingerprint_text, python_scalar
+from evojit.space.label_keys import LabelKey, StandIn, copy_of_label, fingerprint_text, python_scalar
 
 Shape = int | Sequence[int] | None
 
-_GRID_SLACK = 1e-9  # of a step: 0.3 / 0.1 is just below 3, but 0.3 is on that grid
-_EXACT_DIGITS = 15  # a decimal number of at most this many survives a float64
+# `high` is on a grid if it misses a value by this share of a step. For example, 0.3 / 0.1 is just below 3.
+_GRID_SLACK = 1e-9
+_MOST_GRID_SLACK = 0.25  # the limit on that share, once the rounding of large bounds is added to it
+_EXACT_DIGITS = 15  # a float64 reproduces any decimal number with at most this many digits
+_LONGEST_ARGUMENT = 60  # in a variable's repr, in characters
 
 
 class Variable:
-    """A leaf of a search space."""
+    """The base class of the leaves of a search space. Its constructor only sets the `repr`."""
 
     shape: tuple[int, ...]
 
@@ -30,11 +39,14 @@ class Variable:
 
     @property
     def size(self) -> int:
-        """The number of scalars."""
+        """The number of elements."""
         return math.prod(self.shape)
 
     def identity(self) -> tuple[Any, ...]:
-        """Everything that tells this variable from another of its kind and shape."""
+        """Return the settings that tell this variable from another of the same class and shape.
+
+        Their `repr` goes into `Layout.fingerprint`, which checkpoints store, so it must never change.
+        """
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -50,14 +62,16 @@ class Variable:
 
     def _describe_as(self, *arguments: Any, **options: Any) -> None:
         """Set the `repr` to a call with these arguments."""
-        shown = [_brief(argument) for argument in arguments]
-        shown += [f"{name}={_brief(value)}" for name, value in options.items() if value is not None]
+        shown = [_short_repr(argument) for argument in arguments]
+        shown += [f"{name}={_short_repr(value)}" for name, value in options.items() if value is not None]
         self._text = f"{type(self).__name__}({', '.join(shown)})"
 
     def _reject(self, cause: str, error: type[Exception] = ValueError) -> NoReturn:
+        """Raise an error about the constructor's arguments, which begins with the variable's `repr`."""
         raise error(f"{self}: {cause}") from None
 
-    def _numbers(self, name: str, value: Any) -> np.ndarray:
+    def _as_numbers(self, name: str, value: Any) -> np.ndarray:
+        """Return an argument as an array, and raise unless it holds concrete real numbers other than NaN."""
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
             self._reject(f"{name} is traced, but a space is static; pass Python or NumPy numbers", TypeError)
         try:
@@ -73,8 +87,9 @@ class Variable:
             self._reject(f"{name} is NaN")
         return array
 
-    def _whole(self, name: str, value: Any) -> np.ndarray:
-        array = self._numbers(name, value)
+    def _as_integers(self, name: str, value: Any) -> np.ndarray:
+        """Return an argument as an array of int64, and raise unless it holds whole numbers."""
+        array = self._as_numbers(name, value)
         if not (np.abs(array) < 2.0**62).all():
             self._reject(f"{name} must be finite, and below 2**62 in magnitude")
         if (array != np.floor(array.astype(float))).any() and array.dtype.kind == "f":
@@ -83,12 +98,12 @@ class Variable:
 
     def _broadcast(self, shape: Shape, **arrays: np.ndarray) -> list[np.ndarray]:
         """Set `self.shape` from `shape`, or else from the arrays, and broadcast them to it."""
-        lengths = None if shape is None else np.atleast_1d(self._whole("shape", shape))
+        lengths = None if shape is None else np.atleast_1d(self._as_integers("shape", shape))
         if lengths is not None and (lengths.ndim != 1 or (lengths < 1).any()):
             self._reject("shape must be a sequence of positive lengths")
         try:
-            own = np.broadcast_shapes(*(array.shape for array in arrays.values()))
-            self.shape = own if lengths is None else tuple(lengths.tolist())
+            common_shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+            self.shape = common_shape if lengths is None else tuple(lengths.tolist())
             broadcast = [np.broadcast_to(array, self.shape) for array in arrays.values()]
         except ValueError:
             shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
@@ -108,10 +123,12 @@ class Real(Variable):
     """A continuous variable, or an array of them.
 
     Args:
-        low, high: inclusive bounds, numbers or arrays. Leave one out for an open side.
-        step: allow only low, low + step, ... up to high. The variable is then searched like an `Integer`.
-        log: search the logarithm, for a positive quantity that spans decades.
-        shape: the array's shape; by default that of the bounds.
+        low, high: the inclusive bounds, as numbers or arrays. Leave one out to leave that side open.
+        step: if given, the only values are low, low + step, ... up to high. The variable is then searched
+            like an `Integer`, and needs both bounds.
+        log: whether to search on a logarithmic scale. This suits a positive quantity that spans several
+            orders of magnitude, such as a learning rate. It needs low > 0.
+        shape: the shape of the array. By default it is the shape of the bounds.
 
     >>> import evojit
     >>> evojit.labels(evojit.Real(0, 0.5, step=0.05), 3 * 0.05)
@@ -130,98 +147,105 @@ class Real(Variable):
         shape: Shape = None,
     ) -> None:
         super().__init__(low=low, high=high, step=step, log=log or None, shape=shape)
-        low = self._numbers("low", -np.inf if low is None else low).astype(float)
-        high = self._numbers("high", np.inf if high is None else high).astype(float)
+        low = self._as_numbers("low", -np.inf if low is None else low).astype(float)
+        high = self._as_numbers("high", np.inf if high is None else high).astype(float)
         self.low, self.high = self._broadcast(shape, low=low, high=high)
         self.log = bool(log)
         self._check_bounds(low, high, log)
         if (low == np.inf).any() or (high == -np.inf).any():
             self._reject("no finite number lies within the bounds")
         if step is not None:
-            self._lay_grid(low, high, self._numbers("step", step).astype(float), shape)
+            self._set_grid(low, high, self._as_numbers("step", step).astype(float), shape)
 
     def identity(self) -> tuple[Any, ...]:
-        grid = () if self.step is None else (_digest(self.step),)
-        return _digest(self.low), _digest(self.high), self.log, *grid
+        grid = () if self.step is None else (_comparable(self.step),)
+        return _comparable(self.low), _comparable(self.high), self.log, *grid
 
     def nearest(self, numbers: np.ndarray) -> np.ndarray:
-        """The nearest values, if there is no grid."""
+        """Return the values that are nearest to some numbers. This is for a variable without a step."""
         return np.asarray(np.clip(numbers, self.low, self.high), float)
 
     def value_at(self, index: np.ndarray) -> np.ndarray:
-        """The values at some indices of the grid, with no more decimals than low and step have."""
+        """Return the values at some indices of the grid, with no more decimals than low and step have."""
         value = self.low + index * self.step
-        return np.clip(value if self._decimals is None else value.round(self._decimals), self.low, self.high)
+        rounded = value if self._decimals is None else value.round(self._decimals)
+        return np.clip(rounded, self.low, self.high)
 
     def index_near(self, value: np.ndarray) -> np.ndarray:
-        """The indices of the nearest values of the grid."""
+        """Return the indices of the nearest values of the grid."""
         return ((np.clip(value, self.low, self.high) - self.low) / self.step).round().astype(np.int64)
 
-    def _lay_grid(self, low: np.ndarray, high: np.ndarray, step: np.ndarray, shape: Shape) -> None:
+    def _set_grid(self, low: np.ndarray, high: np.ndarray, step: np.ndarray, shape: Shape) -> None:
+        """Check the step, count the values, and lower `high` to the last value on the grid."""
         self.low, self.high, self.step = self._broadcast(shape, low=low, high=high, step=step)
         if not (np.isfinite(low).all() and np.isfinite(high).all()):
             self._reject("step needs both bounds")
         if not ((step > 0) & np.isfinite(step)).all():
             self._reject("step must be positive and finite")
-        rounding = 4 * np.spacing(np.maximum(np.abs(low), np.abs(high))) / step
-        steps = np.floor((high - low) / step + np.minimum(_GRID_SLACK + rounding, 0.25))
-        self.count = np.broadcast_to(self._whole("the number of steps", steps) + 1, self.shape)
-        written = [Decimal(repr(number)) for number in np.unique(np.append(low, step)).tolist()]
-        decimals = max(0, *(-int(number.normalize().as_tuple().exponent) for number in written))
-        is_exact = decimals + Decimal(float(np.abs(np.append(low, high)).max())).adjusted() < _EXACT_DIGITS
-        self._decimals = decimals if is_exact else None
-        self.high = self.value_at(self.count - 1)  # the last value on the grid
+        rounding_in_steps = 4 * np.spacing(np.maximum(np.abs(low), np.abs(high))) / step
+        slack = np.minimum(_GRID_SLACK + rounding_in_steps, _MOST_GRID_SLACK)
+        n_steps = np.floor((high - low) / step + slack)
+        self.count = np.broadcast_to(self._as_integers("the number of steps", n_steps) + 1, self.shape)
+        self._decimals = _decimals_of_grid(low, high, step)
+        self.high = self.value_at(self.count - 1)
 
 
 class Integer(Variable):
-    """An integer variable with the values low, low + step, ... up to high, or an array of them.
+    """An integer variable, or an array of them. Its values are low, low + step, ... up to high.
 
     Args:
-        low, high: inclusive bounds, numbers or arrays.
+        low, high: the inclusive bounds, as numbers or arrays.
         step: the distance between neighbouring values.
-        log: search the logarithm, for a positive count that spans decades.
-        shape: the array's shape; by default that of the bounds.
+        log: whether to search on a logarithmic scale. This suits a count that spans several orders of
+            magnitude, such as the width of a layer. It needs low > 0.
+        shape: the shape of the array. By default it is the shape of the bounds.
     """
 
     def __init__(
         self, low: ArrayLike, high: ArrayLike, *, step: ArrayLike = 1, log: bool = False, shape: Shape = None
     ) -> None:
-        is_default = isinstance(step, int) and step == 1
-        super().__init__(low, high, step=None if is_default else step, log=log or None, shape=shape)
-        low, high, step = self._whole("low", low), self._whole("high", high), self._whole("step", step)
+        is_default_step = isinstance(step, int) and step == 1
+        super().__init__(low, high, step=None if is_default_step else step, log=log or None, shape=shape)
+        low = self._as_integers("low", low)
+        high = self._as_integers("high", high)
+        step = self._as_integers("step", step)
         self.low, _, self.step = self._broadcast(shape, low=low, high=high, step=step)
         self.log = bool(log)
         self._check_bounds(low, high, log)
         if (step < 1).any():
             self._reject("step must be at least 1")
-        steps = (high - low) // step
-        self.count = np.broadcast_to(steps + 1, self.shape)
-        self.high = np.broadcast_to(low + steps * step, self.shape)  # the last value on the grid
+        n_steps = (high - low) // step
+        self.count = np.broadcast_to(n_steps + 1, self.shape)
+        self.high = np.broadcast_to(low + n_steps * step, self.shape)  # the last value on the grid
 
     def identity(self) -> tuple[Any, ...]:
-        return _digest(self.low), _digest(self.step), _digest(self.count), self.log
+        return _comparable(self.low), _comparable(self.step), _comparable(self.count), self.log
 
     def value_at(self, index: np.ndarray) -> np.ndarray:
-        """The values at some indices of the grid."""
+        """Return the values at some indices of the grid."""
         return self.low + index * self.step
 
     def index_near(self, value: np.ndarray) -> np.ndarray:
-        """The indices of the values of the grid at or just below these."""
-        return (np.clip(value, self.low, self.high).round().astype(np.int64) - self.low) // self.step
+        """Round some numbers to integers, and return the index of the grid's value at or just below each."""
+        integers = np.clip(value, self.low, self.high).round().astype(np.int64)
+        return (integers - self.low) // self.step
 
 
 class Ordinal(Variable):
-    """One of a list of numbers, searched by their order, or an array of such variables.
+    """A variable that takes one of a list of numbers, or an array of such variables.
+
+    The search uses only the order of the numbers, and not the distances between them. The objective gets the
+    number itself.
 
     Args:
         values: distinct finite numbers, in any order and with any spacing.
-        shape: the array's shape.
+        shape: the shape of the array. By default the variable is a scalar.
     """
 
     def __init__(self, values: Iterable[float], *, shape: Shape = None) -> None:
         listed = list(values) if isinstance(values, Iterable) else values
         super().__init__(listed, shape=shape)
-        array = self._numbers("values", listed)
+        array = self._as_numbers("values", listed)
         if array.ndim != 1 or array.size == 0:
             self._reject("values must be a flat list that is not empty")
         if not np.isfinite(array).all():
@@ -232,28 +256,32 @@ class Ordinal(Variable):
         (self.count,) = self._broadcast(shape, values=np.array(self.values.size))
 
     def identity(self) -> tuple[Any, ...]:
-        return self.values.dtype.kind, _digest(self.values)
+        return self.values.dtype.kind, _comparable(self.values)
 
     def value_at(self, index: np.ndarray) -> np.ndarray:
-        """The values at some places in their order."""
+        """Return the values at some indices of the sorted list."""
         return self.values[index]
 
     def index_near(self, value: np.ndarray) -> np.ndarray:
-        """The places of the nearest values."""
+        """Return the indices of the nearest values."""
         return np.abs(value[..., None] - self.values).argmin(-1)
 
 
 class Categorical(Variable):
-    """One of several unordered choices, or an array of such variables. Its leaf is an int32 index.
+    """A variable that takes one of several unordered choices, or an array of such variables.
+
+    A traced objective gets the index of the chosen label, as an int32. A Python objective (`jit=False`) gets
+    what `labels` returns: the label itself, or the index if the categories have no labels.
 
     Args:
-        choices: the labels, which may be any objects, or the number of categories. Lists, dicts and sets
-            are handed out as copies.
-        sizes: in place of `choices`, the number of categories of each element of an array.
-        shape: the array's shape; by default that of `sizes`.
+        choices: a list of labels, or the number of categories. A label may be any object. A label that is a
+            list, a dict or a set is handed out as a copy, so the objective may change it.
+        sizes: the number of categories of each element of an array. Give either this or `choices`.
+        shape: the shape of the array. By default it is the shape of `sizes`, or else a scalar.
     """
 
-    _reprinted: tuple[tuple[int, str], ...] = ()  # a variable that an earlier release pickled has none
+    # See `_reprinted_labels`. This default serves a variable that an earlier release pickled.
+    _reprinted: tuple[tuple[int, str], ...] = ()
 
     def __init__(
         self,
@@ -262,49 +290,55 @@ class Categorical(Variable):
         sizes: ArrayLike | None = None,
         shape: Shape = None,
     ) -> None:
-        is_list = isinstance(choices, Iterable) and getattr(choices, "ndim", 1) > 0
-        is_list = is_list and not isinstance(choices, str | bytes | set | frozenset)
-        given = tuple(map(python_scalar, choices)) if is_list else None  # type: ignore[arg-type]
-        self.choices = None if given is None else tuple(map(copied, given))
-        self._reprinted = _reprinted(given or (), self.choices or ())
-        shown = [] if choices is None else [choices if self.choices is None else list(self.choices)]
-        super().__init__(*shown, sizes=sizes, shape=shape)
+        is_iterable = isinstance(choices, Iterable) and getattr(choices, "ndim", 1) > 0
+        is_text_or_set = isinstance(choices, str | bytes | set | frozenset)
+        has_labels = is_iterable and not is_text_or_set
+        given = tuple(map(python_scalar, choices)) if has_labels else None  # type: ignore[arg-type]
+        self.choices = None if given is None else tuple(map(copy_of_label, given))
+        self._reprinted = _reprinted_labels(given or (), self.choices or ())
+
+        shown_choices = choices if self.choices is None else list(self.choices)
+        arguments = [] if choices is None else [shown_choices]
+        super().__init__(*arguments, sizes=sizes, shape=shape)
         if (choices is None) == (sizes is None):
             self._reject("give either choices or sizes")
-        if isinstance(choices, str | bytes | set | frozenset):
+        if is_text_or_set:
             self._reject("choices must be a list of labels, in a fixed order, or their number", TypeError)
         if self.choices is not None:
             sizes = len(self.choices)
             self._reject_duplicates(self.choices)
-        count = self._whole("the number of categories", choices if sizes is None else sizes)
+        count = self._as_integers("the number of categories", choices if sizes is None else sizes)
         (self.count,) = self._broadcast(shape, sizes=count)
         if (count < 1).any():
             self._reject("there are no choices; at least one is needed")
 
     def identity(self) -> tuple[Any, ...]:
-        return _digest(self.count), self.choices and tuple(self.label_keys())
+        return _comparable(self.count), self.choices and tuple(self.label_keys())
 
     def label_keys(self) -> list[LabelKey]:
-        """What each label is compared by, and what the fingerprint holds of it."""
+        """Return the key of each label, by which labels are compared and fingerprinted."""
         keys = [LabelKey.of(label) for label in self.choices or ()]
         for index, text in self._reprinted:
             keys[index] = dataclasses.replace(keys[index], printed=StandIn(text))
         return keys
 
     def value_at(self, index: np.ndarray) -> np.ndarray:
-        """A leaf is the index itself."""
+        """Return the same indices, since the leaf of a Categorical is the index itself."""
         return index
 
     def index_near(self, value: np.ndarray) -> np.ndarray:
-        """The nearest indices."""
+        """Return the valid indices that are nearest to some numbers."""
         return np.clip(value, 0, self.count - 1).round().astype(np.int64)
 
     def index_of(self, label: Any) -> int | None:
-        """The index of a label, or else of an equal one such as 64 for 64.0; None if there is neither."""
+        """Return the index of a label, or None if the variable lacks it.
+
+        A label of the same type is preferred. Failing that, an equal one will do, such as 64 for 64.0.
+        """
         wanted = LabelKey.of(python_scalar(label))
-        own = self.label_keys()
-        equal = [index for index, choice in enumerate(own) if choice.content == wanted.content]
-        return min(equal, key=lambda index: own[index] != wanted, default=None)
+        keys = self.label_keys()
+        equal = [index for index, key in enumerate(keys) if key.content == wanted.content]
+        return min(equal, key=lambda index: keys[index] != wanted, default=None)
 
     def _reject_duplicates(self, choices: tuple[Any, ...]) -> None:
         seen = set()
@@ -315,57 +349,80 @@ class Categorical(Variable):
 
 
 def is_continuous(variable: Variable) -> bool:
-    """Whether a variable has no grid. Every other one has a `count`, `value_at` and `index_near`."""
+    """Return whether a variable is a `Real` without a step. Every other variable is discrete."""
     return isinstance(variable, Real) and variable.step is None
 
 
 def labels_of(variable: Variable) -> tuple[Any, ...]:
-    """The labels of a Categorical; none for one that has only indices, or for another variable."""
+    """Return the labels of a Categorical. They are empty if it has only indices, and for other variables."""
     return getattr(variable, "choices", None) or ()
 
 
 def nearest_values(variable: Any, numbers: np.ndarray) -> np.ndarray:
-    """The variable's own values that are nearest to some numbers, as float64 or int64."""
-    numbers = (
-        numbers.astype(np.int64) if numbers.dtype.kind in "biu" else np.nan_to_num(numbers.astype(float))
-    )
+    """Return the variable's values that are nearest to some numbers, as float64 or int64."""
+    are_integers = numbers.dtype.kind in "biu"
+    finite = numbers.astype(np.int64) if are_integers else np.nan_to_num(numbers.astype(float))
     if is_continuous(variable):
-        return variable.nearest(numbers)
-    return np.asarray(variable.value_at(variable.index_near(numbers)))
+        return variable.nearest(finite)
+    return np.asarray(variable.value_at(variable.index_near(finite)))
 
 
 def resting_values(variable: Any) -> np.ndarray:
-    """What stands in for a variable while it is inactive: its middle, or its first category."""
+    """Return the placeholder that a variable holds while it is inactive.
+
+    This is the first category, or the middle of the range. For an open range it is the value nearest to 0, or
+    to 1 with `log=True`.
+    """
     if not is_continuous(variable):
-        middle = 0 * variable.count if isinstance(variable, Categorical) else (variable.count - 1) // 2
-        return np.asarray(variable.value_at(middle))
+        index = 0 * variable.count if isinstance(variable, Categorical) else (variable.count - 1) // 2
+        return np.asarray(variable.value_at(index))
     is_bounded = np.isfinite(variable.low) & np.isfinite(variable.high)
-    low, high = (np.where(is_bounded, bound, 1.0 * variable.log) for bound in (variable.low, variable.high))
-    return nearest_values(variable, np.sqrt(low) * np.sqrt(high) if variable.log else low / 2 + high / 2)
+    origin = 1.0 if variable.log else 0.0
+    low = np.where(is_bounded, variable.low, origin)
+    high = np.where(is_bounded, variable.high, origin)
+    middle = np.sqrt(low) * np.sqrt(high) if variable.log else low / 2 + high / 2
+    return nearest_values(variable, middle)
 
 
 def is_uniform(array: np.ndarray) -> bool:
-    """Whether all elements are equal, without expanding an array that was broadcast from one number."""
+    """Return whether all elements are equal, without expanding an array that was broadcast from a scalar."""
     return not any(array.strides) or bool((array == array.flat[0]).all())
 
 
-def _reprinted(given: Sequence[Any], copies: Sequence[Any]) -> tuple[tuple[int, str], ...]:
-    """The index and the fingerprint of each label whose copy prints otherwise, as a set in a list may."""
+def _decimals_of_grid(low: np.ndarray, high: np.ndarray, step: np.ndarray) -> int | None:
+    """Return how many decimals low and step are written with, to which the grid's values are rounded.
+
+    The result is None if the largest value would then have more digits than a float64 holds.
+    """
+    written = [Decimal(repr(number)) for number in np.unique(np.append(low, step)).tolist()]
+    decimals = max(0, *(-int(number.normalize().as_tuple().exponent) for number in written))
+    largest = float(np.abs(np.append(low, high)).max())
+    order_of_magnitude = Decimal(largest).adjusted()
+    return decimals if decimals + order_of_magnitude < _EXACT_DIGITS else None
+
+
+def _reprinted_labels(given: Sequence[Any], copies: Sequence[Any]) -> tuple[tuple[int, str], ...]:
+    """Return the index and the fingerprint text of each label whose copy prints differently.
+
+    That can happen to a set within a list, whose order may change. The fingerprint must be the original's.
+    """
     return tuple(
         (index, fingerprint_text(label))
-        for index, (label, own) in enumerate(zip(given, copies, strict=True))
-        if own is not label and repr(own) != repr(label)
+        for index, (label, copy) in enumerate(zip(given, copies, strict=True))
+        if copy is not label and repr(copy) != repr(label)
     )
 
 
-def _digest(array: np.ndarray) -> Hashable:
+def _comparable(array: np.ndarray) -> Hashable:
+    """Return an array's content as a hashable value: one number if all are equal, or else the bytes."""
     return array.flat[0].item() if is_uniform(array) else array.tobytes()
 
 
-def _brief(value: Any) -> str:
+def _short_repr(value: Any) -> str:
+    """Return the `repr` of an argument on one line, cut short if it is long."""
     if isinstance(value, np.ndarray | np.generic):
-        if value.size > 60:
+        if value.size > _LONGEST_ARGUMENT:
             return f"<array of shape {value.shape}>"
         value = value.tolist()
     text = " ".join(repr(value).split())
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _LONGEST_ARGUMENT else text[: _LONGEST_ARGUMENT - 3] + "..."
