@@ -1,4 +1,7 @@
-"""The checkpoint file: named arrays with what identifies them, written atomically and read with suspicion."""
+"""The checkpoint file, which holds named arrays and the *identity* that says what they belong to.
+
+A file is written atomically. When it is read, its checksum, its version and its identity are checked.
+"""
 
 import hashlib
 import json
@@ -13,13 +16,13 @@ from flax import serialization
 from evojit.space import Layout
 from evojit.space.description import Description, describe, difference
 from evojit.storage import versions
-from evojit.storage.migrations import MIGRATIONS, Arrays, Content, Identity
+from evojit.storage.migrations import CHECKPOINT_MIGRATIONS, Arrays, Content, Identity
 
 FORMAT = "evojit checkpoint"
-VERSION = versions.current_version(MIGRATIONS)
-UNFINISHED_SUFFIX = ".unfinished"
-CHECKPOINT_NAME = "checkpoint.msgpack"  # in the folder of a traced objective
-_DIGEST = r"^[0-9a-f]{16}$"
+VERSION = versions.current_version(CHECKPOINT_MIGRATIONS)
+UNFINISHED_SUFFIX = ".unfinished"  # of a temporary file that is still being written
+CHECKPOINT_NAME = "checkpoint.msgpack"  # the file that a traced search keeps in its checkpoint folder
+_DIGEST = r"^[0-9a-f]{16}$"  # matches a value of an identity that is a digest, and so is not worth showing
 
 
 def write(path: Path, identity: Identity, arrays: Arrays) -> None:
@@ -36,7 +39,7 @@ def write(path: Path, identity: Identity, arrays: Arrays) -> None:
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """Replace a file in one step: a kill or a power cut leaves the old file or the new one."""
+    """Replace a file in one step, so that a kill or a power cut leaves either the old file or the new one."""
     unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{UNFINISHED_SUFFIX}")
     try:
         with unfinished.open("xb") as file:
@@ -59,32 +62,33 @@ def require_folder(folder: Path) -> None:
 
 
 def decode(path: Path, data: bytes) -> Content:
-    """What a file's bytes hold, in the current version, if they are whole."""
+    """Return the content of a file's bytes, migrated to the current version. Raise if they are damaged."""
     damaged = ValueError(f"{path} is damaged, cut short, or not an evojit checkpoint; it was left as it is")
     try:
         stored: Any = serialization.msgpack_restore(data)
         version = stored["version"]
         content = Content(stored.get("identity", {}), stored.get("arrays", {}), version)
         is_ours = stored["format"] == FORMAT and isinstance(version, int) and version >= 1
-        is_whole = version > VERSION or stored["checksum"] == _checksum(content.identity, content.arrays)
+        # A newer version may compute its checksum differently. `upgraded` refuses it with a better message.
+        is_intact = version > VERSION or stored["checksum"] == _checksum(content.identity, content.arrays)
     except MemoryError:
         raise
-    except Exception as error:  # what a decoder raises on arbitrary bytes is not a closed list
+    except Exception as error:  # a decoder may raise any kind of error on arbitrary bytes
         raise damaged from error
-    if not (is_ours and is_whole):
+    if not (is_ours and is_intact):
         raise damaged
-    return versions.upgraded(f"the checkpoint {path}", version, content, MIGRATIONS)
+    return versions.upgraded(f"the checkpoint {path}", version, content, CHECKPOINT_MIGRATIONS)
 
 
 def within(prefix: str, arrays: Arrays) -> Arrays:
-    """The arrays below a path, by the rest of their paths."""
+    """Return the arrays whose paths begin with a prefix, named by the rest of their paths."""
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def check_identity(path: Path, stored: Identity, expected: Identity) -> None:
-    """Raise unless a file is from the expected writer, strategy and so on.
+    """Raise unless a file has the expected writer, strategy and other settings.
 
-    A setting that the file is too old to know was "None".
+    A setting that the file is too old to have counts as "None". If the writer differs, only that is reported.
     """
     differing = [name for name in expected if stored.get(name, "None") != expected[name]]
     if differing:
@@ -94,11 +98,11 @@ def check_identity(path: Path, stored: Identity, expected: Identity) -> None:
 
 
 def check_space(path: Path, fingerprint: str, described: Description | None, layout: Layout) -> None:
-    """Raise unless a stored search is of this space.
+    """Raise unless a stored search has the same space as the layout.
 
     Args:
-        fingerprint: of the stored space.
-        described: that space in readable form, which the first releases did not store.
+        fingerprint: the `Layout.fingerprint` of the stored space.
+        described: the description of the stored space, or None for the first releases, which stored none.
     """
     cause = None if described is None else difference(described, describe(layout))
     if cause is None and fingerprint == layout.fingerprint():
@@ -111,7 +115,7 @@ def check_space(path: Path, fingerprint: str, described: Description | None, lay
 
 
 def stricter_rule(path: Path) -> str:
-    """The message for a checkpoint with points that this call's `allowed` forbids."""
+    """Return the error message for a checkpoint with points that this call's `allowed` forbids."""
     return (
         f"the checkpoint {path} does not match: it has points for which allowed is now false. It was left as "
         f"it is. To go on from its other trials, give checkpoint= a new folder and pass "
@@ -119,12 +123,13 @@ def stricter_rule(path: Path) -> str:
     )
 
 
-def _cause(name: str, stored: str | None, own: str) -> str:
+def _cause(name: str, stored: str | None, expected: str) -> str:
+    """Return the clause of an error message that says how one setting of an identity differs."""
     if name == "space":
         return "its space is another. To go on from a result of it, pass that as warm_start="
     # A digest would tell a user nothing.
     there = "one thing" if re.search(_DIGEST, str(stored)) else stored
-    here = "another" if re.search(_DIGEST, own) else own
+    here = "another" if re.search(_DIGEST, expected) else expected
     return f"its {name} is {there}, but here it is {here}"
 
 
@@ -137,7 +142,7 @@ def _checksum(identity: Identity, arrays: Arrays) -> str:
 
 
 def _sync_folder(folder: Path) -> None:
-    """Make the rename durable, where the system can: Windows and some network drives cannot."""
+    """Make a rename within a folder durable, where possible. Windows and some network drives cannot."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -1,10 +1,10 @@
 """The journal of a search on the host: a file to which each change to the table of trials is appended.
 
-A line is the CRC-32 of a JSON object, a space, and that object. Each object has a type, the version in which
-it was written, and its own line number. A line of the type "search" says what is searched. The first line is
-one, and a later one replaces it, as when the budget grows.
+Each line is the CRC-32 of a JSON object, a space, and that object. The object has a type, the version in
+which it was written, and its own line number. A line of the type "search" says what is being searched. The
+first line has that type, and a later one supersedes it, for example when the budget grows.
 
-Processes can share a folder, since each holds the folder's lock while it reads or appends, and at no other
+Several processes can share a journal. Each holds the folder's lock while it reads or appends, and at no other
 time.
 """
 
@@ -20,30 +20,30 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from evojit.storage import files, legacy, versions
+from evojit.storage import files, versions
 from evojit.storage.locks import FolderLock
+from evojit.storage.migrations import JOURNAL_MIGRATIONS
 from evojit.storage.trials import Line
 
 FILE_NAME = "trials.log"
 FORMAT = "evojit journal"
-MIGRATIONS: versions.Migrations = (legacy.journal_line_from_1_to_2,)
-VERSION = versions.current_version(MIGRATIONS)
-_SYNCING_SHARE = 0.05  # of the time, at most
+VERSION = versions.current_version(JOURNAL_MIGRATIONS)
+_SYNCING_SHARE = 0.05  # a process spends at most this share of its time waiting for `fsync`
 
 
 class News(NamedTuple):
-    """Some lines of a journal."""
+    """The lines of a journal that a process has not read yet."""
 
     lines: list[Line]
-    size: int  # in bytes
+    size: int  # the number of bytes that they take in the file
 
 
 class Journal:
-    """One process's view of a journal: how far it has read.
+    """One process's view of a journal. It remembers how far that process has read.
 
     Args:
-        folder: which holds the file.
-        is_read_only: then it takes no lock, and needs no write access.
+        folder: the folder that holds the file.
+        is_read_only: if true, the journal takes no lock and needs no write access.
     """
 
     def __init__(self, folder: str | os.PathLike[str], is_read_only: bool = False) -> None:
@@ -51,15 +51,15 @@ class Journal:
         self.is_read_only = is_read_only
         self._lock = FolderLock(self.path.parent)
         self._is_locked = False
-        self._offset = 0  # in bytes, of the first line that it has not read
-        self._line_count = 0  # before that one
-        self._sync_due = 0.0
+        self._offset = 0  # the byte at which the first unread line begins
+        self._line_count = 0  # the number of lines that have been read
+        self._sync_due = 0.0  # the earliest time of the next `fsync`, by `time.monotonic`
 
     @classmethod
     def for_writing(cls, folder: str | os.PathLike[str], search: Line) -> "Journal":
-        """The journal in a folder, which begins with this line if it is new.
+        """Open the journal in a folder. If there is none, create it with `search` as its first line.
 
-        One that cannot be written to is opened for reading.
+        A journal that exists but cannot be written to is opened read-only.
         """
         path = Path(folder).absolute() / FILE_NAME
         if path.is_file() and not (os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)):
@@ -73,7 +73,7 @@ class Journal:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other processes out. It may be nested."""
+        """Keep other processes out for the length of the block. Such blocks may be nested."""
         if self._is_locked or self.is_read_only:
             yield
             return
@@ -85,7 +85,7 @@ class Journal:
                 self._is_locked = False
 
     def news(self) -> News:
-        """The lines that are new to this process, in the current version. They stay so until `mark_read`."""
+        """Return the unread lines, migrated to the current version. They stay unread until `mark_read`."""
         # NFS tells a file's true size only once the file has been opened.
         with self.path.open("rb") as file:
             if self._offset > 0 and os.fstat(file.fileno()).st_size == self._offset:
@@ -95,7 +95,7 @@ class Journal:
                 raise self.damaged(self._line_count, "it has become shorter")
             file.seek(self._offset)
             data = file.read()
-        # A last line without its newline is that of a writer that was killed, or is still at work.
+        # If the last line lacks its newline, its writer was killed or is still writing.
         *texts, unfinished = data.split(b"\n")
         lines = self._decoded([text for text in texts if text.strip()])
         if self._line_count == 0 and not lines:
@@ -103,14 +103,14 @@ class Journal:
         return News(lines, len(data) - len(unfinished))
 
     def mark_read(self, news: News) -> None:
-        """Move on past some lines."""
+        """Move past the lines that `news` returned."""
         self._offset += news.size
         self._line_count += len(news.lines)
 
     def append(self, lines: list[Line]) -> None:
-        """Add lines, once the news are read under the same lock.
+        """Append some lines. The caller must hold the lock, and must have read all earlier lines under it.
 
-        A kill after the call loses none of them. After an error none of them is in the file.
+        Once this returns, a kill of the process loses none of the lines. If it raises, none is in the file.
         """
         if self.is_read_only:
             raise PermissionError(f"the checkpoint folder {self.path.parent} cannot be written to")
@@ -121,7 +121,7 @@ class Journal:
             try:
                 if file.write(data) != len(data):
                     raise OSError(errno.ENOSPC, "the disk took only a part of the lines", str(self.path))
-                if "values" in lines[-1]:
+                if "values" in lines[-1]:  # only the result of an evaluation is worth waiting for the disk
                     self._sync_if_due(file.fileno())
             except OSError:
                 with contextlib.suppress(OSError):
@@ -130,14 +130,14 @@ class Journal:
         self.mark_read(News(lines, len(data)))
 
     def damaged(self, number: int, cause: str) -> ValueError:
-        """The error for a line that cannot be right."""
+        """Return the error to raise for a line that cannot be right."""
         return ValueError(
             f"{self.path} is damaged at line {number}, or is not an evojit checkpoint: {cause}. "
             "It was left as it is. The lines before that one are a whole journal"
         )
 
     def _drop_unfinished_line(self, file: IO[bytes]) -> None:
-        """Go to the end of the whole lines, and remove what a killed writer has left after them."""
+        """Seek to the end of the complete lines, and remove what a killed writer has left after them."""
         file.seek(self._offset)
         rest = file.read()
         if b"\n" in rest:
@@ -147,31 +147,39 @@ class Journal:
             file.seek(self._offset)
 
     def _sync_if_due(self, descriptor: int) -> None:
-        """The system has the lines now. The disk, which matters in a power cut, gets them as time allows."""
+        """Flush the file to the disk, unless that would take more than _SYNCING_SHARE of the time.
+
+        The operating system has the lines already, so this matters only in a power cut.
+        """
         started = time.monotonic()
         if started >= self._sync_due:
             os.fsync(descriptor)
-            self._sync_due = started + (time.monotonic() - started) / _SYNCING_SHARE
+            duration = time.monotonic() - started
+            self._sync_due = started + duration / _SYNCING_SHARE
 
     def _decoded(self, texts: list[bytes]) -> list[Line]:
-        """The next lines. They are parsed as one JSON array, which is twice as fast as one by one."""
+        """Decode the next lines. Parsing them as one JSON array is twice as fast as one by one."""
         first = self._line_count + 1
         contents = [self._checked_content(text, number) for number, text in enumerate(texts, first)]
         stored = json.loads(b"[%s]" % b",".join(contents))
         return [self._upgraded(line, number) for number, line in enumerate(stored, first)]
 
     def _checked_content(self, text: bytes, number: int) -> bytes:
+        """Return the JSON text of a line, and raise if its checksum is wrong."""
         checksum, _, content = text.rstrip(b"\r").partition(b" ")
         if not content or checksum != b"%08x" % zlib.crc32(content):
             raise self.damaged(number, "its checksum is wrong")
         return content
 
     def _upgraded(self, stored: Line, number: int) -> Line:
-        """A line in the current version. Of version 1, only the first names that, and none its number."""
+        """Migrate a line to the current version, and check that it stands where it was written.
+
+        In version 1, only the first line states its version, and no line states its number.
+        """
         version = stored.get("version", 1)
         line = stored
         if version != VERSION:
-            line = versions.upgraded(f"the checkpoint {self.path}", version, stored, MIGRATIONS)
+            line = versions.upgraded(f"the checkpoint {self.path}", version, stored, JOURNAL_MIGRATIONS)
         if number == 1 and (stored.get("format"), line.get("type")) != (FORMAT, "search"):
             raise self.damaged(number, "it does not say what is searched")
         written_as = line.setdefault("line", number)
@@ -182,7 +190,7 @@ class Journal:
 
 @contextlib.contextmanager
 def reading_in_bulk() -> Iterator[None]:
-    """Put off Python's search for reference cycles, which would take a third of the time and find none."""
+    """Pause Python's garbage collector, which would take a third of a long read and find no cycles."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -193,7 +201,7 @@ def reading_in_bulk() -> Iterator[None]:
 
 
 def is_journal(path: Path) -> bool:
-    """Whether a file begins as a journal does."""
+    """Return whether a file begins as a journal does."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -201,6 +209,7 @@ def is_journal(path: Path) -> bool:
 
 
 def _encoded(line: Line, number: int) -> bytes:
-    whole = {"type": line["type"], "version": VERSION, "line": number, **line}
-    text = json.dumps(whole, separators=(",", ":")).encode()
+    """Return a line as it stands in the file, with its checksum, version, number and newline."""
+    fields = {"type": line["type"], "version": VERSION, "line": number, **line}
+    text = json.dumps(fields, separators=(",", ":")).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)

@@ -1,8 +1,14 @@
-"""Locks by which processes share a folder, and tell which of them are still alive.
+"""The locks by which processes share a folder, and find out which of them are still alive.
 
-Where the file system has locks, the system releases one as soon as its holder dies. Some network file
-systems have none. There a lock is a marker: a file that is held by creating it. Its holder rewrites it
-again and again, as a heartbeat, and a marker that has been silent for `SILENCE_SECONDS` is a dead process's.
+There are two kinds of lock:
+
+- A *system lock* is the operating system's lock on a file. It is released as soon as its holder dies.
+- A *marker* is used on the network file systems that have no such locks. It is a file, and whoever creates it
+  holds it. The holder rewrites the file regularly, as a heartbeat. A marker that has not changed for
+  `SILENCE_SECONDS` belongs to a dead process.
+
+Either kind serves two purposes. A `FolderLock` guards the journal. An *owner* is a name whose lock a process
+holds while it evaluates trials, so that others can tell whether those trials will ever be finished.
 """
 
 import contextlib
@@ -19,14 +25,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-# Long enough for a slow file server, and short beside the wait of a job that is requeued.
+# This is long enough for a slow file server, and short compared with the wait of a job that is requeued.
 SILENCE_SECONDS = 20.0
-# The time between two heartbeats, as a share of the silence.
+# The time between two heartbeats, as a share of SILENCE_SECONDS.
 _BEAT_SHARE = 1 / 40
-# A marker that looks old may be from a host whose clock is behind, so it is watched for a few beats.
+# A marker that looks old may come from a host whose clock is behind. So it is first watched for a few beats,
+# which is this share of SILENCE_SECONDS.
 _CONFIRMATION_SHARE = 5 * _BEAT_SHARE
-# The folder's lock is held for about a millisecond.
+# The time between two attempts to take a lock. The folder's lock is held for about a millisecond.
 _POLL_SECONDS = 0.002
+# A file system without locks answers an attempt to lock with one of these.
 _NO_LOCKS_ERRORS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
 
@@ -37,14 +45,14 @@ class FolderLock:
         self._path = folder / "trials.lock"
 
     def held(self) -> contextlib.AbstractContextManager[None]:
-        """Keep other processes out. It raises an OSError if the folder has been removed."""
+        """Keep other processes out for the length of a block. Raise OSError if the folder was removed."""
         if self._has_system_locks:
             return _holding(self._file_lock)
         return _marker_lock(self._path)
 
     @functools.cached_property
     def _file_lock(self) -> Any:
-        """One for all turns, since making it costs as much as taking it."""
+        """The system lock. It is made only once, since making it costs as much as taking it."""
         return _file_lock(self._path)
 
     @functools.cached_property
@@ -54,7 +62,7 @@ class FolderLock:
 
 @contextlib.contextmanager
 def owner(folder: Path) -> Iterator[str]:
-    """A new name that `is_alive` until the block ends, or the process does."""
+    """Yield the name of a new owner, which `is_alive` until the block ends or the process dies."""
     name = uuid.uuid4().hex[:12]
     path = _owner_path(folder, name)
     lock = _system_lock if _has_system_locks(folder) else _marker_lock
@@ -66,7 +74,7 @@ def owner(folder: Path) -> Iterator[str]:
 
 
 def is_alive(folder: Path, name: str | None) -> bool:
-    """Whether an owner is still there to finish its trials. It needs no write access."""
+    """Return whether an owner is still there to finish its trials. This needs no write access."""
     if name is None:
         return False
     path = _owner_path(folder, name)
@@ -90,7 +98,7 @@ def _remove(path: Path) -> None:
 
 
 def _is_held(path: Path) -> bool:
-    """Whether a living process holds a lock of either kind."""
+    """Return whether a living process holds the lock at a path, whichever kind of lock it is."""
     with path.open("rb") as file:
         is_locked = _is_locked(file)
         if is_locked:
@@ -99,11 +107,14 @@ def _is_held(path: Path) -> bool:
     return is_marker and not _has_gone_silent(path)
 
 
-# Locks of the system.
+# System locks.
 
 
 def _has_system_locks(folder: Path) -> bool:
-    """Ask the file system. Without locks, some versions of filelock raise, and others wait for ever."""
+    """Return whether a folder's file system has locks.
+
+    This tries a lock directly, since without locks some versions of filelock raise and others wait for ever.
+    """
     import filelock  # here, to keep `import evojit` light
 
     if isinstance(filelock.FileLock(folder / "trials.lock"), filelock.SoftFileLock):
@@ -116,7 +127,7 @@ def _has_system_locks(folder: Path) -> bool:
 
 
 def _is_locked(file: IO[bytes]) -> bool | None:
-    """Whether another holds the system's lock on an open file, or None if the file system has no locks."""
+    """Return whether someone else holds the system lock on an open file; None if there are no such locks."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -126,7 +137,7 @@ def _is_locked(file: IO[bytes]) -> bool | None:
         else:
             import fcntl
 
-            # A shared lock, so that two processes that ask at once do not take each other for the holder.
+            # The lock is shared, so that two processes that ask at once do not take each other for a holder.
             fcntl.flock(file.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)
     except (BlockingIOError, PermissionError):
         return True
@@ -149,10 +160,12 @@ def _file_lock(path: Path) -> Any:
 
 @contextlib.contextmanager
 def _holding(lock: Any) -> Iterator[None]:
+    """Hold a `filelock.FileLock` for the length of the block, after waiting for it as long as needed."""
     import filelock
 
     while not lock.is_locked:
-        _require_folder(Path(lock.lock_file).parent)  # before each attempt, as filelock would make it again
+        # This is checked before each attempt, since filelock would make a removed folder again.
+        _require_folder(Path(lock.lock_file).parent)
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:
@@ -173,6 +186,10 @@ def _require_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def _marker_lock(path: Path) -> Iterator[None]:
+    """Hold a marker for the length of the block, after waiting until its holder releases it or dies.
+
+    The marker begins with a random token, by which this holder recognises it.
+    """
     token = uuid.uuid4().hex.encode()
     has_ended = threading.Event()
     heartbeat = threading.Thread(
@@ -190,7 +207,7 @@ def _marker_lock(path: Path) -> Iterator[None]:
         if heartbeat.is_alive():
             heartbeat.join()
         with contextlib.suppress(OSError):
-            if path.read_bytes().startswith(token):  # after a long pause, it may be another's
+            if path.read_bytes().startswith(token):  # after a long pause, another process may have taken over
                 _remove(path)
 
 
@@ -205,12 +222,13 @@ def _create_marker(path: Path, token: bytes) -> bool:
 
 
 def _beat(path: Path, token: bytes, has_ended: threading.Event) -> None:
-    """Write a count into the marker, since the times of files can be as coarse as seconds."""
+    """Keep writing a rising count into the marker, since a file's time may be as coarse as seconds."""
     for count in itertools.count():
         if has_ended.wait(SILENCE_SECONDS * _BEAT_SHARE):
             return
         with contextlib.suppress(OSError):
-            _create_marker(path, token)  # a process that was suspended has been taken for dead
+            # If this process was suspended, another may have taken it for dead and removed the marker.
+            _create_marker(path, token)
             with path.open("r+b") as file:
                 if file.read(len(token)) == token:
                     file.seek(len(token))
@@ -218,7 +236,10 @@ def _beat(path: Path, token: bytes, has_ended: threading.Event) -> None:
 
 
 def _break_marker(path: Path) -> None:
-    """Remove a dead process's marker. Waiters take turns, or one would remove the new marker of another."""
+    """Remove a dead process's marker.
+
+    The waiting processes take turns at this, or else one could remove the marker that another has just made.
+    """
     with _marker_lock(path.with_name(f"{path.name}.break")):
         if _has_gone_silent(path):
             _remove(path)
@@ -231,19 +252,20 @@ class _Sighting(NamedTuple):
     """What a marker held when this process last looked."""
 
     content: bytes
-    modified: float  # by the clock of another host
+    modified: float  # the file's time, by the clock of another host
     unchanged_since: float  # by this process's monotonic clock
     has_beaten: bool  # whether it has been seen to change
 
 
-_sightings: dict[Path, _Sighting] = {}
+_sightings: dict[Path, _Sighting] = {}  # the latest of each marker that this process is watching
 
 
 def _has_gone_silent(path: Path) -> bool:
-    """Whether a marker is there, and its heartbeat has stopped.
+    """Return whether a marker exists and its heartbeat has stopped.
 
-    The silence is measured on this process's clock. The file's own time only shortens the watch, for a
-    marker that looks old and has never been seen to change. That short watch is the only time this blocks.
+    The silence is measured on this process's clock, over successive calls. The file's own time can only
+    shorten the wait: a marker that looks old, and has never been seen to change, is watched for just a few
+    beats. This function blocks only during that short watch.
     """
     while (sighting := _look_at(path)) is not None:
         silence = time.monotonic() - sighting.unchanged_since
@@ -254,13 +276,15 @@ def _has_gone_silent(path: Path) -> bool:
             return False
         if silence >= SILENCE_SECONDS * _CONFIRMATION_SHARE:
             return True
-        for other in path.parent.glob("owner-*.lock"):  # so that one watch does for all of a dead job
+        # Watch the other owners meanwhile, so that the markers of a dead job do not each cost a wait.
+        for other in path.parent.glob("owner-*.lock"):
             _look_at(other)
         time.sleep(SILENCE_SECONDS * _BEAT_SHARE)
     return False
 
 
 def _look_at(path: Path) -> _Sighting | None:
+    """Read a marker, and return its up-to-date sighting; None if the marker is gone."""
     try:
         with path.open("rb") as file:  # NFS refreshes what it knows of a file when the file is opened
             content = file.read()

@@ -1,7 +1,8 @@
-"""The migrations of the checkpoint file. Each is tested on files that its release wrote.
+"""The migrations of the checkpoint file and of the journal. Each is tested on files that its release wrote.
 
-A migration works on names and NumPy arrays, and imports no strategy: it must mean the same in every later
-release. When an engine of `auto` is replaced, it needs none; see `engines`.
+A migration must mean the same in every later release. So it is never edited, works only on names, JSON values
+and NumPy arrays, and imports no strategy. Replacing an engine of `auto` needs no migration; see
+`evojit.storage.engines`.
 """
 
 import re
@@ -9,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Identity = dict[str, str]
-Arrays = dict[str, np.ndarray]
+from evojit.storage.trials import Line
+
+Identity = dict[str, str]  # what a file belongs to, such as its "writer", "strategy" and "space"
+Arrays = dict[str, np.ndarray]  # the leaves of a pytree by their paths, such as "arrays/gaussian/mean"
 
 
 class Content(NamedTuple):
@@ -18,46 +21,103 @@ class Content(NamedTuple):
 
     identity: Identity
     arrays: Arrays
-    version: int  # in which it was written
+    version: int  # the version in which the file was written; a migration leaves it as it is
 
 
-def _from_1_to_2(old: Content) -> Content:
-    """Version 2 names `auto` apart from its engine, and its explorer has a third kind of episode."""
-    strategies, engines = [], []
-    for name in re.split(r", (?![^()]*\))", old.identity["strategy"]):
-        wrappers, found, rest = name.partition("auto(")
-        depth = wrappers.count("(")
-        engine = rest[: -1 - depth]
-        public = "auto(stochastic)" if engine.startswith("catcmawm") else "auto"
-        strategies.append(wrappers + public + ")" * depth if found else name)
+# The checkpoint file.
+
+
+def _checkpoint_from_1_to_2(old: Content) -> Content:
+    return old._replace(identity=_identity_from_1_to_2(old.identity), arrays=_arrays_from_1_to_2(old.arrays))
+
+
+def _identity_from_1_to_2(old: Identity) -> Identity:
+    """Name `auto` apart from its engine, and add the settings that `minimize` gained in version 2.
+
+    In version 1 the strategy is "auto(ENGINE)", possibly inside wrappers. In version 2 it is "auto" or
+    "auto(stochastic)" inside the same wrappers, and ENGINE has a key of its own.
+    """
+    strategies = []
+    engines = []
+    for name in re.split(r", (?![^()]*\))", old["strategy"]):  # at the commas outside parentheses
+        wrappers, auto, rest = name.partition("auto(")
+        n_wrappers = wrappers.count("(")
+        engine = rest[: -1 - n_wrappers]  # without the closing parentheses
+        public_name = "auto(stochastic)" if engine.startswith("catcmawm") else "auto"
+        strategies.append(wrappers + public_name + ")" * n_wrappers if auto else name)
         engines.append(engine)
-    identity = old.identity | {"strategy": ", ".join(strategies), "engine": "; ".join(engines)}
+    identity = old | {"strategy": ", ".join(strategies), "engine": "; ".join(engines)}
     if identity["writer"] == "evojit.minimize":
         identity |= {"maximize": "False", "initial": "None", "record": "False"}
-
-    arrays = dict(old.arrays)
-    for root in [name.removesuffix("near_lead") for name in arrays if name.endswith("/near_lead")]:
-        del arrays[root + "near_lead"]
-        zero = np.zeros_like(arrays[root + "movement"])
-        arrays[root + "kind"] = np.asarray(arrays[root + "restarts/pinned_for"] > 0, np.int32)
-        arrays[root + "spent"], arrays[root + "mark"] = np.stack([zero] * 3, axis=-1), zero
-    return old._replace(identity=identity, arrays=arrays)
+    return identity
 
 
-MIGRATIONS = (_from_1_to_2,)
+def _arrays_from_1_to_2(old: Arrays) -> Arrays:
+    """Convert the state of each explorer of `auto`, which has a third kind of episode in version 2."""
+    arrays = dict(old)
+    explorers = [name.removesuffix("near_lead") for name in old if name.endswith("/near_lead")]
+    for prefix in explorers:
+        del arrays[prefix + "near_lead"]
+        zero = np.zeros_like(arrays[prefix + "movement"])
+        arrays[prefix + "kind"] = np.asarray(arrays[prefix + "restarts/pinned_for"] > 0, np.int32)
+        arrays[prefix + "spent"] = np.stack([zero] * 3, axis=-1)
+        arrays[prefix + "mark"] = zero
+    return arrays
 
 
-# The arrays that each version added, by a pattern of their paths, and what an older file means by their
-# absence. Their shapes follow from settings that such a file does not tell, so the reader supplies them.
-ADDED = {2: {r"(.*/)?asked": True, r"(.*/)?_stop": -1, r"(.*/)?arrays/(.*/)?inbox/.*": 0}}
+CHECKPOINT_MIGRATIONS = (_checkpoint_from_1_to_2,)
+
+# For each version, the arrays that it added: a pattern of their paths, and the value to fill them with in an
+# older file. A migration cannot add them, since their shapes follow from settings that the file lacks.
+_ADDED_ARRAYS = {2: {r"(.*/)?asked": True, r"(.*/)?_stop": -1, r"(.*/)?arrays/(.*/)?inbox/.*": 0}}
 
 
 def completed(content: Content, expected: dict[str, Any]) -> Arrays:
-    """The arrays, with those of the `expected` shapes and dtypes that the file's version did not have."""
-    fills = [item for version, added in ADDED.items() if version > content.version for item in added.items()]
-    return {
-        name: np.full(like.shape, fill, like.dtype)
-        for name, like in expected.items()
-        for pattern, fill in fills
-        if re.fullmatch(pattern, name)
-    } | content.arrays
+    """Return a file's arrays, together with those that its version did not have yet.
+
+    `expected` holds the reader's own leaves by path, which give the shapes and dtypes of the added arrays.
+    """
+    fills = {}
+    for version, added in _ADDED_ARRAYS.items():
+        if version > content.version:
+            fills.update(added)
+    filled = {}
+    for name, like in expected.items():
+        for pattern, fill in fills.items():
+            if re.fullmatch(pattern, name):
+                filled[name] = np.full(like.shape, fill, like.dtype)
+    return filled | content.arrays
+
+
+# The journal.
+
+
+def _journal_line_from_1_to_2(old: Line) -> Line:
+    """Give a line its type, which in version 1 had to be told from its keys.
+
+    A point of version 1 is a list of leaves, with indices for categories, and the journal does not say what
+    the variables are. So the point stays under "leaves" until a reader knows the space.
+    """
+    if "format" in old:
+        identity = old["identity"]
+        flags = identity["maximize"].strip("()").split(", ")
+        return {
+            "type": "search",
+            "identity": identity,
+            "budget": old["budget"],
+            "maximize": [flag == "True" for flag in flags],
+            "n_constraints": int(identity["n_constraints"]),
+            "runs": int(identity["num_runs"]),
+            "batch": identity["num_runs"] != "1",
+        }
+    trial = {"run": old["run"], "trial": old["trial"]}
+    if "point" in old:
+        chosen = {"given": "given" in old, "owner": old.get("owner")}
+        return {"type": "ask", **trial, "leaves": old["point"], **chosen}
+    if "value" in old:
+        values = old["value"] if isinstance(old["value"], list) else [old["value"]]
+        return {"type": "tell", **trial, "values": values, "constraints": old["constraints"]}
+    return {"type": "claim", **trial, "owner": old["owner"]}
+
+
+JOURNAL_MIGRATIONS = (_journal_line_from_1_to_2,)

@@ -1,8 +1,10 @@
-"""A strategy's latest state beside its journal, so that a new process can go on without a replay.
+"""Snapshots: a strategy's latest state, kept beside its journal so that a new process needs no replay.
 
-It is a cache. If it is missing, damaged or of another kind, the strategy starts from the journal's trials.
+A snapshot is only a cache. If it is missing, damaged or of another kind, the strategy starts from the
+journal's trials instead.
 
-A snapshot is the CRC-32 of the rest in eight hexadecimal digits, a line of JSON, and the bytes of the arrays.
+Its bytes are a checksum, a line of JSON, and the bytes of the arrays. The checksum is the CRC-32 of all that
+follows it, in eight hexadecimal digits.
 """
 
 import contextlib
@@ -13,29 +15,31 @@ from typing import Any, NamedTuple
 
 from evojit.storage import files
 
-_VERSION = [1, files.VERSION]  # of a snapshot, and of what the arrays of a state mean
+# The version of the snapshot's own format, and that of the checkpoint file, which says what the arrays mean.
+_VERSION = [1, files.VERSION]
 _CHECKSUM_LENGTH = 8
 
 
 class Snapshot(NamedTuple):
-    """A state, and what its owner needs to know of it."""
+    """The bytes of a state's arrays, and the fields that the search needs in order to go on from them."""
 
     fields: dict[str, Any]  # JSON values
     arrays: bytes
 
 
 class SnapshotFiles:
-    """The two files of one run, which are overwritten in turn, so that a kill leaves one of them whole.
+    """The two snapshot files of one run. They are overwritten in turn, so a kill leaves one of them intact.
 
-    To write a new file and rename it would cost more than all else in a trial.
+    Writing a new file and renaming it would cost more than everything else in a trial. The caller must hold
+    the folder's lock while it reads or writes.
     """
 
     def __init__(self, folder: Path, run: int) -> None:
         self._paths = [folder / f"state-{run}{letter}.cache" for letter in "ab"]
-        self._serial = 0  # of the latest snapshot that this process has read or written
+        self._serial = 0  # the number of the latest snapshot that this process has read or written
 
     def read(self) -> Snapshot | None:
-        """The latest snapshot that is whole. It needs the folder's lock, as does `write`."""
+        """Return the latest snapshot that is intact, or None if there is none."""
         found = []
         for path in self._paths:
             with contextlib.suppress(OSError):
@@ -45,7 +49,7 @@ class SnapshotFiles:
         return latest
 
     def write(self, snapshot: Snapshot) -> None:
-        """Overwrite the older file. An error is of no matter, since it costs no trial."""
+        """Overwrite the older file. An OSError is ignored, since a lost snapshot loses no trial."""
         self._serial += 1
         path = self._paths[self._serial % 2]
         with contextlib.suppress(OSError), path.open("r+b" if path.exists() else "wb") as file:
@@ -54,14 +58,14 @@ class SnapshotFiles:
 
 
 def encoded(snapshot: Snapshot, serial: int = 0) -> bytes:
-    """A snapshot as bytes."""
+    """Return the bytes of a snapshot. Of two snapshots, the one with the higher `serial` is the later."""
     header = json.dumps(snapshot.fields | {"version": _VERSION, "serial": serial})
     content = header.encode() + b"\n" + snapshot.arrays
     return b"%08x" % zlib.crc32(content) + content
 
 
 def decoded(data: bytes) -> Snapshot | None:
-    """The snapshot in some bytes; None unless they are whole, and of this version."""
+    """Return the snapshot in some bytes, or None if they are damaged or of another version."""
     checksum = data[:_CHECKSUM_LENGTH]
     content = data[_CHECKSUM_LENGTH:]
     if not content or checksum != b"%08x" % zlib.crc32(content):

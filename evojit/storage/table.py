@@ -1,4 +1,4 @@
-"""The trials of a search as users get them: in columns, or behind a `Result`."""
+"""The trials of a search in the forms that users get: as columns, and as the details of a `Result`."""
 
 import dataclasses
 import json
@@ -12,36 +12,37 @@ from evojit.storage.trials import Status, TrialRecord
 
 
 class TrialTable(NamedTuple):
-    """The trials of a search, with what it takes to show them."""
+    """The trials of a search, with the facts about the search that decide which columns they have."""
 
     names: list[str]  # of the variables
     runs: list[list[TrialRecord]]  # the trials of each run, in the order in which they are shown
     n_objectives: int
     n_constraints: int
-    is_batch: bool
-    is_staged: bool = False
+    is_batch: bool  # whether there is a column "run"
+    is_staged: bool = False  # whether there is a column "stages"
 
     @property
     def trials(self) -> list[TrialRecord]:
-        """Those of all runs."""
+        """The trials of all runs, one run after another."""
         return [trial for run in self.runs for trial in run]
 
     def columns(self, variables: list[list[Any]] | None = None) -> dict[str, list[Any]]:
-        """A column for each variable, then those of the outcome, and then the details.
+        """Return a column for each variable, then the columns of the outcome, and then those of the details.
 
         Args:
-            variables: the first of those, from a caller that has the space and so the labels themselves.
+            variables: the columns of the variables, from a caller that has the space and so the label objects
+                themselves. By default they are read from the stored values.
         """
         trials = self.trials
         if variables is None:
             variables = [[readable(trial.params.get(name)) for trial in trials] for name in self.names]
-        others = self._outcomes(trials) | _details(trials)
+        others = self._outcome_columns(trials) | _detail_columns(trials)
         named: dict[str, list[Any]] = {}
         for name, column in zip(self.names, variables, strict=True):
             named[free_name(name, ChainMap(others, named))] = column
         return named | others
 
-    def _outcomes(self, trials: list[TrialRecord]) -> dict[str, list[Any]]:
+    def _outcome_columns(self, trials: list[TrialRecord]) -> dict[str, list[Any]]:
         no_values = [math.nan] * self.n_objectives
         no_constraints = [math.nan] * self.n_constraints
         values = [list(trial.values or no_values) for trial in trials]
@@ -50,13 +51,13 @@ class TrialTable(NamedTuple):
         if self.n_constraints:
             columns["constraints"] = [list(trial.constraints or no_constraints) for trial in trials]
         if self.is_batch:
-            columns["run"] = [run for run, own in enumerate(self.runs) for _ in own]
+            columns["run"] = [run for run, run_trials in enumerate(self.runs) for _ in run_trials]
         if self.is_staged:
             columns["stages"] = [trial.stages or 0 for trial in trials]
         return columns
 
 
-def _details(trials: list[TrialRecord]) -> dict[str, list[Any]]:
+def _detail_columns(trials: list[TrialRecord]) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {
         "trial": [trial.id for trial in trials],
         "status": [trial.status.value for trial in trials],
@@ -71,17 +72,20 @@ def _details(trials: list[TrialRecord]) -> dict[str, list[Any]]:
 
 @dataclasses.dataclass(frozen=True)
 class Details:
-    """The trials behind a `Result`, as its static part. They all compare equal, so `jit` ignores them."""
+    """The trial records of a `Result`, which it holds as a static field.
+
+    All instances compare equal, so that `jit` does not compile again for a Result with other trials.
+    """
 
     runs: list[list[TrialRecord]] = dataclasses.field(default_factory=list, compare=False)
 
     def to_text(self) -> str:
-        """As JSON."""
+        """Return the records as JSON."""
         return json.dumps([[trial._asdict() for trial in run] for run in self.runs])
 
     @classmethod
     def from_text(cls, text: str) -> "Details":
-        """The inverse of `to_text`."""
+        """Return the details that `to_text` wrote."""
         return cls([[_from_json(fields) for fields in run] for run in json.loads(text)])
 
 

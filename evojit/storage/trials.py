@@ -1,6 +1,6 @@
-"""A trial, and the changes that a journal's lines make to it.
+"""The record of a trial, and the change that each type of journal line makes to it.
 
-A trial holds nothing but JSON values, so it can be read without its space or its strategy.
+A record holds nothing but JSON values, so it can be read without its space or its strategy.
 """
 
 import enum
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from evojit.space.description import Description, stored_shares
 
-Line = dict[str, Any]  # of a journal; docs/reference/formats.md lists the types and their keys
+Line = dict[str, Any]  # a line of a journal; docs/reference/formats.md lists the types and their keys
 NamedPoint = dict[str, Any]  # the stored value of each active variable, by its name
 
 
@@ -20,8 +20,8 @@ class Status(enum.StrEnum):
     PENDING = "pending"
     DONE = "done"
     FAILED = "failed"
-    STOPPED = "stopped"  # before its last stage, so it cannot be the best
-    EARLIER = "earlier"  # from `warm_start=`, so it spends no budget
+    STOPPED = "stopped"  # it ended before its last stage, so it cannot be the best
+    EARLIER = "earlier"  # it comes from `warm_start=`, so it spends no budget
     WITHDRAWN = "withdrawn"  # it keeps its id, but is in no table that a user sees
 
 
@@ -40,24 +40,24 @@ class TrialRecord(NamedTuple):
     is_fault: bool = False  # whether the objective raised, crashed, hung or returned None
     info: dict[str, Any] | None = None
     owner: str | None = None  # the call of `minimize` that is evaluating it
-    attempts: int = 0  # of `minimize` to evaluate it
-    stages: int | None = None  # of a staged training: those that it has cost
-    curve: tuple[float, ...] = ()  # and the value of each, as far as they are known
+    attempts: int = 0  # how often `minimize` has begun to evaluate it
+    stages: int | None = None  # how many stages it has cost, if it is a staged training
+    curve: tuple[float, ...] = ()  # the value after each of those stages, as far as they are known
 
     @property
     def is_told(self) -> bool:
-        """Whether it has its values, or has failed."""
+        """Whether the trial has its values, or has failed."""
         return self.status in (Status.DONE, Status.FAILED, Status.STOPPED, Status.EARLIER)
 
 
 def named_point(leaves: Sequence[Any], space: Description) -> NamedPoint:
-    """The point with these leaves, less the variables of branches that it did not choose.
+    """Return the stored form of the point with these leaves, without its inactive variables.
 
-    A leaf is a number or a nested list of them, with indices for categories.
+    A leaf is a number or a nested list of numbers, with indices for categories.
     """
     point = {}
     for variable, leaf in zip(space, leaves, strict=True):
-        point[variable["name"]] = _stored(leaf, variable)
+        point[variable["name"]] = _stored_value(leaf, variable)
     active = {}
     for variable in space:
         conditions = variable.get("when", {})
@@ -66,20 +66,21 @@ def named_point(leaves: Sequence[Any], space: Description) -> NamedPoint:
     return active
 
 
-def _stored(leaf: Any, variable: dict[str, Any]) -> Any:
+def _stored_value(leaf: Any, variable: dict[str, Any]) -> Any:
     if "parts" in variable:
         return stored_shares(leaf, variable["parts"])
     return _labelled(leaf, variable["labels"]) if "labels" in variable else leaf
 
 
 def _labelled(leaf: Any, labels: list[Any]) -> Any:
+    """Replace each index by its stored label. An old file may hold an index for which there is no label."""
     if isinstance(leaf, list):
         return [_labelled(element, labels) for element in leaf]
     return labels[leaf] if leaf < len(labels) else {"object": f"<category {leaf}>"}
 
 
 def is_failure(values: Sequence[float], constraints: Sequence[float], maximize: Sequence[bool]) -> bool:
-    """Whether an evaluation has NaN anywhere, or the worst infinity for a value."""
+    """Return whether an evaluation has failed: it has a NaN anywhere, or a value that is infinitely bad."""
     for value, is_maximised in zip(values, maximize, strict=True):
         if math.isnan(value) or value == (-math.inf if is_maximised else math.inf):
             return True
@@ -101,8 +102,9 @@ def apply(trials: list[TrialRecord], line: Line, maximize: Sequence[bool]) -> Tr
     if not 0 <= number < len(trials):
         raise ValueError(f"it is about trial {number}, which was never asked for")
     trial = trials[number]
-    is_refund = line["type"] == "withdraw" and trial.status == Status.FAILED
-    if trial.status != Status.PENDING and not is_refund:
+    # Only a pending trial can change, except that a failed one can be withdrawn, which refunds its budget.
+    withdraws_a_failure = line["type"] == "withdraw" and trial.status == Status.FAILED
+    if trial.status != Status.PENDING and not withdraws_a_failure:
         raise ValueError(f"it is about trial {number}, which had already ended")
     if line["type"] not in _CHANGES:
         raise ValueError(f"its type {line['type']!r} is unknown")
@@ -111,6 +113,7 @@ def apply(trials: list[TrialRecord], line: Line, maximize: Sequence[bool]) -> Tr
 
 
 def _asked(line: Line) -> TrialRecord:
+    """Return the pending trial that an "ask" line begins."""
     owner = line.get("owner")
     return TrialRecord(
         id=line["trial"],
@@ -123,19 +126,21 @@ def _asked(line: Line) -> TrialRecord:
 
 
 def _added(line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    """Return the trial of an "add" line, which gives a point together with its values."""
     told = _told(TrialRecord(line["trial"], line["params"], is_given=True), line, maximize)
     return told._replace(status=Status.EARLIER) if line.get("earlier") else told
 
 
 def _told(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    """Return the trial ended with its values, and without an owner."""
     values = tuple(line["values"])
     constraints = tuple(line.get("constraints", ()))
     has_failed = is_failure(values, constraints, maximize)
-    of_success = Status.STOPPED if line.get("stopped") else Status.DONE
+    status_unless_failed = Status.STOPPED if line.get("stopped") else Status.DONE
     return TrialRecord(
         id=trial.id,
         params=line.get("params", trial.params),
-        status=Status.FAILED if has_failed else of_success,
+        status=Status.FAILED if has_failed else status_unless_failed,
         values=(math.nan,) * len(values) if has_failed else values,
         constraints=constraints,
         is_given=trial.is_given,
@@ -151,17 +156,21 @@ def _told(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialReco
 
 
 def _reported(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
+    """Return the trial with the values of some more stages."""
     curve = (*trial.curve, *line["curve"])
     return trial._replace(stages=len(curve), curve=curve)
 
 
 def _claimed(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
-    """A staged training begins again."""
+    """Return the trial with a new owner, who makes a new attempt. A staged training starts from scratch."""
     return trial._replace(owner=line["owner"], attempts=trial.attempts + 1, error=None, stages=None, curve=())
 
 
 def _released(trial: TrialRecord, line: Line, maximize: Sequence[bool]) -> TrialRecord:
-    """An attempt that ended for a reason that says nothing of the point does not count."""
+    """Return the trial without an owner, and still pending.
+
+    The attempt counts only if it ended in an error. Any other reason says nothing about the point.
+    """
     error = line.get("error")
     attempts = trial.attempts if error else trial.attempts - 1
     return trial._replace(owner=None, attempts=attempts, error=error)
