@@ -47,10 +47,13 @@ class Permutation(Categorical):
     ['coat', 'wash', 'dry']
     """
 
+    _ARGUMENT = "items"
+    _COUNTED = "items"
+
     def __init__(self, items: Iterable[Any] | int) -> None:
         if items is None or isinstance(items, bool) or not isinstance(items, Iterable | numbers.Integral):
             self._describe_as(items)
-            self._reject("items must be a list of labels, in a fixed order, or their number", TypeError)
+            self._reject_argument_type()
         super().__init__(items)
         size = int(self.count.max())
         self.shape = (size,)

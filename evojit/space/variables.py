@@ -280,6 +280,10 @@ class Categorical(Variable):
         shape: the shape of the array. By default it is the shape of `sizes`, or else a scalar.
     """
 
+    # What error messages call the first argument, and the things that it counts.
+    _ARGUMENT = "choices"
+    _COUNTED = "categories"
+
     # See `_reprinted_labels`. This default serves a variable that an earlier release pickled.
     _reprinted: tuple[tuple[int, str], ...] = ()
 
@@ -303,14 +307,14 @@ class Categorical(Variable):
         if (choices is None) == (sizes is None):
             self._reject("give either choices or sizes")
         if is_text_or_set:
-            self._reject("choices must be a list of labels, in a fixed order, or their number", TypeError)
+            self._reject_argument_type()
         if self.choices is not None:
             sizes = len(self.choices)
             self._reject_duplicates(self.choices)
-        count = self._as_integers("the number of categories", choices if sizes is None else sizes)
+        count = self._as_integers(f"the number of {self._COUNTED}", choices if sizes is None else sizes)
         (self.count,) = self._broadcast(shape, sizes=count)
         if (count < 1).any():
-            self._reject("there are no choices; at least one is needed")
+            self._reject(f"there are no {self._ARGUMENT}; at least one is needed")
 
     def identity(self) -> tuple[Any, ...]:
         return _comparable(self.count), self.choices and tuple(self.label_keys())
@@ -339,6 +343,10 @@ class Categorical(Variable):
         keys = self.label_keys()
         equal = [index for index, key in enumerate(keys) if key.content == wanted.content]
         return min(equal, key=lambda index: keys[index] != wanted, default=None)
+
+    def _reject_argument_type(self) -> NoReturn:
+        cause = f"{self._ARGUMENT} must be a list of labels, in a fixed order, or their number"
+        self._reject(cause, TypeError)
 
     def _reject_duplicates(self, choices: tuple[Any, ...]) -> None:
         seen = set()

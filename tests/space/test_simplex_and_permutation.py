@@ -111,3 +111,18 @@ def test_neither_is_equal_to_the_plain_variable_that_it_is_searched_as():
     assert evojit.Simplex(3) == evojit.Simplex(3) != evojit.Real(0, 1, shape=3)
     assert evojit.Permutation(3) == evojit.Permutation(3) != evojit.Categorical(sizes=[1, 2, 3])
     assert evojit.Simplex(["nickel", "iron", "cobalt"]) != MIX
+
+
+@pytest.mark.parametrize(
+    ("argument", "cause"),
+    [
+        (0, "there are no items"),
+        ([], "there are no items"),
+        ("abc", "items must be a list of labels"),
+        ({"a", "b"}, "items must be a list of labels"),
+        (np.array(2.5), "the number of items must be a whole number"),
+    ],
+)
+def test_the_errors_of_a_permutation_speak_of_items(argument, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        evojit.Permutation(argument)
