@@ -76,12 +76,21 @@ def space_like(params: Params, low: ArrayLike | None = None, high: ArrayLike | N
 
 
 def _plain_leaf_of_one_point(name: str, variable: Variable, leaf: np.ndarray) -> Any:
-    if leaf.shape != variable.shape:
+    """Return the `plain_leaf` of a leaf, and raise unless it has exactly the variable's shape."""
+    if leaf.shape == variable.shape:
+        return plain_leaf(name, variable, leaf)
+    n_leading_axes = leaf.ndim - len(variable.shape)
+    is_batch = n_leading_axes > 0 and leaf.shape[n_leading_axes:] == variable.shape
+    if isinstance(variable, Simplex | Permutation) and not is_batch:
+        elements = "shares" if isinstance(variable, Simplex) else "indices"
         raise ValueError(
-            f"labels takes one point: {name} has shape {variable.shape}, but got shape {leaf.shape}; "
-            "pick one from a batch with jax.tree.map(lambda leaf: leaf[i], params)"
+            f"{name} = {variable} takes a vector of {variable.size} {elements}, "
+            f"but got {leaf.tolist()!r:.200}"
         )
-    return plain_leaf(name, variable, leaf)
+    message = f"labels takes one point: {name} has shape {variable.shape}, but got shape {leaf.shape}"
+    if is_batch:
+        message += "; pick one from a batch with jax.tree.map(lambda leaf: leaf[i], params)"
+    raise ValueError(message)
 
 
 def plain_leaf(name: str, variable: Variable, leaf: np.ndarray) -> Any:

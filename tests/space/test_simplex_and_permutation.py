@@ -126,3 +126,19 @@ def test_neither_is_equal_to_the_plain_variable_that_it_is_searched_as():
 def test_the_errors_of_a_permutation_speak_of_items(argument, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         evojit.Permutation(argument)
+
+
+@pytest.mark.parametrize(
+    ("variable", "given", "cause"),
+    [
+        (MIX, [0.5, 0.5], r"takes a vector of 3 shares, but got \[0.5, 0.5\]$"),
+        (evojit.Simplex(3), [0.25] * 4, "takes a vector of 3 shares"),
+        (MIX, {"iron": 1.0}, "takes a vector of 3 shares, but got {'iron': 1.0}$"),
+        (ORDER, [1, 0], "takes a vector of 3 indices"),
+        (evojit.Real(shape=3), [1.0, 0.0], r"has shape \(3,\), but got shape \(2,\)$"),
+        (MIX, np.eye(3), "pick one from a batch"),
+    ],
+)
+def test_labels_tells_a_wrong_length_from_a_batch(variable, given, cause):
+    with pytest.raises(ValueError, match=cause):
+        evojit.labels({"v": variable}, {"v": given})
