@@ -16,6 +16,7 @@ from evojit._jax.arrays import has_tracer, module_of
 from evojit._jax.precision import float_dtype
 from evojit.space.entries import is_one_number, per_variable
 from evojit.space.layout import Layout, Point, Slot
+from evojit.space.matching import LabelFinder
 from evojit.space.permutation import Digits, Permutation
 from evojit.space.points import category_indices, checked_leaf
 from evojit.space.simplex import Simplex, weights_of
@@ -151,7 +152,7 @@ def resolve_min_sigma(layout: Layout, min_sigma: Any) -> LeastDeviations:
         if entry is None or isinstance(slot.variable, Categorical):
             continue
         name = f"the min_sigma of {slot.name}"
-        least = _as_array(name, entry, slot.variable.shape)
+        least = _deviation_array(name, slot, entry, left_out=0.0)
         _check(least, _is_non_negative, f"{name} must be finite and at least 0")
         _write_slot(fields, slot.kind, slot, _flat_deviation(slot, least))
     return LeastDeviations(**fields)
@@ -201,6 +202,25 @@ def _is_non_negative(array: np.ndarray) -> np.ndarray:
     return (array >= 0) & (array <= float(np.finfo(float_dtype()).max))
 
 
+def _deviation_array(name: str, slot: Slot, given: Any, left_out: float) -> Any:
+    """Return a `sigma` or `min_sigma` as an array of the variable's shape.
+
+    A Simplex with labels also takes a dict by label. A part that is left out of it, or None, gets `left_out`.
+    """
+    variable = slot.variable
+    if not (isinstance(variable, Simplex) and variable.parts and isinstance(given, Mapping)):
+        return _as_array(name, given, variable.shape)
+    finder = LabelFinder(variable.parts)
+    deviations = [left_out] * variable.size
+    for label, deviation in given.items():
+        indices = finder.matches(label)
+        if len(indices) != 1:
+            raise ValueError(f"{name} names {label!r}, which is no part of {variable}")
+        if deviation is not None:
+            deviations[indices[0]] = deviation
+    return _as_array(name, deviations, variable.shape)
+
+
 def _flat_deviation(slot: Slot, deviation: Any) -> Any:
     """Convert a deviation from the user's units and the variable's shape to the slot's flat coordinates."""
     assert isinstance(slot.variable, _Numeric)
@@ -236,7 +256,8 @@ def _widen_for_large_mean(fields: _Fields, layout: Layout, slot: Slot, flat_mean
 def _set_sigma(fields: _Fields, slot: Slot, given: Any) -> None:
     """Check the sigma of a numeric variable, and write it into the fields."""
     name = f"the sigma of {slot.name}"
-    sigma = _as_array(name, given, slot.variable.shape)
+    # The weights of a Simplex range from 0 to 1, so their default deviation is DEFAULT_DEVIATION itself.
+    sigma = _deviation_array(name, slot, given, left_out=DEFAULT_DEVIATION)
     _check(sigma, _is_positive, f"{name} must be positive and finite")
     _write_slot(fields, slot.kind + "_deviation", slot, _flat_deviation(slot, sigma))
 

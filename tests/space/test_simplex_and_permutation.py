@@ -11,6 +11,7 @@ import pytest
 import evojit
 from evojit.space import Layout, Point, permutation, resolve_start
 from evojit.space.points import checked_params
+from evojit.space.start import resolve_min_sigma
 
 MIX = evojit.Simplex(["iron", "nickel", "cobalt"])
 ORDER = evojit.Permutation(["wash", "dry", "coat"])
@@ -142,3 +143,32 @@ def test_the_errors_of_a_permutation_speak_of_items(argument, cause):
 def test_labels_tells_a_wrong_length_from_a_batch(variable, given, cause):
     with pytest.raises(ValueError, match=cause):
         evojit.labels({"v": variable}, {"v": given})
+
+
+def test_the_sigma_of_a_simplex_may_be_a_dict_whose_other_parts_keep_their_default():
+    layout = Layout({"mix": MIX})
+
+    def deviations(cobalt):
+        return resolve_start(layout, sigma={"mix": {"cobalt": cobalt, "iron": None}}).x_deviation
+
+    expected = [*resolve_start(layout).x_deviation[:2], 0.125]
+    np.testing.assert_array_equal(deviations(0.125), expected)
+    np.testing.assert_array_equal(jax.jit(deviations)(0.125), expected)
+    assert resolve_min_sigma(layout, {"mix": {"nickel": 0.125}}).x.tolist() == [0, 0.125, 0]
+
+    unsortable = resolve_start(Layout(evojit.Simplex(["a", None])), sigma={None: 0.25, "a": 0.5})
+    assert unsortable.x_deviation.tolist() == [0.5, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("variable", "sigma", "cause"),
+    [
+        (MIX, {"gold": 0.1}, "names 'gold', which is no part of Simplex"),
+        (MIX, {"iron": 0}, "must be positive"),
+        (MIX, {"iron": [0.1, 0.2]}, "must be numeric"),
+        (evojit.Simplex(3), {"iron": 0.1}, r"must be numeric with shape \(3,\)"),
+    ],
+)
+def test_a_bad_dict_of_sigmas_is_refused(variable, sigma, cause):
+    with pytest.raises(ValueError, match=cause):
+        resolve_start(Layout(variable), sigma=sigma)
