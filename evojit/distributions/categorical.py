@@ -1,6 +1,8 @@
 """Independent categorical distributions, adapted by ASNG (Akimoto et al., ICML 2019) as in CatCMA.
 
-Variables share one table of shape (variables, max_categories); `sizes` says how much of each row exists.
+The probabilities q of all variables share one table of shape (variables, max_categories). `sizes` holds each
+variable's number of categories K, and the rest of its row is zero. The *margin* q_min is the least
+probability of any category.
 """
 
 import math
@@ -14,7 +16,8 @@ from jax.typing import ArrayLike
 from evojit._jax import arrays
 
 _SIGNAL_TO_NOISE = 1.5  # alpha of ASNG
-_UNMUTATED_SHARE = 0.73  # of a converged population, under the recommended margin
+# Under the recommended margin, this share of a converged population has the best value in every variable.
+UNMUTATED_SHARE = 0.73
 
 
 class Categories(struct.PyTreeNode):
@@ -27,46 +30,58 @@ class Categories(struct.PyTreeNode):
 
 
 def recommended_mutation_rate(n_discrete: int) -> float:
-    """alpha = 1 - 0.73^(1/N): the least probability with which each of N variables leaves its best value."""
-    return -math.expm1(math.log(_UNMUTATED_SHARE) / n_discrete)
+    """Return alpha = 1 - 0.73^(1/N), the least probability that one of N variables leaves its best value."""
+    return -math.expm1(math.log(UNMUTATED_SHARE) / n_discrete)
 
 
 def init(sizes: np.ndarray, margin: ArrayLike, probabilities: jax.Array) -> Categories:
     """Start from the given probabilities, raised to the margin."""
     one = jnp.ones((), probabilities.dtype)
-    return Categories(keep_margin(sizes, margin, probabilities), one, jnp.zeros_like(probabilities), 0 * one)
+    q = keep_margin(sizes, margin, probabilities)
+    return Categories(q, trust_radius=one, path=jnp.zeros_like(probabilities), path_noise=0 * one)
 
 
 def sample(sizes: np.ndarray, probabilities: jax.Array, uniform: jax.Array) -> jax.Array:
-    """Category indices by inversion, from uniform numbers of shape (population, variables)."""
+    """Draw category indices by inversion, from uniform numbers of shape (population, variables)."""
     width = probabilities.shape[1]
     # Rounding may leave a row's sum just short of 1, which must not let a draw pass its last category.
-    below = jnp.where(_exists(sizes - 1, width - 1).T, arrays.running_total(probabilities.T[:-1]), 2.0)
-    return arrays.count_reached(below.astype(uniform.dtype), uniform)
+    # So the thresholds from the last category on are 2, which no draw reaches.
+    thresholds = jnp.where(_exists(sizes - 1, width - 1).T, arrays.running_total(probabilities.T[:-1]), 2.0)
+    return arrays.count_reached(thresholds.astype(uniform.dtype), uniform)
 
 
 def choose(weights: jax.Array, uniform: jax.Array) -> jax.Array:
-    """An index drawn in proportion to the weights."""
+    """Draw one index in proportion to the weights, from one uniform number."""
     totals = jax.lax.associative_scan(jnp.add, weights)
     return jnp.sum(totals[:-1] < uniform * totals[-1], dtype=jnp.int32)
 
 
 def natural_gradient(probabilities: jax.Array, chosen: jax.Array, weights: jax.Array) -> jax.Array:
-    """G = sum_i w_i (c_i - q), for indices of shape (population, variables) and weights that sum to 1.
+    """Return the natural gradient G = sum_i w_i (c_i - q), where c_i is the one-hot form of sample i.
 
-    Weights of the indices' shape are each variable's own, and may have any sum.
+    `chosen` holds the samples' indices, of shape (population, variables). Weights of shape (population,) must
+    sum to 1. Weights of the shape of `chosen` are separate for each variable, and may have any sum.
     """
     is_chosen = chosen[:, :, None] == jnp.arange(probabilities.shape[1], dtype=jnp.int32)[None, None, :]
     if weights.ndim > 1:
-        return arrays.total(
-            weights[:, :, None] * (is_chosen.astype(probabilities.dtype) - probabilities[None])
-        )
+        w = weights[:, :, None]
+        return arrays.total(w * (is_chosen.astype(probabilities.dtype) - probabilities[None]))
     return arrays.total(jnp.where(is_chosen, weights[:, None, None], 0.0)) - probabilities
 
 
 def update(sizes: np.ndarray, margin: ArrayLike, state: Categories, gradient: jax.Array) -> Categories:
-    """A step of length delta along the natural gradient; delta grows while successive steps agree."""
-    q, radius = state.probabilities, state.trust_radius
+    """Take a step of length delta in the Fisher metric F, along G = sum_i w_i (c_i - q) with one-hot c_i:
+
+        q     <- q + delta G / |G|_F,  and then raised to the margin q_min
+        s     <- (1 - beta) s + sqrt(beta (2 - beta)) F^(1/2) G / |G|_F
+        gamma <- (1 - beta)^2 gamma + beta (2 - beta)
+        delta <- delta exp(beta (|s|^2 / alpha - gamma))
+
+    Here alpha = 1.5, and beta = delta / sqrt(sum_n (K_n - 1)) for variables of K_n categories. So delta grows
+    while successive steps agree, but only until beta = 1.
+    """
+    q = state.probabilities
+    radius = state.trust_radius
     whitened = arrays.stored(_fisher_root_times(sizes, q, gradient))
     length = jnp.sqrt(jnp.sum(whitened**2))  # |G|_F
     # A gradient of zero, to rounding, has no direction: everything then stays as it is.
@@ -86,7 +101,7 @@ def update(sizes: np.ndarray, margin: ArrayLike, state: Categories, gradient: ja
 def update_at_fixed_rate(
     sizes: np.ndarray, margin: ArrayLike, state: Categories, gradient: jax.Array
 ) -> Categories:
-    """CatCMA's ablation: q <- q + G / (N (K - 1))."""
+    """Take the step of CatCMA's ablation, q <- q + G / (N (K - 1)), for N variables."""
     q = state.probabilities + gradient / (sizes.size * (sizes[:, None] - 1.0))
     return state.replace(probabilities=keep_margin(sizes, margin, q))
 
@@ -102,7 +117,7 @@ def keep_margin(sizes: np.ndarray, margin: ArrayLike, q: jax.Array) -> jax.Array
 
 
 def _fisher_root_times(sizes: np.ndarray, q: jax.Array, gradient: jax.Array) -> jax.Array:
-    """F^(1/2) G over each variable's first K - 1 categories. Its length is the Fisher norm of G."""
+    """Return F^(1/2) G over each variable's first K - 1 categories. Its length is the Fisher norm of G."""
     is_free = _exists(sizes - 1, q.shape[1])
     if (sizes == q.shape[1]).all():
         last_q, last_gradient = q[:, -1:], gradient[:, -1:]
@@ -114,4 +129,5 @@ def _fisher_root_times(sizes: np.ndarray, q: jax.Array, gradient: jax.Array) -> 
 
 
 def _exists(sizes: np.ndarray, width: int) -> np.ndarray:
+    """Return a table of `width` columns that is true in the first `sizes` entries of each row."""
     return np.arange(width) < sizes[:, None]

@@ -34,8 +34,8 @@ def test_the_step_path_sums_steps_whitened_by_the_cholesky_factor():
     before, z = normal(np.tril(rng.normal(size=(N, N)), -1) + np.eye(N)), rng.normal(size=(SIZE, N))
     after = update()(before, z, RANK)
     whitened = np.linalg.solve(before.factor, (after.mean - before.mean) / before.step_size)
-    c_s = r.step_path
-    wanted = (1 - c_s) * before.step_path + np.sqrt(c_s * (2 - c_s) * r.effective_size) * whitened
+    c_s = r.c_sigma
+    wanted = (1 - c_s) * before.step_path + np.sqrt(c_s * (2 - c_s) * r.mu_w) * whitened
     np.testing.assert_allclose(after.step_path, wanted, rtol=1e-12)
 
 
@@ -46,8 +46,8 @@ def test_the_step_size_grows_by_at_most_e_in_a_generation():
 
 def test_a_diagonal_covariance_is_the_diagonal_of_the_full_update_at_the_rates_of_sep_cma_es():
     full, diagonal = rates(), rates(diagonal=True)
-    assert diagonal.rank_one == pytest.approx(full.rank_one * (N + 2) / 3)
-    assert diagonal.rank_mu == pytest.approx(full.rank_mu * (N + 2) / 3)
+    assert diagonal.c_1 == pytest.approx(full.c_1 * (N + 2) / 3)
+    assert diagonal.c_mu == pytest.approx(full.c_mu * (N + 2) / 3)
     lengths, z = np.array([1.0, 0.5, 0.1, 0.01]), np.random.default_rng(0).normal(size=(SIZE, N))
     as_vector, as_matrix = (update(True)(normal(factor), z, RANK) for factor in (lengths, np.diag(lengths)))
     np.testing.assert_allclose(as_vector.factor**2, np.sum(as_matrix.factor**2, axis=1), rtol=1e-12)
