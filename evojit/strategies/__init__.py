@@ -1,1 +1,4 @@
-"""The contract that every algorithm keeps (`base`, `state`, `incumbent`), and a folder for each family."""
+"""The search algorithms, with a folder for each family.
+
+The modules `base`, `state` and `incumbent` define the contract that every algorithm keeps.
+"""

@@ -1,9 +1,11 @@
-"""`allowed=` for any strategy: a forbidden point of an ask is replaced by an allowed one near it.
+"""`allowed=` for any strategy: each forbidden point of an ask is replaced by an allowed point near it.
 
-The strategy then goes on as if it had asked for the replacement, which is what a kernel's `Redirection` is
-for. So it is only ever told what was really evaluated, and every evaluation of the budget is a real one.
+The kernel's `Redirection` then lets the search go on as if it had asked for the replacement. So the search is
+only ever told what was really evaluated, and every evaluation of the budget is a real one.
 
-This is the form for a traced rule. A Python rule takes the same steps in `running/host/allowed.py`.
+The *rule* is the user's function that says whether a point is allowed. The *footholds* are a table of points
+that are known to be allowed. This module handles a traced rule. `running/host/allowed.py` takes the same
+steps for a Python rule.
 """
 
 import functools
@@ -25,26 +27,26 @@ from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumb
 
 Rule = Callable[[list[jax.Array]], jax.Array]  # from the leaves of one point to a boolean
 
-_NUDGE_ROUNDINGS = 2
-_GOLDEN_ANGLE = 2.39996  # whose multiples have cosines that are all unlike
-_DICE_STREAM = 7  # of the key of an ask, which no built-in kernel draws from
+_NUDGE_ROUNDINGS = 2  # the size of a nudge, in rounding errors of the number that it moves
+_GOLDEN_ANGLE = 2.39996  # The cosines of its multiples all differ, so no two reals are nudged alike.
+_DICE_STREAM = 7  # No built-in kernel draws from this stream of an ask's key.
 
 
 def with_rule(strategy: Strategy, rule: Rule, footholds: Footholds) -> Strategy:
-    """The strategy that asks only for allowed points."""
+    """Return a form of the strategy that asks only for allowed points."""
     return wrapped(strategy, _kernel_with_rule, {"rule": rule}, {"footholds": footholds})
 
 
 def with_redirectable_state(strategy: Strategy) -> Strategy:
-    """The strategy without the rule, but with the states that it has under one."""
+    """Return a form of the strategy that applies no rule, but has the same states as `with_rule` gives."""
     return wrapped(strategy, _redirectable_kernel)
 
 
 def verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
-    """Whether each point along a leading axis is allowed, beyond doubt.
+    """Return whether each point along a leading axis is allowed, even after a few rounding errors.
 
-    A search may come within rounding of an edge, where the objective's own arithmetic, or the user's later,
-    could put the point on the other side. So its `_nudged` copies must pass too.
+    A search may come within rounding of the edge of the allowed region. There the objective's arithmetic, or
+    the user's later, could put the point on the other side. So its `_nudged` copies must be allowed too.
     """
 
     def is_safely_allowed(point: Point) -> jax.Array:
@@ -54,21 +56,21 @@ def verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
 
 
 def plain_verdicts(layout: Layout, rule: Rule, points: Point) -> jax.Array:
-    """What the rule itself says of each point along a leading axis."""
+    """Return what the rule itself says of each point along a leading axis."""
     return jax.vmap(lambda point: rule(jax.tree.leaves(layout.to_params(point))))(points)
 
 
 def _nudged(layout: Layout, point: Point) -> Point:
-    """A table of the point itself, and of copies whose reals are a few roundings away.
+    """Return a table of the point itself, and of four copies whose reals are a few rounding errors away.
 
-    They are all larger or all smaller, which moves a sum. Or each is moved by an amount of its own, which
-    moves a difference. A real that is on a bound stays there.
+    In two copies the reals are all larger or all smaller, which changes a sum of them. In the other two each
+    real moves by an amount of its own, which changes a difference. A real that is on a bound stays there.
     """
     indices = np.arange(layout.n_continuous)
-    directions = np.stack([np.ones(indices.size), 2 * np.cos(_GOLDEN_ANGLE * indices)])
-    stay = np.zeros((1, indices.size))
-    all_ways = np.concatenate([stay, directions, -directions]) if indices.size else stay
-    nudges = (_NUDGE_ROUNDINGS * epsilon() * all_ways).astype(point.x.dtype)
+    forwards = np.stack([np.ones(indices.size), 2 * np.cos(_GOLDEN_ANGLE * indices)])
+    unmoved = np.zeros((1, indices.size))
+    directions = np.concatenate([unmoved, forwards, -forwards]) if indices.size else unmoved
+    nudges = (_NUDGE_ROUNDINGS * epsilon() * directions).astype(point.x.dtype)
 
     size = jnp.abs(point.x) + layout.reals_are_log.astype(point.x.dtype)
     is_movable = (layout.reals.low < point.x) & (point.x < layout.reals.high)
@@ -77,7 +79,7 @@ def _nudged(layout: Layout, point: Point) -> Point:
 
 
 def _redirectable_kernel(kernel: Kernel) -> Kernel:
-    """The kernel with a `redirection`, and with states that are prepared for it."""
+    """Return the kernel with a `redirection`, and with states that are prepared for it."""
     if kernel.redirection is None:
         return _with_substitutes(kernel)
     prepare = kernel.redirection.prepare
@@ -85,11 +87,13 @@ def _redirectable_kernel(kernel: Kernel) -> Kernel:
 
 
 def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kernel:
+    """Return the kernel whose `ask` replaces forbidden points, and whose `best` is always allowed."""
     inner = _redirectable_kernel(kernel)
-    layout, redirection = inner.layout, inner.redirection
+    layout = inner.layout
+    redirection = inner.redirection
     assert redirection is not None
     are_allowed = functools.partial(verdicts, layout, rule)
-    # Only a search that remembers its points has a use for a whole listing.
+    # In a small space the footholds list every point. Only a search that remembers its points needs them all.
     if redirection.are_new is None:
         footholds = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], footholds)
 
@@ -101,14 +105,16 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
         shapes = rules.dice_shapes(layout)
         dice = rules.Dice(*random.uniforms(random.fold_in(key, member), *shapes, stream=_DICE_STREAM))
         oracle = rules.Oracle(are_allowed, functools.partial(are_new, search), jnp)
-        wanted = jax.tree.map(lambda table: table[member], points)
+        forbidden = jax.tree.map(lambda table: table[member], points)
         best = inner.best(search).point
-        new = rules.nearest_allowed(layout, rules.widths_of(layout), oracle, wanted, best, footholds, dice)
-        later = with_member(points, member, new.point), redirection.redirect(search, member, new)
-        return varying_together(later, asked)
+        widths = rules.widths_of(layout)
+        replacement = rules.nearest_allowed(layout, widths, oracle, forbidden, best, footholds, dice)
+        allowed_points = with_member(points, member, replacement.point)
+        redirected = redirection.redirect(search, member, replacement)
+        return varying_together((allowed_points, redirected), asked)
 
     def ask(key: jax.Array, search: Any) -> tuple[Point, Any]:
-        points, later = inner.ask(key, search)
+        points, search = inner.ask(key, search)
         is_forbidden = ~are_allowed(points)
 
         def check(asked: tuple[Point, Any], member: jax.Array) -> tuple[tuple[Point, Any], None]:
@@ -116,20 +122,22 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
             return update_if(is_forbidden[member], replace, asked), None
 
         members = jnp.arange(inner.population_size, dtype=jnp.int32)
-        return in_turn(check, varying_together((points, later), is_forbidden, footholds), members)[0]
+        checked, _ = in_turn(check, varying_together((points, search), is_forbidden, footholds), members)
+        return checked
 
     def best(search: Any) -> Incumbent:
-        """The kernel's own best can be forbidden in two ways.
+        """Return the inner kernel's best, with an allowed point. Its point could be forbidden in two ways.
 
-        Until an evaluation succeeds, it is the start, for which a foothold stands in. And a user's point on
-        the edge may have crossed it by the rounding of a logarithm or a weight, which a nudge undoes.
+        Until an evaluation succeeds it is the start, and then a foothold stands in for it. And a user's point
+        on the edge may have crossed the edge when a logarithm or a weight was rounded, which a nudge undoes.
         """
-        own = inner.best(search)
-        tries = _nudged(layout, own.point)
-        row = jax.lax.argmax(plain_verdicts(layout, rule, tries), 0, jnp.int32)
-        nudged = jax.tree.map(lambda table: table[row], tries)
+        incumbent = inner.best(search)
+        copies = _nudged(layout, incumbent.point)
+        first_allowed = jax.lax.argmax(plain_verdicts(layout, rule, copies), 0, jnp.int32)
+        nudged = jax.tree.map(lambda table: table[first_allowed], copies)
         foothold = jax.tree.map(lambda table: jnp.asarray(table[0]), footholds.points)
-        return own._replace(point=select(jnp.all(own.value < jnp.inf), nudged, foothold))
+        has_succeeded = jnp.all(incumbent.value < jnp.inf)
+        return incumbent._replace(point=select(has_succeeded, nudged, foothold))
 
     def should_stop(search: Any) -> jax.Array:
         if not rules.is_listed(layout):
@@ -141,17 +149,17 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
 
 
 class _Substituted(NamedTuple):
-    """The state of a kernel that has no redirection of its own."""
+    """The state, under a rule, of a kernel that has no redirection of its own."""
 
     search: Any
-    points: Point  # of the last ask, after their replacement
+    points: Point  # those of the last ask, with the replacements in place of the forbidden ones
     best: Incumbent
 
 
 def _with_substitutes(inner: Kernel) -> Kernel:
-    """The kernel gets each replacement's value as if for its own point.
+    """Give a kernel a redirection, by telling it each replacement's value as that of its own point.
 
-    Its own best may therefore be forbidden, so this wrapper keeps the true one.
+    The inner kernel's best may therefore be a forbidden point, so this wrapper keeps the true best.
     """
     if inner.n_objectives > 1:
         raise TypeError(f"{inner.name} takes no allowed=, since its Kernel has no `redirection`")
@@ -163,9 +171,8 @@ def _with_substitutes(inner: Kernel) -> Kernel:
 
     def ask(key: jax.Array, state: _Substituted) -> tuple[Point, _Substituted]:
         asked, search = inner.ask(key, state.search)
-        points = Point(
-            *(jnp.asarray(new).astype(old.dtype) for new, old in zip(asked, state.points, strict=True))
-        )
+        parts = zip(asked, state.points, strict=True)
+        points = Point(*(jnp.asarray(new).astype(old.dtype) for new, old in parts))
         return points, state._replace(search=search, points=points)
 
     def tell(state: _Substituted, values: jax.Array, constraints: jax.Array) -> _Substituted:
@@ -174,7 +181,8 @@ def _with_substitutes(inner: Kernel) -> Kernel:
 
     def learn(state: _Substituted, *trial: Any) -> _Substituted:
         assert inner.learn is not None
-        best = better_of(state.best, best_of(*jax.tree.map(lambda leaf: leaf[None], trial)))
+        as_population = jax.tree.map(lambda leaf: leaf[None], trial)
+        best = better_of(state.best, best_of(*as_population))
         return state._replace(search=inner.learn(state.search, *trial), best=best)
 
     def redirect(state: _Substituted, member: jax.Array, new: Replacement) -> _Substituted:

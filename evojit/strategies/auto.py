@@ -1,4 +1,13 @@
-"""The default strategy: a search on models while they pay, and an evolution strategy beyond that."""
+"""The default strategy, which picks an algorithm, its *engine*, from the space and the budget.
+
+The *models* are the Gaussian process and the local models of `portfolio/`. They save evaluations but cost
+time, so a large budget gets an evolution strategy. *Numbers* are the real and the integer variables.
+
+    objectives   with models   without models
+    one          portfolio     episodes of CatCMAwM (`restarts/explorer.py`)
+    one, noisy   portfolio     CatCMAwM or mirrored samples, judged by the centre (`cma/centred.py`)
+    several      sweep         COMO-CatCMAwM
+"""
 
 import functools
 import warnings
@@ -18,6 +27,7 @@ from evojit.strategies.base import (
     signature_of,
     to_strategy,
     whole_number,
+    with_reference_point,
 )
 from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.cma import mirrored
@@ -36,29 +46,41 @@ from evojit.strategies.restarts.explorer import explorer_kernel
 # A step on the models costs as much as dozens of an evolution strategy's evaluations. Whoever can afford more
 # evaluations than this has an objective so cheap that the models would be the whole cost.
 _MODEL_BUDGET = 8_000
-_FRONT_MODEL_BUDGET = 50_000  # COMO shares its budget among ten searches, and so catches up later
-_ORDER_MODEL_BUDGET = 1_000_000  # CatCMAwM samples the digits of a Permutation apart, and makes poor routes
-# Under noise the evolution strategy overtakes the models' bounded memory at about this many evaluations
-# per variable, and not before so many in all.
-_NOISY_BUDGET_PER_VARIABLE, _NOISY_MODEL_BUDGET = 100, 600
-# A fit of the process is linear in the numbers, in the categories of all variables, and in the constraints.
-_MODEL_NUMBERS, _MODEL_CATEGORIES, _MODEL_CONSTRAINTS = 1_000, 1_000, 100
-# With too many numbers for a local solve, the process is kept for so many evaluations for each. Its table is
-# too small to learn more of them, which CatCMAwM can.
+_FRONT_MODEL_BUDGET = 50_000  # COMO shares its budget among ten subsearches, and so catches up later.
+_ORDER_MODEL_BUDGET = 1_000_000  # CatCMAwM samples a Permutation's digits independently, and routes poorly.
+# Under noise the evolution strategy overtakes the models, whose memory is bounded, at about this many
+# evaluations per variable, but not before `_NOISY_MODEL_BUDGET` evaluations in all.
+_NOISY_BUDGET_PER_VARIABLE = 100
+_NOISY_MODEL_BUDGET = 600
+# The cost of fitting the Gaussian process is linear in each of these counts, so each has a limit.
+_MOST_MODEL_NUMBERS = 1_000
+_MOST_MODEL_CATEGORIES = 1_000  # summed over all categorical variables
+_MOST_MODEL_CONSTRAINTS = 100
+# With too many numbers for a local solve, the Gaussian process is used up to this many evaluations per
+# number. Its table of trials is too small to learn from more, whereas CatCMAwM can.
 _WIDE_BUDGET_PER_NUMBER = 30
-_LEAST_GENERATION = 4  # points: three samples and a centre
+_LEAST_GENERATION = 4  # The smallest generation has three samples and a centre.
 # The models take one point at a time, and so gain nothing by shared keys. An evolution strategy overtakes
 # them within about this many generations.
 _SHARED_MODEL_GENERATIONS = 10
 
 # Under noise, mirrored samples replace CatCMAwM if there are more than `_FEW_REALS` reals, and at least
 # `_REALS_PER_DISCRETE` reals for each discrete variable.
-_FEW_REALS, _REALS_PER_DISCRETE = 10, 2
+_FEW_REALS = 10
+_REALS_PER_DISCRETE = 2
 # CatCMAwM is better again once the budget lets it learn the full covariance of n reals. That takes
 # cost * n^2 evaluations, where the cost depends on whether the keys are shared.
-_SHARED_COVARIANCE_COST, _NOISY_COVARIANCE_COST = 100, 1_000
-# {least budget: population} for mirrored samples. A larger one averages more noise, in fewer generations.
+_SHARED_COVARIANCE_COST = 100
+_NOISY_COVARIANCE_COST = 1_000
+# The population of mirrored samples, by the least budget that gets it. A larger population averages more
+# noise, but leaves fewer generations.
 _MIRRORED_POPULATIONS = {6_400: 64, 800: 32, 0: 16}
+
+# CatCMAwM has a full covariance for up to `_FEW_NUMBERS` numbers, and never for more than
+# `_MOST_CORRELATED_NUMBERS`. In between it has one if the budget can learn it, which takes cost * n^2.
+_FEW_NUMBERS = 100
+_MOST_CORRELATED_NUMBERS = 1_000
+_COVARIANCE_COST = 10
 
 
 class _Task(NamedTuple):
@@ -87,28 +109,32 @@ def auto(
     costly: bool = False,
     shared_keys: bool = False,
 ) -> Strategy:
-    """Spend a budget well, without the user choosing an algorithm. The starting point is evaluated first.
+    """Choose an algorithm that suits the space and the budget. The starting point is evaluated first.
 
-    With models, a Gaussian process, a local solve, a screening and an evolution strategy share the budget by
-    what each has lately gained. Without, episodes of CatCMAwM race the best so far. Under noise there is one
-    evolution strategy, which has mirrored samples if the real variables are many.
+    A small budget gets a search on models. In it a Gaussian process, a local solve, a screening and an
+    evolution strategy share the evaluations, according to what each has lately gained. A large budget gets
+    CatCMAwM with restarts, which drops a run that cannot catch up with the best so far. If the objective is
+    noisy, a large budget gets a single evolution strategy, with mirrored samples if there are many reals.
 
     Args:
         space: a pytree of variables of any kinds.
         max_evaluations: the budget.
         n_constraints: how many constraint values `tell` gets for each candidate.
-        stochastic: the objective is noisy. `best` is then the point that the search believes best, with an
-            estimate of its true value.
-        population_size: the points of each ask; by default one with models, and a generation without.
-        models: whether to use them. By default it does on a budget up to 8,000, or 600 under noise. With
-            more than 64 real and integer variables it does on a budget up to 30 for each.
-        n_objectives: with 2 or 3, the models aim at one gap of the front after another. Without models it is
-            `como_catcmawm`. Neither allows for noise.
-        reference_point: the worst values of interest in several objectives. The search keeps within them.
-        costly: an evaluation takes longer than a step on the models, so no budget is too large for them.
-            `minimize` and `Optimizer` set it for a Python objective, and for a large traced one.
-        shared_keys: with `stochastic`, the points of each ask are evaluated on the same random numbers, so
-            most of the noise cancels between them. Only a tiny budget then gets the models.
+        stochastic: whether the objective is noisy. `best` is then the point that the search believes best,
+            with an estimate of its true value.
+        population_size: the number of points in each ask. By default it is one with models, and a whole
+            generation without them.
+        models: whether to search on models. By default they are used for a budget of up to 8,000, or 50,000
+            with several objectives. Under noise the limit is 100 evaluations per variable, but at least 600.
+            With more than 64 real and integer variables, it is 30 evaluations for each of those.
+        n_objectives: 1, 2 or 3. With several objectives, the models aim at one gap in the front after
+            another, and the search without models is `como_catcmawm`. Neither allows for noise.
+        reference_point: with several objectives, the worst values of interest. The search keeps within them.
+        costly: whether an evaluation takes longer than a step on the models, which lifts their limit of 8,000
+            or 50,000 evaluations. `minimize` and `Optimizer` set it for a Python objective, and for a large
+            traced one.
+        shared_keys: with `stochastic`, whether the points of each ask are evaluated on the same random
+            numbers, so that most of the noise cancels between them. Only a tiny budget then gets the models.
 
     >>> import evojit
     >>> space = evojit.Real(-5, 5, shape=4)
@@ -134,14 +160,14 @@ def auto(
     if shared_keys and not stochastic:
         raise ValueError("shared_keys=True is for a noisy objective; pass stochastic=True too")
     is_noisy = bool(stochastic) and n_objectives == 1
-    task = _Task(layout, budget, n_constraints, n_objectives, size, is_noisy, is_noisy and bool(shared_keys))
+    shares_keys = is_noisy and bool(shared_keys)
+    task = _Task(layout, budget, n_constraints, n_objectives, size, is_noisy, shares_keys)
 
     has_models = _takes_models(task, bool(costly)) if models is None else bool(models)
     blueprint = _blueprint(task, reference, has_models, bool(costly))
 
     def strategy_of(blueprint: Blueprint) -> Strategy:
-        kernel = blueprint.built(layout, blueprint.numbers).kernel
-        return to_strategy(kernel._replace(reference_point=reference_point))
+        return with_reference_point(blueprint.built(layout, blueprint.numbers), reference_point)
 
     strategy = strategy_of(blueprint)
     if not has_models and models is None and _takes_models(task, is_costly=True):
@@ -151,7 +177,10 @@ def auto(
 
 
 def _blueprint(task: _Task, reference: Any, has_models: bool, is_costly: bool) -> Blueprint:
-    """That of the engine. The budget is no setting, so all budgets of one engine share their programs."""
+    """Return the blueprint of the engine for this task.
+
+    The budget is among its numbers and not its settings, so all budgets of one engine share their programs.
+    """
     settings = {
         "name": _name_of(task),
         "n_constraints": task.n_constraints,
@@ -164,35 +193,37 @@ def _blueprint(task: _Task, reference: Any, has_models: bool, is_costly: bool) -
         return Blueprint(_with_models, settings, {"budget": budget, "reference": reference})
     if _takes_mirrored_samples(task):
         size = task.population_size or _mirrored_population(task.budget)
-        own = {"name": _name_of(task), "n_constraints": task.n_constraints, "size": size}
-        return Blueprint(_with_mirrored_samples, own, {"generations": task.budget / size})
+        mirrored_settings = {"name": _name_of(task), "n_constraints": task.n_constraints, "size": size}
+        return Blueprint(_with_mirrored_samples, mirrored_settings, {"generations": task.budget / size})
     evolution = {"covariance": _covariance(task.layout, task.budget), "shares_keys": task.shares_keys}
     return Blueprint(_without_models, settings | evolution, {"reference": reference})
 
 
 def _name_of(task: _Task) -> str:
-    """The strategy's name, which is the same whatever the engine."""
+    """Return the strategy's name, which is the same whatever the engine."""
     if task.is_noisy:
         return "auto(stochastic)"
     return f"auto({task.n_objectives} objectives)" if task.n_objectives > 1 else "auto"
 
 
 def _takes_models(task: _Task, is_costly: bool) -> bool:
-    """Whether the models are affordable in this space, and either pay or are needed."""
-    layout, size = task.layout, task.population_size
+    """Return whether the models are affordable for this task, and either pay or are needed."""
+    layout = task.layout
+    size = task.population_size
     n_numbers = layout.n_continuous + layout.n_integer
-    has_several = task.n_objectives > 1
-    if n_numbers > _MODEL_NUMBERS or np.where(layout.is_digit, 1, layout.sizes).sum() > _MODEL_CATEGORIES:
+    n_categories = np.where(layout.is_digit, 1, layout.sizes).sum()  # A Permutation's digit counts as one.
+    has_several_objectives = task.n_objectives > 1
+    if n_numbers > _MOST_MODEL_NUMBERS or n_categories > _MOST_MODEL_CATEGORIES:
         return False
-    if task.n_constraints > _MODEL_CONSTRAINTS:
+    if task.n_constraints > _MOST_MODEL_CONSTRAINTS:
         return False
 
     # Only the models can ask for very few points, or for a given number with several objectives.
-    if size is not None and (size < _LEAST_GENERATION or has_several):
+    if size is not None and (size < _LEAST_GENERATION or has_several_objectives):
         return True
     if n_numbers > MOST_SOLVED_NUMBERS:
         return not task.is_noisy and task.budget <= _WIDE_BUDGET_PER_NUMBER * n_numbers
-    # Only they keep the points of a population distinct in a discrete space.
+    # Only the models keep the points of a population distinct in a discrete space.
     if size is not None and not layout.n_continuous and not task.is_noisy:
         return True
     if task.shares_keys:
@@ -203,23 +234,24 @@ def _takes_models(task: _Task, is_costly: bool) -> bool:
         return False
     if layout.orders:
         return is_costly or task.budget <= _ORDER_MODEL_BUDGET
-    return is_costly or task.budget <= (_FRONT_MODEL_BUDGET if has_several else _MODEL_BUDGET)
+    return is_costly or task.budget <= (_FRONT_MODEL_BUDGET if has_several_objectives else _MODEL_BUDGET)
 
 
 def _takes_mirrored_samples(task: _Task) -> bool:
-    """Whether a search without models has noise, and more reals than CatCMAwM would cope with."""
-    layout, size = task.layout, task.population_size
-    n_reals = layout.n_continuous
+    """Return whether the task has noise, and more reals than CatCMAwM would cope with on its budget."""
+    size = task.population_size
+    n_reals = task.layout.n_continuous
+    n_discrete = task.layout.n_variables - n_reals
     if not task.is_noisy or (size is not None and size <= mirrored.LEAST_POPULATION):
         return False
-    if n_reals <= _FEW_REALS or n_reals < _REALS_PER_DISCRETE * (layout.n_variables - n_reals):
+    if n_reals <= _FEW_REALS or n_reals < _REALS_PER_DISCRETE * n_discrete:
         return False
     cost = _SHARED_COVARIANCE_COST if task.shares_keys else _NOISY_COVARIANCE_COST
     return task.budget < cost * n_reals**2
 
 
 def _mirrored_population(budget: int) -> int:
-    """The points of a generation, with the centre and the probes. They fit into the budget if they can."""
+    """Return the size of a generation, counting its centre and probes. It fits the budget if it can."""
     usual = next(size for least, size in _MIRRORED_POPULATIONS.items() if budget >= least)
     return max(min(usual, budget), mirrored.LEAST_POPULATION + 1)
 
@@ -227,9 +259,9 @@ def _mirrored_population(budget: int) -> int:
 def _with_mirrored_samples(
     layout: Layout, name: str, n_constraints: int, size: int, generations: Any
 ) -> Strategy:
-    return _named(
-        name, centred_kernel(mirrored.mirrored_kernel(layout, size - 1, n_constraints, generations))
-    )
+    """Make the engine for many noisy reals. One point of each population is its centre."""
+    inner = mirrored.mirrored_kernel(layout, size - 1, n_constraints, generations)
+    return _named(name, centred_kernel(inner))
 
 
 def _with_models(
@@ -242,6 +274,7 @@ def _with_models(
     budget: Budget,
     reference: Any,
 ) -> Strategy:
+    """Make the engine that searches on models."""
     if n_objectives > 1:
         return _named(name, sweep_kernel(layout, budget, n_objectives, n_constraints, size or 1, reference))
     return _named(name, portfolio_kernel(layout, budget, n_constraints, size or 1, is_noisy))
@@ -258,8 +291,9 @@ def _without_models(
     shares_keys: bool,
     reference: Any,
 ) -> Strategy:
+    """Make the engine that is built on CatCMAwM."""
     if n_objectives == 1:
-        return _named(name, _evolving(layout, covariance, n_constraints, size, is_noisy, shares_keys))
+        return _named(name, _evolution_kernel(layout, covariance, n_constraints, size, is_noisy, shares_keys))
     if size is not None:
         raise ValueError("without models, several objectives take no population_size; see como_catcmawm")
     options = {"n_constraints": n_constraints, "reference_point": reference, "covariance": covariance}
@@ -267,14 +301,16 @@ def _without_models(
 
 
 def _named(name: str, engine: Kernel) -> Strategy:
-    """An engine as the strategy of that name."""
+    """Return the engine as a strategy of the given name. The kernel's own name goes into `Kernel.engine`."""
     return to_strategy(engine._replace(name=name, engine=engine.name))
 
 
 def _also_serving(strategy: Strategy, make_costly: Callable[[], Strategy]) -> Strategy:
-    """The strategy, which also goes on from a state that the same call made for a costly objective.
+    """Let the strategy also take a state that the same call of `auto` would make for a costly objective.
 
-    So a program can carry on from `result.state` of `minimize`, which decides for itself what is costly.
+    A user can then carry on from `result.state` of `minimize`, which decides for itself what is costly. Each
+    function that takes a state goes to the engine that owns it. The methods `Strategy.centre` and
+    `Strategy.front` cannot be replaced here, so they allow for another engine themselves.
     """
     costly = functools.cache(make_costly)
     own_signature = signature_of(strategy.kernel)
@@ -294,25 +330,30 @@ def _also_serving(strategy: Strategy, make_costly: Callable[[], Strategy]) -> St
 
 
 def _covariance(layout: Layout, budget: int) -> str:
-    """It is diagonal where the budget could not learn a full one."""
+    """Return the kind of CatCMAwM's covariance. It is diagonal if the budget could not learn a full one."""
     n = layout.n_continuous + layout.n_integer
-    return "diagonal" if n > 1_000 or (n > 100 and budget < 10 * n**2) else "full"
+    is_budget_short = n > _FEW_NUMBERS and budget < _COVARIANCE_COST * n**2
+    return "diagonal" if n > _MOST_CORRELATED_NUMBERS or is_budget_short else "full"
 
 
-def _evolving(
-    layout: Layout, covariance: str, n_constraints: int, size: int | None, stochastic: bool, shares_keys: bool
+def _evolution_kernel(
+    layout: Layout, covariance: str, n_constraints: int, size: int | None, is_noisy: bool, shares_keys: bool
 ) -> Kernel:
-    if stochastic and size is not None and size < _LEAST_GENERATION:
-        raise ValueError(
-            f"population_size is {size}, but under noise a generation without models needs at least "
-            f"{_LEAST_GENERATION} points"
-        )
+    """Return CatCMAwM for one objective: judged by its centre under noise, and otherwise in episodes."""
+    n_samples = size
+    if is_noisy and size is not None:
+        if size < _LEAST_GENERATION:
+            raise ValueError(
+                f"population_size is {size}, but under noise a generation without models needs at least "
+                f"{_LEAST_GENERATION} points"
+            )
+        n_samples = size - 1  # One point of each population is its centre.
     kernel = catcmawm(
         layout.space,
-        population_size=size and size - bool(stochastic),
+        population_size=n_samples,
         n_constraints=n_constraints,
         covariance=covariance,
         # Shared keys leave little noise in a ranking, and adapted rates would only slow the search.
-        adapt_learning_rates=stochastic and not shares_keys,
+        adapt_learning_rates=is_noisy and not shares_keys,
     ).kernel
-    return centred_kernel(kernel) if stochastic else explorer_kernel(start_first(kernel))
+    return centred_kernel(kernel) if is_noisy else explorer_kernel(start_first(kernel))

@@ -1,7 +1,11 @@
-"""How a built-in strategy is made again inside a program, for every space of one shape.
+"""Blueprints, by which one compiled program serves a built-in strategy in every space of the same shape.
 
 A strategy is a set of closures, and nothing tells from outside what they compute. So each of our factories
-hands out its strategy together with a *blueprint*, by which a program is known without being traced.
+returns its strategy together with a *blueprint*: the function that makes it, and that function's arguments.
+The blueprint identifies a program without tracing it, and makes the strategy again inside that program.
+
+Experiments store a digest of the blueprint. It covers the module and the name of each function in it, and the
+names of the arguments. So renaming any of those changes the digests of stored results.
 """
 
 import functools
@@ -16,14 +20,14 @@ Arguments = ParamSpec("Arguments")
 
 
 class Blueprint(NamedTuple):
-    """The strategy is `make(layout, **settings, **numbers)`."""
+    """The description of a strategy as the call `make(layout, **settings, **numbers)`."""
 
     make: Callable[..., Strategy]  # a function of this package, which reads nothing but its arguments
-    settings: dict[str, Any]  # what belongs to the shape, and is compiled in
+    settings: dict[str, Any]  # the arguments that are compiled into a program
     numbers: dict[str, Any]  # pytrees of NumPy arrays, which a program takes as arguments
 
     def built(self, layout: Layout, numbers: dict[str, Any]) -> Strategy:
-        """The strategy for a layout and numbers that may be traced."""
+        """Make the strategy. The layout and the numbers may be traced."""
         return self.make(layout, **self.settings, **numbers)
 
 
@@ -37,14 +41,14 @@ class _BuiltIn(Strategy):
 
 
 def with_blueprint(strategy: Strategy, find: Callable[[], Blueprint | None]) -> Strategy:
-    """The same strategy, whose blueprint is `find()`."""
+    """Return the same strategy with a blueprint, which is `find()` at the time when it is needed."""
     built_in = _BuiltIn(*strategy)
     built_in.find_blueprint = find
     return built_in
 
 
 def blueprint_of(strategy: Strategy) -> Blueprint | None:
-    """The blueprint in the present precision; None for a strategy that a user has written or changed."""
+    """Return the blueprint in the current precision, or None if a user wrote or changed the strategy."""
     find = getattr(strategy, "find_blueprint", None)
     return None if find is None else find()
 
@@ -55,8 +59,13 @@ def wrapped(
     settings: dict[str, Any] | None = None,
     numbers: dict[str, Any] | None = None,
 ) -> Strategy:
-    """The strategy of `wrap(strategy.kernel, **settings, **numbers)`. It has a blueprint if that one has."""
-    own_settings, own_numbers = settings or {}, numbers or {}
+    """Return the strategy of the kernel `wrap(strategy.kernel, **settings, **numbers)`.
+
+    It has a blueprint if the given strategy has one. Only the given strategy's kernel is used, so a function
+    that was set by `Strategy._replace` is not carried over.
+    """
+    own_settings = settings or {}
+    own_numbers = numbers or {}
 
     def find() -> Blueprint | None:
         inner = blueprint_of(strategy)
@@ -69,9 +78,11 @@ def wrapped(
 
 
 def _wrapped_again(layout: Layout, make: Any, wrap: Any, settings: Any, numbers: Any) -> Strategy:
-    """`settings` and `numbers` are pairs: those of the inner strategy, and those of the wrapper."""
-    inner = make(layout, **settings[0], **numbers[0])
-    return to_strategy(wrap(inner.kernel, **settings[1], **numbers[1]))
+    """Make a wrapped strategy from its blueprint."""
+    inner_settings, wrapper_settings = settings
+    inner_numbers, wrapper_numbers = numbers
+    inner = make(layout, **inner_settings, **inner_numbers)
+    return to_strategy(wrap(inner.kernel, **wrapper_settings, **wrapper_numbers))
 
 
 def arguments_as_blueprint(

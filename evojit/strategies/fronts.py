@@ -1,4 +1,4 @@
-"""A front as users get it, and the measures of it that a run's result needs."""
+"""The Pareto front in the form that users get, and the measures of a front that a run's result needs."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,13 @@ from evojit.strategies.pareto.hypervolume import hypervolume
 
 
 class Front(NamedTuple):
-    """The feasible points that no other dominates, by their first objective, in a fixed number of rows.
+    """The feasible points that no other point dominates, sorted by their first objective.
+
+    The number of rows is fixed, so some rows may be unused.
 
     Attributes:
-        params: with a leading axis. In an unused row, floats are NaN and integers mean nothing.
-        values: of shape (rows, n_objectives); NaN in an unused row.
+        params: the points, along a leading axis. In an unused row, floats are NaN and integers mean nothing.
+        values: their values, of shape (rows, n_objectives). An unused row holds NaN.
     """
 
     params: Params
@@ -23,33 +25,35 @@ class Front(NamedTuple):
 
 
 def front_of(params: Params, values: jax.Array) -> Front:
-    """Rows of points as users get them. An unused row comes with +inf for its values."""
+    """Return the rows as a sorted `Front`. The given values are +inf in each unused row."""
     order = jnp.argsort(values[:, 0])
 
-    def shown(leaf: jax.Array) -> jax.Array:
+    def masked_and_sorted(leaf: jax.Array) -> jax.Array:
         is_used = (values[:, 0] < jnp.inf).reshape(-1, *(1,) * (leaf.ndim - 1))
-        return (jnp.where(is_used, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf)[
-            order
-        ]
+        masked = jnp.where(is_used, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return masked[order]
 
-    return jax.tree.map(shown, Front(params, values))
+    return jax.tree.map(masked_and_sorted, Front(params, values))
 
 
 @jax.jit
 def volumes_of(fronts: jax.Array, reference: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The hypervolumes of some fronts' values, and their reference point.
+    """Return the hypervolume of each front's values, and the reference point that they were measured from.
 
-    Each front is ordered as `front_of` leaves it. If no point is given, it is inferred from the last
-    front, and is NaN if that is empty.
+    Each front must be sorted as `front_of` leaves it. If no reference point is given, one is inferred from
+    the last front. It is NaN if that front is empty.
     """
     point = archives.inferred_reference(fronts[-1]) if reference is None else reference
     volumes = jax.lax.map(lambda values: hypervolume(values, point, is_sorted=True), fronts)
-    return volumes, jnp.where((fronts[-1] < jnp.inf).any(), point, jnp.nan) if reference is None else point
+    if reference is not None:
+        return volumes, reference
+    has_points = (fronts[-1] < jnp.inf).any()
+    return volumes, jnp.where(has_points, point, jnp.nan)
 
 
 @jax.jit
 def weakest_row_of(values: jax.Array) -> jax.Array:
-    """The row that a full archive would drop."""
+    """Return the index of the row that a full archive would drop."""
     return archives.chosen_rows(values, jnp.zeros(len(values)), len(values))[0][-1]
 
 

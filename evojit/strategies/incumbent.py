@@ -1,10 +1,12 @@
-"""The one comparison of outcomes, and the best point so far.
+"""How every strategy compares outcomes, and the *incumbent*, which is the best point so far.
 
-Less violation wins, and then the lower value. So a feasible point beats every infeasible one. A failed
-evaluation has the value +inf, and loses to both, whatever its constraints.
+The *violation* of a point is the sum of max(0, g)^2 over its constraints g. The lower violation wins, and on
+a tie the lower value. So a feasible point beats every infeasible one. A failed evaluation has the value +inf,
+and loses to every successful one, whatever its constraints.
 
-Its constraints may be known all the same, as when a simulation gives no value outside the feasible region.
-They then order the failed points among themselves, which leads a search to where evaluations succeed.
+The constraints of a failed evaluation may be known all the same, as when a simulation gives no value outside
+the feasible region. They then order the failed points among themselves, which leads a search to where
+evaluations succeed.
 """
 
 import math
@@ -18,16 +20,20 @@ from evojit._jax.arrays import look_up
 from evojit._jax.batching import select
 from evojit.space import Layout, Point, Start, float_dtype
 
+# Two values agree if their relative difference is within either limit. An objective rounds many times.
+_AGREEING_ROUNDINGS = 4
+_AGREEING_DIFFERENCE = 1e-13
+
 
 class Merit(NamedTuple):
-    """What a point is judged by. The comparisons take any record with these two fields."""
+    """The two numbers by which a point is judged. The comparisons take any record with these two fields."""
 
     value: Any
     violation: Any
 
 
 class Incumbent(NamedTuple):
-    """A point with what it evaluated to."""
+    """An evaluated point, with its value and its violation of the constraints."""
 
     point: Point
     value: jax.Array
@@ -35,12 +41,12 @@ class Incumbent(NamedTuple):
 
 
 def mark_failures(values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A population's results without NaN.
+    """Return a population's values and constraints with +inf in place of every NaN.
 
     An evaluation has failed if it has NaN anywhere, or a value of +inf. All its values become +inf. Its
     constraints are kept, unless one of them is NaN: then they all become +inf.
     """
-    rows = values.reshape(len(values), math.prod(values.shape[1:]))  # of one objective or several
+    rows = values.reshape(len(values), math.prod(values.shape[1:]))  # a column for each objective
     lacks_constraints = jnp.isnan(constraints).any(1, keepdims=True)
     has_failed = (~(rows < jnp.inf)).any(1, keepdims=True) | lacks_constraints
     marked_values = jnp.where(has_failed, jnp.inf, rows).reshape(values.shape)
@@ -48,13 +54,13 @@ def mark_failures(values: jax.Array, constraints: jax.Array) -> tuple[jax.Array,
 
 
 def constraints_of_successes(values: jax.Array, constraints: jax.Array) -> jax.Array:
-    """A population's constraints with +inf for each failed evaluation, so that none counts as feasible."""
+    """Return the constraints with +inf for each failed evaluation, so that no failure counts as feasible."""
     first_values = values if values.ndim == 1 else values[:, 0]
     return jnp.where((first_values < jnp.inf)[:, None], constraints, jnp.inf)
 
 
 def violation_of(constraints: jax.Array) -> jax.Array:
-    """h = the sum of max(0, g)^2 over the last axis, kept from rounding to 0 or to +inf."""
+    """Return the sum of max(0, g)^2 over the last axis. It never underflows to 0 or overflows to +inf."""
     info = jnp.finfo(constraints.dtype)
     total = jnp.clip(jnp.sum(jnp.maximum(constraints, 0.0) ** 2, axis=-1), info.tiny, info.max)
     worst = jnp.max(constraints, axis=-1, initial=0.0)
@@ -62,7 +68,7 @@ def violation_of(constraints: jax.Array) -> jax.Array:
 
 
 def ranking_merits(values: jax.Array, constraints: jax.Array) -> Merit:
-    """What a search ranks a population by: the successes as usual, and then the failures by their violation.
+    """Return merits that rank the successes as usual, and after them the failures by their violation.
 
     For that, a failure gets an infinite violation, and its own violation takes the place of its value.
     """
@@ -74,7 +80,7 @@ def ranking_merits(values: jax.Array, constraints: jax.Array) -> Merit:
 
 
 def no_incumbent(layout: Layout, start: Start, n_constraints: int) -> Incumbent:
-    """The starting point, at +inf, so that any successful evaluation replaces it."""
+    """Return the starting point with the value +inf, so that any successful evaluation replaces it."""
     point = Point(
         x=start.x,
         z=layout.grids.nearest(start.z).astype(layout.index_dtype),
@@ -85,24 +91,24 @@ def no_incumbent(layout: Layout, start: Start, n_constraints: int) -> Incumbent:
 
 
 def is_ahead(one: Any, other: Any) -> Any:
-    """Whether one outcome is strictly better than the other; for numbers, NumPy arrays and JAX arrays."""
-    is_level = one.violation == other.violation
-    return (one.violation < other.violation) | (is_level & (one.value < other.value))
+    """Return whether `one` is strictly better than `other`. They may hold numbers, or NumPy or JAX arrays."""
+    has_same_violation = one.violation == other.violation
+    return (one.violation < other.violation) | (has_same_violation & (one.value < other.value))
 
 
 def better_of(old: Incumbent, new: Incumbent) -> Incumbent:
-    """The one that is ahead; `old` on a tie, or if `new` has failed."""
+    """Return the better of two incumbents. That is `old` on a tie, and if `new` has failed."""
     return select(is_ahead(new, old) & (new.value < jnp.inf), new, old)
 
 
 def first_best(values: Any, violations: Any, xp: Any = jnp) -> Any:
-    """The flat index of the first outcome that no other is ahead of, by `jnp` or `np`."""
+    """Return the flat index of the best outcome, or of the first among equals. `xp` is `jnp` or `np`."""
     contenders = xp.where(violations == violations.min(), values, np.inf).ravel()
     return np.argmin(contenders) if xp is np else jax.lax.argmin(contenders, 0, jnp.int32)
 
 
 def best_of(points: Point, values: jax.Array, constraints: jax.Array) -> Incumbent:
-    """The best member of an evaluated population. If all have failed, its value is +inf."""
+    """Return the best member of an evaluated population. If all have failed, its value is +inf."""
     if constraints.shape[1]:
         violations = violation_of(constraints_of_successes(values, constraints))
     else:
@@ -113,11 +119,11 @@ def best_of(points: Point, values: jax.Array, constraints: jax.Array) -> Incumbe
 
 
 def score(incumbent: Incumbent) -> jax.Array:
-    """What a search is reducing at this point: the violation, and once that is zero, the value."""
+    """Return the number that a search is reducing: the violation, and once that is zero, the value."""
     return jnp.where(incumbent.violation > 0, incumbent.violation, incumbent.value)
 
 
 def agree(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Whether two values differ by no more than an objective's rounding errors."""
-    tolerance = max(1e-13, 4 * float(jnp.finfo(a.dtype).eps))
+    """Return whether two values differ by no more than an objective's rounding errors."""
+    tolerance = max(_AGREEING_DIFFERENCE, _AGREEING_ROUNDINGS * float(jnp.finfo(a.dtype).eps))
     return (a == b) | (jnp.abs(a - b) <= tolerance * jnp.minimum(jnp.abs(a), jnp.abs(b)))

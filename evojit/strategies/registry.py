@@ -1,4 +1,4 @@
-"""Strategies by name."""
+"""The names of the built-in strategies, and how a `strategy=` argument becomes a Strategy."""
 
 import difflib
 import functools
@@ -29,7 +29,7 @@ FACTORIES: dict[str, Factory] = {
 
 
 def factory_named(name: str) -> Factory:
-    """The factory of that name, in any letter case."""
+    """Return the factory of that name, which may be in any letter case."""
     key = name.strip().lower()
     if key not in FACTORIES:
         nearest = difflib.get_close_matches(key, FACTORIES, n=1, cutoff=0.0)[0]
@@ -40,7 +40,7 @@ def factory_named(name: str) -> Factory:
 
 
 def is_auto(strategy: Any) -> bool:
-    """Whether it is `auto` still to be built: by its name, as the factory, or as a partial of that."""
+    """Return whether the argument is the name "auto", the factory `auto`, or a partial of that factory."""
     if isinstance(strategy, functools.partial):
         return is_auto(strategy.func)
     factory = factory_named(strategy) if isinstance(strategy, str) else strategy
@@ -48,7 +48,10 @@ def is_auto(strategy: Any) -> bool:
 
 
 def depends_on_cost(strategy: Any, budget: int) -> bool:
-    """Whether `costly` would change it. On a small budget `auto` takes every objective for costly."""
+    """Return whether `costly=True` could change the strategy that is built from this argument.
+
+    On a small budget it could not, since `auto` then treats every objective as costly.
+    """
     return is_auto(strategy) and budget > SMALL_BUDGET
 
 
@@ -64,7 +67,10 @@ def build(
     reference_point: Any = None,
     costly: bool = False,
 ) -> Strategy:
-    """A strategy from its name or its factory, which gets those of the keywords that it accepts."""
+    """Return the strategy for a name, a factory or a Strategy, after checking that it fits the problem.
+
+    A factory is given those of the keywords that it accepts.
+    """
     if not isinstance(strategy, Strategy):
         factory = factory_named(strategy) if isinstance(strategy, str) else strategy
         if not callable(factory):
@@ -83,6 +89,12 @@ def build(
         strategy = factory(space, **_accepted(factory, offered))
         if not isinstance(strategy, Strategy):
             raise TypeError(f"the factory {factory!r} must return a Strategy, but it returned {strategy!r}")
+    _check_fit(strategy, space, n_constraints, n_objectives)
+    return strategy
+
+
+def _check_fit(strategy: Strategy, space: Space, n_constraints: int, n_objectives: int) -> None:
+    """Refuse a strategy that was made for another space, or another number of constraints or objectives."""
     if strategy.kernel.layout != Layout(space):
         raise ValueError(
             f"the strategy was made for the space {strategy.kernel.layout.space}, not for {space}"
@@ -98,11 +110,13 @@ def build(
             f"n_objectives is {n_objectives}, but {strategy.kernel.name} takes "
             f"{strategy.n_objectives}; {way_out}"
         )
-    return strategy
 
 
 def _accepted(factory: Factory, offered: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that the factory names and has not bound; `**kwargs` gets n_constraints alone."""
+    """Return the offered keywords that the factory names, except those that a partial has already bound.
+
+    Through `**kwargs` a factory gets only `n_constraints`.
+    """
     parameters = inspect.signature(factory).parameters
     names = set(parameters)
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):

@@ -1,4 +1,7 @@
-"""The state that users hold, the same kind of pytree for every strategy."""
+"""The state that users hold. It is the same kind of pytree for every strategy.
+
+The *search* is a kernel's own state, made of nested records. A `State` holds its arrays in flat form.
+"""
 
 import dataclasses
 from typing import Any
@@ -10,19 +13,20 @@ from flax import struct
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
-    """What a state belongs to. Checkpoints store the three strings."""
+    """The strategy and the space that a state belongs to. Checkpoints store the three strings."""
 
-    strategy: str
-    space: str  # Layout.fingerprint()
-    engine: str = ""  # see Kernel
-    kernel: Any = dataclasses.field(default=None, compare=False, repr=False)  # of an engine, for `load`
+    strategy: str  # `Kernel.name`
+    space: str  # `Layout.fingerprint()`
+    engine: str = ""  # `Kernel.engine`
+    # If there is an engine, this is its kernel. `load` needs it to go on from a state of another engine.
+    kernel: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Signature, (self.strategy, self.space, self.engine)  # a kernel's closures cannot be pickled
+        return Signature, (self.strategy, self.space, self.engine)  # A kernel's closures cannot be pickled.
 
 
 class State(struct.PyTreeNode):
-    """An algorithm's arrays, and a static note of whose they are.
+    """An algorithm's arrays, with a static signature that says which strategy they belong to.
 
     The arrays lie in one flat dict. In a Python loop, taking nested records apart for each call of `ask` and
     `tell`, and building them again, would cost several times as much as a small run's arithmetic.
@@ -36,21 +40,24 @@ class State(struct.PyTreeNode):
 
     @classmethod
     def of(cls, search: Any, signature: Signature) -> "State":
-        """The state that holds an algorithm's own records."""
+        """Return the state that holds this search, with no ask waiting."""
         leaves, structure = jax.tree.flatten_with_path(search)
         arrays = {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
         return cls(arrays, jnp.asarray(False), signature, tuple(arrays), structure)
 
     @property
     def search(self) -> Any:
-        """The algorithm's own records."""
+        """The search, built again as nested records."""
         return self.structure.unflatten([self.arrays[path] for path in self.paths])
 
     def changes(self, search: Any) -> dict[str, jax.Array]:
-        """The arrays in which a later `search` differs. A call pays for each array that it returns."""
+        """Return the arrays, by path, in which a later search differs from this state's.
+
+        A compiled call costs time for each array that it returns, so it returns only these.
+        """
         later = zip(self.paths, self.structure.flatten_up_to(search), strict=True)
         return {path: leaf for path, leaf in later if leaf is not self.arrays[path] and leaf.size}
 
     def with_changes(self, changes: dict[str, jax.Array], asked: Any) -> "State":
-        """The later state."""
+        """Return the state with some of its arrays replaced, and with a new flag `asked`."""
         return State(self.arrays | changes, asked, self.signature, self.paths, self.structure)
