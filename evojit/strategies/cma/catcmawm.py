@@ -1,4 +1,4 @@
-"""CatCMA with Margin (Hamano, Nomura, Saito, Uchida, Shirakawa, arXiv 2504.07884): integers too.
+"""CatCMA with Margin (Hamano, Nomura, Saito, Uchida, Shirakawa, arXiv 2504.07884), for integers as well.
 
 It is CatCMA whose Gaussian has a coordinate for each integer variable. The thresholds between an integer's
 values lie midway, and Enc rounds a coordinate to its value. A diagonal matrix A stretches those coordinates,
@@ -18,7 +18,7 @@ from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Point, Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
 from evojit.strategies.cma import branching, catcma, family, settings
-from evojit.strategies.cma.family import Recipe, Search
+from evojit.strategies.cma.records import CmaRecipe, Search
 
 
 @settings.cma_factory
@@ -37,20 +37,22 @@ def catcmawm(
     min_sigma: Any = None,
     rates: Mapping[str, ArrayLike] | None = None,
 ) -> Strategy:
-    """CatCMA whose Gaussian also searches integers, each held at a least rate of change.
+    """Search reals, integers and categories by CatCMA, with a margin that keeps each integer changing.
 
     Hamano, Nomura, Saito, Uchida, Shirakawa, "CatCMA with Margin", arXiv 2504.07884.
 
     Args:
         space: a pytree of variables of any kinds.
-        population_size: lambda; by default 4 + floor(3 ln(number of variables)).
+        population_size: lambda, the number of points in each ask. By default it is
+            4 + floor(3 ln(number of variables)).
         n_constraints: how many constraint values `tell` gets for each candidate.
         margin: alpha, the least probability with which each of the N discrete variables leaves its best
-            value; by default 1 - 0.73^(1/N). It may be traced.
-        active: shrink the covariance along the worse half of the samples.
-        centering: move successful integer samples to the centres of their values before the update.
-        mutation_caps: let an integer's mutation rate rise only after a success. Without these caps the
-            margin is that of the older CMA-ES with Margin.
+            value. By default it is 1 - 0.73^(1/N). It may be traced.
+        active: whether to shrink the covariance in the directions of the worse half of the samples.
+        centering: whether a good sample that changed an integer is moved to the centre of its new value
+            before the update.
+        mutation_caps: whether an integer's mutation rate may rise only after such a good sample. Without
+            these caps, the margin is that of the older CMA-ES with Margin.
         covariance, constraint_handling, adapt_learning_rates, min_sigma, rates: as for `catcma`.
 
     >>> import evojit
@@ -75,81 +77,102 @@ def catcmawm(
     recipe = recipe._replace(
         category_margin=settings.spread_over_categories(layout, alpha),
         integer_margin=alpha,
-        centering=centering,
-        mutation_caps=mutation_caps,
-        adapts_rates=adapt_learning_rates,
+        centres_integers=centering,
+        caps_mutation_rates=mutation_caps,
+        adapts_learning_rates=adapt_learning_rates,
     )
-    switches = {"active": active, "centering": centering, "mutation_caps": mutation_caps}
-    return to_strategy(
-        family.kernel(settings.kernel_name("catcmawm", recipe, **switches), recipe, sample, update)
+    name = settings.kernel_name(
+        "catcmawm", recipe, active=active, centering=centering, mutation_caps=mutation_caps
     )
+    return to_strategy(family.kernel(name, recipe, sample, update))
 
 
-def sample(recipe: Recipe, key: jax.Array, search: Search) -> Search:
-    """c_i ~ Cat(q), and v_i = m + sigma A y_i with y_i ~ N(0, C). The integers are Enc(v_i)."""
+def sample(recipe: CmaRecipe, key: jax.Array, search: Search) -> Search:
+    """Draw a population: c_i ~ Cat(q), and v_i = m + sigma A y_i with y_i ~ N(0, C).
+
+    The integers are Enc(v_i).
+    """
     if search.margin is None:
         return catcma.sample(recipe, key, search)
-    search, c = family.draw_normals(key, search), catcma.sample_categories(recipe, key, search)
+    search = family.draw_normals(key, search)
+    c = catcma.sample_categories(recipe, key, search)
     v, positions = _stretched_samples(recipe, search)
-    z = jax.vmap(recipe.layout.grids.nearest)(positions).astype(recipe.layout.index_dtype)
-    return search.replace(pending=Point(family.decoded(recipe, search, v, c), z, c))
+    integers = jax.vmap(recipe.layout.grids.nearest)(positions).astype(recipe.layout.index_dtype)
+    return search.replace(pending=Point(family.decoded(recipe, search, v, c), integers, c))
 
 
-def update(recipe: Recipe, search: Search, rank: jax.Array) -> Search:
-    """CatCMA's update, between the two steps that look after the integers.
+def update(recipe: CmaRecipe, search: Search, rank: jax.Array) -> Search:
+    """Update the distributions as CatCMA does, with a step for the integers before and after CMA-ES.
 
-    1. *Centering.* Among the better half, a sample with Enc(v_ij) != Enc(m_j) is a success of coordinate j,
-       and moves to v_ij = Enc(v_ij). The others move towards theirs until the moves sum to zero.
-    2. CMA-ES and ASNG as in `catcma.update`, on the moved y_i. If `active`, the worse half has negative
-       weights in the update of C, each scaled by n / |C^(-1/2) y_i|^2.
-    3. *Margin.* p_j = Pr(Enc(v_j) != Enc(m_j)) is raised to alpha, alpha / 2 on each side between two
-       thresholds. Without a success it may not exceed its last value. m_j and A_j are then solved from
-
-           Phi((l_low - m_j) / s_j) = p_low,    Phi((m_j - l_up) / s_j) = p_up,    s_j = sigma A_j sqrt(C_jj)
-
-       for the thresholds l_low and l_up beside the mean; at the first or last value there is only one.
+    1. *Centering* moves the better half of the samples within their integer values (`integer.centre`).
+    2. CMA-ES updates the Gaussian from the moved samples (`gaussian.update`).
+    3. The *margin* corrects m and A, so that each integer keeps changing (`integer.correct`).
+    4. ASNG updates the categories (`categorical.update`).
     """
-    normal, margin = search.gaussian, search.margin
-    if normal is None or margin is None:
+    if search.gaussian is None or search.margin is None:
         return catcma.update(recipe, search, rank)
-    grids, split, z = recipe.layout.grids, recipe.encoding.size, family.normals_of(search)
+    split = recipe.encoding.size
+    normals = family.normals_of(search)
 
     _, positions = _stretched_samples(recipe, search)
-    ranks, counts = rank[:, None], None
-    if recipe.blocks:
-        ranks, counts = branching.ranks_for(recipe.layout, search.pending.c, rank, "z")
-        ranks = jnp.where(counts, ranks, recipe.population_size)
-    moves, success = integer.centre(
-        grids, normal.mean[split:], positions, ranks < recipe.population_size // 2
-    )
-    if recipe.centering:
-        z += jnp.pad(gaussian.whiten_tail(normal, moves / margin.stretch[None]), ((0, 0), (split, 0)))
+    ranks, is_counted = _ranks_by_integer(recipe, search, rank)
+    mean = search.gaussian.mean[split:]
+    is_selected = ranks < recipe.population_size // 2
+    moves, has_success = integer.centre(recipe.layout.grids, mean, positions, is_selected)
+    if recipe.centres_integers:
+        whitened_moves = gaussian.whiten_tail(search.gaussian, moves / search.margin.stretch[None])
+        normals += jnp.pad(whitened_moves, ((0, 0), (split, 0)))
 
-    search = family.adapted(recipe, search, z, rank)
+    search = family.update_gaussian(recipe, search, normals, rank)
+    search = _with_margin_applied(recipe, search, has_success, is_counted)
+    return catcma.update_categories(recipe, search, rank)
+
+
+def _ranks_by_integer(
+    recipe: CmaRecipe, search: Search, rank: jax.Array
+) -> tuple[jax.Array, jax.Array | None]:
+    """Return the samples' ranks for each integer and, if there is a Choice, whether each is counted.
+
+    A sample that is not counted ranks behind all others.
+    """
+    plain_ranks = rank[:, None]
+    if not recipe.blocks:
+        return plain_ranks, None
+    ranks, is_counted = branching.ranks_for(recipe.layout, search.pending.c, rank, "z")
+    return jnp.where(is_counted, ranks, recipe.population_size), is_counted
+
+
+def _with_margin_applied(
+    recipe: CmaRecipe, search: Search, has_success: jax.Array, is_counted: jax.Array | None
+) -> Search:
+    """Correct the integers' means and stretches. An integer for which no sample counted stays as it is."""
     normal = search.gaussian
-    assert normal is not None
-
+    assert normal is not None and search.margin is not None
+    split = recipe.encoding.size
     least = family.narrowest(recipe)
-    success |= not recipe.mutation_caps
-    if least is not None:  # a cap on the mutation rate would undo `min_sigma`
-        success |= least[split:] > 0
+    may_rise = has_success | (not recipe.caps_mutation_rates)
+    if least is not None:  # A cap on the mutation rate would undo `min_sigma`.
+        may_rise |= least[split:] > 0
+
     deviation = gaussian.deviations(normal)[split:]
     mean, margin = integer.correct(
-        grids, recipe.integer_margin, margin, normal.mean[split:], deviation, success
+        recipe.layout.grids, recipe.integer_margin, search.margin, normal.mean[split:], deviation, may_rise
     )
     if least is not None:
         margin = margin.replace(stretch=jnp.maximum(margin.stretch, least[split:] / deviation))
-    if counts is not None:
-        later, earlier = (mean, margin), (normal.mean[split:], search.margin)
-        mean, margin = jax.tree.map(functools.partial(jnp.where, counts.any(0)), later, earlier)
-    normal = normal.replace(mean=jnp.concatenate([normal.mean[:split], mean]))
-    return catcma.update_categories(recipe, search.replace(gaussian=normal, margin=margin), rank)
+    if is_counted is not None:
+        uncorrected = normal.mean[split:], search.margin
+        where_counted = functools.partial(jnp.where, is_counted.any(0))
+        mean, margin = jax.tree.map(where_counted, (mean, margin), uncorrected)
+    corrected = normal.replace(mean=jnp.concatenate([normal.mean[:split], mean]))
+    return search.replace(gaussian=corrected, margin=margin)
 
 
-def _stretched_samples(recipe: Recipe, search: Search) -> tuple[jax.Array, jax.Array]:
-    """v = m + sigma A y, split into the encoding's coordinates and the integers' positions."""
+def _stretched_samples(recipe: CmaRecipe, search: Search) -> tuple[jax.Array, jax.Array]:
+    """Return v = m + sigma A y, split into the encoding's coordinates and the integers' positions."""
     assert search.gaussian is not None and search.margin is not None
-    steps, split = gaussian.steps(search.gaussian, family.normals_of(search)), recipe.encoding.size
+    split = recipe.encoding.size
+    steps = gaussian.steps(search.gaussian, family.normals_of(search))
     stretch = jnp.pad(search.margin.stretch, (split, 0), constant_values=1.0)
     v = search.gaussian.mean[None] + steps * stretch[None]
     return v[:, :split], arrays.stored(v[:, split:])

@@ -1,7 +1,8 @@
-"""What CatCMA, CatCMAwM and ICatCMA share: their settings, their state, and the books of a generation.
+"""The code that CatCMA, CatCMAwM and ICatCMA share.
 
-The algorithms themselves are `sample` and `update` in the files that bear their names. A part whose variables
-the space lacks is None.
+Each algorithm is two steps, `sample` and `update`, in the file that bears its name. `kernel` makes them into
+a `Kernel`, by adding the ranking, the incumbent and the test for the end. The other functions here are the
+parts that those steps have in common. `records.py` defines the state and its terms.
 """
 
 import functools
@@ -13,85 +14,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
-from jax.typing import ArrayLike
 
 from evojit._jax import arrays, random
 from evojit._jax.batching import select
 from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Layout, Point, Start, float_dtype
 from evojit.space.folding import fold, shoulder_for, unfold, unfold_near
-from evojit.space.start import LeastDeviations
 from evojit.strategies.base import Kernel, Redirection
 from evojit.strategies.cma import branching, injection, learning_rates, stopping
-from evojit.strategies.cma.selection import Selection
-from evojit.strategies.incumbent import Incumbent, best_of, better_of, no_incumbent
+from evojit.strategies.cma.learning_rates import LearningRates
+from evojit.strategies.cma.records import CmaRecipe, Encoding, Frame, Search
+from evojit.strategies.incumbent import best_of, better_of, no_incumbent
 
 # Samples crowd together in a bound's shoulder (see evojit.space.folding), which would undo `min_sigma`. So
 # the shoulders are sized as for a starting deviation of this many `min_sigma`, which makes them half of one.
 _START_FOR_SHOULDERS = 3.0
-# Shoulders beyond a bound; see `_reflected`. Reflecting nearer samples too would hold the mean back from an
-# optimum that lies on the bound.
+# `_reflected` moves the samples that lie more than this many shoulders beyond a bound. Reflecting nearer ones
+# too would hold the mean back from an optimum that lies on the bound.
 _REFLECTED_DEPTH = 4.0
-
-
-class Frame(NamedTuple):
-    """What an encoding keeps from the start. A field that it does not need is None."""
-
-    shoulder: jax.Array | None = None  # (n_continuous,), see evojit.space.folding
-    origin: jax.Array | None = None  # (n_continuous,)
-
-
-class Encoding(NamedTuple):
-    """`size` Gaussian coordinates that stand for the continuous variables.
-
-    init(key, start) -> (mean, deviation, Frame)
-    decode(frame, v, c) -> x, for one sample
-    encode(frame, x, c, near) -> the v nearest to `near` that stands for x
-    """
-
-    size: int
-    widest: Any  # (size,), the deviation beyond which a coordinate's samples carry no more signal
-    init: Callable[[jax.Array, Start], tuple[jax.Array, jax.Array, Frame]]
-    decode: Callable[[Frame, jax.Array, jax.Array], jax.Array]
-    encode: Callable[[Frame, jax.Array, jax.Array, jax.Array], jax.Array]
-    is_tiled: bool = True  # whether coordinate i moves the variable i mod n_continuous alone
-
-
-class Recipe(NamedTuple):
-    """The settings of one member of the family."""
-
-    layout: Layout
-    population_size: int
-    encoding: Encoding
-    selection: Selection
-    rates: gaussian.Rates | None
-    diagonal: bool
-    category_margin: Any  # q_min, (n_categorical,)
-    integer_margin: ArrayLike = 0.0  # alpha
-    adaptive_categories: bool = True
-    centering: bool = True
-    mutation_caps: bool = True
-    adapts_rates: bool = False
-    blocks: tuple[branching.Block, ...] = ()  # of the Gaussian, in a space with a Choice
-    least_deviations: LeastDeviations | None = None  # from `min_sigma`
-
-
-class Search(struct.PyTreeNode):
-    """The state. The Gaussian's coordinates are those of the encoding, followed by the integers."""
-
-    gaussian: gaussian.Gaussian | None
-    frame: Frame
-    margin: integer.Margin | None
-    categories: categorical.Categories | None
-    selection: Any
-    normals: jax.Array  # z, (population, n) in float32, behind the pending samples
-    pending: Point  # the samples of the last ask
-    incumbent: Incumbent
-    progress: stopping.Progress
-    inbox: injection.Inbox
-    rates: Any  # LearningRates, a tuple of them for the blocks, or None
-    course: Any = None  # of the search in `mirrored.py`
+# However narrow the start of an integer is, the margin must be able to stretch it to a step without overflow.
+_LEAST_INTEGER_DEVIATION = 1e-12
 
 
 class _Limits(NamedTuple):
@@ -101,17 +43,17 @@ class _Limits(NamedTuple):
     widest: Any
 
 
-Sample = Callable[[Recipe, jax.Array, Search], Search]  # from a key, to `pending` and `normals`
-Update = Callable[[Recipe, Search, jax.Array], Search]  # from the ranks of `pending`, to the distributions
+Sample = Callable[[CmaRecipe, jax.Array, Search], Search]  # It takes a key, and sets `pending` and `normals`.
+Update = Callable[[CmaRecipe, Search, jax.Array], Search]  # It takes the ranks, and moves the distributions.
 
 
 def direct(layout: Layout) -> Encoding:
-    """One coordinate for each variable, folded into its bounds."""
+    """Return the encoding with one coordinate for each continuous variable, folded into its bounds."""
     reals = layout.reals
-    is_open = not (reals.has_low | reals.has_high).any()
+    is_unbounded = not (reals.has_low | reals.has_high).any()
 
     def init(key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
-        if is_open:
+        if is_unbounded:
             return start.x, start.x_deviation, Frame()
         shoulder = shoulder_for(reals, start.x_deviation)
         return unfold(reals, shoulder, start.x), start.x_deviation, Frame(shoulder)
@@ -125,8 +67,8 @@ def direct(layout: Layout) -> Encoding:
     return Encoding(layout.n_continuous, (reals.high - reals.low) / 2, init, decode, encode)
 
 
-def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
-    """An algorithm's two steps, with the ranking, the best point and the test for the end between them."""
+def kernel(name: str, recipe: CmaRecipe, sample: Sample, update: Update) -> Kernel:
+    """Return the kernel of the algorithm that has these two steps."""
 
     def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
         search = sample(recipe, key, search)
@@ -134,12 +76,16 @@ def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
 
     def tell(search: Search, values: jax.Array, constraints: jax.Array) -> Search:
         rank, selection = recipe.selection.rank(search.selection, values, constraints)
-        generation = best_of(search.pending, values, constraints)
-        before, incumbent = search.incumbent, better_of(search.incumbent, generation)
+        generation_best = best_of(search.pending, values, constraints)
+        old_incumbent = search.incumbent
+        incumbent = better_of(old_incumbent, generation_best)
         search = update(recipe, search, rank)
-        normal, rates = search.gaussian, recipe.rates
-        collapsed = normal is not None and rates is not None and gaussian.has_collapsed(rates, normal)
-        progress = stopping.update(search.progress, before, incumbent, generation, collapsed)
+        has_collapsed = (
+            search.gaussian is not None
+            and recipe.rates is not None
+            and gaussian.has_collapsed(recipe.rates, search.gaussian)
+        )
+        progress = stopping.update(search.progress, old_incumbent, incumbent, generation_best, has_collapsed)
         return search.replace(selection=selection, incumbent=incumbent, progress=progress)
 
     return Kernel(
@@ -162,10 +108,11 @@ def kernel(name: str, recipe: Recipe, sample: Sample, update: Update) -> Kernel:
 
 
 def start_first(inner: Kernel) -> Kernel:
-    """The same algorithm, whose very first sample is the starting point itself."""
+    """Return the same kernel, except that its very first sample is the starting point itself."""
 
     def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
         _, search = inner.ask(key, search)
+        # Before the first tell, the incumbent is the starting point and no generation has been counted.
         is_fresh = (search.incumbent.value == jnp.inf) & (search.progress.idle + search.progress.lead == 0)
         is_start = (is_fresh & (np.arange(inner.population_size) == 0))[:, None]
         pending = jax.tree.map(
@@ -178,27 +125,16 @@ def start_first(inner: Kernel) -> Kernel:
     return inner._replace(ask=ask)
 
 
-def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
-    """The distributions of `start`, with nothing evaluated."""
-    layout, size = recipe.layout, recipe.population_size
-    mean, deviation, frame = _encoded_start(recipe, key, start)
-    mean = jnp.concatenate([mean, start.z])
-    # However narrow the start, the margin must be able to stretch it to a step without overflow.
-    deviation = jnp.concatenate([deviation, jnp.maximum(start.z_deviation, 1e-12)])
-    least = narrowest(recipe)
-    tiny = jnp.finfo(mean.dtype).tiny
-    deviation = jnp.clip(deviation, tiny if least is None else jnp.maximum(least, tiny), widest(recipe))
+def init(recipe: CmaRecipe, key: jax.Array, start: Start) -> Search:
+    """Return a search with the distributions of `start`, and with nothing evaluated."""
+    layout = recipe.layout
+    size = recipe.population_size
+    mean, deviation, frame = _starting_coordinates(recipe, key, start)
     incumbent = no_incumbent(layout, start, recipe.selection.n_constraints)
     categories = None
     if layout.n_categorical:
         categories = categorical.init(layout.sizes, recipe.category_margin, start.probabilities)
-    normal = gaussian.init(mean, deviation, diagonal=recipe.diagonal) if mean.size else None
-    rates: Any = learning_rates.init(normal) if normal is not None and recipe.adapts_rates else None
-    if normal is not None and recipe.blocks:
-        normal = branching.with_own_steps(normal)
-        rates = rates and tuple(
-            learning_rates.init(branching.part_of(normal, b.coordinates)) for b in recipe.blocks
-        )
+    normal, adapted_rates = _starting_gaussian(recipe, mean, deviation) if mean.size else (None, None)
     return Search(
         gaussian=normal,
         frame=frame,
@@ -209,13 +145,41 @@ def init(recipe: Recipe, key: jax.Array, start: Start) -> Search:
         pending=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, leaf.size)), incumbent.point),
         incumbent=incumbent,
         progress=stopping.init(),
-        inbox=injection.empty(recipe, mean.size),
-        rates=rates,
+        inbox=injection.empty_inbox(recipe, mean.size),
+        rates=adapted_rates,
     )
 
 
-def _encoded_start(recipe: Recipe, key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
-    """The encoding's mean, deviation and frame. Under `min_sigma` the bounds get narrow shoulders."""
+def _starting_coordinates(
+    recipe: CmaRecipe, key: jax.Array, start: Start
+) -> tuple[jax.Array, jax.Array, Frame]:
+    """Return the mean and the deviation of all the Gaussian's coordinates, and the encoding's frame."""
+    encoded_mean, encoded_deviation, frame = _encoded_start(recipe, key, start)
+    mean = jnp.concatenate([encoded_mean, start.z])
+    deviation = jnp.concatenate([encoded_deviation, jnp.maximum(start.z_deviation, _LEAST_INTEGER_DEVIATION)])
+    least = narrowest(recipe)
+    tiny = jnp.finfo(mean.dtype).tiny
+    floor = tiny if least is None else jnp.maximum(least, tiny)
+    return mean, jnp.clip(deviation, floor, widest(recipe)), frame
+
+
+def _starting_gaussian(
+    recipe: CmaRecipe, mean: jax.Array, deviation: jax.Array
+) -> tuple[gaussian.Gaussian, Any]:
+    """Return the first Gaussian, and its adapted learning rates in the form of `Search.rates`."""
+    normal = gaussian.init(mean, deviation, diagonal=recipe.is_diagonal)
+    adapted_rates = learning_rates.init(normal) if recipe.adapts_learning_rates else None
+    if not recipe.blocks:
+        return normal, adapted_rates
+    whole = branching.with_own_steps(normal)
+    if adapted_rates is None:
+        return whole, None
+    parts = (branching.part_of(whole, block.coordinates) for block in recipe.blocks)
+    return whole, tuple(learning_rates.init(part) for part in parts)
+
+
+def _encoded_start(recipe: CmaRecipe, key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
+    """Return the encoding's mean, deviation and frame. Under `min_sigma` the bounds get narrow shoulders."""
     mean, deviation, frame = recipe.encoding.init(key, start)
     if recipe.least_deviations is None:
         return mean, deviation, frame
@@ -225,16 +189,14 @@ def _encoded_start(recipe: Recipe, key: jax.Array, start: Start) -> tuple[jax.Ar
     return narrow_mean, deviation, narrow_frame
 
 
-def should_stop(recipe: Recipe, search: Search) -> jax.Array:
-    """Whether the search has settled, has stagnated, or is running off to infinity.
+def should_stop(recipe: CmaRecipe, search: Search) -> jax.Array:
+    """Return whether the search has settled, has stagnated, or is running off to infinity.
 
-    Under `min_sigma` only the last ends it, since the optimum may yet move.
+    Under `min_sigma` only running off ends it, since the optimum may yet move.
     """
-    rates = [jnp.min(recipe.category_margin)] if search.categories is not None else []
-    rates += [jnp.asarray(recipe.integer_margin) / 2] if search.margin is not None else []
-    rarest = jnp.stack(rates).min() if rates else None
-    wait = stopping.patience(search.normals.shape[1], recipe.population_size, rarest)
-    has_settled = stopping.is_over(search.progress, wait)
+    n_coordinates = search.normals.shape[1]
+    patience = stopping.patience(n_coordinates, recipe.population_size, _rarest_change(recipe, search))
+    has_settled = stopping.is_over(search.progress, patience)
     least = narrowest(recipe)
     is_over = has_settled if least is None else has_settled & ~(least > 0).any()
     if search.gaussian is None:
@@ -243,8 +205,18 @@ def should_stop(recipe: Recipe, search: Search) -> jax.Array:
     return is_over | has_diverged
 
 
+def _rarest_change(recipe: CmaRecipe, search: Search) -> jax.Array | None:
+    """Return the least probability that the margins give any one discrete change, or None without any."""
+    probabilities = []
+    if search.categories is not None:
+        probabilities.append(jnp.min(recipe.category_margin))
+    if search.margin is not None:
+        probabilities.append(jnp.asarray(recipe.integer_margin) / 2)  # An integer may change either way.
+    return jnp.stack(probabilities).min() if probabilities else None
+
+
 def diagnostics(search: Search) -> dict[str, jax.Array]:
-    """The step size, the axis lengths, the category probabilities and the integers' mutation rates."""
+    """Return the step size, the axis lengths, the category probabilities and the integers' mutation rates."""
     found = {}
     if search.gaussian is not None:
         found["step_size"] = (search.gaussian.step_size * search.gaussian.scale).max()
@@ -257,50 +229,50 @@ def diagnostics(search: Search) -> dict[str, jax.Array]:
 
 
 def draw_normals(key: jax.Array, search: Search) -> Search:
-    """New standard normal numbers for the Gaussian."""
+    """Return the search with new standard normal numbers for a population."""
     shape = search.normals.shape
     return search.replace(normals=random.normal_float32(random.bits(key, math.prod(shape))).reshape(shape))
 
 
 def draw_uniforms(key: jax.Array, search: Search) -> jax.Array:
-    """A uniform number for each categorical variable of each sample."""
+    """Draw a uniform number for each categorical variable of each sample."""
     shape = search.pending.c.shape
     return arrays.stored(random.uniform(random.bits(key, math.prod(shape), stream=1))).reshape(shape)
 
 
 def normals_of(search: Search) -> jax.Array:
-    """z, in the float dtype."""
+    """Return the normals z of the pending samples, in the current float dtype."""
     z = search.normals
     return z if z.dtype == float_dtype() else arrays.stored(z.astype(float_dtype()))
 
 
-def decoded(recipe: Recipe, search: Search, v: jax.Array, c: jax.Array) -> jax.Array:
-    """The continuous variables of a population, from the encoding's coordinates."""
+def decoded(recipe: CmaRecipe, search: Search, v: jax.Array, c: jax.Array) -> jax.Array:
+    """Return the continuous variables of a population, from the encoding's coordinates v."""
     return jax.vmap(recipe.encoding.decode, (None, 0, 0))(search.frame, v, c)
 
 
-def adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
-    """The search after a generation of CMA-ES, with its Gaussian kept within the space and the floats."""
+def update_gaussian(recipe: CmaRecipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
+    """Return the search after a generation of CMA-ES on the samples with the normals z."""
     assert search.gaussian is not None and recipe.rates is not None
-    is_folded_directly = (
-        search.frame.shoulder is not None and recipe.encoding.size == recipe.layout.n_continuous
-    )
-    if recipe.adapts_rates and is_folded_directly:
+    is_direct = recipe.encoding.size == recipe.layout.n_continuous
+    if recipe.adapts_learning_rates and is_direct and search.frame.shoulder is not None:
         z = _reflected(recipe, search, z)
     if recipe.blocks:
-        return _with_blocks_adapted(recipe, search, z, rank)
+        return _update_blocks(recipe, search, z, rank)
     limits = _Limits(narrowest(recipe), widest(recipe))
-    normal, learned = _generation(recipe.rates, limits, search.gaussian, search.rates, z, rank)
-    return search.replace(gaussian=normal, rates=learned)
+    normal, adapted_rates = _update_within(limits, recipe.rates, search.gaussian, search.rates, z, rank)
+    return search.replace(gaussian=normal, rates=adapted_rates)
 
 
-def _reflected(recipe: Recipe, search: Search, z: jax.Array) -> jax.Array:
-    """The z of the same points, with those far beyond a bound taken back to its near side.
+def _reflected(recipe: CmaRecipe, search: Search, z: jax.Array) -> jax.Array:
+    """Return normals for the same points, with each sample far beyond a bound taken to its image inside.
 
     An optimum near a bound has a mirror image beyond it. A wide Gaussian between the two is drawn equally to
     both, and under adapted rates, which take that for noise, it would stay there for good.
     """
-    normal, shoulder, reals = search.gaussian, search.frame.shoulder, recipe.layout.reals
+    normal = search.gaussian
+    shoulder = search.frame.shoulder
+    reals = recipe.layout.reals
     assert normal is not None and shoulder is not None
     v = (normal.mean[None] + gaussian.steps(normal, z))[:, : shoulder.size]
     depth = _REFLECTED_DEPTH * shoulder
@@ -310,51 +282,60 @@ def _reflected(recipe: Recipe, search: Search, z: jax.Array) -> jax.Array:
     return z + gaussian.whiten_tail(normal, moves)
 
 
-def _with_blocks_adapted(recipe: Recipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
-    """The same for each block of a Choice, from the samples that took its branch."""
+def _update_blocks(recipe: CmaRecipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
+    """Update each block of the Gaussian from the samples that took its branch of a Choice."""
     assert search.gaussian is not None
     before = search.gaussian
     limits = _Limits(narrowest(recipe), jnp.asarray(widest(recipe), z.dtype))
-    ranks, counts = branching.ranks_within(recipe.layout, search.pending.c, rank)
+    ranks, is_counted = branching.ranks_within(recipe.layout, search.pending.c, rank)
 
-    def adapted_block(rates: gaussian.Rates, branch: Any, own: Any, learned: Any) -> Any:
-        old = branching.part_of(before, own), learned
-        own_limits = jax.tree.map(operator.itemgetter(own), limits)
-        new = _generation(rates, own_limits, *old, z[:, own], ranks[:, branch], counts[:, branch])
-        return select(counts[:, branch].any(), new, old)
+    def update_block(rates: gaussian.Rates, branch: Any, coordinates: Any, adapted_rates: Any) -> Any:
+        part = branching.part_of(before, coordinates)
+        part_limits = jax.tree.map(operator.itemgetter(coordinates), limits)
+        samples = z[:, coordinates], ranks[:, branch], is_counted[:, branch]
+        updated = _update_within(part_limits, rates, part, adapted_rates, *samples)
+        return select(is_counted[:, branch].any(), updated, (part, adapted_rates))
 
     normal = before
-    all_learned = list(search.rates or [None] * len(recipe.blocks))
-    for indices in branching.indices_by_size(recipe.blocks):
-        blocks = [recipe.blocks[index] for index in indices]
+    rates_by_block = list(search.rates or [None] * len(recipe.blocks))
+    for group in branching.indices_by_size(recipe.blocks):
+        blocks = [recipe.blocks[index] for index in group]
         branches = np.array([block.branch for block in blocks], np.int32)
         coordinates = np.array([block.coordinates for block in blocks], np.int32)
-        learned = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(all_learned[index] for index in indices))
-        adapt = jax.vmap(functools.partial(adapted_block, blocks[0].rates))
-        parts, later = adapt(branches, coordinates, learned)
+        old_rates = jax.tree.map(lambda *rows: jnp.stack(rows), *(rates_by_block[index] for index in group))
+        update_group = jax.vmap(functools.partial(update_block, blocks[0].rates))
+        parts, new_rates = update_group(branches, coordinates, old_rates)
         normal = branching.with_parts(normal, coordinates, parts)
-        for row, index in enumerate(indices):
-            all_learned[index] = jax.tree.map(operator.itemgetter(row), later)
-    return search.replace(gaussian=normal, rates=search.rates and tuple(all_learned))
+        for row, index in enumerate(group):
+            rates_by_block[index] = jax.tree.map(operator.itemgetter(row), new_rates)
+    return search.replace(gaussian=normal, rates=None if search.rates is None else tuple(rates_by_block))
 
 
-def _generation(
-    rates: gaussian.Rates, limits: _Limits, old: gaussian.Gaussian, learned: Any, *samples: jax.Array
-) -> tuple[gaussian.Gaussian, Any]:
-    new = gaussian.update(rates, old, *samples)
-    if learned is not None:
-        new, learned = learning_rates.damped(learned, old, new)
-    wide_enough = new if limits.narrowest is None else gaussian.widened(new, limits.narrowest)
-    return confined(rates, limits.widest, wide_enough), learned
+def _update_within(
+    limits: _Limits,
+    rates: gaussian.Rates,
+    old: gaussian.Gaussian,
+    adapted_rates: LearningRates | None,
+    z: jax.Array,
+    rank: jax.Array,
+    is_counted: jax.Array | None = None,
+) -> tuple[gaussian.Gaussian, LearningRates | None]:
+    """Update one Gaussian, shorten the update by its adapted rates if it has any, and apply the limits."""
+    new = gaussian.update(rates, old, z, rank, is_counted)
+    if adapted_rates is not None:
+        new, adapted_rates = learning_rates.damped(adapted_rates, old, new)
+    if limits.narrowest is not None:
+        new = gaussian.widened(new, limits.narrowest)
+    return confined(rates, limits.widest, new), adapted_rates
 
 
 def confined(rates: gaussian.Rates, widths: Any, normal: gaussian.Gaussian) -> gaussian.Gaussian:
-    """The Gaussian with deviations of at most `widths`, and within what the floats can hold."""
+    """Return the Gaussian with deviations of at most `widths`, and within what the floats can hold."""
     return gaussian.confine(rates, normal, jnp.minimum(widths, _largest_step() * normal.scale))
 
 
-def centre(recipe: Recipe, search: Search) -> Point:
-    """The mean as a point, with the most likely categories."""
+def centre(recipe: CmaRecipe, search: Search) -> Point:
+    """Return the mean as a point, with the most likely categories."""
     x, z, c = search.incumbent.point
     if search.categories is not None:
         c = jax.lax.argmax(search.categories.probabilities, 1, jnp.int32)
@@ -367,8 +348,8 @@ def centre(recipe: Recipe, search: Search) -> Point:
     return Point(x, z, c)
 
 
-def narrowest(recipe: Recipe) -> jax.Array | None:
-    """The least deviation of each of the Gaussian's coordinates, or None without `min_sigma`.
+def narrowest(recipe: CmaRecipe) -> jax.Array | None:
+    """Return the least deviation of each of the Gaussian's coordinates, or None without `min_sigma`.
 
     A coordinate of a tiled encoding gets that of its variable; any other gets the mean over the reals.
     """
@@ -382,8 +363,8 @@ def narrowest(recipe: Recipe) -> jax.Array | None:
     return jnp.clip(jnp.concatenate([encoded, of_integers]), 0.0, widest(recipe))
 
 
-def widest(recipe: Recipe) -> Any:
-    """The greatest deviation of each of the Gaussian's coordinates."""
+def widest(recipe: CmaRecipe) -> Any:
+    """Return the greatest deviation of each of the Gaussian's coordinates."""
     first, last = recipe.layout.grids.extent
     xp = arrays.module_of(recipe.encoding.widest, last)
     widths = xp.append(recipe.encoding.widest, last - first)
@@ -391,5 +372,5 @@ def widest(recipe: Recipe) -> Any:
 
 
 def _largest_step() -> float:
-    """A search that has grown to this multiple of its starting deviation has diverged."""
+    """Return the multiple of its starting deviation at which a search has diverged."""
     return 1e12 if float_dtype() == np.float32 else 1e30

@@ -24,11 +24,14 @@ from evojit._jax.batching import select
 from evojit.space import Layout, Point, Space, Start, float_dtype
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy
 from evojit.strategies.cma import catcma, family, settings, stopping
-from evojit.strategies.cma.family import Encoding, Frame, Recipe, Search, direct
+from evojit.strategies.cma.records import CmaRecipe, Encoding, Frame, Search
 
-_CONVERGED = 1e-7  # of the Gaussian's largest size so far, at which an adaptive warm start ends
-_SOLVER_STEPS = 8  # of conjugate gradients; the paper's map needs one
-_WINDOW = 250.0  # times l / lambda generations, half of the paper's warm start
+# An adaptive warm start ends when the step size has shrunk to this share of its largest value so far.
+_CONVERGED = 1e-7
+# It also ends when the step size has reached no milestone for `_WINDOW` l / lambda generations, which is half
+# of the paper's warm start.
+_WINDOW = 250.0
+_SOLVER_STEPS = 8  # The conjugate gradients of `encode` take at most so many. The paper's map needs one.
 
 
 class WarmSearch(struct.PyTreeNode):
@@ -36,10 +39,10 @@ class WarmSearch(struct.PyTreeNode):
 
     search: Search
     frozen: jax.Array  # whether the warm start is still going on
-    generation: jax.Array  # counted while frozen
-    largest: jax.Array  # the largest log size of the Gaussian so far
-    milestone: jax.Array  # its log size when it had last halved or doubled
-    since_milestone: jax.Array  # generations
+    generation: jax.Array  # the number of generations of the warm start so far
+    largest: jax.Array  # the largest log step size so far
+    milestone: jax.Array  # the log step size when it last halved or reached a new maximum
+    since_milestone: jax.Array  # the number of generations since then
 
 
 @settings.cma_factory
@@ -58,24 +61,26 @@ def icatcma(
     min_sigma: Any = None,
     rates: Mapping[str, ArrayLike] | None = None,
 ) -> Strategy:
-    """CatCMA for categories that decide which continuous variables matter, or where their optimum lies.
+    """Search by CatCMA where the categories decide which reals matter, or where their optimum lies.
 
-    Akimoto, Gao, Ng, Morinaga, GECCO 2025. Its two devices are independent.
+    Akimoto, Gao, Ng, Morinaga, GECCO 2025. The warm start and the hyper-representation can each be used
+    without the other.
 
     Args:
-        space: a pytree of `Real` and `Categorical` variables; either kind may be absent.
-        warm_start: at first give each generation one random choice of categories, and update only the
-            Gaussian.
-        hyper_representation: search the l numbers of a map from the categories to the continuous
-            variables. True is x = V c + b, where c holds K - 1 indicators for each variable of K
-            categories. For a map of your own pass a Flax module, or any object with `init(key, c)` and
-            `apply(parameters, c)`, that returns one number for each continuous variable; that is added
-            to the starting mean. `sigma` is the starting deviation of each number of the map.
-        freeze_generations: the length of the warm start, which may be traced; "adaptive" ends it when the
-            Gaussian has converged or has stopped making progress; None is the paper's A 100 l / lambda.
-        freeze_factor: that A, which may be traced.
+        space: a pytree of `Real` and `Categorical` variables. Either kind may be absent.
+        warm_start: whether to begin with a phase in which all samples of a generation share one random
+            choice of categories, and only the Gaussian is updated.
+        hyper_representation: whether to search the l parameters of a map from the categories to the
+            continuous variables. True gives the map x = V c + b, where c holds K - 1 indicators for each
+            variable of K categories. For a map of your own, pass a Flax module or any object with
+            `init(key, c)` and `apply(parameters, c)`. It must return one number for each continuous
+            variable, which is added to the starting mean. `sigma` is the starting deviation of each
+            parameter of the map.
+        freeze_generations: the length of the warm start, which may be traced. None gives the paper's
+            A 100 l / lambda. "adaptive" ends it when the Gaussian has converged or stopped making progress.
+        freeze_factor: the A of that formula, which may be traced.
         population_size, n_constraints, margin, covariance, constraint_handling, rates: as for `catcma`.
-        min_sigma: as for `catcma`. Like `sigma`, it holds for each number of the map.
+        min_sigma: as for `catcma`. Like `sigma`, it applies to each parameter of the map.
 
     >>> import evojit
     >>> space = {"x": evojit.Real(shape=5), "c": evojit.Categorical(2, shape=5)}
@@ -84,10 +89,10 @@ def icatcma(
     """
     layout = searchable(space)
     settings.reject_integers("icatcma", layout)
-    interacts = layout.n_continuous > 0 and layout.n_categorical > 0
+    has_both_kinds = layout.n_continuous > 0 and layout.n_categorical > 0
     recipe = settings.base_recipe(
         layout,
-        _encoding(layout, hyper_representation if interacts else False, covariance),
+        _encoding(layout, hyper_representation if has_both_kinds else False, covariance),
         population_size=population_size,
         n_constraints=n_constraints,
         constraint_handling=constraint_handling,
@@ -109,12 +114,13 @@ def icatcma(
 
     switches = {"warm_start": warm_start, "hyper_representation": bool(hyper_representation)}
     name = settings.kernel_name("icatcma", recipe, **switches, fixed_freeze=not is_adaptive)
-    if warm_start and interacts:
+    if warm_start and has_both_kinds:
         return to_strategy(_with_warm_start(name, recipe, generations))
     return to_strategy(family.kernel(name, recipe, catcma.sample, catcma.update))
 
 
 def _encoding(layout: Layout, representation: Any, covariance: str) -> Encoding:
+    """Return the encoding that the argument `hyper_representation` asks for."""
     if hasattr(representation, "init") and hasattr(representation, "apply"):
         return _mapped(layout, representation)
     if representation not in (True, False):
@@ -123,14 +129,16 @@ def _encoding(layout: Layout, representation: Any, covariance: str) -> Encoding:
             f"such as a Flax module, but it is {representation!r}"
         )
     if not representation:
-        return direct(layout)
+        return family.direct(layout)
     settings.check_dimension(layout.n_continuous * (_n_indicators(layout) + 1), covariance)
     return _affine(layout)
 
 
 def _affine(layout: Layout) -> Encoding:
-    """The coordinates are b and V of x = V c + b, and V starts at zero."""
-    plain, n, rows = direct(layout), layout.n_continuous, _n_indicators(layout) + 1
+    """Return the encoding whose coordinates are b and then V of x = V c + b. V starts at zero."""
+    plain = family.direct(layout)
+    n = layout.n_continuous
+    rows = _n_indicators(layout) + 1  # of n coordinates each: one for b, and one for each indicator
 
     def init(key: jax.Array, start: Start) -> tuple[jax.Array, jax.Array, Frame]:
         mean, deviation, frame = plain.init(key, start)
@@ -144,8 +152,12 @@ def _affine(layout: Layout) -> Encoding:
 
 
 def _mapped(layout: Layout, module: Any) -> Encoding:
-    """The coordinates are the parameters of a user's map, whose output is added to the starting mean."""
-    plain, inputs = direct(layout), jnp.zeros(_n_indicators(layout), float_dtype())
+    """Return the encoding whose coordinates are the parameters of a user's map.
+
+    The map's output is added to the starting mean.
+    """
+    plain = family.direct(layout)
+    inputs = jnp.zeros(_n_indicators(layout), float_dtype())
     shapes = jax.eval_shape(module.init, jax.random.key(0), inputs)
     output = jax.eval_shape(module.apply, shapes, inputs)
     if getattr(output, "shape", None) != (layout.n_continuous,):
@@ -170,7 +182,13 @@ def _mapped(layout: Layout, module: Any) -> Encoding:
 
 
 def _through_map(plain: Encoding, widest: Any, init: Any, apply: Any) -> Encoding:
-    """x = fold(apply(frame, v, c)). Many v stand for one x: the nearest is found by a Gauss-Newton step."""
+    """Return the encoding x = fold(apply(frame, v, c)).
+
+    Many v stand for one x. `encode` finds the nearest by one Gauss-Newton step, where J is the map's
+    Jacobian at `near`:
+
+        v = near + J^T (J J^T)^-1 (unfold(x) - apply(frame, near, c))
+    """
 
     def decode(frame: Frame, v: jax.Array, c: jax.Array) -> jax.Array:
         return plain.decode(frame, apply(frame, v, c), c)
@@ -179,58 +197,65 @@ def _through_map(plain: Encoding, widest: Any, init: Any, apply: Any) -> Encodin
         output, forward = jax.linearize(lambda v: apply(frame, v, c), near)
         backward = jax.linear_transpose(forward, near)
         missing = plain.encode(frame, x, c, output) - output
-        weights, _ = jax.scipy.sparse.linalg.cg(
-            lambda u: forward(*backward(u)), missing, maxiter=_SOLVER_STEPS
-        )
+
+        def times_gram_matrix(u: jax.Array) -> jax.Array:
+            return forward(*backward(u))
+
+        weights, _ = jax.scipy.sparse.linalg.cg(times_gram_matrix, missing, maxiter=_SOLVER_STEPS)
         return near + jnp.nan_to_num(backward(weights)[0], posinf=0.0, neginf=0.0)
 
     return Encoding(widest.size, widest, init, decode, encode)
 
 
 def _n_indicators(layout: Layout) -> int:
-    """A variable with K categories feeds a map K - 1 indicators, so a binary one feeds it its own value."""
+    """Return the number of a map's inputs. A variable of K categories has K - 1, so a binary one has one."""
     return int((layout.sizes - 1).sum())
 
 
 def _indicators(layout: Layout, c: jax.Array) -> jax.Array:
+    """Return a map's inputs: for each category but the first of each variable, 1 if c has it and else 0."""
     variable, category = np.nonzero(np.arange(1, layout.max_categories) < layout.sizes[:, None])
     c = layout.where_active(c, c, np.int32(0), "c")
     return (c[variable] == (category + 1).astype(np.int32)).astype(float_dtype())
 
 
-def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -> Kernel:
-    """Freeze the categorical distributions for so many generations or, given None, while that helps."""
+def _with_warm_start(name: str, recipe: CmaRecipe, generations: ArrayLike | None) -> Kernel:
+    """Return the kernel that freezes the categories for so many generations. None makes that adaptive."""
     plain = family.kernel(name, recipe, catcma.sample, catcma.update)
     window = math.ceil(_WINDOW * recipe.encoding.size / recipe.population_size)
 
     def init(key: jax.Array, start: Start) -> WarmSearch:
         frozen = jnp.asarray(generations is None or jnp.asarray(generations) >= 1).astype(bool)
-        count, size = jnp.zeros((), jnp.int32), jnp.zeros((), float_dtype())
-        return WarmSearch(plain.init(key, start), frozen, count, size, size, count)
+        count = jnp.zeros((), jnp.int32)
+        log_size = jnp.zeros((), float_dtype())
+        search = plain.init(key, start)
+        return WarmSearch(search, frozen, count, largest=log_size, milestone=log_size, since_milestone=count)
 
     def ask(key: jax.Array, warm: WarmSearch) -> tuple[Point, WarmSearch]:
-        # Uniformly, whatever probabilities the user began with: the step size would follow a favoured
-        # category, and collapse before the others had been fitted.
-        shared = family.draw_uniforms(key, warm.search)[:1] * recipe.layout.sizes[None].astype(np.float32)
-        c = jnp.where(
-            warm.frozen, shared.astype(jnp.int32), catcma.sample_categories(recipe, key, warm.search)
-        )
+        # The shared categories are drawn uniformly, whatever probabilities the user began with. Otherwise the
+        # step size would follow a favoured category, and collapse before the others had been fitted.
+        uniforms = family.draw_uniforms(key, warm.search)[:1]
+        shared = (uniforms * recipe.layout.sizes[None].astype(np.float32)).astype(jnp.int32)
+        c = jnp.where(warm.frozen, shared, catcma.sample_categories(recipe, key, warm.search))
         search = catcma.sample_numbers(recipe, key, warm.search, c)
         return search.pending, warm.replace(search=search)
 
     def tell(warm: WarmSearch, values: jax.Array, constraints: jax.Array) -> WarmSearch:
         return after_generation(warm, plain.tell(warm.search, values, constraints))
 
-    def learn(warm: WarmSearch, *told: Any) -> WarmSearch:
+    def learn(warm: WarmSearch, *trial: Any) -> WarmSearch:
         assert plain.learn is not None
-        search = plain.learn(warm.search, *told)
-        waiting = search.replace(categories=select(warm.frozen, warm.search.categories, search.categories))
-        return select(search.inbox.size == 0, after_generation(warm, search), warm.replace(search=waiting))
+        search = plain.learn(warm.search, *trial)
+        categories = select(warm.frozen, warm.search.categories, search.categories)
+        within_generation = warm.replace(search=search.replace(categories=categories))
+        has_ended_generation = search.inbox.size == 0
+        return select(has_ended_generation, after_generation(warm, search), within_generation)
 
     def after_generation(warm: WarmSearch, search: Search) -> WarmSearch:
-        held = search.replace(categories=warm.search.categories, progress=stopping.init())
+        """Take over the updated search. While frozen, its categories stay put and it cannot converge."""
+        if_frozen = search.replace(categories=warm.search.categories, progress=stopping.init())
         warm = warm.replace(
-            search=select(warm.frozen, held, search),
+            search=select(warm.frozen, if_frozen, search),
             generation=warm.generation + warm.frozen.astype(jnp.int32),
         )
         if generations is not None:
@@ -246,7 +271,7 @@ def _with_warm_start(name: str, recipe: Recipe, generations: ArrayLike | None) -
         should_stop=lambda warm: plain.should_stop(warm.search),
         diagnostics=lambda warm: plain.diagnostics(warm.search) | {"frozen": warm.frozen},
         centre=lambda warm: family.centre(recipe, warm.search),
-        recategorise=None,  # the warm start does the same job
+        recategorise=None,  # The warm start already holds the categories while the numbers are fitted.
     )
 
 

@@ -9,14 +9,10 @@ variables. So it differs in four ways:
 - *Two probes* set the step size; see `two_point.py`.
 - *Annealing.* The moves of the mean shorten over the second half of the budget, which averages the noise out.
 
-With z_i the standard normal numbers behind the samples, a generation is
+`_with_gaussian_adapted` has the update of the mean m and the deviations s. The categories are updated as in
+CatCMA, and the integers have CatCMAwM's margin.
 
-    m <- m + length s g / rms(g),    g = sum_i w_i z_i
-    s <- s growth exp(eta / 2 sum_i u_i (z_i^2 - 1))
-
-The w_i are the samples' gains, less their mean. The second line is that of separable NES (Schaul,
-Glasmachers, Schmidhuber, GECCO 2011), with utilities u_i by rank. Both are elementwise. The categories are
-those of CatCMA, and the integers have CatCMAwM's margin.
+A sample's *loss* is its value, rescaled by `_losses`. Its *gain* is how far that loss lies below 0.
 """
 
 import functools
@@ -33,18 +29,19 @@ from evojit.distributions import gaussian, integer
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel, Redirection
 from evojit.strategies.cma import catcma, family, injection, selection, settings, two_point
-from evojit.strategies.cma.family import Recipe, Search
+from evojit.strategies.cma.records import CmaRecipe, Search
 from evojit.strategies.incumbent import Incumbent, best_of, better_of
 
 LEAST_POPULATION = 7  # the two probes, and enough samples to have a better and a worse end
 
 # With the usual population, the mean moves by `_MOVE` deviations in each variable. Shorter moves leave a
 # policy in its first local optimum. More samples know the slope better, so a move grows as population^(1/4).
-_MOVE, _USUAL_POPULATION = 0.35, 64
-_WORST_SHARE = 0.2  # of the samples, which all count as equally bad, so that a crash cannot steer the mean
+_MOVE = 0.35
+_USUAL_POPULATION = 64
+_WORST_SHARE = 0.2  # This share of the samples all count as equally bad, so a crash cannot steer the mean.
 # The next two are in units of the *middle range*: that of the values without the best and the worst share.
-_LARGEST_GAIN = 4.0  # so that one very lucky sample cannot steer the mean
-_LEAST_CONTRAST = 1e-3  # if the best values span less, the middle range is taken to come from a penalty
+_LARGEST_GAIN = 4.0  # One very lucky sample must not steer the mean.
+_LEAST_CONTRAST = 1e-3  # If the best values span less, the middle range is taken to come from a penalty.
 _ANNEALED_SHARE = 0.5  # the last part of the budget, over which the moves shorten
 _LEAST_PACE = 0.03  # the shortest move, as a share of a full one
 # The share of the samples that keep every likeliest discrete value once the search has converged. The papers
@@ -56,14 +53,14 @@ _INTEGER_RATE = 0.3
 # The deviations learn at a rate of at most _DRIFT / sqrt(generations). Noise alone then changes a deviation
 # by a factor of about 1.6 over the whole budget.
 _DRIFT = 2.0
-_PROBE_TOLERANCE = 0.1  # of its length, by which a probe may have been rounded on its way through `learn`
+_PROBE_TOLERANCE = 0.1  # Rounding in `learn` may have moved a probe by this share of its length.
 
 
 class Course(NamedTuple):
     """What the search keeps beside its distributions."""
 
     move: jax.Array  # (n_continuous,) the mean's last move that was not zero, in deviations
-    generation: jax.Array
+    generation: jax.Array  # the number of generations so far
 
 
 class _Probes(NamedTuple):
@@ -78,10 +75,10 @@ class _Probes(NamedTuple):
 
 
 def mirrored_kernel(layout: Layout, population_size: int, n_constraints: int, generations: Any) -> Kernel:
-    """The search for a budget of so many generations, which may be traced. The space has real variables."""
+    """Return the kernel for a budget of so many generations, which may be traced. The space needs reals."""
     n_discrete = max(layout.n_integer + layout.n_categorical, 1)
     mutation_rate = 1 - _UNMUTATED_SHARE ** (1 / n_discrete)
-    with_blocks = settings.base_recipe(
+    plain = settings.base_recipe(
         layout,
         family.direct(layout),
         population_size=population_size,
@@ -89,10 +86,13 @@ def mirrored_kernel(layout: Layout, population_size: int, n_constraints: int, ge
         constraint_handling="lagrangian",
         covariance="diagonal",
         active=False,
-    )._replace(
+    )
+    with_blocks = plain._replace(
         category_margin=settings.spread_over_categories(layout, mutation_rate), integer_margin=mutation_rate
     )
-    recipe = with_blocks._replace(blocks=())  # the branches of a Choice share the one step size
+    # The branches of a Choice share one step size. Only injection needs the blocks, to know which
+    # coordinates of a point are inactive.
+    recipe = with_blocks._replace(blocks=())
 
     def init(key: jax.Array, start: Start) -> Search:
         # There is no last move yet, and probes that lay on the mean would be taken for the centre.
@@ -104,7 +104,7 @@ def mirrored_kernel(layout: Layout, population_size: int, n_constraints: int, ge
         return asked.pending, asked
 
     def adopt(search: Search, best: Incumbent, evaluations: jax.Array) -> Search:
-        generation = evaluations // (population_size + 1)  # each also evaluates the centre
+        generation = evaluations // (population_size + 1)  # Each generation also evaluates the centre.
         return search.replace(incumbent=best, course=search.course._replace(generation=generation))
 
     tell = functools.partial(_tell, recipe, generations)
@@ -129,8 +129,11 @@ def _normals(key: jax.Array, rows: int, columns: int) -> jax.Array:
     return random.normal_float32(random.bits(key, rows * columns)).reshape(rows, columns)
 
 
-def _sample(recipe: Recipe, key: jax.Array, search: Search) -> Search:
-    """The two probes, and then the pairs side by side. In an odd population the last has no mirror image."""
+def _sample(recipe: CmaRecipe, key: jax.Array, search: Search) -> Search:
+    """Draw a population: the two probes, and then the mirrored pairs side by side.
+
+    In a population of odd size, the last sample has no mirror image.
+    """
     assert search.gaussian is not None
     layout = recipe.layout
     n_samples = recipe.population_size - 2
@@ -151,12 +154,12 @@ def _sample(recipe: Recipe, key: jax.Array, search: Search) -> Search:
 
     v = search.gaussian.mean[None] + gaussian.steps(search.gaussian, normals.astype(float_dtype()))
     x = family.decoded(recipe, search, v[:, : layout.n_continuous], c)
-    z = jax.vmap(layout.grids.nearest)(v[:, layout.n_continuous :]).astype(layout.index_dtype)
-    return search.replace(normals=normals, pending=Point(x, z, c))
+    integers = jax.vmap(layout.grids.nearest)(v[:, layout.n_continuous :]).astype(layout.index_dtype)
+    return search.replace(normals=normals, pending=Point(x, integers, c))
 
 
 def _tell(
-    recipe: Recipe, generations: Any, search: Search, values: jax.Array, constraints: jax.Array
+    recipe: CmaRecipe, generations: Any, search: Search, values: jax.Array, constraints: jax.Array
 ) -> Search:
     """Rank a generation, and update the distributions and the incumbent from it."""
     rank, selection_state = recipe.selection.rank(search.selection, values, constraints)
@@ -173,7 +176,7 @@ def _tell(
 
 
 def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Array:
-    """The values, rescaled to (value - high) / (high - low).
+    """Return the values, rescaled to (value - high) / (high - low).
 
     `low` is the value at which the best share of the samples ends, and `high` that at which the worst begins.
     The ranks are rescaled instead under constraints, if the best values tie, and if many evaluations have
@@ -185,17 +188,18 @@ def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Arr
     if is_constrained:
         return by_rank
 
-    low, high = (jnp.max(jnp.where(rank == own, values, -jnp.inf)) for own in (low_rank, high_rank))
+    low = jnp.max(jnp.where(rank == low_rank, values, -jnp.inf))
+    high = jnp.max(jnp.where(rank == high_rank, values, -jnp.inf))
     # If most values tie, as under a sparse reward, the few better ones give the unit.
     unit = jnp.where(high > low, high - low, high - values.min())
-    can_divide = (unit > tiny()) & (unit < 1 / tiny())  # XLA multiplies by its reciprocal
-    tells_the_best_apart = low - values.min() > _LEAST_CONTRAST * unit
-    losses = jnp.where(can_divide & tells_the_best_apart, (values - high) / unit, by_rank)
+    can_divide = (unit > tiny()) & (unit < 1 / tiny())  # XLA multiplies by the reciprocal.
+    has_contrast = low - values.min() > _LEAST_CONTRAST * unit
+    losses = jnp.where(can_divide & has_contrast, (values - high) / unit, by_rank)
     return jnp.where(values.min() == values.max(), 0.0, losses)
 
 
 def _probes_in(search: Search) -> _Probes:
-    """The rows whose normal numbers are the last move or its opposite, within the tolerance."""
+    """Find the probes: the rows whose normals are the last move or its opposite, within the tolerance."""
     move = search.course.move
     z = search.normals[:, : move.size]
     reach = _PROBE_TOLERANCE**2 * jnp.sum(move**2)
@@ -204,12 +208,25 @@ def _probes_in(search: Search) -> _Probes:
 
 
 def _with_gaussian_adapted(
-    recipe: Recipe, generations: Any, search: Search, losses: jax.Array, rank: jax.Array, probes: _Probes
+    recipe: CmaRecipe, generations: Any, search: Search, losses: jax.Array, rank: jax.Array, probes: _Probes
 ) -> Search:
-    """The search with its next mean and deviations. A variable learns only from samples that used it."""
-    normal, layout = search.gaussian, recipe.layout
+    """Return the search with its next mean m and deviations s. With z_i the normals of the samples:
+
+        m <- m + length s g / rms(g),    g = sum_i w_i z_i
+        s <- s growth exp(eta / 2 sum_i u_i (z_i^2 - 1))
+
+    The w_i are the samples' gains, less their mean. The second line is that of separable NES (Schaul,
+    Glasmachers, Schmidhuber, GECCO 2011), with utilities u_i by rank. Both lines are elementwise, and a
+    variable learns only from the samples in which it was active.
+
+    The probes alone set the overall growth of the reals, so the mean of their exponents is taken off. The
+    integers have no growth, and learn more slowly.
+    """
+    layout = recipe.layout
+    normal = search.gaussian
     assert normal is not None
     n_reals = layout.n_continuous
+    n_pairs = recipe.population_size / 2
     normals = family.normals_of(search)
     z = layout.where_active(search.pending.c, normals, 0.0, "xz")
     excess_squares = layout.where_active(search.pending.c, normals**2 - 1, 0.0, "xz")
@@ -218,60 +235,60 @@ def _with_gaussian_adapted(
     ascent = arrays.matmul(gains, z)
     difference = _typical_difference(ascent[:n_reals], z[:, :n_reals])
     # What the discrete variables add to the gains cancels in the reals, and must not shorten their move.
-    for_reals = ascent[:n_reals] / jnp.maximum(difference * math.sqrt(recipe.population_size / 2), tiny())
-    for_integers = _INTEGER_RATE * ascent[n_reals:] / jnp.maximum(jnp.linalg.norm(gains), tiny())
-    move = _move_length(recipe, generations, search.course) * jnp.concatenate([for_reals, for_integers])
+    real_direction = ascent[:n_reals] / jnp.maximum(difference * math.sqrt(n_pairs), tiny())
+    integer_direction = _INTEGER_RATE * ascent[n_reals:] / jnp.maximum(jnp.linalg.norm(gains), tiny())
+    length = _move_length(recipe, generations, search.course)
+    move = length * jnp.concatenate([real_direction, integer_direction])
 
-    by_rank = gaussian.by_rank(gaussian.selection_weights(recipe.population_size), rank)
-    spread_gradient = arrays.matmul(_centred(by_rank, probes.is_sample), excess_squares)
-    of_reals = _real_rate(n_reals, generations) / 2 * spread_gradient[:n_reals]
-    of_integers = _INTEGER_RATE * _nes_rate(layout.n_integer) / 2 * spread_gradient[n_reals:]
-    growth = _log_growth(layout, search, losses, probes, difference)
-    log_changes = jnp.concatenate([of_reals - of_reals.mean() + growth, of_integers])
+    utilities = gaussian.by_rank(gaussian.selection_weights(recipe.population_size), rank)
+    spread_gradient = arrays.matmul(_centred(utilities, probes.is_sample), excess_squares)
+    real_exponents = _real_rate(n_reals, generations) / 2 * spread_gradient[:n_reals]
+    integer_exponents = _INTEGER_RATE * _nes_rate(layout.n_integer) / 2 * spread_gradient[n_reals:]
+    log_growth = _log_growth(layout, search, losses, probes, difference)
+    exponents = jnp.concatenate([real_exponents - real_exponents.mean() + log_growth, integer_exponents])
 
-    later = normal.replace(
-        mean=normal.mean + gaussian.steps(normal, move), factor=normal.factor * jnp.exp(log_changes)
-    )
+    mean = normal.mean + gaussian.steps(normal, move)
+    updated = normal.replace(mean=mean, factor=normal.factor * jnp.exp(exponents))
     real_move = move[:n_reals].astype(jnp.float32)
     last_move = jnp.where((real_move != 0).any(), real_move, search.course.move)
     course = Course(last_move, search.course.generation + 1)
-    return _within_limits(recipe, search.replace(gaussian=later, course=course))
+    return _within_limits(recipe, search.replace(gaussian=updated, course=course))
 
 
 def _typical_difference(ascent: jax.Array, z: jax.Array) -> jax.Array:
-    """The root mean square of the differences of the gains within the pairs, in any order of the rows.
+    """Return the root mean square of the differences of the gains within the pairs, in any row order.
 
     The pairs are nearly orthogonal, so |ascent|^2 is the sum over them of difference^2 |z|^2.
     """
     return jnp.sqrt(jnp.sum(ascent**2) / jnp.maximum(jnp.sum(z**2) / 2, tiny()))
 
 
-def _move_length(recipe: Recipe, generations: Any, course: Course) -> jax.Array:
-    """The root mean square of this generation's move over the real variables, in deviations."""
+def _move_length(recipe: CmaRecipe, generations: Any, course: Course) -> jax.Array:
+    """Return the root mean square of this generation's move over the real variables, in deviations."""
     share_left = 1 - course.generation.astype(float_dtype()) / generations
     pace = jnp.clip(share_left / _ANNEALED_SHARE, _LEAST_PACE, 1.0)
     return pace * _MOVE * (recipe.population_size / _USUAL_POPULATION) ** 0.25
 
 
 def _centred(weights: jax.Array, is_sample: jax.Array) -> jax.Array:
-    """The weights of the samples less their mean, and 0 for the probes."""
+    """Return the weights of the samples less their mean, and 0 for the probes."""
     return jnp.where(is_sample, weights - jnp.mean(weights, where=is_sample), 0.0)
 
 
 def _nes_rate(n: int) -> float:
-    """eta = (3 + ln n) / (5 sqrt(n))."""
+    """Return the rate of separable NES, eta = (3 + ln n) / (5 sqrt(n))."""
     return (3 + math.log(n)) / (5 * math.sqrt(n)) if n else 0.0
 
 
 def _real_rate(n: int, generations: Any) -> jax.Array:
-    """The rate of separable NES, or less if the budget is so long that noise would scatter the deviations."""
+    """Return the reals' eta: that of NES, or less if noise would scatter the deviations on a long budget."""
     return jnp.minimum(_nes_rate(n), _DRIFT / jnp.sqrt(jnp.asarray(generations, float_dtype())))
 
 
 def _log_growth(
     layout: Layout, search: Search, losses: jax.Array, probes: _Probes, typical_difference: jax.Array
 ) -> jax.Array:
-    """The logarithm of the change of the reals' step size; 0 unless both probes were told."""
+    """Return the logarithm of the change of the reals' step size. It is 0 unless both probes were told."""
     normal = search.gaussian
     assert normal is not None
     ahead = jnp.max(jnp.where(probes.is_ahead, losses, -jnp.inf))
@@ -287,8 +304,8 @@ def _log_growth(
     return jnp.where(probes.is_ahead.any() & probes.is_behind.any(), growth, 0.0)
 
 
-def _within_limits(recipe: Recipe, search: Search) -> Search:
-    """The search with its integers at their margin, and its Gaussian within the space and the floats.
+def _within_limits(recipe: CmaRecipe, search: Search) -> Search:
+    """Return the search with its integers at their margin, and its Gaussian within the space and the floats.
 
     Each coordinate has a deviation of its own, so the margin's stretch goes into that, and stays at 1.
     """
@@ -299,9 +316,9 @@ def _within_limits(recipe: Recipe, search: Search) -> Search:
 
     split = recipe.layout.n_continuous
     deviation = gaussian.deviations(normal)[split:]
-    uncapped = jnp.ones(deviation.shape, bool)
+    may_rise = jnp.ones(deviation.shape, bool)
     mean, corrected = integer.correct(
-        recipe.layout.grids, recipe.integer_margin, margin, normal.mean[split:], deviation, uncapped
+        recipe.layout.grids, recipe.integer_margin, margin, normal.mean[split:], deviation, may_rise
     )
     stretched = normal.replace(
         mean=jnp.concatenate([normal.mean[:split], mean]),
