@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import evojit
+from evojit.extend import to_strategy
 
 
 def needle(params):
@@ -34,6 +35,19 @@ def test_restarts_find_the_category_that_one_start_gives_up_and_keep_the_best():
     np.testing.assert_allclose(jax.vmap(needle)(again.best_params), again.best_value, rtol=1e-5)
     # No category is begun on twice before each has had its turn, so all four have been visited.
     assert np.all(again.state.search.memory.visits > 0)
+
+
+def test_restarts_call_a_tell_that_was_replaced_in_the_kernel():
+    kernel, calls = evojit.catcma(SPACE).kernel, []
+
+    def tell(*arguments):
+        calls.append("tell")
+        return kernel.tell(*arguments)
+
+    strategy = evojit.with_restarts(to_strategy(kernel._replace(tell=tell)))
+    state = jax.eval_shape(strategy.init, jax.random.key(0))
+    jax.eval_shape(strategy.tell, state, jnp.zeros(strategy.population_size))
+    assert calls == ["tell"]
 
 
 @pytest.mark.parametrize(

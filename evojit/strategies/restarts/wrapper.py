@@ -1,4 +1,8 @@
-"""Restarts for any strategy."""
+"""Restarts for any strategy, and the bookkeeping of episodes.
+
+An episode may begin with its categories *pinned*: for some generations every point then has the same
+categories, so that the numbers can be fitted to them.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,34 +21,44 @@ from evojit.strategies.precisions import in_any_precision
 from evojit.strategies.restarts import episodes
 
 
-class Inbox(NamedTuple):
-    """The points that were told one by one, since a population's worth was last complete."""
+class RestartsInbox(NamedTuple):
+    """A count of the points told one by one since the last full population of them, with their best merit."""
 
-    size: jax.Array  # negative while the points that were under way at a restart may still come in
-    violation: jax.Array  # of the best of them, as `ranking_merits` gives it
+    # The count starts below zero after a restart, while points of the previous episode may still come in.
+    size: jax.Array
+    violation: jax.Array  # These two are the merit of the best point, as `ranking_merits` gives it.
     value: jax.Array
 
 
 class Restarts(struct.PyTreeNode):
     """The episode under way, and what came before it."""
 
-    episode: Any
-    pinned: jax.Array  # (n_categorical,) the categories on which it began
-    pinned_for: jax.Array  # the generations for which it still has to keep them
-    count: jax.Array  # of finished episodes
-    start: Start  # of the first episode
-    earlier: Incumbent  # the best of the finished episodes
-    memory: episodes.Memory
-    inbox: Inbox
+    episode: Any  # the inner kernel's search
+    pinned: jax.Array  # (n_categorical,), the categories on which the episode began
+    pinned_for: jax.Array  # the number of generations for which it still has to keep them
+    count: jax.Array  # the number of finished episodes
+    start: Start  # the start of the first episode
+    earlier: Incumbent  # the best point of the finished episodes
+    memory: episodes.EpisodeMemory
+    inbox: RestartsInbox
 
 
 @in_any_precision
 def with_restarts(strategy: Strategy) -> Strategy:
-    """The same strategy, started again whenever it has converged or stagnated.
+    """Return a strategy that starts the given one again whenever it has converged or stagnated.
 
-    An episode also ends when it comes down into a basin that an earlier one exhausted. The next starts on
-    the least visited categories, far from the earlier ends. `best` is the best of all episodes, and
-    `should_stop` fires only when most of many episodes agree, or one has run off to infinity.
+    Each such run is an *episode*. An episode also ends when it descends into a basin in which an earlier one
+    converged. The next episode starts on the least visited categories, far from where the earlier ones ended.
+    `best` is the best of all episodes. `should_stop` is true only when most of many episodes agree, or when
+    one has run off to infinity.
+
+    There are two limits:
+
+    - Only the strategy's `kernel` is restarted. A function that you have set with `strategy._replace(...)`,
+      such as a `tell` of your own, is not called. Replace the kernel's function instead, as in
+      `to_strategy(strategy.kernel._replace(tell=...))`.
+    - Under `allowed=`, a restarted `auto` on models still evaluates only allowed points, but it does not
+      learn where the forbidden ones lie.
 
     >>> import evojit
     >>> evojit.with_restarts(evojit.catcma(evojit.Real(-5, 5, shape=2))).population_size
@@ -58,37 +72,54 @@ def with_restarts(strategy: Strategy) -> Strategy:
 
 
 def _restarting(kernel: Kernel) -> Kernel:
-    inner = kernel._replace(layout=searchable(kernel.layout.space))  # of this precision alone
-    layout, book = inner.layout, bookkeeping(inner)
+    """Return the kernel that checks, before each ask, whether to begin a new episode."""
+    # The layout is made anew, so that the two precisions share none of its tables; see `precisions.py`.
+    layout = searchable(kernel.layout.space)
+    inner = kernel._replace(layout=layout)
+    episodic = bookkeeping(inner)
     n_numbers = layout.n_continuous + layout.n_integer
-    settling = 2 * round(stopping.patience(n_numbers, inner.population_size, None)) if n_numbers else 0
+    generations_to_settle = 0
+    if n_numbers:
+        generations_to_settle = 2 * round(stopping.patience(n_numbers, inner.population_size, None))
 
     def ask(key: jax.Array, state: Restarts) -> tuple[Point, Restarts]:
-        converged = inner.should_stop(state.episode)
-        again = episodes.is_revisit(layout, state.start, state.memory, inner.best(state.episode))
+        has_converged = inner.should_stop(state.episode)
+        is_revisit = episodes.is_revisit(layout, state.start, state.memory, inner.best(state.episode))
 
         def restart(state: Restarts) -> Restarts:
-            state = close_episode(inner, state, converged, again)
-            start, c = episodes.far_start(layout, fold_in(key, 0), state.start, state.memory)
+            closed = close_episode(inner, state, has_converged, is_revisit)
+            start, c = episodes.far_start(layout, fold_in(key, 0), closed.start, closed.memory)
             # Left free, the categories would go back to those that suit unfitted numbers. But that is also
-            # how they are optimised, so only every other episode holds them until the numbers have settled.
-            held = jnp.where(state.count % 2 == 1, settling, 0)
-            return begin_episode(inner, fold_in(key, 1), state, start, c, held)
+            # how they are optimised, so only every other episode pins them until the numbers have settled.
+            pinned_for = jnp.where(closed.count % 2 == 1, generations_to_settle, 0)
+            return begin_episode(inner, fold_in(key, 1), closed, start, c, pinned_for)
 
-        return book.ask(key, update_if(converged | again, restart, state))
+        return episodic.ask(key, update_if(has_converged | is_revisit, restart, state))
 
-    return book._replace(ask=ask)
+    return episodic._replace(ask=ask)
 
 
 def bookkeeping(inner: Kernel) -> Kernel:
-    """The kernel on `Restarts` states. Ending an episode and beginning the next are left to the caller."""
+    """Return a kernel that runs the inner one on `Restarts` states.
+
+    It never ends an episode. The caller does that, by `close_episode` and `begin_episode`.
+    """
 
     def init(key: jax.Array, start: Start) -> Restarts:
-        episode, zero = inner.init(key, start), jnp.zeros((), jnp.int32)
+        episode = inner.init(key, start)
+        zero = jnp.zeros((), jnp.int32)
         # Zeros keep the state finite; `best` ignores them until an episode has ended.
         nothing = jax.tree.map(jnp.zeros_like, inner.best(episode))
-        memory, inbox = episodes.init(inner.layout, nothing), Inbox(zero, nothing.violation, nothing.value)
-        return Restarts(episode, nothing.point.c, zero, zero, start, nothing, memory, inbox)
+        return Restarts(
+            episode,
+            pinned=nothing.point.c,
+            pinned_for=zero,
+            count=zero,
+            start=start,
+            earlier=nothing,
+            memory=episodes.init(inner.layout, nothing),
+            inbox=RestartsInbox(zero, nothing.violation, nothing.value),
+        )
 
     def ask(key: jax.Array, state: Restarts) -> tuple[Point, Restarts]:
         points, episode = inner.ask(key, state.episode)
@@ -104,18 +135,21 @@ def bookkeeping(inner: Kernel) -> Kernel:
     def learn(state: Restarts, point: Point, value: jax.Array, constraints: jax.Array) -> Restarts:
         assert inner.learn is not None
         told = best_of(jax.tree.map(lambda leaf: leaf[None], point), value[None], constraints[None])
-        # A straggler of an earlier episode would draw this one back there, unless it has something new.
+        # A late point of an earlier episode would draw this one back there, so it is ignored unless it beats
+        # the earlier episodes.
         is_stale = (state.inbox.size < 0) & ~is_ahead(told, state.earlier)
         size = state.inbox.size + 1
         merits = ranking_merits(value[None], constraints[None])
         merit = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf[0]), merits)
-        leads = (size == 1) | is_ahead(merit, state.inbox)
-        best = select(leads, (merit.violation, merit.value), state.inbox[1:])
+        is_best = (size == 1) | is_ahead(merit, state.inbox)
+        best_merit = select(
+            is_best, (merit.violation, merit.value), (state.inbox.violation, state.inbox.value)
+        )
         is_full = size == inner.population_size
         return state.replace(
             episode=select(is_stale, state.episode, inner.learn(state.episode, point, value, constraints)),
             pinned_for=jnp.maximum(state.pinned_for - is_full.astype(jnp.int32), 0),
-            inbox=Inbox(jnp.where(is_full, 0, size), *best),
+            inbox=RestartsInbox(jnp.where(is_full, 0, size), *best_merit),
         )
 
     def adopt(state: Restarts, best: Incumbent, evaluations: jax.Array) -> Restarts:
@@ -133,9 +167,12 @@ def bookkeeping(inner: Kernel) -> Kernel:
             return point
         return point._replace(c=jnp.where(state.pinned_for > 0, state.pinned, point.c))
 
-    # Each episode begins with `init` alone, so none is prepared.
-    own = inner.redirection
-    redirection = own and Redirection(own.redirect, are_new=own.are_new).within("episode")
+    redirection = None
+    if inner.redirection is not None:
+        # `prepare` is left out. It changes the shape of a state, so every episode would need it, and
+        # `begin_episode` calls `init` alone.
+        redirection = Redirection(inner.redirection.redirect, are_new=inner.redirection.are_new)
+        redirection = redirection.within("episode")
     return inner.core()._replace(
         redirection=redirection,
         name=f"with_restarts({inner.name})",
@@ -153,26 +190,31 @@ def bookkeeping(inner: Kernel) -> Kernel:
 
 
 def best(inner: Kernel, state: Restarts) -> Incumbent:
-    """The best of all episodes."""
+    """Return the best point of all episodes, including the one under way."""
     current = inner.best(state.episode)
     return select(state.count > 0, better_of(state.earlier, current), current)
 
 
-def close_episode(inner: Kernel, state: Restarts, converged: jax.Array, again: jax.Array) -> Restarts:
-    """Move what the episode found into the memory."""
+def close_episode(
+    inner: Kernel, state: Restarts, has_converged: jax.Array, is_revisit: jax.Array
+) -> Restarts:
+    """Count the episode as finished, and move what it found into the memory."""
     end = inner.best(state.episode)
+    # The first episode began on no particular categories, so only those of its end count as visited.
     began_on = jnp.where(state.count > 0, state.pinned, end.point.c)
-    memory = episodes.remember(inner.layout, state.start, state.memory, began_on, end, converged, again)
+    memory = episodes.remember(
+        inner.layout, state.start, state.memory, began_on, end, has_converged, is_revisit
+    )
     return state.replace(earlier=best(inner, state), memory=memory, count=state.count + 1)
 
 
 def begin_episode(
-    inner: Kernel, key: jax.Array, state: Restarts, start: Start, c: jax.Array, held: jax.Array
+    inner: Kernel, key: jax.Array, state: Restarts, start: Start, c: jax.Array, pinned_for: jax.Array
 ) -> Restarts:
-    """Start anew, with the categories held at c for so many generations."""
-    # A search of one point at a time would ask for an ignored point again.
-    ignored = inner.population_size * (inner.population_size > 1)
-    inbox = state.inbox._replace(size=jnp.full_like(state.inbox.size, -ignored))
-    return state.replace(
-        episode=inner.init(key, start), pinned=c, pinned_for=held.astype(jnp.int32), inbox=inbox
-    )
+    """Begin an episode at `start`, with the categories pinned to c for so many generations."""
+    # One population of the previous episode may still come in. But a search of one point at a time ignores
+    # none, since it would ask for an ignored point again.
+    n_late = inner.population_size if inner.population_size > 1 else 0
+    inbox = state.inbox._replace(size=jnp.full_like(state.inbox.size, -n_late))
+    episode = inner.init(key, start)
+    return state.replace(episode=episode, pinned=c, pinned_for=pinned_for.astype(jnp.int32), inbox=inbox)
