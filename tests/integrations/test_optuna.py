@@ -20,8 +20,8 @@ optuna = pytest.importorskip("optuna")
 from optuna.trial import TrialState  # noqa: E402
 
 from evojit.integrations.optuna import EvojitSampler, records  # noqa: E402
-from evojit.integrations.optuna.ranges import groups  # noqa: E402
-from evojit.integrations.optuna.trials import History, Judge  # noqa: E402
+from evojit.integrations.optuna.ranges import names_by_group  # noqa: E402
+from evojit.integrations.optuna.trials import ParameterHistory, TrialScorer  # noqa: E402
 
 from ..running.conftest import quick_compilation  # noqa: E402, F401
 from .light import one_at_a_time, random_search  # noqa: E402
@@ -67,9 +67,7 @@ def worker_of(study, strategy=STRATEGY):
 
 def search_of(study):
     return (
-        getattr(study.sampler, "_base_sampler", study.sampler)
-        ._memories[study._storage][study._study_id]
-        .search
+        getattr(study.sampler, "_base_sampler", study.sampler)._caches[study._storage][study._study_id].search
     )
 
 
@@ -103,7 +101,7 @@ def told(study):
         leaves = search._codec.labels(point)
         values = {
             name: ranges[name].value(at)
-            for group, names in groups(ranges).items()
+            for group, names in names_by_group(ranges).items()
             for name, at in zip(names, np.asarray(leaves[group]).tolist(), strict=True)
         }
         pairs.append((values | {"act": ACTS[values["act"]]}, outputs[0]))
@@ -191,12 +189,12 @@ def test_pruned_trials_rank_between_completed_and_failed_ones(sign):
         pruned(),
         optuna.trial.create_trial(state=TrialState.FAIL),
     ]
-    judge = Judge((sign,), [], ordered[:3])
-    values = np.array([judge.outputs(trial)[0] for trial in ordered])
+    scorer = TrialScorer((sign,), [], ordered[:3])
+    values = np.array([scorer.outputs(trial)[0] for trial in ordered])
     assert np.isfinite(values[:6]).all() and (np.diff(values[:6]) > 0).all() and np.isnan(values[6:]).all()
 
-    judge = Judge((sign,), [], [])  # a trial is pruned before any is complete, and another after
-    early, complete, late = (judge.outputs(ordered[index])[0] for index in (3, 2, 3))
+    scorer = TrialScorer((sign,), [], [])  # a trial is pruned before any is complete, and another after
+    early, complete, late = (scorer.outputs(ordered[index])[0] for index in (3, 2, 3))
     assert complete < late < early
 
 
@@ -484,11 +482,11 @@ def test_the_order_in_which_trials_finish_does_not_change_what_is_searched():
         ("212111", False),
     ]:
         for _ in range(10):
-            history, trials = History(), [running] * len(highs)
+            history, trials = ParameterHistory(), [running] * len(highs)
             for number in random.permutation(len(highs)):
                 trials[number] = finished(int(highs[number]))
                 history.update(trials)
-            assert ("x" in history.steady()) == is_steady
+            assert ("x" in history.steady_distributions()) == is_steady
 
 
 def test_a_point_that_a_trial_did_not_take_is_not_credited_with_its_value():
@@ -687,8 +685,10 @@ def test_a_study_of_version_2_goes_on_as_it_would_have():
 
 
 def test_each_trial_is_read_and_told_once(monkeypatch):
-    study, reads, note = new_study(), [], History._note
-    monkeypatch.setattr(History, "_note", lambda self, *use: (reads.append(use[:2]), note(self, *use)))
+    study, reads, note = new_study(), [], ParameterHistory._note_use
+    monkeypatch.setattr(
+        ParameterHistory, "_note_use", lambda self, *use: (reads.append(use[:2]), note(self, *use))
+    )
     study.ask()  # which stays unfinished
     for _ in range(10):
         first, second = study.ask(), study.ask()

@@ -1,4 +1,8 @@
-"""A sampler for Optuna, and a search's trials as an Optuna study. Both need the `optuna` extra."""
+"""`EvojitSampler` searches an Optuna study, and `to_study` copies a search's trials into one.
+
+Both need the `optuna` extra. In this package a "trial" is one of Optuna's, and a trial's "number" is its
+position in the study, from 0.
+"""
 
 try:
     import optuna  # noqa: F401

@@ -1,4 +1,4 @@
-"""The trials of a search as an Optuna study, for Optuna's plots, importances and dashboard."""
+"""`to_study`, which copies the trials of an evojit search into a new Optuna study."""
 
 import math
 import os
@@ -25,8 +25,8 @@ from evojit.strategies.base import whole_number
 _CONSTRAINTS_KEY = "constraints"  # the system attribute that every Optuna, and its dashboard, look for
 
 
-class _Source(NamedTuple):
-    """What a result and a folder both hold."""
+class _SearchData(NamedTuple):
+    """What the export needs of a `Result` or a checkpoint folder."""
 
     table: TrialTable
     space: Description
@@ -40,13 +40,14 @@ def to_study(
     study_name: str | None = None,
     run: int | None = None,
 ) -> optuna.Study:
-    """A new Optuna study with a copy of a search's trials, for Optuna's plots, importances and dashboard.
+    """Copy the trials of a search into a new Optuna study, for Optuna's plots, importances and dashboard.
 
     Args:
-        source: a `Result`, or a checkpoint folder, whose search may still be running.
-        storage: where Optuna keeps the study, such as "sqlite:///studies.db"; by default in memory.
-        study_name: a name that is not yet in that storage; by default Optuna makes one up.
-        run: the one run of a batch to take. By default all are, with "run" as a user attribute.
+        source: a `Result`, or the path of a checkpoint folder. The folder's search may still be running.
+        storage: where Optuna keeps the study, such as "sqlite:///studies.db". The default is in memory.
+        study_name: a name that is not yet in that storage. By default Optuna makes one up.
+        run: the index of the one run of a batch to copy. By default all runs are copied. The trials of a
+            batch have their run's index as the user attribute "run".
 
     >>> import evojit
     >>> from evojit.integrations.optuna import to_study
@@ -56,7 +57,7 @@ def to_study(
     {'n': 3}
 
     Raises:
-        ValueError: if the search was traced and had no `record=True`.
+        ValueError: if the search had a traced objective and was run without `record=True`.
     """
     table, space, maximize = _read(source)
     runs = range(len(table.runs)) if run is None else [_checked_run(run, len(table.runs))]
@@ -64,8 +65,8 @@ def to_study(
     parameters = parameters_of(space, [trial.params for _, trial in rows])
     now = datetime.now()
     trials = [
-        _frozen(trial, place, parameters, number if table.is_batch else None, now)
-        for place, (number, trial) in enumerate(rows)
+        _to_optuna_trial(trial, position, parameters, number if table.is_batch else None, now)
+        for position, (number, trial) in enumerate(rows)
     ]
     directions = [StudyDirection.MAXIMIZE if flag else StudyDirection.MINIMIZE for flag in maximize]
     study = optuna.create_study(storage=storage, study_name=study_name, directions=directions)
@@ -73,14 +74,14 @@ def to_study(
     return study
 
 
-def _read(source: Any) -> _Source:
+def _read(source: Any) -> _SearchData:
     if isinstance(source, Result):
         table = named_table(source._layout, record_of(source), source.evaluations, source._details)
         maximize = np.broadcast_to(source._maximize, table.n_objectives).tolist()
-        return _Source(table, describe(source._layout), maximize)
+        return _SearchData(table, describe(source._layout), maximize)
     if isinstance(source, str | os.PathLike):
         stored = read_search(source)
-        return _Source(stored.table, stored.space, stored.maximize)
+        return _SearchData(stored.table, stored.space, stored.maximize)
     raise TypeError(
         "to_study takes a Result, such as optimizer.result(), or the path of a checkpoint folder, "
         f"but got {type(source).__name__}"
@@ -94,16 +95,19 @@ def _checked_run(run: Any, n_runs: int) -> int:
     return number
 
 
-def _frozen(
-    trial: TrialRecord, place: int, parameters: dict[str, Parameter], run: int | None, now: datetime
+def _to_optuna_trial(
+    trial: TrialRecord, position: int, parameters: dict[str, Parameter], run: int | None, now: datetime
 ) -> FrozenTrial:
-    """The trial at some place in the study. An unknown start is now, and an unknown duration is zero."""
-    active = {name: parameter for name, parameter in parameters.items() if place in parameter.values}
+    """Convert the trial that has this position in the study.
+
+    An unknown start time becomes `now`, and an unknown duration becomes zero.
+    """
+    active = {name: parameter for name, parameter in parameters.items() if position in parameter.values}
     state = _state_of(trial)
     frozen = optuna.trial.create_trial(
         state=state,
         values=list(trial.values) if state == TrialState.COMPLETE else None,
-        params={name: parameter.values[place] for name, parameter in active.items()},
+        params={name: parameter.values[position] for name, parameter in active.items()},
         distributions={name: parameter.distribution for name, parameter in active.items()},
         intermediate_values=dict(enumerate(trial.curve, 1)),
         user_attrs=_user_attributes(trial, run),
@@ -125,7 +129,7 @@ def _state_of(trial: TrialRecord) -> TrialState:
 
 
 def _user_attributes(trial: TrialRecord, run: int | None) -> dict[str, Any]:
-    """They are named like the columns of `Result.trials(details=True)`."""
+    """Return a trial's user attributes, which are named like the columns of `Result.trials`."""
     attributes: dict[str, Any] = {"trial": trial.id, "status": trial.status.value}
     if run is not None:
         attributes["run"] = run
@@ -137,6 +141,7 @@ def _user_attributes(trial: TrialRecord, run: int | None) -> dict[str, Any]:
 
 
 def _system_attributes(trial: TrialRecord, state: TrialState) -> dict[str, Any]:
+    """Return a trial's system attributes, which hold the constraints of a complete trial."""
     if state == TrialState.COMPLETE and trial.constraints:
         largest = sys.float_info.max  # the dashboard sends them as JSON, which has no infinity
         return {_CONSTRAINTS_KEY: np.clip(trial.constraints, -largest, largest).tolist()}

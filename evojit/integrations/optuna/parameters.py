@@ -1,4 +1,8 @@
-"""From the variables of a stored space to Optuna's parameters. Each element of an array is one parameter."""
+"""Translates the variables of a stored space to Optuna's parameters, for `to_study`.
+
+A variable's "settings" are its entry in the space's `Description`. Each element of an array variable becomes
+one parameter.
+"""
 
 import json
 import math
@@ -22,41 +26,41 @@ _PER_ELEMENT = ("low", "high", "step", "sizes")  # the settings that may differ 
 
 
 class Parameter(NamedTuple):
-    """One number or category of a space, as Optuna has it."""
+    """One number or category of a space, in Optuna's terms."""
 
     distribution: BaseDistribution
-    values: dict[int, Any]  # by the place of each point in which it is active
+    values: dict[int, Any]  # by the point's position in the list; points in which it is inactive are left out
 
 
 def parameters_of(space: Description, points: list[NamedPoint]) -> dict[str, Parameter]:
-    """The parameters that some of the points have, by their names. An element is named like "w[0,2]".
+    """Return, by name, the parameters that are active in at least one of the points.
 
-    A share of a Simplex with labels is named like "mix[iron]".
+    An element of an array is named like "w[0,2]", and a share of a Simplex with labels like "mix[iron]".
     """
     names = {variable["name"] for variable in space}
     parameters: dict[str, Parameter] = {}
     for variable in space:
         name = variable["name"]
-        cells = {place: point[name] for place, point in enumerate(points) if name in point}
+        by_point = {position: point[name] for position, point in enumerate(points) if name in point}
         parts = readable(variable.get("parts", []))
         if parts:
-            cells = {place: shares_in(cell) for place, cell in cells.items()}
-        for index, settings, elements in _elements(variable, cells):
+            by_point = {position: shares_in(value) for position, value in by_point.items()}
+        for index, settings, elements in _elements(variable, by_point):
             subscript = parts[index[0]] if parts else ",".join(map(str, index))
-            own_name = free_name(f"{name}[{subscript}]", names) if index else name
-            names.add(own_name)
-            distribution, values = _converted(settings, elements)
-            parameters[own_name] = Parameter(distribution, dict(zip(cells, values, strict=True)))
+            element_name = free_name(f"{name}[{subscript}]", names) if index else name
+            names.add(element_name)
+            distribution, values = _distribution_and_values(settings, elements)
+            parameters[element_name] = Parameter(distribution, dict(zip(by_point, values, strict=True)))
     return parameters
 
 
 def _elements(
-    variable: dict[str, Any], cells: dict[int, Any]
+    variable: dict[str, Any], by_point: dict[int, Any]
 ) -> Iterator[tuple[tuple[int, ...], dict[str, Any], list[Any]]]:
-    """The index, the settings and the values of each element of a variable."""
-    if not cells:
+    """Yield the index, the settings and the values of each element of a variable."""
+    if not by_point:
         return
-    table = np.array(list(cells.values()), object)
+    table = np.array(list(by_point.values()), object)
     shape = table.shape[1:]
     arrays = {key: np.broadcast_to(variable[key], shape) for key in _PER_ELEMENT if key in variable}
     for index in np.ndindex(shape):
@@ -64,8 +68,10 @@ def _elements(
         yield index, settings, table[:, *index].tolist()
 
 
-def _converted(settings: dict[str, Any], values: list[Any]) -> tuple[BaseDistribution, list[Any]]:
-    """An element's distribution, and its values as members of that."""
+def _distribution_and_values(
+    settings: dict[str, Any], values: list[Any]
+) -> tuple[BaseDistribution, list[Any]]:
+    """Return an element's distribution, and its values in the form that the distribution accepts."""
     if "labels" in settings:
         choices = _choices_for(settings["labels"])
         # Unlike Python, JSON tells 1 from 1.0 and from True.
@@ -80,28 +86,36 @@ def _converted(settings: dict[str, Any], values: list[Any]) -> tuple[BaseDistrib
     if settings.get("kind") == "Integer":
         is_log = settings.get("log", False) and settings["step"] == 1  # Optuna allows only one of the two
         return IntDistribution(settings["low"], settings["high"], log=is_log, step=settings["step"]), values
-    return _real(settings, values)
+    return _float_distribution_and_values(settings, values)
 
 
-def _real(settings: dict[str, Any], values: list[float]) -> tuple[BaseDistribution, list[float]]:
-    """Optuna needs both bounds, so an open side ends at the farthest value."""
+def _float_distribution_and_values(
+    settings: dict[str, Any], values: list[float]
+) -> tuple[BaseDistribution, list[float]]:
+    """Return the distribution and the values of a real element.
+
+    Optuna needs both bounds, so an open side ends at the farthest value.
+    """
     variable = Real(settings.get("low"), settings.get("high"), step=settings.get("step"))
     exact = nearest_values(variable, np.array(values, float)).tolist()  # a traced search may have had float32
     low = float(variable.low) if np.isfinite(variable.low) else min(exact)
     high = float(variable.high) if np.isfinite(variable.high) else max(exact)
     if "step" in settings:
-        with warnings.catch_warnings(action="ignore"):  # that Optuna moves the bound onto its own grid
+        with warnings.catch_warnings(action="ignore"):  # Optuna warns when it moves a bound onto its grid
             grid = FloatDistribution(low, high, step=settings["step"])
-        if all(map(grid._contains, exact)):  # its decimal arithmetic may miss a grid of thirds
+        if all(map(grid._contains, exact)):  # Optuna's decimal arithmetic may miss a grid of thirds
             return grid, exact
     return FloatDistribution(low, high, log=settings.get("log", False)), exact
 
 
 def _choices_for(labels: list[Any]) -> list[Any]:
-    """Stored labels as choices that Optuna can store and tell apart. Any other becomes a text of its own."""
+    """Return a choice for each stored label, such that Optuna can store the choices and tell them apart.
+
+    A label that Optuna cannot store, or that equals an earlier one, is replaced by a unique text.
+    """
     choices: list[Any] = []
     for label in labels:
-        if _is_plain(label) and label not in choices:
+        if _is_storable(label) and label not in choices:
             choices.append(label)
             continue
         text = _text_of(label)
@@ -114,7 +128,8 @@ def _choices_for(labels: list[Any]) -> list[Any]:
     return choices
 
 
-def _is_plain(label: Any) -> bool:
+def _is_storable(label: Any) -> bool:
+    """Return whether Optuna can store a label as it is. A dict is the stored form of any other object."""
     return math.isfinite(label) if isinstance(label, float) else not isinstance(label, dict)
 
 

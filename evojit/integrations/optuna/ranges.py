@@ -1,6 +1,19 @@
-"""From Optuna's distributions to an evojit space, and between its points and valid values.
+"""Translates Optuna's distributions to an evojit space, and the points of that space back to valid values.
 
-The strategy sees only unit intervals and indices, so studies with other bounds share what was compiled.
+A parameter's *value* is Optuna's internal form of it: a number or, for a categorical, the index of a choice.
+Its *coordinate* is what the strategy sees. Parameters of one kind form a *group*, which is one vector of the
+space:
+
+    group          parameters                  coordinate
+    "unit"         floats, and huge grids      a number in [0, 1], on the parameter's scale
+    "index"        linear grids and integers   the index on the grid
+    "log_integer"  integers on a log scale     the value itself
+    "category"     categoricals                the index of the choice
+
+Most coordinates do not depend on the bounds, so studies with other bounds can share compiled programs.
+
+A *selector* is a categorical parameter whose choice decides whether other parameters exist. It becomes a
+`Choice`, and the parameters that need one of its choices form a *branch* with groups of its own.
 """
 
 import math
@@ -20,14 +33,18 @@ from optuna.distributions import (
 from evojit.space import Categorical, Choice, Integer, Real
 from evojit.space.choices import KEY
 
-_MAX_GRID = 2**20  # a finer grid is searched as continuous and rounded
+_MAX_GRID_STEPS = 2**20  # a finer grid is searched as continuous and rounded
+# Optuna checks that a value belongs to its distribution in floats, and allows an error of 1e-8 of a step on a
+# float grid. With bounds beyond these limits, rounding could make it refuse our values.
+_INTEGER_LIMIT = 2.0**52
+_FLOAT_LIMIT_IN_STEPS = 1e7
 
-
-Conditions = dict[str, tuple[str, int]]  # for a parameter, the categorical one and the choice that it needs
+# For each conditional parameter, the name of its selector and the index of the choice that it needs.
+Conditions = dict[str, tuple[str, int]]
 
 
 class Range(NamedTuple):
-    """A distribution as plain numbers. A value is a number or, for a categorical, the index of a choice."""
+    """A distribution as plain numbers. The fields, in this order, go into a study's stored digest."""
 
     kind: str  # "float", "int" or "categorical"
     low: float
@@ -37,15 +54,18 @@ class Range(NamedTuple):
 
     @property
     def steps(self) -> int | None:
-        """How many steps lead from low to high; None if there is no grid."""
+        """The number of steps from low to high, or None if there is no grid."""
         return None if self.step is None else round((self.high - self.low) / self.step)
 
     @property
     def group(self) -> str:
-        """The vector of the space that holds this parameter."""
+        """The name of the vector of the space that holds this parameter."""
         if self.kind == "categorical":
             return "category"
-        if self.steps is None or (self.high if self.log else self.steps) > _MAX_GRID:
+        if self.steps is None:
+            return "unit"
+        grid_size = self.high if self.log else self.steps
+        if grid_size > _MAX_GRID_STEPS:
             return "unit"
         return "log_integer" if self.log else "index"
 
@@ -54,126 +74,151 @@ class Range(NamedTuple):
         """The coordinate of the middle of the range."""
         if self.group == "unit":
             return 0.5
-        return self.coordinate(math.sqrt(self.low * self.high) if self.log else (self.low + self.high) / 2)
+        middle_value = math.sqrt(self.low * self.high) if self.log else (self.low + self.high) / 2
+        return self.coordinate(middle_value)
 
     def value(self, coordinate: Any) -> float:
-        """The value at an element of this parameter's vector."""
+        """Return the parameter's value at a coordinate."""
         if self.group == "index":
-            return self._on_grid(coordinate)
+            return self._grid_value(coordinate)
         if self.group != "unit":
             return coordinate
-        low, high = self._scaled(self.low), self._scaled(self.high)
-        value = low * (1 - coordinate) + high * coordinate
-        value = min(max(math.exp(min(value, high)) if self.log else value, self.low), self.high)
-        return value if self.step is None else self._on_grid(round((value - self.low) / self.step))
+        scaled_low = self._scaled(self.low)
+        scaled_high = self._scaled(self.high)
+        scaled = scaled_low * (1 - coordinate) + scaled_high * coordinate
+        value = self._clipped(math.exp(min(scaled, scaled_high)) if self.log else scaled)
+        if self.step is None:
+            return value
+        return self._grid_value(round((value - self.low) / self.step))
 
     def coordinate(self, value: float) -> float:
-        """The inverse of `value`, for the nearest value in range."""
-        value = min(max(value, self.low), self.high)
+        """Return the coordinate of a value, after clipping it to the range. This inverts `value`."""
+        clipped = self._clipped(value)
         if self.group == "unit":
-            low, high, at = (self._scaled(number) / 2 for number in (self.low, self.high, value))
+            # Halving keeps `high - low` finite even for the widest range of floats.
+            low, high, at = (self._scaled(number) / 2 for number in (self.low, self.high, clipped))
             return (at - low) / (high - low) if high > low else 0.5
-        return round((value - self.low) / (self.step or 1) if self.group == "index" else value)
+        if self.group == "index":
+            return round((clipped - self.low) / (self.step or 1))
+        return round(clipped)
+
+    def _clipped(self, value: float) -> float:
+        return min(max(value, self.low), self.high)
 
     def _scaled(self, value: float) -> float:
         return math.log(value) if self.log else value
 
-    def _on_grid(self, index: int) -> float:
-        value = Decimal(str(self.low)) + index * Decimal(str(self.step))  # 0.3, not 0.30000000000000004
+    def _grid_value(self, index: int) -> float:
+        """Return low + index * step. Decimal arithmetic gives 0.3, where floats give 0.30000000000000004."""
+        value = Decimal(str(self.low)) + index * Decimal(str(self.step))
         return min(int(value) if self.kind == "int" else float(value), self.high)
 
 
 def range_of(distribution: BaseDistribution) -> Range | None:
-    """The range of a distribution, or None if it has one value or Optuna would not take our values back."""
+    """Return the range of a distribution, or None if it cannot be searched.
+
+    It cannot be searched if it has a single value, or bounds so large that Optuna might refuse our values.
+    """
     if distribution.single():
         return None
     if isinstance(distribution, CategoricalDistribution):
-        return Range("categorical", 0, len(distribution.choices) - 1, 1, False)
+        return Range("categorical", low=0, high=len(distribution.choices) - 1, step=1, log=False)
     if not isinstance(distribution, FloatDistribution | IntDistribution):
         return None
     low, high, step = distribution.low, distribution.high, distribution.step
-    # Optuna checks a value as a float, and its place on a float grid to 1e-8 of a step.
     if isinstance(distribution, IntDistribution):
-        kind, limit = "int", 2.0**52
+        kind = "int"
+        limit = _INTEGER_LIMIT
     else:
-        kind, limit = "float", math.inf if step is None else 1e7 * step
+        kind = "float"
+        limit = math.inf if step is None else _FLOAT_LIMIT_IN_STEPS * step
     return Range(kind, low, high, step, bool(distribution.log)) if max(-low, high) < limit else None
 
 
 def space_of(ranges: dict[str, Range]) -> dict[str, Any]:
-    """One vector for each group of parameters, which compiles faster than a leaf for each parameter."""
+    """Return a space with one vector for each group. That compiles faster than a leaf for each parameter."""
     space: dict[str, Any] = {}
-    for group, names in groups(ranges).items():
-        lows, highs = [ranges[name].low for name in names], [ranges[name].high for name in names]
-        steps = [ranges[name].steps or 0 for name in names] if group != "unit" else []
+    for group, names in names_by_group(ranges).items():
+        members = [ranges[name] for name in names]
         if group == "unit":
-            space[group] = Real(0, 1, shape=len(names))
+            space[group] = Real(0, 1, shape=len(members))
         elif group == "index":
-            space[group] = Integer(0, steps)
+            space[group] = Integer(0, [member.steps or 0 for member in members])
         elif group == "log_integer":
+            lows = [member.low for member in members]
+            highs = [member.high for member in members]
             space[group] = Integer(lows, highs, log=True)
         else:
-            space[group] = Categorical(sizes=[count + 1 for count in steps])
+            space[group] = Categorical(sizes=[(member.steps or 0) + 1 for member in members])
     return space
 
 
 def to_mean(ranges: dict[str, Range], values: dict[str, float]) -> dict[str, list[float]]:
-    """A `mean=` for the space. A parameter without a value starts in the middle of its range."""
+    """Return a `mean=` for `space_of(ranges)`. A parameter without a value starts in its range's middle."""
     mean: dict[str, list[float]] = {}
-    for name, own in ranges.items():
-        coordinate = own.coordinate(values[name]) if name in values else own.middle
-        mean.setdefault(own.group, []).append(coordinate)
+    for name, range_ in ranges.items():
+        coordinate = range_.coordinate(values[name]) if name in values else range_.middle
+        mean.setdefault(range_.group, []).append(coordinate)
     return mean
 
 
-def in_branches(
+def _tree_like_space(
     ranges: dict[str, Range],
     conditions: Conditions,
-    plain: Callable[[dict[str, Range]], dict[str, Any]],
-    choice: Callable[[str, dict[str, Any]], Any],
+    make_groups: Callable[[dict[str, Range]], dict[str, Any]],
+    make_choice: Callable[[str, dict[str, Any]], Any],
     branch: tuple[str, int] | None = None,
 ) -> dict[str, Any]:
-    """A tree like the space: `plain` of a branch's parameters, and a `choice` for each that others need."""
-    own = {name: ranges[name] for name in ranges if conditions.get(name) == branch}
-    selectors = sorted(own.keys() & {selector for selector, _ in conditions.values()})
-    tree = plain({name: own[name] for name in own if name not in selectors})
+    """Build a tree with the structure of the conditional space.
+
+    Args:
+        ranges, conditions: those of all searched parameters.
+        make_groups: builds the entries for the parameters of a branch that are not selectors.
+        make_choice: builds the entry for a selector, from its name and the trees of its branches.
+        branch: the selector and the choice whose branch to build; None for the top level.
+    """
+    in_branch = {name: ranges[name] for name in ranges if conditions.get(name) == branch}
+    selectors = sorted(in_branch.keys() & {selector for selector, _ in conditions.values()})
+    tree = make_groups({name: range_ for name, range_ in in_branch.items() if name not in selectors})
     for name in selectors:
-        indices = range(int(own[name].high) + 1)
-        branches = {str(k): in_branches(ranges, conditions, plain, choice, (name, k)) for k in indices}
-        tree[f"{KEY} of {name}"] = choice(name, branches)
+        n_choices = int(ranges[name].high) + 1
+        branches = {
+            str(index): _tree_like_space(ranges, conditions, make_groups, make_choice, (name, index))
+            for index in range(n_choices)
+        }
+        tree[f"{KEY} of {name}"] = make_choice(name, branches)
     return tree
 
 
 def conditional_space(ranges: dict[str, Range], conditions: Conditions) -> dict[str, Any]:
-    """The space, with a Choice for each parameter that others depend on."""
-    return in_branches(ranges, conditions, space_of, lambda _, branches: Choice(branches))
+    """Return the space to search, with a `Choice` for each selector."""
+    return _tree_like_space(ranges, conditions, space_of, lambda _, branches: Choice(branches))
 
 
 def conditional_mean(ranges: dict[str, Range], conditions: Conditions, values: dict[str, float]) -> Any:
-    """A `mean=` for that space."""
+    """Return a `mean=` for `conditional_space` that lies at the given values."""
 
-    def choice(name: str, branches: dict[str, Any]) -> dict[str, Any]:
+    def mean_of_choice(name: str, branches: dict[str, Any]) -> dict[str, Any]:
         return {KEY: ranges[name].coordinate(values[name]) if name in values else None, **branches}
 
-    return in_branches(ranges, conditions, lambda own: to_mean(own, values), choice)
+    return _tree_like_space(ranges, conditions, lambda in_branch: to_mean(in_branch, values), mean_of_choice)
 
 
 def names_by_leaf(ranges: dict[str, Range], conditions: Conditions) -> list[np.ndarray]:
-    """The names of the parameters in each leaf of that space, in the leaf's shape."""
+    """Return the names of the parameters in each leaf of `conditional_space`, in the leaf's shape."""
 
-    def plain(own: dict[str, Range]) -> dict[str, Any]:
-        return {group: np.array(names, object) for group, names in groups(own).items()}
+    def names_of_groups(in_branch: dict[str, Range]) -> dict[str, Any]:
+        return {group: np.array(names, object) for group, names in names_by_group(in_branch).items()}
 
-    return jax.tree.leaves(
-        in_branches(
-            ranges, conditions, plain, lambda name, branches: {KEY: np.array(name, object), **branches}
-        )
-    )
+    def names_of_choice(name: str, branches: dict[str, Any]) -> dict[str, Any]:
+        return {KEY: np.array(name, object), **branches}
+
+    return jax.tree.leaves(_tree_like_space(ranges, conditions, names_of_groups, names_of_choice))
 
 
-def groups(ranges: dict[str, Range]) -> dict[str, list[str]]:
-    """The names of the parameters in each vector of the space."""
+def names_by_group(ranges: dict[str, Range]) -> dict[str, list[str]]:
+    """Return the names of the parameters in each group."""
     names: dict[str, list[str]] = {}
-    for name, own in ranges.items():
-        names.setdefault(own.group, []).append(name)
+    for name, range_ in ranges.items():
+        names.setdefault(range_.group, []).append(name)
     return names

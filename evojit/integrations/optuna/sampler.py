@@ -1,4 +1,8 @@
-"""The sampler. Its search follows from the study's trials, so any thread or process can carry it on."""
+"""`EvojitSampler`, which decides what a study searches and when a new search begins.
+
+The state of a search follows from the study's trials and its record, so any thread or process can continue
+it. `search.py` rebuilds that state.
+"""
 
 import contextlib
 import dataclasses
@@ -20,41 +24,48 @@ from optuna.trial import FrozenTrial, TrialState
 from evojit.integrations.optuna import records
 from evojit.integrations.optuna.independent import StatelessRandomSampler
 from evojit.integrations.optuna.ranges import range_of
-from evojit.integrations.optuna.records import Record, digest_of
-from evojit.integrations.optuna.search import Goal, Search
-from evojit.integrations.optuna.trials import History
+from evojit.integrations.optuna.records import StudyRecord, digest_of
+from evojit.integrations.optuna.search import StudyGoal, StudySearch
+from evojit.integrations.optuna.trials import ParameterHistory
 from evojit.strategies.base import Strategy, checked_objectives, whole_number
 from evojit.strategies.cma import catcma, catcmawm, icatcma
 from evojit.strategies.registry import factory_named
 
-# Another space must be compiled. So new parameters wait so many trials, and several cause one restart.
-_LEAST_WAIT = 8
+# A new space has to be compiled. So new parameters and constraints join the search only at intervals of at
+# least this many trials, and those that appear in one interval cause a single restart.
+_MIN_WAIT = 8
 
-# Optuna's way to keep a sampler is pickle, which names the strategy by the module that it was in at the time.
+# Optuna's users save a sampler with pickle, which names the strategy by its module. These aliases let them
+# load a sampler from a release in which the three modules were not yet in the package `cma`.
 for _module in (catcma, catcmawm, icatcma):
     sys.modules.setdefault(_module.__name__.replace(".cma.", "."), _module)
 
 
 @dataclasses.dataclass
-class _Memory:
-    """What this process has made of one study. A replay of the trials gives it back."""
+class _StudyCache:
+    """What this process has worked out about one study. A replay of the trials can rebuild all of it."""
 
-    mark: Any  # tells the study from a deleted one whose id it got
-    history: History = dataclasses.field(default_factory=History)
-    search: Search | None = None
+    identity: Any  # distinguishes the study from a deleted one that had the same id
+    history: ParameterHistory = dataclasses.field(default_factory=ParameterHistory)
+    search: StudySearch | None = None
 
 
 class EvojitSampler(BaseSampler):
     """An Optuna sampler that searches floats, integers and categoricals jointly, for up to three objectives.
 
-    It learns from every finished trial, and computes on the CPU and in float64, whatever JAX's settings.
+    The sampler learns from every finished trial of the study. It computes on the CPU and in float64, whatever
+    JAX's settings are.
 
     Args:
-        strategy: a name, or a factory such as `functools.partial(evojit.catcmawm, population_size=32)`. By
-            default "catcmawm" for one objective, and "auto" for several.
-        seed: makes a sequential study repeatable. A resumed study goes on with the seed that it began with.
-        max_evaluations: the budget that "catmads" and "auto" plan a search for. It does not end the study.
-        independent_sampler: suggests what is not part of the search; by default at random.
+        strategy: the name of a strategy, or a factory such as
+            `functools.partial(evojit.catcmawm, population_size=32)`. The default is "catcmawm" for one
+            objective, and "auto" for several.
+        seed: the random seed, which makes a sequential study repeatable. A resumed study keeps the seed that
+            it began with.
+        max_evaluations: the number of trials for which "catmads" and "auto" plan their search. It does not
+            end the study; Optuna's `n_trials` does that.
+        independent_sampler: the Optuna sampler for parameters that are not part of the joint search, such as
+            those of the first trial. By default they are drawn at random.
 
     >>> import optuna
     >>> from evojit.integrations.optuna import EvojitSampler
@@ -85,66 +96,69 @@ class EvojitSampler(BaseSampler):
         self._seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
         self._max_evaluations = whole_number("max_evaluations", max_evaluations, 1)
         self._independent = independent_sampler or StatelessRandomSampler(self._seed)
-        self.__setstate__({})
+        self.__setstate__({})  # creates the attributes that are not pickled
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_memories", "_lock")}
+        return {name: value for name, value in vars(self).items() if name not in ("_caches", "_lock")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._memories: weakref.WeakKeyDictionary[Any, dict[int, _Memory]] = weakref.WeakKeyDictionary()
+        # The keys are a storage, and then the id of a study in it.
+        self._caches: weakref.WeakKeyDictionary[Any, dict[int, _StudyCache]] = weakref.WeakKeyDictionary()
         self._lock = threading.Lock()
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
-        """Every parameter seen so far, conditional ones included; a trial ignores those it does not use."""
-        self._factory_for(study)
-        with self._memory(study) as (memory, _):
-            return memory.history.steady()
+        """Return the parameters to search jointly: those of all finished trials, even conditional ones.
+
+        A trial ignores the values that it does not ask for.
+        """
+        self._check_objectives(study)
+        with self._locked_cache(study) as (cache, _):
+            return cache.history.steady_distributions()
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        """The search's next point."""
-        self._factory_for(study)
-        ranges = {name: own for name in sorted(search_space) if (own := range_of(search_space[name]))}
+        """Return the parameters of the search's next point."""
+        self._check_objectives(study)
+        ranges = {name: range_ for name in sorted(search_space) if (range_ := range_of(search_space[name]))}
         if not ranges:
             return {}
-        signs = tuple(-1 if own == StudyDirection.MAXIMIZE else 1 for own in study.directions)
+        signs = tuple(-1 if direction == StudyDirection.MAXIMIZE else 1 for direction in study.directions)
         values = None
         while values is None:
-            with self._memory(study) as (memory, trials):
-                goal = Goal(
-                    ranges, sorted(memory.history.constraints), signs, memory.history.conditions(ranges)
-                )
-                values = self._values(study, memory, goal, trial.number, trials)
+            with self._locked_cache(study) as (cache, trials):
+                constraints = sorted(cache.history.constraints)
+                goal = StudyGoal(ranges, constraints, signs, cache.history.conditions(ranges))
+                values = self._values_or_restart(study, cache, goal, trial.number, trials)
         return {name: search_space[name].to_external_repr(value) for name, value in values.items()}
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
-        """A value from the independent sampler."""
-        self._factory_for(study)
+        """Return a value from the independent sampler."""
+        self._check_objectives(study)
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
-        """Passed on to the independent sampler."""
+        """Call the independent sampler's `before_trial`."""
         self._independent.before_trial(study, trial)
 
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
-        """Passed on to the independent sampler."""
+        """Call the independent sampler's `after_trial`."""
         self._independent.after_trial(study, trial, state, values)
 
     def reseed_rng(self) -> None:
-        """Reseed the independent sampler. The search needs none: workers share its points out."""
+        """Reseed the independent sampler. The search keeps its seed, since workers divide its points."""
         self._independent.reseed_rng()
 
-    def _factory_for(self, study: Study) -> Callable[..., Strategy]:
-        """The strategy's factory. It raises if that cannot search the study's objectives."""
+    def _check_objectives(self, study: Study) -> None:
+        """Raise unless the sampler's strategy can search as many objectives as the study has."""
         count = len(study.directions)
         if count == 1:
-            return self._strategy or factory_named("catcmawm")
+            return
         try:
             checked_objectives(count)
         except ValueError as error:
@@ -154,71 +168,87 @@ class EvojitSampler(BaseSampler):
                 f"the sampler's strategy optimises one objective, but the study has {count}; "
                 'use strategy="auto" or "como_catcmawm"'
             )
-        return self._strategy or factory_named("auto")
+
+    def _factory_for(self, study: Study) -> Callable[..., Strategy]:
+        """Return the user's factory, or else the default one for the study's number of objectives."""
+        return self._strategy or factory_named("catcmawm" if len(study.directions) == 1 else "auto")
 
     @contextlib.contextmanager
-    def _memory(self, study: Study) -> Iterator[tuple[_Memory, list[FrozenTrial]]]:
-        """The study's memory and trials, for this thread alone. An interrupted memory is dropped."""
-        with self._lock:
-            trials, memories = records.all_trials(study), self._memories.setdefault(study._storage, {})
-            mark = study.study_name, [trial.datetime_start for trial in trials[:1]]
-            memory = memories.pop(study._study_id, None)
-            if memory is None or memory.mark != mark:
-                memory = _Memory(mark)
-            memory.history.update(trials)
-            yield memory, trials
-            memories[study._study_id] = memory
+    def _locked_cache(self, study: Study) -> Iterator[tuple[_StudyCache, list[FrozenTrial]]]:
+        """Yield the study's updated cache and its trials, while other threads are kept out.
 
-    def _values(
-        self, study: Study, memory: _Memory, goal: Goal, number: int, trials: list[FrozenTrial]
+        The cache is taken out for the block and put back after it. So an exception, which may leave the cache
+        half updated, discards it.
+        """
+        with self._lock:
+            trials = records.all_trials(study)
+            caches = self._caches.setdefault(study._storage, {})
+            identity = (study.study_name, [trial.datetime_start for trial in trials[:1]])
+            cache = caches.pop(study._study_id, None)
+            if cache is None or cache.identity != identity:
+                cache = _StudyCache(identity)
+            cache.history.update(trials)
+            yield cache, trials
+            caches[study._study_id] = cache
+
+    def _values_or_restart(
+        self, study: Study, cache: _StudyCache, goal: StudyGoal, number: int, trials: list[FrozenTrial]
     ) -> dict[str, float] | None:
-        """A trial's values from the study's search; None if a new search had to begin first."""
+        """Return a trial's values from the study's current search, or begin a new search and return None."""
         record = records.read(study)
         if record is None:
-            records.write(study, _new_space(self._seed, goal, memory.history, number))
+            records.write(study, _record_for_new_space(self._seed, goal, cache.history, number))
             return None
+
+        # If the goal has only gained parameters or constraints, the search can go on without them for now.
         has_same_space = record.space == _digest(goal)
-        searched = goal if has_same_space else _before(record.began, goal, memory.history)
+        searched_goal = goal if has_same_space else _goal_before(record.began, goal, cache.history)
+        can_continue = record.space == _digest(searched_goal)
         values: dict[str, float] = {}
-        is_over = record.space != _digest(searched)
         has_diverged = False
-        if not is_over:
-            if memory.search is None or memory.search.record != record:
+        if can_continue:
+            if cache.search is None or cache.search.record != record:
                 factory = self._factory_for(study)
-                memory.search = Search(factory, self._max_evaluations, searched, record, trials)
-            search = memory.search
-            values = search.values_for(number, trials)
-            wait = search.population_size * math.ceil(_LEAST_WAIT / search.population_size)
-            is_due = not has_same_space and (number - record.began) % wait == 0
-            has_diverged = search.has_diverged
-            is_over = has_diverged or search.has_ended or is_due
-        # A trial that came late does not wind the study back, and a search gets at least one trial.
-        if not is_over or number < record.resumed or number == record.first:
+                cache.search = StudySearch(factory, self._max_evaluations, searched_goal, record, trials)
+            values = cache.search.values_for(number, trials)
+            has_diverged = cache.search.has_diverged
+            should_grow = not has_same_space and _may_change_space(cache.search, number)
+            if not (has_diverged or cache.search.has_ended or should_grow):
+                return values
+
+        # A trial that is older than the record must not wind the study back, and every search gets a trial.
+        if number < record.resumed or number == record.first:
             return values
 
         if not has_same_space:
-            successor = _new_space(record.seed, goal, memory.history, number)
-        elif has_diverged:
+            successor = _record_for_new_space(record.seed, goal, cache.history, number)
+        elif has_diverged:  # the same search goes on, from a new warm start
             successor = record._replace(resumed=number)
-        else:
+        else:  # the search has ended, and an independent one begins
             successor = record._replace(first=number, began=number, resumed=number, from_best=False)
-        if records.read(study) == record:  # or else another process has moved on meanwhile
+        if records.read(study) == record:  # otherwise another process has already replaced the record
             records.write(study, successor)
         return None
 
 
-def _digest(goal: Goal) -> str:
+def _may_change_space(search: StudySearch, number: int) -> bool:
+    """Return whether a trial begins a new interval. An interval is a whole number of generations."""
+    interval = search.population_size * math.ceil(_MIN_WAIT / search.population_size)
+    return (number - search.record.began) % interval == 0
+
+
+def _digest(goal: StudyGoal) -> str:
     return digest_of(goal.ranges, goal.constraints, goal.conditions)
 
 
-def _new_space(seed: int, goal: Goal, history: History, number: int) -> Record:
-    """The record of a search that begins at this trial, from all earlier ones that still hold."""
+def _record_for_new_space(seed: int, goal: StudyGoal, history: ParameterHistory, number: int) -> StudyRecord:
+    """Return the record of a search that begins at this trial and learns from the comparable older ones."""
     first = min(history.first_comparable(goal.ranges), number)
-    return Record(seed, _digest(goal), first=first, began=number, from_best=True, resumed=number)
+    return StudyRecord(seed, _digest(goal), first=first, began=number, from_best=True, resumed=number)
 
 
-def _before(number: int, goal: Goal, history: History) -> Goal:
-    """The goal without the parameters and constraints that no trial before this one has."""
-    ranges = {name: own for name, own in goal.ranges.items() if history.first_use(name) < number}
+def _goal_before(number: int, goal: StudyGoal, history: ParameterHistory) -> StudyGoal:
+    """Return the goal without the parameters and constraints that no trial before this one has."""
+    ranges = {name: range_ for name, range_ in goal.ranges.items() if history.first_use(name) < number}
     constraints = [name for name in goal.constraints if history.constraints[name] < number]
-    return Goal(ranges, constraints, goal.signs, history.conditions(ranges, number))
+    return StudyGoal(ranges, constraints, goal.signs, history.conditions(ranges, number))

@@ -1,11 +1,16 @@
-"""What a study's trials say: which parameters to search, where to start, and what each trial is worth."""
+"""Reads a study's trials: which parameters to search, where to start, and what to tell the strategy.
+
+A trial is *finished* if it is complete, pruned or failed. A *loss* is an objective's value with the sign that
+makes smaller better. A trial's *outputs* are its losses followed by its constraints.
+"""
 
 import bisect
 import itertools
 import math
 import sys
 from collections import Counter, defaultdict
-from operator import itemgetter
+from operator import attrgetter
+from typing import NamedTuple
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
@@ -13,108 +18,144 @@ from optuna.trial import FrozenTrial, TrialState
 from evojit.integrations.optuna.ranges import Conditions, Range, range_of
 from evojit.running.host.history import Outputs
 
-_PRUNED_MARGIN = 0.1  # of the worst value's size: wide enough to order pruned trials, yet no cliff to a model
-_UNKNOWN_WORST = 1e30  # before any trial is complete
+# A set of trials as the bits of an integer: bit i is set if trial number i is a member.
+TrialSet = int
+
+# How far a pruned trial may lie behind the worst loss, as a share of that loss. It is wide enough to order
+# the pruned trials, and narrow enough that a surrogate model sees no cliff.
+_PRUNED_MARGIN = 0.1
+_UNKNOWN_WORST = 1e30  # stands in for the worst loss while no trial is complete
 _LARGEST_ASINH = math.ceil(math.asinh(sys.float_info.max))
 
 
-class History:
-    """The parameters and constraints of a study's finished trials.
+class _Use(NamedTuple):
+    """One trial's request for a parameter."""
 
-    Each trial is read once, and the order in which they finish is no matter, so all workers agree.
+    number: int
+    distribution: BaseDistribution
+
+
+class ParameterHistory:
+    """Which parameters and constraints the finished trials of a study have had.
+
+    Each trial is read once. The order in which trials finish makes no difference, so all workers agree.
     """
 
     def __init__(self) -> None:
-        self._count = 0
+        self._n_trials = 0
         self._unfinished: list[int] = []
-        self._uses: dict[str, list[tuple[int, BaseDistribution]]] = {}  # in the order of the trials' numbers
-        self._changes: dict[str, int] = {}
-        # Sets of complete trials, a bit for each: all, those with a parameter, and those with one of its
-        # choices or integers.
-        self._complete = 0
-        self._having: defaultdict[str, int] = defaultdict(int)
+        self._uses: dict[str, list[_Use]] = {}  # by parameter, in the order of the trials' numbers
+        self._n_changes: dict[str, int] = {}  # how often each parameter's distribution has changed
+        # The next four hold sets of complete trials: all of them, those that have a parameter, and those in
+        # which a categorical or an integer parameter has a certain value.
+        self._complete: TrialSet = 0
+        self._having: defaultdict[str, TrialSet] = defaultdict(int)
         self._by_choice: dict[str, Counter[int]] = defaultdict(Counter)
         self._by_integer: dict[str, Counter[int]] = defaultdict(Counter)
-        self.constraints: dict[str, int] = {}  # the first complete trial that set each
+        self.constraints: dict[str, int] = {}  # the number of the first complete trial that set each
 
     def update(self, trials: list[FrozenTrial]) -> None:
-        """Take in the trials that have finished since the last call."""
-        unread = [*self._unfinished, *range(self._count, len(trials))]
-        self._count, self._unfinished = len(trials), []
+        """Read the trials that have finished since the last call."""
+        unread = [*self._unfinished, *range(self._n_trials, len(trials))]
+        self._n_trials = len(trials)
+        self._unfinished = []
         for number in unread:
             trial = trials[number]
             if not trial.state.is_finished():
                 self._unfinished.append(number)
                 continue
-            for name, own in trial.distributions.items():
-                self._note(name, number, own)
-            if trial.state == TrialState.COMPLETE:  # any other may have ended before it asked for all
+            for name, distribution in trial.distributions.items():
+                self._note_use(name, number, distribution)
+            # A pruned or failed trial may have ended before it asked for all of its parameters.
+            if trial.state == TrialState.COMPLETE:
                 self._note_complete(number, trial)
 
     def first_use(self, name: str) -> int:
-        """The first finished trial that has this parameter."""
-        return self._uses[name][0][0] if name in self._uses else self._count
+        """Return the number of the first finished trial with a parameter, or else the count of trials."""
+        return self._uses[name][0].number if name in self._uses else self._n_trials
 
     def first_comparable(self, ranges: dict[str, Range]) -> int:
-        """The first trial since the objective last got a new parameter or constraint.
+        """Return the number of the trial at which the objective last gained a parameter or a constraint.
 
-        The values of older trials may be out of reach now, and would then mislead a search for good.
+        Older trials may have values that the changed objective cannot reach, and those would mislead a
+        search for good.
         """
-        beginnings = [self.first_use(name) for name in ranges if self._is_added(name)]
+        changes = [self.first_use(name) for name in ranges if self._was_added(name)]
         for number in self.constraints.values():
             if self._complete & _all_before(number):
-                beginnings.append(number)
-        return max(beginnings, default=0)
+                changes.append(number)
+        return max(changes, default=0)
 
-    def steady(self) -> dict[str, BaseDistribution]:
-        """The latest distribution of every parameter, unless it keeps changing.
+    def steady_distributions(self) -> dict[str, BaseDistribution]:
+        """Return the latest distribution of every searchable parameter, except those that keep changing.
 
-        After its k-th change a parameter must keep its distribution for 2^(k-1) trials. So one that the user
-        narrowed is searched again at once, while one that depends on another cannot keep restarting the
-        search.
+        After its k-th change a parameter must keep its distribution for 2^(k-1) trials. So a range that the
+        user narrowed once is searched again at once, while a range that depends on another parameter cannot
+        keep restarting the search.
         """
         steady = {}
         for name, uses in sorted(self._uses.items()):
-            latest, needed = uses[-1][1], 2 ** self._changes[name] // 2
-            recent = itertools.islice(reversed(uses), min(needed, len(uses)))
-            if all(own == latest for _, own in recent) and range_of(latest) is not None:
+            latest = uses[-1].distribution
+            n_required = 2 ** self._n_changes[name] // 2
+            recent = itertools.islice(reversed(uses), min(n_required, len(uses)))
+            if all(use.distribution == latest for use in recent) and range_of(latest) is not None:
                 steady[name] = latest
         return steady
 
     def conditions(self, ranges: dict[str, Range], before: int | None = None) -> Conditions:
-        """The parameters that the complete trials, or those `before` one, have exactly with one choice.
+        """Return the parameters that a trial has if and only if a categorical has a certain choice.
 
-        Other choices of that categorical must have been seen too, which also rules out a cycle. Where the
-        size of an integer explains a parameter as well, the choice is taken for a coincidence.
+        The evidence is the complete trials, or only those whose number is below `before`. If a threshold on
+        an integer explains a parameter too, the match with the choice is taken for a coincidence.
         """
-        counted = self._complete if before is None else self._complete & _all_before(before)
-        causes = {}
-        for name in sorted(ranges.keys() & self._by_choice.keys()):
-            for index, trials in sorted(self._by_choice[name].items()):
-                is_searched = ranges[name].kind == "categorical" and index <= ranges[name].high
-                if is_searched and 0 != trials & counted != self._having[name] & counted:
-                    causes[trials & counted] = name, index
+        evidence = self._complete if before is None else self._complete & _all_before(before)
+        choice_by_trials = self._choices_by_their_trials(ranges, evidence)
         conditions = {}
         for name in ranges:
-            having = self._having[name] & counted
-            if having in causes and not self._follows_an_integer(having, counted & ~having):
-                conditions[name] = causes[having]
+            having = self._having[name] & evidence
+            lacking = evidence & ~having
+            if having in choice_by_trials and not self._an_integer_separates(having, lacking):
+                conditions[name] = choice_by_trials[having]
         return conditions
 
-    def _is_added(self, name: str) -> bool:
-        """Whether the objective began to ask for a parameter at some trial, and no value accounts for it."""
+    def _choices_by_their_trials(
+        self, ranges: dict[str, Range], evidence: TrialSet
+    ) -> dict[TrialSet, tuple[str, int]]:
+        """Map the set of trials that made a choice to that choice: its categorical and its index.
+
+        A choice counts only if its categorical was seen with another choice too. That also rules out a cycle
+        of conditions.
+        """
+        choices = {}
+        for name in sorted(ranges.keys() & self._by_choice.keys()):
+            with_any_choice = self._having[name] & evidence
+            for index, trials in sorted(self._by_choice[name].items()):
+                with_this_choice = trials & evidence
+                is_searched = ranges[name].kind == "categorical" and index <= ranges[name].high
+                if is_searched and with_this_choice and with_this_choice != with_any_choice:
+                    choices[with_this_choice] = (name, index)
+        return choices
+
+    def _was_added(self, name: str) -> bool:
+        """Return whether the objective was changed to ask for a parameter.
+
+        That is assumed if some complete trials lack it, all of those are older than its first use, and no
+        other parameter explains why they lack it.
+        """
         having = self._having[name]
         lacking = self._complete & ~having
-        if not lacking or lacking >> self.first_use(name):
+        lacking_since_first_use = lacking >> self.first_use(name)
+        if not lacking or lacking_since_first_use:
             return False
-        return not (self._follows_an_integer(having, lacking) or self._follows_choices(having, lacking))
+        is_explained = self._an_integer_separates(having, lacking) or self._a_choice_separates(
+            having, lacking
+        )
+        return not is_explained
 
-    def _follows_an_integer(self, having: int, lacking: int) -> bool:
-        """Whether a threshold on some integer tells the trials that have a parameter from the others."""
+    def _an_integer_separates(self, having: TrialSet, lacking: TrialSet) -> bool:
+        """Return whether a threshold on some integer parameter separates two sets of trials."""
         for name, by_value in self._by_integer.items():
-            if having & ~self._having[name]:
-                continue
-            if any(trials & having and trials & lacking for trials in by_value.values()):
+            if not _is_subset(having, self._having[name]) or _share_a_value(having, lacking, by_value):
                 continue
             inside = [value for value, trials in by_value.items() if trials & having]
             outside = [value for value, trials in by_value.items() if trials & lacking]
@@ -122,96 +163,167 @@ class History:
                 return True
         return False
 
-    def _follows_choices(self, having: int, lacking: int) -> bool:
-        """Whether the choices of some categorical do."""
+    def _a_choice_separates(self, having: TrialSet, lacking: TrialSet) -> bool:
+        """Return whether some categorical parameter occurs in two sets of trials, with no choice in both."""
         for name, by_value in self._by_choice.items():
-            is_in_both = not having & ~self._having[name] and lacking & self._having[name]
-            if is_in_both and not any(trials & having and trials & lacking for trials in by_value.values()):
+            is_in_both = _is_subset(having, self._having[name]) and lacking & self._having[name]
+            if is_in_both and not _share_a_value(having, lacking, by_value):
                 return True
         return False
 
     def _note_complete(self, number: int, trial: FrozenTrial) -> None:
         bit = 1 << number
         self._complete |= bit
-        for name, own in trial.distributions.items():
+        for name, distribution in trial.distributions.items():
             self._having[name] |= bit
-            if isinstance(own, CategoricalDistribution):
-                self._by_choice[name][int(own.to_internal_repr(trial.params[name]))] |= bit
-            elif isinstance(own, IntDistribution):
+            if isinstance(distribution, CategoricalDistribution):
+                self._by_choice[name][int(internal_value(trial, name))] |= bit
+            elif isinstance(distribution, IntDistribution):
                 self._by_integer[name][trial.params[name]] |= bit
-        for name in _constraints(trial):
+        for name in _constraints_of(trial):
             self.constraints[name] = min(number, self.constraints.get(name, number))
 
-    def _note(self, name: str, number: int, own: BaseDistribution) -> None:
+    def _note_use(self, name: str, number: int, distribution: BaseDistribution) -> None:
+        """Insert a use in the order of the trials' numbers, and update the count of changes around it."""
         uses = self._uses.setdefault(name, [])
-        place = bisect.bisect(uses, number, key=itemgetter(0))
-        neighbours = [other for _, other in uses[max(place - 1, 0) : place + 1]]
-        had_change = len(neighbours) == 2 and neighbours[0] != neighbours[1]
-        self._changes[name] = self._changes.get(name, 0) + sum(own != n for n in neighbours) - had_change
-        uses.insert(place, (number, own))
+        place = bisect.bisect(uses, number, key=attrgetter("number"))
+        neighbours = [use.distribution for use in uses[max(place - 1, 0) : place + 1]]
+        changes_before = int(len(neighbours) == 2 and neighbours[0] != neighbours[1])
+        changes_after = sum(distribution != neighbour for neighbour in neighbours)
+        self._n_changes[name] = self._n_changes.get(name, 0) + changes_after - changes_before
+        uses.insert(place, _Use(number, distribution))
 
 
-class Judge:
-    """Turns finished trials into what the strategy minimises."""
+class TrialScorer:
+    """Turns finished trials into the outputs that the strategy is told."""
 
     def __init__(self, signs: tuple[int, ...], constraints: list[str], earlier: list[FrozenTrial]) -> None:
-        self._signs, self._constraints = signs, constraints
+        self._signs = signs
+        self._constraint_names = constraints
         losses = (signs[0] * trial.values[0] for trial in earlier if trial.state == TrialState.COMPLETE)
-        self._worst = max(filter(math.isfinite, losses), default=-math.inf)
+        self._worst_loss = max(filter(math.isfinite, losses), default=-math.inf)
 
     def outputs(self, trial: FrozenTrial) -> Outputs:
-        """The trial's values and constraints. A failure has NaN, but for the constraints that it set."""
-        if trial.state == TrialState.COMPLETE:
-            losses, own = _losses(trial, self._signs), _constraints(trial)
-            if math.isfinite(losses[0]):
-                self._worst = max(self._worst, losses[0])
-            finite = (max(loss, -sys.float_info.max) for loss in losses)
-            return (*finite, *(own.get(name, 0.0) for name in self._constraints))
-        count = len(self._signs) + len(self._constraints)
-        if trial.state == TrialState.PRUNED and trial.last_step is not None and count == 1:
-            last = self._signs[0] * trial.intermediate_values[trial.last_step]
-            return (self._pruned(trial.last_step, last),)
-        set_so_far = _constraints(trial)
-        constraints = (set_so_far.get(name, math.nan) for name in self._constraints)
-        return (*(math.nan for _ in self._signs), *constraints)
+        """Return a trial's losses and constraints. A complete trial also updates the worst loss so far.
 
-    def _pruned(self, step: int, last: float) -> float:
-        """An intermediate value cannot be compared with a final one. So a pruned trial goes behind every
-        complete one so far, ordered as in Optuna's TPE: by how far it got, then by its last value."""
-        if math.isnan(last):
+        A failed trial has NaN for everything except the constraints that it set. So has a pruned trial,
+        unless it reported a value and the study has one objective and no constraints.
+        """
+        constraints = _constraints_of(trial)
+        if trial.state == TrialState.COMPLETE:
+            losses = _losses_of(trial, self._signs)
+            if math.isfinite(losses[0]):
+                self._worst_loss = max(self._worst_loss, losses[0])
+            bounded_below = (max(loss, -sys.float_info.max) for loss in losses)
+            return (*bounded_below, *(constraints.get(name, 0.0) for name in self._constraint_names))
+        n_outputs = len(self._signs) + len(self._constraint_names)
+        if trial.state == TrialState.PRUNED and trial.last_step is not None and n_outputs == 1:
+            last_loss = self._signs[0] * trial.intermediate_values[trial.last_step]
+            return (self._loss_of_pruned(trial.last_step, last_loss),)
+        no_losses = (math.nan for _ in self._signs)
+        return (*no_losses, *(constraints.get(name, math.nan) for name in self._constraint_names))
+
+    def _loss_of_pruned(self, step: int, last_loss: float) -> float:
+        """Return a loss that puts a pruned trial behind every trial that is complete so far.
+
+        An intermediate value cannot be compared with a final one. Among themselves, pruned trials are ordered
+        as in Optuna's TPE: by the step that they reached, and then by their last loss.
+
+            loss = worst + margin |worst| / (1 + log(1 + step + tie_break))
+
+        `tie_break` falls from 1 to 0 as the last loss grows, so it never outweighs a step.
+        """
+        if math.isnan(last_loss):
             return math.nan
-        merit = 0.5 - min(max(math.asinh(last) / _LARGEST_ASINH, -1), 1) / 2  # from 0 to 1
-        worst = self._worst if math.isfinite(self._worst) else _UNKNOWN_WORST
-        return worst + _PRUNED_MARGIN * (abs(worst) or 1.0) / (1 + math.log1p(step + merit))
+        squashed = min(max(math.asinh(last_loss) / _LARGEST_ASINH, -1), 1)
+        tie_break = 0.5 - squashed / 2
+        worst = self._worst_loss if math.isfinite(self._worst_loss) else _UNKNOWN_WORST
+        return worst + _PRUNED_MARGIN * (abs(worst) or 1.0) / (1 + math.log1p(step + tie_break))
+
+
+class RepeatFinder:
+    """Recognises a point that differs from a finished trial only in parameters that the trial did not use.
+
+    An objective decides which parameter to ask for next by the values that it has got so far. So a point that
+    agrees with a trial in all that the trial asked for would take the same course and get the same outputs,
+    whatever the rule by which its parameters exist.
+    """
+
+    def __init__(self) -> None:
+        # The keys are the names of the parameters that a trial used, and then their values.
+        self._outputs: dict[tuple[str, ...], dict[tuple[float, ...], Outputs]] = {}
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no trial is known to have left a parameter unused."""
+        return not self._outputs
+
+    def note(self, trial: FrozenTrial, values: dict[str, float], outputs: Outputs) -> None:
+        """Remember a finished trial if it left out some of `values`, which has all searched parameters."""
+        used = tuple(name for name in values if name in trial.params)
+        may_have_broken_off = trial.state == TrialState.FAIL
+        if len(used) < len(values) and not may_have_broken_off:
+            self._outputs.setdefault(used, {})[tuple(values[name] for name in used)] = outputs
+
+    def outputs_at(self, values: dict[str, float]) -> Outputs | None:
+        """Return the outputs of the trial that a point with these values would repeat, or None."""
+        for used, known in self._outputs.items():
+            outputs = known.get(tuple(values[name] for name in used))
+            if outputs is not None:
+                return outputs
+        return None
 
 
 def best_values(trials: list[FrozenTrial], signs: tuple[int, ...]) -> dict[str, float]:
-    """A start: each parameter's value in the best trial that has it. A lone trial must be enqueued.
+    """Return where to start: for each parameter, its value in the best complete trial that has it.
 
-    A trial counts by the worst of its ranks in the objectives.
+    Trials are compared by their violation, and then by the worst of their ranks in the objectives. A single
+    complete trial is only a random point, so it gives no start unless the user enqueued it.
     """
     complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
-    if len(complete) == 1 and "fixed_params" not in complete[0].system_attrs:
+    if len(complete) == 1 and not is_enqueued(complete[0]):
         return {}
 
-    orders = [sorted(column) for column in zip(*(_losses(trial, signs) for trial in complete), strict=True)]
+    losses_by_objective = zip(*(_losses_of(trial, signs) for trial in complete), strict=True)
+    sorted_losses = [sorted(losses) for losses in losses_by_objective]
 
     def badness(trial: FrozenTrial) -> tuple[float, float]:
-        rank = max(map(bisect.bisect_left, orders, _losses(trial, signs)))
-        return sum(max(g, 0) for g in _constraints(trial).values()), rank
+        violation = sum(max(constraint, 0) for constraint in _constraints_of(trial).values())
+        worst_rank = max(map(bisect.bisect_left, sorted_losses, _losses_of(trial, signs)))
+        return violation, worst_rank
 
-    holders = {name: trial for trial in sorted(complete, key=badness, reverse=True) for name in trial.params}
-    return {name: t.distributions[name].to_internal_repr(t.params[name]) for name, t in holders.items()}
+    worst_first = sorted(complete, key=badness, reverse=True)
+    best_trial_with = {name: trial for trial in worst_first for name in trial.params}
+    return {name: internal_value(trial, name) for name, trial in best_trial_with.items()}
 
 
-def _all_before(number: int) -> int:
-    """The set of the trials before this one, a bit for each."""
+def internal_value(trial: FrozenTrial, name: str) -> float:
+    """Return a trial's value of a parameter as a number. For a categorical, that is the choice's index."""
+    return trial.distributions[name].to_internal_repr(trial.params[name])
+
+
+def is_enqueued(trial: FrozenTrial) -> bool:
+    """Return whether the user chose the trial's point with `study.enqueue_trial`."""
+    return "fixed_params" in trial.system_attrs
+
+
+def _all_before(number: int) -> TrialSet:
+    """Return the set of all trials with a lower number."""
     return (1 << number) - 1
 
 
-def _losses(trial: FrozenTrial, signs: tuple[int, ...]) -> list[float]:
+def _is_subset(part: TrialSet, whole: TrialSet) -> bool:
+    return not part & ~whole
+
+
+def _share_a_value(first: TrialSet, second: TrialSet, trials_by_value: dict[int, TrialSet]) -> bool:
+    """Return whether some value of a parameter occurs in both sets of trials."""
+    return any(trials & first and trials & second for trials in trials_by_value.values())
+
+
+def _losses_of(trial: FrozenTrial, signs: tuple[int, ...]) -> list[float]:
     return [sign * value for sign, value in zip(signs, trial.values, strict=True)]
 
 
-def _constraints(trial: FrozenTrial) -> dict[str, float]:
+def _constraints_of(trial: FrozenTrial) -> dict[str, float]:
     return getattr(trial, "constraints", {})  # older versions of Optuna lack it
