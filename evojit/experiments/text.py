@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from evojit.running.tables.cells import inert
+from evojit.running.tables.text_values import escape_formula
 
 
 class ExperimentError(ValueError):
@@ -97,5 +97,5 @@ def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(header)
     for row in rows:
-        writer.writerow([inert(plain(entry)) if isinstance(entry, str) else entry for entry in row])
+        writer.writerow([escape_formula(plain(entry)) if isinstance(entry, str) else entry for entry in row])
     return buffer.getvalue().encode()

@@ -1,4 +1,4 @@
-"""CSV files of trials: writing ours, and reading one in the forms in which spreadsheets save it."""
+"""Writes trials as a CSV file, and reads a CSV file in any of the forms in which spreadsheets save one."""
 
 import codecs
 import contextlib
@@ -11,15 +11,16 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evojit.running.tables.cells import unmarked, written, written_name
 from evojit.running.tables.table import CsvOrigin, Table, repeated_names
+from evojit.running.tables.text_values import format_name, format_value, without_mark
 from evojit.space.matching import MISSING
 
 _DELIMITERS = (",", ";", "\t", "|")
-_MOST_TITLE_ROWS = 50  # above the header
+_MAX_TITLE_ROWS = 50  # the most rows that may stand above the header
+# Excel's way to state the delimiter is a first line such as "sep=;".
 _DELIMITER_LINE = re.compile(r'"?sep=(.)"?[,;\t]*(\r\n|\r|\n)', re.IGNORECASE)
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods; .xls
-_BYTE_ORDER_MARKS = (  # UTF-32 comes before UTF-16, whose mark its own begins with
+_BYTE_ORDER_MARKS = (  # UTF-32 comes first, since its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,51 +29,59 @@ _BYTE_ORDER_MARKS = (  # UTF-32 comes before UTF-16, whose mark its own begins w
 )
 
 
-class _Record(NamedTuple):
+class _CsvRow(NamedTuple):
+    """The cells of a row, and the number of the line on which it starts."""
+
     line: int
     cells: list[str]
 
 
 class _Header(NamedTuple):
+    """A candidate for the header: one row, as it is split by one delimiter."""
+
     delimiter: str
-    position: int  # among the records that are not empty
+    position: int  # among the rows that are not empty
     n_known: int  # how many of the expected names it has
 
 
 def write_csv(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Any]]) -> None:
-    """Write columns as UTF-8. `read_csv` gives every cell back, and a spreadsheet computes none."""
-    header = [written_name(name) for name in columns]
-    rows = ([written(value) for value in row] for row in zip(*columns.values(), strict=True))
-    Path(path).write_bytes(_our_text(header, rows).encode("utf-8", "backslashreplace"))
+    """Write columns as UTF-8. `read_csv` gives every cell back, and a spreadsheet finds no formula."""
+    header = [format_name(name) for name in columns]
+    rows = ([format_value(value) for value in row] for row in zip(*columns.values(), strict=True))
+    Path(path).write_bytes(_evojit_csv_text(header, rows).encode("utf-8", "backslashreplace"))
 
 
 def read_csv(path: str | os.PathLike[str], expected: Collection[str]) -> Table:
-    """The cells of a file as text. Its header is the early row that has most of the `expected` names."""
+    """Read a file's cells as text. The header is the row near the top with the most `expected` names."""
     name = os.fspath(path)
     text = _decoded(Path(path).read_bytes(), name)
-    stated = _DELIMITER_LINE.match(text)
-    body = "\n" + text[stated.end() :] if stated else text  # the lines keep their numbers
-    with _cells_of_up_to(len(body)):
-        header = _find_header(body, (stated[1],) if stated else _DELIMITERS, expected, name)
-        records = _all_records(body, header.delimiter, name)
-    first, *rows = records[header.position :]
-    _check_widths(first, rows, name)
+    delimiter_line = _DELIMITER_LINE.match(text)
+    delimiters = (delimiter_line[1],) if delimiter_line else _DELIMITERS
+    # An empty line replaces the delimiter's, so that the other lines keep their numbers.
+    body = "\n" + text[delimiter_line.end() :] if delimiter_line else text
+    with _field_size_limit(len(body)):
+        header = _find_header(body, delimiters, expected, name)
+        all_rows = _nonempty_rows(body, header.delimiter, name)
+    names_row, *rows = all_rows[header.position :]
+    _check_widths(names_row, rows, name)
 
-    names = [_name_in(cell, expected) for cell in first.cells]
+    names = [_name_in(cell, expected) for cell in names_row.cells]
     columns = {
         column: [row.cells[place] if place < len(row.cells) else MISSING for row in rows]
         for place, column in enumerate(names)
         if column
     }
-    is_ours = text.startswith('"') and text == _our_text(first.cells, (row.cells for row in rows))
-    origin = CsvOrigin(name, [row.line for row in rows], header.delimiter, is_ours)
+    cells_by_row = (row.cells for row in rows)
+    is_from_evojit = text.startswith('"') and text == _evojit_csv_text(names_row.cells, cells_by_row)
+    origin = CsvOrigin(name, [row.line for row in rows], header.delimiter, is_from_evojit)
     return Table(columns, len(rows), origin, repeated_names(names))
 
 
-def _our_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Quotes round every name, and round no cell that can do without, tell our files from others'.
+def _evojit_csv_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Return the text of a CSV file in which every name is quoted, and a cell only if it must be.
 
-    That matters where two labels print alike: our `1` is the number, but pandas writes "1" so too.
+    `read_csv` recognises our files by this style. That matters where two labels print alike: in our file the
+    cell `1` is always the number, but pandas writes the string "1" in the same way.
     """
     buffer = io.StringIO()
     csv.writer(buffer, quoting=csv.QUOTE_ALL).writerow(header)
@@ -90,6 +99,7 @@ def _decoded(data: bytes, name: str) -> str:
 
 
 def _encodings_of(data: bytes) -> list[str]:
+    """Return the encodings to try, in order. Without a byte-order mark, a zero byte shows UTF-16."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return [encoding]
@@ -99,8 +109,8 @@ def _encodings_of(data: bytes) -> list[str]:
 
 
 @contextlib.contextmanager
-def _cells_of_up_to(length: int) -> Iterator[None]:
-    """Lift the limit of the csv module, which the cell of a large array variable exceeds."""
+def _field_size_limit(length: int) -> Iterator[None]:
+    """Raise the csv module's limit on a cell's length, which a large array variable exceeds."""
     limit = csv.field_size_limit()
     csv.field_size_limit(max(limit, length))
     try:
@@ -110,10 +120,11 @@ def _cells_of_up_to(length: int) -> Iterator[None]:
 
 
 def _find_header(text: str, delimiters: Sequence[str], expected: Collection[str], name: str) -> _Header:
+    """Return the delimiter and the row that give the most expected names. The first wins a tie."""
     candidates = []
     for delimiter in delimiters:
         rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-        early = itertools.islice(filter(_has_content, rows), _MOST_TITLE_ROWS + 1)
+        early = itertools.islice(filter(_has_content, rows), _MAX_TITLE_ROWS + 1)
         for position, cells in enumerate(early):
             known = {_name_in(cell, expected) for cell in cells}.intersection(expected)
             candidates.append(_Header(delimiter, position, len(known)))
@@ -122,23 +133,26 @@ def _find_header(text: str, delimiters: Sequence[str], expected: Collection[str]
     return max(candidates, key=lambda header: header.n_known)
 
 
-def _all_records(text: str, delimiter: str, name: str) -> list[_Record]:
-    """The rows that are not empty."""
+def _nonempty_rows(text: str, delimiter: str, name: str) -> list[_CsvRow]:
+    """Return the rows that have any content."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
-    records = []
+    all_rows = []
     line = 1
     try:
         for cells in reader:
             if _has_content(cells):
-                records.append(_Record(line, cells))
+                all_rows.append(_CsvRow(line, cells))
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line} of {name} has a quotation mark out of place: {error}") from None
-    return records
+    return all_rows
 
 
-def _check_widths(header: _Record, rows: list[_Record], name: str) -> None:
-    """A row that is wider than the header has a cell cut in two, unless all rows end in empty cells."""
+def _check_widths(header: _CsvRow, rows: list[_CsvRow], name: str) -> None:
+    """Raise for a row that is wider than the header, since a delimiter has probably cut a cell in two.
+
+    Extra cells are allowed if they are empty and all rows are equally wide.
+    """
     width = len(header.cells)
     are_equally_wide = len({len(row.cells) for row in rows}) == 1
     for line, cells in rows:
@@ -154,7 +168,7 @@ def _has_content(cells: Sequence[str]) -> bool:
 
 
 def _name_in(cell: str, expected: Collection[str]) -> str:
-    """The name of a column, from its cell in the header."""
-    if unmarked(cell) in expected:
-        return unmarked(cell)
-    return cell if cell in expected else unmarked(cell.strip())
+    """Return the name of a column, given its cell in the header."""
+    if without_mark(cell) in expected:
+        return without_mark(cell)
+    return cell if cell in expected else without_mark(cell.strip())

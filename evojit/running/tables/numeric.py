@@ -1,4 +1,4 @@
-"""Reading cells that hold a number, or a list of numbers."""
+"""Reads table cells that hold a number, or a list of numbers."""
 
 import decimal
 import numbers
@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojit.running.tables.cells import CellError, decimal_marks_in, parsed
 from evojit.running.tables.table import CsvOrigin
+from evojit.running.tables.text_values import TableCellError, decimal_marks_in, parse_value
 from evojit.space.matching import is_blank
 
 _LARGEST_INT = 2**63 - 1  # beyond it NumPy would make an array of objects
 
 
-class WordError(CellError):
-    """A cell with a word, and no digit, where a number belongs."""
+class WordInCellError(TableCellError):
+    """A cell holds something without any digit, such as a word, where a number belongs."""
 
 
 def decimal_mark_of(cells: Iterable[Any], file: CsvOrigin | None) -> str | None:
-    """The decimal mark of a table with these numeric cells; None if they leave it open."""
-    if file is not None and file.is_ours:
+    """Return the decimal mark of a table with these numeric cells, or None if they leave it open."""
+    if file is not None and file.is_from_evojit:
         return "."
     marks = decimal_marks_in(cells)
     if not marks and (file is None or file.delimiter == ","):
@@ -30,8 +30,8 @@ def decimal_mark_of(cells: Iterable[Any], file: CsvOrigin | None) -> str | None:
 
 
 def numbers_in(cell: Any, decimal_mark: str | None) -> Any:
-    """A cell's number, or its nested list or array of them. What is blank is NaN."""
-    value = parsed(cell, decimal_mark) if isinstance(cell, str) else cell
+    """Return a cell's number, or its nested list or array of numbers. A blank entry becomes NaN."""
+    value = parse_value(cell, decimal_mark) if isinstance(cell, str) else cell
     if isinstance(value, float | np.floating | np.integer):
         return value
     if isinstance(value, int):
@@ -47,15 +47,15 @@ def numbers_in(cell: Any, decimal_mark: str | None) -> Any:
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         return float(value)
     if isinstance(value, str) and any(character.isdigit() for character in value):
-        raise CellError(
+        raise TableCellError(
             f"{cell!r} is not a number. Write numbers without thousands separators, units or percent signs, "
             "and a list as [1.5, 2]"
         )
-    raise WordError(f"{cell!r} is not a number")
+    raise WordInCellError(f"{cell!r} is not a number")
 
 
 def shape_of(value: Any) -> tuple[int, ...] | None:
-    """The shape of what `numbers_in` gave; None for lists of unequal lengths."""
+    """Return the shape of a result of `numbers_in`, or None for nested lists of unequal lengths."""
     if not isinstance(value, list):
         return getattr(value, "shape", ())
     try:

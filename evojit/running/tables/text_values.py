@@ -1,7 +1,8 @@
-"""Between Python values and the text of a cell.
+"""Converts between Python values and their text in a CSV file.
 
-We write a number, a boolean or a container as Python prints it, and None as an empty cell. Text gets a
-leading `'` if a spreadsheet would take it for a formula, or if it would read back as something else.
+A number, a boolean or a container is written as Python prints it, and None as an empty cell. A string gets a
+leading `'`, the *mark*, if a spreadsheet would take it for a formula, or if it would be read back as anything
+but the same string.
 """
 
 import ast
@@ -16,36 +17,38 @@ import numpy as np
 
 _TEXT_MARK = "'"
 _FORMULA_STARTS = ("=", "+", "-", "@")
-_WORDS = {"true": True, "false": False}
+_BOOLEANS = {"true": True, "false": False}
 _LONGEST_WHOLE_NUMBER = 4000  # digits; Python refuses to read many more as an int
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _WHOLE_NUMBER = re.compile(rf"[+-]?\d{{1,{_LONGEST_WHOLE_NUMBER}}}", re.ASCII)
+# "1,500" and "1.500" mean 1500 in some countries and 1.5 in others.
 _PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+# A whole quoted string, or else any one character.
 _LIST_TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|.""", re.DOTALL)
 
 
-class CellError(ValueError):
-    """A cell that cannot be read. Whoever catches it adds the row and the column."""
+class TableCellError(ValueError):
+    """A cell cannot be read. The code that catches this adds the row and the column to the message."""
 
 
-def inert(text: str) -> str:
-    """Text that no spreadsheet takes for a formula."""
+def escape_formula(text: str) -> str:
+    """Return the text, with the mark in front if a spreadsheet would take it for a formula."""
     return _TEXT_MARK + text if is_formula(text) else text
 
 
 def is_formula(text: str) -> bool:
-    """Whether a spreadsheet would compute this text."""
+    """Return whether a spreadsheet would take this text for a formula."""
     return text.lstrip().startswith(_FORMULA_STARTS)
 
 
-def written_name(name: str) -> str:
-    """The cell for a column's name."""
-    return _TEXT_MARK + name if name.startswith(_TEXT_MARK) else inert(name)
+def format_name(name: str) -> str:
+    """Return the text of a column's name in the header."""
+    return _TEXT_MARK + name if name.startswith(_TEXT_MARK) else escape_formula(name)
 
 
-def written(value: Any) -> str:
-    """The cell for a value."""
+def format_value(value: Any) -> str:
+    """Return the text of the cell that holds a value."""
     plain = without_arrays(value)
     if plain is None:
         return ""
@@ -55,14 +58,14 @@ def written(value: Any) -> str:
     return _TEXT_MARK + text if _needs_mark(text) else text
 
 
-def unmarked(text: str) -> str:
-    """A cell without the leading `'`, if it has one where we would have put it."""
+def without_mark(text: str) -> str:
+    """Remove a leading `'` if `format_value` would have put it there. Any other is part of the text."""
     is_marked = text.startswith(_TEXT_MARK) and _needs_mark(text[1:])
     return text[1:] if is_marked else text
 
 
-def parsed(text: str, decimal_mark: str | None) -> Any:
-    """The value that a cell spells; text that spells nothing else stays text.
+def parse_value(text: str, decimal_mark: str | None) -> Any:
+    """Return the None, number, container or boolean that a cell spells, or else its text.
 
     Args:
         text: the cell.
@@ -72,20 +75,23 @@ def parsed(text: str, decimal_mark: str | None) -> Any:
     if not stripped:
         return None
     if _NUMBER.fullmatch(stripped):
-        return _number(stripped, decimal_mark)
+        return _parse_number(stripped, decimal_mark)
     if stripped.startswith(("[", "(", "{")):
-        return _container(text)
-    return _WORDS.get(stripped.lower(), unmarked(text))
+        return _parse_container(text)
+    return _BOOLEANS.get(stripped.lower(), without_mark(text))
 
 
 def decimal_marks_in(cells: Iterable[Any]) -> set[str]:
-    """The marks that some cell uses for decimals beyond doubt: "0,5" does, and "1,500" does not."""
+    """Return those of "." and "," that some cell clearly uses for decimals, as "0,5" does and "1,500" not."""
     texts = [cell.strip() for cell in cells if isinstance(cell, str)]
-    return {mark for mark in ".," if any(mark in text and _is_plain_decimal(text) for text in texts)}
+    return {mark for mark in ".," if any(mark in text and _is_unambiguous_number(text) for text in texts)}
 
 
 def list_items(text: str) -> list[str] | None:
-    """The items of a printed list as text, even if they are objects; None if it is no list."""
+    """Split a printed list into the texts of its items, or return None if the text is not a list.
+
+    Unlike `parse_value`, this also works if the items are objects, such as `<function relu at 0x7f00>`.
+    """
     stripped = text.strip()
     if not (stripped.startswith("[") and stripped.endswith("]")):
         return None
@@ -101,7 +107,7 @@ def list_items(text: str) -> list[str] | None:
 
 
 def without_arrays(value: Any) -> Any:
-    """A value with Python's numbers and lists in place of NumPy's and JAX's."""
+    """Return the value with Python's numbers and lists in place of NumPy's and JAX's arrays."""
     if type(value) in (list, tuple):
         return type(value)(map(without_arrays, value))
     if type(value) is dict:
@@ -110,43 +116,44 @@ def without_arrays(value: Any) -> Any:
 
 
 def _needs_mark(text: str) -> bool:
+    """Return whether a string would be misread without the mark, by us or by a spreadsheet."""
     if text.startswith(_TEXT_MARK) or is_formula(text):
         return True
     try:
-        return not isinstance(parsed(text, "."), str)
-    except CellError:
+        return not isinstance(parse_value(text, "."), str)
+    except TableCellError:
         return True
 
 
-def _is_plain_decimal(text: str) -> bool:
+def _is_unambiguous_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text)) and not _PERHAPS_THOUSANDS.fullmatch(text)
 
 
-def _number(text: str, decimal_mark: str | None) -> float:
+def _parse_number(text: str, decimal_mark: str | None) -> float:
     if _WHOLE_NUMBER.fullmatch(text):
         return int(text)
     grouped = _PERHAPS_THOUSANDS.fullmatch(text)
     if grouped and grouped[1] != decimal_mark:
-        raise CellError(
+        raise TableCellError(
             f"{text!r} may have a thousands separator or a decimal mark. "
             "Save the table with decimal points, commas between cells, and no thousands separators"
         )
     return float(text.replace(",", "."))
 
 
-def _container(text: str) -> Any:
-    """A list, a tuple, a dict or a set, which may hold nan and inf; or else the text."""
+def _parse_container(text: str) -> Any:
+    """Parse a list, tuple, dict or set, which may hold nan and inf. Return any other text unchanged."""
     try:
         return json.loads(text)  # many times faster than what follows, and enough for finite numbers
     except (ValueError, RecursionError):
         pass
     try:
-        with warnings.catch_warnings(action="ignore"):  # of a backslash in text that is no Python
+        with warnings.catch_warnings(action="ignore"):  # a stray backslash would give a SyntaxWarning
             tree = ast.parse(text.strip(), mode="eval")
         value = ast.literal_eval(_NamedFloats().visit(tree))
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return text
-    return value if isinstance(value, list | tuple | dict | set) else text  # "(5)" is no 5
+    return value if isinstance(value, list | tuple | dict | set) else text  # "(5)" stays text
 
 
 class _NamedFloats(ast.NodeTransformer):
