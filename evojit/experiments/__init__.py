@@ -1,7 +1,17 @@
-"""Experiments, from Python or a config: `compare`, the `evojit` command, results, statistics and plots.
+"""Experiments, from Python or from a config: `compare`, the `evojit` command, results, statistics and plots.
 
-Each part imports only from those before it: `text` and `cell`, which all share; results/; plots/; execution/;
-config/; `report`; `comparing` and `cli`.
+An experiment runs several strategies on several problems. A *cell* is one strategy on one problem, with all
+of its runs. A *config* is a TOML file that describes an experiment.
+
+Each part imports only from those above it:
+
+    text, cell      error messages and text tables; the records that all parts share
+    results/        the results folder, statistics and tables
+    plots/          the plots
+    execution/      running cells
+    config/         from a config, or the arguments of `compare`, to checked cells
+    report          the tables and plots of a results folder
+    comparing, cli  `compare`, and the `evojit` command with its `status` and `benchmark`
 """
 
 from evojit.experiments.comparing import compare

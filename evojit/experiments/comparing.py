@@ -1,4 +1,4 @@
-"""`compare`: an experiment from Python, made and run by the same code as that of a config."""
+"""`compare`, which runs an experiment from Python with the same code that runs a config."""
 
 import contextlib
 import io
@@ -10,12 +10,14 @@ from typing import Any
 import jax
 
 from evojit.experiments import report
-from evojit.experiments.cell import Cell, Experiment, Outcome
-from evojit.experiments.config import arguments, cells
+from evojit.experiments.cell import Cell, CellResult, Experiment
+from evojit.experiments.config import arguments
+from evojit.experiments.config.experiment import cells_of
+from evojit.experiments.config.settings import shared_settings
 from evojit.experiments.execution import assembly, process, tpe
 from evojit.experiments.execution.runner import run_experiment
 from evojit.experiments.results import folder, tables
-from evojit.experiments.results.comparison import Comparison
+from evojit.experiments.results.comparison import Comparison, by_labels
 from evojit.experiments.results.profiles import check_published, profiles_by_class
 from evojit.experiments.results.published import read_published
 from evojit.experiments.text import ExperimentError, brief
@@ -45,7 +47,8 @@ def compare(
 ) -> Comparison:
     """Run each strategy on each problem many times, as `evojit run` does for a config.
 
-    Every pair is checked before the first one runs, and a fault gets a `ValueError` that names its place.
+    Every pair of a problem and a strategy is checked before the first one runs. A mistake raises a
+    `ValueError` that says which argument it is in.
 
     >>> import evojit
     >>> comparison = evojit.experiments.compare(
@@ -55,28 +58,40 @@ def compare(
     (4,)
 
     Args:
-        problems: a dict by label, or a list. Each is a name, a `Problem`, or a table as in a config, such as
+        problems: a list of problems, or a dict that maps a label to each. A problem is the name of a built-in
+            one, a `Problem`, or a dict with the keys of a config's table, such as
             `{"name": "f_ii", "alpha": 4}`.
-        strategies: a dict by label, or a list. Each is a name, a factory such as
-            `partial(evojit.catcma, margin=0.01)`, a table as in a config, or a `Strategy` that was made for
-            the space of every problem.
-        runs: of each strategy on each problem.
-        max_evaluations, evaluations_per_variable: the budget of a run; give exactly one of them.
-        target: a run succeeds, and ends, at a feasible value of at most this.
-        mean, sigma: a start in place of each problem's own, in the forms of a config: a number for all
-            variables, "default" for the start of `minimize`, or as `mean` a range `{"low": a, "high": b}`.
-        stop_early: whether the strategy's `should_stop` ends a run.
-        seed: run i depends on it and on i alone.
-        precision: "float32" or "float64", for this call alone; by default as JAX is set.
-        history: how many points of each run's best value are kept, spaced geometrically.
-        data_profile: report data profiles, from a point after every n + 1 evaluations.
-        published: a folder with the CatMADS authors' logs, for data profiles beside theirs.
-        out: a results folder, which the same call resumes. It is refused if a setting, a problem or a
-            strategy has changed. With None no results are left on the disk.
-        overwrite: run everything again, in place of what `out` holds.
-        plots: whether `out` gets the plots too, if matplotlib is installed.
-        progress: whether to show a bar, by default in a terminal or a notebook. False also silences the line
-            for each pair.
+        strategies: a list of strategies, or a dict that maps a label to each. A strategy is the name of a
+            built-in one, a factory such as `partial(evojit.catcma, margin=0.01)`, a dict with the keys of a
+            config's table, or a `Strategy`. A `Strategy` must fit the space of every problem.
+        runs: the number of runs of each strategy on each problem.
+        max_evaluations: the budget of each run. Give either this or `evaluations_per_variable`.
+        evaluations_per_variable: the budget of each run, as a multiple of the problem's number of variables.
+        target: a run succeeds, and ends, when it finds a feasible value of at most this.
+        mean: the start of every continuous and integer variable, in place of the problem's own. It is a
+            number, a range `{"low": a, "high": b}` from which each run draws its start, or "default" for the
+            default of `minimize`.
+        sigma: the starting deviation, in place of the problem's own. It is a number, "default" for the
+            default of `minimize`, or "1/(l+m)" for the rule of the ICatCMA paper.
+        stop_early: whether a run ends when the strategy's `should_stop` is true.
+        seed: the random seed. The random numbers of run i depend only on the seed and on i.
+        precision: "float32" or "float64". It holds only during this call. The default is JAX's setting.
+        history: the number of evaluation counts at which each run's best value is recorded. The counts are
+            spaced geometrically.
+        data_profile: whether to report data profiles. The best value is then recorded after every n + 1
+            evaluations, for n variables, and `history` is not used.
+        published: a folder with `instances.csv` and `runs.csv` from the logs of the CatMADS paper. The data
+            profiles then compare these runs with the paper's.
+        out: the folder in which to store the results. If it holds results of the same call, the call resumes
+            from them. If a setting, a problem or a strategy has changed since, the call raises an error.
+            With None, nothing is left on the disk.
+        overwrite: whether to run everything again, and replace the results in `out`.
+        plots: whether to write plots to `out` too. They need matplotlib, and are skipped without it.
+        progress: whether to show a progress bar. By default it is shown in a terminal or a notebook. False
+            also turns off the line that announces each pair.
+
+    Returns:
+        A `Comparison`, in which `comparison[problem_label][strategy_label]` has the results of one pair.
     """
     if out is not None and not isinstance(out, str | os.PathLike):
         raise ExperimentError(f"out must be the path of a folder, or None, but it is {brief(out)}")
@@ -95,9 +110,9 @@ def compare(
     }
     experiment = _experiment(problems, strategies, settings)
     tpe.check_installed(experiment.cells)
-    logs = None if published is None else read_published(Path(published))
-    if logs is not None:
-        check_published(experiment.cells, logs)
+    published_problems = None if published is None else read_published(Path(published))
+    if published_problems is not None:
+        check_published(experiment.cells, published_problems)
 
     with contextlib.ExitStack() as stack:
         if out is None:
@@ -105,22 +120,22 @@ def compare(
         else:
             path = Path(out)
         is_writer = run_experiment(experiment, experiment.cells, path, overwrite=overwrite, progress=progress)
-        finished = [(cell, _outcome_of(cell, path)) for cell in experiment.cells]
-    by_class = profiles_by_class(experiment.cells, finished, logs)
+        finished = [(cell, _shared_result(cell, path)) for cell in experiment.cells]
+    by_class = profiles_by_class(experiment.cells, finished, published_problems)
     if out is not None and is_writer:
         report.write_files(path, finished, by_class, draw=plots)
-    return Comparison(folder.by_labels(finished), tables.main_table(finished, by_class))
+    return Comparison(by_labels(finished), tables.main_table(finished, by_class))
 
 
 def _experiment(problems: Any, strategies: Any, settings: dict[str, Any]) -> Experiment:
-    shared = cells.shared_settings({key: value for key, value in settings.items() if value is not None})
+    shared = shared_settings({key: value for key, value in settings.items() if value is not None})
     with assembly.precision(shared["precision"]):
         problem_variants = arguments.problem_variants(problems)
         strategy_variants = arguments.strategy_variants(strategies)
-        return Experiment(None, cells.cells_of(problem_variants, strategy_variants, shared))
+        return Experiment(None, cells_of(problem_variants, strategy_variants, shared))
 
 
-def _outcome_of(cell: Cell, out: Path) -> Outcome:
-    """Read a cell's outcome in process 0, which alone has the folder, and send it to the others."""
-    content = folder.outcome_path(out, cell).read_bytes() if jax.process_index() == 0 else b""
-    return folder.decoded_outcome(io.BytesIO(process.bytes_from_first_process(content)))
+def _shared_result(cell: Cell, out: Path) -> CellResult:
+    """Read a cell's result in process 0, which alone has the folder, and send it to the others."""
+    content = folder.result_path(out, cell).read_bytes() if jax.process_index() == 0 else b""
+    return folder.decode_result(io.BytesIO(process.bytes_from_first_process(content)))

@@ -1,4 +1,4 @@
-"""What `evojit run` ends with and `evojit plot` does again: the tables and plots of a results folder."""
+"""Prints the table of a results folder, and writes its CSV files and plots."""
 
 import importlib.util
 import shlex
@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from evojit.experiments.config.cells import with_own_code
+from evojit.experiments.config.experiment import with_own_code
 from evojit.experiments.config.importing import import_modules
 from evojit.experiments.execution import assembly
 from evojit.experiments.plots import figures
@@ -21,7 +21,7 @@ _HOW_TO_RESUME = "the same `evojit run` or `compare` resumes it"
 
 
 def has_matplotlib() -> bool:
-    """Whether plots can be drawn."""
+    """Return whether matplotlib is installed, without importing it."""
     return importlib.util.find_spec("matplotlib") is not None
 
 
@@ -64,7 +64,7 @@ def write_files(
 
 
 def report_inside(out: Path, number: int, run: int, modules: Sequence[str]) -> None:
-    """Make one run of a finished cell again, and plot its inside."""
+    """Repeat one run of the finished cell with this number, and plot its trace with `plots.inside`."""
     cells = {cell.number: cell for cell in folder.read_cells(out)}
     if number not in cells:
         raise ExperimentError(f"--inside takes a cell from 1 to {len(cells)}, but it is {number}")
@@ -73,11 +73,13 @@ def report_inside(out: Path, number: int, run: int, modules: Sequence[str]) -> N
         raise ExperimentError(f"--run takes a run from 0 to {cell.runs - 1}, but it is {run}")
     if cell.is_tpe:
         raise ExperimentError(f"cell {number} is Optuna's TPE, whose inside evojit cannot show")
-    if not folder.outcome_path(out, cell).exists():
+    result_path = folder.result_path(out, cell)
+    if not result_path.exists():
         raise ExperimentError(f"cell {number} has not finished yet; {_HOW_TO_RESUME}")
-    evaluations = int(folder.read_outcome(folder.outcome_path(out, cell)).evaluations[run])
+    evaluations = int(folder.read_result(result_path).evaluations[run])
     with assembly.precision(cell.precision):
-        trace = assembly.trace_of(with_own_code(cell, import_modules(modules)), run, evaluations)
+        runnable = with_own_code(cell, import_modules(modules))
+        trace = assembly.trace_of(runnable, run, evaluations)
     path = out / f"inside-{cell.number}.png"
     write_atomically(path, figures.inside_png(cell, run, trace))
     print(plain(f"The inside of run {run} of {cell.strategy_label} on {cell.problem_label} is in {path}"))

@@ -1,4 +1,4 @@
-"""Errors for the user, and names from a config as plain text in messages, tables and CSV files."""
+"""Error messages for the user, and the safe display of a user's text in messages, tables and CSV files."""
 
 import contextlib
 import csv
@@ -10,6 +10,19 @@ from typing import Any
 
 from evojit.running.tables.text_values import escape_formula
 
+# The Unicode categories of control and format characters, surrogates, and line and paragraph separators.
+_UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+_MAX_BRIEF_LENGTH = 60
+_MAX_COMPARED_LENGTH = 100  # of an unknown name; the search for a similar name is slow on long text
+_MAX_LISTED_NAMES = 30  # an error lists the valid names only if there are at most this many
+# Words that people type for a key, and that are too far from it in spelling to be suggested.
+_SYNONYMS = {
+    "budget": "max_evaluations",
+    "n_trials": "max_evaluations",
+    "seeds": "runs",
+    "dtype": "precision",
+}
+
 
 class ExperimentError(ValueError):
     """A fault in an experiment, its folder or a command. The command shows it with no traceback."""
@@ -17,7 +30,7 @@ class ExperimentError(ValueError):
 
 @contextlib.contextmanager
 def located(place: str) -> Iterator[None]:
-    """Put `place` in front of the message of what goes wrong inside."""
+    """Turn an error about a bad value in the block into an `ExperimentError` that starts with `place`."""
     try:
         yield
     except (ValueError, TypeError, OverflowError) as error:
@@ -25,74 +38,71 @@ def located(place: str) -> Iterator[None]:
 
 
 def plain(text: object) -> str:
-    """`text` on one line, with control and direction characters written as escapes."""
+    """Return the text on one line, with control and direction characters written as escapes."""
     return "".join(
         ascii(character)[1:-1] if unicodedata.category(character) in _UNPRINTABLE else character
         for character in str(text)
     )
 
 
-_UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
-
-
 def brief(value: Any) -> str:
-    """A value from a config, short enough for a message."""
+    """Return a value from a config as text that is short enough for a message."""
     text = str(value).lower() if isinstance(value, bool) else repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _MAX_BRIEF_LENGTH else text[: _MAX_BRIEF_LENGTH - 3] + "..."
 
 
 def normalised(text: str) -> str:
-    """One spelling of texts that look alike: accents joined to their letters, and ordinary spaces."""
+    """Return the text with accents joined to their letters, with ordinary spaces, and stripped."""
     composed = unicodedata.normalize("NFC", text)
     return "".join(" " if unicodedata.category(letter) == "Zs" else letter for letter in composed).strip()
 
 
 def folded(name: str) -> str:
-    """A name without what people vary when they type it: case, outer spaces, and - or _."""
+    """Return a name in a form that ignores case, outer spaces, and the choice of "-", "_" or a space."""
     return normalised(name).casefold().replace("-", "_").replace(" ", "_")
 
 
-# Words that people type for a key, and that are too far from it in spelling to be suggested.
-_MEANT = {"budget": "max_evaluations", "n_trials": "max_evaluations", "seeds": "runs", "dtype": "precision"}
-
-
 def choose(name: str, valid: Iterable[str], what: str, advice: str | None = None) -> str:
-    """The valid name that `name` spells, or an error with the nearest one and any advice."""
+    """Return the valid name that `name` spells, or raise an error that suggests the nearest one.
+
+    `what` is the kind of name, such as "strategy". The error ends with `advice`, if there is any.
+    """
     by_spelling = {folded(entry): entry for entry in valid}
     if folded(name) in by_spelling:
         return by_spelling[folded(name)]
-    meant = _MEANT.get(folded(name), folded(name)[:100])
+    meant = _SYNONYMS.get(folded(name), folded(name)[:_MAX_COMPARED_LENGTH])
     nearest = difflib.get_close_matches(meant, by_spelling, n=1, cutoff=0.0)
     message = f"unknown {what} {brief(name)}"
     if nearest:
         message += f"; the nearest is {by_spelling[nearest[0]]!r}"
-    if 1 < len(by_spelling) <= 30:
+    if 1 < len(by_spelling) <= _MAX_LISTED_NAMES:
         message += f" (of {', '.join(by_spelling.values())})"
     raise ExperimentError(message if advice is None else f"{message}; {advice}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], n_names: int) -> str:
-    """Aligned columns: the first `n_names` to the left, the rest to the right."""
-    lines = [[plain(entry) for entry in row] for row in (header, *rows)]
-    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(
-        "  ".join(
-            (entry.ljust if column < n_names else entry.rjust)(width + len(entry) - _width(entry))
-            for column, (entry, width) in enumerate(zip(line, widths, strict=True))
-        ).rstrip()
-        for line in lines
-    )
+    """Return a table as text. The first `n_names` columns are aligned left, and the others right."""
+    plain_rows = [[plain(entry) for entry in row] for row in (header, *rows)]
+    widths = [max(map(_width, column)) for column in zip(*plain_rows, strict=True)]
+    plain_rows.insert(1, ["-" * width for width in widths])
+    lines = []
+    for row in plain_rows:
+        padded = []
+        for column, (entry, width) in enumerate(zip(row, widths, strict=True)):
+            padding = " " * (width - _width(entry))
+            padded.append(entry + padding if column < n_names else padding + entry)
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
 
 
 def _width(text: str) -> int:
-    """Columns in a terminal, where East Asian letters take two and combining marks none."""
+    """Return the text's width in a terminal, where East Asian letters count twice and accents not at all."""
     spacing = [letter for letter in text if unicodedata.category(letter) not in ("Mn", "Me")]
     return sum(2 if unicodedata.east_asian_width(letter) in ("W", "F") else 1 for letter in spacing)
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
-    """A CSV file in which no text starts as a spreadsheet's formula does."""
+    """Return the content of a CSV file, in which no text can be taken for a spreadsheet's formula."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(header)

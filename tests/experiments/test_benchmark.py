@@ -7,11 +7,11 @@ from evojit.experiments import benchmark, cli
 
 from .._jax.conftest import no_cpu_backend  # noqa: F401
 
-SMALL = benchmark.Work("catcma", "sphere_com", 8, 50)
+SMALL = benchmark.Workload("catcma", "sphere_com", 8, 50)
 
 
 def test_the_command_prints_a_table_and_fails_if_a_check_does(monkeypatch, capsys):
-    monkeypatch.setattr(benchmark, "WORKS", (SMALL,))
+    monkeypatch.setattr(benchmark, "WORKLOADS", (SMALL,))
     assert cli.main(["benchmark"]) == 0
     printed = capsys.readouterr().out
     assert "2 x cpu" in printed and "no accelerator" in printed
@@ -24,7 +24,7 @@ def test_the_command_prints_a_table_and_fails_if_a_check_does(monkeypatch, capsy
 
 @pytest.mark.usefixtures("no_cpu_backend")
 def test_without_a_cpu_backend_it_measures_and_says_that_nothing_is_compared(monkeypatch, capsys):
-    monkeypatch.setattr(benchmark, "WORKS", (SMALL,))
+    monkeypatch.setattr(benchmark, "WORKLOADS", (SMALL,))
     assert cli.main(["benchmark"]) == 0
     printed = capsys.readouterr().out
     assert "JAX_PLATFORMS leaves the CPU out" in printed

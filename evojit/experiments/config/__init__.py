@@ -1,1 +1,1 @@
-"""From a TOML file to the checked cells of an experiment."""
+"""Turns a TOML file, or the arguments of `compare`, into the checked cells of an experiment."""

@@ -1,28 +1,32 @@
-"""From the `problems` and `strategies` of `compare` to variants, as `sweeps` makes them of a config."""
+"""Turns the `problems` and `strategies` arguments of `compare` into the variants that `sweeps.py` defines.
+
+Each argument is a dict of entries by label, a list of entries, or a single entry.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from evojit.experiments.config import cells, sweeps
+from evojit.experiments.config import sweeps
+from evojit.experiments.config.experiment import problem_catalogue, strategy_catalogue
 from evojit.experiments.config.sweeps import Catalogue, Variant
 from evojit.experiments.text import ExperimentError, brief, located
 from evojit.problems import Problem
 from evojit.strategies import registry
 from evojit.strategies.base import Strategy
 
-# Gives the name of a user's object, or raises if it is of the wrong kind.
+# A function that returns the name of a user's object, or raises if it is of the wrong kind.
 Naming = Callable[[Any], str]
 
 
 def problem_variants(problems: Any) -> list[Variant]:
-    """The variants of names, tables and `Problem`s, given as a dict by label, a list, or just one."""
-    return _variants(problems, cells.problem_catalogue(None), _name_of_problem)
+    """Return the variants of `problems`, whose entries are names, tables or `Problem` objects."""
+    return _variants(problems, problem_catalogue(None), _name_of_problem)
 
 
 def strategy_variants(strategies: Any) -> list[Variant]:
-    """The variants of names, tables, factories and `Strategy`s, in a dict by label, a list, or alone."""
-    return _variants(strategies, cells.strategy_catalogue(None), _name_of_strategy)
+    """Return the variants of `strategies`, whose entries are names, tables, factories or strategies."""
+    return _variants(strategies, strategy_catalogue(None), _name_of_strategy)
 
 
 def _variants(given: Any, catalogue: Catalogue, name_of: Naming) -> list[Variant]:
@@ -31,31 +35,33 @@ def _variants(given: Any, catalogue: Catalogue, name_of: Naming) -> list[Variant
         for label, entry in given.items():
             place = f"{catalogue.key}[{brief(label)}]"
             with located(place):
-                found.append(_labelled(_of_entry(entry, catalogue, name_of, place), label))
+                unlabelled = _variants_of_entry(entry, catalogue, name_of, place)
+                found.append(_labelled(unlabelled, label))
     else:
         # A Strategy is a named tuple, but it is one entry.
         is_several = isinstance(given, list | tuple) and not isinstance(given, Strategy)
         for index, entry in enumerate(given if is_several else [given]):
             place = f"{catalogue.key}[{index}]"
             with located(place):
-                found += _of_entry(entry, catalogue, name_of, place)
+                found += _variants_of_entry(entry, catalogue, name_of, place)
     if not found:
         raise ExperimentError(f"{catalogue.key} is empty; give at least one {catalogue.noun}")
     sweeps.check_labels(found)
     return found
 
 
-def _of_entry(entry: Any, catalogue: Catalogue, name_of: Naming, place: str) -> list[Variant]:
+def _variants_of_entry(entry: Any, catalogue: Catalogue, name_of: Naming, place: str) -> list[Variant]:
     if isinstance(entry, str | Mapping):
-        return list(sweeps.of_table(dict(entry) if isinstance(entry, Mapping) else entry, catalogue, place))
+        table = dict(entry) if isinstance(entry, Mapping) else entry
+        return list(sweeps.variants_of_table(table, catalogue, place))
     name = name_of(entry)
-    if entry is registry.FACTORIES.get(name):
-        return list(sweeps.of_table(name, catalogue, place))
+    if entry is registry.FACTORIES.get(name):  # a built-in factory gives the same cell as its name
+        return list(sweeps.variants_of_table(name, catalogue, place))
     return [Variant(name, label=name, options={}, settings={}, place=place, own=entry)]
 
 
 def _labelled(variants: list[Variant], label: Any) -> Variant:
-    """The label stays exactly as it was given, since it is the key of the results."""
+    """Return the entry's one variant with this label. It is not normalised, since it keys the results."""
     if not isinstance(label, str) or not label.strip():
         raise ExperimentError("a label must be text that is not blank")
     if len(variants) > 1:

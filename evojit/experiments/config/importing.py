@@ -1,4 +1,4 @@
-"""`--import`: the problems and strategies of a user's modules, by the names that they have there."""
+"""`--import`, which collects the problems and strategies of a user's modules under their public names."""
 
 import functools
 import importlib
@@ -34,11 +34,12 @@ def import_modules(modules: Sequence[str]) -> Imported:
     imported = Imported({}, {})
     for module in dict.fromkeys(modules):
         with located(f"--import {module}"):
-            _collect(_loaded(module), imported)
+            _collect(_import_module(module), imported)
     return imported
 
 
 def _collect(module: ModuleType, imported: Imported) -> None:
+    """Add a module's public problems and strategies to `imported`."""
     public = dict(_public_values(module))
     own_problems = {name: value for name, value in public.items() if isinstance(value, problems.Problem)}
     own_strategies = {name: value for name, value in public.items() if _is_strategy(value)}
@@ -46,12 +47,12 @@ def _collect(module: ModuleType, imported: Imported) -> None:
         raise ExperimentError(
             "it has no public Problem, Strategy, or factory whose first parameter is `space`"
         )
-    _add(own_problems, imported.problems, problems.names(), "problem")
-    _add(own_strategies, imported.strategies, STRATEGY_NAMES, "strategy")
+    _add_names(own_problems, imported.problems, problems.names(), "problem")
+    _add_names(own_strategies, imported.strategies, STRATEGY_NAMES, "strategy")
 
 
-def _add(new: dict[str, Any], known: dict[str, Any], built_in: list[str], noun: str) -> None:
-    """Add to `known`. A config ignores letter case, so names that differ in nothing else are one name."""
+def _add_names(new: dict[str, Any], known: dict[str, Any], built_in: list[str], noun: str) -> None:
+    """Add `new` to `known`. Raise if a name is taken, ignoring letter case as a config does."""
     for name, value in new.items():
         if known.get(name) is value:  # one module has imported it from another
             continue
@@ -63,7 +64,7 @@ def _add(new: dict[str, Any], known: dict[str, Any], built_in: list[str], noun: 
 
 
 def _public_values(module: ModuleType) -> Iterator[tuple[str, Any]]:
-    """What `from module import *` would give."""
+    """Yield the names and values that `from module import *` would give."""
     without_underscore = [name for name in vars(module) if not name.startswith("_")]
     for name in getattr(module, "__all__", without_underscore):
         if not hasattr(module, name):
@@ -72,6 +73,7 @@ def _public_values(module: ModuleType) -> Iterator[tuple[str, Any]]:
 
 
 def _is_strategy(value: Any) -> bool:
+    """Return whether a value is a `Strategy`, or a user's factory whose first parameter is `space`."""
     if isinstance(value, Strategy):
         return True
     if not isinstance(value, functools.partial):
@@ -84,7 +86,7 @@ def _is_strategy(value: Any) -> bool:
         return False
 
 
-def _loaded(module: str) -> ModuleType:
+def _import_module(module: str) -> ModuleType:
     """Import a module by name or path. Its folder joins `sys.path`, so it can import its neighbours."""
     is_path = module.endswith(".py") or Path(module).name != module
     path = Path(module if module.endswith(".py") else f"{module}.py").resolve()
@@ -95,30 +97,31 @@ def _loaded(module: str) -> ModuleType:
         sys.path.insert(0, folder)
     importlib.invalidate_caches()
     try:
-        return _loaded_file(path) if path.is_file() else importlib.import_module(module)
+        return _import_file(path) if path.is_file() else importlib.import_module(module)
     except (Exception, SystemExit) as error:  # the user's code may raise anything
-        raise ExperimentError(_cause(error, module)) from error
+        raise ExperimentError(_describe_failure(error, module)) from error
 
 
-def _loaded_file(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
     """Import a file under its own name, or under a private name if that is taken, as for random.py."""
     spec = importlib.util.spec_from_file_location(f"_evojit_imported_{path.stem}", path)
     assert spec is not None and spec.loader is not None
     if _origin_of(path.stem) == path:
         return importlib.import_module(path.stem)
     module = importlib.util.module_from_spec(spec)
-    sys.modules[spec.name] = module  # a dataclass looks its module up
+    sys.modules[spec.name] = module  # defining a dataclass fails unless its module is listed here
     spec.loader.exec_module(module)
     return module
 
 
 def _origin_of(name: str) -> Path | None:
-    """The file that `import name` would give."""
+    """Return the file that `import name` would load, or None."""
     spec = importlib.util.find_spec(name) if name.isidentifier() else None
     return None if spec is None or spec.origin is None else Path(spec.origin).resolve()
 
 
-def _cause(error: BaseException, module: str) -> str:
+def _describe_failure(error: BaseException, module: str) -> str:
+    """Return why an import failed, with the line of the module that raised."""
     if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
         return "no such module is installed or in the working directory"
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]

@@ -1,4 +1,4 @@
-"""Finding a config file, and reading it however an editor saved it."""
+"""Finds a config file, and reads it in whichever encoding an editor saved it."""
 
 import codecs
 import re
@@ -12,7 +12,7 @@ from evojit.experiments.text import ExperimentError, brief, choose
 MAX_CONFIG_BYTES = 1_000_000
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -21,14 +21,14 @@ _MARKS = {
 
 
 def bundled_configs() -> dict[str, Path]:
-    """The configs that ship with evojit, by name: inside the package, or in a checkout's configs/."""
+    """Return the configs that ship with evojit, by name. They are in the package or a checkout's configs/."""
     package = Path(__file__).resolve().parents[1]
     folder = package / "bundled" if (package / "bundled").is_dir() else package.parents[1] / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def find_config(name: str) -> Path:
-    """The file at `name`, with or without its .toml, or else the bundled config of that name."""
+    """Return the file at `name`, with or without its .toml, or else the bundled config of that name."""
     path = Path(name)
     if path.exists() and not path.is_dir():
         return path
@@ -49,7 +49,7 @@ def find_config(name: str) -> Path:
 
 
 def read_text(path: Path) -> str:
-    """The text of a config, with no byte-order mark and with \\n for line ends."""
+    """Return the text of a config, with no byte-order mark and with \\n for line ends."""
     with path.open("rb") as file:
         data = file.read(MAX_CONFIG_BYTES + 1)
     if len(data) > MAX_CONFIG_BYTES:
@@ -65,7 +65,7 @@ def read_text(path: Path) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """The tables of a TOML text, or an error that shows the line."""
+    """Parse a TOML text. An error shows the faulty line, with advice for common mistakes."""
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -79,14 +79,17 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     # A config starts with an ASCII character, which has a zero byte in UTF-16.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0", 0, 2), "utf-8")
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
 
 
 def _advice(line: str) -> str:
+    """Return advice to append to the error about a line, or "" if it shows no common mistake."""
     for pattern, advice in [
         (r"^\s*(```|~~~)", "remove the code fence around the config"),
         (r"[\u2018\u2019\u201c\u201d]", "use straight quotes"),

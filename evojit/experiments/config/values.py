@@ -1,4 +1,8 @@
-"""The checks on single values of a config. Each returns the value in one canonical form."""
+"""Checks single values of a config.
+
+Each function raises an `ExperimentError`, or returns the value in one canonical form. So two configs that
+only spell a value differently have equal cells.
+"""
 
 import contextlib
 import math
@@ -12,7 +16,7 @@ _MAX_LABEL_LENGTH = 200
 
 
 def with_known_keys(table: Mapping[str, Any], valid: list[str]) -> dict[str, Any]:
-    """A table with each key in its own spelling."""
+    """Return the table with each key spelled as in `valid`. Raise for an unknown or a repeated key."""
     known: dict[str, Any] = {}
     for key, value in table.items():
         name = choose(str(key), valid, "key")
@@ -23,7 +27,7 @@ def with_known_keys(table: Mapping[str, Any], valid: list[str]) -> dict[str, Any
 
 
 def boolean(value: Any) -> bool:
-    """true or false, also in quotes."""
+    """Accept true or false, with or without quotes."""
     if isinstance(value, str) and folded(value) in ("true", "false"):
         return folded(value) == "true"
     if not isinstance(value, bool):
@@ -32,16 +36,17 @@ def boolean(value: Any) -> bool:
 
 
 def number(value: Any, *, finite: bool = True) -> float:
-    """A number, also in quotes."""
+    """Accept a number, with or without quotes. NaN is refused, and so is infinity if `finite` is true."""
     with contextlib.suppress(ValueError, TypeError, OverflowError):
         parsed = math.nan if isinstance(value, bool) else float(value)
         if math.isfinite(parsed) or (math.isinf(parsed) and not finite):
             return parsed
-    raise ExperimentError(f"must be a {'finite ' * finite}number, but it is {brief(value)}")
+    expected = "a finite number" if finite else "a number"
+    raise ExperimentError(f"must be {expected}, but it is {brief(value)}")
 
 
 def whole(value: Any, least: int, most: int) -> int:
-    """A whole number within limits; 1e5 is one."""
+    """Accept a whole number from `least` to `most`, even if it is written as a float such as 1e5."""
     with contextlib.suppress(ExperimentError):
         if (parsed := number(value)).is_integer() and least <= parsed <= most:
             return int(parsed)
@@ -49,7 +54,7 @@ def whole(value: Any, least: int, most: int) -> int:
 
 
 def text(value: Any) -> str:
-    """A name or a label."""
+    """Accept a name or a label, and normalise its accents and spaces."""
     if not isinstance(value, str) or not 0 < len(value.strip()) <= _MAX_LABEL_LENGTH:
         raise ExperimentError(
             f"must be text of 1 to {_MAX_LABEL_LENGTH} characters in quotes, but it is {brief(value)}"
@@ -58,7 +63,7 @@ def text(value: Any) -> str:
 
 
 def mean(value: Any) -> float | dict[str, float] | str:
-    """One number, the range from which each run draws its own, or the default of `minimize`."""
+    """Accept a number, a range from which each run draws its mean, or "default"."""
     if _is_default(value):
         return DEFAULT_START
     ends = with_known_keys(value, ["low", "high"]) if isinstance(value, dict) else None
@@ -75,7 +80,7 @@ def mean(value: Any) -> float | dict[str, float] | str:
 
 
 def sigma(value: Any) -> float | str:
-    """A positive number, the rule of the ICatCMA paper, or the default of `minimize`."""
+    """Accept a positive number, the rule of the ICatCMA paper, or "default"."""
     if _is_default(value):
         return DEFAULT_START
     if isinstance(value, str) and "".join(value.casefold().split()) == ICATCMA_SIGMA:
@@ -93,14 +98,17 @@ def _is_default(value: Any) -> bool:
 
 
 def own_option(value: Any, default: Any) -> Any:
-    """An option of a user's factory. Text stays as it is, since only the factory knows what it means."""
+    """Accept an option of a user's factory. Text stays as it is, since only the factory knows its meaning."""
     if isinstance(value, str) and not isinstance(default, int | float):
         return value
     return option(value, default)
 
 
 def option(value: Any, default: Any) -> Any:
-    """An option of the kind that its default suggests. Its problem or strategy checks the rest."""
+    """Accept an option of the type that its default suggests: a boolean, a word or a number.
+
+    The problem or strategy that gets the option checks its range.
+    """
     is_switch = isinstance(value, bool) or (isinstance(value, str) and folded(value) in ("true", "false"))
     if isinstance(default, bool) or (default is None and is_switch):
         return boolean(value)

@@ -1,11 +1,13 @@
-"""From a cell's plain data to the arguments of `minimize`.
+"""Turns a cell's plain data into the arguments of `minimize`.
 
-Cells that differ only in numbers get the very same objective, strategy and start, so a sweep compiles once.
+Objectives, strategies and starts are cached. Cells that differ only in traced numbers get the very same
+objects, so a sweep over such numbers compiles once.
 """
 
 import contextlib
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,8 +30,12 @@ from evojit.strategies.base import Strategy
 from evojit.strategies.restarts.wrapper import with_restarts
 
 MAX_HISTORY = 10_000
-_SMALL_CELL = 1_000_000  # runs times variables squared, below which the states are not worth tracing
-_PER_RUN_OPTIONS = {"alpha"}  # the numbers that a problem takes as traced values
+# Up to this value of runs * variables^2 the states are small, and their size is not worth a trace to find.
+_SMALL_CELL = 1_000_000
+_STATE_COPIES = 4  # how many copies of the states may be in memory at once, with a checkpoint being written
+_RESULT_COPIES = 6  # how many copies of a cell's result may be in memory on its way to the file
+_PER_RUN_OPTIONS = {"alpha"}  # the options that a problem takes as traced values
+# The parameters of a strategy's factory that follow from the cell, and so are not options in a config.
 _SET_BY_THE_CELL = {
     "space",
     "max_evaluations",
@@ -43,97 +49,107 @@ Options = tuple[tuple[str, Any], ...]
 
 
 def precision(name: str) -> contextlib.AbstractContextManager[Any]:
-    """JAX's float setting, for the length of a block and in this thread alone."""
+    """Return a context that sets JAX to "float32" or "float64", in this thread alone."""
     return in_bits(np.finfo(name).bits)
 
 
 def problem_options(name: str) -> dict[str, Any]:
-    """What a config may set for a problem, with the defaults. The key of an instance comes from the seed."""
+    """Return the options that a config may set for a problem, with defaults. The seed decides its `key`."""
     return {option: default for option, default in problems.options(name).items() if option != "key"}
 
 
 def strategy_options(factory: registry.Factory | Strategy) -> dict[str, Any]:
-    """What a config may set for a strategy, with the defaults."""
+    """Return the options that a config may set for a strategy, with their defaults."""
     if isinstance(factory, Strategy):
         return {}
-    parameters = inspect.signature(factory).parameters.values()
     return {
-        p.name: p.default for p in parameters if p.name not in _SET_BY_THE_CELL and p.default is not p.empty
+        name: parameter.default
+        for name, parameter in inspect.signature(factory).parameters.items()
+        if name not in _SET_BY_THE_CELL and parameter.default is not parameter.empty
     }
 
 
 def problem_of(cell: Cell) -> problems.Problem:
-    """The cell's problem, for its space and its start; the runs may each have an instance of their own."""
+    """Return the cell's problem, for its space and its start. The runs' objective is `objective_of`."""
     return cell.own_problem or problems.get(cell.problem, **cell.problem_options)
 
 
 def named_params(cell: Cell, params: Params) -> dict[str, np.ndarray]:
-    """Points of the cell's space as a flat dict, which a cell's file can hold whatever the space."""
+    """Return points of the cell's space as a flat dict, which a cell's file can hold for any space."""
     names = variable_names(Layout(problem_of(cell).space))
     return dict(zip(names, jax.tree.leaves(jax.device_get(params)), strict=True))
 
 
 def objective_of(cell: Cell) -> tuple[Callable[..., Any], dict[str, np.ndarray] | None]:
-    """The objective and its `per_run`, which holds an instance's key and the numbers of a sweep."""
+    """Return the `objective` and the `per_run` of `minimize`.
+
+    `per_run` holds each run's key, if the problem is drawn at random, and the options that are traced. It is
+    None if there are neither.
+    """
     if cell.own_problem is not None:
         return cell.own_problem.objective, None
     options = cell.problem_options
-    per_run = {
-        name: np.full(cell.runs, options[name], float_dtype()) for name in _PER_RUN_OPTIONS & {*options}
-    }
+    traced_names = _PER_RUN_OPTIONS & set(options)
+    per_run = {name: np.full(cell.runs, options[name], float_dtype()) for name in traced_names}
     if "key" in problems.options(cell.problem):
-        # The runs' own keys stem from the words (0, seed), which these never are.
+        # The instance of run i has the key (seed + 1, i). That never equals (0, seed), the runs' root key.
         words = np.full(cell.runs, cell.seed + 1), np.arange(cell.runs)
         per_run["key"] = np.stack(words, axis=1).astype(np.uint32)
     if not per_run:
         return problem_of(cell).objective, None
-    return _instance_objective(cell.problem, _items(options, without=_PER_RUN_OPTIONS)), per_run
+    return _instance_objective(cell.problem, _hashable_options(options, without=_PER_RUN_OPTIONS)), per_run
 
 
 def of_run(per_run: Any, index: int) -> Any:
-    """One run's slice of `per_run`."""
+    """Return one run's slice of `per_run`."""
     return jax.tree.map(lambda leaf: leaf[index], per_run)
 
 
 def strategy_of(cell: Cell) -> Strategy:
-    """The cell's strategy, for the current precision."""
+    """Return the cell's strategy, built for the current precision."""
     factory = registry.FACTORIES[cell.strategy] if cell.own_strategy is None else cell.own_strategy
     takes_budget = callable(factory) and "max_evaluations" in inspect.signature(factory).parameters
     # A user's factory is called anew each time, since a global that it reads may have changed.
-    build = _remembered_strategy if cell.own_strategy is None else _strategy
+    build = _cached_strategy if cell.own_strategy is None else _build_strategy
     return build(
         factory,
-        _items(cell.strategy_options),
-        cell.restarts,
-        Layout(problem_of(cell).space),
-        cell.max_evaluations if takes_budget else 0,
-        cell.n_constraints,
-        cell.n_objectives,
-        float_dtype(),
+        options=_hashable_options(cell.strategy_options),
+        restarts=cell.restarts,
+        layout=Layout(problem_of(cell).space),
+        budget=cell.max_evaluations if takes_budget else 0,  # an unused budget must not split the cache
+        n_constraints=cell.n_constraints,
+        n_objectives=cell.n_objectives,
+        dtype=float_dtype(),
     )
 
 
 def start_of(cell: Cell) -> dict[str, Any]:
-    """The `mean` and `sigma` of `minimize`."""
+    """Return the `mean` and `sigma` arguments of `minimize`."""
     return {"mean": _mean_of(cell), "sigma": _sigma_of(cell)}
 
 
 def history_of(cell: Cell) -> int | list[int]:
-    """The `history` of `minimize`. A data profile needs a point after every n + 1 evaluations."""
+    """Return the `history` argument of `minimize`.
+
+    A data profile needs an entry after every n + 1 evaluations, for n variables. If that would make more than
+    `MAX_HISTORY` entries, the step is a multiple of n + 1.
+    """
     if not cell.data_profile:
         return cell.history
     unit = cell.n_variables + 1
-    step = unit * -(-cell.max_evaluations // (unit * MAX_HISTORY))
+    units_per_step = math.ceil(cell.max_evaluations / (unit * MAX_HISTORY))
+    step = unit * units_per_step
     return [*range(step, cell.max_evaluations, step), cell.max_evaluations]
 
 
 def check(cell: Cell) -> None:
-    """Raise what the cell would raise at its start, without compiling anything."""
+    """Raise any error that the cell would raise when it starts, without compiling anything."""
     strategy = strategy_of(cell)
     make_schedule(cell.max_evaluations, strategy.population_size, 1)
     if cell.runs * cell.n_variables**2 > _SMALL_CELL:
         leaves = jax.tree.leaves(jax.eval_shape(lambda: strategy.init(jax.random.key(0))))
-        needed = 4 * cell.runs * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)  # with a checkpoint
+        state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        needed = _STATE_COPIES * cell.runs * state_bytes
         require_memory(f"{cell.runs:,} runs", needed, host_capacity(), "lower runs")
     layout = strategy.kernel.layout
     sigma = _sigma_of(cell)
@@ -146,30 +162,26 @@ def check_stored_size(cell: Cell) -> None:
     """Refuse a cell whose histories and best points alone would fill the memory."""
     history = history_of(cell)
     points = min(history, cell.max_evaluations) if isinstance(history, int) else len(history)
-    needed = 6 * cell.runs * (points + cell.n_variables) * float_dtype().itemsize  # copies in passing
+    needed = _RESULT_COPIES * cell.runs * (points + cell.n_variables) * float_dtype().itemsize
     require_memory(f"{cell.runs:,} runs", needed, host_capacity(), "lower runs or history")
 
 
 def trace_of(cell: Cell, run: int, evaluations: int) -> dict[str, np.ndarray]:
-    """The inside of one of the cell's runs, which is made again from its key."""
-    strategy, (objective, per_run) = strategy_of(cell), objective_of(cell)
+    """Repeat one of the cell's runs from its key, and return what `evojit.trace` records of it."""
+    strategy = strategy_of(cell)
+    objective, per_run = objective_of(cell)
     if per_run is not None:
         objective = functools.partial(objective, data=of_run(per_run, run))
     key = fold_in(jax.random.key(cell.seed, impl="threefry2x32"), run)
     generations = max(1, evaluations // strategy.population_size)
-    return jax.device_get(
-        trace(
-            strategy,
-            objective,
-            key,
-            generations=generations,
-            reference_point=cell.reference_point,
-            **start_of(cell),
-        )
+    start = start_of(cell)
+    traced = trace(
+        strategy, objective, key, generations=generations, reference_point=cell.reference_point, **start
     )
+    return jax.device_get(traced)
 
 
-def _items(options: dict[str, Any], without: Any = ()) -> Options:
+def _hashable_options(options: dict[str, Any], without: Any = ()) -> Options:
     return tuple((name, value) for name, value in sorted(options.items()) if name not in without)
 
 
@@ -194,7 +206,7 @@ def _sigma_of(cell: Cell) -> Any:
 
 
 def _extreme_means(cell: Cell, layout: Layout) -> list[Any]:
-    """The lowest and highest mean, to check against the bounds; [None] if the cell gives no numbers."""
+    """Return the lowest and highest mean, to check against the bounds; [None] if the cell has no numbers."""
     if cell.mean is None or isinstance(cell.mean, str):
         return [None]
     ends = cell.mean.values() if isinstance(cell.mean, dict) else [cell.mean]
@@ -203,6 +215,8 @@ def _extreme_means(cell: Cell, layout: Layout) -> list[Any]:
 
 @functools.lru_cache(maxsize=256)
 def _instance_objective(name: str, options: Options) -> Callable[..., Any]:
+    """Return an objective that builds each run's instance of a problem from that run's `per_run`."""
+
     def objective(params: Any, data: dict[str, Any]) -> Any:
         if "key" in data:
             data = data | {"key": jax.random.wrap_key_data(data["key"], impl="threefry2x32")}
@@ -211,7 +225,7 @@ def _instance_objective(name: str, options: Options) -> Callable[..., Any]:
     return objective
 
 
-def _strategy(
+def _build_strategy(
     factory: Any,
     options: Options,
     restarts: bool,
@@ -221,6 +235,7 @@ def _strategy(
     n_objectives: int,
     dtype: Any,
 ) -> Strategy:
+    """Build a strategy. `dtype` is not used here, but gives each precision its own entry in the cache."""
     strategy = registry.build(
         functools.partial(factory, **dict(options)) if options else factory,
         layout.space,
@@ -231,13 +246,13 @@ def _strategy(
     return with_restarts(strategy) if restarts else strategy
 
 
-_remembered_strategy = functools.lru_cache(maxsize=16)(_strategy)
+_cached_strategy = functools.lru_cache(maxsize=16)(_build_strategy)
 _uniform_mean = functools.lru_cache(maxsize=256)(UniformMean)
 
 
 @functools.lru_cache(maxsize=16)
 def _gaussian_dimension(strategy: Strategy) -> int:
-    """The l of the ICatCMA paper: how many numbers the Gaussian searches."""
+    """Return the number of dimensions of the strategy's Gaussian, which the ICatCMA paper calls l."""
     shapes = jax.eval_shape(lambda: strategy.diagnostics(strategy.init(jax.random.key(0))))
     if "axis_lengths" not in shapes:
         raise ExperimentError(f'sigma = "{ICATCMA_SIGMA}" needs a strategy with a Gaussian')

@@ -21,13 +21,13 @@ from evojit.space.label_keys import without_addresses
 from evojit.strategies.base import Strategy
 from evojit.strategies.blueprints import blueprint_of
 
-_LENGTH = 16
+_DIGEST_LENGTH = 16
 # Marks the digest of a computation with a Python callback, whose code the trace does not include.
 _PARTIAL = "partial-"
 
 
 def of_problem(problem: Problem) -> str:
-    """The digest of a problem's space, objective and start."""
+    """Return the digest of a problem's space, objective and start."""
     check_arguments(problem.objective, has_data=False, stochastic=False)
     layout = Layout(problem.space)
 
@@ -36,41 +36,40 @@ def of_problem(problem: Problem) -> str:
         outcome = outcome_at(problem.objective, problem.n_constraints, problem.n_objectives, params)
         return outcome, start_of(layout, key, problem.mean, problem.sigma, None)
 
-    return _of_computation(computation, layout.leaf_shapes(), also=layout.fingerprint())
+    return _digest_of_trace(computation, layout.leaf_shapes(), extra_text=layout.fingerprint())
 
 
 def of_strategy(strategy: Strategy) -> str:
-    """The digest of a built-in strategy's settings, or else of one traced generation of the strategy."""
+    """Return the digest of a built-in strategy's settings, or else of one traced generation."""
     blueprint = blueprint_of(strategy)
     if blueprint is not None and (of_settings := fingerprints.of_values(*blueprint)):
-        return of_settings[:_LENGTH]
+        return of_settings[:_DIGEST_LENGTH]
 
     def computation(key: jax.Array, values: jax.Array, constraints: jax.Array) -> Any:
         candidates, asked = strategy.ask(key, strategy.init(key))
         told = strategy.tell(asked, values, constraints)
         return candidates, told, strategy.best(told), strategy.should_stop(told)
 
-    of_value = (strategy.n_objectives,) if strategy.n_objectives > 1 else ()
-    values = jax.ShapeDtypeStruct((strategy.population_size, *of_value), float_dtype())
+    value_shape = (strategy.n_objectives,) if strategy.n_objectives > 1 else ()
+    values = jax.ShapeDtypeStruct((strategy.population_size, *value_shape), float_dtype())
     constraints = jax.ShapeDtypeStruct((strategy.population_size, strategy.n_constraints), float_dtype())
-    return _of_computation(computation, values, constraints, also=strategy.kernel.name)
+    return _digest_of_trace(computation, values, constraints, extra_text=strategy.kernel.name)
 
 
 def is_partial(cell: Cell) -> bool:
-    """Whether some of the cell's code could have changed without changing a digest."""
-    return any(
-        digest and digest.startswith(_PARTIAL) for digest in (cell.problem_digest, cell.strategy_digest)
-    )
+    """Return whether some of the cell's code could change without changing a digest."""
+    digests = (cell.problem_digest, cell.strategy_digest)
+    return any(digest and digest.startswith(_PARTIAL) for digest in digests)
 
 
-def _of_computation(computation: Callable[..., Any], *shapes: Any, also: str) -> str:
-    """The digest of `computation(key, *arrays)`, traced for these shapes, and of the text `also`."""
+def _digest_of_trace(computation: Callable[..., Any], *shapes: Any, extra_text: str) -> str:
+    """Return the digest of `computation(key, *arrays)`, traced for these shapes, and of `extra_text`."""
     key = jax.eval_shape(lambda: jax.random.key(jnp.uint32(0), impl="threefry2x32"))
     with jax.disable_jit(False):
         program = jax.make_jaxpr(computation)(key, *shapes)
-    if whole := fingerprints.extended(fingerprints.of_jaxpr(program), also):
-        return whole[:_LENGTH]
+    if whole := fingerprints.extended(fingerprints.of_jaxpr(program), extra_text):
+        return whole[:_DIGEST_LENGTH]
     constants = fingerprints.of_values(list(constants_in(program)))
-    traced_part = fingerprints.of_values(without_addresses(str(program)), constants, also)
+    traced_part = fingerprints.of_values(without_addresses(str(program)), constants, extra_text)
     assert traced_part is not None
-    return _PARTIAL + traced_part[:_LENGTH]
+    return _PARTIAL + traced_part[:_DIGEST_LENGTH]

@@ -1,4 +1,7 @@
-"""Devices and the cluster: what the command line sets up, since it owns its process, and what all share."""
+"""Sets up this process's devices and its place in a cluster, and sends data from process 0 to the others.
+
+Only the command line sets anything up, since it owns its process. `compare` leaves JAX as the caller has it.
+"""
 
 import contextlib
 import os
@@ -11,16 +14,16 @@ from evojit.running.batches.memory import usable_cores
 
 
 def use_every_core() -> None:
-    """Make a CPU device of each core that this process may use, unless the user chose a number."""
+    """Give JAX one CPU device for each core that this process may use, unless the user chose a number."""
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.config.values["jax_num_cpu_devices"] > 0 or "xla_force_host_platform_device_count" in flags:
         return
-    with contextlib.suppress(RuntimeError):  # called from a program whose backend has started
+    with contextlib.suppress(RuntimeError):  # it is too late if a calling program has started JAX's backend
         jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 def join_cluster(detect: bool, coordinator: str | None, count: int | None, index: int | None) -> None:
-    """Start `jax.distributed`, if asked to; with `detect`, JAX finds out what is not given."""
+    """Start `jax.distributed` if any argument asks for it. With `detect`, JAX finds what is not given."""
     given = {"--coordinator": coordinator, "--num-processes": count, "--process-id": index}
     missing = [flag for flag, value in given.items() if value is None]
     if not detect and len(missing) == len(given):
@@ -36,7 +39,7 @@ def join_cluster(detect: bool, coordinator: str | None, count: int | None, index
             count,
             index,
             cluster_detection_method=None if detect else "deactivate",
-            # JAX listens on every interface, which processes on one host have no need of.
+            # By default JAX listens on every interface. Processes on one host need only the loopback.
             coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None,
         )
     except (RuntimeError, ValueError) as error:
@@ -47,13 +50,13 @@ def join_cluster(detect: bool, coordinator: str | None, count: int | None, index
 
 
 def leave_cluster() -> None:
-    """Let the other processes exit, while process 0 goes on with what needs no other device."""
+    """Shut the cluster down, so that the other processes can exit while process 0 goes on alone."""
     if jax.distributed.is_initialized():
         jax.distributed.shutdown()
 
 
 def from_first_process(array: np.ndarray) -> np.ndarray:
-    """Process 0's value of an array that has the same shape in every process."""
+    """Return process 0's value of an array. Every process must call this, with the same shape."""
     if jax.process_count() == 1:
         return array
     from jax.experimental import multihost_utils
@@ -62,6 +65,7 @@ def from_first_process(array: np.ndarray) -> np.ndarray:
 
 
 def bytes_from_first_process(content: bytes) -> bytes:
-    """Process 0's bytes, whose length the others need not know."""
+    """Return process 0's bytes. Every process must call this, but the others need not know the length."""
     size = int(from_first_process(np.array(len(content), np.uint32)))
-    return from_first_process(np.frombuffer(content.ljust(size), np.uint8)).astype(np.uint8).tobytes()
+    padded = np.frombuffer(content.ljust(size), np.uint8)
+    return from_first_process(padded).astype(np.uint8).tobytes()

@@ -1,6 +1,7 @@
-"""SIGTERM, as a scheduler sends it before a kill: the run saves and ends.
+"""Handles SIGTERM, which a scheduler sends before it kills a job, by saving the run and ending it.
 
-A lone process takes it as Ctrl-C. In a cluster it is only noted, until all processes can stop at one place.
+A single process treats the signal like Ctrl-C. In a cluster the signal is only noted, until all processes
+reach a place where they can stop together.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ from jax.experimental import multihost_utils
 
 from evojit.experiments.execution import process
 
-STATUS = 143  # 128 + SIGTERM, as a shell reports it
+EXIT_STATUS = 143  # 128 + SIGTERM, as a shell reports it
 GRACE_SECONDS = 20.0  # less than the 30 that Slurm and Kubernetes allow by default
 
 _requested = threading.Event()
@@ -29,7 +30,7 @@ class Terminated(KeyboardInterrupt):
 
 @contextlib.contextmanager
 def handled() -> Iterator[None]:
-    """Within this block SIGTERM leads to `Terminated`."""
+    """Make SIGTERM raise `Terminated` within the block. Only the main thread can handle signals."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -37,10 +38,12 @@ def handled() -> Iterator[None]:
         stack.callback(_requested.clear)
         stack.enter_context(_watchdog())
         handlers: dict[int, Any] = {signal.SIGTERM: _on_sigterm}
-        if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as in a background job
+        # A background job ignores SIGINT, but `_on_sigterm` needs a SIGINT handler to call.
+        if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
             handlers[signal.SIGINT] = _interrupt_if_requested
         for number, handler in handlers.items():
-            stack.callback(signal.signal, number, signal.signal(number, handler) or signal.SIG_DFL)
+            previous = signal.signal(number, handler) or signal.SIG_DFL
+            stack.callback(signal.signal, number, previous)
         try:
             yield
         except KeyboardInterrupt:
@@ -50,7 +53,10 @@ def handled() -> Iterator[None]:
 
 
 def callback() -> Callable[[Any], bool] | None:
-    """For `minimize`, which stops all processes of a cluster if the callback of one asks for it."""
+    """Return a callback for `minimize` that asks to stop after SIGTERM, or None outside a cluster.
+
+    `minimize` stops all processes of a cluster if the callback of any one asks for it.
+    """
     return (lambda _: _requested.is_set()) if jax.distributed.is_initialized() else None
 
 
@@ -65,10 +71,10 @@ def end_if_requested() -> None:
 
 
 def _on_sigterm(_: int, frame: Any) -> None:
-    if _requested.is_set():  # a second one must not interrupt the saving
+    if _requested.is_set():  # a second signal must not interrupt the saving
         return
     _requested.set()
-    # By way of Ctrl-C's handler, which is put off while a change is half made.
+    # Go through the handler of Ctrl-C, which the search defers while its state is half updated.
     if not jax.distributed.is_initialized() and callable(interrupt := signal.getsignal(signal.SIGINT)):
         interrupt(signal.SIGINT, frame)
 
@@ -91,7 +97,7 @@ def _watchdog() -> Iterator[None]:
         with reader:
             while number := reader.recv(1):
                 if number[0] == signal.SIGTERM and not has_ended.wait(GRACE_SECONDS):
-                    os._exit(STATUS)
+                    os._exit(EXIT_STATUS)
 
     with writer:
         writer.setblocking(False)

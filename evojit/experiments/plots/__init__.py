@@ -1,6 +1,7 @@
-"""Plots of results, as `evojit.plots`. They need matplotlib, which loads when one is drawn.
+"""Plots of results, which users reach as `evojit.plots`.
 
-Each draws on `ax`, or on a new figure, and returns the axes.
+They need matplotlib, which is imported when the first plot is drawn. Each function draws on the axes given as
+`ax`, or else on a new figure, and returns the axes.
 """
 
 from evojit.experiments.plots.panels import convergence, data_profile, front, hypervolume, inside, success

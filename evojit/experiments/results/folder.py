@@ -1,4 +1,13 @@
-"""The results folder: its format, whose it is, and writes that a kill cannot leave half done."""
+"""Reads and writes a results folder.
+
+    experiment.json     the *manifest*, which lists the cells of the experiment that owns the folder
+    config.toml         a copy of the config, if there is one
+    cells/00001.npz     the result of a finished cell
+    checkpoints/00002/  the checkpoint of a running cell
+    *.csv, *.png        the reports
+
+Files are replaced atomically, so a killed process leaves none of them half written.
+"""
 
 import contextlib
 import io
@@ -16,13 +25,15 @@ import jax
 import numpy as np
 
 import evojit
-from evojit.experiments.cell import Cell, Experiment, Outcome
+from evojit.experiments.cell import Cell, CellResult, Experiment
+from evojit.experiments.results.comparison import by_labels
 from evojit.experiments.text import ExperimentError, brief
 from evojit.storage import versions
 from evojit.storage.files import UNFINISHED_SUFFIX, write_atomically
 
 FORMAT = "evojit-results"
-# Of the manifest. Version 2 only adds cells of several objectives. Since version 3 problems have starts.
+# The upgrades of the manifest. Version 2 only added cells with several objectives. Since version 3, a problem
+# can have a `mean` and a `sigma` of its own.
 MIGRATIONS: versions.Migrations = (
     lambda manifest: manifest,
     lambda manifest: manifest | {"uses_problem_starts": False},
@@ -31,55 +42,55 @@ VERSION = versions.current_version(MIGRATIONS)
 
 CONFIG = "config.toml"
 MANIFEST = "experiment.json"
-# What a kill leaves of a write: by `write_atomically`, and by the first release.
-_UNFINISHED = rf".+\.[0-9a-f]{{8}}{re.escape(UNFINISHED_SUFFIX)}|\..+\.[0-9a-f]{{32}}\.tmp"
-_PLOTS = "convergence|success|front|hypervolume|data-profile|inside"
-_REPORTS = rf"(summary|runs|data-profile)\.csv|({_PLOTS})(-\d+)?\.png"
+# The temporary files that a killed process leaves: those of `write_atomically`, and of the first release.
+_UNFINISHED_PATTERN = rf".+\.[0-9a-f]{{8}}{re.escape(UNFINISHED_SUFFIX)}|\..+\.[0-9a-f]{{32}}\.tmp"
+_PLOT_NAMES = "convergence|success|front|hypervolume|data-profile|inside"
+_REPORT_PATTERN = rf"(summary|runs|data-profile)\.csv|({_PLOT_NAMES})(-\d+)?\.png"
 
 
 class Manifest(NamedTuple):
-    """What a folder says of its experiment."""
+    """The content of experiment.json that decides whether, and how, an experiment is resumed."""
 
     cells: list[Cell]
-    uses_problem_starts: bool  # if not, a cell for which no start was set has the strategy's default
+    uses_problem_starts: bool  # if false, a cell whose config sets no start uses the strategy's default
 
 
-def outcome_path(folder: Path, cell: Cell) -> Path:
-    """Named by number, so that nothing from a config is ever part of a path."""
+def result_path(folder: Path, cell: Cell) -> Path:
+    """Return the file of a cell's result. It is named by number, so no text of a config enters a path."""
     return folder / "cells" / f"{cell.number:05d}.npz"
 
 
 def checkpoint_path(folder: Path, cell: Cell) -> Path:
-    """The folder in which a cell saves while it runs."""
+    """Return the folder in which a cell saves its checkpoint while it runs."""
     return folder / "checkpoints" / f"{cell.number:05d}"
 
 
-def write_outcome(path: Path, outcome: Outcome) -> None:
-    """Store arrays that `numpy.load` opens without pickle."""
+def write_result(path: Path, result: CellResult) -> None:
+    """Store a result as arrays that `numpy.load` opens without pickle."""
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **outcome.to_arrays())  # type: ignore[arg-type]
+    np.savez_compressed(buffer, **result.to_arrays())  # type: ignore[arg-type]
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, buffer.getvalue())
 
 
-def decoded_outcome(file: BinaryIO) -> Outcome:
-    """The arrays in the content of a cell's file."""
+def decode_result(file: BinaryIO) -> CellResult:
+    """Return the result that an open .npz file holds."""
     with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-        return Outcome.from_arrays(dict(arrays))
+        return CellResult.from_arrays(dict(arrays))
 
 
-def read_outcome(path: Path) -> Outcome:
-    """The arrays of a cell's file."""
+def read_result(path: Path) -> CellResult:
+    """Read a cell's file. If it is damaged, raise an error that says what to do."""
     try:
         with path.open("rb") as file:
-            return decoded_outcome(file)
+            return decode_result(file)
     except Exception as error:  # zipfile, zlib and NumPy each have errors of their own for damage
         cause = "it is not an .npz file" if isinstance(error, zipfile.BadZipFile) else repr(error)
         raise ExperimentError(f"{path} is damaged ({cause}); delete it to run that cell again") from None
 
 
 def read_cells(folder: Path) -> list[Cell]:
-    """The cells of the experiment that a folder belongs to, finished or not."""
+    """Return all cells of the experiment that owns a folder, finished or not."""
     return _read_manifest(folder).cells
 
 
@@ -104,26 +115,21 @@ def _read_manifest(folder: Path) -> Manifest:
         raise ExperimentError(f"{path} is damaged or not evojit's: {error!r}") from None
 
 
-def load_results(folder: str | os.PathLike[str]) -> dict[str, dict[str, Outcome]]:
-    """The finished cells of a results folder, by the label of the problem and then of the strategy.
+def load_results(folder: str | os.PathLike[str]) -> dict[str, dict[str, CellResult]]:
+    """Load the results that `evojit run` or `compare` has stored in a folder.
 
-    Each has the arrays of a `Result` but its state, so `evojit.plots` takes them.
+    Returns:
+        A nested dict, in which `results[problem_label][strategy_label]` has the same arrays as in a
+        `Comparison`. Pairs that have not finished are left out. `evojit.plots` accepts the dict.
     """
-    return by_labels(read_finished(Path(folder), read_cells(Path(folder))))
+    path = Path(folder)
+    return by_labels(read_finished(path, read_cells(path)))
 
 
-def by_labels(finished: Sequence[tuple[Cell, Outcome]]) -> dict[str, dict[str, Outcome]]:
-    """By the label of the problem, and then of the strategy."""
-    results: dict[str, dict[str, Outcome]] = {}
-    for cell, outcome in finished:
-        results.setdefault(cell.problem_label, {})[cell.strategy_label] = outcome
-    return results
-
-
-def read_finished(folder: Path, cells: Sequence[Cell]) -> list[tuple[Cell, Outcome]]:
-    """Those of `cells` that have finished, with their numbers."""
-    paths = [outcome_path(folder, cell) for cell in cells]
-    return [(cell, read_outcome(path)) for cell, path in zip(cells, paths, strict=True) if path.exists()]
+def read_finished(folder: Path, cells: Sequence[Cell]) -> list[tuple[Cell, CellResult]]:
+    """Return those of `cells` that have finished, each with its result."""
+    paths = [result_path(folder, cell) for cell in cells]
+    return [(cell, read_result(path)) for cell, path in zip(cells, paths, strict=True) if path.exists()]
 
 
 @contextlib.contextmanager
@@ -146,32 +152,30 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def claim(folder: Path, experiment: Experiment, redo: Sequence[Cell] | None) -> Manifest:
-    """Make `folder` this experiment's, unless it holds something else, and return what it then says.
+    """Make the experiment the owner of a folder, and return the folder's manifest.
 
-    `redo` is None unless the user asked to overwrite. Then these cells go, or all of another experiment.
+    `redo` is None unless the user asked to overwrite. Then it lists the cells to run again.
+
+    - An empty folder is taken.
+    - A folder of the same experiment is resumed, after the cells in `redo` are deleted.
+    - Any other folder is refused if `redo` is None. Otherwise all of its cells are deleted.
     """
     try:
-        kept: Manifest | None = _resumed(folder, experiment.cells, redo)
+        resumed: Manifest | None = _manifest_to_resume(folder, experiment.cells, redo)
     except ExperimentError as refusal:
-        kept = None
-        is_empty = all(re.fullmatch(_UNFINISHED, entry.name) for entry in folder.iterdir())
+        resumed = None
+        is_empty = all(re.fullmatch(_UNFINISHED_PATTERN, entry.name) for entry in folder.iterdir())
         if not is_empty and redo is None:
             advice = f"Choose another {experiment.out_option}, or pass {experiment.overwrite_option}"
             raise ExperimentError(f"{refusal}. {advice}") from None
 
-    _remove_matching(folder, _UNFINISHED)
-    _remove_matching(folder / "cells", _UNFINISHED)
+    _remove_matching(folder, _UNFINISHED_PATTERN)
+    _remove_matching(folder / "cells", _UNFINISHED_PATTERN)
     if redo is not None:
-        # The old numbers go before the manifest changes, so that a kill cannot pass them off as new ones.
-        if (folder / MANIFEST).exists():
-            _remove_matching(folder, _REPORTS)
-            if kept is None and experiment.is_from_python:
-                _remove_matching(folder, re.escape(CONFIG))
-        numbers = r"\d{5}" if kept is None else "|".join(f"{cell.number:05d}" for cell in redo)
-        _remove_matching(folder / "checkpoints", numbers)
-        _remove_matching(folder / "cells", rf"({numbers})\.npz")
-    manifest = kept or Manifest(experiment.cells, uses_problem_starts=True)
-    is_changed = kept is None or redo is not None
+        # Old results are deleted before the manifest changes, so that a kill cannot pass them off as new.
+        _remove_old_results(folder, experiment, redo, is_resumed=resumed is not None)
+    manifest = resumed or Manifest(experiment.cells, uses_problem_starts=True)
+    is_changed = resumed is None or redo is not None
     if is_changed:
         _write_manifest(folder, manifest)
     if experiment.text is not None and (is_changed or not (folder / CONFIG).exists()):
@@ -179,8 +183,19 @@ def claim(folder: Path, experiment: Experiment, redo: Sequence[Cell] | None) -> 
     return manifest
 
 
-def _resumed(folder: Path, cells: list[Cell], redo: Sequence[Cell] | None) -> Manifest:
-    """The manifest under which these cells go on in the folder. Raises if it is not theirs."""
+def _remove_old_results(folder: Path, experiment: Experiment, redo: Sequence[Cell], is_resumed: bool) -> None:
+    """Delete the reports and the cells in `redo`, or every cell if the folder is another experiment's."""
+    if (folder / MANIFEST).exists():  # otherwise files with these names are not ours
+        _remove_matching(folder, _REPORT_PATTERN)
+        if not is_resumed and experiment.is_from_python:
+            _remove_matching(folder, re.escape(CONFIG))
+    numbers = "|".join(f"{cell.number:05d}" for cell in redo) if is_resumed else r"\d{5}"
+    _remove_matching(folder / "checkpoints", numbers)
+    _remove_matching(folder / "cells", rf"({numbers})\.npz")
+
+
+def _manifest_to_resume(folder: Path, cells: list[Cell], redo: Sequence[Cell] | None) -> Manifest:
+    """Return the manifest under which these cells continue. Raise if the folder holds other cells."""
     stored = _read_manifest(folder)
     if stored.cells == cells:
         return Manifest(cells, uses_problem_starts=True)
@@ -196,7 +211,7 @@ def _resumed(folder: Path, cells: list[Cell], redo: Sequence[Cell] | None) -> Ma
 
 
 def _difference(stored: list[Cell], cells: list[Cell]) -> str:
-    """A clause on the first thing in which the stored cells differ from ours."""
+    """Return a clause that names the first difference between the stored cells and the new ones."""
     if len(stored) == len(cells):
         for old, new in zip(stored, cells, strict=True):
             for name, value in old.plain_data().items():
@@ -228,7 +243,7 @@ def _write_manifest(folder: Path, manifest: Manifest) -> None:
 
 
 def drop_checkpoint(folder: Path, cell: Cell) -> None:
-    """A finished cell needs none."""
+    """Delete a finished cell's checkpoint, and the folder of checkpoints if that leaves it empty."""
     path = checkpoint_path(folder, cell)
     _remove_matching(path.parent, path.name)
     with contextlib.suppress(OSError):
@@ -236,6 +251,7 @@ def drop_checkpoint(folder: Path, cell: Cell) -> None:
 
 
 def _remove_matching(folder: Path, pattern: str) -> None:
+    """Delete the files and folders whose whole name matches a regular expression."""
     for path in list(folder.iterdir()) if folder.is_dir() else ():
         if re.fullmatch(pattern, path.name):
             if path.is_dir() and not path.is_symlink():

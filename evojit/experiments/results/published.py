@@ -1,4 +1,4 @@
-"""The logged runs of the CatMADS paper (Audet, Diouane, Hallé-Hannan, Le Digabel and Tribes, 2025)."""
+"""Reads the logged runs of the CatMADS paper (Audet, Diouane, Hallé-Hannan, Le Digabel and Tribes, 2025)."""
 
 import csv
 from collections import defaultdict
@@ -12,7 +12,7 @@ from evojit.experiments.results.statistics import Yardstick
 from evojit.experiments.text import ExperimentError
 
 
-class Log(NamedTuple):
+class SolverLog(NamedTuple):
     """The runs of one solver on one problem, under the names that a `Result` gives them."""
 
     history_evaluations: np.ndarray  # (points,)
@@ -20,23 +20,31 @@ class Log(NamedTuple):
 
 
 class PublishedProblem(NamedTuple):
-    """One problem's yardstick, with a value per seed, its budget, and the solvers' logs by name."""
+    """One problem's yardstick, which has an f0 and an f_star per seed, its budget, and the logs by solver."""
 
     yardstick: Yardstick
     budget: int
-    logs: dict[str, Log]
+    logs: dict[str, SolverLog]
+
+
+class _Improvement(NamedTuple):
+    """A row of runs.csv, which says that a run found a better feasible value."""
+
+    seed: int
+    evaluation: int
+    value: float
 
 
 def read_published(folder: Path) -> dict[str, PublishedProblem]:
-    """The problems, by name, of a folder that holds instances.csv and runs.csv."""
+    """Read a folder that holds instances.csv and runs.csv, and return its problems by name."""
     instances = defaultdict(list)
     columns = {"problem": str, "seed": int, "n": int, "budget": int, "f0": float, "f_star": float}
-    for problem, *row in _rows(folder / "instances.csv", **columns):
+    for problem, *row in _read_columns(folder / "instances.csv", **columns):
         instances[problem].append(row)
-    improvements: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    improvements: dict[tuple[str, str], list[_Improvement]] = defaultdict(list)
     columns = {"problem": str, "solver": str, "seed": int, "evaluation": int, "best_feasible_f": float}
-    for problem, solver, *row in _rows(folder / "runs.csv", **columns):
-        improvements[problem, solver].append(row)
+    for problem, solver, *row in _read_columns(folder / "runs.csv", **columns):
+        improvements[problem, solver].append(_Improvement(*row))
     solvers = list(dict.fromkeys(solver for _, solver in improvements))
 
     problems = {}
@@ -48,17 +56,18 @@ def read_published(folder: Path) -> dict[str, PublishedProblem]:
     return problems
 
 
-def _log(improvements: list[Any], seeds: tuple[int, ...], budget: int) -> Log:
-    """A run that never became feasible has no rows, and stays at +inf."""
-    improvements = [row for row in improvements if row[0] in seeds and row[1] <= budget]
-    counts = np.unique([budget, *(evaluation for _, evaluation, _ in improvements)])
+def _log(improvements: list[_Improvement], seeds: tuple[int, ...], budget: int) -> SolverLog:
+    """Turn improvements into histories. A run that never became feasible has none, and stays at +inf."""
+    counted = [row for row in improvements if row.seed in seeds and row.evaluation <= budget]
+    counts = np.unique([budget, *(row.evaluation for row in counted)])
     values = np.full((len(seeds), counts.size), np.inf)
-    for seed, evaluation, value in improvements:
-        values[seeds.index(seed), np.searchsorted(counts, evaluation)] = value
-    return Log(counts, np.minimum.accumulate(values, axis=1))
+    for row in counted:
+        values[seeds.index(row.seed), np.searchsorted(counts, row.evaluation)] = row.value
+    return SolverLog(counts, np.minimum.accumulate(values, axis=1))
 
 
-def _rows(path: Path, **columns: Callable[[str], Any]) -> list[list[Any]]:
+def _read_columns(path: Path, **columns: Callable[[str], Any]) -> list[list[Any]]:
+    """Return the named columns of each row of a CSV file, each converted by the function given for it."""
     if not path.is_file():
         raise ExperimentError(
             f"{path}: no such file; --published takes a folder with instances.csv and runs.csv"

@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike
 
 
 def wilson_interval(successes: int, runs: int, confidence: float = 0.95) -> tuple[float, float]:
-    """The score interval of a success rate (Wilson, 1927), which stays sound at rates of 0 and 1."""
+    """Return the score interval of a success rate (Wilson, 1927), which stays sound at rates of 0 and 1.
+
+    For s successes in n runs, and the normal quantile z of the confidence, it is
+
+        (s + z^2 / 2 ± z sqrt(s (n - s) / n + z^2 / 4)) / (n + z^2)
+    """
     z = NormalDist().inv_cdf((1 + confidence) / 2)
     centre = (successes + z**2 / 2) / (runs + z**2)
     half_width = z * math.sqrt(successes * (runs - successes) / runs + z**2 / 4) / (runs + z**2)
@@ -18,16 +23,23 @@ def wilson_interval(successes: int, runs: int, confidence: float = 0.95) -> tupl
 
 
 def quartiles(values: Any) -> np.ndarray:
-    """The lower quartile, median and upper quartile over the first axis; +inf counts as the worst."""
-    values, shares = np.asarray(values, float), [0.25, 0.5, 0.75]
-    below, above = (np.quantile(values, shares, axis=0, method=method) for method in ("lower", "higher"))
+    """Return the lower quartile, the median and the upper quartile over the first axis.
+
+    NumPy's interpolation can give NaN next to an infinite value. There a neighbour is used instead:
+    the one below if it is infinite, and otherwise the one above.
+    """
+    floats = np.asarray(values, float)
+    shares = [0.25, 0.5, 0.75]
+    below = np.quantile(floats, shares, axis=0, method="lower")
+    above = np.quantile(floats, shares, axis=0, method="higher")
     with np.errstate(invalid="ignore"):
-        between = np.quantile(values, shares, axis=0)  # NaN next to an infinite value
-    return np.where(np.isfinite(between), between, np.where(np.isinf(below), below, above))
+        interpolated = np.quantile(floats, shares, axis=0)
+    fallback = np.where(np.isinf(below), below, above)
+    return np.where(np.isfinite(interpolated), interpolated, fallback)
 
 
 def check_result(result: Any, has_several: bool) -> None:
-    """Raise unless this is like a Result, of several objectives or of one."""
+    """Raise unless `result` is like a `Result`, and has several objectives exactly if `has_several`."""
     if not hasattr(result, "history"):
         raise TypeError(f"expected a Result of run or minimize, but got {type(result).__name__}")
     if has_several and getattr(result, "front", None) is None:
@@ -37,7 +49,7 @@ def check_result(result: Any, has_several: bool) -> None:
 
 
 def histories(result: Any, has_several: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The evaluation counts, of shape (points,), and the histories, (runs, points), of one run or many."""
+    """Return the evaluation counts, of shape (points,), and the histories, of shape (runs, points)."""
     check_result(result, has_several)
     values = np.asarray(result.history, float)
     if values.shape[-1] == 0:
@@ -47,25 +59,32 @@ def histories(result: Any, has_several: bool = False) -> tuple[np.ndarray, np.nd
 
 
 class Yardstick(NamedTuple):
-    """What the runs on one problem are measured against. `f0` and `f_star` may hold a value per run."""
+    """The reference values against which a data profile measures the runs on one problem.
+
+    Args:
+        n_variables: the problem's number of variables.
+        f0: the value from which progress is counted. It is a number, or an array with one for each run.
+        f_star: the best value known. It is a number, or an array with one for each run.
+    """
 
     n_variables: int
-    f0: ArrayLike  # the value from which progress is counted
-    f_star: ArrayLike  # the best value known
+    f0: ArrayLike
+    f_star: ArrayLike
 
 
 class DataProfile(NamedTuple):
-    """A step function: from `budgets[i]` times (n + 1) evaluations on, `shares[i]` are solved."""
+    """A step function: `shares[i]` of the instances are solved within `budgets[i]` (n + 1) evaluations."""
 
     budgets: np.ndarray  # increasing, from 0 to the longest run
     shares: np.ndarray
 
 
 def data_profile(results: Sequence[Any], yardsticks: Sequence[Yardstick], tau: float = 1e-3) -> DataProfile:
-    """The data profile of one solver (Moré and Wild, SIAM Journal on Optimization 20, 2009).
+    """Compute the data profile of one solver (Moré and Wild, SIAM Journal on Optimization 20, 2009).
 
-    Each run on each problem is an instance. It is solved at the first count of its history at which the
-    best feasible value f has
+    A data profile is the share of instances that are solved within a budget, as a function of that budget.
+    Each run on each problem is one instance. It counts as solved from the first entry of its history at which
+    the best feasible value f satisfies
 
         f0 - f >= (1 - tau) (f0 - f_star)
 
@@ -75,7 +94,8 @@ def data_profile(results: Sequence[Any], yardsticks: Sequence[Yardstick], tau: f
         tau: the share of the gap between `f0` and `f_star` that may remain.
 
     Returns:
-        The budgets, in units of n + 1 evaluations, and the share of instances solved within each.
+        A named tuple of two arrays. `budgets` is in units of n + 1 evaluations, and `shares` has the share of
+        instances that are solved within each budget.
 
     >>> from types import SimpleNamespace
     >>> result = SimpleNamespace(history_evaluations=[3, 6, 9], history=[[8, 0.5, 0.5], [8, 4, 2]])
@@ -87,12 +107,15 @@ def data_profile(results: Sequence[Any], yardsticks: Sequence[Yardstick], tau: f
         raise ValueError(f"tau must lie in [0, 1), but it is {tau}")
     if not results or len(results) != len(yardsticks):
         raise ValueError(f"each result needs a yardstick, but got {len(results)} and {len(yardsticks)}")
-    solved_at, longest = [], 0.0
-    for result, (n_variables, *ends) in zip(results, yardsticks, strict=True):
+    solved_at = []
+    longest = 0.0
+    for result, (n_variables, given_f0, given_f_star) in zip(results, yardsticks, strict=True):
         counts, values = histories(result)
-        if any(np.shape(end) not in ((), values.shape[:1]) for end in ends):
-            raise ValueError(f"f0 and f_star must be numbers, or have shape {values.shape[:1]} like the runs")
-        f0, f_star = (np.asarray(end, float).reshape(-1, 1) for end in ends)
+        runs_shape = values.shape[:1]
+        if any(np.shape(given) not in ((), runs_shape) for given in (given_f0, given_f_star)):
+            raise ValueError(f"f0 and f_star must be numbers, or have shape {runs_shape} like the runs")
+        f0 = np.asarray(given_f0, float).reshape(-1, 1)
+        f_star = np.asarray(given_f_star, float).reshape(-1, 1)
         with np.errstate(invalid="ignore"):
             is_solved = np.isfinite(values) & np.isfinite(f0) & (f0 - values >= (1 - tau) * (f0 - f_star))
         solved_at.append(np.where(is_solved, counts, np.inf).min(axis=1) / (n_variables + 1))

@@ -373,7 +373,7 @@ class StudySearch:
 def _finished_at_resumption(record: StudyRecord, trials: list[FrozenTrial]) -> list[FrozenTrial]:
     """Return the trials that had finished when trial `record.resumed` began, in the order of their ends.
 
-    If there is only one, it is left to the replay. That way a new study compiles no warm start, and its search
+    A single such trial is left to the replay. That way a new study compiles no warm start, and its search
     does not gather around its first random point.
     """
     is_listed = record.resumed < len(trials)  # another process may have written the record since

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from evojit.experiments import Yardstick, data_profile
-from evojit.experiments.cell import Outcome
+from evojit.experiments.cell import CellResult
 from evojit.experiments.config.experiment import read_config
 from evojit.experiments.execution import assembly, runner
 from evojit.experiments.results.profiles import check_published, profiles_by_class
@@ -24,7 +24,7 @@ def result(counts, values):
 def outcome(counts, values, design=np.nan):
     values = np.array(values, float)
     last, none = values[:, -1], np.zeros(len(values), int)
-    return Outcome({}, last, none, none + counts[-1], none - 1, values, np.array(counts), none + design)
+    return CellResult({}, last, none, none + counts[-1], none - 1, values, np.array(counts), none + design)
 
 
 def test_a_profile_counts_instances_in_units_of_n_plus_one():
