@@ -13,7 +13,9 @@ import pytest
 
 def script(name):
     if name not in sys.modules:  # a Flax module looks its Python module up
-        spec = importlib.util.spec_from_file_location(name, Path(__file__).parents[2] / f"scripts/{name}.py")
+        spec = importlib.util.spec_from_file_location(
+            name, Path(__file__).parents[2] / f"scripts/examples/{name}.py"
+        )
         sys.modules[name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(sys.modules[name])
     return sys.modules[name]
@@ -76,6 +78,6 @@ def test_a_budget_that_cannot_work_is_refused(name, arguments, capsys):
 
 
 def test_models_are_chosen_for_error_against_cost_on_a_process_pool():
-    path = Path(__file__).parents[2] / "scripts/choose_model.py"
+    path = Path(__file__).parents[2] / "scripts/examples/choose_model.py"
     output = subprocess.check_output([sys.executable, path, "--trials", "40"], text=True)
     assert float(re.search(r"hypervolume\s+([\d.]+)", output)[1]) > 0.5

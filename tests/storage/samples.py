@@ -1,4 +1,4 @@
-"""The samples that scripts/store_fixtures.py wrote with each release, and how to compare with them.
+"""The samples that scripts/maintenance/store_fixtures.py wrote at each release, and how to compare them.
 
 The tests of these samples use public names alone, so that they say what a user of that release can rely on.
 """
@@ -13,7 +13,9 @@ import jax
 import numpy as np
 import pytest
 
-script = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/store_fixtures.py")))
+script = types.SimpleNamespace(
+    **runpy.run_path(str(Path(__file__).parents[2] / "scripts/maintenance/store_fixtures.py"))
+)
 STORED = Path(__file__).parent / "stored"
 # A result is in float32, and a later release may compute it in another order.
 ROUNDING = 1e-6

@@ -14,7 +14,9 @@ import evojit
 
 from ..running.conftest import quick_compilation, usual_compilation  # noqa: F401
 
-script = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/hard_cases.py")))
+script = types.SimpleNamespace(
+    **runpy.run_path(str(Path(__file__).parents[2] / "scripts/quality/hard_cases.py"))
+)
 SEEDS = 8
 
 

@@ -14,7 +14,7 @@ from evojit import Categorical, Choice, Integer, Real
 
 from ..running.conftest import quick_compilation  # noqa: F401
 
-SCRIPT = Path(__file__).parents[2] / "scripts/choice_branches.py"
+SCRIPT = Path(__file__).parents[2] / "scripts/quality/choice_branches.py"
 
 
 def space_with(**more):

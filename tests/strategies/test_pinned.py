@@ -1,4 +1,7 @@
-"""No search changes unnoticed. scripts/pin_searches.py wrote the kept values, and says when to renew them."""
+"""No search changes unnoticed.
+
+scripts/maintenance/pin_searches.py wrote the kept values, and says when to renew them.
+"""
 
 import os
 import runpy
@@ -12,7 +15,7 @@ import pytest
 import evojit
 from evojit.strategies.registry import FACTORIES
 
-SCRIPT = Path(__file__).parents[2] / "scripts/pin_searches.py"
+SCRIPT = Path(__file__).parents[2] / "scripts/maintenance/pin_searches.py"
 script = types.SimpleNamespace(**runpy.run_path(str(SCRIPT)))
 
 

@@ -1,4 +1,7 @@
-"""Short versions of the cases. scripts/soak.py runs all of them for every strategy in both precisions."""
+"""Short versions of the cases.
+
+scripts/maintenance/soak.py runs all of them for every strategy in both precisions.
+"""
 
 import numpy as np
 import pytest

@@ -1,0 +1,1 @@
+"""Worked examples for users. Each stands alone, so that it can be copied."""

@@ -1,0 +1,117 @@
+"""The share of generated problems that a strategy solves, against the budget.
+
+    python scripts/quality/generated_suite.py OUT                      # prints a table and draws OUT/budgets.png
+    python scripts/quality/generated_suite.py OUT --budgets 250 --strategy catcmawm   # or auto-costly
+
+Each run has its own instance of `random_mixed`, whose least value is 0. It is solved at tau if it ends
+feasible and within tau times the median value of the instance's feasible random points. OUT keeps finished
+cells.
+"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import evojit
+
+OPTIONS = "n_continuous", "n_integer", "n_categorical", "n_categories", "n_constraints"
+SIZES = (2, 1, 1, 6, 2), (3, 2, 3, 4, 0), (4, 2, 2, 8, 3), (6, 4, 4, 3, 0)
+FIRST_KEY = 10_000  # keys below 1,000 were open to tuning
+TAUS = 1e-1, 1e-3, 1e-5
+RANDOM_POINTS = 4_096
+STRATEGIES = {"auto-costly": functools.partial(evojit.auto, costly=True)}  # besides the usual names
+
+
+def instance(size, key):
+    return evojit.problems.get("random_mixed", key=key, **dict(zip(OPTIONS, size, strict=True)))
+
+
+def usual_value(size, key):
+    """The median over the feasible random points or, if there are none, of all values' sizes."""
+    problem, rng = instance(size, key), np.random.default_rng(0)
+    points = {
+        "x": rng.uniform(-5, 5, (RANDOM_POINTS, size[0])),
+        "z": rng.integers(-5, 6, (RANDOM_POINTS, size[1])),
+        "c": rng.integers(size[3], size=(RANDOM_POINTS, size[2])),
+    }
+    found = jax.vmap(problem.objective)({kind: points[kind] for kind in problem.space})
+    values, g = found if size[4] else (found, jnp.zeros((RANDOM_POINTS, 0)))
+    is_feasible = (g <= 0).all(1)
+    return jnp.nanmedian(jnp.where(is_feasible | ~is_feasible.any(), jnp.abs(values), jnp.nan))
+
+
+@functools.cache
+def usual_values(size, runs):
+    keys = jax.vmap(jax.random.key)(FIRST_KEY + np.arange(runs))
+    return jax.jit(jax.vmap(functools.partial(usual_value, size)))(keys)
+
+
+def relative_values(size, per_variable, runs, strategy):
+    """What each run ends on, over its instance's usual value; inf if that is infeasible."""
+    result = evojit.minimize(
+        lambda params, number: instance(size, jax.random.key(number)).objective(params),
+        instance(size, jax.random.key(0)).space,
+        strategy=STRATEGIES.get(strategy, strategy),
+        max_evaluations=per_variable * sum(size[:3]),
+        n_constraints=size[4],
+        num_runs=runs,
+        per_run=FIRST_KEY + np.arange(runs),
+    )
+    return np.where(result.violation == 0, result.best_value / usual_values(tuple(size), runs), np.inf)
+
+
+def cell(out, size, per_variable, runs, strategy):
+    path = out / f"{strategy}-{'-'.join(map(str, size))}-b{per_variable}-r{runs}.npy"
+    if not path.exists():
+        np.save(path, relative_values(size, per_variable, runs, strategy))
+    return np.load(path)
+
+
+def percent(is_solved):
+    """Over the last axis, with its standard error."""
+    return 100 * is_solved.mean(-1), 100 * is_solved.std(-1, ddof=1) / np.sqrt(is_solved.shape[-1])
+
+
+def draw(path, sizes, budgets, values):
+    figure, axes = plt.subplots(1, len(sizes), figsize=(3 * len(sizes), 3.2), sharey=True, squeeze=False)
+    for ax, size, own in zip(axes[0], sizes, values.swapaxes(0, 1), strict=True):
+        for tau in TAUS:
+            ax.errorbar(budgets, *percent(own <= tau), label=f"tau = {tau:g}", capsize=2)
+        ax.set(xscale="log", ylim=(0, 102), title=f"n = {sum(size[:3])}, {size[4]} constraints")
+        ax.grid(True, alpha=0.3)
+    axes[0, 0].set_ylabel("percent solved")
+    axes[0, 0].legend()
+    figure.supxlabel("budget / n")
+    figure.tight_layout()
+    figure.savefig(path, dpi=80)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("out", type=Path)
+    parser.add_argument(
+        "--budgets", nargs="+", type=int, default=10 * 2 ** np.arange(10), help="per variable"
+    )
+    parser.add_argument("--size", nargs=5, type=int, action="append", help=" ".join(OPTIONS) + "; repeatable")
+    parser.add_argument("--runs", type=int, default=64, help="for each size")
+    parser.add_argument("--strategy", default="auto")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    options.out.mkdir(parents=True, exist_ok=True)
+    sizes, rows = options.size or SIZES, []
+    print("| budget / n |", *(f"tau = {tau:g} |" for tau in TAUS), "by size, at the last tau |")
+    for budget in options.budgets:
+        row = np.array([cell(options.out, size, budget, options.runs, options.strategy) for size in sizes])
+        totals = ["{:.0f} ± {:.0f} |".format(*percent(row.ravel() <= tau)) for tau in TAUS]
+        print(f"| {budget} |", *totals, *percent(row <= TAUS[-1])[0].round().astype(int), "|", flush=True)
+        rows.append(row)
+    draw(options.out / "budgets.png", sizes, options.budgets, np.array(rows))
+
+
+if __name__ == "__main__":
+    main()
