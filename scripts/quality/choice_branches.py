@@ -7,6 +7,8 @@ branch. docs/results/search-quality.md has the results.
 """
 
 import argparse
+import sys
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,6 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import evojit
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import mean_and_error, print_header, print_row
 
 FLOORS = (0.3, 0.2, 0.1, 0.0)  # the least value of each branch
 AT_CENTRE = (0.3, 0.5, 0.7, 1.5)  # and its value with its own variables at their centres
@@ -133,15 +139,18 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--solvers", nargs="+", choices=solvers, default=list(solvers))
     options = parser.parse_args()
-    print("| problem | solver | right branch | mean value | median |\n|---|---|---|---|---|")
+    labels = {"auto": "`auto`", "tpe": "TPE"}
+    measures = ("% in the right branch", "mean best value")
+    print_header(
+        "problem", *(f"{measure}, {labels[solver]}" for solver in options.solvers for measure in measures)
+    )
     for problem in options.problems:
+        cells = []
         for solver in options.solvers:
             values, branches = solvers[solver](problem, range(options.runs), options.budget)
-            share, mean = (
-                f"{column.mean():.{digits}f} ± {column.std(ddof=1) / options.runs**0.5:.{digits}f}"
-                for column, digits in ((100.0 * (branches == len(NAMES) - 1), 0), (values, 3))
-            )
-            print(f"| {problem} | {solver} | {share}% | {mean} | {np.median(values):.1e} |", flush=True)
+            is_right = branches == len(NAMES) - 1
+            cells += [mean_and_error(100.0 * is_right, 0), mean_and_error(values, 3)]
+        print_row(f"`{problem}`", *cells)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,14 @@
 """COCO's bbob-mixint suite: `auto`, and `catcmawm` with restarts, beside the packages `cmaes` and `cma`.
 
-python scripts/quality/coco_mixint.py OUT prints a table and draws OUT/coco.png. It keeps the cells that OUT holds.
+    python scripts/quality/coco_mixint.py OUT [--images DIR]
+
+It prints a table and draws coco.png. OUT keeps the finished cells, which are not run again.
 """
 
 import argparse
 import contextlib
 import functools
+import sys
 import tempfile
 from pathlib import Path
 
@@ -17,6 +20,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import evojit
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import print_header, print_row
 
 DIMENSIONS = 5, 10, 20, 40, 80, 160
 PANELS = (5, 100, 5), (10, 100, 5), (5, 2000, 2), (10, 2000, 5)
@@ -182,6 +189,7 @@ def main():
         help="the dimension, the evaluations per variable and the instances of each function; repeatable",
     )
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--images", type=Path, metavar="DIR", help="the folder for the plot; by default OUT")
     options = parser.parse_args()
     panels = options.panel or PANELS
     if not all(n in DIMENSIONS and budget > 1 and 1 <= instances <= 15 for n, budget, instances in panels):
@@ -192,17 +200,16 @@ def main():
     rows = (len(panels) + 1) // 2
     figure, axes = plt.subplots(rows, 2, figsize=(9, 3.2 * rows), squeeze=False, layout="constrained")
     print(f"cocoex {cocoex.__version__}, cmaes {cmaes.__version__}, cma {cma.__version__}")
-    print("", "budget", "n", "instances", "solver", "targets", "solved", *GROUPS, "", sep=" | ")
+    print_header("budget", "n", "instances", "solver", "targets", "solved", *GROUPS)
     for ax, (dimension, per_variable, instances) in zip(axes.flat, panels, strict=False):
         for solver in options.solvers:
             reached_at = cell(options.out, solver, dimension, per_variable, instances)
-            row = f"{per_variable} n", dimension, instances, solver, *table_row(reached_at)
-            print("", *row, "", sep=" | ", flush=True)
+            print_row(f"{per_variable:,} n", dimension, instances, f"`{solver}`", *table_row(reached_at))
             draw(ax, reached_at, dimension, per_variable, solver)
     axes[0, 0].legend()
     figure.supxlabel("evaluations / n")
     figure.supylabel("percent of targets reached")
-    figure.savefig(options.out / "coco.png", dpi=80)
+    figure.savefig((options.images or options.out) / "coco.png", dpi=80)
 
 
 if __name__ == "__main__":

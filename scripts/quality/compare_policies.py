@@ -10,7 +10,9 @@ With --tune it prints the grid on the pendulum from which evosax's settings were
 import argparse
 import functools
 import itertools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,10 @@ import optax
 from evosax.algorithms import Open_ES, Sep_CMA_ES
 
 import evojit
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import mean_and_error, print_header, print_row
 
 WIDTH, POPULATION, FRESH_EPISODES = 48, 64, 256
 ACTIVATIONS = {"tanh": jnp.tanh, "relu": jax.nn.relu}
@@ -209,39 +215,66 @@ def by_evosax(task: Task, episodes: int, name: str, seed: int, activation: int, 
     return params_of(strategy.get_mean(last))
 
 
-def summary(task: Task, policies: list[Params]) -> str:
-    """The mean cost with its standard error, and the median."""
-    costs = np.array([fresh_cost(task, policy) for policy in policies])
-    return f"{costs.mean():.0f} ± {costs.std(ddof=1) / len(costs) ** 0.5:.0f} | {np.median(costs):.0f}"
+def fresh_costs(task: Task, policies: list[Params]) -> np.ndarray:
+    """Return the cost of each policy on the fresh episodes."""
+    return np.array([fresh_cost(task, policy) for policy in policies])
 
 
-def compare(task: Task, episodes: int, seeds: range) -> None:
-    def show(search: str, start: str, policies: list[Params]) -> None:
-        print(f"| {search} | {start} | {summary(task, policies)} |", flush=True)
+def summary(costs: np.ndarray) -> str:
+    """Return the mean cost with its standard error, and the median in brackets."""
+    return f"{mean_and_error(costs, 0)} ({np.median(costs):.0f})"
 
-    print("| search | start | mean cost | median |\n|---|---|---|---|")
-    untrained = [task.initial_weights(jax.random.key(seed)) for seed in seeds]
-    show("none", "informed", [{"weights": own, "activation": 0, "width": WIDTH} for own in untrained])
+
+def evojit_rows(task: Task, episodes: int, seeds: range) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Yield the search, the start and each seed's cost, for no search and for each of evojit's."""
+    initial_weights = [task.initial_weights(jax.random.key(seed)) for seed in seeds]
+    untrained = [{"weights": weights, "activation": 0, "width": WIDTH} for weights in initial_weights]
+    yield "none", "initial weights", fresh_costs(task, untrained)
     for start, is_informed in (("default", False), ("informed", True)):
-        results = [by_auto(task, episodes, seed, is_informed, shared_keys=True) for seed in seeds]
-        show("`auto`, shared keys, `best_params`", start, [result.best_params for result in results])
-        show("`auto`, shared keys, `centre`", start, [result.centre for result in results])
+        shared = [by_auto(task, episodes, seed, is_informed, shared_keys=True) for seed in seeds]
         unshared = [by_auto(task, episodes, seed, is_informed, shared_keys=False) for seed in seeds]
-        show("`auto`, a key for each episode", start, [result.best_params for result in unshared])
-        show("loop on `catcmawm`", start, [by_loop(task, episodes, seed, is_informed) for seed in seeds])
+        policies_by_search = {
+            "**`auto`, shared keys, `best_params`**": [result.best_params for result in shared],
+            "**`auto`, shared keys, `centre`**": [result.centre for result in shared],
+            "`auto`, a key for each episode": [result.best_params for result in unshared],
+            "loop on `catcmawm`": [by_loop(task, episodes, seed, is_informed) for seed in seeds],
+        }
+        for search, policies in policies_by_search.items():
+            yield search, start, fresh_costs(task, policies)
+
+
+def evosax_rows(task: Task, episodes: int, seeds: range) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Yield the same for each of evosax's searches, with the activation that has the lower mean cost."""
     for (name, start), peer in PEERS.items():
-        for index, activation in enumerate(ACTIVATIONS):
-            found = [by_evosax(task, episodes, name, seed, index, peer) for seed in seeds]
-            show(f"evosax, {name}, {activation}", start, found)
+        by_activation = [
+            fresh_costs(task, [by_evosax(task, episodes, name, seed, activation, peer) for seed in seeds])
+            for activation in range(len(ACTIVATIONS))
+        ]
+        yield f"evosax, {name}", start, min(by_activation, key=np.mean)
+
+
+LIBRARIES = {"evojit": evojit_rows, "evosax": evosax_rows}
+
+
+def compare(tasks: list[str], libraries: list[str], episodes: int, seeds: range) -> None:
+    """Print a row for each search and start, with a column for each task."""
+    rows: dict[tuple[str, str], list[str]] = {}
+    for task, library in itertools.product(tasks, libraries):
+        for search, start, costs in LIBRARIES[library](TASKS[task], episodes, seeds):
+            rows.setdefault((search, start), []).append(summary(costs))
+    print_header("search", "start", *tasks)
+    for labels, cells in rows.items():
+        print_row(*labels, *cells)
 
 
 def tune(task: Task, episodes: int, seeds: range) -> None:
-    print("| strategy | sigma | learning rate | mean cost | median |\n|---|---|---|---|---|")
+    """Print the cost of each setting of the grid."""
+    print_header("strategy", "sigma", "learning rate", "cost")
     grid = [*itertools.product(["OpenES"], SIGMAS, LEARNING_RATES)]
     grid += [("Sep-CMA-ES", sigma, 0.0) for sigma in SIGMAS]
     for name, sigma, rate in grid:
         found = [by_evosax(task, episodes, name, seed, 0, Peer(1.0, sigma, rate)) for seed in seeds]
-        print(f"| {name} | {sigma} | {rate or ''} | {summary(task, found)} |", flush=True)
+        print_row(name, sigma, rate or "", summary(fresh_costs(task, found)))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -249,6 +282,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=16, help="the number of independent searches")
     parser.add_argument("--episodes", type=int, default=19_200, help="the budget of each search")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=list(LIBRARIES))
     parser.add_argument("--tune", action="store_true", help="try evosax's settings on the pendulum")
     options = parser.parse_args(arguments)
     if options.seeds < 2 or options.episodes < POPULATION:
@@ -256,9 +290,8 @@ def main(arguments: list[str] | None = None) -> None:
     if options.tune:
         tune(TASKS["pendulum"], options.episodes, range(options.seeds))
         return
-    for name in options.tasks:
-        print(f"\n{name}: {options.episodes:,} episodes a search, {options.seeds} seeds.\n")
-        compare(TASKS[name], options.episodes, range(1000, 1000 + options.seeds))  # not those of the tuning
+    seeds = range(1000, 1000 + options.seeds)  # not those of the tuning
+    compare(options.tasks, options.libraries, options.episodes, seeds)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """`evojit.Staged` beside the same search without stopping, and beside Optuna's TPE under three pruners.
 
     python scripts/quality/early_stopping.py quality OUT           # it reuses the results that OUT has
-    python scripts/quality/early_stopping.py quality OUT --methods staged --again      # after a change to evojit
+    python scripts/quality/early_stopping.py quality OUT --methods staged --again    # after a change
     python scripts/quality/early_stopping.py time
 
 The trainings are those of small_trainings.py. Every method gets the same stages, and begins a trial only
@@ -26,7 +26,7 @@ import evojit
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from examples.tune_digits import mean_and_error
+from tables import mean_and_error, print_header, print_row
 
 from quality.small_trainings import STAGES, TRAININGS, Training
 
@@ -36,7 +36,14 @@ PRUNERS = {
     "halving": functools.partial(optuna.pruners.SuccessiveHalvingPruner, min_resource=1, reduction_factor=3),
     "hyperband": functools.partial(optuna.pruners.HyperbandPruner, max_resource=STAGES, reduction_factor=3),
 }
-METHODS = ("staged", "whole", *PRUNERS)
+# The label of each method's row.
+METHODS = {
+    "staged": "**`Staged`**",
+    "whole": "`auto` without stopping",
+    "median": "TPE, median pruner",
+    "halving": "TPE, successive halving",
+    "hyperband": "TPE, Hyperband",
+}
 
 Bests = list[list[float]]  # for each budget, the least final value of each seed
 
@@ -112,30 +119,37 @@ def with_optuna(training: Training, seeds: int, pruner: str) -> Bests:
     return np.transpose([bests_of(seed, key) for seed, key in enumerate(keys_of(seeds))]).tolist()
 
 
+def log_bests(name: str, method: str, options: argparse.Namespace) -> dict[int, np.ndarray]:
+    """Return log10 of each seed's least final value, by budget. The search is run unless OUT has it."""
+    path = options.out / f"{name}-{method}-{options.seeds}.json"
+    if options.again or not path.exists():
+        if method in PRUNERS:
+            bests = with_optuna(TRAININGS[name], options.seeds, method)
+        else:
+            bests = with_evojit(TRAININGS[name], options.seeds, stops=method == "staged")
+        path.write_text(json.dumps(bests))
+    return dict(zip(BUDGETS, np.log10(json.loads(path.read_text())), strict=True))
+
+
 def quality(options: argparse.Namespace) -> None:
-    """Make the results that OUT lacks, and print a table for each training."""
+    """Print a row for each method, with a column for each training and budget."""
+    if options.leads and "staged" not in options.methods:
+        sys.exit("--leads needs the method staged")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     options.out.mkdir(parents=True, exist_ok=True)
-    for name in options.trainings:
-        paths = {method: options.out / f"{name}-{method}-{options.seeds}.json" for method in METHODS}
-        for method in options.methods:
-            if paths[method].exists() and not options.again:
-                continue
-            if method in PRUNERS:
-                bests = with_optuna(TRAININGS[name], options.seeds, method)
-            else:
-                bests = with_evojit(TRAININGS[name], options.seeds, stops=method == "staged")
-            paths[method].write_text(json.dumps(bests))
+    columns = [(name, budget) for name in options.trainings for budget in options.budgets]
+    rows = {}  # by method, an array of shape (columns, seeds)
+    for method in options.methods:
+        by_training = {name: log_bests(name, method, options) for name in options.trainings}
+        rows[method] = np.array([by_training[name][budget] for name, budget in columns])
+    if options.leads:
+        rows = {method: row - rows["staged"] for method, row in rows.items() if method != "staged"}
 
-        print(f"\n| {name}, {options.seeds} seeds |", *(f"{budget} |" for budget in BUDGETS))
-        print("|---" * (1 + len(BUDGETS)) + "|")
-        found = {
-            method: np.log10(json.loads(path.read_text())) for method, path in paths.items() if path.exists()
-        }
-        peers = [method for method in found if method != "staged" and "staged" in found]
-        rows = found | {f"lead over {peer}": found[peer] - found["staged"] for peer in peers}
-        for title, row in rows.items():
-            print("|", " | ".join([title, *(mean_and_error(cell, 3) for cell in row)]), "|", flush=True)
+    print_header(
+        "lead over" if options.leads else "method", *(f"{name}, {budget}" for name, budget in columns)
+    )
+    for method, row in rows.items():
+        print_row(METHODS[method], *(mean_and_error(of_seeds, 3) for of_seeds in row))
 
 
 def own_time(options: argparse.Namespace) -> None:
@@ -168,8 +182,9 @@ def own_time(options: argparse.Namespace) -> None:
                 pass
         return optimizer.result()
 
-    print("| way | microseconds for each stage | share of the time if a stage takes 1 ms |\n|---|---|---|")
-    for search in (traced, generator, reports):
+    print_header("way", "µs for each stage", "share of the time, if a stage takes 1 ms")
+    ways = {"a traced training": traced, "a generator": generator, "`Optimizer.report`": reports}
+    for way, search in ways.items():
         search(0)  # which compiles
         times = []
         for seed in range(1, 1 + options.repeats):
@@ -177,7 +192,7 @@ def own_time(options: argparse.Namespace) -> None:
             jax.block_until_ready(search(seed))
             times.append((time.perf_counter() - started) / (budget * STAGES))
         own = np.median(times)
-        print(f"| {search.__name__} | {own * 1e6:.0f} | {own / (own + 1e-3):.0%} |")
+        print_row(way, f"{own * 1e6:.0f}", f"{own / (own + 1e-3):.0%}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -187,9 +202,13 @@ def main(arguments: list[str] | None = None) -> None:
     of_quality = commands.add_parser("quality")
     of_quality.set_defaults(command=quality)
     of_quality.add_argument("out", type=Path)
-    of_quality.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
+    of_quality.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     of_quality.add_argument("--trainings", nargs="+", choices=TRAININGS, default=list(TRAININGS))
     of_quality.add_argument("--seeds", type=int, default=64)
+    of_quality.add_argument(
+        "--budgets", nargs="+", type=int, choices=BUDGETS, default=[10, 30], help="to show"
+    )
+    of_quality.add_argument("--leads", action="store_true", help="show by how much Staged ends lower")
     of_quality.add_argument("--again", action="store_true", help="replace these methods' results")
     of_time = commands.add_parser("time")
     of_time.set_defaults(command=own_time)

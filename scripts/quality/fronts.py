@@ -28,7 +28,12 @@ import evojit
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from tables import mean_and_error, print_header, print_row
+
 from quality.tuning_tables import load, one_training_each, settings
+
+# The heading of each solver's column.
+SOLVERS = {"auto": "`auto`", "como_catcmawm": "`como_catcmawm`", "nsga2": "NSGA-II", "tpe": "Optuna's TPE"}
 
 
 def run_evojit(name, objective, space, n_objectives, budget, per_run):
@@ -127,20 +132,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--problems", nargs="+", required=True)
     parser.add_argument("--budgets", nargs="+", type=int, required=True)
-    parser.add_argument(
-        "--solvers", nargs="+", choices=["auto", "como_catcmawm", "nsga2", "tpe"], required=True
-    )
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, required=True)
     parser.add_argument("--runs", type=int, default=12)
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    print("| problem | budget | solver | mean share | median |")
+    print_header("problem", "budget", *(SOLVERS[solver] for solver in options.solvers))
     for name in options.problems:
         measure = hpolib if name == "hpolib" else functools.partial(known_front, name)
         for budget in options.budgets:
-            for solver in options.solvers:
-                shares = measure(solver, budget, options.runs)
-                mean = f"{np.mean(shares):.3f} ± {np.std(shares, ddof=1) / np.sqrt(len(shares)):.3f}"
-                print(f"| {name} | {budget:,} | {solver} | {mean} | {np.median(shares):.3f} |", flush=True)
+            cells = [mean_and_error(measure(solver, budget, options.runs), 3) for solver in options.solvers]
+            print_row(f"`{name}`", f"{budget:,}", *cells)
 
 
 if __name__ == "__main__":

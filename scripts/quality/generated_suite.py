@@ -1,6 +1,6 @@
 """The share of generated problems that a strategy solves, against the budget.
 
-    python scripts/quality/generated_suite.py OUT                      # prints a table and draws OUT/budgets.png
+    python scripts/quality/generated_suite.py OUT [--images DIR]    # prints a table and draws budgets.png
     python scripts/quality/generated_suite.py OUT --budgets 250 --strategy catcmawm   # or auto-costly
 
 Each run has its own instance of `random_mixed`, whose least value is 0. It is solved at tau if it ends
@@ -10,6 +10,7 @@ cells.
 
 import argparse
 import functools
+import sys
 from pathlib import Path
 
 import jax
@@ -18,6 +19,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import evojit
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import print_header, print_row
 
 OPTIONS = "n_continuous", "n_integer", "n_categorical", "n_categories", "n_constraints"
 SIZES = (2, 1, 1, 6, 2), (3, 2, 3, 4, 0), (4, 2, 2, 8, 3), (6, 4, 4, 3, 0)
@@ -100,17 +105,18 @@ def main():
     parser.add_argument("--size", nargs=5, type=int, action="append", help=" ".join(OPTIONS) + "; repeatable")
     parser.add_argument("--runs", type=int, default=64, help="for each size")
     parser.add_argument("--strategy", default="auto")
+    parser.add_argument("--images", type=Path, metavar="DIR", help="the folder for the plot; by default OUT")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     options.out.mkdir(parents=True, exist_ok=True)
-    sizes, rows = options.size or SIZES, []
-    print("| budget / n |", *(f"tau = {tau:g} |" for tau in TAUS), "by size, at the last tau |")
+    sizes = options.size or SIZES
+    by_budget = []
+    print_header("budget / n", "tau = 1e-1", "tau = 1e-3", "tau = 1e-5")
     for budget in options.budgets:
-        row = np.array([cell(options.out, size, budget, options.runs, options.strategy) for size in sizes])
-        totals = ["{:.0f} ± {:.0f} |".format(*percent(row.ravel() <= tau)) for tau in TAUS]
-        print(f"| {budget} |", *totals, *percent(row <= TAUS[-1])[0].round().astype(int), "|", flush=True)
-        rows.append(row)
-    draw(options.out / "budgets.png", sizes, options.budgets, np.array(rows))
+        values = np.array([cell(options.out, size, budget, options.runs, options.strategy) for size in sizes])
+        print_row(f"{budget:,}", *(f"{100 * np.mean(values <= tau):.0f}" for tau in TAUS))
+        by_budget.append(values)
+    draw((options.images or options.out) / "budgets.png", sizes, options.budgets, np.array(by_budget))
 
 
 if __name__ == "__main__":

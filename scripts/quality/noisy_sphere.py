@@ -3,12 +3,20 @@
 The start is uniform in [1, 3] with a deviation of 1, and the least true value is 0.
 """
 
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 
 import evojit
 
-PROBLEM, RUNS = evojit.problems.get("sphere_int_com"), 32
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import mean_and_error, print_header, print_row
+
+PROBLEM = evojit.problems.get("sphere_int_com")
+RUNS = 32
 NOISES = {"normal": jax.random.normal, "Cauchy": jax.random.cauchy}
 
 
@@ -25,14 +33,12 @@ def true_and_reported(noise: str, budget: int, runs: int) -> tuple[np.ndarray, n
 
 
 def main():
-    print("| noise | evaluations | true value | reported less true | median true value |")
+    print_header("noise", "evaluations", "median true value", "mean true value", "reported less true value")
     for name in NOISES:
         for budget in (20_000, 200_000):
             true, reported = true_and_reported(name, budget, RUNS)
-            cells = (
-                f"{a.mean():.4f} ± {a.std(ddof=1) / np.sqrt(RUNS):.4f} |" for a in (true, reported - true)
-            )
-            print(f"| {name} | {budget:,} |", *cells, f"{np.median(true):.4f} |", flush=True)
+            bias = mean_and_error(reported - true, 3)
+            print_row(name, f"{budget:,}", f"{np.median(true):.4f}", mean_and_error(true, 4), bias)
 
 
 if __name__ == "__main__":

@@ -35,12 +35,20 @@ import evojit
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from examples import tune_digits
+from tables import mean_and_error, print_header, print_row
 
 BUDGETS = (30, 60)
 WORST_LOSS = 10.0  # stands for a greater loss or a NaN, since the methods differ in how they take failures
 N_TREES = 20
 N_TREE_IMAGES = 600  # with N_TREES, this keeps a training near a tenth of a second
 BRANCH = "branch"  # the name of the setting that says which branch is chosen
+LABELS = {
+    "evojit": "`auto`",
+    "tpe": "`TPESampler`",
+    "gp": "`GPSampler`",
+    "random": "random search",
+    "smac": "SMAC3",
+}
 
 Config = dict[str, Any]  # the values of the settings that apply, by name
 Objective = Callable[[Config], float]
@@ -256,34 +264,34 @@ def table_cell(paths: list[Path]) -> str:
     least = np.array([least_value(path) for path in paths if path.exists()])
     if least.size < 2:
         return ""
-    return f"{tune_digits.mean_and_error(least, 3)} ({least.size})"
+    return f"{mean_and_error(least, 3)} ({least.size})"
 
 
 def lead_cell(own: list[Path], others: list[Path]) -> str:
     """By how much evojit ends lower on the same seeds. Most of the spread between seeds is their splits'."""
     pairs = [pair for pair in zip(own, others, strict=True) if all(path.exists() for path in pair)]
     leads = np.array([least_value(other) - least_value(path) for path, other in pairs])
-    return tune_digits.mean_and_error(leads, 3) if leads.size > 1 else ""
+    return mean_and_error(leads, 3) if leads.size > 1 else ""
 
 
-def print_table(out: Path, trainings: list[str], budgets: list[int], seeds: range) -> None:
-    """A row for each method that has results, and one for the lead of evojit over each."""
+def print_table(out: Path, trainings: list[str], budgets: list[int], seeds: range, with_leads: bool) -> None:
+    """Print a row for each method that has results and, if asked, one for the lead of evojit over it."""
     columns = [(training, budget) for training in trainings for budget in budgets]
     print("Least log10 validation loss: mean ± standard error (seeds).\n")
-    print("| method |", *(f"{training}, {budget} trials |" for training, budget in columns))
-    print("|---" * (1 + len(columns)) + "|")
+    print_header("search", *(f"{training}, {budget} trials" for training, budget in columns))
 
     def paths_of(method: str) -> list[list[Path]]:
         return [
             [path_of(out, training, method, budget, seed) for seed in seeds] for training, budget in columns
         ]
 
-    rows = {method: list(map(table_cell, paths_of(method))) for method in methods()}
-    for peer in [method for method in methods() if method != "evojit"]:
-        rows[f"lead over {peer}"] = list(map(lead_cell, paths_of("evojit"), paths_of(peer)))
+    rows = {label: list(map(table_cell, paths_of(method))) for method, label in LABELS.items()}
+    if with_leads:
+        for peer in [method for method in LABELS if method != "evojit"]:
+            rows[f"lead over {LABELS[peer]}"] = list(map(lead_cell, paths_of("evojit"), paths_of(peer)))
     for name, cells in rows.items():
         if any(cells):
-            print("|", " | ".join([name, *cells]), "|")
+            print_row(name, *cells)
 
 
 def main() -> None:
@@ -296,6 +304,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--smac-python", metavar="PYTHON", help="an interpreter that has the package smac")
     parser.add_argument("--again", action="store_true", help="first delete these methods' runs from OUT")
+    parser.add_argument("--leads", action="store_true", help="also show by how much evojit ends lower")
     options = parser.parse_args()
     if options.seeds < 2:
         parser.error("--seeds must be at least 2, for a standard error")
@@ -319,7 +328,7 @@ def main() -> None:
             paths = {b: path_of(options.out, training, method, b, seed) for b in options.budgets}
             missing = {budget: path for budget, path in paths.items() if not path.exists()}
             run_seed(TRAININGS[training], available[method], seed, missing)
-    print_table(options.out, options.trainings, options.budgets, range(options.seeds))
+    print_table(options.out, options.trainings, options.budgets, range(options.seeds), options.leads)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ python scripts/quality/reproduction_cmaes.py RESULTS, where RESULTS holds icatcm
 """
 
 import argparse
+import functools
+import sys
 from pathlib import Path
 
 import cmaes
@@ -14,6 +16,10 @@ import evojit
 from evojit.experiments import load_results
 from evojit.experiments.results.statistics import wilson_interval
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import print_header, print_row
+
 # Strategy, problem, alpha, instances, and a budget well above what a successful run needs.
 CELLS = [
     ("CatCMA", "f_ii", 2, 100, 2500),
@@ -23,6 +29,7 @@ CELLS = [
     ("HR", "f_ii", 4, 30, 16_000),
     ("HR", "f_iii", 0, 30, 16_000),
 ]
+HEADINGS = {"evojit": "evojit", "cmaes": "`cmaes`"}
 TARGET = 1e-10
 N = M = 5  # continuous and binary variables
 
@@ -50,24 +57,34 @@ def percent(solved):
     return f"{100 * np.mean(solved):.0f} ({100 * low:.0f}-{100 * high:.0f})"
 
 
+def solved_by_cmaes(strategy, name, alpha, instances, budget):
+    """Return whether `cmaes` solves each instance of a cell."""
+
+    @jax.jit
+    def evaluate(key, points):
+        return jax.vmap(evojit.problems.get(name, alpha=alpha, key=key).objective)(points)
+
+    return [cmaes_solves(evaluate, instance, budget, strategy == "HR") for instance in range(instances)]
+
+
+def solved_by_evojit(results, strategy, name, alpha, instances, budget):
+    """Return whether the run in the results folder has solved each instance of a cell within the budget."""
+    outcome = load_results(results / f"icatcma-{name.replace('_', '-')}")[f"{name} alpha={alpha}"][strategy]
+    needed = outcome.evaluations_to_target[:instances]
+    return (needed >= 0) & (needed <= budget)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("results", type=Path)
+    parser.add_argument("--solvers", nargs="+", choices=HEADINGS, default=list(HEADINGS))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(f"| | instances | evaluations | evojit | `cmaes` {cmaes.__version__} |\n" + "| --- " * 5 + "|")
+    solvers = {"evojit": functools.partial(solved_by_evojit, options.results), "cmaes": solved_by_cmaes}
+    print_header("cell", "instances", "evaluations", *(HEADINGS[solver] for solver in options.solvers))
     for strategy, name, alpha, instances, budget in CELLS:
-
-        @jax.jit
-        def evaluate(key, points, name=name, alpha=alpha):
-            return jax.vmap(evojit.problems.get(name, alpha=alpha, key=key).objective)(points)
-
-        problem = f"{name} alpha={alpha}"
-        outcome = load_results(options.results / f"icatcma-{name.replace('_', '-')}")[problem][strategy]
-        needed = outcome.evaluations_to_target[:instances]
-        ours = percent((needed >= 0) & (needed <= budget))
-        theirs = percent([cmaes_solves(evaluate, i, budget, strategy == "HR") for i in range(instances)])
-        print(f"| {strategy} on {problem} | {instances} | {budget:,} | {ours} | {theirs} |", flush=True)
+        solved = [solvers[solver](strategy, name, alpha, instances, budget) for solver in options.solvers]
+        print_row(f"{strategy} on {name} alpha={alpha}", instances, f"{budget:,}", *map(percent, solved))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,15 @@
 """The tables and plots of docs/results/reproduction.md, from the results of the bundled configs.
 
-python scripts/quality/reproduction_report.py RESULTS [--images DIR], where RESULTS has a folder for each config.
+    python scripts/quality/reproduction_report.py RESULTS CONFIG                 # the config's table
+    python scripts/quality/reproduction_report.py RESULTS CONFIG --tpe           # its comparison with TPE
+    python scripts/quality/reproduction_report.py RESULTS CONFIG --images DIR    # its plot
+
+RESULTS has a folder for each config. The plot of the ICatCMA paper's two tables is named `icatcma`.
 """
 
 import argparse
 import io
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +19,10 @@ from scipy import stats
 from evojit.experiments import load_results, plots
 from evojit.experiments.plots import figures
 from evojit.experiments.results.statistics import wilson_interval
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import print_header, print_row
 
 TARGET, TPE_BUDGETS = 1e-10, (100, 1000)
 # Successes in 100 instances, from Akimoto, Gao, Ng and Morinaga (GECCO 2025).
@@ -60,24 +69,23 @@ def alpha_of(problem):
     return problem.split("alpha=")[1].split()[0]
 
 
-def print_table(title, header, rows):
-    print(f"\n{title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(row)} |")
-
-
 def beside_published(name, results):
-    rows, differing = [], 0
+    """Print our success rates beside the published ones, in bold where they differ."""
+    problem = next(iter(results)).split()[0]
+    print_header(f"{problem}, alpha =", *map(alpha_of, results))
+    n_differing = 0
     for strategy, published in PUBLISHED[name].items():
-        rows.append([strategy])
+        texts = []
         for cells, theirs in zip(results.values(), published, strict=True):
             ours = solved(cells[strategy])
             counts = [[ours.sum(), (~ours).sum()], [theirs, 100 - theirs]]
-            differs = stats.fisher_exact(counts).pvalue < SIGNIFICANCE
-            differing += differs
-            rows[-1].append("{0}{1} / {2}{0}".format("**" * int(differs), percent(cells[strategy]), theirs))
-    title = f"{name}: ours (95% interval) / published; {differing} of {len(rows) * len(results)} differ"
-    print_table(title, ["alpha =", *map(alpha_of, results)], rows)
+            text = f"{percent(cells[strategy])} / {theirs}"
+            if stats.fisher_exact(counts).pvalue < SIGNIFICANCE:
+                n_differing += 1
+                text = f"**{text}**"
+            texts.append(text)
+        print_row(strategy, *texts)
+    print(f"\n{n_differing} of {len(PUBLISHED[name]) * len(results)} cells differ.")
 
 
 def cost(outcome):
@@ -93,17 +101,26 @@ def cost(outcome):
     return f"{np.median(needed):,.0f} ({low}-{high})" + f", {count}" * bool(count)
 
 
-def success_and_cost(name, results):
-    strategies = [label for label in next(iter(results.values())) if label != "TPE"]
-    rows = [[problem, *(cost(cells[label]) for label in strategies)] for problem, cells in results.items()]
-    print_table(f"{name}: median evaluations to the target (95% interval)", ["", *strategies], rows)
-    if with_tpe := {problem: cells for problem, cells in results.items() if "TPE" in cells}:
-        rows = [
-            [problem, *(text for n in TPE_BUDGETS for text in contest(cells[strategies[0]], cells["TPE"], n))]
-            for problem, cells in with_tpe.items()
-        ]
-        header = ["", *(f"{label} at {n:,}" for n in TPE_BUDGETS for label in (strategies[0], "TPE"))]
-        print_table(f"{name}: log10 of the best value; bold if ahead at the 1% level", header, rows)
+def our_strategies(results):
+    """Return the labels of a config's strategies, without TPE."""
+    return [label for label in next(iter(results.values())) if label != "TPE"]
+
+
+def success_and_cost(results):
+    """Print each strategy's median evaluations to the target."""
+    strategies = our_strategies(results)
+    print_header("problem", *strategies)
+    for problem, cells in results.items():
+        print_row(problem, *(cost(cells[label]) for label in strategies))
+
+
+def against_tpe(results):
+    """Print the best values of the config's first strategy and of TPE, at each of TPE_BUDGETS."""
+    ours = our_strategies(results)[0]
+    print_header("problem", *(f"{label} at {budget:,}" for budget in TPE_BUDGETS for label in (ours, "TPE")))
+    for problem, cells in results.items():
+        pairs = [contest(cells[ours], cells["TPE"], budget) for budget in TPE_BUDGETS]
+        print_row(problem, *(text for pair in pairs for text in pair))
 
 
 def contest(ours, theirs, budget):
@@ -121,20 +138,19 @@ def contest(ours, theirs, budget):
 
 def freeze_sweep(results):
     (cells,) = results.values()
-    print_table("icatcma-freeze", ["", *cells], [["percent solved", *map(percent, cells.values())]])
+    print_header("warm start", *cells)
+    print_row("percent solved", *map(percent, cells.values()))
 
 
 def stopping_check(results, folder):
-    rows = []
+    print_header("cell", "instances", "solved, stopping early", "solved, full budget", "outcomes changed")
     for problem, cells in results.items():
         early = load_results(folder / f"icatcma-{problem.split()[0].replace('_', '-')}")[problem]
         for strategy, full in cells.items():
             after = solved(full)
             before = solved(early[strategy])[: after.size]
             counts = [after.size, before.sum(), after.sum(), (before != after).sum()]
-            rows.append([f"{strategy} on {problem}", *map(str, counts)])
-    header = ["", "instances", "solved, stopping early", "solved, full budget", "outcomes changed"]
-    print_table("stopping early", header, rows)
+            print_row(f"{strategy} on {problem}", *counts)
 
 
 def rates_figure(results):
@@ -174,29 +190,47 @@ def save(figure, path):
     Image.open(io.BytesIO(figures.png(figure))).convert("RGB").quantize(96).save(path, optimize=True)
 
 
+def draw(folder, name, images):
+    """Save the plot of one config, or that of the ICatCMA paper's two tables."""
+    if name == "icatcma":
+        figure = rates_figure(
+            {table: load_results(folder / table) for table in ("icatcma-f-ii", "icatcma-f-iii")}
+        )
+    else:
+        is_log = name != "catcmawm-ablations"  # whose curves lie close together
+        figure = curves_figure(load_results(folder / name), is_log)
+    save(figure, images / f"reproduction-{name}.png")
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    tables = [*PUBLISHED, "icatcma-freeze", "icatcma-stopping", *CURVES]
+    plotted = ["icatcma", *CURVES]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("results", type=Path)
-    parser.add_argument("--images", type=Path, help="a folder for the plots")
+    parser.add_argument("config", choices=[*tables, "icatcma"])
+    parser.add_argument("--tpe", action="store_true", help="print the comparison with TPE")
+    parser.add_argument("--images", type=Path, metavar="DIR", help="draw the plot into this folder")
     options = parser.parse_args()
-    names = [*PUBLISHED, "icatcma-freeze", "icatcma-stopping", *CURVES]
-    results = {
-        name: load_results(options.results / name) for name in names if (options.results / name).is_dir()
-    }
-    for name, found in results.items():
-        if name in PUBLISHED:
-            beside_published(name, found)
-        elif name == "icatcma-freeze":
-            freeze_sweep(found)
-        elif name == "icatcma-stopping":
-            stopping_check(found, options.results)
-        else:
-            success_and_cost(name, found)
-        if options.images and name in CURVES:
-            is_log = name != "catcmawm-ablations"  # whose curves lie close together
-            save(curves_figure(found, is_log), options.images / f"reproduction-{name}.png")
-    if options.images and {"icatcma-f-ii", "icatcma-f-iii"} <= set(results):
-        save(rates_figure(results), options.images / "reproduction-icatcma.png")
+    name = options.config
+    if options.images:
+        if name not in plotted:
+            parser.error(f"{name} has no plot; choose from {', '.join(plotted)}")
+        draw(options.results, name, options.images)
+        return
+    if name not in tables:
+        parser.error(f"{name} is only a plot, and needs --images")
+
+    results = load_results(options.results / name)
+    if options.tpe:
+        against_tpe(results)
+    elif name in PUBLISHED:
+        beside_published(name, results)
+    elif name == "icatcma-freeze":
+        freeze_sweep(results)
+    elif name == "icatcma-stopping":
+        stopping_check(results, options.results)
+    else:
+        success_and_cost(results)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """The tables of docs/results/rules.md.
 
-    python scripts/quality/spaces_with_rules.py [rules] [mixtures] [orders]
+    python scripts/quality/spaces_with_rules.py [rules] [mixtures] [short-path] [orders] [long-trips]
 
 Each run has a random instance of its own.
 """
 
+import argparse
 import itertools
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -20,24 +22,17 @@ from pymoo.optimize import minimize as pymoo_minimize
 
 import evojit
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import mean_and_error, print_header, print_row
+
 SEEDS = range(1000, 1032)
 FLOOR = 1e-10  # a smaller gap counts as this
 
 
-def with_error(numbers, style=".1f"):
-    """The mean and its standard error."""
-    return (
-        f"{np.mean(numbers):{style}} ± {np.std(numbers, ddof=1) / np.sqrt(len(numbers)):{style.lstrip('+')}}"
-    )
-
-
 def log_gaps(gaps):
     """The mean log10 of some gaps."""
-    return with_error(np.log10(np.maximum(gaps, FLOOR)))
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    return mean_and_error(np.log10(np.maximum(gaps, FLOOR)), 1)
 
 
 # Rules. Each problem gives its space, its objective less the least allowed value, and its constraints g <= 0.
@@ -102,7 +97,14 @@ def both_ways(make, seed, budget):
 
 
 def rules():
-    row("rule", "trials", "allowed", "forbidden", "n_constraints", "forbidden")
+    print_header(
+        "rule",
+        "trials",
+        "log10 gap, `allowed=`",
+        "its forbidden trials",
+        "log10 gap, `n_constraints`",
+        "its forbidden trials in a run",
+    )
     for name, make, budget in [
         ("a plane", planes, 80),
         ("a plane and forbidden pairs", plane_and_pairs, 80),
@@ -110,14 +112,17 @@ def rules():
         ("a small ball", small_ball, 80),
         ("a small ball", small_ball, 300),
     ]:
-        own, own_count, other, other_count = np.transpose([both_ways(make, seed, budget) for seed in SEEDS])
-        row(
-            name, budget, log_gaps(own), int(own_count.sum()), log_gaps(other), with_error(other_count, ".0f")
-        )
+        runs = [both_ways(make, seed, budget) for seed in SEEDS]
+        rule_gaps, rule_forbidden, constraint_gaps, constraint_forbidden = np.transpose(runs)
+        with_rule = log_gaps(rule_gaps), int(rule_forbidden.sum())
+        with_constraints = log_gaps(constraint_gaps), mean_and_error(constraint_forbidden, 0)
+        print_row(name, budget, *with_rule, *with_constraints)
 
 
 def mixtures():
-    row("parts", "zeros", "evaluations", "log10 gap", "within 1e-5", "zeros exact")
+    print_header(
+        "parts", "of them 0", "evaluations", "log10 gap", "runs within 1e-5", "runs with all those exactly 0"
+    )
     for n, n_zeros, budget in [(5, 2, 150), (10, 5, 150), (10, 5, 500), (20, 12, 1000)]:
         gaps, are_exact = [], []
         for seed in SEEDS:
@@ -130,7 +135,7 @@ def mixtures():
             )
             gaps.append(float(result.best_value))
             are_exact.append(not np.array(result.best)[is_zero].any())
-        row(n, n_zeros, budget, log_gaps(gaps), sum(np.array(gaps) < 1e-5), sum(are_exact))
+        print_row(n, n_zeros, f"{budget:,}", log_gaps(gaps), sum(np.array(gaps) < 1e-5), sum(are_exact))
 
 
 # Orders. Each problem has a function for its random tables, and one for the cost of an order.
@@ -154,8 +159,8 @@ def flow_shop(order, times, xp):
 ORDERS = {
     "path": (distances, lambda order, table, xp: table[order[:-1], order[1:]].sum()),
     "round trip": (distances, lambda order, table, xp: table[order, xp.roll(order, 1)].sum()),
-    "flow shop": (lambda random, n: random.uniform(1, 100, (5, n)), flow_shop),
-    "assignment": (
+    "flow shop of 5 machines": (lambda random, n: random.uniform(1, 100, (5, n)), flow_shop),
+    "quadratic assignment": (
         lambda random, n: np.stack([distances(random, n), random.random((n, n)) ** 4]),
         lambda order, tables, xp: (tables[0][order][:, order] * tables[1]).sum(),
     ),
@@ -199,33 +204,61 @@ def two_opt(table, random):
         trip[first + 1 : last + 1] = trip[last:first:-1]
 
 
-def orders():
+def percent_above(costs, other_costs):
+    """Return by how many percent the costs exceed the others on the same instances."""
+    return mean_and_error(100 * (costs / np.array(other_costs) - 1), 1)
+
+
+def short_path():
+    """Print how many runs find the shortest path through 8 towns, which is known by enumeration."""
     tables, found = ours("path", 8, 500)
     every = np.array(list(itertools.permutations(range(8))))
     shortest = tables[:, every[:, :-1], every[:, 1:]].sum(axis=2).min(axis=1)
-    print(f"8 towns: found in {np.sum(found < shortest + 1e-5)} of {len(SEEDS)} runs")
+    print_header("towns", "evaluations", "runs that find the shortest path")
+    print_row(8, 500, np.sum(found < shortest + 1e-5))
 
-    row("problem", "evaluations", "% above a population of 20", "of 100")
+
+def orders():
+    """Print the costs for 20 items against those of the genetic algorithm."""
+    print_header("problem", "evaluations", "against a population of 20", "against a population of 100")
     for name, budget in itertools.product(ORDERS, [500, 10_000]):
         tables, found = ours(name, 20, budget)
         peers = [
             [genetic(name, table, budget, size, seed) for table, seed in zip(tables, SEEDS, strict=True)]
             for size in (20, 100)
         ]
-        row(
-            name,
-            f"{budget:,}",
-            *(with_error(100 * (found / np.array(peer) - 1), "+.1f") for peer in peers),
-        )
+        print_row(name, f"{budget:,}", *(percent_above(found, peer) for peer in peers))
 
-    row("towns", "% above 2-opt")
+
+def long_trips():
+    """Print the lengths of round trips against the best of 20 descents by 2-opt."""
+    print_header("towns", "% by which the round trip is longer")
     for n in (20, 50, 100):
         tables, found = ours("round trip", n, 10_000)
         random = np.random.default_rng(0)
         shortest = [min(two_opt(table, random) for _ in range(20)) for table in tables]
-        row(n, with_error(100 * (found / np.array(shortest) - 1), "+.1f"))
+        print_row(n, percent_above(found, shortest))
+
+
+PARTS = {
+    "rules": rules,
+    "mixtures": mixtures,
+    "short-path": short_path,
+    "orders": orders,
+    "long-trips": long_trips,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help="by default all")
+    parts = parser.parse_args().parts or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    for part in parts:
+        PARTS[part]()
+        print()
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["rules", "mixtures", "orders"]:
-        {"rules": rules, "mixtures": mixtures, "orders": orders}[part]()
+    main()

@@ -10,7 +10,8 @@ trainings. The score is the rank, by mean result, of the setting with the best v
 
 import argparse
 import functools
-import time
+import sys
+from pathlib import Path
 
 import hpo_benchmarks
 import jax
@@ -19,6 +20,10 @@ import numpy as np
 import optuna
 
 import evojit
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import print_header, print_row
 
 TABLES = {
     "HPOLib": hpo_benchmarks.HPOLib,
@@ -98,6 +103,26 @@ SOLVERS = {
     "random": functools.partial(run_optuna, optuna.samplers.RandomSampler),
     "gp": functools.partial(run_optuna, optuna.samplers.GPSampler),
 }
+LABELS = {
+    "auto": "`auto`",
+    "auto-8": "`auto`, population 8",
+    "tpe": "`TPESampler`",
+    "random": "random search",
+    "gp": "`GPSampler`",
+}
+
+
+def mean_rank(table, task_set, solver, budget, n_runs):
+    """Return the geometric mean of the ranks that a solver finds, ± its standard error."""
+    tasks = TABLES[table].available_dataset_names[TASKS[task_set]]
+    runs = [load(table, tasks[run % len(tasks)]) for run in range(n_runs)]
+    values = np.array([one_training_each(losses, seed) for seed, (losses, _) in enumerate(runs)])
+    found = SOLVERS[solver](table, values, budget)
+    logs = np.log([ranks[setting] for (_, ranks), setting in zip(runs, found, strict=True)])
+    rank = np.exp(logs.mean())
+    error = rank * logs.std(ddof=1) / np.sqrt(len(logs))
+    digits = 1 if rank < 100 else 0
+    return f"{rank:.{digits}f} ± {error:.{digits}f}"
 
 
 def main():
@@ -109,22 +134,11 @@ def main():
     parser.add_argument("--runs", type=int, default=84, help="for each table, shared among its tasks")
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    print("| table | solver | evaluations | rank, geometric mean | CPU ms a trial, with compilation |")
-    for table in options.tables:
-        tasks = TABLES[table].available_dataset_names[TASKS[options.tasks]]
-        runs = [load(table, tasks[run % len(tasks)]) for run in range(options.runs)]
-        values = np.array([one_training_each(losses, seed) for seed, (losses, _) in enumerate(runs)])
-        for solver in options.solvers:
-            for budget in options.budgets:
-                started = time.process_time()
-                found = SOLVERS[solver](table, values, budget)
-                cost = 1e3 * (time.process_time() - started) / (len(runs) * budget)
-                logs = np.log([ranks[setting] for (_, ranks), setting in zip(runs, found, strict=True)])
-                rank, error = np.exp(logs.mean()), logs.std(ddof=1) / np.sqrt(len(logs))
-                print(
-                    f"| {table} | {solver} | {budget} | {rank:.1f} ± {rank * error:.1f} | {cost:.1f} |",
-                    flush=True,
-                )
+    columns = [(table, budget) for table in options.tables for budget in options.budgets]
+    print_header("search", "runs", *(f"{table}, {budget}" for table, budget in columns))
+    for solver in options.solvers:
+        cells = [mean_rank(table, options.tasks, solver, budget, options.runs) for table, budget in columns]
+        print_row(LABELS[solver], options.runs, *cells)
 
 
 if __name__ == "__main__":

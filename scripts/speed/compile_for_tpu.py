@@ -11,7 +11,9 @@ import argparse
 import collections
 import os
 import re
+import sys
 import time
+from pathlib import Path
 
 os.environ.update(
     TPU_SKIP_MDS_QUERY="1",
@@ -30,6 +32,10 @@ from evojit.running.batches.objective import job_and_objective
 from evojit.running.batches.traced import TracedBatch
 from evojit.running.call import checked_call
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import print_header, print_row
+
 CHIP_MEMORY = 16 * 2**30
 # The strategy, the problem and the budget.
 WORKS = {
@@ -41,9 +47,10 @@ WORKS = {
     "auto": ("auto", "sphere_int_com", 10_000),
     "auto-models": ("auto", "sphere_int_com", 1_000),
 }
+LABELS = {"auto": "`auto` without models", "auto-models": "`auto` with models"}  # others go by their names
 
 
-def kernels_of_a_generation(text, is_fused):
+def instructions_of_a_generation(text, is_fused):
     """The instructions by kind in a program's generation, with what that calls, each counted once.
 
     In a fused program it is the loop inside the loop over the points of the history.
@@ -63,45 +70,42 @@ def kernels_of_a_generation(text, is_fused):
     return count(name)
 
 
+def compiled_figures(name, runs, devices):
+    """Compile one of WORKS, and return its seconds, MiB on a chip, fusions and copies, as text."""
+    strategy, problem_name, budget = WORKS[name]
+    problem = evojit.problems.get(problem_name)
+    settings = {"strategy": strategy, "max_evaluations": budget, "n_objectives": problem.n_objectives}
+    call = checked_call(Arguments(problem.objective, problem.space, num_runs=runs, **settings))
+    began = time.perf_counter()
+    batch = TracedBatch(*job_and_objective(call), devices, CHIP_MEMORY)
+    seconds = time.perf_counter() - began
+
+    segments = batch.segments(batch.plan)
+    is_fused = batch.plan.objective_effort is None
+    way = "fused" if is_fused else "stepped"
+    print(
+        f"{name} on {len(devices)} chips is {way}, in chunks of {batch.plan.width:,} runs.", file=sys.stderr
+    )
+    programs = [segments] if is_fused else segments.programs
+    kinds = collections.Counter()
+    for program in programs:
+        kinds += instructions_of_a_generation(program.program.compiled.as_text(), is_fused)
+    mebibytes = segments.bytes_per_device / 2**20
+    return f"{seconds:.0f}", f"{mebibytes:,.0f}", str(kinds["fusion"]), str(kinds["copy"])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--strategies", nargs="+", choices=WORKS, default=list(WORKS))
-    parser.add_argument("--runs", nargs="+", type=int, default=[1024])
+    parser.add_argument("--runs", type=int, default=1024)
     parser.add_argument("--chips", nargs="+", type=int, choices=[1, 4], default=[1, 4])
     options = parser.parse_args()
     devices = tuple(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
-    print("| strategy | runs | chips | width | way | compiling, s | MiB on a chip | fusions | copies |")
+    print_header("strategy", "compiling, s", "MiB on a chip", "fusions", "copies")
     for name in options.strategies:
-        strategy, problem, budget = WORKS[name]
-        problem = evojit.problems.get(problem)
-        for runs, chips in ((runs, chips) for runs in options.runs for chips in options.chips):
-            settings = {"strategy": strategy, "max_evaluations": budget, "n_objectives": problem.n_objectives}
-            call = checked_call(Arguments(problem.objective, problem.space, num_runs=runs, **settings))
-            began = time.perf_counter()
-            batch = TracedBatch(*job_and_objective(call), devices[:chips], CHIP_MEMORY)
-            seconds, segments = time.perf_counter() - began, batch.segments(batch.plan)
-            is_fused = batch.plan.objective_effort is None
-            programs = [segments] if is_fused else segments.programs
-            texts = [program.program.compiled.as_text() for program in programs]
-            kinds = sum((kernels_of_a_generation(text, is_fused) for text in texts), collections.Counter())
-            sizes = (
-                "fused" if is_fused else "stepped",
-                f"{seconds:.0f}",
-                f"{segments.bytes_per_device / 2**20:,.0f}",
-            )
-            counts = kinds["fusion"], kinds["copy"]
-            print(
-                "",
-                name,
-                f"{runs:,}",
-                chips,
-                f"{batch.plan.width:,}",
-                *sizes,
-                *counts,
-                "",
-                sep=" | ",
-                flush=True,
-            )
+        by_chips = [compiled_figures(name, options.runs, devices[:chips]) for chips in options.chips]
+        cells = [" / ".join(figures) for figures in zip(*by_chips, strict=True)]
+        print_row(LABELS.get(name, f"`{name}`"), *cells)
 
 
 if __name__ == "__main__":

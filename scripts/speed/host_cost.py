@@ -2,17 +2,24 @@
 
     python scripts/speed/host_cost.py [--evaluations N] [--optimizer] [--checkpoint] [--callback]
 
-It prints milliseconds for each fifth of the run, so a cost that grows with the trials shows.
+It prints the milliseconds for each fifth of the run, so that a cost which grows with the trials shows, and
+then their range as a table.
 """
 
 import argparse
 import random
+import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
 import evojit
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tables import print_header, print_row
 
 SPACE = {
     "x": evojit.Real(-5, 5, shape=5),
@@ -28,7 +35,8 @@ def main():
     parser.add_argument("--evaluations", type=int, default=2000)
     for flag in ("--optimizer", "--checkpoint", "--callback"):
         parser.add_argument(flag, action="store_true")
-    arguments, times = parser.parse_args(), []
+    arguments = parser.parse_args()
+    times = []
 
     def objective(params):
         times.append(time.process_time())
@@ -45,7 +53,15 @@ def main():
         else:
             callback = (lambda result: False) if arguments.callback else None
             evojit.minimize(objective, SPACE, jit=False, callback=callback, **options)
-    print(*(f"{1e3 * part.mean():.2f}" for part in np.array_split(np.diff(times[WARM_UP:]), 5)))
+    fifths = [1e3 * part.mean() for part in np.array_split(np.diff(times[WARM_UP:]), 5)]
+    print(*(f"{milliseconds:.2f}" for milliseconds in fifths))
+
+    call = "`Optimizer`" if arguments.optimizer else "`minimize`"
+    for option in ("callback", "checkpoint"):
+        if getattr(arguments, option):
+            call += f" with a `{option}`"
+    print_header("call", "ms")
+    print_row(call, f"{min(fifths):.1f} to {max(fifths):.1f}")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -56,12 +57,14 @@ WAITS = (
 
 def waits(checkout: Path, options: dict[str, object], cache: str) -> list[float]:
     """The seconds of each of WAITS, without the imports. The folder `cache` must be empty."""
-    first, second = (_output(checkout, cache, CALLS, json.dumps(options), count) for count in "41")
+    first, second = (
+        _output(checkout, cache, "-c", CALLS, json.dumps(options), count) for count in ("4", "1")
+    )
     return [float(line) for line in (first + second).split()]
 
 
 def readme_example() -> str:
-    """This checkout's."""
+    """Return the first Python example of this checkout's README."""
     text = (Path(__file__).resolve().parents[2] / "README.md").read_text(encoding="utf-8")
     return re.findall(r"(?ms)^```python\n(.*?)^```", text)[0]
 
@@ -69,12 +72,21 @@ def readme_example() -> str:
 def whole_process(checkout: Path, cache: str, code: str) -> float:
     """The seconds that a program takes, with its imports."""
     began = time.perf_counter()
-    _output(checkout, cache, code)
+    _output(checkout, cache, "-c", code)
     return time.perf_counter() - began
 
 
-def _output(checkout: Path, cache: str, code: str, *arguments: str) -> str:
+def quickstart(checkout: Path, cache: str) -> float:
+    """Return the seconds that `evojit run quickstart` takes, with its imports and plots."""
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        _output(checkout, cache, "-m", "evojit", "run", "quickstart", "--out", f"{folder}/results")
+        return time.perf_counter() - began
+
+
+def _output(checkout: Path, cache: str, *arguments: str) -> str:
+    """Return what Python prints with these arguments, on that checkout's evojit and folder of programs."""
     paths = os.pathsep.join([str(checkout.resolve()), str(Path(__file__).resolve().parents[1])])
     environment = os.environ | {"PYTHONPATH": paths, "EVOJIT_CACHE_DIR": cache}
-    command = [sys.executable, "-c", code, *arguments]
+    command = [sys.executable, *arguments]
     return subprocess.check_output(command, cwd=checkout, env=environment, text=True)

@@ -1,9 +1,8 @@
 """Inputs on which optimisers are known to fail, each with its right result.
 
 The tests run short versions, and scripts/maintenance/soak.py runs every case at full length for every
-strategy. A case
-takes a `Bench` and fails by an assertion. Those in the first part share one space, and so one compiled
-program for each strategy. The harness checks what holds in every case: see `Harness.drive`.
+strategy. A case takes a `Bench` and fails by an assertion. Those in the first part share one space, and so
+one compiled program for each strategy. The harness checks what holds in every case: see `Harness.drive`.
 """
 
 import functools
