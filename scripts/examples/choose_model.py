@@ -39,63 +39,99 @@ SPACE = evojit.Choice(
     }
 )
 REFERENCE = (0.3, 5.0)  # an error of 30%, and 100,000 operations
+N_PIXELS = 64
+N_DIGITS = 10
 
 
 @functools.cache
 def data():
+    """Return the training images, the held-out images, and the digits of each."""
     images, digits = load_digits(return_X_y=True)
     return train_test_split(images / 16, digits, train_size=600, random_state=0)
 
 
-def error_and_cost(params):
-    """The share of held-out images that the model gets wrong, and the log10 of its operations for one."""
+def with_trees(settings):
+    """Return the accuracy of a forest, and its operations for one image."""
     train, test, train_digits, test_digits = data()
-    name, own = params["choice"], params[params["choice"]]
-    with threadpool_limits(1):
-        if name == "trees":
-            options = {"max_depth": own["depth"], "criterion": own["criterion"], "random_state": 0}
-            model = ExtraTreesClassifier(own["count"], **options).fit(train, train_digits)
-            cost = model.decision_path(test)[0].nnz / len(test) + 10 * own["count"]
-        else:
-            projection = PCA(own["components"], svd_solver="covariance_eigh").fit(train)
-            train, test = projection.transform(train), projection.transform(test)
-            model = RidgeClassifier(own["alpha"]) if name == "linear" else SVC(C=own["c"], gamma=own["gamma"])
-            model.fit(train, train_digits)
-            cost = own["components"] * (64 + (10 if name == "linear" else len(model.support_)))
-        return 1 - model.score(test, test_digits), np.log10(cost)
+    model = ExtraTreesClassifier(
+        settings["count"], max_depth=settings["depth"], criterion=settings["criterion"], random_state=0
+    )
+    model.fit(train, train_digits)
+    visited_nodes, _ = model.decision_path(test)
+    comparisons = visited_nodes.nnz / len(test)
+    votes = N_DIGITS * settings["count"]
+    return model.score(test, test_digits), comparisons + votes
+
+
+def with_projection(name, settings):
+    """Return the accuracy of a linear model or an SVM on principal components, and its operations."""
+    train, test, train_digits, test_digits = data()
+    projection = PCA(settings["components"], svd_solver="covariance_eigh").fit(train)
+    projected = projection.transform(train)
+    if name == "linear":
+        model = RidgeClassifier(settings["alpha"]).fit(projected, train_digits)
+        n_dot_products = N_DIGITS
+    else:
+        model = SVC(C=settings["c"], gamma=settings["gamma"]).fit(projected, train_digits)
+        n_dot_products = len(model.support_)
+    operations = settings["components"] * (N_PIXELS + n_dot_products)
+    return model.score(projection.transform(test), test_digits), operations
+
+
+def error_and_cost(params):
+    """Return the two objectives: the share of wrong answers, and log10 of the operations for one image."""
+    name = params["choice"]
+    settings = params[name]
+    with threadpool_limits(1):  # the pool already has a process for each core
+        accuracy, operations = with_trees(settings) if name == "trees" else with_projection(name, settings)
+    return 1 - accuracy, np.log10(operations)
 
 
 def search(executor, trials, seed=0):
-    options = {"n_objectives": 2, "reference_point": REFERENCE, "jit": False, "executor": executor}
-    return evojit.minimize(error_and_cost, SPACE, max_evaluations=trials, seed=seed, **options)
+    """Return the result of one search, whose trials run on the executor."""
+    return evojit.minimize(
+        error_and_cost,
+        SPACE,
+        max_evaluations=trials,
+        seed=seed,
+        n_objectives=2,
+        reference_point=REFERENCE,
+        jit=False,
+        executor=executor,
+    )
 
 
 def optuna_hypervolume(trials, seed):
+    """Return the hypervolume that Optuna's TPE reaches on the same space."""
     import moocore
     import optuna
 
     def objective(trial):
         name = trial.suggest_categorical("model", ["linear", "trees", "svm"])
-        own = {}
+        settings = {}
         if name == "trees":
-            own["count"], own["depth"] = (
-                trial.suggest_int("count", 1, 40, log=True),
-                trial.suggest_int("depth", 2, 16),
-            )
-            own["criterion"] = trial.suggest_categorical("criterion", ["gini", "entropy"])
+            settings["count"] = trial.suggest_int("count", 1, 40, log=True)
+            settings["depth"] = trial.suggest_int("depth", 2, 16)
+            settings["criterion"] = trial.suggest_categorical("criterion", ["gini", "entropy"])
         else:
-            own["components"] = trial.suggest_int(f"{name} components", 2, 60, log=True)
+            settings["components"] = trial.suggest_int(f"{name} components", 2, 60, log=True)
         if name == "linear":
-            own["alpha"] = trial.suggest_float("alpha", 1e-3, 1e3, log=True)
+            settings["alpha"] = trial.suggest_float("alpha", 1e-3, 1e3, log=True)
         if name == "svm":
-            own["c"] = trial.suggest_float("c", 0.1, 100, log=True)
-            own["gamma"] = trial.suggest_float("gamma", 1e-3, 1, log=True)
-        return error_and_cost({"choice": name, name: own})
+            settings["c"] = trial.suggest_float("c", 0.1, 100, log=True)
+            settings["gamma"] = trial.suggest_float("gamma", 1e-3, 1, log=True)
+        return error_and_cost({"choice": name, name: settings})
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(directions=["minimize"] * 2, sampler=optuna.samplers.TPESampler(seed=seed))
     study.optimize(objective, n_trials=trials)
     return moocore.hypervolume([trial.values for trial in study.trials], ref=REFERENCE)
+
+
+def print_hypervolume(name, volumes):
+    """Print the mean over the seeds, with its standard error."""
+    error = np.std(volumes, ddof=1) / np.sqrt(len(volumes))
+    print(f"{name}: hypervolume {np.mean(volumes):.4f} ± {error:.4f}")
 
 
 def main():
@@ -104,17 +140,14 @@ def main():
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
+    seeds = range(options.seeds)
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as executor:
-        results = [search(executor, options.trials, seed) for seed in range(options.seeds)]
+        results = [search(executor, options.trials, seed) for seed in seeds]
         print(results[0])
         if options.seeds > 1:
-            others = executor.map(functools.partial(optuna_hypervolume, options.trials), range(options.seeds))
-            for name, volumes in {
-                "auto": [float(r.hypervolume) for r in results],
-                "TPE": list(others),
-            }.items():
-                error = np.std(volumes, ddof=1) / np.sqrt(len(volumes))
-                print(f"{name}: hypervolume {np.mean(volumes):.4f} ± {error:.4f}")
+            print_hypervolume("auto", [float(result.hypervolume) for result in results])
+            of_tpe = executor.map(functools.partial(optuna_hypervolume, options.trials), seeds)
+            print_hypervolume("TPE", list(of_tpe))
 
 
 if __name__ == "__main__":

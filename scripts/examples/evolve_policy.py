@@ -6,6 +6,7 @@ It prints a Markdown table, and needs the `examples` extra. docs/results/policie
 """
 
 import argparse
+import collections
 import operator
 from typing import Any, NamedTuple
 
@@ -18,21 +19,29 @@ import numpy as np
 import evojit
 
 ENV, ENV_PARAMS = gymnax.make("Acrobot-v1")
-N_SENSORS, MAX_WIDTH = ENV.observation_space(ENV_PARAMS).shape[0], 6
-POPULATION, REPEATS, FRESH_EPISODES = 24, 16, 256
+N_SENSORS = ENV.observation_space(ENV_PARAMS).shape[0]
+MAX_WIDTH = 6  # of the hidden layer
+POPULATION = 24
+REPEATS = 16  # the episodes that `reassess` gives each finalist
+FRESH_EPISODES = 256  # on which a policy is judged after the search
 ACTIVATIONS = {"tanh": nn.tanh, "relu": nn.relu, "sign": jnp.sign}
 
 Params = dict[str, Any]  # one point of SPACE
 
 
 class Policy(nn.Module):
-    """From an observation to an action. The choices are traced, so they mask and switch."""
+    """A network of one hidden layer that maps an observation to an action.
+
+    The discrete choices are traced values, so they cannot change a shape. They mask the unused sensors and
+    units, and pick the activation with a switch.
+    """
 
     @nn.compact
     def __call__(self, observation: jax.Array, choices: Params) -> jax.Array:
         hidden = nn.Dense(MAX_WIDTH)(observation * choices["sensors"])
         hidden = jax.lax.switch(choices["activation"], list(ACTIVATIONS.values()), hidden)
-        return nn.Dense(ENV.num_actions)(hidden * (jnp.arange(MAX_WIDTH) < choices["width"])).argmax()
+        is_used = jnp.arange(MAX_WIDTH) < choices["width"]
+        return nn.Dense(ENV.num_actions)(hidden * is_used).argmax()
 
 
 CHOICES = {
@@ -46,15 +55,17 @@ STRATEGY = evojit.catcmawm(SPACE, population_size=POPULATION)
 
 
 class Episode(NamedTuple):
+    """An episode that is under way."""
+
     key: jax.Array
     observation: jax.Array
-    state: Any
-    total: jax.Array
+    state: Any  # of the environment
+    total: jax.Array  # of the rewards so far
     done: jax.Array
 
 
 def episode_return(params: Params, key: jax.Array) -> jax.Array:
-    """Minus the steps that the policy needs to swing up, from a random start; -500 if it does not."""
+    """Return minus the steps that the policy needs to swing up from a random start, or -500 if it fails."""
 
     def step(episode: Episode) -> Episode:
         key, step_key = jax.random.split(episode.key)
@@ -69,44 +80,46 @@ def episode_return(params: Params, key: jax.Array) -> jax.Array:
 
 
 def objective(params: Params, key: jax.Array) -> jax.Array:
+    """Return the cost of one episode, since evojit minimises."""
     return -episode_return(params, key)
 
 
 @jax.jit
 def fresh_return(params: Params, key: jax.Array) -> jax.Array:
-    return jax.vmap(episode_return, (None, 0))(params, jax.random.split(key, FRESH_EPISODES)).mean()
+    """Return the mean return over episodes that no search has seen."""
+    keys = jax.random.split(key, FRESH_EPISODES)
+    return jax.vmap(episode_return, (None, 0))(params, keys).mean()
 
 
 def evolve(seeds: int, episodes: int) -> tuple[dict[str, np.ndarray], list[Params]]:
-    """For each seed, returns by what they measure, and the policy that `auto` chose."""
-    result = evojit.minimize(
+    """Run both searches. Return each row's returns over the seeds, and the policies that `auto` chose."""
+    by_catcmawm = evojit.minimize(
         objective, SPACE, max_evaluations=episodes, num_runs=seeds, strategy=STRATEGY, stochastic=True
     )
     by_auto = evojit.minimize(
         objective, SPACE, max_evaluations=episodes, num_runs=seeds, stochastic=True, shared_keys=True
     )
-    centres = result.centre, by_auto.centre
-    rows, policies = [], []
+    centres = by_catcmawm.centre, by_auto.centre
+    returns: dict[str, list[jax.Array]] = collections.defaultdict(list)
+    auto_policies = []
     for seed in range(seeds):
-        run = result[seed]
-        init_key, choice_key, fresh_key = jax.random.split(jax.random.key(1 + seed), 3)
-        first, last = (
-            evojit.reassess(STRATEGY, objective, state, choice_key, repeats=REPEATS).params
-            for state in (STRATEGY.init(init_key), run.state)
-        )
+        run = by_catcmawm[seed]
         centre, auto_centre = jax.tree.map(operator.itemgetter(seed), centres)
-        judged = run.best_params, last, first, centre, auto_centre
-        rows.append([-run.best_value, *(fresh_return(policy, fresh_key) for policy in judged)])
-        policies.append(auto_centre)
-    names = [
-        "`best_params`, in its one episode of the search",
-        "`best_params`, on fresh episodes",
-        "`reassess` after the search, on fresh episodes",
-        "`reassess` with no search, on fresh episodes",
-        "`centre`, on fresh episodes",
-        "`centre` of `auto` with shared keys, on fresh episodes",
-    ]
-    return dict(zip(names, np.array(rows).T, strict=True)), policies
+        init_key, choice_key, fresh_key = jax.random.split(jax.random.key(1 + seed), 3)
+        before = evojit.reassess(STRATEGY, objective, STRATEGY.init(init_key), choice_key, repeats=REPEATS)
+        after = evojit.reassess(STRATEGY, objective, run.state, choice_key, repeats=REPEATS)
+        policies = {
+            "`best_params`": run.best_params,
+            "`reassess` after the search": after.params,
+            "`reassess` with no search": before.params,
+            "`centre`": centre,
+            "`centre` of `auto` with shared keys": auto_centre,
+        }
+        returns["`best_params`, in its one episode of the search"].append(-run.best_value)
+        for name, policy in policies.items():
+            returns[f"{name}, on fresh episodes"].append(fresh_return(policy, fresh_key))
+        auto_policies.append(auto_centre)
+    return {name: np.array(values) for name, values in returns.items()}, auto_policies
 
 
 def main(arguments: list[str] | None = None) -> None:

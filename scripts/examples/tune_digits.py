@@ -22,8 +22,10 @@ from sklearn.model_selection import train_test_split
 
 import evojit
 
-STEPS, BATCH_SIZE, POPULATION = 150, 32, 8
-WIDTHS = (4, 64)
+STEPS = 150  # of one training
+BATCH_SIZE = 32
+POPULATION = 8  # trainings that run side by side
+WIDTHS = (4, 64)  # the least and the greatest width of the hidden layer
 LOG_RANGES = {"learning_rate": (1e-4, 1.0), "weight_decay": (1e-5, 1.0)}
 ACTIVATIONS = {"relu": nn.relu, "tanh": nn.tanh, "sigmoid": nn.sigmoid}
 OPTIMISERS = {
@@ -54,32 +56,38 @@ Search = Callable[[Task, int], Config]  # from a task and a seed to the best con
 
 
 class Classifier(nn.Module):
-    """One hidden layer. Shapes cannot be traced, so it has the greatest width and masks the rest."""
+    """A network of one hidden layer. A shape cannot be traced, so it masks the units beyond its width."""
 
     @nn.compact
     def __call__(self, images: jax.Array, config: Config) -> jax.Array:
-        hidden = jax.lax.switch(config["activation"], list(ACTIVATIONS.values()), nn.Dense(WIDTHS[1])(images))
-        return nn.Dense(10)(hidden * (jnp.arange(WIDTHS[1]) < config["width"]))
+        greatest_width = WIDTHS[1]
+        summed = nn.Dense(greatest_width)(images)
+        hidden = jax.lax.switch(config["activation"], list(ACTIVATIONS.values()), summed)
+        is_used = jnp.arange(greatest_width) < config["width"]
+        return nn.Dense(10)(hidden * is_used)
 
 
 def load(seed: int) -> tuple[Task, Split]:
-    """A task and its test split: 60%, 20% and 20% of the images, stratified."""
+    """Return a task and its test split. The stratified splits have 60%, 20% and 20% of the images."""
     images, digits = load_digits(return_X_y=True)
     train, rest = train_test_split(np.arange(digits.size), test_size=0.4, stratify=digits, random_state=seed)
     validation, test = train_test_split(rest, test_size=0.5, stratify=digits[rest], random_state=seed)
-    splits = [
-        (jnp.asarray(images[rows] / 16), jnp.asarray(digits[rows])) for rows in (train, validation, test)
-    ]
-    return Task(splits[0], splits[1], jax.random.key(seed)), splits[2]
+
+    def split_of(rows: np.ndarray) -> Split:
+        return jnp.asarray(images[rows] / 16), jnp.asarray(digits[rows])
+
+    return Task(split_of(train), split_of(validation), jax.random.key(seed)), split_of(test)
 
 
 def loss(weights: Any, config: Config, split: Split) -> jax.Array:
-    logits = Classifier().apply(weights, split[0], config)
-    return optax.softmax_cross_entropy_with_integer_labels(logits, split[1]).mean()
+    """Return the mean cross-entropy on a split."""
+    images, digits = split
+    logits = Classifier().apply(weights, images, config)
+    return optax.softmax_cross_entropy_with_integer_labels(logits, digits).mean()
 
 
 def train(config: Config, task: Task) -> Any:
-    """The weights after STEPS steps, with decoupled weight decay."""
+    """Return the weights after STEPS steps, with decoupled weight decay."""
     images, digits = task.train
     weights_key, batches_key = jax.random.split(task.key)
 
@@ -93,30 +101,34 @@ def train(config: Config, task: Task) -> Any:
         gradient = jax.grad(loss)(weights, config, (images[rows], digits[rows]))
         branches = [functools.partial(update_with, name) for name in OPTIMISERS]
         direction, states = jax.lax.switch(config["optimiser"], branches, gradient, states)
-        rate, decay = config["learning_rate"], config["weight_decay"]
-        return (jax.tree.map(lambda w, d: w - rate * (d + decay * w), weights, direction), states), None
+        rate = config["learning_rate"]
+        decay = config["weight_decay"]
+        updated = jax.tree.map(lambda w, d: w - rate * (d + decay * w), weights, direction)
+        return (updated, states), None
 
     weights = Classifier().init(weights_key, images[:1], config)
     states = {name: optimiser.init(weights) for name, optimiser in OPTIMISERS.items()}
     batches = jax.random.randint(batches_key, (STEPS, BATCH_SIZE), 0, digits.size)
-    return jax.lax.scan(step, (weights, states), batches)[0][0]
+    (trained, _), _ = jax.lax.scan(step, (weights, states), batches)
+    return trained
 
 
 def validation_loss(config: Config, task: Task) -> jax.Array:
-    """The objective. A training that diverges gives NaN, which counts as failed."""
+    """Return the objective's value. A training that diverges gives NaN, which counts as failed."""
     return loss(train(config, task), config, task.validation)
 
 
 @jax.jit
 def assess(config: Config, task: Task, test: Split) -> tuple[jax.Array, jax.Array]:
-    """The validation loss and the test accuracy of the model that a configuration trains."""
+    """Return the validation loss and the test accuracy of the model that a configuration trains."""
     weights = train(config, task)
-    predicted = Classifier().apply(weights, test[0], config).argmax(axis=1)
-    return loss(weights, config, task.validation), (predicted == test[1]).mean()
+    images, digits = test
+    predicted = Classifier().apply(weights, images, config).argmax(axis=1)
+    return loss(weights, config, task.validation), (predicted == digits).mean()
 
 
 def evojit_search(strategy: evojit.Strategy, trainings: int, like: Task) -> Search:
-    """The whole search is one program, in which a population trains in one vmap."""
+    """Compile a whole search into one program, in which each population trains in one vmap."""
 
     def search(task: Task, seed: int) -> Config:
         objective = functools.partial(validation_loss, task=task)
@@ -127,7 +139,7 @@ def evojit_search(strategy: evojit.Strategy, trainings: int, like: Task) -> Sear
 
 
 def random_search(trainings: int, like: Task) -> Search:
-    """Also one program, with as many trainings in each vmap."""
+    """Compile a random search into one program, with as many trainings in each vmap as evojit has."""
 
     def search(task: Task, seed: int) -> Config:
         configs = jax.vmap(random_config)(jax.random.split(search_key(seed), trainings))
@@ -138,15 +150,18 @@ def random_search(trainings: int, like: Task) -> Search:
 
 
 def tpe_search(trainings: int, like: Task) -> Search:
-    """Optuna's defaults: one trial at a time, each a call of the compiled training."""
-    evaluate = jax.jit(validation_loss).lower(jax.eval_shape(random_config, like.key), like).compile()
+    """Return a search by Optuna's default sampler, which calls the compiled training once for each trial."""
+    config_shapes = jax.eval_shape(random_config, like.key)
+    evaluate = jax.jit(validation_loss).lower(config_shapes, like).compile()
 
     def config_of(trial: Any) -> Config:
-        return {
-            **{name: np.float32(trial.suggest_float(name, *r, log=True)) for name, r in LOG_RANGES.items()},
-            "width": np.int32(trial.suggest_int("width", *WIDTHS)),
-            **{name: np.int32(c.index(trial.suggest_categorical(name, c))) for name, c in CHOICES.items()},
-        }
+        config = {}
+        for name, (low, high) in LOG_RANGES.items():
+            config[name] = np.float32(trial.suggest_float(name, low, high, log=True))
+        config["width"] = np.int32(trial.suggest_int("width", *WIDTHS))
+        for name, labels in CHOICES.items():
+            config[name] = np.int32(labels.index(trial.suggest_categorical(name, labels)))
+        return config
 
     def search(task: Task, seed: int) -> Config:
         def objective(trial: optuna.Trial) -> float:
@@ -161,21 +176,24 @@ def tpe_search(trainings: int, like: Task) -> Search:
 
 
 def search_key(seed: int) -> jax.Array:
-    return jax.random.fold_in(jax.random.key(seed), 2**31)  # apart from the keys of the seed's task
+    """Return a key for the search that is independent of the keys of the seed's task."""
+    return jax.random.fold_in(jax.random.key(seed), 2**31)
 
 
 def random_config(key: jax.Array) -> Config:
-    draw = dict(zip(SPACE, jax.random.split(key, len(SPACE)), strict=True))
-    share = {name: jax.random.uniform(draw[name]) for name in LOG_RANGES}
-    return {
-        **{name: low * (high / low) ** share[name] for name, (low, high) in LOG_RANGES.items()},
-        "width": jax.random.randint(draw["width"], (), WIDTHS[0], WIDTHS[1] + 1),
-        **{name: jax.random.randint(draw[name], (), 0, len(labels)) for name, labels in CHOICES.items()},
-    }
+    """Draw a point of SPACE uniformly, on a log scale for the ranges of LOG_RANGES."""
+    keys = dict(zip(SPACE, jax.random.split(key, len(SPACE)), strict=True))
+    config = {}
+    for name, (low, high) in LOG_RANGES.items():
+        config[name] = low * (high / low) ** jax.random.uniform(keys[name])
+    config["width"] = jax.random.randint(keys["width"], (), WIDTHS[0], WIDTHS[1] + 1)
+    for name, labels in CHOICES.items():
+        config[name] = jax.random.randint(keys[name], (), 0, len(labels))
+    return config
 
 
 def searches(trainings: int) -> dict[str, Callable[[Task], Search]]:
-    """By name, a function that compiles the search for tasks like the one it is given."""
+    """Return, for each search, a function that compiles it for tasks like the one it is given."""
     catcmawm = evojit.catcmawm(SPACE, population_size=POPULATION)
     return {
         "evojit, `catcmawm`": functools.partial(evojit_search, catcmawm, trainings),
@@ -186,20 +204,20 @@ def searches(trainings: int) -> dict[str, Callable[[Task], Search]]:
 
 
 def row(compile_search: Callable[[Task], Search], data: list[tuple[Task, Split]]) -> list[str]:
-    """One search on every seed's task."""
+    """Run one search on every seed's task, and return the cells of its row."""
     start = time.perf_counter()
     search = compile_search(data[0][0])
     compiled = time.perf_counter()
     configs = [jax.device_get(search(task, seed)) for seed, (task, _) in enumerate(data)]
     seconds = (time.perf_counter() - compiled) / len(data)
-    losses, accuracies = np.array(
-        [assess(config, *pair) for config, pair in zip(configs, data, strict=True)]
-    ).T
-    cells = [f"{seconds:.2f}", f"{compiled - start:.1f}"]
-    return [mean_and_error(100 * accuracies, 1), mean_and_error(losses, 3), *cells]
+    scores = [assess(config, task, test) for config, (task, test) in zip(configs, data, strict=True)]
+    losses, accuracies = np.array(scores).T
+    times = [f"{seconds:.2f}", f"{compiled - start:.1f}"]
+    return [mean_and_error(100 * accuracies, 1), mean_and_error(losses, 3), *times]
 
 
 def mean_and_error(values: np.ndarray, digits: int) -> str:
+    """Return the mean ± its standard error, with so many decimals."""
     return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / np.sqrt(values.size):.{digits}f}"
 
 

@@ -32,7 +32,10 @@ PROBLEMS = {
     "mixed": ((0, 2, 3, 4), 1),  # a branch's first variable is a category, and its second an integer
     "small": ((0, 4, 3, 2), 1),  # bowls, of which the best is not the largest
 }
-NAMES, WIDEST, CATEGORIES, STEPS = "abcd", 4, 3, 8
+NAMES = "abcd"  # of the branches
+WIDEST = 4  # the most variables that a branch has
+CATEGORIES = 3
+STEPS = 8  # an integer runs from -STEPS to STEPS
 
 
 def kind_of(problem: str, index: int) -> str:

@@ -26,6 +26,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tables import print_header, print_row
 
 DIMENSIONS = 5, 10, 20, 40, 80, 160
+# Each panel is a dimension, the evaluations for each variable, and the instances of each function.
 PANELS = (5, 100, 5), (10, 100, 5), (5, 2000, 2), (10, 2000, 5)
 TARGETS = np.logspace(2, -8, 51)  # COCO's distances from the optimum
 DEVIATION = 0.2  # the peers' first step, in ranges
@@ -36,12 +37,15 @@ class Trial:
     """One run on one problem. It notes when each target is reached, and counts nothing past its end."""
 
     def __init__(self, suite, index, budget):
-        self.problem, self.budget = suite.get_problem(index), budget
+        self.problem = suite.get_problem(index)
+        self.budget = budget
         self.low, self.high = np.array(self.problem.lower_bounds), np.array(self.problem.upper_bounds)
         self.is_integer = np.arange(self.problem.dimension) < self.problem.number_of_integer_variables
         self.optimum = optimal_value(suite, index)
         self.reached_at = np.full(len(TARGETS), np.inf)
-        self.evaluations, self.best, self.is_over = 0, np.inf, False
+        self.evaluations = 0
+        self.best = np.inf
+        self.is_over = False
 
     def __call__(self, x):
         if self.is_over:
@@ -81,23 +85,26 @@ def run_evojit(factory, trials):
 
     @jax.jit
     def ask(generation, states):
-        return jax.vmap(lambda key, state: strategy.ask(jax.random.fold_in(key, generation), state))(
-            keys, states
-        )
+        def ask_one(key, state):
+            return strategy.ask(jax.random.fold_in(key, generation), state)
+
+        return jax.vmap(ask_one)(keys, states)
 
     generation = 0
     while not all(trial.is_over for trial in trials):
         candidates, states = ask(generation, states)
         points = np.concatenate(candidates, axis=2)
         values = [[trial(x) for x in population] for trial, population in zip(trials, points, strict=True)]
-        states, generation = tell(states, np.array(values)), generation + 1
+        states = tell(states, np.array(values))
+        generation += 1
 
 
 def run_peer(episode, trials):
     """Start in the middle, and after each stop from a uniform point with twice the population."""
     for seed, trial in enumerate(trials):
         rng = np.random.default_rng(seed)
-        mean, population = (trial.low + trial.high) / 2, None
+        mean = (trial.low + trial.high) / 2
+        population = None  # the peer's default
         while not trial.is_over:
             population = 2 * episode(trial, mean, population, int(rng.integers(1, 2**31)))
             mean = rng.uniform(trial.low, trial.high)
@@ -158,11 +165,14 @@ def cell(out, solver, dimension, per_variable, instances):
 
 
 def table_row(reached_at):
-    """Percent of targets with its standard error, of problems solved, and of targets by group."""
+    """Return the percent of targets reached, of problems solved, and of targets reached in each group."""
     percent = 100 * np.isfinite(reached_at)
-    by_run, targets = percent.mean(axis=2), f"{percent.mean():.1f}"
-    if by_run.shape[1] > 1:
-        targets += f" ± {np.sqrt(by_run.var(axis=1, ddof=1).sum() / by_run.shape[1]) / len(by_run):.1f}"
+    by_run = percent.mean(axis=2)
+    n_functions, n_instances = by_run.shape
+    targets = f"{percent.mean():.1f}"
+    if n_instances > 1:
+        error = np.sqrt(by_run.var(axis=1, ddof=1).sum() / n_instances) / n_functions
+        targets += f" ± {error:.1f}"
     groups = [f"{percent[first - 1 : last].mean():.0f}" for first, last in GROUPS.values()]
     return [targets, f"{percent[..., -1].mean():.0f}", *groups]
 

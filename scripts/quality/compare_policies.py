@@ -27,7 +27,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from tables import mean_and_error, print_header, print_row
 
-WIDTH, POPULATION, FRESH_EPISODES = 48, 64, 256
+WIDTH = 48  # of the hidden layers
+POPULATION = 64
+FRESH_EPISODES = 256
 ACTIVATIONS = {"tanh": jnp.tanh, "relu": jax.nn.relu}
 INFORMED_SIGMA = 0.1  # about LeCun's initial weights, as a user who knows networks would start
 
@@ -114,7 +116,7 @@ class Task(NamedTuple):
     n_sensors: int
 
     def initial_weights(self, key: jax.Array) -> list[dict[str, jax.Array]]:
-        """LeCun's normal kernels, and biases of zero."""
+        """Return LeCun's normal weights, and biases of zero."""
         shapes = itertools.pairwise([self.n_sensors, WIDTH, WIDTH, 1])
         return [
             {"kernel": jax.random.normal(own, shape) / shape[0] ** 0.5, "bias": jnp.zeros(shape[1])}
@@ -131,13 +133,13 @@ class Task(NamedTuple):
     def cost(self, params: Params, key: jax.Array) -> jax.Array:
         """The objective: one episode."""
         *hidden_layers, last = params["weights"]
-        kernel = last["kernel"][:, 0] * (jnp.arange(WIDTH) < params["width"])
+        output_weights = last["kernel"][:, 0] * (jnp.arange(WIDTH) < params["width"])
 
         def policy(signal: jax.Array) -> jax.Array:
             for layer in hidden_layers:
                 summed = signal @ layer["kernel"] + layer["bias"]
                 signal = jax.lax.switch(params["activation"], list(ACTIVATIONS.values()), summed)
-            return jnp.tanh(signal @ kernel + last["bias"][0])
+            return jnp.tanh(signal @ output_weights + last["bias"][0])
 
         return self.episode(policy, key)
 

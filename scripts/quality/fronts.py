@@ -56,7 +56,8 @@ class Mixed(problem.Problem):
     def __init__(self, own):
         kinds = {"x": variable.Real(bounds=(-5, 5)), "z": variable.Integer(bounds=(-5, 5))}
         kinds["c"] = variable.Choice(options=list(range(4)))
-        self.sizes, self.values = {kind: own.space[kind].size for kind in kinds}, []
+        self.sizes = {kind: own.space[kind].size for kind in kinds}
+        self.values = []
         self.objective = jax.jit(jax.vmap(own.objective))
         names = {f"{kind}{i}": kinds[kind] for kind, size in self.sizes.items() for i in range(size)}
         super().__init__(vars=names, n_obj=own.n_objectives)
@@ -78,6 +79,7 @@ def run_nsga2(own, budget, seed):
 
 
 def known_front(name, solver, budget, runs):
+    """Return each run's share of the greatest hypervolume, on one of evojit's problems."""
     own = evojit.problems.get(name)
     if solver == "nsga2":
         found = [run_nsga2(own, budget, seed) for seed in range(runs)]
@@ -109,7 +111,9 @@ def run_tpe(table, budget, seed):
 
 
 def hpolib(solver, budget, runs):
-    tasks, kinds = hpo_benchmarks.HPOLib.available_dataset_names, settings("HPOLib")
+    """Return each run's share of the table's hypervolume. The runs take the table's tasks in turn."""
+    tasks = hpo_benchmarks.HPOLib.available_dataset_names
+    kinds = settings("HPOLib")
     chosen = [tasks[run % len(tasks)] for run in range(runs)]
     pairs = [
         (one_training_each(load("HPOLib", task)[0], run), model_sizes(task))

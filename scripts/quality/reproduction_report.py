@@ -24,7 +24,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from tables import print_header, print_row
 
-TARGET, TPE_BUDGETS = 1e-10, (100, 1000)
+TARGET = 1e-10
+TPE_BUDGETS = (100, 1000)
 # Successes in 100 instances, from Akimoto, Gao, Ng and Morinaga (GECCO 2025).
 PUBLISHED = {
     "icatcma-f-ii": {
@@ -186,7 +187,7 @@ def curves_figure(results, is_log):
 
 
 def save(figure, path):
-    """With a palette, which makes the file a third of the size."""
+    """Save the figure with a palette, which makes the file a third of the size."""
     Image.open(io.BytesIO(figures.png(figure))).convert("RGB").quantize(96).save(path, optimize=True)
 
 

@@ -42,7 +42,8 @@ from speed.peers import Workload, seconds, with_best_blas
 
 HERE = Path(__file__).resolve().parents[2]
 REPEATS = 5
-RUNS, GENERATIONS = 1024, 200
+RUNS = 1024
+GENERATIONS = 200
 # A child's time from its first line to its result, and its peak memory.
 CHILD = """
 import resource, sys, time
@@ -66,11 +67,12 @@ def costs(*workloads: Workload, repeats: int = REPEATS) -> tuple[list[float], fl
 
     The workloads take turns, so that a busy moment of the machine falls on all. Each figure is a median.
     """
-    first, *_ = [seconds(workload) for workload in workloads]
-    turns = zip(*([seconds(workload) for workload in workloads] for _ in range(repeats)), strict=True)
-    medians = [statistics.median(times) for times in turns]
-    found = [1e6 * median / workload.generations for median, workload in zip(medians, workloads, strict=True)]
-    return found, max(first - medians[0], 0.0)
+    first_calls = [seconds(workload) for workload in workloads]
+    turns = [[seconds(workload) for workload in workloads] for _ in range(repeats)]
+    medians = np.median(turns, axis=0)
+    generations = np.array([workload.generations for workload in workloads])
+    compiling = max(first_calls[0] - medians[0], 0.0)
+    return (1e6 * medians / generations).tolist(), compiling
 
 
 def comparisons() -> Iterator[tuple[str, Workload, str, Workload]]:

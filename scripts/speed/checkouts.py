@@ -35,11 +35,9 @@ for _ in sys.stdin:
 def minimize_in(
     checkout: Path, options: str, problem: str = "sphere_int_com", x64: bool = False
 ) -> Iterator[Workload]:
-    """`minimize` with these keywords."""
-    command, pipe = (
-        [sys.executable, "-c", CHILD.format(options=options, problem=problem, x64=x64)],
-        subprocess.PIPE,
-    )
+    """Start the process, and yield a workload that makes it call `minimize` with these keywords."""
+    command = [sys.executable, "-c", CHILD.format(options=options, problem=problem, x64=x64)]
+    pipe = subprocess.PIPE
     environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
     with subprocess.Popen(
         command, cwd=checkout, env=environment, stdin=pipe, stdout=pipe, text=True

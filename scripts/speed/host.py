@@ -18,7 +18,9 @@ SPACE = {
     "z": evojit.Integer(-3, 3, shape=SIZE),
     "c": evojit.Categorical(sizes=[SIZE] * SIZE),
 }
-WORKERS, MEDIAN_SECONDS, LOG_DEVIATION = 8, 0.4, 1.0
+WORKERS = 8
+MEDIAN_SECONDS = 0.4  # of an evaluation, whose times are log-normal
+LOG_DEVIATION = 1.0
 AMPLE_BUDGET = 10**7
 
 optuna.logging.set_verbosity(optuna.logging.WARNING)
@@ -71,7 +73,8 @@ def optimizer(count: int, recorded: int) -> Workload:
 
     Noise keeps the search moving. A converged one would mostly propose points whose values are known.
     """
-    search, random = evojit.Optimizer(SPACE, AMPLE_BUDGET, strategy="catcmawm"), np.random.default_rng(0)
+    search = evojit.Optimizer(SPACE, AMPLE_BUDGET, strategy="catcmawm")
+    random = np.random.default_rng(0)
 
     def go_on(trials: int) -> None:
         for _ in range(trials):
