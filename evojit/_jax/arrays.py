@@ -54,7 +54,7 @@ def _divided_by_one(array: jax.Array) -> jax.Array:
     return by_platform(array, cpu=divided, default=lambda a: a)
 
 
-def decided(*conditions: jax.Array) -> list[jax.Array]:
+def stored_booleans(*conditions: jax.Array) -> list[jax.Array]:
     """Return the same booleans, `stored`. Otherwise XLA computes them again for each array they select."""
     return list(stored(jnp.stack(conditions).astype(jnp.float32)) > 0)
 

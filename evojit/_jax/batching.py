@@ -148,7 +148,7 @@ def _update_few(condition: jax.Array, update: Callable[[Tree, Any], Tree], tree:
     return apply(condition, tree, context)
 
 
-def in_turn(step: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
+def scan_unless_single(step: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
     """Return `lax.scan(step, carry, inputs)`, but compile no loop if there is only one input."""
 
     def varying_step(carry: Any, one_input: Any) -> tuple[Any, Any]:

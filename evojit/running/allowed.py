@@ -79,7 +79,10 @@ class Allowed:
     Attributes:
         bits: the precision in which points are tested, 32 or 64.
         recorded: the traced rule, or None if the rule is ordinary Python.
+        footholds: the points that are known to pass the rule. `checked_call` has them found.
     """
+
+    footholds: Footholds
 
     def __init__(self, function: Any, layout: Layout, is_traced: bool) -> None:
         _check_callable(function)
@@ -118,8 +121,8 @@ class Allowed:
         """The leaves that flat points stand for."""
         return self._in_chunks(_leaves_of_point, points)
 
-    def find_footholds(self, given: Leaves, start: Start, former: Footholds | None) -> Footholds:
-        """Find allowed points. In a space that is small enough to be listed, find all of them.
+    def find_footholds(self, given: Leaves, start: Start, former: Footholds | None) -> None:
+        """Set `footholds`. In a space that is small enough to be listed, they are all the allowed points.
 
         Args:
             given: the user's points, from `initial` and `warm_start`.
@@ -145,7 +148,7 @@ class Allowed:
         points = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *found)
         if former is None and not self._leaves_room_around(points):
             warnings.warn(_NO_ROOM, stacklevel=5)
-        return Footholds(points, np.arange(size) < count)
+        self.footholds = Footholds(points, np.arange(size) < count)
 
     def _leaves_room_around(self, allowed_points: Point) -> bool:
         """Whether a search could move from these points. Under an equality it could not."""

@@ -4,13 +4,9 @@ Everything below the two public interfaces reads the user's wishes from a `Call`
 """
 
 import contextlib
-import functools
-import hashlib
 import math
 import numbers
-import re
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -21,14 +17,15 @@ from evojit._jax.keys import Plain, to_host
 from evojit._jax.precision import on_cpu
 from evojit.running.allowed import Allowed
 from evojit.running.arguments import Arguments
+from evojit.running.digests import digest, settings_of
 from evojit.running.generation import Keys
 from evojit.running.objective import Objective
 from evojit.running.result import Result
 from evojit.running.schedule import MAX_EVALUATIONS, checked_budget, checked_target
 from evojit.running.stages.training import TRIALS_PER_TRAINING, Staged, check_one_objective
-from evojit.running.tables.rows import Rows
+from evojit.running.tables.rows import TableTrials
 from evojit.running.tables.warm_start import is_among, n_distinct_points, read_warm_start
-from evojit.space import Layout, Params, Start, resolve_start
+from evojit.space import Layout, Params, resolve_start
 from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
 from evojit.space.rules import Footholds, is_listed
@@ -66,7 +63,7 @@ class Call(NamedTuple):
     target: float  # for the value that is minimised; NaN if there is none
     given_start: tuple[Any, Any, Any]  # the user's mean, sigma and probabilities
     initial: tuple[Params, ...]
-    earlier: Rows | None  # the trials of `warm_start`
+    earlier: TableTrials | None  # the trials of `warm_start`
     keys: Keys  # which random keys the objective gets
     stop_early: bool
     history: Any
@@ -80,7 +77,6 @@ class Call(NamedTuple):
     jit: bool
     is_costly: bool  # whether an evaluation is known to be worth a step on the models
     allowed: Allowed | None
-    footholds: Footholds | None = None  # with `allowed`, the points that are known to pass it
 
     @property
     def stochastic(self) -> bool:
@@ -103,8 +99,9 @@ class Call(NamedTuple):
 
         Forbidden points are counted only in a space that is small enough to be listed.
         """
-        is_counted = self.footholds is not None and is_listed(self.layout)
-        n_forbidden = int((~self.footholds.are_allowed).sum()) if is_counted else 0  # type: ignore[union-attr]
+        n_forbidden = 0
+        if self.allowed is not None and is_listed(self.layout):
+            n_forbidden = int((~self.allowed.footholds.are_allowed).sum())
         return n_distinct_points(self.earlier) + n_forbidden
 
     def strategy_after(self, n_earlier: int) -> tuple[Strategy, int]:
@@ -120,7 +117,16 @@ class Call(NamedTuple):
 
     def strategy(self, more_evaluations: int = 0) -> Strategy:
         """Build the strategy in JAX's present precision, for the budget and `more_evaluations` beyond it."""
-        strategy = build(
+        strategy = self.strategy_without_rule(more_evaluations)
+        if self.allowed is None:
+            return strategy
+        if self.allowed.recorded is None:
+            return with_redirectable_state(strategy)
+        return with_rule(strategy, self.allowed.recorded, self.allowed.footholds)
+
+    def strategy_without_rule(self, more_evaluations: int = 0) -> Strategy:
+        """Build the strategy as it would be without `allowed`."""
+        return build(
             self.factory,
             self.layout.space,
             max_evaluations=self.planned_trials + more_evaluations,
@@ -131,11 +137,6 @@ class Call(NamedTuple):
             reference_point=self.reference,
             costly=self.is_costly and is_auto(self.factory),
         )
-        if self.allowed is None or self.footholds is None:
-            return strategy
-        if self.allowed.recorded is None:
-            return with_redirectable_state(strategy)
-        return with_rule(strategy, self.allowed.recorded, self.footholds)
 
     def signed(self, values: Iterable[float]) -> tuple[float, ...]:
         """Negate the values of the objectives that are maximised. Doing so twice gives the values back."""
@@ -147,7 +148,7 @@ class Call(NamedTuple):
         The space, the strategy, the start and the budget are compared elsewhere.
         """
         identity = {
-            "strategy's settings": _settings_of(self.factory) or "the defaults",
+            "strategy's settings": settings_of(self.factory) or "the defaults",
             "seed": str(self.seed),
             "num_runs": str(self.num_runs),
             "per_run": digest(self.per_run.arrays) if self.per_run.arrays else "None",
@@ -172,11 +173,13 @@ def checked_call(given: Arguments, former_footholds: Footholds | None = None) ->
     call = _checked_settings(given)
     if given.warm_start is not None:
         call = _with_earlier_trials(call, given.warm_start)
-    return _with_footholds(call, former_footholds)
+    if call.allowed is not None:
+        _find_footholds(call, call.allowed, former_footholds)
+    return call
 
 
 def _checked_settings(given: Arguments) -> Call:
-    """The call without its earlier trials and footholds, which need the other fields."""
+    """The call without its earlier trials, which can be read only once the other fields are known."""
     started = time.monotonic()
     layout = Layout(given.space)
     budget = checked_budget(given.max_evaluations)
@@ -246,20 +249,10 @@ def _minimised_target(target: Any, maximize: tuple[bool, ...]) -> float:
     return -float(target) if maximize[0] else float(target)
 
 
-def _settings_of(factory: Any) -> str:
-    """The arguments that a `partial` has bound, as text that is the same in every process."""
-    if not isinstance(factory, functools.partial):
-        return ""
-    settings: dict[Any, Any] = {**dict(enumerate(factory.args)), **factory.keywords}
-    return ", ".join(sorted(f"{name}={_comparable(value)}" for name, value in settings.items()))
-
-
-def _with_footholds(call: Call, former: Footholds | None) -> Call:
-    """The call with some points that pass its rule, if it has one. Its initial points must pass the rule."""
-    if call.allowed is None:
-        return call
+def _find_footholds(call: Call, allowed: Allowed, former: Footholds | None) -> None:
+    """Check that the initial points pass the rule, and let the rule find its footholds."""
     for index, point in enumerate(call.initial):
-        call.allowed.require(point, f"initial[{index}]")
+        allowed.require(point, f"initial[{index}]")
 
     tables = [jax.tree.map(lambda leaf: leaf[None], point) for point in call.initial]
     if call.earlier is not None:
@@ -267,9 +260,9 @@ def _with_footholds(call: Call, former: Footholds | None) -> Call:
     users_points = [np.concatenate(leaves) for leaves in zip(*map(jax.tree.leaves, tables), strict=True)]
 
     mean = call.given_start[0]
-    with on_cpu(call.allowed.bits):
+    with on_cpu(allowed.bits):
         start = jax.device_get(resolve_start(call.layout, None if callable(mean) else mean))
-    return call._replace(footholds=call.allowed.find_footholds(users_points, start, former))
+    allowed.find_footholds(users_points, start, former)
 
 
 def checked_seconds(name: str, seconds: Any) -> float:
@@ -284,7 +277,7 @@ def checked_seconds(name: str, seconds: Any) -> float:
 def _with_earlier_trials(call: Call, warm_start: Any) -> Call:
     """The call with the trials of `warm_start`. Initial points that are among those trials are dropped."""
     with contextlib.nullcontext() if call.jit else on_cpu():
-        n_constraints = call.strategy().n_constraints
+        n_constraints = call.strategy_without_rule().n_constraints
     earlier = read_warm_start(
         warm_start, call.layout, call.maximize, n_constraints, bool(call.per_run.arrays), call.allowed
     )
@@ -292,41 +285,6 @@ def _with_earlier_trials(call: Call, warm_start: Any) -> Call:
         return call._replace(earlier=earlier)
     new_points = tuple(point for point in call.initial if not is_among(point, earlier))
     return call._replace(earlier=earlier, initial=new_points)
-
-
-def digest(value: Any) -> str:
-    """A short text for arrays and settings that is the same in every process."""
-    return hashlib.sha256(repr(_comparable(value)).encode()).hexdigest()[:16]
-
-
-def rough_digest(start: Start) -> str:
-    """The digest of a start that is rounded to 12 bits, since its last bits vary between machines."""
-    parts = [np.frexp(np.asarray(leaf, np.float64)) for leaf in start]
-    return digest([np.ldexp(np.round(fraction * 2**12), exponent) for fraction, exponent in parts])
-
-
-def attach_result(error: BaseException, result_so_far: Callable[[], Result]) -> None:
-    """Attach the result so far to an exception. If that fails, the exception is left as it is."""
-    with contextlib.suppress(Exception):
-        error.partial_result = result_so_far()  # type: ignore[attr-defined]
-        error.add_note("The result so far is this exception's attribute `partial_result`.")
-
-
-def warn_of_failures(result: Result, *messages: str) -> None:
-    """Give one warning that joins the messages, and names the runs in which every evaluation failed."""
-    worst = -np.inf if np.ravel(result._maximize)[0] else np.inf
-    n_runs = np.size(result.evaluations)
-    first_values = np.asarray(result.best_value).reshape(n_runs, -1)[:, 0]
-    failed = np.flatnonzero((first_values == worst) & (np.ravel(result.evaluations) > 0))
-    if failed.size:
-        which = ", ".join(map(str, failed[:10]))
-        if failed.size > 10:
-            which += ", ..."
-        where = f" in {failed.size:,} of {n_runs:,} runs ({which})" if n_runs > 1 else ""
-        message = f"every evaluation failed (NaN or {worst:+}){where}, so best_value is {worst:+}"
-        messages = (*messages, message)
-    if messages:
-        warnings.warn("; ".join(messages), RuntimeWarning, stacklevel=4)
 
 
 def _checked_stages(stages: Any, budget: int, n_objectives: int) -> int | None:
@@ -407,32 +365,3 @@ def _checked_per_run(per_run: Any, num_runs: int | None) -> PerRun:
         Plain.of(leaf if isinstance(leaf, jax.Array) else a) for leaf, a in zip(leaves, arrays, strict=True)
     ]
     return PerRun(treedef, arrays, kinds)
-
-
-def _comparable(value: Any) -> Any:
-    """Reduce a value to nested tuples and strings, which are equal if the contents are equal.
-
-    Checkpoints hold digests of what this returns, so a change here is a change of their format.
-    """
-    if isinstance(value, functools.partial):
-        return "partial", _comparable((value.func, value.args, value.keywords))
-    if isinstance(value, dict):
-        items = sorted(value.items(), key=lambda item: repr(item[0]))
-        return _spelling(type(value)), tuple(map(_comparable, items))
-    if isinstance(value, tuple | list):
-        return _spelling(type(value)), tuple(map(_comparable, value))
-    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
-        array = to_host(value)
-        if array.dtype == object:
-            return _comparable(array.tolist())
-        return str(value.dtype), value.shape, hashlib.sha256(array.tobytes()).hexdigest()
-    return _spelling(value)
-
-
-def _spelling(value: Any) -> str:
-    """A text for a value that is the same in every process, and so has no memory address."""
-    if hasattr(value, "__qualname__"):
-        return value.__qualname__
-    value = value.item() if isinstance(value, np.generic) else value
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

@@ -4,7 +4,10 @@
 `make_result`. An argument `xp` is `jnp` inside `run`, which is traced, and `np` on the host.
 """
 
+import contextlib
 import dataclasses
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,3 +166,27 @@ def _in_own_sign(result: Any, maximize: tuple[bool, ...]) -> Result:
         changes["reference_point"] = flipped(result.reference_point)
         changes["_maximize"] = maximize
     return dataclasses.replace(result, **changes)
+
+
+def attach_result(error: BaseException, result_so_far: Callable[[], Result]) -> None:
+    """Attach the result so far to an exception. If that fails, the exception is left as it is."""
+    with contextlib.suppress(Exception):
+        error.partial_result = result_so_far()  # type: ignore[attr-defined]
+        error.add_note("The result so far is this exception's attribute `partial_result`.")
+
+
+def warn_of_failures(result: Result, *messages: str) -> None:
+    """Give one warning that joins the messages, and names the runs in which every evaluation failed."""
+    worst = -np.inf if np.ravel(result._maximize)[0] else np.inf
+    n_runs = np.size(result.evaluations)
+    first_values = np.asarray(result.best_value).reshape(n_runs, -1)[:, 0]
+    failed = np.flatnonzero((first_values == worst) & (np.ravel(result.evaluations) > 0))
+    if failed.size:
+        which = ", ".join(map(str, failed[:10]))
+        if failed.size > 10:
+            which += ", ..."
+        where = f" in {failed.size:,} of {n_runs:,} runs ({which})" if n_runs > 1 else ""
+        message = f"every evaluation failed (NaN or {worst:+}){where}, so best_value is {worst:+}"
+        messages = (*messages, message)
+    if messages:
+        warnings.warn("; ".join(messages), RuntimeWarning, stacklevel=4)

@@ -88,7 +88,7 @@ class Footholds(NamedTuple):
     are_allowed: Any
 
 
-class Dice(NamedTuple):
+class ReplacementDice(NamedTuple):
     """The uniform random numbers of one replacement.
 
     All fields but `foothold` begin with the axes (rounds, children) of the crossover.
@@ -174,7 +174,7 @@ def n_points_near(layout: Layout) -> int:
 
 
 def dice_shapes(layout: Layout) -> list[tuple[int, ...]]:
-    """Return the shape of each field of `Dice`."""
+    """Return the shape of each field of `ReplacementDice`."""
     per_child = _N_ROUNDS, _N_CHILDREN
     return [per_child, (*per_child, layout.n_variables + 1), per_child, per_child, ()]
 
@@ -185,7 +185,13 @@ def widths_of(layout: Layout) -> jax.Array:
 
 
 def nearest_allowed(
-    layout: Layout, widths: Any, oracle: Oracle, wanted: Point, best: Point, footholds: Footholds, dice: Dice
+    layout: Layout,
+    widths: Any,
+    oracle: Oracle,
+    wanted: Point,
+    best: Point,
+    footholds: Footholds,
+    dice: ReplacementDice,
 ) -> Replacement:
     """Return an allowed point near the `wanted` one. If possible, it is new to the search.
 
@@ -243,7 +249,13 @@ def _nearest_among(
 
 
 def _after_crossover(
-    layout: Layout, widths: Any, oracle: Oracle, wanted: Point, best: Point, start: Point, dice: Dice
+    layout: Layout,
+    widths: Any,
+    oracle: Oracle,
+    wanted: Point,
+    best: Point,
+    start: Point,
+    dice: ReplacementDice,
 ) -> Point:
     """Return the nearest allowed point that some rounds of crossover with the wanted point find.
 
@@ -264,7 +276,7 @@ def _after_crossover(
     return _fori_loop(xp, _N_ROUNDS, one_round, start)
 
 
-def _children(layout: Layout, xp: Any, parents: Point, wanted: Point, dice: Dice) -> Point:
+def _children(layout: Layout, xp: Any, parents: Point, wanted: Point, dice: ReplacementDice) -> Point:
     """Return one child of each parent, which takes some of its variables from the wanted point.
 
     Half of the children also mutate in one discrete variable.

@@ -47,7 +47,7 @@ class _StoredRows(NamedTuple):
     outputs: np.ndarray  # the value, and then the constraints; see `_are_known`
 
 
-class _Trials(NamedTuple):
+class _StoredTrials(NamedTuple):
     """A table of trials, whose first `n_used` rows hold a trial."""
 
     points: Point
@@ -80,14 +80,14 @@ def trials_in(state: Arrays, layout: Layout, n_objectives: int, evaluations: Any
     )
 
 
-def _trials_of_front(front: Any) -> _Trials:
+def _trials_of_front(front: Any) -> _StoredTrials:
     """Return the trials on a stored front, whose used rows come first and have finite values."""
     points = Point(*(front[f"points/{kind}"] for kind in Point._fields))
     n_used = (front["values"][..., 0] < np.inf).sum(axis=-1)
-    return _Trials(points, front["values"], front["constraints"], n_used)
+    return _StoredTrials(points, front["values"], front["constraints"], n_used)
 
 
-def _no_trials(incumbent: Incumbent, n_constraints: int) -> _Trials:
+def _no_trials(incumbent: Incumbent, n_constraints: int) -> _StoredTrials:
     """Return a table with one unused row.
 
     The incumbent only lends its shapes. It cannot be a row, since it has a violation but no constraints.
@@ -95,7 +95,7 @@ def _no_trials(incumbent: Incumbent, n_constraints: int) -> _Trials:
     points = jax.tree.map(lambda leaf: leaf[..., None, :], incumbent.point)
     values = np.full_like(incumbent.value, np.inf)[..., None]
     constraints = np.repeat(values[..., None], n_constraints, axis=-1)
-    return _Trials(points, values, constraints, n_used=np.zeros(incumbent.value.shape))
+    return _StoredTrials(points, values, constraints, n_used=np.zeros(incumbent.value.shape))
 
 
 def _table_in(state: Arrays) -> tuple[_StoredRows, np.ndarray] | None:
@@ -123,7 +123,7 @@ def _table_in(state: Arrays) -> tuple[_StoredRows, np.ndarray] | None:
     return _StoredRows(*columns), np.concatenate([is_trial, should_add_best[..., None]], axis=-1)
 
 
-def _trials_of_table(layout: Layout, rows: _StoredRows, is_trial: np.ndarray) -> _Trials:
+def _trials_of_table(layout: Layout, rows: _StoredRows, is_trial: np.ndarray) -> _StoredTrials:
     """Return the trials in a model-based engine's table, moved to the front. Unknown outputs become inf."""
     order = np.argsort(~is_trial, axis=-1, kind="stable")[..., None]
     ordered = _StoredRows(*(np.take_along_axis(np.asarray(column), order, axis=-2) for column in rows))
@@ -133,7 +133,7 @@ def _trials_of_table(layout: Layout, rows: _StoredRows, is_trial: np.ndarray) ->
     for _ in is_trial.shape:
         points_of = jax.vmap(points_of)
     points = jax.device_get(points_of(ordered.numbers, ordered.categories))
-    return _Trials(points, outputs[..., 0], outputs[..., 1:], n_used=is_trial.sum(axis=-1))
+    return _StoredTrials(points, outputs[..., 0], outputs[..., 1:], n_used=is_trial.sum(axis=-1))
 
 
 def _are_known(outputs: np.ndarray) -> np.ndarray:

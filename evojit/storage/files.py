@@ -114,7 +114,7 @@ def check_space(path: Path, fingerprint: str, described: Description | None, lay
     )
 
 
-def stricter_rule(path: Path) -> str:
+def stricter_rule_message(path: Path) -> str:
     """Return the error message for a checkpoint with points that this call's `allowed` forbids."""
     return (
         f"the checkpoint {path} does not match: it has points for which allowed is now false. It was left as "

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.batching import in_turn, select, update_if, varying_together
+from evojit._jax.batching import scan_unless_single, select, update_if, varying_together
 from evojit._jax.precision import epsilon
 from evojit.space import Layout, Point, Start, rules
 from evojit.space.rules import Footholds, Replacement
@@ -103,7 +103,9 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
     def replace_member(key: jax.Array, member: jax.Array, asked: tuple[Point, Any]) -> tuple[Point, Any]:
         points, search = asked
         shapes = rules.dice_shapes(layout)
-        dice = rules.Dice(*random.uniforms(random.fold_in(key, member), *shapes, stream=_DICE_STREAM))
+        dice = rules.ReplacementDice(
+            *random.uniforms(random.fold_in(key, member), *shapes, stream=_DICE_STREAM)
+        )
         oracle = rules.Oracle(are_allowed, functools.partial(are_new, search), jnp)
         forbidden = jax.tree.map(lambda table: table[member], points)
         best = inner.best(search).point
@@ -122,7 +124,9 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
             return update_if(is_forbidden[member], replace, asked), None
 
         members = jnp.arange(inner.population_size, dtype=jnp.int32)
-        checked, _ = in_turn(check, varying_together((points, search), is_forbidden, footholds), members)
+        checked, _ = scan_unless_single(
+            check, varying_together((points, search), is_forbidden, footholds), members
+        )
         return checked
 
     def best(search: Any) -> Incumbent:

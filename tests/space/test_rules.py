@@ -17,7 +17,7 @@ def point(x=(), z=(), c=()):
 def replaced(space, rule, wanted, best, foothold, seed=0, are_new=lambda p: np.ones(len(p.x), bool)):
     layout = Layout(space)
     random = np.random.default_rng(seed)
-    dice = rules.Dice(*map(random.random, rules.dice_shapes(layout)))
+    dice = rules.ReplacementDice(*map(random.random, rules.dice_shapes(layout)))
     footholds = rules.Footholds(Point(*(part[None] for part in foothold)), np.array([True]))
 
     def are_allowed(points):

@@ -44,7 +44,7 @@ from evojit.running.arguments import Arguments
 from evojit.running.call import Call, checked_call
 from evojit.running.host.history import Outputs, RunHistory
 from evojit.running.host.programs import Programs
-from evojit.running.host.searcher import Rules, Searcher
+from evojit.running.host.searcher import Searcher, SearcherSettings
 from evojit.strategies.base import Strategy
 
 _FOR_INIT, _FOR_ASK, _FOR_WALK = range(3)  # the purposes of a random key
@@ -120,7 +120,9 @@ class StudySearch:
         key = self._key(record.first, _FOR_INIT)
         start = programs.start(call, key)
         n_events = len(self._history.events)
-        self._searcher = Searcher.from_trials(programs, self._history, Rules(budget), key, start, n_events)
+        self._searcher = Searcher.from_trials(
+            programs, self._history, SearcherSettings(budget), key, start, n_events
+        )
 
         self._pending: dict[int, _PendingTrial] = {}  # by the trial's number in the study
         self._not_replayed = {trial.number for trial in finished}

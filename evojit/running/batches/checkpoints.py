@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from evojit.running.batches.devices import Plan
+from evojit.running.batches.devices import ChunkPlan
 from evojit.running.batches.job import Job
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.resuming import carry_counts, enlarged_states, put_states, states_from_trials
-from evojit.running.call import digest, rough_digest
+from evojit.running.digests import digest, rough_digest
 from evojit.running.generation import start_of
 from evojit.running.schedule import make_schedule
 from evojit.space.description import describe, warn_of_nameless_labels
@@ -58,7 +58,7 @@ class Checkpoint:
         self._has_changed = False
         self._has_warned = False
 
-    def resume(self, pool: Pool, plan: Plan) -> bool:
+    def resume(self, pool: Pool, plan: ChunkPlan) -> bool:
         """Take charge of a pool, and fill it from the folder. Return whether the folder had a checkpoint."""
         call = self._job.call
         self._pool = pool
@@ -86,7 +86,7 @@ class Checkpoint:
             return
         for leaves in _points_in_use(self._pool):
             if not allowed.of_leaves(leaves).all():
-                raise ValueError(files.stricter_rule(self.path))
+                raise ValueError(files.stricter_rule_message(self.path))
 
     def _check_identity(self, stored: Identity) -> None:
         """Raise unless the call is the stored one, apart from a larger budget or another engine of `auto`."""
@@ -121,7 +121,7 @@ class Checkpoint:
         can_enlarge = self._job.strategy.kernel.enlarge is not None
         return is_larger and is_alike and can_enlarge and not self._is_same_algorithm(stored)
 
-    def _fill(self, stored: Identity, arrays: Arrays, plan: Plan) -> None:
+    def _fill(self, stored: Identity, arrays: Arrays, plan: ChunkPlan) -> None:
         """Fill the pool from the stored arrays.
 
         If the algorithm and the budget are the same, everything is copied. Otherwise the histories are

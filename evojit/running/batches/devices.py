@@ -24,7 +24,7 @@ Inputs = Callable[[np.ndarray], tuple[Any, Any]]
 Outputs = tuple[np.ndarray, Any, Any]
 
 
-class Plan(NamedTuple):
+class ChunkPlan(NamedTuple):
     """Where the programs of a batch run, and how they are compiled.
 
     Attributes:
@@ -42,12 +42,12 @@ class Plan(NamedTuple):
     objective_effort: Effort | None = None
 
     @property
-    def for_objective(self) -> "Plan":
+    def for_objective(self) -> "ChunkPlan":
         """The plan of a program that only evaluates the objective."""
         return self if self.objective_effort is None else self._replace(effort=self.objective_effort)
 
     @property
-    def for_setup(self) -> "Plan":
+    def for_setup(self) -> "ChunkPlan":
         """The plan of a program that each run goes through only once, and that deserves little effort."""
         return self._replace(effort=min(self.effort, Effort.BRIEF))
 
@@ -104,7 +104,12 @@ class ChunkProgram:
     """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], shared: Any, own: Any, plan: Plan, key: Fingerprint = None
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        own: Any,
+        plan: ChunkPlan,
+        key: Fingerprint = None,
     ) -> None:
         self.size = plan.size
         devices = plan.devices

@@ -15,8 +15,9 @@ from evojit.running.batches.objective import job_and_objective
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.starting import evaluate_initial
 from evojit.running.batches.traced import TracedBatch
-from evojit.running.call import Call, attach_result, warn_of_failures
+from evojit.running.call import Call
 from evojit.running.display.progress import front_status, progress_bar, value_status
+from evojit.running.reporting import attach_result, warn_of_failures
 from evojit.running.result import Result, Stop
 from evojit.running.schedule import Schedule, make_schedule
 from evojit.space import float_dtype

@@ -9,7 +9,7 @@ import numpy as np
 from evojit._jax.fingerprints import Fingerprint
 from evojit._jax.packing import Packing, Rows
 from evojit._jax.precision import float_dtype, narrowed
-from evojit.running.batches.devices import ChunkProgram, Plan
+from evojit.running.batches.devices import ChunkPlan, ChunkProgram
 from evojit.running.batches.pool import PooledRun
 from evojit.running.call import Call
 from evojit.running.generation import Evaluations, Run, best_of_run
@@ -132,7 +132,7 @@ class Job(NamedTuple):
         function: Callable[[TracedJob, Any, Any], Any],
         shared: Any,
         own: Any,
-        plan: Plan,
+        plan: ChunkPlan,
         key: Fingerprint,
     ) -> ChunkProgram:
         """Compile `function(traced_job, shared, own)` for the chunks of a plan.

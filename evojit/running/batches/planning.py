@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from evojit._jax.compiler import Effort
-from evojit.running.batches.devices import Plan
+from evojit.running.batches.devices import ChunkPlan
 from evojit.running.objective import Slices
 
 # The width of a chunk.
@@ -113,13 +113,13 @@ def runs_per_device(
     return math.ceil(runs_of_a_device / n_chunks)
 
 
-def first_plan(devices: tuple[Any, ...], memory: float, sizes: JobSizes) -> Plan:
+def first_plan(devices: tuple[Any, ...], memory: float, sizes: JobSizes) -> ChunkPlan:
     """Return the plan to try first. If its programs need too much memory, `smaller` gives the next."""
     platform = devices[0].platform
     spread = _devices_per_run(devices, sizes)
     used = devices[: sizes.num_runs * spread] if jax.process_count() == 1 else devices
     width = runs_per_device(sizes.num_runs, len(used) // spread, platform, sizes.bytes_per_run, memory)
-    plan = Plan(used, width, Slices(spread))
+    plan = ChunkPlan(used, width, Slices(spread))
 
     stepped = plan if _is_costly(platform, sizes) else _with_fewer_calls(plan, memory, sizes)
     if sizes.is_staged or _is_worth_fusing(stepped, sizes):
@@ -145,7 +145,7 @@ def _devices_per_run(devices: tuple[Any, ...], sizes: JobSizes) -> int:
     return max(count for count in range(1, most + 1) if len(devices) % count == 0)
 
 
-def _with_fewer_calls(plan: Plan, memory: float, sizes: JobSizes) -> Plan:
+def _with_fewer_calls(plan: ChunkPlan, memory: float, sizes: JobSizes) -> ChunkPlan:
     """Adapt a plan to stepping with a cheap objective: wider chunks and, for little work, only one device.
 
     This goes by the strategy's work alone, so that editing the objective does not change the plan.
@@ -155,10 +155,10 @@ def _with_fewer_calls(plan: Plan, memory: float, sizes: JobSizes) -> Plan:
     devices = plan.devices if is_worth_sharing else plan.devices[:1]
     narrowest = _WORK_PER_OVERHEAD * _CALL_OVERHEAD / sizes.strategy_work
     width = runs_per_device(sizes.num_runs, len(devices), platform, sizes.bytes_per_run, memory, narrowest)
-    return Plan(devices, width)
+    return ChunkPlan(devices, width)
 
 
-def _is_worth_fusing(stepped: Plan, sizes: JobSizes) -> bool:
+def _is_worth_fusing(stepped: ChunkPlan, sizes: JobSizes) -> bool:
     """Return whether a fused loop would save enough of the job's time to pay for compiling it."""
     if jax.process_count() > 1:  # The processes exchange the output of every call, so calls must be few.
         return True
@@ -181,7 +181,7 @@ def _is_worth_fusing(stepped: Plan, sizes: JobSizes) -> bool:
     return saving >= _LEAST_SAVING_BY_FUSING * max(compiling_cost, running_cost)
 
 
-def _effort_of_fused(plan: Plan, sizes: JobSizes) -> Effort:
+def _effort_of_fused(plan: ChunkPlan, sizes: JobSizes) -> Effort:
     """Return the effort for a fused loop.
 
     On a CPU it is full if the objective is costly, or if quick compilation would lose more than it saves.
@@ -198,7 +198,7 @@ def _effort_of_fused(plan: Plan, sizes: JobSizes) -> Effort:
     return Effort.BRIEF if plan.width == 1 else Effort.QUICK
 
 
-def _effort_of_steps(plan: Plan, sizes: JobSizes) -> Effort:
+def _effort_of_steps(plan: ChunkPlan, sizes: JobSizes) -> Effort:
     """Return the effort for ask and tell. It ignores the objective, so that editing it recompiles neither."""
     if plan.devices[0].platform != "cpu":
         return Effort.QUICK
@@ -222,7 +222,9 @@ def _is_costly(platform: str, sizes: JobSizes) -> bool:
     return sizes.objective_work >= _COSTLY_POPULATION * _speed(platform)
 
 
-def smaller(plan: Plan, num_runs: int, population_size: int, needed: float, memory: float) -> Plan | None:
+def smaller(
+    plan: ChunkPlan, num_runs: int, population_size: int, needed: float, memory: float
+) -> ChunkPlan | None:
     """Return the plan to try after one that needed `needed` bytes on each device.
 
     The chunk is narrowed first. Once a device has a single run, fewer points are evaluated at once. The
@@ -240,13 +242,13 @@ def smaller(plan: Plan, num_runs: int, population_size: int, needed: float, memo
     return None
 
 
-def could_narrow(plan: Plan, idle_work: float) -> bool:
+def could_narrow(plan: ChunkPlan, idle_work: float) -> bool:
     """Return whether `idle_work`, summed over the devices, costs as much as compiling a narrower chunk."""
     compiling_cost = _COMPILING_A_PROGRAM * _speed(plan.devices[0].platform) * len(plan.devices)
     return plan.width >= _LEAST_NARROWING and idle_work >= compiling_cost
 
 
-def narrowed(plan: Plan, n_unfinished: int, idle_work: float) -> Plan:
+def narrowed(plan: ChunkPlan, n_unfinished: int, idle_work: float) -> ChunkPlan:
     """Return a plan just wide enough for the unfinished runs, or the same plan if that would not pay.
 
     It pays once those runs fill little of a chunk, and the empty places have wasted enough `idle_work`.

@@ -15,7 +15,7 @@ import numpy as np
 from evojit._jax.packing import Rows
 from evojit._jax.precision import narrowed
 from evojit._jax.random import fold_in
-from evojit.running.batches.devices import Plan
+from evojit.running.batches.devices import ChunkPlan
 from evojit.running.batches.job import Job, TracedJob
 from evojit.running.batches.pool import Pool
 from evojit.running.batches.starting import starts_of_runs
@@ -121,7 +121,7 @@ def states_from_trials(job: Job, pool: Pool, stored: Arrays, generation: np.ndar
 def put_states(
     job: Job,
     pool: Pool,
-    plan: Plan,
+    plan: ChunkPlan,
     states: NewStates,
     keys: np.ndarray,
     generation: np.ndarray,

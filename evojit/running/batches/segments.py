@@ -27,7 +27,7 @@ import numpy as np
 from evojit._jax import fingerprints
 from evojit._jax.compiler import Effort
 from evojit._jax.packing import Packing, Rows
-from evojit.running.batches.devices import ChunkProgram, Inputs, Outputs, Plan, fetched
+from evojit.running.batches.devices import ChunkPlan, ChunkProgram, Inputs, Outputs, fetched
 from evojit.running.batches.job import Job, TracedJob
 from evojit.running.batches.objective import BatchObjective, Points
 from evojit.running.generation import Evaluations, Keys, absorb, advance, generation_keys, propose, step
@@ -42,7 +42,9 @@ _GENERATIONS_PER_CHECK = 8
 _EXAMPLE_MARKS = np.zeros(MARKS_PER_CALL, np.int32)
 
 
-def segments_for(job: Job, objective: BatchObjective, plan: Plan, n_logged: int) -> "ChunkProgram | Stepper":
+def segments_for(
+    job: Job, objective: BatchObjective, plan: ChunkPlan, n_logged: int
+) -> "ChunkProgram | Stepper":
     """Return the fused program or the stepper that a plan asks for. `n_logged` is 0 for no log."""
     if objective.training is not None:
         return _fused_in_stages(job, objective, plan, has_log=n_logged > 0)
@@ -51,7 +53,7 @@ def segments_for(job: Job, objective: BatchObjective, plan: Plan, n_logged: int)
     return Stepper(job, objective, plan, n_logged)
 
 
-def _fused(job: Job, objective: BatchObjective, plan: Plan, n_logged: int) -> ChunkProgram:
+def _fused(job: Job, objective: BatchObjective, plan: ChunkPlan, n_logged: int) -> ChunkProgram:
     call = job.call
 
     def segment(traced: TracedJob, marks: jax.Array, own: tuple[Rows, list[jax.Array]]) -> Any:
@@ -88,7 +90,7 @@ def _empty_log(strategy: Strategy, best: Best, n_logged: int) -> Evaluations:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leading_shape + leaf.shape), one)
 
 
-def _fused_in_stages(job: Job, objective: BatchObjective, plan: Plan, has_log: bool) -> ChunkProgram:
+def _fused_in_stages(job: Job, objective: BatchObjective, plan: ChunkPlan, has_log: bool) -> ChunkProgram:
     call = job.call
     training = objective.training
     assert training is not None
@@ -122,7 +124,7 @@ def _fused_in_stages(job: Job, objective: BatchObjective, plan: Plan, has_log: b
 class Stepper:
     """Takes chunks through segments one generation at a time. Its three programs compile side by side."""
 
-    def __init__(self, job: Job, objective: BatchObjective, plan: Plan, n_logged: int) -> None:
+    def __init__(self, job: Job, objective: BatchObjective, plan: ChunkPlan, n_logged: int) -> None:
         self._job = job
         self._n_logged = n_logged
         has_models = job.strategy.kernel.overlaps
@@ -160,12 +162,12 @@ class Stepper:
                 output = self._step_to_last_mark(shared, own)
             yield fetched(chunk, shared, output)
 
-    def _ask_program(self, plan: Plan) -> ChunkProgram:
+    def _ask_program(self, plan: ChunkPlan) -> ChunkProgram:
         job = self._job
         ask = functools.partial(_ask, self._point_packing, job.call.keys)
         return job.program(ask, None, job.packing.shapes(), plan, job.key_with("ask", job.call.keys.value))
 
-    def _tell_program(self, plan: Plan) -> ChunkProgram:
+    def _tell_program(self, plan: ChunkPlan) -> ChunkProgram:
         job = self._job
         size = job.strategy.population_size
         value = job.pooled_shapes.best.value
@@ -176,7 +178,7 @@ class Stepper:
         tell = functools.partial(_tell, job.call.stop_early)
         return job.program(tell, _EXAMPLE_MARKS, own, plan, job.key_with("tell", job.call.stop_early))
 
-    def _objective_program(self, plan: Plan, objective: BatchObjective) -> ChunkProgram:
+    def _objective_program(self, plan: ChunkPlan, objective: BatchObjective) -> ChunkProgram:
         def evaluate(_: None, own: tuple[Rows, list[jax.Array]]) -> tuple[jax.Array, jax.Array]:
             points, data = own
             return objective.evaluate(self._point_packing.unpack(points), data, plan.slices)

@@ -10,7 +10,7 @@ import numpy as np
 
 from evojit._jax.packing import Rows
 from evojit._jax.precision import narrowed
-from evojit.running.batches.devices import ChunkProgram, Plan
+from evojit.running.batches.devices import ChunkPlan, ChunkProgram
 from evojit.running.batches.job import Job, TracedJob, initial_leaves
 from evojit.running.batches.objective import BatchObjective, Points
 from evojit.running.batches.pool import Pool
@@ -43,7 +43,7 @@ class _EarlierTrials(NamedTuple):
 class Starter:
     """Fills a pool with new runs. Its program compiles in the background."""
 
-    def __init__(self, job: Job, plan: Plan) -> None:
+    def __init__(self, job: Job, plan: ChunkPlan) -> None:
         self._job = job
         self._plan = plan
         self._shared = job.call.seed_words, _earlier_trials(job)
@@ -76,7 +76,7 @@ class Starter:
             pool.scores[:] = pool.current_scores()[:, None]
 
 
-def starts_of_runs(job: Job, plan: Plan) -> Start:
+def starts_of_runs(job: Job, plan: ChunkPlan) -> Start:
     """Return the start of each run, along a leading axis. If `mean` is a function, compile it and call it."""
     call = job.call
     if job.start is not None:
@@ -126,7 +126,7 @@ def _first_rows(
     return traced.pack(with_stop_flags(strategy, first_run(past), traced.target, stop_early))
 
 
-def evaluate_initial(job: Job, objective: BatchObjective, pool: Pool, plan: Plan) -> None:
+def evaluate_initial(job: Job, objective: BatchObjective, pool: Pool, plan: ChunkPlan) -> None:
     """Evaluate the user's initial points in each new run, and tell the run their outcomes.
 
     The points count as the whole generations that they would fill. The pool's `carried` makes up for that, so
@@ -160,7 +160,7 @@ def evaluate_initial(job: Job, objective: BatchObjective, pool: Pool, plan: Plan
 
 
 def _initial_outcomes(
-    job: Job, objective: BatchObjective, pool: Pool, leaves: list[np.ndarray], plan: Plan
+    job: Job, objective: BatchObjective, pool: Pool, leaves: list[np.ndarray], plan: ChunkPlan
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the values and the constraints of the initial points, with a leading axis of runs."""
 
@@ -178,7 +178,7 @@ def _initial_outcomes(
     return jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
 
 
-def _tell_initial(job: Job, pool: Pool, shared: Any, evaluations: Evaluations, plan: Plan) -> np.ndarray:
+def _tell_initial(job: Job, pool: Pool, shared: Any, evaluations: Evaluations, plan: ChunkPlan) -> np.ndarray:
     """Tell every run the outcomes of the initial points, and return its score after each point.
 
     Args:

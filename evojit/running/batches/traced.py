@@ -14,7 +14,7 @@ import numpy as np
 from evojit._jax.caching import Cache
 from evojit._jax.packing import Rows
 from evojit.running.batches import planning
-from evojit.running.batches.devices import Plan, default_devices, device_memory
+from evojit.running.batches.devices import ChunkPlan, default_devices, device_memory
 from evojit.running.batches.job import Job
 from evojit.running.batches.memory import require_memory
 from evojit.running.batches.objective import BatchObjective
@@ -98,7 +98,7 @@ class TracedBatch:
         self.job = job
         self._objective = objective
         self._logged_generations = _logged_generations(job)
-        self._segments: dict[Plan, Any] = {}
+        self._segments: dict[ChunkPlan, Any] = {}
         devices = devices or default_devices()
         memory = memory or device_memory(devices)
         warn_of_unread(job.call.layout, objective.recording.program)
@@ -115,13 +115,13 @@ class TracedBatch:
             pace_key = job.key_with(objective.fingerprint, self.plan._replace(devices=()))
         self._pace = _PACES.get(pace_key, Pace)
 
-    def segments(self, plan: Plan) -> Any:
+    def segments(self, plan: ChunkPlan) -> Any:
         """Return the `ChunkProgram` or the `Stepper` that takes the chunks of a plan through segments."""
         if plan not in self._segments:
             self._segments[plan] = segments_for(self.job, self._objective, plan, self._logged_generations)
         return self._segments[plan]
 
-    def _fit_into_memory(self, plan: Plan, memory: int) -> tuple[Plan, float]:
+    def _fit_into_memory(self, plan: ChunkPlan, memory: int) -> tuple[ChunkPlan, float]:
         """Shrink a plan until its programs fit. Return it, and the bytes that it needs on each device."""
         num_runs = self.job.call.num_runs
         population_size = self.job.strategy.population_size
@@ -133,7 +133,7 @@ class TracedBatch:
         require_memory("one run that evaluates one point at a time", needed, memory, way_out)
         return plan, needed
 
-    def _compile(self, plan: Plan, memory: int) -> float:
+    def _compile(self, plan: ChunkPlan, memory: int) -> float:
         """Compile the programs of a plan, and return the bytes that they need on each device."""
         try:
             with compiling(self.job.call.progress):
@@ -177,7 +177,7 @@ class TracedBatch:
                 after_round()
             start = end
 
-    def _segment_end(self, pool: Pool, plan: Plan, n_unfinished: int, start: int) -> int:
+    def _segment_end(self, pool: Pool, plan: ChunkPlan, n_unfinished: int, start: int) -> int:
         """Return where a segment ends. That is the end of the budget, unless regrouping could save work."""
         budget = pool.schedule.generations
         has_target = not np.isnan(self.job.arguments.target)
@@ -190,7 +190,12 @@ class TracedBatch:
         return pool.schedule.segment_end(start, are_runs_ending=has_target or n_unfinished < pool.num_runs)
 
     def _make_round(
-        self, pool: Pool, plan: Plan, chunks: list[np.ndarray], end: int, after_call: Callable[[int], None]
+        self,
+        pool: Pool,
+        plan: ChunkPlan,
+        chunks: list[np.ndarray],
+        end: int,
+        after_call: Callable[[int], None],
     ) -> None:
         """Make one call for each chunk, which takes it to the segment's `end` or to a pause before that."""
         schedule = pool.schedule
@@ -275,7 +280,7 @@ def _sizes_of(job: Job, objective: BatchObjective) -> planning.JobSizes:
     )
 
 
-def _host_bytes(plan: Plan, num_runs: int, bytes_per_device: float) -> float:
+def _host_bytes(plan: ChunkPlan, num_runs: int, bytes_per_device: float) -> float:
     """Return the working memory that a plan takes on this process's CPU devices."""
     n_local_cpus = sum(
         device.platform == "cpu" and device.process_index == jax.process_index() for device in plan.devices

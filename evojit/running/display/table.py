@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evojit.running.naming import Naming
 from evojit.space import Layout
 from evojit.space.conversion import plain_leaf
 from evojit.space.description import describe, free_name, variable_names
+from evojit.storage.naming import Naming
 from evojit.storage.table import Details, TrialTable
 from evojit.storage.trials import Status, TrialRecord, named_point
 

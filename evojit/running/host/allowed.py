@@ -35,11 +35,12 @@ class PythonRule:
         n_points: how many points a search can visit. Forbidden ones are left out if the space is listed.
     """
 
-    def __init__(self, allowed: Allowed, footholds: Footholds, codec: Codec, bits: int) -> None:
+    def __init__(self, allowed: Allowed, codec: Codec, bits: int) -> None:
         self._allowed = allowed
         self._codec = codec
         self._bits = bits
 
+        footholds = allowed.footholds
         first_rows: Footholds = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], footholds)
         reals = first_rows.points.x.astype(f"float{bits}")
         self._footholds = first_rows._replace(points=first_rows.points._replace(x=reals))
@@ -92,7 +93,9 @@ class PythonRule:
         layout = self._codec.layout
         widths = population.widths
         wanted = Point(*(part[member] for part in population.points))
-        dice = rules.Dice(*(random.random(shape, widths.dtype) for shape in rules.dice_shapes(layout)))
+        dice = rules.ReplacementDice(
+            *(random.random(shape, widths.dtype) for shape in rules.dice_shapes(layout))
+        )
         with on_cpu(self._bits):
             return rules.nearest_allowed(
                 layout, widths, oracle, wanted, population.best, self._footholds, dice

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evojit._jax.random import folded_in_on_host
-from evojit.running.call import Call, attach_result, warn_of_failures
+from evojit.running.call import Call
 from evojit.running.display.progress import compiling, front_status, progress_bar, value_status
 from evojit.running.host import tasks
 from evojit.running.host.executors import OnExecutor, WorkerDied, Workers, default_parallelism, workers_for
@@ -27,6 +27,7 @@ from evojit.running.host.store import outcome_line
 from evojit.running.host.tasks import Task, TaskQueue, Verdict
 from evojit.running.objective import checked_numbers, checked_outcome
 from evojit.running.outcome import Outcome, checked_info
+from evojit.running.reporting import attach_result, warn_of_failures
 from evojit.running.result import Result, Stop
 from evojit.running.stages.python_trial import run_trial
 from evojit.running.stages.training import Staged

@@ -16,14 +16,14 @@ import numpy as np
 from evojit._jax.precision import on_cpu
 from evojit._jax.random import fold_in
 from evojit.running.batches.checkpoints import Checkpoint
-from evojit.running.batches.devices import Plan
+from evojit.running.batches.devices import ChunkPlan
 from evojit.running.batches.job import Job
 from evojit.running.batches.pool import Pool
 from evojit.running.call import Call
 from evojit.running.generation import key_of, propose
 from evojit.running.host.history import Change, Outputs, RunHistory
 from evojit.running.host.programs import Programs
-from evojit.running.host.searcher import Rules, Searcher
+from evojit.running.host.searcher import Searcher, SearcherSettings
 from evojit.running.host.store import TrialStore
 from evojit.running.reporting import Endings, Findings
 from evojit.running.result import Stop
@@ -74,7 +74,7 @@ def read_runs(call: Call) -> list[LegacyRun] | None:
         schedule = make_schedule(call.budget, job.strategy.population_size, call.history)
         pool = Pool(job.packing, call.num_runs, schedule)
         checkpoint = Checkpoint(job)
-        checkpoint.resume(pool, Plan((jnp.zeros(()).device,), call.num_runs))
+        checkpoint.resume(pool, ChunkPlan((jnp.zeros(()).device,), call.num_runs))
         result = pool.result(stored_call, job.strategy)
         unfinished = _unfinished_generations(programs, job, pool, content, checkpoint.pending)
         n_asks = pool.records.run.generation.tolist()
@@ -112,7 +112,7 @@ def with_legacy_findings(findings: Findings, legacy_run: LegacyRun, is_estimate:
 
 
 def replayed(
-    programs: Programs, history: RunHistory, rules: Rules, key: np.ndarray, start: Start
+    programs: Programs, history: RunHistory, rules: SearcherSettings, key: np.ndarray, start: Start
 ) -> Searcher | None:
     """Restore the searcher of a journal of version 1 as its release did, by asking for every trial again.
 

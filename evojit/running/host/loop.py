@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from evojit._jax.packing import Rows
-from evojit.running.call import Call, rough_digest
+from evojit.running.call import Call
+from evojit.running.digests import rough_digest
 from evojit.running.generation import Keys, first_of_generation
 from evojit.running.host import legacy
 from evojit.running.host.programs import Programs, evaluation_key, run_key
 from evojit.running.host.results import RunReport, history_counts, in_jax_arrays, recommended, result_of
-from evojit.running.host.searcher import Rules, Searcher
+from evojit.running.host.searcher import Searcher, SearcherSettings
 from evojit.running.host.searcher_cache import SearcherCache
 from evojit.running.host.stages import StagedTrials
 from evojit.running.host.store import TrialStore, add_earlier_trials
@@ -368,7 +369,7 @@ class Loop:
 
     def _searcher_cache(self, copied_snapshot: Snapshot | None) -> SearcherCache:
         call = self.call
-        rules = Rules(
+        rules = SearcherSettings(
             budget=call.planned_trials - self._n_legacy_evaluations(0) + self.programs.n_planned_earlier,
             in_generations=self.in_generations,
             stochastic=call.stochastic,

@@ -239,7 +239,7 @@ class Optimizer:
             "space": call.layout.space,
             "arguments": self._arguments,
             "initial": call.initial,
-            "footholds": call.footholds,
+            "footholds": None if call.allowed is None else call.allowed.footholds,
             "lines": lines,
             "snapshot": b"" if snapshot is None else snapshots.encoded(snapshot),
         }

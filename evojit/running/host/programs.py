@@ -73,8 +73,8 @@ class Programs:
         self.failure: Outputs = (np.nan,) * (strategy.n_objectives + strategy.n_constraints)
 
         self.rule: PythonRule | None = None
-        if call.allowed is not None and call.footholds is not None:
-            self.rule = PythonRule(call.allowed, call.footholds, self.codec, bits)
+        if call.allowed is not None:
+            self.rule = PythonRule(call.allowed, self.codec, bits)
         self.n_points = strategy.kernel.layout.n_points if self.rule is None else self.rule.n_points
         self.known_allowed = [] if self.rule is None else self.rule.known_allowed
 

@@ -50,7 +50,7 @@ _MOST_ENUMERATED = 4096
 _MOST_SCANNED = 2**17
 
 
-class Rules(NamedTuple):
+class SearcherSettings(NamedTuple):
     """The settings by which a searcher drives its strategy. They have nothing to do with `allowed=`."""
 
     budget: int  # the evaluations that the strategy was made for
@@ -76,7 +76,7 @@ class Searcher:
         self,
         programs: Programs,
         history: RunHistory,
-        rules: Rules,
+        rules: SearcherSettings,
         key: np.ndarray,
         state: Rows,
         n_asks: int = 0,
@@ -132,7 +132,7 @@ class Searcher:
         cls,
         programs: Programs,
         history: RunHistory,
-        rules: Rules,
+        rules: SearcherSettings,
         key: np.ndarray,
         start: Start,
         n_events: int,
@@ -156,7 +156,12 @@ class Searcher:
 
     @classmethod
     def from_snapshot(
-        cls, programs: Programs, history: RunHistory, rules: Rules, key: np.ndarray, snapshot: Snapshot
+        cls,
+        programs: Programs,
+        history: RunHistory,
+        rules: SearcherSettings,
+        key: np.ndarray,
+        snapshot: Snapshot,
     ) -> "Searcher":
         """Restore the searcher that made a snapshot. It must have had these programs and these events."""
         fields = snapshot.fields

@@ -10,7 +10,7 @@ import numpy as np
 from evojit.running.host import legacy
 from evojit.running.host.history import Change, RunHistory
 from evojit.running.host.programs import Programs
-from evojit.running.host.searcher import Rules, Searcher
+from evojit.running.host.searcher import Searcher, SearcherSettings
 from evojit.running.host.store import TrialStore
 from evojit.space import Start
 from evojit.storage.snapshots import Snapshot, SnapshotFiles
@@ -30,7 +30,7 @@ class SearcherCache:
         self,
         store: TrialStore,
         programs: Programs,
-        rules: Rules,
+        rules: SearcherSettings,
         key_of: Callable[[int], np.ndarray],
         start_of: Callable[[int], Start],
         legacy_runs: list[legacy.LegacyRun] | None,

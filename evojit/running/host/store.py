@@ -17,11 +17,11 @@ from evojit.running.call import Call
 from evojit.running.host.history import Outputs, RunHistory
 from evojit.running.host.points import Codec
 from evojit.running.interrupts import uninterrupted
-from evojit.running.naming import Naming
-from evojit.running.tables.rows import Rows
+from evojit.running.tables.rows import TableTrials
 from evojit.storage import files, trials
 from evojit.storage.journal import Journal, reading_in_bulk
 from evojit.storage.migrations import Identity
+from evojit.storage.naming import Naming
 from evojit.storage.trials import Line, NamedPoint, Status, TrialRecord
 
 # A point with its outputs, in a form that can be compared. A failure has None, since NaN never equals NaN.
@@ -140,7 +140,7 @@ class TrialStore:
             journal.mark_read(news)
             del news  # before the garbage collector is switched on again, and would go through every line
         if not self.keeps_to_the_rule():
-            raise ValueError(files.stricter_rule(journal.path))
+            raise ValueError(files.stricter_rule_message(journal.path))
         self.journal = journal
         if in_generations is None:
             self._own_search_line["in_generations"] = stored.get("in_generations", False)
@@ -248,7 +248,7 @@ def outcome_line(values: np.ndarray, constraints: np.ndarray) -> Line:
     return line
 
 
-def add_earlier_trials(store: TrialStore, rows: Rows, is_noisy: bool) -> None:
+def add_earlier_trials(store: TrialStore, rows: TableTrials, is_noisy: bool) -> None:
     """Add the rows of `warm_start=` to each run, but for those that it has already, as after a resume."""
     points = store.codec.encode(rows.params, len(rows.values))
     lines: list[Line] = []

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.batching import in_turn, select, update_few, update_if, varying_together
+from evojit._jax.batching import scan_unless_single, select, update_few, update_if, varying_together
 from evojit._jax.keys import Plain
 from evojit._jax.random import fold_in
 from evojit.running.generation import (
@@ -427,7 +427,7 @@ def _tell(setup: LaneSetup, state: State, ended: EndedTrials, trials: jax.Array)
             return answered, None
         return update_if(has_ended & is_initial, functools.partial(tell_with_params, one=one), answered), None
 
-    told, _ = in_turn(tell_one, state, (ended, trials))
+    told, _ = scan_unless_single(tell_one, state, (ended, trials))
     return told
 
 

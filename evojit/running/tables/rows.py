@@ -30,7 +30,7 @@ _UNFINISHED = ("pending", "stopped")  # statuses of a trial that has no final va
 _INSIDE = -1  # stands in for the index of a slot, in a row that lies within the space
 
 
-class Rows(NamedTuple):
+class TableTrials(NamedTuple):
     """The finished trials of a table that lie within the space."""
 
     # The leaves are NumPy arrays of 64 bits, with a leading axis of rows. An inactive variable has its
@@ -43,7 +43,7 @@ class Rows(NamedTuple):
     example: str | None  # a sentence that says why the first of those rows lies outside
 
 
-def read_table(table: Any, layout: Layout, n_objectives: int, n_constraints: int) -> Rows:
+def read_table(table: Any, layout: Layout, n_objectives: int, n_constraints: int) -> TableTrials:
     """Read a dict of columns, a DataFrame, a list of rows, or the CSV file at a path."""
     reader = _TableReader(as_table(table, layout), layout, has_constraints=n_constraints > 0)
     statuses = reader.statuses()
@@ -58,7 +58,7 @@ def read_table(table: Any, layout: Layout, n_objectives: int, n_constraints: int
     is_outside = points.outside_slots != _INSIDE
     kept = np.flatnonzero(is_finished & ~is_outside)
     outside = np.flatnonzero(is_outside).tolist()
-    return Rows(
+    return TableTrials(
         params=layout.treedef.unflatten([leaf[kept] for leaf in points.leaves]),
         values=values[kept],
         constraints=constraints[kept],

@@ -12,7 +12,7 @@ import numpy as np
 from evojit.running.allowed import Allowed
 from evojit.running.display.table import columns
 from evojit.running.result import Log, Result
-from evojit.running.tables.rows import Rows, as_table, read_table
+from evojit.running.tables.rows import TableTrials, as_table, read_table
 from evojit.space import Layout, Params
 from evojit.space.columns import variable_columns
 from evojit.space.description import confusable_variable, describe, warn_of_nameless_labels
@@ -29,7 +29,7 @@ def read_warm_start(
     n_constraints: int,
     has_data_per_run: bool,
     allowed: Allowed | None,
-) -> Rows | None:
+) -> TableTrials | None:
     """Return the finished trials that lie within the space and are allowed, or None if there are none.
 
     The values keep the objective's own sign, so those of a maximised objective are not negated.
@@ -52,12 +52,12 @@ def read_warm_start(
     return _with_failures_marked(kept, maximize) if len(kept.values) else None
 
 
-def n_distinct_points(rows: Rows | None) -> int:
+def n_distinct_points(rows: TableTrials | None) -> int:
     """Return the number of different points among the rows."""
     return 0 if rows is None else len(np.unique(_as_matrix(rows.params, len(rows.values)), axis=0))
 
 
-def is_among(point: Params, rows: Rows) -> bool:
+def is_among(point: Params, rows: TableTrials) -> bool:
     """Return whether some row has exactly this point."""
     return bool((_as_matrix(rows.params, len(rows.values)) == _as_matrix(point, 1)).all(axis=1).any())
 
@@ -88,7 +88,7 @@ def _table_of(source: Any, layout: Layout, maximize: tuple[bool, ...], has_const
     return source
 
 
-def _without_forbidden(rows: Rows, allowed: Allowed) -> Rows:
+def _without_forbidden(rows: TableTrials, allowed: Allowed) -> TableTrials:
     """Drop the rows for which the user's `allowed` is false, with a warning."""
     is_kept = allowed.of_leaves(jax.tree.leaves(rows.params))
     if not is_kept.all():
@@ -152,7 +152,7 @@ def _has_several_runs(source: Any, layout: Layout) -> bool:
     return has_run_column and len(set(map(str, by_name["run"]))) > 1
 
 
-def _with_failures_marked(rows: Rows, maximize: tuple[bool, ...]) -> Rows:
+def _with_failures_marked(rows: TableTrials, maximize: tuple[bool, ...]) -> TableTrials:
     """Set all the values of each failed trial to NaN, as a `Result` has them."""
     outcomes = zip(rows.values.tolist(), rows.constraints.tolist(), strict=True)
     has_failed = np.array([is_failure(values, constraints, maximize) for values, constraints in outcomes])

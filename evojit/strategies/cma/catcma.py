@@ -15,7 +15,7 @@ from evojit.distributions import categorical, gaussian
 from evojit.space import Space, float_dtype
 from evojit.strategies.base import Strategy, searchable, to_strategy
 from evojit.strategies.cma import branching, family, settings
-from evojit.strategies.cma.records import CmaRecipe, Search
+from evojit.strategies.cma.records import CmaRecipe, CmaSearch
 
 
 @settings.cma_factory
@@ -99,12 +99,12 @@ def _without_enhancements(recipe: CmaRecipe) -> CmaRecipe:
     return recipe._replace(rates=rates, blocks=blocks, adapts_category_step=False)
 
 
-def sample(recipe: CmaRecipe, key: jax.Array, search: Search) -> Search:
+def sample(recipe: CmaRecipe, key: jax.Array, search: CmaSearch) -> CmaSearch:
     """Draw a population: c_i ~ Cat(q), and x_i = m + sigma y_i with y_i = L z_i, z_i ~ N(0, I), C = L L^T."""
     return sample_numbers(recipe, key, search, sample_categories(recipe, key, search))
 
 
-def sample_categories(recipe: CmaRecipe, key: jax.Array, search: Search) -> jax.Array:
+def sample_categories(recipe: CmaRecipe, key: jax.Array, search: CmaSearch) -> jax.Array:
     """Draw the categories c_i ~ Cat(q), independently for each variable."""
     if search.categories is None:
         return search.pending.c
@@ -112,7 +112,7 @@ def sample_categories(recipe: CmaRecipe, key: jax.Array, search: Search) -> jax.
     return categorical.sample(recipe.layout.sizes, search.categories.probabilities, uniforms)
 
 
-def sample_numbers(recipe: CmaRecipe, key: jax.Array, search: Search, c: jax.Array) -> Search:
+def sample_numbers(recipe: CmaRecipe, key: jax.Array, search: CmaSearch, c: jax.Array) -> CmaSearch:
     """Draw x_i = m + sigma L z_i, and make those the pending samples together with the categories c_i."""
     search = family.draw_normals(key, search)
     x = search.pending.x
@@ -122,7 +122,7 @@ def sample_numbers(recipe: CmaRecipe, key: jax.Array, search: Search, c: jax.Arr
     return search.replace(pending=search.pending._replace(x=x, c=c))
 
 
-def update(recipe: CmaRecipe, search: Search, rank: jax.Array) -> Search:
+def update(recipe: CmaRecipe, search: CmaSearch, rank: jax.Array) -> CmaSearch:
     """Update the Gaussian by CMA-ES and the categories by ASNG, from one ranking of the samples.
 
     The equations are those of `gaussian.update` and `categorical.update` in `evojit.distributions`.
@@ -132,7 +132,7 @@ def update(recipe: CmaRecipe, search: Search, rank: jax.Array) -> Search:
     return update_categories(recipe, search, rank)
 
 
-def update_categories(recipe: CmaRecipe, search: Search, rank: jax.Array) -> Search:
+def update_categories(recipe: CmaRecipe, search: CmaSearch, rank: jax.Array) -> CmaSearch:
     """Move the categories' probabilities along the natural gradient of the ranked samples."""
     if search.categories is None:
         return search
@@ -146,7 +146,7 @@ def update_categories(recipe: CmaRecipe, search: Search, rank: jax.Array) -> Sea
     return search.replace(categories=categories)
 
 
-def _category_weights(recipe: CmaRecipe, search: Search, rank: jax.Array) -> jax.Array:
+def _category_weights(recipe: CmaRecipe, search: CmaSearch, rank: jax.Array) -> jax.Array:
     """Return each sample's weight. With a Choice it has one for each variable, by its rank in that branch."""
     weights = gaussian.selection_weights(recipe.population_size)
     if recipe.layout.branches is None:
@@ -155,7 +155,7 @@ def _category_weights(recipe: CmaRecipe, search: Search, rank: jax.Array) -> jax
     return gaussian.by_rank(weights, ranks) * is_counted.astype(float_dtype())
 
 
-def _covariance_learning_rate(recipe: CmaRecipe, search: Search) -> jax.Array:
+def _covariance_learning_rate(recipe: CmaRecipe, search: CmaSearch) -> jax.Array:
     """Return the adapted learning rate eta_S of the covariance, or the least of those of its blocks."""
     if recipe.blocks:
         return jnp.stack([of_block.shape.eta for of_block in search.rates]).min()

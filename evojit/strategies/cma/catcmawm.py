@@ -18,7 +18,7 @@ from evojit.distributions import categorical, gaussian, integer
 from evojit.space import Point, Space
 from evojit.strategies.base import Strategy, searchable, to_strategy
 from evojit.strategies.cma import branching, catcma, family, settings
-from evojit.strategies.cma.records import CmaRecipe, Search
+from evojit.strategies.cma.records import CmaRecipe, CmaSearch
 
 
 @settings.cma_factory
@@ -87,7 +87,7 @@ def catcmawm(
     return to_strategy(family.kernel(name, recipe, sample, update))
 
 
-def sample(recipe: CmaRecipe, key: jax.Array, search: Search) -> Search:
+def sample(recipe: CmaRecipe, key: jax.Array, search: CmaSearch) -> CmaSearch:
     """Draw a population: c_i ~ Cat(q), and v_i = m + sigma A y_i with y_i ~ N(0, C).
 
     The integers are Enc(v_i).
@@ -101,7 +101,7 @@ def sample(recipe: CmaRecipe, key: jax.Array, search: Search) -> Search:
     return search.replace(pending=Point(family.decoded(recipe, search, v, c), integers, c))
 
 
-def update(recipe: CmaRecipe, search: Search, rank: jax.Array) -> Search:
+def update(recipe: CmaRecipe, search: CmaSearch, rank: jax.Array) -> CmaSearch:
     """Update the distributions as CatCMA does, with a step for the integers before and after CMA-ES.
 
     1. *Centering* moves the better half of the samples within their integer values (`integer.centre`).
@@ -129,7 +129,7 @@ def update(recipe: CmaRecipe, search: Search, rank: jax.Array) -> Search:
 
 
 def _ranks_by_integer(
-    recipe: CmaRecipe, search: Search, rank: jax.Array
+    recipe: CmaRecipe, search: CmaSearch, rank: jax.Array
 ) -> tuple[jax.Array, jax.Array | None]:
     """Return the samples' ranks for each integer and, if there is a Choice, whether each is counted.
 
@@ -143,8 +143,8 @@ def _ranks_by_integer(
 
 
 def _with_margin_applied(
-    recipe: CmaRecipe, search: Search, has_success: jax.Array, is_counted: jax.Array | None
-) -> Search:
+    recipe: CmaRecipe, search: CmaSearch, has_success: jax.Array, is_counted: jax.Array | None
+) -> CmaSearch:
     """Correct the integers' means and stretches. An integer for which no sample counted stays as it is."""
     normal = search.gaussian
     assert normal is not None and search.margin is not None
@@ -168,7 +168,7 @@ def _with_margin_applied(
     return search.replace(gaussian=corrected, margin=margin)
 
 
-def _stretched_samples(recipe: CmaRecipe, search: Search) -> tuple[jax.Array, jax.Array]:
+def _stretched_samples(recipe: CmaRecipe, search: CmaSearch) -> tuple[jax.Array, jax.Array]:
     """Return v = m + sigma A y, split into the encoding's coordinates and the integers' positions."""
     assert search.gaussian is not None and search.margin is not None
     split = recipe.encoding.size

@@ -23,7 +23,7 @@ from evojit.space.folding import fold, shoulder_for, unfold, unfold_near
 from evojit.strategies.base import Kernel, Redirection
 from evojit.strategies.cma import branching, injection, learning_rates, stopping
 from evojit.strategies.cma.learning_rates import LearningRates
-from evojit.strategies.cma.records import CmaRecipe, Encoding, Frame, Search
+from evojit.strategies.cma.records import CmaRecipe, CmaSearch, Encoding, Frame
 from evojit.strategies.incumbent import best_of, better_of, no_incumbent
 
 # Samples crowd together in a bound's shoulder (see evojit.space.folding), which would undo `min_sigma`. So
@@ -36,15 +36,17 @@ _REFLECTED_DEPTH = 4.0
 _LEAST_INTEGER_DEVIATION = 1e-12
 
 
-class _Limits(NamedTuple):
+class _DeviationLimits(NamedTuple):
     """The least and the greatest deviation of each of the Gaussian's coordinates."""
 
     narrowest: jax.Array | None
     widest: Any
 
 
-Sample = Callable[[CmaRecipe, jax.Array, Search], Search]  # It takes a key, and sets `pending` and `normals`.
-Update = Callable[[CmaRecipe, Search, jax.Array], Search]  # It takes the ranks, and moves the distributions.
+# A `Sample` takes a key, and sets `pending` and `normals`.
+Sample = Callable[[CmaRecipe, jax.Array, CmaSearch], CmaSearch]
+# An `Update` takes the ranks, and moves the distributions.
+Update = Callable[[CmaRecipe, CmaSearch, jax.Array], CmaSearch]
 
 
 def direct(layout: Layout) -> Encoding:
@@ -70,11 +72,11 @@ def direct(layout: Layout) -> Encoding:
 def kernel(name: str, recipe: CmaRecipe, sample: Sample, update: Update) -> Kernel:
     """Return the kernel of the algorithm that has these two steps."""
 
-    def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
+    def ask(key: jax.Array, search: CmaSearch) -> tuple[Point, CmaSearch]:
         search = sample(recipe, key, search)
         return search.pending, search
 
-    def tell(search: Search, values: jax.Array, constraints: jax.Array) -> Search:
+    def tell(search: CmaSearch, values: jax.Array, constraints: jax.Array) -> CmaSearch:
         rank, selection = recipe.selection.rank(search.selection, values, constraints)
         generation_best = best_of(search.pending, values, constraints)
         old_incumbent = search.incumbent
@@ -110,7 +112,7 @@ def kernel(name: str, recipe: CmaRecipe, sample: Sample, update: Update) -> Kern
 def start_first(inner: Kernel) -> Kernel:
     """Return the same kernel, except that its very first sample is the starting point itself."""
 
-    def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
+    def ask(key: jax.Array, search: CmaSearch) -> tuple[Point, CmaSearch]:
         _, search = inner.ask(key, search)
         # Before the first tell, the incumbent is the starting point and no generation has been counted.
         is_fresh = (search.incumbent.value == jnp.inf) & (search.progress.idle + search.progress.lead == 0)
@@ -125,7 +127,7 @@ def start_first(inner: Kernel) -> Kernel:
     return inner._replace(ask=ask)
 
 
-def init(recipe: CmaRecipe, key: jax.Array, start: Start) -> Search:
+def init(recipe: CmaRecipe, key: jax.Array, start: Start) -> CmaSearch:
     """Return a search with the distributions of `start`, and with nothing evaluated."""
     layout = recipe.layout
     size = recipe.population_size
@@ -135,7 +137,7 @@ def init(recipe: CmaRecipe, key: jax.Array, start: Start) -> Search:
     if layout.n_categorical:
         categories = categorical.init(layout.sizes, recipe.category_margin, start.probabilities)
     normal, adapted_rates = _starting_gaussian(recipe, mean, deviation) if mean.size else (None, None)
-    return Search(
+    return CmaSearch(
         gaussian=normal,
         frame=frame,
         margin=integer.init(start.z) if layout.n_integer else None,
@@ -166,7 +168,7 @@ def _starting_coordinates(
 def _starting_gaussian(
     recipe: CmaRecipe, mean: jax.Array, deviation: jax.Array
 ) -> tuple[gaussian.Gaussian, Any]:
-    """Return the first Gaussian, and its adapted learning rates in the form of `Search.rates`."""
+    """Return the first Gaussian, and its adapted learning rates in the form of `CmaSearch.rates`."""
     normal = gaussian.init(mean, deviation, diagonal=recipe.is_diagonal)
     adapted_rates = learning_rates.init(normal) if recipe.adapts_learning_rates else None
     if not recipe.blocks:
@@ -189,7 +191,7 @@ def _encoded_start(recipe: CmaRecipe, key: jax.Array, start: Start) -> tuple[jax
     return narrow_mean, deviation, narrow_frame
 
 
-def should_stop(recipe: CmaRecipe, search: Search) -> jax.Array:
+def should_stop(recipe: CmaRecipe, search: CmaSearch) -> jax.Array:
     """Return whether the search has settled, has stagnated, or is running off to infinity.
 
     Under `min_sigma` only running off ends it, since the optimum may yet move.
@@ -205,7 +207,7 @@ def should_stop(recipe: CmaRecipe, search: Search) -> jax.Array:
     return is_over | has_diverged
 
 
-def _rarest_change(recipe: CmaRecipe, search: Search) -> jax.Array | None:
+def _rarest_change(recipe: CmaRecipe, search: CmaSearch) -> jax.Array | None:
     """Return the least probability that the margins give any one discrete change, or None without any."""
     probabilities = []
     if search.categories is not None:
@@ -215,7 +217,7 @@ def _rarest_change(recipe: CmaRecipe, search: Search) -> jax.Array | None:
     return jnp.stack(probabilities).min() if probabilities else None
 
 
-def diagnostics(search: Search) -> dict[str, jax.Array]:
+def diagnostics(search: CmaSearch) -> dict[str, jax.Array]:
     """Return the step size, the axis lengths, the category probabilities and the integers' mutation rates."""
     found = {}
     if search.gaussian is not None:
@@ -228,30 +230,30 @@ def diagnostics(search: Search) -> dict[str, jax.Array]:
     return found
 
 
-def draw_normals(key: jax.Array, search: Search) -> Search:
+def draw_normals(key: jax.Array, search: CmaSearch) -> CmaSearch:
     """Return the search with new standard normal numbers for a population."""
     shape = search.normals.shape
     return search.replace(normals=random.normal_float32(random.bits(key, math.prod(shape))).reshape(shape))
 
 
-def draw_uniforms(key: jax.Array, search: Search) -> jax.Array:
+def draw_uniforms(key: jax.Array, search: CmaSearch) -> jax.Array:
     """Draw a uniform number for each categorical variable of each sample."""
     shape = search.pending.c.shape
     return arrays.stored(random.uniform(random.bits(key, math.prod(shape), stream=1))).reshape(shape)
 
 
-def normals_of(search: Search) -> jax.Array:
+def normals_of(search: CmaSearch) -> jax.Array:
     """Return the normals z of the pending samples, in the current float dtype."""
     z = search.normals
     return z if z.dtype == float_dtype() else arrays.stored(z.astype(float_dtype()))
 
 
-def decoded(recipe: CmaRecipe, search: Search, v: jax.Array, c: jax.Array) -> jax.Array:
+def decoded(recipe: CmaRecipe, search: CmaSearch, v: jax.Array, c: jax.Array) -> jax.Array:
     """Return the continuous variables of a population, from the encoding's coordinates v."""
     return jax.vmap(recipe.encoding.decode, (None, 0, 0))(search.frame, v, c)
 
 
-def update_gaussian(recipe: CmaRecipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
+def update_gaussian(recipe: CmaRecipe, search: CmaSearch, z: jax.Array, rank: jax.Array) -> CmaSearch:
     """Return the search after a generation of CMA-ES on the samples with the normals z."""
     assert search.gaussian is not None and recipe.rates is not None
     is_direct = recipe.encoding.size == recipe.layout.n_continuous
@@ -259,12 +261,12 @@ def update_gaussian(recipe: CmaRecipe, search: Search, z: jax.Array, rank: jax.A
         z = _reflected(recipe, search, z)
     if recipe.blocks:
         return _update_blocks(recipe, search, z, rank)
-    limits = _Limits(narrowest(recipe), widest(recipe))
+    limits = _DeviationLimits(narrowest(recipe), widest(recipe))
     normal, adapted_rates = _update_within(limits, recipe.rates, search.gaussian, search.rates, z, rank)
     return search.replace(gaussian=normal, rates=adapted_rates)
 
 
-def _reflected(recipe: CmaRecipe, search: Search, z: jax.Array) -> jax.Array:
+def _reflected(recipe: CmaRecipe, search: CmaSearch, z: jax.Array) -> jax.Array:
     """Return normals for the same points, with each sample far beyond a bound taken to its image inside.
 
     An optimum near a bound has a mirror image beyond it. A wide Gaussian between the two is drawn equally to
@@ -282,11 +284,11 @@ def _reflected(recipe: CmaRecipe, search: Search, z: jax.Array) -> jax.Array:
     return z + gaussian.whiten_tail(normal, moves)
 
 
-def _update_blocks(recipe: CmaRecipe, search: Search, z: jax.Array, rank: jax.Array) -> Search:
+def _update_blocks(recipe: CmaRecipe, search: CmaSearch, z: jax.Array, rank: jax.Array) -> CmaSearch:
     """Update each block of the Gaussian from the samples that took its branch of a Choice."""
     assert search.gaussian is not None
     before = search.gaussian
-    limits = _Limits(narrowest(recipe), jnp.asarray(widest(recipe), z.dtype))
+    limits = _DeviationLimits(narrowest(recipe), jnp.asarray(widest(recipe), z.dtype))
     ranks, is_counted = branching.ranks_within(recipe.layout, search.pending.c, rank)
 
     def update_block(rates: gaussian.Rates, branch: Any, coordinates: Any, adapted_rates: Any) -> Any:
@@ -312,7 +314,7 @@ def _update_blocks(recipe: CmaRecipe, search: Search, z: jax.Array, rank: jax.Ar
 
 
 def _update_within(
-    limits: _Limits,
+    limits: _DeviationLimits,
     rates: gaussian.Rates,
     old: gaussian.Gaussian,
     adapted_rates: LearningRates | None,
@@ -334,7 +336,7 @@ def confined(rates: gaussian.Rates, widths: Any, normal: gaussian.Gaussian) -> g
     return gaussian.confine(rates, normal, jnp.minimum(widths, _largest_step() * normal.scale))
 
 
-def centre(recipe: CmaRecipe, search: Search) -> Point:
+def centre(recipe: CmaRecipe, search: CmaSearch) -> Point:
     """Return the mean as a point, with the most likely categories."""
     x, z, c = search.incumbent.point
     if search.categories is not None:

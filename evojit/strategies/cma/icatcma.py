@@ -24,7 +24,7 @@ from evojit._jax.batching import select
 from evojit.space import Layout, Point, Space, Start, float_dtype
 from evojit.strategies.base import Kernel, Strategy, searchable, to_strategy
 from evojit.strategies.cma import catcma, family, settings, stopping
-from evojit.strategies.cma.records import CmaRecipe, Encoding, Frame, Search
+from evojit.strategies.cma.records import CmaRecipe, CmaSearch, Encoding, Frame
 
 # An adaptive warm start ends when the step size has shrunk to this share of its largest value so far.
 _CONVERGED = 1e-7
@@ -37,7 +37,7 @@ _SOLVER_STEPS = 8  # The conjugate gradients of `encode` take at most so many. T
 class WarmSearch(struct.PyTreeNode):
     """A search, and the state of its warm start."""
 
-    search: Search
+    search: CmaSearch
     frozen: jax.Array  # whether the warm start is still going on
     generation: jax.Array  # the number of generations of the warm start so far
     largest: jax.Array  # the largest log step size so far
@@ -251,7 +251,7 @@ def _with_warm_start(name: str, recipe: CmaRecipe, generations: ArrayLike | None
         has_ended_generation = search.inbox.size == 0
         return select(has_ended_generation, after_generation(warm, search), within_generation)
 
-    def after_generation(warm: WarmSearch, search: Search) -> WarmSearch:
+    def after_generation(warm: WarmSearch, search: CmaSearch) -> WarmSearch:
         """Take over the updated search. While frozen, its categories stay put and it cannot converge."""
         if_frozen = search.replace(categories=warm.search.categories, progress=stopping.init())
         warm = warm.replace(

@@ -25,14 +25,14 @@ from evojit.space import Point
 from evojit.space.rules import Replacement
 from evojit.strategies.base import with_member
 from evojit.strategies.cma import stopping
-from evojit.strategies.cma.records import CmaRecipe, InjectionInbox, Search
+from evojit.strategies.cma.records import CmaRecipe, CmaSearch, InjectionInbox
 from evojit.strategies.incumbent import best_of, is_ahead
 
 # A logarithm or a weight that has been to the user and back may differ from its sample by so many roundings.
 _ROUNDINGS = 8
 _FARTHEST = 1e9  # in deviations; a longer step in one coordinate could overflow before it is shortened
 
-Tell = Callable[[Search, jax.Array, jax.Array], Search]
+Tell = Callable[[CmaSearch, jax.Array, jax.Array], CmaSearch]
 
 
 def empty_inbox(recipe: CmaRecipe, n: int) -> InjectionInbox:
@@ -43,8 +43,8 @@ def empty_inbox(recipe: CmaRecipe, n: int) -> InjectionInbox:
 
 
 def learn(
-    recipe: CmaRecipe, tell: Tell, search: Search, point: Point, value: jax.Array, constraints: jax.Array
-) -> Search:
+    recipe: CmaRecipe, tell: Tell, search: CmaSearch, point: Point, value: jax.Array, constraints: jax.Array
+) -> CmaSearch:
     """Put one evaluated point into the inbox, and `tell` the inbox as a generation once it is full."""
     old_normals = search.normals
     longest_step = _longest_step(old_normals.shape[1])
@@ -75,7 +75,7 @@ def learn(
     return search.replace(normals=jnp.where(is_full | should_move_at_once, new_normals, old_normals))
 
 
-def redirect(recipe: CmaRecipe, search: Search, member: jax.Array, new: Replacement) -> Search:
+def redirect(recipe: CmaRecipe, search: CmaSearch, member: jax.Array, new: Replacement) -> CmaSearch:
     """Return the search with another point in place of one pending sample. Its step is shortened to c_y."""
     v = _coordinates(recipe, search, new.point, _pending_coordinates(search)[member])
     z = _shortened_normals_for(search, v)
@@ -83,7 +83,7 @@ def redirect(recipe: CmaRecipe, search: Search, member: jax.Array, new: Replacem
     return search.replace(normals=normals, pending=pending)
 
 
-def _matches_pending(recipe: CmaRecipe, search: Search, point: Point) -> jax.Array:
+def _matches_pending(recipe: CmaRecipe, search: CmaSearch, point: Point) -> jax.Array:
     """Return, for each pending sample, whether it is this point. The point must be in canonical form."""
     layout = recipe.layout
     pending = jax.vmap(layout.canonical)(search.pending)
@@ -94,8 +94,8 @@ def _matches_pending(recipe: CmaRecipe, search: Search, point: Point) -> jax.Arr
 
 
 def _with_incumbent_updated(
-    search: Search, point: Point, value: jax.Array, constraints: jax.Array
-) -> tuple[Search, jax.Array]:
+    search: CmaSearch, point: Point, value: jax.Array, constraints: jax.Array
+) -> tuple[CmaSearch, jax.Array]:
     """Count the point for the incumbent, and return the search and whether the point is the new best.
 
     An improvement by more than rounding also restarts the test for convergence.
@@ -108,7 +108,7 @@ def _with_incumbent_updated(
     return search.replace(incumbent=incumbent, progress=progress), is_best
 
 
-def _tell_inbox(recipe: CmaRecipe, tell: Tell, search: Search) -> Search:
+def _tell_inbox(recipe: CmaRecipe, tell: Tell, search: CmaSearch) -> CmaSearch:
     """Tell the full inbox as one generation, and empty it. The pending points stay as they were."""
     n = search.normals.shape[1]
     splits = [n, n + 1, n + 1 + recipe.layout.n_categorical]
@@ -124,7 +124,7 @@ def _tell_inbox(recipe: CmaRecipe, tell: Tell, search: Search) -> Search:
     )
 
 
-def _moved_towards(recipe: CmaRecipe, search: Search, v: jax.Array, c: jax.Array) -> Search:
+def _moved_towards(recipe: CmaRecipe, search: CmaSearch, v: jax.Array, c: jax.Array) -> CmaSearch:
     """Move the mean towards the coordinates v and the probabilities towards c, by the best weight w_1."""
     layout = recipe.layout
     weight = float(gaussian.selection_weights(recipe.population_size)[0])
@@ -143,7 +143,7 @@ def _moved_towards(recipe: CmaRecipe, search: Search, v: jax.Array, c: jax.Array
     return search
 
 
-def _coordinates(recipe: CmaRecipe, search: Search, point: Point, sample: jax.Array) -> jax.Array:
+def _coordinates(recipe: CmaRecipe, search: CmaSearch, point: Point, sample: jax.Array) -> jax.Array:
     """Return the coordinates v of a point. What the point leaves open is taken from a sample's coordinates.
 
     For example, an integer says nothing of the place between its two thresholds. Taking the mean's place
@@ -177,7 +177,7 @@ def _coordinates(recipe: CmaRecipe, search: Search, point: Point, sample: jax.Ar
     return jnp.where(is_active, v, search.gaussian.mean)
 
 
-def _pending_coordinates(search: Search) -> jax.Array:
+def _pending_coordinates(search: CmaSearch) -> jax.Array:
     """Return v = m + sigma A L z for the pending samples."""
     z = search.normals.astype(float_dtype())
     if search.gaussian is None:
@@ -185,7 +185,7 @@ def _pending_coordinates(search: Search) -> jax.Array:
     return search.gaussian.mean[None] + gaussian.steps(search.gaussian, z) * _stretch(search)[None]
 
 
-def _normals_for(search: Search, v: jax.Array, allowed_lengths: jax.Array) -> jax.Array:
+def _normals_for(search: CmaSearch, v: jax.Array, allowed_lengths: jax.Array) -> jax.Array:
     """Return z = L^-1 A^-1 (v - m) / sigma for each row of v, shortened to its allowed length."""
     if search.gaussian is None:
         return v.astype(jnp.float32)  # It has no columns.
@@ -197,12 +197,12 @@ def _normals_for(search: Search, v: jax.Array, allowed_lengths: jax.Array) -> ja
     return (z * shortening[:, None]).astype(jnp.float32)
 
 
-def _shortened_normals_for(search: Search, v: jax.Array) -> jax.Array:
+def _shortened_normals_for(search: CmaSearch, v: jax.Array) -> jax.Array:
     """Return the normals that lead to one point from elsewhere, shortened to c_y."""
     return _normals_for(search, v[None], jnp.full(1, _longest_step(v.size), v.dtype))[0]
 
 
-def _stretch(search: Search) -> jax.Array:
+def _stretch(search: CmaSearch) -> jax.Array:
     """Return the diagonal of A, which is 1 for every coordinate that is not an integer's."""
     stretch = jnp.zeros(0, float_dtype()) if search.margin is None else search.margin.stretch
     return jnp.pad(stretch, (search.normals.shape[1] - stretch.size, 0), constant_values=1.0)

@@ -29,7 +29,7 @@ from evojit.distributions import gaussian, integer
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel, Redirection
 from evojit.strategies.cma import catcma, family, injection, selection, settings, two_point
-from evojit.strategies.cma.records import CmaRecipe, Search
+from evojit.strategies.cma.records import CmaRecipe, CmaSearch
 from evojit.strategies.incumbent import Incumbent, best_of, better_of
 
 LEAST_POPULATION = 7  # the two probes, and enough samples to have a better and a worse end
@@ -94,16 +94,16 @@ def mirrored_kernel(layout: Layout, population_size: int, n_constraints: int, ge
     # coordinates of a point are inactive.
     recipe = with_blocks._replace(blocks=())
 
-    def init(key: jax.Array, start: Start) -> Search:
+    def init(key: jax.Array, start: Start) -> CmaSearch:
         # There is no last move yet, and probes that lay on the mean would be taken for the centre.
         move = _MOVE * _normals(key, 1, layout.n_continuous)[0]
         return family.init(recipe, key, start).replace(course=Course(move, jnp.zeros((), jnp.int32)))
 
-    def ask(key: jax.Array, search: Search) -> tuple[Point, Search]:
+    def ask(key: jax.Array, search: CmaSearch) -> tuple[Point, CmaSearch]:
         asked = _sample(recipe, key, search)
         return asked.pending, asked
 
-    def adopt(search: Search, best: Incumbent, evaluations: jax.Array) -> Search:
+    def adopt(search: CmaSearch, best: Incumbent, evaluations: jax.Array) -> CmaSearch:
         generation = evaluations // (population_size + 1)  # Each generation also evaluates the centre.
         return search.replace(incumbent=best, course=search.course._replace(generation=generation))
 
@@ -129,7 +129,7 @@ def _normals(key: jax.Array, rows: int, columns: int) -> jax.Array:
     return random.normal_float32(random.bits(key, rows * columns)).reshape(rows, columns)
 
 
-def _sample(recipe: CmaRecipe, key: jax.Array, search: Search) -> Search:
+def _sample(recipe: CmaRecipe, key: jax.Array, search: CmaSearch) -> CmaSearch:
     """Draw a population: the two probes, and then the mirrored pairs side by side.
 
     In a population of odd size, the last sample has no mirror image.
@@ -159,8 +159,8 @@ def _sample(recipe: CmaRecipe, key: jax.Array, search: Search) -> Search:
 
 
 def _tell(
-    recipe: CmaRecipe, generations: Any, search: Search, values: jax.Array, constraints: jax.Array
-) -> Search:
+    recipe: CmaRecipe, generations: Any, search: CmaSearch, values: jax.Array, constraints: jax.Array
+) -> CmaSearch:
     """Rank a generation, and update the distributions and the incumbent from it."""
     rank, selection_state = recipe.selection.rank(search.selection, values, constraints)
     losses = _losses(values, rank, is_constrained=recipe.selection.n_constraints > 0)
@@ -198,7 +198,7 @@ def _losses(values: jax.Array, rank: jax.Array, is_constrained: bool) -> jax.Arr
     return jnp.where(values.min() == values.max(), 0.0, losses)
 
 
-def _probes_in(search: Search) -> _Probes:
+def _probes_in(search: CmaSearch) -> _Probes:
     """Find the probes: the rows whose normals are the last move or its opposite, within the tolerance."""
     move = search.course.move
     z = search.normals[:, : move.size]
@@ -208,8 +208,13 @@ def _probes_in(search: Search) -> _Probes:
 
 
 def _with_gaussian_adapted(
-    recipe: CmaRecipe, generations: Any, search: Search, losses: jax.Array, rank: jax.Array, probes: _Probes
-) -> Search:
+    recipe: CmaRecipe,
+    generations: Any,
+    search: CmaSearch,
+    losses: jax.Array,
+    rank: jax.Array,
+    probes: _Probes,
+) -> CmaSearch:
     """Return the search with its next mean m and deviations s. With z_i the normals of the samples:
 
         m <- m + length s g / rms(g),    g = sum_i w_i z_i
@@ -286,7 +291,7 @@ def _real_rate(n: int, generations: Any) -> jax.Array:
 
 
 def _log_growth(
-    layout: Layout, search: Search, losses: jax.Array, probes: _Probes, typical_difference: jax.Array
+    layout: Layout, search: CmaSearch, losses: jax.Array, probes: _Probes, typical_difference: jax.Array
 ) -> jax.Array:
     """Return the logarithm of the change of the reals' step size. It is 0 unless both probes were told."""
     normal = search.gaussian
@@ -304,7 +309,7 @@ def _log_growth(
     return jnp.where(probes.is_ahead.any() & probes.is_behind.any(), growth, 0.0)
 
 
-def _within_limits(recipe: CmaRecipe, search: Search) -> Search:
+def _within_limits(recipe: CmaRecipe, search: CmaSearch) -> CmaSearch:
     """Return the search with its integers at their margin, and its Gaussian within the space and the floats.
 
     Each coordinate has a deviation of its own, so the margin's stretch goes into that, and stays at 1.

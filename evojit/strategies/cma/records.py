@@ -76,7 +76,7 @@ class InjectionInbox(NamedTuple):
     size: jax.Array  # the number of rows in use
 
 
-class Search(struct.PyTreeNode):
+class CmaSearch(struct.PyTreeNode):
     """The state of one of the evolution strategies. A part whose variables the space lacks is None."""
 
     gaussian: gaussian.Gaussian | None

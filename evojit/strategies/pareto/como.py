@@ -45,10 +45,11 @@ from evojit.strategies.base import (
     to_strategy,
     whole_number,
     with_member,
+    with_reference_point,
 )
 from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.cma.catcmawm import catcmawm
-from evojit.strategies.cma.family import Search
+from evojit.strategies.cma.records import CmaSearch
 from evojit.strategies.cma.settings import checked_min_sigma, checked_rates
 from evojit.strategies.incumbent import no_incumbent, violation_of
 from evojit.strategies.pareto import archive as archives
@@ -76,7 +77,7 @@ _RESTART_STEP_SIZE = 0.1
 class Como(NamedTuple):
     """The state of one run."""
 
-    kernels: Search  # the states of the subsearches, with a leading axis of p
+    kernels: CmaSearch  # the states of the subsearches, with a leading axis of p
     centres: Point  # (p,) the centre of each subsearch, as last asked for
     values: jax.Array  # (p, n_objectives) the centres' values; +inf for one that failed or is infeasible
     extremes: jax.Array  # (2, n_objectives) lo and hi
@@ -136,8 +137,7 @@ def como_catcmawm(
         "min_sigma": checked_min_sigma(searchable(space), min_sigma),
         "rates": checked_rates(rates),
     }
-    kernel = _strategy(space, **settings, **numbers).kernel
-    strategy = to_strategy(kernel._replace(reference_point=reference_point))
+    strategy = with_reference_point(_strategy(space, **settings, **numbers), reference_point)
     return with_blueprint(strategy, lambda: Blueprint(_strategy, settings, numbers))
 
 
@@ -174,7 +174,7 @@ def _como_kernel(
     indices: Any = np.arange(n_subsearches, dtype=np.uint32)
 
     def init(key: jax.Array, start: Start) -> Como:
-        def init_subsearch(key: jax.Array, index: jax.Array) -> Search:
+        def init_subsearch(key: jax.Array, index: jax.Array) -> CmaSearch:
             return inner.init(key, _start_of_subsearch(layout, start, key, index))
 
         subsearches = jax.vmap(init_subsearch)(random.split(key, n_subsearches), indices)

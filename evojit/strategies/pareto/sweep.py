@@ -22,7 +22,7 @@ import numpy as np
 
 from evojit._jax import random
 from evojit._jax.arrays import row_of
-from evojit._jax.batching import in_turn, update_if, varying_together
+from evojit._jax.batching import scan_unless_single, update_if, varying_together
 from evojit._jax.precision import float_dtype, tiny
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
@@ -122,7 +122,7 @@ def sweep_kernel(
     def ask(key: jax.Array, state: Sweep) -> tuple[Point, Sweep]:
         worst = jnp.full(n_objectives, jnp.inf, float_dtype()) if reference is None else reference
         ask_one = functools.partial(_ask_one, settings, jnp.asarray(worst, float_dtype()))
-        later, pending = in_turn(ask_one, state, random.split(key, population_size))
+        later, pending = scan_unless_single(ask_one, state, random.split(key, population_size))
         return to_points(layout, pending), later._replace(search=later.search._replace(pending=pending))
 
     def with_results(state: Sweep, samples: Sample, values: jax.Array, constraints: jax.Array) -> Sweep:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.batching import in_turn, select
+from evojit._jax.batching import scan_unless_single, select
 from evojit.space import Layout, Point, Start
 from evojit.strategies.base import Kernel
 from evojit.strategies.incumbent import Incumbent
@@ -50,12 +50,14 @@ def portfolio_kernel(
 
     def ask(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio]:
         keys = random.split(key, population_size)
-        later, pending = in_turn(functools.partial(trials.ask_one, settings), state, keys)
+        later, pending = scan_unless_single(functools.partial(trials.ask_one, settings), state, keys)
         return to_points(layout, pending), later._replace(pending=pending)
 
     def ask_design(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio, jax.Array]:
         keys = random.split(key, population_size)
-        later, (pending, are_valid) = in_turn(functools.partial(trials.ask_design, settings), state, keys)
+        later, (pending, are_valid) = scan_unless_single(
+            functools.partial(trials.ask_design, settings), state, keys
+        )
         return to_points(layout, pending), later._replace(pending=pending), are_valid.all()
 
     def tell(state: Portfolio, values: jax.Array, constraints: jax.Array) -> Portfolio:
@@ -118,7 +120,9 @@ def budget_of(layout: Layout, evaluations: int, is_costly: bool = False) -> Budg
 
 def tell_all(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
     """Tell each row of a table of evaluated trials, in order."""
-    later, _ = in_turn(lambda before, trial: (trials.tell_one(settings, before, trial), None), state, told)
+    later, _ = scan_unless_single(
+        lambda before, trial: (trials.tell_one(settings, before, trial), None), state, told
+    )
     return later
 
 

@@ -26,7 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojit._jax import random
-from evojit._jax.arrays import decided
+from evojit._jax.arrays import stored_booleans
 from evojit._jax.batching import select, update_if
 from evojit.space import float_dtype
 from evojit.strategies.incumbent import Merit
@@ -157,7 +157,7 @@ def learn(study: Study, local: Local, trial: ToldTrial, is_own: jax.Array) -> Lo
     sample = trial.sample
     is_solving = local.stage == SOLVING
     is_starting = (local.stage == STARTING) | (local.stage == READY)
-    is_better, is_step, is_better_start = decided(
+    is_better, is_step, is_better_start = stored_booleans(
         _beats_centre(study, solve, sample),
         _is_awaited_step(local, trial),
         is_own & is_starting & solver.beats(sample, solve.centre, study.sizes),
@@ -199,7 +199,7 @@ def _with_solve_if_due(settings: Settings, study: Study, local: Local) -> Local:
     """Begin a solve at the incumbent if that needs one, or else at a challenger that has qualified."""
     is_incumbent_due = serves_incumbent(settings, study, local) & ~_is_solving_incumbent(local)
     ranked, has_qualified = _with_challenger_ranked(study, local, may_rank=~is_incumbent_due)
-    should_begin, is_at_incumbent, follows_rough_solve = decided(
+    should_begin, is_at_incumbent, follows_rough_solve = stored_booleans(
         is_incumbent_due | has_qualified,
         is_incumbent_due,
         is_incumbent_due & refinement.is_solved(study, local.last_solve),
@@ -256,7 +256,7 @@ def _with_next_step(
     )
     is_final = ~local.is_challenge & refinement.is_final_due(settings, study, local.race)
     judged, should_end = _judged(settings, study, local._replace(solve=solve), is_final)
-    (has_ended,) = decided(should_end | ~has_point)
+    (has_ended,) = stored_booleans(should_end | ~has_point)
     ends_refinement = has_ended & ~local.is_challenge
     planned = judged._replace(
         race=select(has_ended, _race_after_solve(settings, study, judged), judged.race),

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojit._jax.arrays import decided
+from evojit._jax.arrays import stored_booleans
 from evojit._jax.batching import select
 from evojit.space import Layout, Start, float_dtype
 from evojit.strategies.portfolio import history, scales, under_way
@@ -180,7 +180,7 @@ def _classified(
     is_near_anchor = history.are_close(layout, study.box, study.anchor, sample, _NEIGHBOURHOOD)
     margin = SIGNIFICANT_GAIN * later_scales.gain_at(sample.value)
     with_margin = sample._replace(outputs=sample.outputs.at[0].add(margin))
-    is_gain, is_significant, is_elsewhere = decided(
+    is_gain, is_significant, is_elsewhere = stored_booleans(
         is_better,
         solver.beats(with_margin, study.incumbent, sizes),
         is_better & solver.beats(with_margin, study.anchor, sizes) & ~is_near_anchor,
