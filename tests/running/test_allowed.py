@@ -80,6 +80,7 @@ def random_search(space):
         ("catmads", True, 1e-2),
         (random_search, True, 0.1),
         ("catcma", False, 1e-2),
+        (functools.partial(evojit.icatcma, population_size=8), True, 0.1),
     ],
 )
 def test_every_kind_of_strategy_keeps_to_the_rule_and_reports_what_it_evaluated(strategy, jit, gap):

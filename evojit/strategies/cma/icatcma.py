@@ -271,6 +271,8 @@ def _with_warm_start(name: str, recipe: CmaRecipe, generations: ArrayLike | None
         should_stop=lambda warm: plain.should_stop(warm.search),
         diagnostics=lambda warm: plain.diagnostics(warm.search) | {"frozen": warm.frozen},
         centre=lambda warm: family.centre(recipe, warm.search),
+        redirection=None if plain.redirection is None else plain.redirection.within("search"),
+        adopt=None,  # Only the engines of `auto` adopt another engine's best point.
         recategorise=None,  # The warm start already holds the categories while the numbers are fitted.
     )
 
