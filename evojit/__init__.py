@@ -3,7 +3,7 @@
 import importlib
 import typing
 
-from evojit import extend, problems
+from evojit import _former_names, extend, problems
 from evojit.running import (
     Optimizer,
     Outcome,
@@ -66,6 +66,8 @@ __all__ = [
     "trace",
     "with_restarts",
 ]
+
+_former_names.restore()
 
 # These load on first use, which keeps `import evojit` light.
 _LAZY = {

@@ -378,6 +378,16 @@ def store_samplers(name, folder):
     return {"strategies": SAMPLERS[name]}
 
 
+PICKLED_RESULTS = {"pickled-result-python": "python-auto", "pickled-result-front": "traced-front"}
+
+
+def store_pickled_result(name, folder):
+    """Pickle is no stored format, but users keep results in it."""
+    result = minimize(PICKLED_RESULTS[name])
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(result))
+    return {"best": result.best, "evaluations": int(result.evaluations), "stop_reason": result.stop_reason}
+
+
 def main(folder, *names):
     kinds = (
         (STATES, store_state),
@@ -387,6 +397,7 @@ def main(folder, *names):
         (JOURNALS, store_journal),
         (STUDIES, store_study),
         (SAMPLERS, store_samplers),
+        (PICKLED_RESULTS, store_pickled_result),
     )
     for samples, store in kinds:
         for name in sorted(samples.keys() & (names or samples)):
