@@ -103,9 +103,8 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
     def replace_member(key: jax.Array, member: jax.Array, asked: tuple[Point, Any]) -> tuple[Point, Any]:
         points, search = asked
         shapes = rules.dice_shapes(layout)
-        dice = rules.ReplacementDice(
-            *random.uniforms(random.fold_in(key, member), *shapes, stream=_DICE_STREAM)
-        )
+        uniforms = random.uniforms(random.fold_in(key, member), *shapes, stream=_DICE_STREAM)
+        dice = rules.ReplacementDice(*uniforms)
         oracle = rules.Oracle(are_allowed, functools.partial(are_new, search), jnp)
         forbidden = jax.tree.map(lambda table: table[member], points)
         best = inner.best(search).point
@@ -124,9 +123,8 @@ def _kernel_with_rule(kernel: Kernel, rule: Rule, footholds: Footholds) -> Kerne
             return update_if(is_forbidden[member], replace, asked), None
 
         members = jnp.arange(inner.population_size, dtype=jnp.int32)
-        checked, _ = scan_unless_single(
-            check, varying_together((points, search), is_forbidden, footholds), members
-        )
+        unchecked = varying_together((points, search), is_forbidden, footholds)
+        checked, _ = scan_unless_single(check, unchecked, members)
         return checked
 
     def best(search: Any) -> Incumbent:

@@ -93,9 +93,8 @@ class PythonRule:
         layout = self._codec.layout
         widths = population.widths
         wanted = Point(*(part[member] for part in population.points))
-        dice = rules.ReplacementDice(
-            *(random.random(shape, widths.dtype) for shape in rules.dice_shapes(layout))
-        )
+        uniforms = [random.random(shape, widths.dtype) for shape in rules.dice_shapes(layout)]
+        dice = rules.ReplacementDice(*uniforms)
         with on_cpu(self._bits):
             return rules.nearest_allowed(
                 layout, widths, oracle, wanted, population.best, self._footholds, dice

@@ -112,7 +112,7 @@ def with_legacy_findings(findings: Findings, legacy_run: LegacyRun, is_estimate:
 
 
 def replayed(
-    programs: Programs, history: RunHistory, rules: SearcherSettings, key: np.ndarray, start: Start
+    programs: Programs, history: RunHistory, settings: SearcherSettings, key: np.ndarray, start: Start
 ) -> Searcher | None:
     """Restore the searcher of a journal of version 1 as its release did, by asking for every trial again.
 
@@ -127,7 +127,7 @@ def replayed(
     is_worth_it = history.n_trials <= _MOST_REPLAYED or kernel.estimates or kernel.learn is None
     if history.earlier or not is_worth_it:
         return None
-    searcher = Searcher.from_trials(programs, history, rules, key, start, 0)
+    searcher = Searcher.from_trials(programs, history, settings, key, start, 0)
     for index, event in enumerate(history.events):
         if event.change is Change.ASKED and not event.is_given:
             searcher.catch_up(index)

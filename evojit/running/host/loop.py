@@ -369,7 +369,7 @@ class Loop:
 
     def _searcher_cache(self, copied_snapshot: Snapshot | None) -> SearcherCache:
         call = self.call
-        rules = SearcherSettings(
+        settings = SearcherSettings(
             budget=call.planned_trials - self._n_legacy_evaluations(0) + self.programs.n_planned_earlier,
             in_generations=self.in_generations,
             stochastic=call.stochastic,
@@ -377,7 +377,7 @@ class Loop:
             all_stages=None if call.stages is None else call.budget * call.stages,
         )
         return SearcherCache(
-            self.store, self.programs, rules, self.key, self._start, self._legacy_runs, copied_snapshot
+            self.store, self.programs, settings, self.key, self._start, self._legacy_runs, copied_snapshot
         )
 
     def _opened_store(self, copied_lines: list[Line]) -> TrialStore:

@@ -76,14 +76,14 @@ class Searcher:
         self,
         programs: Programs,
         history: RunHistory,
-        rules: SearcherSettings,
+        settings: SearcherSettings,
         key: np.ndarray,
         state: Rows,
         n_asks: int = 0,
     ) -> None:
         self._programs = programs
         self._history = history
-        self._rules = rules
+        self._settings = settings
         self._key = key
         self._state = state
         # The arguments of the calls of `Programs.tell` that `_state` does not include yet; see `state`.
@@ -94,10 +94,10 @@ class Searcher:
         self._can_learn = kernel.learn is not None
         self._asks_overlap = kernel.overlaps
         repeats_its_point = kernel.population_size == 1 and not kernel.overlaps
-        self._holds_populations = rules.in_generations or not self._can_learn or repeats_its_point
+        self._holds_populations = settings.in_generations or not self._can_learn or repeats_its_point
         self._n_points = programs.n_points
-        is_enumerated = not rules.stochastic and self._n_points <= min(rules.budget, _MOST_ENUMERATED)
-        self._may_stop = rules.stop_early and not is_enumerated
+        is_enumerated = not settings.stochastic and self._n_points <= min(settings.budget, _MOST_ENUMERATED)
+        self._may_stop = settings.stop_early and not is_enumerated
 
         # What the history says, as far as it has been read.
         self.n_events = 0
@@ -132,7 +132,7 @@ class Searcher:
         cls,
         programs: Programs,
         history: RunHistory,
-        rules: SearcherSettings,
+        settings: SearcherSettings,
         key: np.ndarray,
         start: Start,
         n_events: int,
@@ -147,7 +147,7 @@ class Searcher:
             outputs=[event.outputs for event in told.values()],
             n_own=n_own,
         )
-        searcher = cls(programs, history, rules, key, state, n_asks=n_own)
+        searcher = cls(programs, history, settings, key, state, n_asks=n_own)
         searcher._skip_to(n_events)
         searcher._is_model_stale = bool(told)
         if programs.strategy.kernel.estimates:
@@ -159,14 +159,14 @@ class Searcher:
         cls,
         programs: Programs,
         history: RunHistory,
-        rules: SearcherSettings,
+        settings: SearcherSettings,
         key: np.ndarray,
         snapshot: Snapshot,
     ) -> "Searcher":
         """Restore the searcher that made a snapshot. It must have had these programs and these events."""
         fields = snapshot.fields
         state = programs.state_from_bytes(snapshot.arrays)
-        searcher = cls(programs, history, rules, key, state, fields["asks"])
+        searcher = cls(programs, history, settings, key, state, fields["asks"])
         searcher._skip_to(fields["events"])
         searcher._n_learnt = fields["learnt"]
         searcher._should_stop = fields["should_stop"]
@@ -227,7 +227,7 @@ class Searcher:
         again, which cost nothing. So once its count has reached the budget, its test is ignored.
         """
         self._run_deferred_tells()
-        is_test_reliable = self._population_size > 1 or self._n_learnt < self._rules.budget
+        is_test_reliable = self._population_size > 1 or self._n_learnt < self._settings.budget
         return is_test_reliable and bool(self._should_stop)
 
     @property
@@ -281,7 +281,7 @@ class Searcher:
 
     def propose(self) -> bytes | None:
         """Return the point for the next trial; None if there is none, or none until a value is told."""
-        if self._rules.in_generations and self._outsiders:
+        if self._settings.in_generations and self._outsiders:
             return None
         self._fill_queue()
         if self.has_converged:
@@ -289,7 +289,7 @@ class Searcher:
         if self._queue:
             _, point = self._queue[0]
             return point
-        if self._rules.in_generations and self._trial_at:
+        if self._settings.in_generations and self._trial_at:
             return None
         substitute = self._speculative_point() or self._unseen_point()
         self.finds_no_point = substitute is None and not self._pending
@@ -319,7 +319,7 @@ class Searcher:
         self._n_learnt = len(told)
         for event in pending.values():
             self._note_pending(event)
-        if not self._rules.stochastic:
+        if not self._settings.stochastic:
             self._known = {event.evaluated: event.outputs for event in told.values()}
 
     def _on_asked(self, event: Event) -> None:
@@ -330,7 +330,7 @@ class Searcher:
         if not event.is_given and event.point == next_point:
             member, _ = self._queue.popleft()
             self._members_of_trial[event.trial] = [member]
-        elif self._rules.in_generations:
+        elif self._settings.in_generations:
             self._outsiders.append(event.trial)
         self._note_pending(event)
 
@@ -350,7 +350,7 @@ class Searcher:
         """Pass a trial's outputs on to the members that wait for it, or else straight to the strategy."""
         self._n_told += 1
         self._note_ended(event)
-        if not self._rules.stochastic:
+        if not self._settings.stochastic:
             self._known[event.evaluated] = event.outputs
         self._is_model_stale |= event.is_given
 
@@ -408,7 +408,7 @@ class Searcher:
 
     def _is_population_overdue(self) -> bool:
         """Return whether a held population has waited so long for a trial that it is told without it."""
-        if self._held is None or not self._members_of_trial or self._rules.in_generations:
+        if self._held is None or not self._members_of_trial or self._settings.in_generations:
             return False
         n_told_meanwhile = self._n_told - self._held_since
         return n_told_meanwhile > self._population_size + overdue_after(len(self._trial_at))
@@ -416,7 +416,7 @@ class Searcher:
     def _ask_for_population(self) -> None:
         """Ask the strategy, and queue the members of its new population."""
         self.compile()
-        all_stages = self._rules.all_stages
+        all_stages = self._settings.all_stages
         if all_stages is not None:
             self._state = self._programs.with_budget(self.state, all_stages, self._history.stages_told)
         points, self._state = self._asked(self._n_asks, self.state)
@@ -437,7 +437,7 @@ class Searcher:
 
     def _skip_known_members(self) -> None:
         """Take the members that need no trial off the head of the queue: known points, and duplicates."""
-        may_share_a_trial = not (self._rules.stochastic and self._rules.in_generations)
+        may_share_a_trial = not (self._settings.stochastic and self._settings.in_generations)
         while self._queue:
             member, point = self._queue[0]
             is_duplicate = may_share_a_trial and point in self._trial_at

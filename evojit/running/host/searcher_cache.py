@@ -30,7 +30,7 @@ class SearcherCache:
         self,
         store: TrialStore,
         programs: Programs,
-        rules: SearcherSettings,
+        settings: SearcherSettings,
         key_of: Callable[[int], np.ndarray],
         start_of: Callable[[int], Start],
         legacy_runs: list[legacy.LegacyRun] | None,
@@ -38,7 +38,7 @@ class SearcherCache:
     ) -> None:
         self._store = store
         self._programs = programs
-        self._rules = rules
+        self._settings = settings
         self._key_of = key_of
         self._start_of = start_of
         self._legacy_runs = legacy_runs
@@ -98,25 +98,25 @@ class SearcherCache:
         """
         programs = self._programs
         history = self._store.histories[run]
-        rules = self._rules
+        settings = self._settings
         key = self._key_of(run)
         snapshot = self._latest_snapshot(run)
         if snapshot is not None and self._can_go_on_from(snapshot):
-            return Searcher.from_snapshot(programs, history, rules, key, snapshot)
+            return Searcher.from_snapshot(programs, history, settings, key, snapshot)
 
         if self._legacy_runs is not None and not history.earlier:
             legacy_run = self._legacy_runs[run]
             state = programs.rows_of(legacy_run.state)
-            return Searcher(programs, history, rules, key, state, legacy_run.n_asks)
+            return Searcher(programs, history, settings, key, state, legacy_run.n_asks)
 
         start = self._start_of(run)
         if self._store.is_of_version_1:
-            replayed = legacy.replayed(programs, history, rules, key, start)
+            replayed = legacy.replayed(programs, history, settings, key, start)
             if replayed is not None:
                 return replayed
 
         searcher = Searcher.from_trials(
-            programs, history, rules, key, start, _n_events_to_start_from(history)
+            programs, history, settings, key, start, _n_events_to_start_from(history)
         )
         if snapshot is not None and programs.strategy.kernel.estimates:
             searcher.restore_estimates(snapshot)

@@ -55,9 +55,8 @@ def portfolio_kernel(
 
     def ask_design(key: jax.Array, state: Portfolio) -> tuple[Point, Portfolio, jax.Array]:
         keys = random.split(key, population_size)
-        later, (pending, are_valid) = scan_unless_single(
-            functools.partial(trials.ask_design, settings), state, keys
-        )
+        ask_one = functools.partial(trials.ask_design, settings)
+        later, (pending, are_valid) = scan_unless_single(ask_one, state, keys)
         return to_points(layout, pending), later._replace(pending=pending), are_valid.all()
 
     def tell(state: Portfolio, values: jax.Array, constraints: jax.Array) -> Portfolio:
@@ -120,9 +119,11 @@ def budget_of(layout: Layout, evaluations: int, is_costly: bool = False) -> Budg
 
 def tell_all(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
     """Tell each row of a table of evaluated trials, in order."""
-    later, _ = scan_unless_single(
-        lambda before, trial: (trials.tell_one(settings, before, trial), None), state, told
-    )
+
+    def tell_one(before: Portfolio, trial: Sample) -> tuple[Portfolio, None]:
+        return trials.tell_one(settings, before, trial), None
+
+    later, _ = scan_unless_single(tell_one, state, told)
     return later
 
 
