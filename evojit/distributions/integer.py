@@ -124,7 +124,7 @@ def _correct_interior(alpha: ArrayLike, cap: jax.Array, old: _Coordinate, may_ri
     """Apply the margin between two thresholds.
 
     Each tail is raised to alpha / 2, and the middle to 1 - cap. The three probabilities are then shrunk
-    towards their floors until they sum to 1, and
+    towards those floors until they sum to 1. If the rate `may_rise`, the middle's floor is alpha / 2. Then
 
         s <- (l_up - l_low) / (Q(p_low) + Q(p_up)),    m <- l_low + s Q(p_low)
     """

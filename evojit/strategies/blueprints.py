@@ -4,8 +4,9 @@ A strategy is a set of closures, and nothing tells from outside what they comput
 returns its strategy together with a *blueprint*: the function that makes it, and that function's arguments.
 The blueprint identifies a program without tracing it, and makes the strategy again inside that program.
 
-Experiments store a digest of the blueprint. It covers the module and the name of each function in it, and the
-names of the arguments. So renaming any of those changes the digests of stored results.
+Experiments store a digest of the blueprint. It covers the module and the name of each function in it, the
+names of the arguments, and the class name of each record among them. So renaming any of those changes the
+digests of stored results.
 """
 
 import functools

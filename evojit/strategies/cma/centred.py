@@ -123,6 +123,9 @@ def _with_estimate_updated(
         memory   <- memory / 2  if |bias| > 0.85 error,  and otherwise memory + 1
         estimate <- estimate + e / memory
 
+    With t values so far, r = max(0.1, 1 / t), and the memory is at most t / 5 but at least 1. So each of the
+    first five values simply becomes the estimate.
+
     A value that is not finite is ignored, and so is an infeasible centre once a feasible one is known.
     """
     old = state.estimate

@@ -43,10 +43,10 @@ class _DeviationLimits(NamedTuple):
     widest: Any
 
 
-# A `Sample` takes a key, and sets `pending` and `normals`.
-Sample = Callable[[CmaRecipe, jax.Array, CmaSearch], CmaSearch]
-# An `Update` takes the ranks, and moves the distributions.
-Update = Callable[[CmaRecipe, CmaSearch, jax.Array], CmaSearch]
+# The step `sample` takes a key, and sets `pending` and `normals`.
+SampleStep = Callable[[CmaRecipe, jax.Array, CmaSearch], CmaSearch]
+# The step `update` takes the ranks, and moves the distributions.
+UpdateStep = Callable[[CmaRecipe, CmaSearch, jax.Array], CmaSearch]
 
 
 def direct(layout: Layout) -> Encoding:
@@ -69,7 +69,7 @@ def direct(layout: Layout) -> Encoding:
     return Encoding(layout.n_continuous, (reals.high - reals.low) / 2, init, decode, encode)
 
 
-def kernel(name: str, recipe: CmaRecipe, sample: Sample, update: Update) -> Kernel:
+def kernel(name: str, recipe: CmaRecipe, sample: SampleStep, update: UpdateStep) -> Kernel:
     """Return the kernel of the algorithm that has these two steps."""
 
     def ask(key: jax.Array, search: CmaSearch) -> tuple[Point, CmaSearch]:

@@ -163,7 +163,9 @@ def _coordinates(recipe: CmaRecipe, search: CmaSearch, point: Point, sample: jax
         # decided, a slow mean would rest on the fold for good.
         mean = search.gaussian.mean[:split]
         deviation = gaussian.deviations(search.gaussian)[:split]
-        near = mean + (near - mean) / (1 + 2 * ((encode(mean) - mean) / deviation) ** 2)
+        offset = near - mean
+        distance = (encode(mean) - mean) / deviation  # from the mean to the real's nearest image
+        near = mean + offset / (1 + 2 * distance**2)
     v = jnp.concatenate([encode(near), of_integers])
     if not recipe.blocks:
         return v

@@ -217,12 +217,15 @@ def _with_gaussian_adapted(
 ) -> CmaSearch:
     """Return the search with its next mean m and deviations s. With z_i the normals of the samples:
 
-        m <- m + length s g / rms(g),    g = sum_i w_i z_i
+        m <- m + length s g / (d sqrt(lambda / 2)),    g = sum_i w_i z_i
         s <- s growth exp(eta / 2 sum_i u_i (z_i^2 - 1))
 
-    The w_i are the samples' gains, less their mean. The second line is that of separable NES (Schaul,
-    Glasmachers, Schmidhuber, GECCO 2011), with utilities u_i by rank. Both lines are elementwise, and a
-    variable learns only from the samples in which it was active.
+    The w_i are the samples' gains, less their mean. d is their `_typical_difference` within a pair, so the
+    divisor is about the root mean square of g over the reals. For the integers it is |w| instead.
+
+    The second line is that of separable NES (Schaul, Glasmachers, Schmidhuber, GECCO 2011), with utilities
+    u_i by rank. Both lines are elementwise, and a variable learns only from the samples in which it was
+    active.
 
     The probes alone set the overall growth of the reals, so the mean of their exponents is taken off. The
     integers have no growth, and learn more slowly.

@@ -3,7 +3,9 @@
 A *trial* is a point with its outputs, and the *incumbent* is the best trial so far. A *proposer* is a method
 that suggests the next point. Each ask is the *turn* of one proposer, and the point that it suggests is its
 *offer*. `trust_region.box` defines the *numbers* of a point, and the *width*, which is their unit of length.
-docs/how/auto.md has a diagram. The modules are best read in this order.
+An *order* is the value of a Permutation, which the layout holds as categorical variables, its *digits*.
+
+docs/how/auto.md has a diagram. The modules are best read as they are listed here.
 
 The loop:
 

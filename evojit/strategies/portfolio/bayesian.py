@@ -216,7 +216,7 @@ def _confined(layout: Layout, study: Study, region: _TrustRegion, sample: Sample
 
 
 def _are_eligible(settings: Settings, study: Study, region: _TrustRegion, candidates: Sample) -> jax.Array:
-    """Tell which candidates change few enough categories, and have not been asked for."""
+    """Return which candidates change few enough categories, and have not been asked for."""
     layout = settings.layout
     is_changed = candidates.categories != region.centre.categories[None]
     n_changed = row_sums(is_changed.astype(region.radius.dtype))

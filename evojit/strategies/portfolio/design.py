@@ -25,7 +25,7 @@ def latin_hypercube(layout: Layout, key: jax.Array) -> jax.Array:
 
 
 def is_due(study: Study) -> jax.Array:
-    """Tell whether the next point belongs to the design.
+    """Return whether the next point belongs to the design.
 
     The design goes on past its size until half that many trials are told, so that the models have some data.
     """

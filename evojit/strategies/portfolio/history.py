@@ -70,7 +70,7 @@ def standings(history: History, sizes: jax.Array) -> jax.Array:
 
 
 def is_near(layout: Layout, box: Box, samples: Sample, sample: Sample, reach: float) -> jax.Array:
-    """Tell which rows have the sample's categories and integers, and its reals within `reach` widths.
+    """Return which rows have the sample's categories and integers, and its reals within `reach` widths.
 
     The distance is the root mean square over the reals, and `reach` is at most 1.
     """
@@ -83,7 +83,7 @@ def is_near(layout: Layout, box: Box, samples: Sample, sample: Sample, reach: fl
 
 
 def are_close(layout: Layout, box: Box, one: Sample, other: Sample, reach: float) -> jax.Array:
-    """Tell whether two single samples are near each other, in the sense of `is_near`."""
+    """Return whether two single samples are near each other, in the sense of `is_near`."""
     return is_near(layout, box, repeated(one, 1), other, reach)[0]
 
 

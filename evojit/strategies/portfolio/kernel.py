@@ -128,7 +128,7 @@ def tell_all(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
 
 
 def should_stop(settings: Settings, state: Portfolio) -> jax.Array:
-    """Tell whether the budget is spent, every point has been asked for, or a cheap objective seems solved.
+    """Return whether the budget is spent, every point has been asked for, or a cheap objective seems solved.
 
     Whoever has a small budget or a costly objective has chosen that budget with care, and gets all of it.
     """

@@ -53,9 +53,9 @@ class Local(NamedTuple):
     solve: solver.Solve  # in STARTING and READY, its centre is the challenger's best starting trial
     is_challenge: jax.Array  # whether the solve began at a challenger, and has not overtaken the incumbent
     n_steps: jax.Array  # the awaited trials of the solve that have been told, geometry points included
-    is_judged: jax.Array  # whether the rungs and the stall test have seen this `n_steps`; they must only once
-    n_numbers: jax.Array  # that were free when the solve began
-    checkpoint: Merit  # the solve's, when the present window of the stall test began
+    is_judged: jax.Array  # whether the rungs and the stall test, which must see each step once, saw the last
+    n_numbers: jax.Array  # how many numbers were free when the solve began
+    checkpoint: Merit  # the merit of the solve's centre when the present window of the stall test began
     awaited: jax.Array  # the tag of the solve's last step, or of the challenger's last starting trial
     last_solve: refinement.LastSolve  # of an incumbent
     race: race.Race
@@ -93,19 +93,19 @@ def first_local(settings: Settings, start: Sample) -> Local:
 
 
 def serves_incumbent(settings: Settings, study: Study, local: Local) -> jax.Array:
-    """Tell whether the next turn of the local search would go to the incumbent, and not to a challenger."""
+    """Return whether the next turn of the local search would go to the incumbent, and not to a challenger."""
     needs_solve = refinement.needs_solve(settings, study, local.race, local.last_solve)
     return needs_solve | _is_solving_incumbent(local)
 
 
 def is_finished(settings: Settings, study: Study, local: Local) -> jax.Array:
-    """Tell whether the incumbent has had its final solve, and has won the race."""
+    """Return whether the incumbent has had its final solve, and has won the race."""
     has_digits = local.last_solve.has_digits & ~serves_incumbent(settings, study, local)
     return has_digits & race.is_decided(settings.layout, local.race)
 
 
 def is_blocked(study: Study, local: Local) -> jax.Array:
-    """Tell whether the local search has nothing more to offer until its awaited trial is told."""
+    """Return whether the local search has nothing more to offer until its awaited trial is told."""
     return study.under_way.holds(local.awaited) & ~local.has_offer
 
 
@@ -136,7 +136,7 @@ def after_ask(local: Local, tag: jax.Array, is_own: jax.Array) -> Local:
 
 
 def rating_of(study: Study, local: Local, trial: ToldTrial) -> tuple[jax.Array, jax.Array]:
-    """Tell whether a trial of the local search counts for its success rate, and whether it was a success.
+    """Return whether a trial of the local search counts for its success rate, and whether it was a success.
 
     Only a model step counts, and only for the incumbent or in a new branch. It succeeds if it beats the
     solve's centre. A geometry point is not meant to gain, and most other challengers are bound to lose.

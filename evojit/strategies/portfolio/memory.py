@@ -48,7 +48,7 @@ class PointMemory(NamedTuple):
         return jnp.sum(digits * _place_values(self.layout), dtype=jnp.uint32) + np.uint32(1)
 
     def holds(self, seen: Seen, tags: jax.Array) -> jax.Array:
-        """Tell which of the tags are in the table."""
+        """Return which of the tags are in the table."""
         if self.is_complete:
             return seen.table[tags - np.uint32(1)] > 0
         return row_sums((seen.table[None] == tags[:, None]).astype(jnp.float32)) > 0
@@ -65,7 +65,7 @@ class PointMemory(NamedTuple):
         return Seen(table, cursor=(seen.cursor + jnp.int32(is_new)) % self.size)
 
     def is_exhausted(self, seen: Seen) -> jax.Array:
-        """Tell whether every point of the space has been asked for."""
+        """Return whether every point of the space has been asked for."""
         return jnp.all(seen.table > 0) if self.is_complete else jnp.asarray(False)
 
     def next_unseen(self, seen: Seen, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -166,7 +166,7 @@ def with_next_challenger(
 
 
 def has_new_branch(layout: Layout, study: Study, race: Race) -> jax.Array:
-    """Tell whether some branch of a Choice still awaits its solve."""
+    """Return whether some branch of a Choice still awaits its solve."""
     if layout.branches is None:
         return jnp.asarray(False)
     return _new_branch_probabilities(layout, study, race).max() > 0
@@ -360,7 +360,7 @@ def at_rung(race: Race, merit: Merit, n_steps: jax.Array, n_free: jax.Array) -> 
 
 
 def _ranked(records: Merit, is_row: jax.Array, merit: Merit, share: float) -> tuple[Merit, jax.Array]:
-    """Add a merit to the row of records that a mask picks, and tell whether it is in that row's best `share`.
+    """Add a merit to the row of records that a mask picks. Also return whether it ranks in the best `share`.
 
     An earlier challenger did better only if it had a lower value and no more violation: a low value that is
     not feasible yet is as promising as a high one that is. A failure is never among the best.
@@ -428,7 +428,7 @@ def stagnation(race: Race) -> jax.Array:
 
 
 def is_decided(layout: Layout, race: Race) -> jax.Array:
-    """Tell whether restarts keep finding the incumbent, and all other categories have had time to beat it.
+    """Return whether restarts keep finding the incumbent, and all other categories have had time to beat it.
 
     The needed majority is _MAJORITY (1 - stagnation^2), since a stagnant race gets few more turns to vote in.
     """

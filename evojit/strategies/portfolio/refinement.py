@@ -44,7 +44,7 @@ def after_solve(study: Study, solve: solver.Solve, is_final: jax.Array) -> LastS
 
 
 def is_solved(study: Study, last: LastSolve) -> jax.Array:
-    """Tell whether the incumbent has had a solve, and has made no significant gain since."""
+    """Return whether the incumbent has had a solve, and has made no significant gain since."""
     now = solver.merit_of(study.incumbent, study.sizes)
     share = jnp.where(study.progress < _LATE, SIGNIFICANT_GAIN, _LATE_SIGNIFICANT_GAIN)
     margin = share * study.scales.gain_at(now.value)
@@ -52,13 +52,13 @@ def is_solved(study: Study, last: LastSolve) -> jax.Array:
 
 
 def is_final_due(settings: Settings, study: Study, race: Race) -> jax.Array:
-    """Tell whether a solve of the incumbent would now be a final one."""
+    """Return whether a solve of the incumbent would now be a final one."""
     has_outlasted = (race.n_failed >= _FAILED_CHALLENGERS) & ~has_new_branch(settings.layout, study, race)
     return (has_outlasted | (study.progress >= _LATE)) & settings.wants_digits
 
 
 def needs_solve(settings: Settings, study: Study, race: Race, last: LastSolve) -> jax.Array:
-    """Tell whether the incumbent needs a solve, be it rough or final."""
+    """Return whether the incumbent needs a solve, be it rough or final."""
     needs_final = is_final_due(settings, study, race) & ~last.has_digits
     return study.incumbent.has_succeeded & (~is_solved(study, last) | needs_final)
 

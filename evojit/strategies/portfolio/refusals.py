@@ -75,7 +75,7 @@ def with_refusal(
 
 
 def exclusion_test(box: Box, refusals: Refusals, history: History) -> Callable[[Sample], jax.Array]:
-    """Return a function that tells which rows of a table of candidates are ruled out.
+    """Return a function that says which rows of a table of candidates are ruled out.
 
     The guesses are checked against the history here, once for all calls of that function.
     """

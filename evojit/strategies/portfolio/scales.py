@@ -16,7 +16,7 @@ from evojit.strategies.trust_region.box import huge
 
 _N_FIRST = 8  # entries of each output, over which its quartile is taken
 _QUARTERS = 4
-_NEAR_ZERO = 1e3  # a value this many times smaller than the gain is measured against itself
+_NEAR_ZERO = 1e3  # `gain_at` a value is at most this many times the size of that value
 
 # The slack of a constraint that may be an equality; see `Scales.slack`. The first three are in usual sizes.
 _THIN_BAND = 1e-3

@@ -65,7 +65,7 @@ def first_screening(layout: Layout, start: Sample) -> Screening:
 
 
 def are_possible(layout: Layout, study: Study) -> jax.Array:
-    """Tell which moves would change the incumbent.
+    """Return which moves would change the incumbent.
 
     A move would not if its variable is inactive, if it leads to the present category, or if it would step
     past a bound.
@@ -84,7 +84,7 @@ def are_possible(layout: Layout, study: Study) -> jax.Array:
 
 
 def are_due(layout: Layout, study: Study, screening: Screening) -> jax.Array:
-    """Tell which moves are still to be tried."""
+    """Return which moves are still to be tried."""
     return are_possible(layout, study) & (screening.tags == NO_TAG)
 
 

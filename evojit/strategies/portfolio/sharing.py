@@ -49,7 +49,7 @@ def first_rates() -> jax.Array:
 
 
 def is_opening(layout: Layout, study: Study) -> jax.Array:
-    """Tell whether the search is in its *opening*, when it is too early to solve or screen the incumbent."""
+    """Return whether the search is in its *opening*, which is too early to solve or screen the incumbent."""
     n_trials = study.n_told.astype(jnp.float32)
     ones = jnp.ones(layout.n_variables, jnp.float32)
     n_active = layout.where_active(study.incumbent.categories, ones, np.float32(0)).sum()

@@ -4,6 +4,7 @@ It holds the problem, the budget and the trials so far. It also classifies each 
 
 - A *gain* is a trial that beats the incumbent, and so takes its place.
 - A gain is *significant* if its margin is more than a small share of all that the search has gained.
+  Where a gain is an amount and not a trial, it is a fall of the objective, as in `Scales.gain_at`.
 - The *anchor* is the incumbent for which the screening and the race last began afresh. The incumbent has gone
   *elsewhere* when it is significantly better than the anchor, and no longer in the anchor's neighbourhood.
 """
@@ -126,7 +127,7 @@ def first_study(settings: Settings, start: Start, budget: Budget, categories: ja
 
 
 def are_new(settings: Settings, study: Study, samples: Sample) -> jax.Array:
-    """Tell which rows of a table have not been asked for."""
+    """Return which rows of a table have not been asked for."""
     return ~settings.memory.holds(study.seen, jax.vmap(settings.tag_of)(samples))
 
 

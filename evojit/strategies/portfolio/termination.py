@@ -55,14 +55,14 @@ def potential(solve: Solve) -> jax.Array:
 
 
 def is_within(study: Study, solve: Solve, tolerance: jax.Array | float) -> jax.Array:
-    """Tell whether the solve is feasible, has slowed down, and has a potential below the tolerance."""
+    """Return whether the solve is feasible, has slowed down, and has a potential below the tolerance."""
     is_feasible = jnp.all(solve.centre.constraints <= 0)
     is_small = potential(solve) < tolerance * study.scales.gain_at(solve.centre.value)
     return _has_slowed(solve) & is_feasible & is_small
 
 
 def is_hopeless(study: Study, solve: Solve) -> jax.Array:
-    """Tell whether the solve has slowed down far from the incumbent's value, or far from feasibility."""
+    """Return whether the solve has slowed down far from the incumbent's value, or far from feasibility."""
     violation = centre_merit(study, solve).violation
     is_far_behind = _gap_to_incumbent(study, solve) > _HOPELESS_GAP * potential(solve)
     is_far_from_feasible = violation > _HOPELESS_VIOLATION * solver.violation_spread(solve, study.sizes)
@@ -70,7 +70,7 @@ def is_hopeless(study: Study, solve: Solve) -> jax.Array:
 
 
 def has_stalled(study: Study, solve: Solve, earlier: Merit, tolerance: jax.Array | float) -> jax.Array:
-    """Tell whether the window since an `earlier` merit has gained too little to matter, or to catch up.
+    """Return whether the window since an `earlier` merit has gained too little to matter, or to catch up.
 
     This ends a solve on a rough objective, where the spread never shrinks. It never ends one in which a
     constraint has slack, since merits at different times cannot then be compared.
@@ -86,7 +86,7 @@ def has_stalled(study: Study, solve: Solve, earlier: Merit, tolerance: jax.Array
 
 
 def is_in_known_basin(layout: Layout, study: Study, solve: Solve) -> jax.Array:
-    """Tell whether the solve has come near the end of an earlier one, which is better than its centre."""
+    """Return whether the solve has come near the end of an earlier one, which is better than its centre."""
     trials = study.history.samples
     is_near = history.is_near(layout, study.box, trials, solve.centre, SAME_BASIN)
     is_near_optimum = study.history.is_optimum & is_near
@@ -95,7 +95,7 @@ def is_in_known_basin(layout: Layout, study: Study, solve: Solve) -> jax.Array:
 
 
 def has_slack(solve: Solve) -> jax.Array:
-    """Tell whether some constraint is still relaxed; see `solver`."""
+    """Return whether some constraint is still relaxed; see `solver`."""
     return jnp.any(solve.region.slack > 0)
 
 

@@ -272,7 +272,7 @@ def tell_one(settings: Settings, state: Portfolio, told: Sample) -> Portfolio:
 
 
 def is_at_work(state: Portfolio, is_thorough: jax.Array) -> jax.Array:
-    """Tell whether the local search is busy or, if the search `is_thorough`, no challenger has failed yet."""
+    """Return whether the local search is busy or, if `is_thorough` is set, no challenger has failed yet."""
     if state.local is None:
         return jnp.asarray(False)
     return (state.local.stage != local.IDLE) | (is_thorough & (state.local.race.n_failed == 0))

@@ -41,7 +41,7 @@ class UnderWay(NamedTuple):
         return self.origins.tag != NO_TAG
 
     def holds(self, tag: jax.Array) -> jax.Array:
-        """Tell whether the trial with this tag is under way."""
+        """Return whether the trial with this tag is under way."""
         return jnp.any(self.is_used & (self.origins.tag == tag))
 
 

@@ -195,15 +195,13 @@ def best(inner: Kernel, state: Restarts) -> Incumbent:
     return select(state.count > 0, better_of(state.earlier, current), current)
 
 
-def close_episode(
-    inner: Kernel, state: Restarts, has_converged: jax.Array, is_revisit: jax.Array
-) -> Restarts:
-    """Count the episode as finished, and move what it found into the memory."""
+def close_episode(inner: Kernel, state: Restarts, has_converged: jax.Array, is_known: jax.Array) -> Restarts:
+    """Count the episode as finished, and move its end into the memory, unless that end `is_known` already."""
     end = inner.best(state.episode)
     # The first episode began on no particular categories, so only those of its end count as visited.
     began_on = jnp.where(state.count > 0, state.pinned, end.point.c)
     memory = episodes.remember(
-        inner.layout, state.start, state.memory, began_on, end, has_converged, is_revisit
+        inner.layout, state.start, state.memory, began_on, end, has_converged, is_known
     )
     return state.replace(earlier=best(inner, state), memory=memory, count=state.count + 1)
 

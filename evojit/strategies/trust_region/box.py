@@ -81,7 +81,7 @@ def huge() -> float:
 
 
 def is_integer(layout: Layout) -> np.ndarray:
-    """Tell which of the numbers lie on a grid."""
+    """Return which of the numbers lie on a grid."""
     return np.arange(layout.n_continuous + layout.n_integer) >= layout.n_continuous
 
 

@@ -137,7 +137,7 @@ def _weighted_points(offsets: jax.Array, changes: jax.Array, is_usable: jax.Arra
 
 
 def _is_outlier(slopes: jax.Array) -> jax.Array:
-    """Tell which slopes rise far more steeply than most, as where an objective returns a large penalty."""
+    """Return which slopes rise far more steeply than most, as where an objective returns a large penalty."""
     is_counted = slopes != 0
     is_dwarfed = is_counted[None] & (jnp.abs(slopes)[None] < slopes[:, None] / _OUTLIER)
     return 2 * row_sums(is_dwarfed.astype(jnp.float32)) > jnp.sum(is_counted, dtype=jnp.float32)

@@ -189,12 +189,12 @@ def relaxed(solve: Solve, sample: Sample) -> Sample:
 
 
 def has_converged(solve: Solve, sizes: jax.Array) -> jax.Array:
-    """Tell whether the solve can gain no more: it is flat, or narrower than every shortest step."""
+    """Return whether the solve can gain no more: it is flat, or narrower than every shortest step."""
     return _is_flat(solve, sizes) | ~solve.region.is_free.any()
 
 
 def is_informed(solve: Solve) -> jax.Array:
-    """Tell whether the models have seen more points than a slope needs, so that their spreads count."""
+    """Return whether the models have seen more points than a slope needs, so that their spreads count."""
     return solve.region.age > n_free(solve.region) + 1
 
 
@@ -208,7 +208,7 @@ def violation_spread(solve: Solve, sizes: jax.Array) -> jax.Array:
 def prices(solve: Solve) -> jax.Array:
     """Return the Lagrange multipliers in the outputs' own units.
 
-    The *price* of a constraint is what the objective would lose for each unit by which that constraint rose.
+    The *price* of a constraint is how far the objective would fall for each unit by which g might exceed 0.
     """
     region = solve.region
     per_spread = region.multipliers * region.objective_spread
@@ -230,7 +230,7 @@ def merit_of(sample: Sample, sizes: jax.Array) -> Merit:
 
 
 def beats(one: Sample, other: Sample, sizes: jax.Array) -> jax.Array:
-    """Tell whether one point is strictly ahead of the other by `merit_of`."""
+    """Return whether one point is strictly ahead of the other by `merit_of`."""
     return is_ahead(merit_of(one, sizes), merit_of(other, sizes))
 
 
@@ -243,7 +243,7 @@ def _scaled_violation(sample: Sample, sizes: jax.Array) -> jax.Array:
 
 
 def _is_flat(solve: Solve, sizes: jax.Array) -> jax.Array:
-    """Tell whether the objective, or at an infeasible centre the violation, is constant over the region.
+    """Return whether the objective, or at an infeasible centre the violation, is constant over the region.
 
     A solve whose centre still relies on some slack is not flat, since that slack will fall.
     """
@@ -256,7 +256,7 @@ def _is_flat(solve: Solve, sizes: jax.Array) -> jax.Array:
 
 
 def _is_objective_flat(solve: Solve) -> jax.Array:
-    """Tell whether the objective varies over the region by no more than its rounding."""
+    """Return whether the objective varies over the region by no more than its rounding."""
     return solve.region.objective_spread <= epsilon() * jnp.abs(solve.centre.value) + tiny()
 
 
