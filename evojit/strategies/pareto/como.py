@@ -125,11 +125,12 @@ def como_catcmawm(
     n_kernels = whole_number("n_kernels", n_kernels, 1)
     if samples_per_kernel is not None:
         samples_per_kernel = whole_number("samples_per_kernel", samples_per_kernel, 3)
+    # Stored experiments have a digest of these names, so they must stay; see `blueprints.py`.
     settings: dict[str, Any] = {
         "n_objectives": n_objectives,
         "n_constraints": n_constraints,
-        "n_subsearches": n_kernels,
-        "n_samples": samples_per_kernel,
+        "n_kernels": n_kernels,
+        "samples": samples_per_kernel,
         "covariance": covariance,
     }
     numbers = {
@@ -145,8 +146,8 @@ def _strategy(
     space: Space,
     n_objectives: int,
     n_constraints: int,
-    n_subsearches: int,
-    n_samples: int | None,
+    n_kernels: int,
+    samples: int | None,
     covariance: str,
     reference: Any,
     min_sigma: Any,
@@ -155,14 +156,14 @@ def _strategy(
     """Return the strategy for checked arguments. The space and the last three arguments may be traced."""
     inner = catcmawm(
         space,
-        population_size=n_samples,
+        population_size=samples,
         n_constraints=min(n_constraints, 1),  # See `_as_one_constraint`.
         constraint_handling="violation",
         covariance=covariance,
         min_sigma=min_sigma,
         rates=rates,
     ).kernel
-    return to_strategy(_como_kernel(inner, n_subsearches, n_objectives, n_constraints, reference))
+    return to_strategy(_como_kernel(inner, n_kernels, n_objectives, n_constraints, reference))
 
 
 def _como_kernel(
