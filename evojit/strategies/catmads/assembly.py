@@ -19,7 +19,7 @@ from evojit.strategies.blueprints import Blueprint, with_blueprint
 from evojit.strategies.catmads import mesh
 from evojit.strategies.catmads.archive import MISSING, MadsArchive, append, empty_archive, find
 from evojit.strategies.catmads.design import draw_design
-from evojit.strategies.catmads.domain import Domain, DomainRanges, TrialPoint, ranges_of
+from evojit.strategies.catmads.domain import Domain, Ranges, TrialPoint, ranges_of
 from evojit.strategies.catmads.iteration import MadsSetup
 from evojit.strategies.catmads.schedule import DONE, PLAN, SAMPLE, MadsProgress, first_progress, make_advance
 from evojit.strategies.incumbent import Incumbent, Merit, is_ahead, violation_of
@@ -90,9 +90,7 @@ def catmads(space: Space, max_evaluations: int, n_constraints: int = 0, xi: Any 
     return with_blueprint(strategy, lambda: None if is_large_and_enumerable else blueprint)
 
 
-def _strategy(
-    layout: Layout, max_evaluations: int, n_constraints: int, ranges: DomainRanges, xi: Any
-) -> Strategy:
+def _strategy(layout: Layout, max_evaluations: int, n_constraints: int, ranges: Ranges, xi: Any) -> Strategy:
     """Return the strategy for checked arguments. The layout, the ranges and xi may be traced."""
     domain = Domain(layout, ranges)
     setup = MadsSetup(domain, max_evaluations, n_constraints)

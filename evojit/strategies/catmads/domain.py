@@ -26,7 +26,7 @@ class TrialPoint(NamedTuple):
     c: jax.Array  # (n_categorical,) int32
 
 
-class DomainRanges(NamedTuple):
+class Ranges(NamedTuple):
     """The numbers that follow from the bounds, one for each coordinate of q.
 
     They are worked out on the host in float64, and then rounded to the precision of the search.
@@ -39,7 +39,7 @@ class DomainRanges(NamedTuple):
     first_rungs: Any  # the initial frame sizes, as rungs of the ladder that `mesh` defines
 
 
-def ranges_of(layout: Layout) -> DomainRanges:
+def ranges_of(layout: Layout) -> Ranges:
     """Return the ranges of a layout in the present precision. The layout must not be traced."""
     _require_bounds(layout)
     dtype = float_dtype()
@@ -55,7 +55,7 @@ def ranges_of(layout: Layout) -> DomainRanges:
     log_resolution = np.concatenate([layout.reals_are_log, zeros]) * LOG_TOLERANCE * float(info.eps)
     share_of_width = max(CACHE_TOLERANCE, float(info.eps) / 10)
     least_resolution = np.maximum(share_of_width * width, log_resolution + float(info.tiny))
-    return DomainRanges(
+    return Ranges(
         low=np.concatenate([low, zeros]).astype(dtype),
         high=np.concatenate([np.maximum(low, high), last_indices]).astype(dtype),
         width=width.astype(dtype),
@@ -67,7 +67,7 @@ def ranges_of(layout: Layout) -> DomainRanges:
 class Domain:
     """A layout with finite bounds, described by arrays that have an entry for each coordinate of q."""
 
-    def __init__(self, layout: Layout, ranges: DomainRanges) -> None:
+    def __init__(self, layout: Layout, ranges: Ranges) -> None:
         self.layout = layout
         self.dtype = float_dtype()
         self.n_quantitative = layout.n_continuous + layout.n_integer
