@@ -14,6 +14,7 @@ import numpy as np
 
 from evojit._jax.arrays import has_tracer, module_of
 from evojit._jax.precision import float_dtype
+from evojit.space.columns import is_series
 from evojit.space.entries import is_one_number, per_variable
 from evojit.space.layout import Layout, Point, Slot
 from evojit.space.matching import LabelFinder
@@ -206,11 +207,15 @@ def _deviation_array(name: str, slot: Slot, given: Any, left_out: float) -> Any:
     """Return a `sigma` or `min_sigma` as an array of the variable's shape.
 
     A Simplex with labels also takes a dict by label. A part that is left out of it, or None, gets `left_out`.
+    As for a `mean`, a pandas Series counts as such a dict if its index names any part.
     """
     variable = slot.variable
-    if not (isinstance(variable, Simplex) and variable.parts and isinstance(given, Mapping)):
+    if not (isinstance(variable, Simplex) and variable.parts):
         return _as_array(name, given, variable.shape)
     finder = LabelFinder(variable.parts)
+    is_labelled_series = is_series(given) and any(map(finder.matches, given.keys()))
+    if not (isinstance(given, Mapping) or is_labelled_series):
+        return _as_array(name, given, variable.shape)
     deviations = [left_out] * variable.size
     for label, deviation in given.items():
         indices = finder.matches(label)

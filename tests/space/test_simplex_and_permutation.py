@@ -172,3 +172,16 @@ def test_the_sigma_of_a_simplex_may_be_a_dict_whose_other_parts_keep_their_defau
 def test_a_bad_dict_of_sigmas_is_refused(variable, sigma, cause):
     with pytest.raises(ValueError, match=cause):
         resolve_start(Layout(variable), sigma=sigma)
+
+
+def test_a_series_of_sigmas_is_read_by_label_if_it_names_a_part():
+    layout = Layout({"mix": MIX})
+    shuffled = pd.Series({"cobalt": 0.125, "iron": 0.5, "nickel": 0.25})
+    assert resolve_start(layout, sigma={"mix": shuffled}).x_deviation.tolist() == [0.5, 0.25, 0.125]
+    assert resolve_start(Layout(MIX), sigma=shuffled).x_deviation.tolist() == [0.5, 0.25, 0.125]
+    assert resolve_min_sigma(layout, {"mix": pd.Series({"nickel": 0.125})}).x.tolist() == [0, 0.125, 0]
+
+    unlabelled = pd.Series([0.125, 0.5, 0.25])
+    assert resolve_start(layout, sigma={"mix": unlabelled}).x_deviation.tolist() == [0.125, 0.5, 0.25]
+    with pytest.raises(ValueError, match="names 'gold', which is no part"):
+        resolve_start(layout, sigma={"mix": pd.Series({"iron": 0.1, "nickel": 0.1, "gold": 0.1})})
