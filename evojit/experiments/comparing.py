@@ -110,9 +110,9 @@ def compare(
     }
     experiment = _experiment(problems, strategies, settings)
     tpe.check_installed(experiment.cells)
-    published_problems = None if published is None else read_published(Path(published))
+    published_problems = None if published is None else read_published(Path(published), "published=")
     if published_problems is not None:
-        check_published(experiment.cells, published_problems)
+        check_published(experiment.cells, published_problems, is_from_python=True)
 
     with contextlib.ExitStack() as stack:
         if out is None:

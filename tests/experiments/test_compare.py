@@ -201,3 +201,24 @@ def test_bad_input_is_named_before_any_work(changes, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         compare(**{"problems": [own.bowl], "strategies": ["catcma"], "out": tmp_path / "out"} | changes)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("folder", "data_profile", "message"),
+    [
+        ("absent", True, "no such file; published= takes a folder"),
+        (".", False, "^published= needs data_profile=True$"),
+        (".", True, "^published= has no runs on the problem 'sphere_com'$"),
+    ],
+)
+def test_the_errors_about_published_logs_name_the_arguments(tmp_path, folder, data_profile, message):
+    (tmp_path / "instances.csv").write_text("problem,seed,n,budget,f0,f_star\n")
+    (tmp_path / "runs.csv").write_text("problem,solver,seed,evaluation,best_feasible_f\n")
+    with pytest.raises(ValueError, match=message):
+        evojit.experiments.compare(
+            "sphere_com",
+            "catcma",
+            max_evaluations=100,
+            data_profile=data_profile,
+            published=tmp_path / folder,
+        )

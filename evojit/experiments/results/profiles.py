@@ -34,13 +34,20 @@ class _SolverRuns(NamedTuple):
     yardsticks: list[Yardstick]
 
 
-def check_published(cells: Sequence[Cell], published: dict[str, PublishedProblem]) -> None:
-    """Raise unless every cell asks for data profiles, and has a problem that the published logs cover."""
+def check_published(
+    cells: Sequence[Cell], published: dict[str, PublishedProblem], *, is_from_python: bool = False
+) -> None:
+    """Raise unless every cell asks for data profiles, and has a problem that the published logs cover.
+
+    The error names the arguments of `compare` if `is_from_python`, and otherwise those of the command.
+    """
+    option = "published=" if is_from_python else "--published"
+    requirement = "needs data_profile=True" if is_from_python else "is for a config with data_profile = true"
     for cell in cells:
         if not cell.data_profile:
-            raise ExperimentError("--published is for a config with data_profile = true")
+            raise ExperimentError(f"{option} {requirement}")
         if cell.problem not in published or not _is_as_published(cell):
-            raise ExperimentError(f"--published has no runs on the problem {cell.problem_label!r}")
+            raise ExperimentError(f"{option} has no runs on the problem {cell.problem_label!r}")
 
 
 def _is_as_published(cell: Cell) -> bool:

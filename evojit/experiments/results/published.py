@@ -35,8 +35,17 @@ class _Improvement(NamedTuple):
     value: float
 
 
-def read_published(folder: Path) -> dict[str, PublishedProblem]:
-    """Read a folder that holds instances.csv and runs.csv, and return its problems by name."""
+def read_published(folder: Path, option: str = "--published") -> dict[str, PublishedProblem]:
+    """Read a folder that holds instances.csv and runs.csv, and return its problems by name.
+
+    `option` is how the user gave the folder, for error messages.
+    """
+    for path in (folder / "instances.csv", folder / "runs.csv"):
+        if not path.is_file():
+            raise ExperimentError(
+                f"{path}: no such file; {option} takes a folder with instances.csv and runs.csv"
+            )
+
     instances = defaultdict(list)
     columns = {"problem": str, "seed": int, "n": int, "budget": int, "f0": float, "f_star": float}
     for problem, *row in _read_columns(folder / "instances.csv", **columns):
@@ -68,10 +77,6 @@ def _log(improvements: list[_Improvement], seeds: tuple[int, ...], budget: int) 
 
 def _read_columns(path: Path, **columns: Callable[[str], Any]) -> list[list[Any]]:
     """Return the named columns of each row of a CSV file, each converted by the function given for it."""
-    if not path.is_file():
-        raise ExperimentError(
-            f"{path}: no such file; --published takes a folder with instances.csv and runs.csv"
-        )
     with path.open(encoding="utf-8-sig", newline="") as file:
         reader = csv.DictReader(file)
         try:
