@@ -44,8 +44,9 @@ class _NotPlain(Exception):
 def of_values(*values: Any) -> Fingerprint:
     """Return the fingerprint of plain values, or None if one of them is not plain.
 
-    Plain values are numbers, text, arrays, their shapes, functions of this package, objects that have a
-    `fingerprint` attribute, and containers of those.
+    Plain values are numbers, text, arrays, their shapes, functions of this package that have no closure,
+    objects whose `fingerprint` attribute is a string, and containers of those. A function counts by its
+    module and name, and every value also by the name of its type.
     """
     digest = hashlib.sha256()
     try:

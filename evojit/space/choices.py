@@ -155,9 +155,10 @@ class Branches:
             for selector, category in route:
                 self.needs[branch, selector] = category
 
-        # (n_branches,): the number of variables in each branch, including those of the branches within it.
         n_direct_variables = np.bincount(owners, minlength=len(routes))
         lies_within = self.taken(self.needs)  # [i, j]: whether branch i is branch j, or lies within it
+        # (n_branches,): the number of variables in each branch, including those of the branches within it.
+        # This is not the argument `sizes`, which counts categories.
         self.sizes = n_direct_variables @ lies_within
 
         self._counts = counts.tolist()

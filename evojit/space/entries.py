@@ -69,7 +69,8 @@ def per_variable(
 
     Args:
         name: what `given` is called in error messages.
-        missing: the entry of a variable that is left out. In `given`, it leaves out the subtree in its place.
+        missing: the entry to return for a variable that is left out. Where `given` has this value in place
+            of a subtree, all variables of that subtree are left out.
         is_prefix: whether one number in place of a subtree holds for all of its variables, as in the
             `in_axes` of `vmap`.
     """

@@ -179,9 +179,10 @@ class Layout:
         return jax.tree.unflatten(self.treedef, leaves)
 
     def from_params(self, params: Params) -> tuple[Point, jax.Array]:
-        """Return the point of the space that is nearest to `params`, and whether `params` lies in the space.
+        """Return a point of the space that is near `params`, and whether `params` lies in the space.
 
-        For params that do, this is the inverse of `to_params`.
+        For params that do, this is the inverse of `to_params`. For others the point need not be the nearest,
+        since an `Integer` is rounded down to its grid and an `Ordinal` up.
         """
         parts = {
             "x": [jnp.zeros(0, float_dtype())],

@@ -128,7 +128,7 @@ def rearranged(free_digits: jax.Array, dice: jax.Array, n_moves: jax.Array) -> j
 def _after_inserting(positions: Any, item: Any, digit: Any, xp: Any) -> Any:
     """Return the positions after inserting an item among those with smaller indices.
 
-    The item goes where `digit` of them come after it, and each of those moves back by one.
+    The item goes where `digit` of them come after it, and the position of each of those grows by one.
     """
     new_position = xp.expand_dims(item - digit, -1)
     is_item = xp.broadcast_to(np.arange(positions.shape[-1], dtype=np.int32) == item, positions.shape)

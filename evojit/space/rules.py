@@ -1,8 +1,8 @@
 """Finding points that a rule allows, when the rule only ever answers yes or no.
 
-A *rule* is the function that a user passes as `allowed=`. Before a search starts, it tries sample points
-until it has found some allowed ones, which are called *footholds*. The *edge* is the boundary of the allowed
-region.
+A *rule* is the function that a user passes as `allowed=`. Before a search starts, sample points are tested
+against the rule until some allowed ones are found, which are called *footholds*. The *edge* is the boundary
+of the allowed region.
 
 When a strategy later wants a point that the rule forbids, `nearest_allowed` replaces it in four steps:
 

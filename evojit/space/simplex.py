@@ -102,7 +102,10 @@ class Weights(struct.PyTreeNode):
 
 
 def shares_of(weights: jax.Array) -> jax.Array:
-    """Return weights / sum(weights) along the last axis. If all weights are 0, the shares are equal."""
+    """Return weights / sum(weights) along the last axis.
+
+    A weight below _LEAST_WEIGHT times the greatest counts as 0. If all weights are 0, the shares are equal.
+    """
     is_negligible = weights < _LEAST_WEIGHT * weights.max(axis=-1, keepdims=True)
     counted = jnp.where(is_negligible, 0.0, weights)
     has_weight = (counted > 0).any(axis=-1, keepdims=True)
@@ -111,6 +114,9 @@ def shares_of(weights: jax.Array) -> jax.Array:
 
 
 def weights_of(shares: Any, xp: Any) -> Any:
-    """Return the weights with these shares whose greatest is _GREATEST_GIVEN_WEIGHT. `xp` is np or jnp."""
+    """Return weights for these shares, scaled so that the greatest weight is _GREATEST_GIVEN_WEIGHT.
+
+    `xp` is np or jnp.
+    """
     greatest = xp.maximum(shares.max(axis=-1, keepdims=True), _LEAST_WEIGHT)
     return _GREATEST_GIVEN_WEIGHT * (shares / greatest)

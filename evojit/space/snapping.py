@@ -76,7 +76,7 @@ def _scale_of(variable: Any) -> Any:
 def _spacing_of(variable: Any, nearest: np.ndarray) -> Any:
     """Return the distance to the next value, or between the bounds if the variable is continuous.
 
-    It is inf for a continuous variable or an Ordinal with only one value.
+    It is inf if a continuous variable is constant or has an open side, and if an Ordinal has only one value.
     """
     if is_continuous(variable):
         return np.where(variable.low < variable.high, variable.high - variable.low, np.inf)

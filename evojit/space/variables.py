@@ -1,7 +1,7 @@
 """The four basic kinds of variable: `Real`, `Integer`, `Ordinal` and `Categorical`.
 
-A variable checks its arguments when it is made, and compares by value. Its settings are NumPy arrays, each
-broadcast to the variable's shape.
+A variable checks its arguments when it is made, and compares by value. Its bounds, step and `count` are NumPy
+arrays, each broadcast to the variable's shape.
 
 Every variable but a continuous `Real` is *discrete*: its values have the indices 0 to `count` - 1, and the
 methods `value_at` and `index_near` convert between indices and values.

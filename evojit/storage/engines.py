@@ -155,7 +155,8 @@ def _point_of_stored_row(layout: Layout, numbers: jax.Array, categories: jax.Arr
 def _incumbent_in(state: Arrays) -> Incumbent:
     """Return the best of the incumbents that an engine and its wrappers keep.
 
-    Under noise the best value seen is mostly luck, so the result is the centre, once that has been evaluated.
+    Under noise the best value seen is mostly luck. An evolution strategy then also evaluates the centre of
+    its distribution, and once it has done so, that centre is returned instead.
     """
     incumbents: list[Any] = []
     for match in _matches(_INCUMBENT, state):

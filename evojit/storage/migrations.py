@@ -53,7 +53,10 @@ def _identity_from_1_to_2(old: Identity) -> Identity:
 
 
 def _arrays_from_1_to_2(old: Arrays) -> Arrays:
-    """Convert the state of each explorer of `auto`, which has a third kind of episode in version 2."""
+    """Convert the state of each explorer of `auto`, which has a third kind of episode in version 2.
+
+    An explorer's state is recognised by its array "near_lead", which version 2 no longer has.
+    """
     arrays = dict(old)
     explorers = [name.removesuffix("near_lead") for name in old if name.endswith("/near_lead")]
     for prefix in explorers:

@@ -66,8 +66,9 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
     """Read a state that `save` wrote. The number of devices may differ from when it was saved.
 
     `auto` may pick another engine here than it had in the file, for example under another budget or release.
-    The new engine then goes on from the file's best point. You can still tell it the values of the file's
-    last ask, but if that ask was a population, only outside `jit` and `vmap`.
+    The new engine then goes on from the file's best point or front, and from its table of trials if the old
+    engine kept one. You can still tell it the values of the file's last ask, but if that ask was a
+    population, only outside `jit` and `vmap`.
 
     Args:
         path: the file to read.

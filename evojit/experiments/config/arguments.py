@@ -61,7 +61,10 @@ def _variants_of_entry(entry: Any, catalogue: Catalogue, name_of: Naming, place:
 
 
 def _labelled(variants: list[Variant], label: Any) -> Variant:
-    """Return the entry's one variant with this label. It is not normalised, since it keys the results."""
+    """Return an entry's only variant, with the label that the user gave it.
+
+    The label is kept exactly as it is written, since the user looks the results up by it.
+    """
     if not isinstance(label, str) or not label.strip():
         raise ExperimentError("a label must be text that is not blank")
     if len(variants) > 1:

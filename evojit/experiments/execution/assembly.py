@@ -54,7 +54,10 @@ def precision(name: str) -> contextlib.AbstractContextManager[Any]:
 
 
 def problem_options(name: str) -> dict[str, Any]:
-    """Return the options that a config may set for a problem, with defaults. The seed decides its `key`."""
+    """Return the options that a config may set for a problem, with their defaults.
+
+    The `key` of a random problem is not among them, since `objective_of` derives it from the seed.
+    """
     return {option: default for option, default in problems.options(name).items() if option != "key"}
 
 
@@ -206,7 +209,10 @@ def _sigma_of(cell: Cell) -> Any:
 
 
 def _extreme_means(cell: Cell, layout: Layout) -> list[Any]:
-    """Return the lowest and highest mean, to check against the bounds; [None] if the cell has no numbers."""
+    """Return the means to check against the bounds: the cell's one number, or both ends of its range.
+
+    The result is [None] if the cell's mean is the default or the problem's own.
+    """
     if cell.mean is None or isinstance(cell.mean, str):
         return [None]
     ends = cell.mean.values() if isinstance(cell.mean, dict) else [cell.mean]

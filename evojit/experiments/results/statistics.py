@@ -73,7 +73,7 @@ class Yardstick(NamedTuple):
 
 
 class DataProfile(NamedTuple):
-    """A step function: `shares[i]` of the instances are solved within `budgets[i]` (n + 1) evaluations."""
+    """A step function: `shares[i]` of the instances are solved within `budgets[i]` * (n + 1) evaluations."""
 
     budgets: np.ndarray  # increasing, from 0 to the longest run
     shares: np.ndarray

@@ -25,7 +25,9 @@ class StudyRecord(NamedTuple):
     seed: int
     space: str  # the digest of what is searched; see `digest_of`
     first: int  # the first trial that the search learns from
-    began: int  # the trial for which the search was created, which is the first to spend its budget
+    # The trial for which the search was created. The budget counts from here, or from `first` if that is the
+    # trial just before.
+    began: int
     from_best: bool  # whether the search's mean is the best of the trials before `began`
     # The trial at which the strategy is warm-started from the finished trials. It equals `began` until a
     # replay diverges.

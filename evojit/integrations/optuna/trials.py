@@ -52,7 +52,7 @@ class ParameterHistory:
         self._having: defaultdict[str, TrialSet] = defaultdict(int)
         self._by_choice: dict[str, Counter[int]] = defaultdict(Counter)
         self._by_integer: dict[str, Counter[int]] = defaultdict(Counter)
-        self.constraints: dict[str, int] = {}  # the number of the first complete trial that set each
+        self.constraints: dict[str, int] = {}  # by name, the number of the first complete trial that set it
 
     def update(self, trials: list[FrozenTrial]) -> None:
         """Read the trials that have finished since the last call."""
@@ -147,10 +147,9 @@ class ParameterHistory:
         lacking_since_first_use = lacking >> self.first_use(name)
         if not lacking or lacking_since_first_use:
             return False
-        is_explained = self._an_integer_separates(having, lacking) or self._a_choice_separates(
-            having, lacking
-        )
-        return not is_explained
+        if self._an_integer_separates(having, lacking):
+            return False
+        return not self._a_choice_separates(having, lacking)
 
     def _an_integer_separates(self, having: TrialSet, lacking: TrialSet) -> bool:
         """Return whether a threshold on some integer parameter separates two sets of trials."""
@@ -164,7 +163,10 @@ class ParameterHistory:
         return False
 
     def _a_choice_separates(self, having: TrialSet, lacking: TrialSet) -> bool:
-        """Return whether some categorical parameter occurs in two sets of trials, with no choice in both."""
+        """Return whether the choices of some categorical parameter separate two sets of trials.
+
+        All trials of `having` and some of `lacking` must have that parameter, and the sets share no choice.
+        """
         for name, by_value in self._by_choice.items():
             is_in_both = _is_subset(having, self._having[name]) and lacking & self._having[name]
             if is_in_both and not _share_a_value(having, lacking, by_value):

@@ -84,7 +84,7 @@ def _table_of(source: Any, layout: Layout, maximize: tuple[bool, ...], has_const
                 f"its trials cannot be matched with them. {OPEN_WITH_OWN_SPACE}"
             )
         return _without_repeated_earlier(search.table.columns(), search.table.is_batch)
-    warn_of_nameless_labels(layout)  # whose text a table may hold
+    warn_of_nameless_labels(layout)  # A table may hold only the text of a label.
     return source
 
 
