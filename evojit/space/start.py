@@ -350,7 +350,8 @@ def _probability_table(name: str, variable: Categorical, given: Any) -> Any:
     `given` is a dict by label, one row for all elements of the variable, or a row for each.
     """
     width = int(variable.count.max())
-    rows = _row_from_dict(name, variable, given) if isinstance(given, Mapping) else given
+    is_by_label = isinstance(given, Mapping) or _is_series_by_label(variable, given)
+    rows = _row_from_dict(name, variable, given) if is_by_label else given
     if not isinstance(rows, list | tuple) and np.ndim(rows) == 0:
         raise ValueError(f"the probabilities of {name} must be {width} numbers or a dict, but are {given!r}")
     is_one_row = not any(isinstance(entry, list | tuple) or np.ndim(entry) for entry in rows[:1])
@@ -364,6 +365,19 @@ def _probability_table(name: str, variable: Categorical, given: Any) -> Any:
     total = table.sum(axis=1, keepdims=True)
     _check(total, _is_positive, f"the sum of the probabilities of {name} must be positive")
     return table / total
+
+
+def _is_series_by_label(variable: Categorical, given: Any) -> bool:
+    """Return whether this is a pandas Series whose index names categories, as `value_counts` gives one.
+
+    A Series with the default index 0, 1, 2, ... is read by position, whatever the labels are.
+    """
+    keys = list(given.keys()) if is_series(given) else []
+    if keys == list(range(len(keys))):
+        return False
+    if not variable.choices:  # Its labels are its indices.
+        return any(isinstance(key, int) for key in keys)
+    return any(variable.index_of(key) is not None for key in keys)
 
 
 def _row_from_dict(name: str, variable: Categorical, given: Mapping) -> list[Any]:

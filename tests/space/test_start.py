@@ -3,6 +3,7 @@ import collections
 import flax
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from evojit import Categorical, Integer, Ordinal, Real
@@ -197,3 +198,16 @@ def test_a_bad_concrete_start_is_named_even_under_jit(given, message):
 def test_a_mean_that_nearly_fits_is_refused(space, mean, message):
     with pytest.raises(ValueError, match=message):
         resolve_start(Layout(space), mean)
+
+
+@pytest.mark.parametrize(
+    ("labels", "series", "expected"),
+    [
+        (["a", "b", "c"], pd.Series(["c", "c", "c", "a"]).value_counts(), [0.25, 0, 0.75]),
+        (3, pd.Series([2, 2, 2, 0]).value_counts(), [0.25, 0, 0.75]),
+        ([2, 1, 0], pd.Series([3, 0, 1]), [0.75, 0, 0.25]),
+    ],
+)
+def test_a_series_of_probabilities_is_read_by_its_labels_if_it_has_any(labels, series, expected):
+    start = resolve_start(Layout(Categorical(labels)), probabilities=series)
+    assert start.probabilities[0].tolist() == expected
