@@ -31,10 +31,11 @@ from evojit.strategies.incumbent import no_incumbent
 
 Leaves = list[np.ndarray]  # the leaves of the params of several points, each with a leading axis of points
 
-_CHUNK = 128  # points in one call of a program on the host
+_BLOCK_SIZE = 128  # One call of a compiled program takes a block of this many points.
 
 # A rule leaves room to search if small random steps from allowed points often stay allowed. The step is a
-# share of each range. It is a hundred roundings of float32, so that few steps meet an equality by chance.
+# share of each variable's width. It is about a hundred times float32's epsilon, so that rounding rarely lets
+# a moved point still satisfy an equality.
 _PROBING_STEP = 1e-5
 _LEAST_SHARE_OF_PROBES = 0.05
 
@@ -79,7 +80,7 @@ class Allowed:
     Attributes:
         bits: the precision in which points are tested, 32 or 64.
         recorded: the traced rule, or None if the rule is ordinary Python.
-        footholds: the points that are known to pass the rule. `checked_call` has them found.
+        footholds: the points that are known to pass the rule. `find_footholds` sets this, in `checked_call`.
     """
 
     footholds: Footholds
@@ -98,7 +99,8 @@ class Allowed:
     def of_leaves(self, leaves: Leaves) -> np.ndarray:
         """Whether each point is allowed."""
         if self.recorded is not None:
-            return self._in_chunks(_verdict_on_leaves, self._for_jax(leaves), self.recorded)
+            return self._in_blocks(_verdict_on_leaves, self._for_jax(leaves), self.recorded)
+        # Each float snaps to the number that the objective would get, such as an `Ordinal`'s own value.
         exact = [
             nearest_values(slot.variable, leaf) if leaf.dtype.kind == "f" else leaf
             for slot, leaf in zip(self._layout.slots, leaves, strict=True)
@@ -119,13 +121,14 @@ class Allowed:
 
     def leaves_of(self, points: Point) -> Leaves:
         """The leaves that flat points stand for."""
-        return self._in_chunks(_leaves_of_point, points)
+        return self._in_blocks(_leaves_of_point, points)
 
     def find_footholds(self, given: Leaves, start: Start, former: Footholds | None) -> None:
         """Set `footholds`. In a space that is small enough to be listed, they are all the allowed points.
 
         Args:
             given: the user's points, from `initial` and `warm_start`.
+            start: where the search starts, which is tried as a point too.
             former: the footholds of a search that is being copied. They are tested again, since its rule
                 may have been edited.
 
@@ -154,14 +157,16 @@ class Allowed:
         """Whether a search could move from these points. Under an equality it could not."""
         if not self._layout.n_continuous:
             return True
-        origins = Point(*(part[np.arange(_CHUNK) % len(part)] for part in allowed_points))
+        origins = Point(*(part[np.arange(_BLOCK_SIZE) % len(part)] for part in allowed_points))
         with on_cpu(self.bits):
             widths = np.asarray(rules.widths_of(self._layout))
         steps = _PROBING_STEP * widths * np.random.default_rng(0).normal(size=origins.x.shape)
-        ahead = origins.x + steps
-        is_inside = (self._layout.reals.low <= ahead) & (ahead <= self._layout.reals.high)
-        moved = np.where(is_inside, ahead, origins.x - steps).astype(origins.x.dtype)
-        return bool(self.of_points(origins._replace(x=moved)).mean() >= _LEAST_SHARE_OF_PROBES)
+        # A step that would cross a bound is taken backwards.
+        forwards = origins.x + steps
+        is_inside = (self._layout.reals.low <= forwards) & (forwards <= self._layout.reals.high)
+        moved = np.where(is_inside, forwards, origins.x - steps).astype(origins.x.dtype)
+        share_allowed = self.of_points(origins._replace(x=moved)).mean()
+        return bool(share_allowed >= _LEAST_SHARE_OF_PROBES)
 
     def _candidates(self, given: Leaves, start: Start, former: Footholds | None) -> Iterator[Point]:
         """Yield tables of points to try, in this order.
@@ -169,49 +174,53 @@ class Allowed:
         1. The former footholds.
         2. Points that are spread over the whole space.
         3. The user's points and the start.
-        4. Random points near those.
+        4. Random points near the user's points and the start.
+
+        In a space that is small enough to be listed, the second group is every point, and is the only one.
         """
         layout = self._layout
         if former is not None and not rules.is_listed(layout):
             yield Point(*(part[former.are_allowed] for part in former.points))
-        for numbers in _chunks_up_to(rules.n_sample_points(layout)):
-            yield self._in_chunks(rules.sample_point, numbers)
+        for numbers in _blocks_up_to(rules.n_sample_points(layout)):
+            yield self._in_blocks(rules.sample_point, numbers)
         if rules.is_listed(layout):
             return
 
-        own = [self._in_chunks(_point_of_leaves, self._for_jax(given))] if given else []
-        own.append(self._in_chunks(_point_of_start, jax.tree.map(lambda leaf: np.asarray(leaf)[None], start)))
-        centres = jax.tree.map(lambda *parts: np.concatenate(parts), *own)
+        tables = [self._in_blocks(_point_of_leaves, self._for_jax(given))] if given else []
+        start_as_a_row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], start)
+        tables.append(self._in_blocks(_point_of_start, start_as_a_row))
+        centres = jax.tree.map(lambda *parts: np.concatenate(parts), *tables)
         yield centres
-        for numbers in _chunks_up_to(rules.n_points_near(layout)):
+        for numbers in _blocks_up_to(rules.n_points_near(layout)):
             in_turn = Point(*(part[numbers % len(part)] for part in centres))
-            yield self._in_chunks(_point_near, (in_turn, numbers + 1))
+            yield self._in_blocks(_point_near, (in_turn, numbers + 1))  # Number 0 would be the centre itself.
 
     def _for_jax(self, leaves: Leaves) -> Leaves:
         return [leaf.astype(like.dtype) for leaf, like in zip(leaves, self._leaf_shapes, strict=True)]
 
-    def _in_chunks(self, function: Callable[..., Any], rows: Any, *settings: Any) -> Any:
+    def _in_blocks(self, function: Callable[..., Any], rows: Any, *settings: Any) -> Any:
         """Compute `function(layout, row, *settings)` for each row of a pytree of tables.
 
-        The rows go in padded chunks of one size, so that one compiled program serves any number of them.
+        The rows go in padded blocks of one size, so that one compiled program serves any number of them.
         """
         count = len(jax.tree.leaves(rows)[0])
         outputs = []
         with on_cpu(self.bits):
-            for first in range(0, count, _CHUNK):
-                indices = np.minimum(first + np.arange(_CHUNK), count - 1)
-                chunk = jax.tree.map(functools.partial(np.take, indices=indices, axis=0), rows)
-                outputs.append(self._program(function, chunk, settings)(self._bounds, chunk))
+            for first in range(0, count, _BLOCK_SIZE):
+                indices = np.minimum(first + np.arange(_BLOCK_SIZE), count - 1)
+                block = jax.tree.map(functools.partial(np.take, indices=indices, axis=0), rows)
+                outputs.append(self._program(function, block, settings)(self._bounds, block))
         return jax.tree.map(lambda *parts: np.concatenate([np.asarray(p) for p in parts])[:count], *outputs)
 
-    def _program(self, function: Callable[..., Any], chunk: Any, settings: tuple[Any, ...]) -> Program:
+    def _program(self, function: Callable[..., Any], block: Any, settings: tuple[Any, ...]) -> Program:
+        """Return the program of a function for one block. Each function must always get the same settings."""
         if function not in self._programs:
             shape = shape_of(self._layout)
 
             def for_each(bounds: Any, rows: Any) -> Any:
                 return jax.vmap(lambda row: function(TracedLayout(shape, bounds), row, *settings))(rows)
 
-            shapes = shapes_of_arrays((self._bounds, chunk))
+            shapes = shapes_of_arrays((self._bounds, block))
             key = fingerprints.of_values(function, shape, settings, jax.tree.structure(self._bounds))
             flat_key = fingerprints.extended(key, jax.tree.leaves(shapes))
             self._programs[function] = for_the_host(for_each, shapes, Effort.LOWEST, flat_key, self.bits)
@@ -219,7 +228,10 @@ class Allowed:
 
 
 def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footholds:
-    """`Allowed.find_footholds` for use inside a program, which cannot raise if no point is allowed."""
+    """Find footholds inside a program, as `run` must, among the sample points and near the start.
+
+    Unlike `Allowed.find_footholds`, this cannot raise. If no point is allowed, `are_allowed` is all false.
+    """
     numbers = jnp.arange(rules.n_sample_points(layout), dtype=jnp.int32)
     samples = jax.vmap(functools.partial(rules.sample_point, layout))(numbers)
     sampled = _allowed_first(Footholds(samples, verdicts(layout, rule, samples)))
@@ -228,9 +240,10 @@ def traced_footholds(layout: Layout, rule: RecordedRule, start: Start) -> Footho
     near_start = functools.partial(rules.point_near, layout, _point_of_start(layout, start))
     near = jax.vmap(near_start)(numbers[: rules.n_points_near(layout)])
     # `verdicts` demands a small margin to the edge. The user's start may lie right on it, and needs none.
-    both = sampled, _allowed_first(Footholds(near, plain_verdicts(layout, rule, near)))
-    first_of_both = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], both)
-    return _allowed_first(jax.tree.map(lambda *tables: jnp.concatenate(tables), *first_of_both))
+    nearby = _allowed_first(Footholds(near, plain_verdicts(layout, rule, near)))
+    first_of_both = jax.tree.map(lambda table: table[: rules.N_FOOTHOLDS], (sampled, nearby))
+    joined = jax.tree.map(lambda *tables: jnp.concatenate(tables), *first_of_both)
+    return _allowed_first(joined)
 
 
 def _check_callable(function: Any) -> None:
@@ -251,9 +264,9 @@ def nothing_allowed(layout: Layout, option: str) -> str:
     )
 
 
-def _chunks_up_to(count: int) -> list[np.ndarray]:
-    """The numbers from 0 to count - 1, in chunks."""
-    return np.split(np.arange(count, dtype=np.int32), np.arange(_CHUNK, count, _CHUNK))
+def _blocks_up_to(count: int) -> list[np.ndarray]:
+    """The numbers from 0 to count - 1, in blocks."""
+    return np.split(np.arange(count, dtype=np.int32), np.arange(_BLOCK_SIZE, count, _BLOCK_SIZE))
 
 
 def _allowed_first(footholds: Footholds) -> Footholds:

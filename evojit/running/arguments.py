@@ -1,8 +1,8 @@
 """The arguments of `minimize` and `Optimizer` as the user gave them, before any check.
 
-This is the one list by which they travel. The two public signatures spell the same names out, so that
-`help()` and editors show them, and a test holds both to this list. `minimize` documents each argument, and
-`call.checked_call` checks them.
+`Arguments` lists them once, for all the code below. The two public signatures spell their own share of the
+names out again, so that `help()` and editors show them, and a test compares the signatures with this list.
+`minimize` documents the arguments. `driver` checks the last group, and `call.checked_call` most of the rest.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class Arguments(NamedTuple):
     stochastic: Any = False
     shared_keys: Any = False
     per_run: Any = None
-    stages: Any = None  # of an `Optimizer`; `minimize` reads them from a `Staged` objective
+    stages: Any = None  # Only `Optimizer` has this. `minimize` reads it from a `Staged` objective.
 
     # The search and its start.
     strategy: Any = "auto"

@@ -1,6 +1,7 @@
 """A `Call`: the arguments of `minimize` or `Optimizer` once they are checked.
 
-Everything below the two public interfaces reads the user's wishes from a `Call`, and from nowhere else.
+The code below the two public interfaces reads the user's arguments from a `Call`. Only those that say how a
+Python objective is evaluated, such as `workers`, travel apart from it, as `host.driver.Evaluating`.
 """
 
 import contextlib
@@ -42,11 +43,11 @@ class PerRun(NamedTuple):
 
     treedef: Any  # of the objective's extra arguments: () or (data,)
     arrays: list[np.ndarray]  # each with a leading axis of runs, and keys as their bits
-    kinds: list[Plain]
+    kinds: list[Plain]  # for each array, how to turn it back into a key if it was one
 
 
 class Call(NamedTuple):
-    """What is to be searched, and how. No field depends on JAX's precision."""
+    """What is to be searched, and how. Only a traced `allowed` depends on JAX's precision."""
 
     objective: Objective | Staged | None  # None if the user evaluates
     stages: int | None  # of a whole training, if the objective is staged
@@ -66,7 +67,7 @@ class Call(NamedTuple):
     earlier: TableTrials | None  # the trials of `warm_start`
     keys: Keys  # which random keys the objective gets
     stop_early: bool
-    history: Any
+    history: Any  # as the user gave it; `schedule.make_schedule` checks it
     record: bool
     per_run: PerRun
     checkpoint: Any
@@ -75,7 +76,7 @@ class Call(NamedTuple):
     deadline: float  # on the monotonic clock
     callback: Callable[[Result], Any] | None
     jit: bool
-    is_costly: bool  # whether an evaluation is known to be worth a step on the models
+    is_costly: bool  # whether an evaluation is known to cost so much that `auto` should fit models
     allowed: Allowed | None
 
     @property
@@ -85,7 +86,10 @@ class Call(NamedTuple):
 
     @property
     def planned_trials(self) -> int:
-        """The budget for which a strategy is made. Where trials are stopped, it pays for more of them."""
+        """The number of trials for which a strategy is made.
+
+        That is the budget, or a few times as many with a staged objective, whose stopped trials cost less.
+        """
         return self.budget * min(self.stages or 1, TRIALS_PER_TRAINING)
 
     @property
@@ -105,22 +109,23 @@ class Call(NamedTuple):
         return n_distinct_points(self.earlier) + n_forbidden
 
     def strategy_after(self, n_earlier: int) -> tuple[Strategy, int]:
-        """The strategy that goes on from `n_earlier` trials, and how many of them its budget includes.
+        """Return the strategy that goes on from `n_earlier` trials, and how many of them its budget includes.
 
-        A strategy that is made for a budget sizes its memory by it, so its budget must include the earlier
-        trials. For any other strategy the count is 0.
+        Some strategies size their arrays by the budget, which must then include the earlier trials. Those are
+        known by a name or an engine that changes with the budget. For any other strategy the count is 0.
         """
         usual = self.strategy()
         larger = self.strategy(n_earlier) if n_earlier else usual
         is_the_same = (larger.kernel.name, larger.kernel.engine) == (usual.kernel.name, usual.kernel.engine)
-        return larger, 0 if is_the_same else n_earlier
+        n_planned_earlier = 0 if is_the_same else n_earlier
+        return larger, n_planned_earlier
 
     def strategy(self, more_evaluations: int = 0) -> Strategy:
         """Build the strategy in JAX's present precision, for the budget and `more_evaluations` beyond it."""
         strategy = self.strategy_without_rule(more_evaluations)
         if self.allowed is None:
             return strategy
-        if self.allowed.recorded is None:
+        if self.allowed.recorded is None:  # A Python rule is applied outside the strategy, by `host.allowed`.
             return with_redirectable_state(strategy)
         return with_rule(strategy, self.allowed.recorded, self.allowed.footholds)
 
@@ -257,7 +262,8 @@ def _find_footholds(call: Call, allowed: Allowed, former: Footholds | None) -> N
     tables = [jax.tree.map(lambda leaf: leaf[None], point) for point in call.initial]
     if call.earlier is not None:
         tables.append(call.earlier.params)
-    users_points = [np.concatenate(leaves) for leaves in zip(*map(jax.tree.leaves, tables), strict=True)]
+    by_variable = zip(*map(jax.tree.leaves, tables), strict=True)
+    users_points = [np.concatenate(leaves) for leaves in by_variable]
 
     mean = call.given_start[0]
     with on_cpu(allowed.bits):
@@ -275,7 +281,10 @@ def checked_seconds(name: str, seconds: Any) -> float:
 
 
 def _with_earlier_trials(call: Call, warm_start: Any) -> Call:
-    """The call with the trials of `warm_start`. Initial points that are among those trials are dropped."""
+    """Return the call with the trials of `warm_start`.
+
+    Initial points that are among those trials are dropped, unless the objective is stochastic.
+    """
     with contextlib.nullcontext() if call.jit else on_cpu():
         n_constraints = call.strategy_without_rule().n_constraints
     earlier = read_warm_start(
@@ -362,6 +371,7 @@ def _checked_per_run(per_run: Any, num_runs: int | None) -> PerRun:
     leaves, treedef = jax.tree.flatten(() if per_run is None else (per_run,))
     arrays = [to_host(leaf) for leaf in leaves]
     kinds = [
-        Plain.of(leaf if isinstance(leaf, jax.Array) else a) for leaf, a in zip(leaves, arrays, strict=True)
+        Plain.of(leaf if isinstance(leaf, jax.Array) else array)
+        for leaf, array in zip(leaves, arrays, strict=True)
     ]
     return PerRun(treedef, arrays, kinds)

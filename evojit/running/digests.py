@@ -18,7 +18,7 @@ def digest(value: Any) -> str:
 
 
 def rough_digest(start: Start) -> str:
-    """The digest of a start that is rounded to 12 bits, since its last bits vary between machines."""
+    """Round a start's numbers to 12 bits, since their last bits vary between machines, and digest them."""
     parts = [np.frexp(np.asarray(leaf, np.float64)) for leaf in start]
     return digest([np.ldexp(np.round(fraction * 2**12), exponent) for fraction, exponent in parts])
 

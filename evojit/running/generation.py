@@ -57,7 +57,7 @@ class Evaluations(NamedTuple):
     """Points with their values and constraints. In a batch, the axis of points follows that of the runs."""
 
     params: Params
-    values: Any  # NaN for a failure
+    values: Any  # A recorded failure is NaN. Straight from the objective it may also be +inf.
     constraints: Any
 
 

@@ -3,6 +3,9 @@
 Each call of `run` or `minimize` traces the objective once, and all programs of that call replay the
 recording. A global that the objective reads is therefore read again in each call. And since a program's
 cache key is made from the same recording, a cached program always computes what its key says.
+
+There are two exceptions. A `run` whose arguments are traced, or with `jit` disabled, records and caches
+nothing. And a staged search traces the user's functions again, since its recording is of a whole training.
 """
 
 from collections.abc import Callable

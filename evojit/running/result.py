@@ -43,6 +43,8 @@ class Stop(enum.IntEnum):
 class Log(NamedTuple):
     """The record of every evaluation, from which `Result.trials` is made.
 
+    The code calls this a result's *record*. It is not `Run.log`, the small buffer that a program fills.
+
     Each array has a row for each trial. In a batch, that axis follows the axis of runs.
 
     Attributes:
@@ -97,10 +99,11 @@ class Result:
             violation. Categories are indices here; `best` gives their labels.
         best_value: the value of that point. It is +inf if every evaluation failed.
         violation: the sum of max(0, g)^2 over that point's constraints g. It is 0 if the point is feasible.
-        evaluations: the number of evaluations used, which is never above the budget. The trials of
-            `warm_start` do not count.
+        evaluations: the number of evaluations used, which `run` and `minimize` keep within the budget. The
+            trials of `warm_start` do not count.
         evaluations_to_target: the number of evaluations at the end of the generation that reached the target.
-            It is -1 if the target was not reached.
+            With a Python objective it counts up to the very evaluation that did. It is -1 if the target was
+            not reached.
         history: the best feasible value so far, at each count in `history_evaluations`. It is +inf until a
             feasible point is found. After the run has ended, it repeats the final value.
         history_evaluations: the increasing counts of evaluations at which `history` is taken. They are the

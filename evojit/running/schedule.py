@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
         """Return the generation at which the segment that begins at `generation` ends.
 
         While runs are ending, or are expected to, a segment adds a third to the generations so far. Otherwise
-        it triples them. The rule uses counts alone, so that a resumed batch is cut into the same chunks.
+        it triples them. No clock is read, so that a resumed batch is cut into the same chunks.
         """
         shortest = min(max(self.generations // _SEGMENTS_OF_A_SHORT_RUN, 1), _SHORTEST_SEGMENT)
         length = generation // 3 if are_runs_ending else 2 * generation

@@ -22,9 +22,8 @@ _WIDEST_ON_CPU = 128  # This keeps a chunk in the processor's cache.
 _WIDEST_ON_TPU = 4096  # Beyond this, the time to compile grows quickly; see docs/results/performance.md.
 _CHUNKS_ON_CPU = 4  # A small batch on a CPU is cut into about this many chunks,
 _NARROWEST_ON_CPU = 16  # but into none narrower than this, unless the memory forces it.
-_MOST_EVENED_CHUNKS = (
-    16  # Up to this many chunks are made equally wide. With more, a short one hardly counts.
-)
+# Up to this many chunks are made equally wide. With more, a short one hardly counts.
+_MOST_EVENED_CHUNKS = 16
 _LEAST_NARROWING = 4  # A narrower chunk is compiled only if it is narrower by at least this factor.
 
 # The cost of running.
@@ -243,7 +242,10 @@ def smaller(
 
 
 def could_narrow(plan: ChunkPlan, idle_work: float) -> bool:
-    """Return whether `idle_work`, summed over the devices, costs as much as compiling a narrower chunk."""
+    """Return whether a chunk is wide enough to be narrowed, and `idle_work` costs as much as compiling that.
+
+    `idle_work` is the work that goes into the empty places of a chunk, summed over the devices.
+    """
     compiling_cost = _COMPILING_A_PROGRAM * _speed(plan.devices[0].platform) * len(plan.devices)
     return plan.width >= _LEAST_NARROWING and idle_work >= compiling_cost
 

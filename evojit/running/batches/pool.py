@@ -42,7 +42,8 @@ class Pool:
 
     Attributes:
         rows: the packed runs, as a matrix for each dtype with a row for each run.
-        records: a `PooledRun` of views into `rows`, with a leading axis of runs.
+        records: a `PooledRun` of views into `rows`, with a leading axis of runs. It has nothing to do
+            with `record=`, which fills `trials`.
         scores: each run's score at each mark of the schedule, or +inf where it has not been taken.
         carried: empty unless the runs made evaluations outside the generations of this schedule, as initial
             points or before a resume. "skipped" is then by how much generations times population size
@@ -161,7 +162,10 @@ class Pool:
             column[places] = getattr(ended, name)[is_real]
 
     def arrays(self) -> dict[str, Any]:
-        """Return everything that a checkpoint must hold, as writable views under their stored names."""
+        """Return everything that a checkpoint must hold, as writable views under their stored names.
+
+        Those names are older than the attributes. In particular "earlier" is not the trials of `warm_start`.
+        """
         return {
             **self.records._asdict(),
             "noted": self.scores,

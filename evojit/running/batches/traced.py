@@ -1,7 +1,8 @@
 """The loop that takes a batch to its end: segment by segment, and within a segment chunk by chunk.
 
 A chunk goes through a segment in one or more *calls* of its programs, and *pauses* between them. A *round* is
-one call for each chunk that has not reached the end of the segment.
+one call for each chunk that has not reached the end of the segment. It is unrelated to the user's rounds of
+trials, as a call of a program is to the `Call` of `minimize`.
 """
 
 import time
@@ -223,8 +224,8 @@ class TracedBatch:
     def _length_of_call(self, schedule: Schedule, now: int) -> int:
         """Return how many generations the next call makes, for a chunk that is at generation `now`.
 
-        It follows the pace, but does not go far past the deadline, past the next mark if there is a callback,
-        or past what the log can hold.
+        It follows the pace, and shrinks as the deadline comes near. It never passes the next mark if there is
+        a callback, and never makes more generations than the log can hold.
         """
         call = self.job.call
         generations = self._pace.generations(schedule.generations)

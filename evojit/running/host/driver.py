@@ -360,7 +360,7 @@ class _Driver:
     def _tell_crash_or_hang(self, task: Task, error: str, seconds: float | None) -> None:
         """Tell that a trial has failed because it crashed or hung, in this call or in earlier ones."""
         self.failures.crashed_or_hung.append(error)
-        # A fault can be refunded, after which a trial that was given up would be tried once more.
+        # A trial that was given up is no fault. Faults may be refunded, and it would then be tried once more.
         is_fault = task.verdict is not Verdict.GIVE_UP
         self._tell(task, self._failed_outcome(error, is_fault), seconds)
 

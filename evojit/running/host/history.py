@@ -1,7 +1,8 @@
 """The history of one run: which trials were asked for, told and withdrawn, and in which order.
 
 Where a `TrialRecord` is a trial as the user sees it, the history has it as the strategy needs it. A point is
-bytes, and every value has the sign that is minimised.
+bytes, and every value has the sign that is minimised. This is not `Result.history`, which is the best value
+over time; `results.py` computes that from this one.
 """
 
 import enum

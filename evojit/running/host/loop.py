@@ -135,7 +135,7 @@ class Loop:
     def is_out_of_allowed_points(self, run: int) -> bool:
         """Return whether no new point can be found that passes the rule.
 
-        The searcher is asked for one only once every foothold has a trial.
+        A foothold without a trial is such a point. The searcher is asked for one only if none is left.
         """
         if self.call.allowed is None:
             return False

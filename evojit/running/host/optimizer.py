@@ -1,6 +1,7 @@
 """`Optimizer`: a search whose points the user asks for and evaluates.
 
 It checks what the user passes, and leaves the search itself to the same `Loop` that `minimize` drives.
+A loop can hold several runs. An `Optimizer` has only run 0, which is the 0 in each call of the loop below.
 """
 
 import contextlib
@@ -29,8 +30,8 @@ from evojit.storage import snapshots, versions
 from evojit.storage.trials import Line, Status, TrialRecord, is_failure
 
 _PICKLE_MIGRATIONS: versions.Migrations = ()
-# A pickle has no need of these arguments: its lines hold the earlier trials, and it has entries of its own
-# for the space and for the initial points, which are checked already.
+# A pickle has no need of these arguments. The trials of `warm_start` are already among the search's trials,
+# and the space and the checked initial points have entries of their own; see `__getstate__`.
 _ARGUMENTS_NOT_PICKLED = ("space", "initial", "warm_start")
 
 
@@ -40,7 +41,7 @@ class Trial:
 
     id: int  # counts from 0
     params: Any  # with labels and Python numbers
-    _point: bytes = dataclasses.field(repr=False)
+    _point: bytes = dataclasses.field(repr=False)  # as it was asked for, whatever the user does to `params`
 
 
 class Optimizer:
@@ -118,9 +119,11 @@ class Optimizer:
             self._loop.store.refresh()
             known = set() if call.stochastic else self._history.evaluated
             pending_points = {event.point for event in self._history.pending.values()}
-            new_points = self._loop.programs.n_points - len(known) - len(pending_points - known)
-            count = int(max(min(self._loop.remaining(0), new_points), 0))
-            return 0 if count and self._loop.is_out_of_allowed_points(0) else count
+            n_new_points = self._loop.programs.n_points - len(known) - len(pending_points - known)
+            count = int(max(min(self._loop.remaining(0), n_new_points), 0))
+            if count and self._loop.is_out_of_allowed_points(0):
+                return 0
+            return count
 
     def ask(self) -> Trial:
         """Return a new trial, which has an `id`, and `params` with labels. It never waits for other trials.
@@ -179,7 +182,7 @@ class Optimizer:
         """Record the value of a trial's next stage, and return whether to go on. It needs `stages=`.
 
         It returns False once the trial has ended: at its last stage, by a NaN, or because it is stopped.
-        That last report takes the place of `tell`, and the trial keeps its constraints and its `info`.
+        That last report takes the place of `tell`. Only its constraints and its `info` are stored.
         """
         stages = self._loop.call.stages
         if stages is None:
@@ -206,7 +209,7 @@ class Optimizer:
             return False
 
     def withdraw(self, trial: Trial | int) -> None:
-        """Take back a pending trial, or its id, that was never evaluated. The budget gets it back."""
+        """Take back a pending trial that was never evaluated, so that it costs no budget. An id will do."""
         number = _id_of(trial, "withdraw")
         with self._pending_record(trial, number) as record:
             if record.curve:
@@ -259,6 +262,7 @@ class Optimizer:
         return Trial(number, self._loop.codec.labels(point), point)
 
     def _point(self, params: Any, what: str) -> bytes:
+        """Check and encode a point that the user has given with labels. An error calls it `what`."""
         call = self._loop.call
         checked = checked_params(call.layout, params, what)
         if call.allowed is not None:
@@ -341,4 +345,5 @@ def _has_changed(asked: Any, now: Any) -> bool:
         return len(asked) == len(now) and any(map(_has_changed, asked, now))
     if isinstance(asked, float | int | str) and np.isscalar(now):
         return bool(asked != now and asked == asked)  # a label may be NaN
+    # Other labels may be any objects, which cannot safely be compared. Only a change to or from None counts.
     return asked is not now and (asked is None or now is None)

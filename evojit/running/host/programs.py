@@ -1,8 +1,10 @@
 """A strategy's functions, compiled for one run on the CPU in float64, whatever the caller's settings.
 
-They serve `minimize(jit=False)`, `Optimizer` and the Optuna sampler. A *program* is one compiled function.
-Each is compiled, or loaded from the cache, at its first use or by `prepare`. So a process that only tells a
-value to an `Optimizer` does neither.
+Only a user's strategy that cannot be traced in float64, and a checkpoint of version 1, may keep float32.
+
+The functions serve `minimize(jit=False)`, `Optimizer` and the Optuna sampler. A *program* is one compiled
+function. Each is compiled, or loaded from the cache, at its first use or by `prepare`. So a process that only
+tells a value to an `Optimizer` does neither.
 
 Between two programs a strategy's state is kept as `Rows`, with one flat array for each dtype. A point is the
 bytes of `points.py`, and a random key is an array of two uint32.

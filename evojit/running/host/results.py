@@ -27,7 +27,7 @@ from evojit.strategies.fronts import Front
 
 
 class Exact(np.ndarray):
-    """An array that keeps 64 bits while JAX is set to 32. It has the methods that JAX adds to NumPy's."""
+    """An array that keeps 64 bits while JAX is set to 32. It also has a JAX array's most usual methods."""
 
     @property
     def at(self) -> Any:

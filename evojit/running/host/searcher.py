@@ -51,7 +51,7 @@ _MOST_SCANNED = 2**17
 
 
 class SearcherSettings(NamedTuple):
-    """The settings by which a searcher drives its strategy. They have nothing to do with `allowed=`."""
+    """The settings by which a searcher drives its strategy."""
 
     budget: int  # the evaluations that the strategy was made for
     in_generations: bool = False  # whether the next ask waits until the whole population is told

@@ -1,8 +1,9 @@
 """Trials are stopped by asynchronous successive halving, with three exceptions that spare slow starters.
 
-The rule reads a trial's value at a few stages, called *marks*, which are evenly spaced on a log scale. The
-third mark and all later ones are *rungs*, at which trials are compared. With 27 stages, the marks are the
-stages 1, 2, 3, 4, 6, 9, 12 and 18. The *incumbent* is the best feasible trial that has finished.
+A trial's value is read at a few stages, called *marks*, which are evenly spaced on a log scale. They are not
+the marks of a run's schedule, which count generations. The third mark and all later ones are *rungs*, at
+which trials are compared. With 27 stages, the marks are the stages 1, 2, 3, 4, 6, 9, 12 and 18. The
+*incumbent* is the best feasible trial that has finished.
 
 A trial that has the value y at the rung of stage s goes on if it passes any of four tests.
 
@@ -64,7 +65,7 @@ class Curves(NamedTuple):
 
 
 def marks_of(stages: int) -> np.ndarray:
-    """Return the stages at which the rule reads a trial's value. A short training has fewer of them."""
+    """Return the stages at which a trial's value is read. A short training has fewer of them."""
     spaced = _LAST_MARK * stages / _MARK_RATIO ** np.arange(_N_MARKS)
     return np.unique(np.maximum(np.round(spaced), 1)).astype(np.int32)
 

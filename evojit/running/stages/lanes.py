@@ -448,8 +448,8 @@ def _remember_ended(setup: LaneSetup, trainings: Trainings, ended: EndedTrials) 
     point, value, violation, curve = jax.tree.map(
         lambda leaf: leaf[lane], (ended.params, ended.values, violations, curves)
     )
-    challenger = Best(point, value, violation)
-    is_best = has_finished[lane] & is_ahead(challenger, trainings.best)
+    candidate = Best(point, value, violation)
+    is_best = has_finished[lane] & is_ahead(candidate, trainings.best)
     is_incumbent = curve.finals < trainings.incumbent.finals[0]
 
     def carry_of_the_best(_: Any) -> Any:
@@ -459,7 +459,7 @@ def _remember_ended(setup: LaneSetup, trainings: Trainings, ended: EndedTrials) 
     return trainings._replace(
         recent=recent,
         incumbent=select(is_incumbent, jax.tree.map(lambda leaf: leaf[None], curve), trainings.incumbent),
-        best=select(is_best, challenger, trainings.best),
+        best=select(is_best, candidate, trainings.best),
         best_carry=update_if(is_best, carry_of_the_best, trainings.best_carry),
         has_best_carry=trainings.has_best_carry | is_best,
         n_ended=n_ended,
