@@ -109,7 +109,7 @@ def auto(
     costly: bool = False,
     shared_keys: bool = False,
 ) -> Strategy:
-    """Choose an algorithm that suits the space and the budget. The starting point is evaluated first.
+    """Choose an algorithm that suits the space and the budget.
 
     A small budget gets a search on models. In it a Gaussian process, a local solve, a screening and an
     evolution strategy share the evaluations, according to what each has lately gained. A large budget gets

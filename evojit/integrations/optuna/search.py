@@ -1,4 +1,4 @@
-"""Runs one search of a study on evojit's host loop, and rebuilds its state from the study's trials.
+"""Runs one search of a study on evojit's `Searcher`, and rebuilds its state from the study's trials.
 
 No strategy state is stored. Each process keeps its own `RunHistory`, and fills it by a *replay*:
 

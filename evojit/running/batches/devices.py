@@ -21,7 +21,7 @@ from evojit.running.objective import POPULATION_AXIS, UNSLICED, Slices
 # This maps the indices of a chunk's runs to a program's arguments `(shared, own)`.
 Inputs = Callable[[np.ndarray], tuple[Any, Any]]
 # This holds the indices of a chunk's runs, the argument `shared`, and the program's output for those runs.
-Outputs = tuple[np.ndarray, Any, Any]
+ChunkOutputs = tuple[np.ndarray, Any, Any]
 
 
 class ChunkPlan(NamedTuple):
@@ -143,13 +143,13 @@ class ChunkProgram:
         """The memory that a call takes on each device. Reading this waits until the program is compiled."""
         return self.program.bytes_per_device
 
-    def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[Outputs]:
-        """Call the program for each chunk, and yield the `Outputs`. Both sides are NumPy arrays on the host.
+    def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[ChunkOutputs]:
+        """Call the program for each chunk, and yield the `ChunkOutputs`. Both sides are NumPy arrays on the host.
 
         A short chunk is padded with repeats of its runs. Each chunk is dispatched before the output of the
         previous one is fetched, which keeps the devices busy.
         """
-        in_flight: deque[Outputs] = deque()
+        in_flight: deque[ChunkOutputs] = deque()
         for chunk in chunks:
             shared, own = inputs(np.resize(chunk, self.size))
             in_flight.append((chunk, shared, self._dispatch(shared, own)))
@@ -171,7 +171,7 @@ class ChunkProgram:
             return self.program(*arguments)
 
 
-def fetched(chunk: np.ndarray, shared: Any, output: Any) -> Outputs:
+def fetched(chunk: np.ndarray, shared: Any, output: Any) -> ChunkOutputs:
     """Bring a chunk's output to the host, and drop the repeats with which the chunk was padded."""
     return chunk, shared, jax.tree.map(lambda leaf: leaf[: chunk.size], jax.device_get(output))
 

@@ -27,7 +27,7 @@ import numpy as np
 from evojit._jax import fingerprints
 from evojit._jax.compiler import Effort
 from evojit._jax.packing import Packing, Rows
-from evojit.running.batches.devices import ChunkPlan, ChunkProgram, Inputs, Outputs, fetched
+from evojit.running.batches.devices import ChunkOutputs, ChunkPlan, ChunkProgram, Inputs, fetched
 from evojit.running.batches.job import Job, TracedJob
 from evojit.running.batches.objective import BatchObjective, Points
 from evojit.running.generation import Evaluations, Keys, absorb, advance, generation_keys, propose, step
@@ -154,8 +154,8 @@ class Stepper:
         """The memory that a generation takes. Reading this waits until the programs are compiled."""
         return self._tell.bytes_per_device + max(self._ask.bytes_per_device, self._evaluate.bytes_per_device)
 
-    def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[Outputs]:
-        """Advance each chunk and yield its `Outputs`, as `ChunkProgram.map` does for the fused program."""
+    def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[ChunkOutputs]:
+        """Advance each chunk and yield its `ChunkOutputs`, as `ChunkProgram.map` does for the fused program."""
         for chunk in chunks:
             shared, own = inputs(np.resize(chunk, self._ask.size))
             with self._ask.calling_context():

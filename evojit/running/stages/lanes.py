@@ -32,7 +32,7 @@ from evojit.running.generation import (
 from evojit.running.objective import UNSLICED, Slices
 from evojit.running.stages import halving
 from evojit.running.stages.halving import Curves
-from evojit.running.stages.traced import Leaves, TracedTraining
+from evojit.running.stages.traced import PointLeaves, TracedTraining
 from evojit.space import float_dtype
 from evojit.strategies.base import Best, State, Strategy, with_member
 from evojit.strategies.incumbent import first_best, is_ahead, mark_failures, violation_of
@@ -50,7 +50,7 @@ class Lanes(NamedTuple):
 
     is_busy: jax.Array
     trials: jax.Array
-    points: Leaves
+    points: PointLeaves
     carries: Any
     stages_done: jax.Array
     curves: jax.Array
@@ -59,7 +59,7 @@ class Lanes(NamedTuple):
 class PointQueue(NamedTuple):
     """The population of the latest ask, whose points are handed to free lanes in order."""
 
-    points: Leaves
+    points: PointLeaves
     n_taken: jax.Array  # This many of the points have been handed out.
     n_asks: jax.Array  # The run has asked this many times, which numbers the key of its next ask.
 
@@ -103,7 +103,7 @@ class EndedTrials(NamedTuple):
         forecasts: what the strategy is told: the forecast of a stopped trial, and the value of any other.
     """
 
-    params: Leaves
+    params: PointLeaves
     values: jax.Array
     constraints: jax.Array
     stages: jax.Array
@@ -128,7 +128,7 @@ class LaneSetup(NamedTuple):
     target: Any
     stop_early: bool
     data: tuple[Any, ...] = ()
-    initial: Leaves | None = None
+    initial: PointLeaves | None = None
     n_known: Any = 0
     slices: Slices = UNSLICED
 
@@ -266,7 +266,7 @@ def _refill(setup: LaneSetup, run: Run, has_room: jax.Array) -> Run:
         points = _where_lanes(is_initial, [leaf[rows] for leaf in setup.initial], points)
 
     def with_new_trials(lanes: Lanes) -> Lanes:
-        def begin(point: Leaves, trial: jax.Array) -> Any:
+        def begin(point: PointLeaves, trial: jax.Array) -> Any:
             return setup.training.begin(point, setup.data, _key_of_trial(setup, run.key, trial))
 
         new = Lanes(
@@ -287,7 +287,7 @@ def _refill(setup: LaneSetup, run: Run, has_room: jax.Array) -> Run:
     return run._replace(state=state, trainings=later)
 
 
-def _next_points(setup: LaneSetup, run: Run, is_wanted: jax.Array) -> tuple[State, PointQueue, Leaves]:
+def _next_points(setup: LaneSetup, run: Run, is_wanted: jax.Array) -> tuple[State, PointQueue, PointLeaves]:
     """Take a point for each lane that wants one: first the rest of the queue, and then from a new ask.
 
     Returns:
@@ -299,7 +299,7 @@ def _next_points(setup: LaneSetup, run: Run, is_wanted: jax.Array) -> tuple[Stat
     n_taken = queue.n_taken + is_wanted.sum(dtype=jnp.int32)
     should_ask = n_taken > size
 
-    def ask(before: tuple[State, Leaves], key: jax.Array) -> tuple[State, Leaves]:
+    def ask(before: tuple[State, PointLeaves], key: jax.Array) -> tuple[State, PointLeaves]:
         old_state, _ = before
         candidates, state = strategy.ask(key, old_state)
         return varying_together((state, jax.tree.leaves(candidates)), before)
@@ -343,7 +343,7 @@ def _advance(setup: LaneSetup, run: Run, can_refill: jax.Array) -> tuple[Lanes, 
     lanes = trainings.lanes
     stages = lanes.stages_done + lanes.is_busy.astype(jnp.int32)
 
-    def advance(point: Leaves, carry: Any, stage: jax.Array, trial: jax.Array) -> Any:
+    def advance(point: PointLeaves, carry: Any, stage: jax.Array, trial: jax.Array) -> Any:
         key = _key_of_trial(setup, run.key, trial)
         later, (value, constraints) = training.advance(point, carry, stage, setup.data, key)
         # `lax.map` cannot slice an empty array of constraints.

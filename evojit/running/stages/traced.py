@@ -12,7 +12,8 @@ from evojit.running.stages.python_trial import checked_pair
 from evojit.running.stages.training import Staged
 from evojit.space import Params
 
-Leaves = list[jax.Array]  # Inside a program of `minimize`, a point is a list of leaves without names.
+# Inside a program of `minimize`, a point is a list of leaves without names.
+PointLeaves = list[jax.Array]
 
 
 class TracedTraining(NamedTuple):
@@ -33,7 +34,7 @@ class TracedTraining(NamedTuple):
         """The number of stages in a whole training."""
         return self.staged.stages
 
-    def begin(self, point: Leaves, data: tuple[Any, ...], key: jax.Array | None) -> Any:
+    def begin(self, point: PointLeaves, data: tuple[Any, ...], key: jax.Array | None) -> Any:
         """Return a trial's first carry.
 
         As in `lax.scan`, a weakly typed leaf, such as a Python number, gets the dtype that a stage gives it.
@@ -48,7 +49,7 @@ class TracedTraining(NamedTuple):
         return jax.tree.map(_promoted, arrays, later)
 
     def advance(
-        self, point: Leaves, carry: Any, stage: Any, data: tuple[Any, ...], key: jax.Array | None
+        self, point: PointLeaves, carry: Any, stage: Any, data: tuple[Any, ...], key: jax.Array | None
     ) -> tuple[Any, tuple[jax.Array, jax.Array]]:
         """Train for one stage, and return `(carry, (value, constraints))`. Stages are numbered from 1."""
         later, outcome = self._stage(point, carry, stage, data, key)
@@ -75,11 +76,11 @@ class TracedTraining(NamedTuple):
     def carry_shapes(self, point: Any, data: tuple[Any, ...]) -> Any:
         """Return the shapes and dtypes of a carry. `point` and `data` may be arrays or only their shapes."""
 
-        def first_carry(point: Leaves, data: tuple[Any, ...]) -> Any:
+        def first_carry(point: PointLeaves, data: tuple[Any, ...]) -> Any:
             some_key = jax.random.key(0, impl="threefry2x32") if self.is_stochastic else None
             return self.begin(point, data, some_key)
 
-        def two_carries(point: Leaves, data: tuple[Any, ...]) -> tuple[Any, Any]:
+        def two_carries(point: PointLeaves, data: tuple[Any, ...]) -> tuple[Any, Any]:
             return first_carry(point, data), first_carry(point, data)
 
         # Calling `begin` twice shows whether the static parts of its carry are the same in every trial.
@@ -94,7 +95,7 @@ class TracedTraining(NamedTuple):
         return shapes
 
     def _stage(
-        self, point: Leaves, carry: Any, stage: Any, data: tuple[Any, ...], key: jax.Array | None
+        self, point: PointLeaves, carry: Any, stage: Any, data: tuple[Any, ...], key: jax.Array | None
     ) -> tuple[Any, tuple[jax.Array, jax.Array]]:
         """Call the user's `advance`, without comparing the new carry with the old one."""
         assert self.staged.advance is not None
