@@ -22,6 +22,7 @@ from evojit.experiments.results.profiles import check_published, profiles_by_cla
 from evojit.experiments.results.published import read_published
 from evojit.experiments.text import ExperimentError, brief
 from evojit.space import float_dtype
+from evojit.storage.files import user_path
 
 
 def compare(
@@ -110,7 +111,7 @@ def compare(
     }
     experiment = _experiment(problems, strategies, settings)
     tpe.check_installed(experiment.cells)
-    published_problems = None if published is None else read_published(Path(published), "published=")
+    published_problems = None if published is None else read_published(user_path(published), "published=")
     if published_problems is not None:
         check_published(experiment.cells, published_problems, is_from_python=True)
 
@@ -118,7 +119,7 @@ def compare(
         if out is None:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="evojit-")))
         else:
-            path = Path(out)
+            path = user_path(out)
         is_writer = run_experiment(experiment, experiment.cells, path, overwrite=overwrite, progress=progress)
         finished = [(cell, _shared_result(cell, path)) for cell in experiment.cells]
     by_class = profiles_by_class(experiment.cells, finished, published_problems)

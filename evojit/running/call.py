@@ -30,6 +30,7 @@ from evojit.space import Layout, Params, resolve_start
 from evojit.space.columns import is_data_frame
 from evojit.space.points import checked_params
 from evojit.space.rules import Footholds, is_listed
+from evojit.storage.files import user_path
 from evojit.storage.migrations import Identity
 from evojit.strategies.allowed import with_redirectable_state, with_rule
 from evojit.strategies.base import Strategy, checked_objectives, checked_reference, whole_number
@@ -227,7 +228,7 @@ def _checked_settings(given: Arguments) -> Call:
         history=given.history,
         record=not is_traced if given.record is None else bool(given.record),
         per_run=_checked_per_run(given.per_run, num_runs if is_batch else None),
-        checkpoint=given.checkpoint,
+        checkpoint=None if given.checkpoint is None else user_path(given.checkpoint),
         progress=given.progress,
         timeout=timeout,
         deadline=started + timeout,

@@ -52,6 +52,15 @@ def write_atomically(path: Path, data: bytes) -> None:
     _sync_folder(path.parent)
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """Return a path that a user gave, with a leading ~ replaced by the home folder.
+
+    Earlier releases took the ~ literally. If they have left a file or a folder at that path, it is meant.
+    """
+    literal = Path(path)
+    return literal if os.path.exists(literal) else Path(os.path.expanduser(literal))
+
+
 def require_folder(folder: Path) -> None:
     """Make a checkpoint's folder if need be, and raise unless it can be written to."""
     if folder.exists() and not folder.is_dir():
@@ -94,7 +103,10 @@ def check_identity(path: Path, stored: Identity, expected: Identity) -> None:
     if differing:
         names = ["writer"] if "writer" in differing else differing
         causes = [_cause(name, stored.get(name), expected[name]) for name in names]
-        raise ValueError(f"the checkpoint {path} does not match: {'; '.join(causes)}. It was left as it is")
+        message = f"the checkpoint {path} does not match: {'; '.join(causes)}. It was left as it is"
+        if "max_evaluations" in names:
+            message += f". A budget can only be raised. {_advice_to_warm_start(path)}"
+        raise ValueError(message)
 
 
 def check_space(path: Path, fingerprint: str, described: Description | None, layout: Layout) -> None:
@@ -110,8 +122,18 @@ def check_space(path: Path, fingerprint: str, described: Description | None, lay
     raise ValueError(
         f"the checkpoint {path} does not match: its space is another, since "
         f"{cause or 'the name, the bounds or the labels of some variable differ'}. It was left as it is. "
+        + _advice_to_warm_start(path)
+    )
+
+
+def _advice_to_warm_start(path: Path) -> str:
+    """Return the sentences that tell how to go on from the search in a refused file."""
+    advice = (
         f"To go on from its trials, give checkpoint= a new folder and pass warm_start={str(path.parent)!r}"
     )
+    if path.name == CHECKPOINT_NAME:
+        return advice + ". Unless the search had record=True, that gives only its best point or front"
+    return advice
 
 
 def stricter_rule_message(path: Path) -> str:

@@ -65,7 +65,7 @@ def read_search(
         or_best: if the search kept no record of its trials, return each run's best point or front as its
             trials, and do not raise. That is possible only without constraints.
     """
-    path = Path(folder)
+    path = files.user_path(folder)
     if path.name in SEARCH_FILE_NAMES and not path.is_dir():
         return read_search(path.parent, layout, or_best)
     checkpoint = path / files.CHECKPOINT_NAME
@@ -187,7 +187,10 @@ def _read_checkpoint(path: Path, layout: Layout | None, or_best: bool) -> Stored
         rows = _best_rows(arrays)
         lengths = np.isfinite(np.atleast_3d(rows["values"])[..., 0]).sum(axis=1)
     else:
-        raise ValueError(f"the search in {path.parent} kept no record of its trials; it needs record=True")
+        raise ValueError(
+            f"the search in {path.parent} kept no record of its trials; it needs record=True from its first "
+            "call. To see its best point, make the same call of minimize again"
+        )
 
     leaves = files.within("params", rows)
     if "variables" in identity:

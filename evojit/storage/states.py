@@ -47,7 +47,8 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
             a pytree of arrays that holds states, such as `(state, key)` or a `Result`. If it is sharded over
             several processes, all of them must call `save`, and process 0 writes the file.
     """
-    if Path(path).is_dir():
+    path = files.user_path(path)
+    if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; save takes the name of a file")
     leaves = named_leaves(state)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves.values()):
@@ -57,7 +58,7 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
     arrays = {name: _on_host(name, leaf) for name, leaf in leaves.items()}
     is_shared = any(map(_spans_processes, leaves.values()))
     if not is_shared or jax.process_index() == 0:
-        files.write(Path(path), identity_of("evojit.save", state) | _details_of(state), arrays)
+        files.write(path, identity_of("evojit.save", state) | _details_of(state), arrays)
     if is_shared:
         multihost_utils.sync_global_devices("evojit.save")
 
@@ -78,7 +79,7 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
     Raises:
         ValueError: if the file is damaged, of a newer format, or from another space, strategy or precision.
     """
-    path = Path(path)
+    path = files.user_path(path)
     _refuse_a_search(path)
     content = files.decode(path, path.read_bytes())
     stored = content.identity

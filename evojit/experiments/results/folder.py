@@ -29,7 +29,7 @@ from evojit.experiments.cell import Cell, CellResult, Experiment
 from evojit.experiments.results.comparison import by_labels
 from evojit.experiments.text import ExperimentError, brief
 from evojit.storage import versions
-from evojit.storage.files import UNFINISHED_SUFFIX, write_atomically
+from evojit.storage.files import UNFINISHED_SUFFIX, user_path, write_atomically
 
 FORMAT = "evojit-results"
 # The upgrades of the manifest. Version 2 only added cells with several objectives. Since version 3, a problem
@@ -122,7 +122,7 @@ def load_results(folder: str | os.PathLike[str]) -> dict[str, dict[str, CellResu
         A nested dict, in which `results[problem_label][strategy_label]` has the same arrays as in a
         `Comparison`. Pairs that have not finished are left out. `evojit.plots` accepts the dict.
     """
-    path = Path(folder)
+    path = user_path(folder)
     return by_labels(read_finished(path, read_cells(path)))
 
 

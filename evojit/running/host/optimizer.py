@@ -12,7 +12,6 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from evojit.running.result import Result
 from evojit.space import Space
 from evojit.space.points import checked_params
 from evojit.storage import snapshots, versions
+from evojit.storage.files import user_path
 from evojit.storage.trials import Line, Status, TrialRecord, is_failure
 
 _PICKLE_MIGRATIONS: versions.Migrations = ()
@@ -98,7 +98,7 @@ class Optimizer:
     ) -> None:
         given = arguments_among(locals())
         if checkpoint is not None:  # A copy may be used from another working directory.
-            given["checkpoint"] = Path(checkpoint).absolute()
+            given["checkpoint"] = user_path(checkpoint).absolute()
         call = checked_call(Arguments(objective=None, jit=False, **given))
         self._arguments = {name: given[name] for name in given if name not in _ARGUMENTS_NOT_PICKLED}
         self._loop = Loop(call, in_minimize=False)

@@ -16,6 +16,7 @@ from evojit.running.tables.rows import TableTrials, as_table, read_table
 from evojit.space import Layout, Params
 from evojit.space.columns import variable_columns
 from evojit.space.description import confusable_variable, describe, warn_of_nameless_labels
+from evojit.storage.files import user_path
 from evojit.storage.reading import OPEN_WITH_OWN_SPACE, SEARCH_FILE_NAMES, read_search
 from evojit.storage.trials import is_failure
 
@@ -75,7 +76,9 @@ def _table_of(source: Any, layout: Layout, maximize: tuple[bool, ...], has_const
         if source._record is None:
             return _best_points_of(source)
         return _without_repeated_earlier(source.trials(details=True), np.ndim(source.violation) > 0)
-    if isinstance(source, str | os.PathLike) and _is_a_search(Path(source)):
+    if isinstance(source, str | os.PathLike):
+        source = user_path(source)
+    if isinstance(source, Path) and _is_a_search(source):
         search = read_search(source, layout, or_best=True)
         _warn_of_other_directions(search.maximize, maximize)
         if name := confusable_variable(search.space, describe(layout)):
