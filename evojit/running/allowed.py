@@ -21,6 +21,7 @@ from evojit._jax.precision import float_dtype, on_cpu
 from evojit._jax.programs import Program, for_the_host, shapes_of_arrays
 from evojit.running.objective import explaining_tracers
 from evojit.running.recording import recorded
+from evojit.running.unread import check_rule_reads_its_labels
 from evojit.space import Layout, Params, Point, Start, rules
 from evojit.space.conversion import labelled_points
 from evojit.space.rules import Footholds
@@ -65,6 +66,7 @@ class RecordedRule:
 
         self._function = verdict
         self._program = recorded(verdict, layout.leaf_shapes())
+        check_rule_reads_its_labels(layout, function, self._program)
         self.fingerprint = fingerprints.of_jaxpr(self._program)
 
     def __call__(self, leaves: list[jax.Array]) -> jax.Array:

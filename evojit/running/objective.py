@@ -173,11 +173,12 @@ def explaining_tracers(name: str, advice: str = "") -> Iterator[None]:
         yield
     except (TypeError, IndexError) as error:
         is_dict_key = "unhashable type" in str(error) and "Tracer" in str(error)
-        if not (is_dict_key or isinstance(error, _NEEDS_CONCRETE_VALUE)):
+        is_shape = "Shapes must be 1D sequences of concrete values" in str(error) and "racer" in str(error)
+        if not (is_dict_key or is_shape or isinstance(error, _NEEDS_CONCRETE_VALUE)):
             raise
         raise TypeError(
-            f"{name} uses a traced value as a Python one: in an `if`, as an index into a list or "
-            "dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
+            f"{name} uses a traced value as a Python one: in an `if`, as a shape, as an index into a list "
+            "or dict, or through float(), math or NumPy. Write it with jax.numpy, and choose by a category "
             "with jax.lax.switch or jnp.where; or keep it as it is and call minimize(..., jit=False)" + advice
         ) from error
 
@@ -209,6 +210,8 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives
         return _failure(n_constraints, n_objectives)
     value = _as_vector(given_value, n_objectives, xp) if n_objectives > 1 else _as_scalar(given_value, xp)
     constraints = _as_floats("constraints", given_constraints, xp)
+    if n_constraints:
+        _warn_of_booleans(given_constraints)
     is_lone_constraint = n_constraints == 1 and constraints.size == 1
     if constraints.shape != (n_constraints,) and not is_lone_constraint:
         raise ValueError(
@@ -216,6 +219,19 @@ def checked_outcome(outcome: Any, n_constraints: int, xp: Any = np, n_objectives
             f"{(n_constraints,)}, but got shape {constraints.shape}"
         )
     return value, constraints.reshape(n_constraints)
+
+
+def _warn_of_booleans(constraints: Any) -> None:
+    """Warn if a constraint is True or False. It is likely to be meant the other way round."""
+    for leaf in jax.tree.leaves(constraints, is_leaf=lambda node: not isinstance(node, tuple | list)):
+        if isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.dtype(bool):
+            warnings.warn(
+                "a constraint is a boolean, so True counts as 1, which is VIOLATED. Return a number that is "
+                "at most 0 where the constraint holds, such as 0.8 - x for x >= 0.8, or pass the test as "
+                "allowed=",
+                stacklevel=1,
+            )
+            return
 
 
 def checked_numbers(value: Any, constraints: Any, n_constraints: int, n_objectives: int) -> tuple[Any, Any]:

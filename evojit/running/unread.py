@@ -1,6 +1,10 @@
-"""The warning for variables that a traced objective never reads, and that a search would vary in vain."""
+"""Finding variables that a user's traced function never reads.
+
+That is usually a mistake: the function compares a category's index with a label, which JAX cannot see.
+"""
 
 import inspect
+import types
 import warnings
 from typing import Any
 
@@ -64,8 +68,48 @@ def warn_of_unread(layout: Layout, program: Any) -> None:
     pronoun = "it" if len(unread) == 1 else "them"
     message = f"the traced objective never reads {names}{others}, so the search varies {pronoun} in vain"
     categories = [slot for slot in unread if isinstance(slot.variable, Categorical)]
-    advice = f". {_advice_on_indices(categories[0])}" if categories else ""
+    advice = f". {_advice_on_indices(categories[0], 'objective')}" if categories else ""
     warnings.warn(message + advice, stacklevel=_level_of_the_user())
+
+
+def check_rule_reads_its_labels(layout: Layout, rule: Any, program: Any) -> None:
+    """Raise if a traced rule names a label, but reads no variable that has that label.
+
+    Such a rule is like `p["shape"] != "bowl"`, which is true for every index and so would forbid nothing.
+
+    Args:
+        rule: the user's function.
+        program: its jaxpr, whose first inputs are the leaves of a point.
+    """
+    texts = _texts_in(getattr(rule, "__code__", None))
+    # A text that is also a key of the space may be meant as that key.
+    texts = {text for text in texts if not any(repr(text) in slot.name for slot in layout.slots)}
+    are_read = inputs_read(program)[: len(layout.slots)]
+    for slot, is_read in zip(layout.slots, are_read, strict=True):
+        if is_read:
+            texts -= _text_labels(slot)
+    for slot in _unread_variables(layout, program):
+        if named := texts & _text_labels(slot):
+            raise ValueError(
+                f"allowed names the label {min(named)!r}, but its answer does not depend on {slot.name}. "
+                + _advice_on_indices(slot, "rule")
+            )
+
+
+def _texts_in(constant: Any) -> set[str]:
+    """Return the string literals in a constant of a Python function, such as its code."""
+    if isinstance(constant, str):
+        return {constant}
+    if isinstance(constant, types.CodeType):
+        return _texts_in(constant.co_consts)
+    if isinstance(constant, tuple | frozenset):
+        return {text for part in constant for text in _texts_in(part)}
+    return set()
+
+
+def _text_labels(slot: Slot) -> set[str]:
+    """Return those of a variable's labels that are strings."""
+    return {label for label in labels_of(slot.variable) or () if isinstance(label, str)}
 
 
 def _unread_variables(layout: Layout, program: Any) -> list[Slot]:
@@ -76,12 +120,12 @@ def _unread_variables(layout: Layout, program: Any) -> list[Slot]:
     ]
 
 
-def _advice_on_indices(slot: Slot) -> str:
-    """Explain why a category usually goes unread: the objective compares its index with a label."""
+def _advice_on_indices(slot: Slot, function: str) -> str:
+    """Explain why a category usually goes unread: the function compares its index with a label."""
     labels = labels_of(slot.variable)
     example = f": {slot.name} is 0 for {labels[0]!r:.40}, 1 for {labels[1]!r:.40}" if labels else ""
     return (
-        f"A traced objective gets the index of a category, not its label{example}. A comparison with text "
+        f"A traced {function} gets the index of a category, not its label{example}. A comparison with text "
         "is always false. Compare with the index, choose with jax.lax.switch, or call "
         "minimize(..., jit=False) to get the labels"
     )

@@ -32,7 +32,9 @@ def factory_named(name: str) -> Factory:
     """Return the factory of that name, which may be in any letter case."""
     key = name.strip().lower()
     if key not in FACTORIES:
-        nearest = difflib.get_close_matches(key, FACTORIES, n=1, cutoff=0.0)[0]
+        by_spelling = difflib.get_close_matches(key, FACTORIES, n=1, cutoff=0.0)[0]
+        # Whoever asks for CMA-ES wants its mixed-variable form, although "catmads" is spelt more like it.
+        nearest = "catcmawm" if key.startswith("cma") else by_spelling
         raise ValueError(
             f"unknown strategy {name!r}; did you mean {nearest!r}? The names are {list(FACTORIES)}"
         )

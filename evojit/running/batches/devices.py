@@ -144,7 +144,7 @@ class ChunkProgram:
         return self.program.bytes_per_device
 
     def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[ChunkOutputs]:
-        """Call the program for each chunk, and yield the `ChunkOutputs`. Both sides are NumPy arrays on the host.
+        """Call the program for each chunk, and yield its outputs. Both sides are NumPy arrays on the host.
 
         A short chunk is padded with repeats of its runs. Each chunk is dispatched before the output of the
         previous one is fetched, which keeps the devices busy.

@@ -155,7 +155,7 @@ class Stepper:
         return self._tell.bytes_per_device + max(self._ask.bytes_per_device, self._evaluate.bytes_per_device)
 
     def map(self, chunks: Iterable[np.ndarray], inputs: Inputs) -> Iterator[ChunkOutputs]:
-        """Advance each chunk and yield its `ChunkOutputs`, as `ChunkProgram.map` does for the fused program."""
+        """Advance each chunk and yield its outputs, as `ChunkProgram.map` does for the fused program."""
         for chunk in chunks:
             shared, own = inputs(np.resize(chunk, self._ask.size))
             with self._ask.calling_context():

@@ -63,6 +63,8 @@ def _value_summary(result: Any) -> list[str]:
         facts["best run"] = f"{_run_text(best_run)}, with value {best_value}"
     else:
         facts = {"best value": best_value, "evaluations": f"{numbers.evaluations:,.0f}"}
+        if result._stop is not None and result.stop_reason in ("converged", "exhausted"):
+            facts["stopped early"] = result.stop_reason
         if result._has_target:
             facts["reached the target"] = "yes" if numbers.evaluations_to_target >= 0 else "no"
     params = jax.tree.map(lambda leaf: np.asarray(leaf)[best_run], result.best_params)
