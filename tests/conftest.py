@@ -34,6 +34,15 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_more_programs():
+    """Each compiled program takes some of the 65,530 memory mappings that Linux allows a process."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 def _precision(is_x64):
     before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", is_x64)

@@ -11,6 +11,9 @@ import pytest
 from evojit import Categorical
 from evojit.space import Layout
 
+# The released fingerprint holds NumPy's own text for an array, which has a long array's shape from NumPy 2.2.
+WITH_A_LONG_ARRAY = "7ae27991e89b28ac" if "shape=" in repr(np.zeros(2000)) else "6fcad9975e10c21f"
+
 
 @dataclasses.dataclass
 class Config:
@@ -70,7 +73,7 @@ def test_labels_that_print_alike_are_told_apart_by_what_they_hold(make):
     [
         (["a", 1, 1.0, True, None, (1, "b"), b"c", fractions.Fraction(1, 2)], "7c7b3fad187f3d32"),
         ([[1, 2], {"k": (1, [2])}, {3, 4}, frozenset("ab"), ([],)], "aff75391bb563b9a"),
-        ([np.arange(3), {"w": np.zeros(2000)}, Config("a")], "7ae27991e89b28ac"),
+        ([np.arange(3), {"w": np.zeros(2000)}, Config("a")], WITH_A_LONG_ARRAY),
         ([lambda: 0, lambda: 1, len, object()], "bafe8f37f4f8c3be"),
         ([[shrunk_set()], None], "62f5b11876b7513d"),
     ],
